@@ -45,7 +45,7 @@ _MODULES = {
     "models.ruin": "Ruin",
     "results": "Estimate Result load_result",
     "study": "Study",
-    "tracing.marks": "continuous",
+    "jaxprs.marks": "continuous",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted([*_HOMES, "exact"])

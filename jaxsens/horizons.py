@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
-from jaxsens.tracing.marks import continuous
+from jaxsens.jaxprs.marks import continuous
 
 MAX_STEPS = 2**30
 DEFAULT_MAX_STEPS = 2**22

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxsens as js
-from jaxsens.tracing.dependence import Dependence, propagate, union
-from jaxsens.tracing.marks import reordering, variation
-from jaxsens.tracing.program import Program
+from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.marks import reordering, variation
+from jaxsens.jaxprs.program import Program
 
 GRID = np.array([0.0, 1.0, 2.0], np.float32)
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxsens as js
-from jaxsens.tracing.dependence import Dependence, propagate
-from jaxsens.tracing.program import Program
+from jaxsens.jaxprs.dependence import Dependence, propagate
+from jaxsens.jaxprs.program import Program
 
 dist = pytest.importorskip("numpyro.distributions")
 Affine, Exp = dist.transforms.AffineTransform, dist.transforms.ExpTransform

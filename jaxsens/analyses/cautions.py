@@ -52,6 +52,8 @@ def cautions(goal: Goal, session: Session) -> Iterator[str]:
         yield from about(flat, "was zero on every path, so it has no relative error.")
     elif options.samples is not None and run.samples < options.samples:
         yield f"The run was stopped after {run.samples:,} of {options.samples:,} samples."
+    elif options.samples is None and options.max_seconds is None and session.out_of_time:
+        yield "The model is slower than its count of work suggests, so the clock stopped the run. Its intervals hold."
     yield from about(
         run.estimator.random_values & (summary.stderr == 0),
         f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
@@ -105,7 +107,7 @@ def _changes_with_step(run: Run, session: Session) -> np.ndarray:
     wider = Run(replace(run.estimator, stretch=2.0), session, *run.launcher.vectors)
     try:
         wider.plan(run.samples // 4)
-        wider.work(lambda: False)
+        wider.work(lambda: session.out_of_time and wider.samples >= FEW_SAMPLES)
     except (JaxsensError, Vetoed):  # the model does not run that far out
         return agreed
     error = 4 * np.hypot(summary.stderr, wider.summary().stderr) + 3e-5 * abs(summary.estimate)

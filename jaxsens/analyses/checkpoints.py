@@ -25,7 +25,6 @@ from jaxsens.estimators.kernel import Window
 from jaxsens.files import write_atomically
 from jaxsens.horizons import SteadyState
 from jaxsens.stats.histogram import Histogram
-from jaxsens.tracing.program import Program
 
 FORMAT_VERSION = 1
 _EVERY = 1.0  # seconds
@@ -35,10 +34,17 @@ _RECORDS: dict[str, Any] = {cls.__name__: cls for cls in (State, Task, Tally, Hi
 class Checkpoint:
     """A NumPy archive: JSON under "header", with each array in it replaced by the name of its own entry."""
 
-    def __init__(self, path: str | os.PathLike[str], subject: Subject, vector: np.ndarray, question: Mapping[str, Any]):
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        subject: Subject,
+        vector: np.ndarray,
+        question: Mapping[str, Any],
+        session: Session,
+    ) -> None:
         self.path, self._saved = Path(path), time.perf_counter()
         self._question = json.loads(json.dumps({"parameters": subject.layout.named(vector), **question}))
-        self._study = _signature(subject, vector)
+        self._study = _signature(subject, vector, session)
 
     def load(self) -> Any:
         """What was saved, or None where there is no file yet."""
@@ -86,20 +92,16 @@ class Checkpoint:
             )
 
 
-def _signature(subject: Subject, vector: np.ndarray) -> dict[str, Any]:
-    launcher = Launcher(values_only(subject), Session(Options(), progress=False), [vector])
+def _signature(subject: Subject, vector: np.ndarray, session: Session) -> dict[str, Any]:
+    launcher = Launcher(values_only(subject), session.spawn(Options()), [vector])
     steady = isinstance(subject.study.horizon, SteadyState)
     regime = Regime(Batches(), 1, 1, 32, length=64) if steady else Regime(Gate(), 1, 4096, 32)
     kernel, inputs = launcher.kernel(regime), launcher.inputs(regime, Task(PILOT, 32))
     try:
-        paths = launcher.trial(kernel, inputs).sums["main"].sum(0).ravel().tolist()
+        paths = launcher.trial(kernel, inputs, 32).sums["main"].sum(0).ravel().tolist()
     except NeedsRoom:
         paths = []
-    with jax.enable_x64():
-        jaxpr = jax.make_jaxpr(kernel)(inputs)
-    digest = hashlib.sha256(repr([type(subject.study.measures[name]).__name__ for name in subject.measures]).encode())
-    Program(jaxpr).feed(digest.update)
-    return {"paths": paths, "trace": digest.hexdigest(), "release": _release()}
+    return {"paths": paths, "trace": launcher.estimator.blueprint.digest, "release": _release()}
 
 
 def _release() -> str:

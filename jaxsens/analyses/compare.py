@@ -1,7 +1,8 @@
 """Every method on one study, side by side."""
 
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ import scipy.special
 from jaxsens.analyses.estimate import collect, goals_for
 from jaxsens.analyses.run import Run
 from jaxsens.analyses.sampling import sample
-from jaxsens.analyses.session import Options, Progress, Session, bind
+from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError
 from jaxsens.estimators.choice import Cell, Veto, Vetoed, estimators, reason_against
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import IPA, METHODS, Method, as_method
 from jaxsens.measures import Quantile
+from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
 from jaxsens.study import Study
 
@@ -46,42 +48,43 @@ def compare(
     device: str | None = None,
     executor: Any = None,
     progress: Progress = None,
+    compiler: str = "auto",
 ) -> Comparison:
     """Run each method where it is valid, and IPA everywhere, testing it against the most precise unbiased method.
 
     `samples` and `rel_error` apply to each method; `max_seconds` is shared among them.
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
-    whole = Session(options, device, executor, progress)
+    whole = Session(options, device, executor, progress, compiler)
     subject, vector = bind(study, params, measures)
     elements, chosen = subject.layout.select(wrt), _methods(methods)
     if not elements:
         raise InputError("compare needs at least one parameter to differentiate.")
     entries: list[_Entry] = []
     skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
-    for number, method in enumerate(chosen):
-        share = None if max_seconds is None else max((max_seconds - whole.seconds) / (len(chosen) - number), 1e-3)
-        session = Session(replace(options, max_seconds=share), device, executor, progress)
-        try:
-            found, own = _try(method, subject, vector, elements, session, skip_copies=methods is None)
-            entries += own
-            warnings += [f"{method.name}: {text}" for text in found["warnings"] if text not in study.warnings]
-            counts.append((found["samples"], found["steps"]))
-        except MethodError as error:
-            skipped[method.name] = str(error)
-        except KeyboardInterrupt:
-            if not entries:
-                raise
-            session.interrupted = True
-        whole.workers.compile_seconds += session.workers.compile_seconds
-        if session.interrupted:
-            whole.interrupted = True
-            skipped |= {
-                later.name: "interrupted"
-                for later in chosen[number:]
-                if later.name not in {e.row.method for e in entries}
-            }
-            break
+    with whole:
+        contestants = [_Contestant(method, subject, vector, elements, whole, methods is None) for method in chosen]
+        for wait in (False, True):  # all are compiled before any is timed
+            for contestant in contestants:
+                contestant.compile(wait)
+        for number, contestant in enumerate(contestants):
+            name, left = contestant.method.name, whole.limit - whole.seconds
+            session = whole.spawn(options, max(left / (len(chosen) - number), 1e-3) if max_seconds else whole.patience)
+            try:
+                found, own = contestant.run(session)
+                entries += own
+                warnings += [f"{name}: {text}" for text in found["warnings"] if text not in study.warnings]
+                counts.append((found["samples"], found["steps"]))
+            except MethodError as error:
+                skipped[name] = str(error)
+            except KeyboardInterrupt:
+                if not entries:
+                    raise
+                session.interrupted = True
+            if session.interrupted:
+                whole.interrupted, ran = True, {entry.row.method for entry in entries}
+                skipped |= {later.name: "interrupted" for later in chosen[number:] if later.name not in ran}
+                break
     if not entries:
         raise MethodError("no method ran: " + "; ".join(f"{name}: {why}" for name, why in skipped.items()) + ".")
     rows = list(_judge(entries))
@@ -102,6 +105,7 @@ def compare(
         steps=max(counts)[1],
         warnings=tuple(warnings),
         skipped=skipped,
+        notes=tuple(whole.workers.notes),
         **whole.facts(subject, vector),
     )
 
@@ -114,13 +118,26 @@ def _methods(methods: Any) -> list[Method]:
     return list(chosen.values())
 
 
-def _try(
-    method: Method, subject: Subject, vector: np.ndarray, elements: Sequence[int], session: Session, skip_copies: bool
-) -> tuple[dict[str, Any], list[_Entry]]:
-    cells = [Cell(name, leaf) for name in subject.measures for leaf in {subject.layout.owners[i] for i in elements}]
-    judged, vetoes = replace(method, assume_valid=False), list[Veto]()
-    while True:
-        reasons = {cell: reason_against(judged, subject, cell, 1, vetoes) for cell in cells}
+@dataclass
+class _Contestant:
+    method: Method
+    subject: Subject
+    vector: np.ndarray
+    elements: Sequence[int]
+    session: Session
+    skip_copies: bool
+    vetoes: list[Veto] = field(default_factory=list)
+
+    def _plan(self) -> tuple[Estimator, dict[Cell, Method], dict[Cell, str | None]]:
+        """The estimator, the cells that it runs in, and what speaks against it in each."""
+        method, subject = self.method, self.subject
+        leaves = {subject.layout.owners[i] for i in self.elements}
+        cells, judged = (
+            [Cell(name, leaf) for name in subject.measures for leaf in leaves],
+            replace(method, assume_valid=False),
+        )
+        with self.session.workers.compiling():
+            reasons = {cell: reason_against(judged, subject, cell, 1, self.vetoes) for cell in cells}
         forced = method.name == "ipa" or method.assume_valid
         running = [
             cell
@@ -130,32 +147,37 @@ def _try(
         if not running:
             raise MethodError(str(reasons[cells[0]]))
         # A fault that only a run can show is watched for first; once it is known, the run goes ahead regardless.
-        actual = replace(method, assume_valid=bool(vetoes)) if method.name == "ipa" else method
-        (estimator,) = estimators(dict.fromkeys(running, actual), subject, elements, 1)
-        if skip_copies and (twin := _twin(estimator)):
+        actual = replace(method, assume_valid=bool(self.vetoes)) if method.name == "ipa" else method
+        assignment = dict.fromkeys(running, actual)
+        (estimator,) = estimators(assignment, subject, self.elements, 1)
+        if self.skip_copies and (twin := _twin(estimator)):
             raise MethodError(f"it is the same as {twin} here")
-        try:
-            run = Run(estimator, session, vector)
-            goals = goals_for([run], dict.fromkeys(running, actual))
-            sample(goals, session)
-            break
-        except Vetoed as fault:
-            if fault.veto in vetoes:
-                raise MethodError(fault.veto.reason) from None
-            vetoes.append(fault.veto)
-        except JaxsensError as error:
-            if method.name == "fd" or any(reasons[cell] for cell in running):  # the model is not to blame
-                raise MethodError(str(error)) from error
-            raise
-    found = collect(goals, subject, session)
+        return estimator, assignment, reasons
 
-    def is_valid(row: Row) -> bool:
-        return (
-            row.wrt is None
-            or not reasons[Cell(row.measure, subject.layout.owners[subject.layout.elements.index(row.wrt)])]
-        )
+    def compile(self, wait: bool) -> None:
+        with contextlib.suppress(JaxsensError, Vetoed):  # `run` meets it again, and knows what it means
+            Run(self._plan()[0], self.session, self.vector).compile(wait)
 
-    return found, [_Entry(row, is_valid(row), run.samples, run.seconds) for row in found["rows"]]
+    def run(self, session: Session) -> tuple[dict[str, Any], list[_Entry]]:
+        while True:
+            estimator, assignment, reasons = self._plan()
+            try:
+                sample(goals := goals_for([run := Run(estimator, session, self.vector)], assignment), session)
+                break
+            except Vetoed as fault:
+                if fault.veto in self.vetoes:
+                    raise MethodError(fault.veto.reason) from None
+                self.vetoes.append(fault.veto)
+            except JaxsensError as error:
+                if self.method.name == "fd" or any(reasons[cell] for cell in assignment):  # the model is not to blame
+                    raise MethodError(str(error)) from error
+                raise
+        found, layout = collect(goals, self.subject, session), self.subject.layout
+
+        def is_valid(row: Row) -> bool:
+            return row.wrt is None or not reasons[Cell(row.measure, layout.owners[layout.elements.index(row.wrt)])]
+
+        return found, [_Entry(row, is_valid(row), run.samples, run.seconds) for row in found["rows"]]
 
 
 def _twin(estimator: Estimator) -> str | None:

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxsens.analyses.cautions import cautions
-from jaxsens.analyses.run import Run, require_finite
+from jaxsens.analyses.run import Run, compiled_together, require_finite
 from jaxsens.analyses.sampling import Goal, sample
 from jaxsens.analyses.selection import Selection
-from jaxsens.analyses.session import Options, Progress, Session, bind
+from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.checks import whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Cell, Veto, Vetoed, estimators, values_only
 from jaxsens.estimators.methods import Method, as_method
 from jaxsens.measures import Probability
+from jaxsens.progress import Progress
 from jaxsens.results import Result, Row, row_label
 from jaxsens.study import Study
 
@@ -44,6 +45,7 @@ def estimate(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
+    compiler: str = "auto",
 ) -> Result:
     """Estimate each measure, and its derivatives up to `order` in the parameters named by `wrt` (all by default).
 
@@ -51,33 +53,29 @@ def estimate(
     With neither it aims for 1% and stops after a few seconds. A method that would be biased raises `MethodError`.
     Ctrl-C returns the estimate so far.
     """
-    session = Session(
-        Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision), device, executor, progress
-    )
+    options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision)
+    session = Session(options, device, executor, progress, compiler)
     subject, vector = bind(study, params, measures)
     order = whole_number("order", order, 0, MAX_ORDER)
     elements = subject.layout.select(wrt) if order else ()
     if len(elements) ** order * len(subject.measures) > MAX_TERMS or (order > 2 and len(elements) ** order > 256):
         raise InputError(f"order {order} in {len(elements)} parameters is too many derivatives; name fewer in wrt.")
-    saved = None
-    if checkpoint is not None:
-        from jaxsens.analyses.checkpoints import Checkpoint
+    with session:
+        saved = None
+        if checkpoint is not None:
+            from jaxsens.analyses.checkpoints import Checkpoint
 
-        asked: dict[str, Any] = {
-            "analysis": "estimate",
-            "method": repr(as_method(method)),
-            "measures": subject.measures,
-        }
-        asked |= {
-            "wrt": elements,
-            "order": order,
-            "seed": session.options.seed,
-            "sampling": sampling,
-            "precision": precision,
-        }
-        saved = Checkpoint(checkpoint, subject, vector, asked)
-    goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), session), as_method(method), saved)
-    return Result(**collect(goals, subject, session), **session.facts(subject, vector))
+            asked = {"analysis": "estimate", "method": repr(as_method(method)), "measures": subject.measures}
+            asked |= {
+                "wrt": elements,
+                "order": order,
+                "seed": options.seed,
+                "sampling": sampling,
+                "precision": precision,
+            }
+            saved = Checkpoint(checkpoint, subject, vector, asked, session)
+        goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), session), as_method(method), saved)
+        return Result(**collect(goals, subject, session), **session.facts(subject, vector))
 
 
 def pursue(
@@ -93,7 +91,7 @@ def pursue(
             runs = [selection.run(estimator) for estimator in chosen or [values_only(selection.subject)]]
             if stored:
                 _resume(runs, stored)
-            goals = goals_for(runs, assignment)
+            goals = goals_for(compiled_together(runs), assignment)
             _sample_and_save(goals, selection.session, checkpoint, vetoes)
             return goals, assignment
         except Vetoed as fault:
@@ -169,5 +167,5 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
         "samples": int(longest.tally.samples),
         "steps": int(longest.tally.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": tuple(longest.notes),
+        "notes": (*longest.notes, *session.workers.notes),
     }

@@ -16,6 +16,7 @@ from jaxsens.analyses.traced import Sampler, raise_fault
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Cycles, Gate
+from jaxsens.engine.lanes import vectorised
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Cell, Veto, candidates, estimators, values_only
 from jaxsens.estimators.methods import PATHWISE, Method, as_method
@@ -34,20 +35,23 @@ def expectation(
     samples: int = 4096,
     measures: str | Iterable[str] | None = None,
     at: Any = None,
+    compiler: str = "auto",
 ) -> Callable[[Any, jax.Array], dict[str, jax.Array]]:
     """A function `(params, key) -> {measure: estimate}` for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
     It works in the caller's float precision. A method that would be biased is refused when it is traced. A fault
     on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
     In steady state it regenerates at the initial state, unless `at` gives typical parameters for a pilot to run at.
+    `compiler` is that pilot's; the function itself is compiled by XLA, with the caller's own code.
     """
     if not isinstance(study, Study):
         raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
     names, chosen, count = study.select(measures), as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
     regime = Regime(Cycles() if isinstance(study.horizon, SteadyState) else Gate(), 1, study.horizon.max_steps)
+    session = Session(Options(), compiler=compiler)
     if at is not None:
         subject, vector = bind(study, at, names)
-        regime = Run(values_only(subject), Session(Options(), progress=False), vector).regime
+        regime = Run(values_only(subject), session, vector).regime
     task = Task(0, count)
     if isinstance(regime.gate, Cycles):
         lanes = min(count, max(_STEADY_LANES, 2 ** (count // _STEADY_LANES).bit_length()))
@@ -114,9 +118,10 @@ class _Function:
         chosen = estimators(assignment, subject, wrt, order) or [values_only(subject)]
         tensors = [jnp.zeros((len(subject.measures), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(chosen):
-            sampler = Sampler.of(estimator, self.regime, self.task.lanes)
+            sampler = Sampler.of(estimator, self.regime)
             pace = pace_for(self.regime, self.task, sampler.estimator.subject.blueprint)
-            rows, fault = _evaluate(sampler, vector, key, pace, np.uint32(self.task.lanes))
+            width = sampler.width(self.task.lanes, jax.local_devices()[0])
+            rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(self.task.lanes))
             if is_known(fault) and fault:
                 raise_fault(sampler, self.regime, self.task, np.asarray(vector, float), np.asarray(key))
             tensors = [_fill(tensor, rows, estimator, assignment, subject, wrt) for tensor in tensors]
@@ -135,10 +140,13 @@ class _Function:
             vetoes.append(Veto(PATHWISE, risky[0].subject.measures, risky[0].watched_leaves, reason))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(sampler: Sampler, vector: jax.Array, key: jax.Array, pace: Any, count: Any) -> Any:
-    rows, _, fault = sampler.rows(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
-    return jnp.where(fault, jnp.nan, rows), fault
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(sampler: Sampler, width: int, *given: Any) -> Any:
+    def lane(given: Any) -> Any:
+        rows, _, fault = sampler.rows(*given, 0, sampler.focus(*given))
+        return jnp.where(fault, jnp.nan, rows), fault
+
+    return vectorised(lane, width)(given)
 
 
 def _fill(tensor: jax.Array, rows: jax.Array, estimator: Any, assignment: Any, subject: Subject, wrt: Any) -> jax.Array:

@@ -1,6 +1,5 @@
 """Sending ranges of lanes to an estimator's kernel, and turning the faults that come back into errors."""
 
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -38,11 +37,11 @@ class Regime(NamedTuple):
     gate: Gate
     sample_steps: float  # the steps that one sample costs
     limit: int  # of steps past the planned ones
-    most_lanes: int = 2**30
+    most_lanes: int = 2**30  # in a tile under XLA
     warmup: int = 0
     length: int = 0  # of a batch
     window: int = 1
-    anchor: Any = None
+    anchor: Any = None  # the leaves of a state
     room: int = 1
 
 
@@ -53,9 +52,9 @@ def pace_for(regime: Regime, task: Task, blueprint: Blueprint) -> Pace:
         planned = int(2 * task.cycles * regime.sample_steps)
     limit = min(planned + regime.limit, FOREVER)
     counts = np.array([steps, task.cycles, limit, regime.warmup, regime.window], np.int32)
-    anchored, blank = regime.anchor is not None, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blueprint.state)
+    anchored, blank = regime.anchor is not None, [np.zeros(x.shape, x.dtype) for x in jax.tree.leaves(blueprint.state)]
     anchor = jax.tree.map(lambda x, like: x.astype(like.dtype), regime.anchor, blank) if anchored else blank
-    return Pace._make([*counts, np.bool_(anchored), anchor])
+    return Pace._make([*counts, np.bool_(anchored), anchor, np.False_])
 
 
 class NeedsRoom(Exception):
@@ -67,11 +66,17 @@ class Launcher:
         self.estimator, self.session, self.vectors = estimator, session, vectors
 
     def kernel(self, regime: Regime) -> Kernel:
-        options, started = self.session.options, time.perf_counter()
-        device, wide = self.session.workers.devices[0], options.precision == "float64"
-        kernel = self.estimator.kernel(regime.gate, device, regime.most_lanes, wide, options.sampling)
-        self.session.count_as_compiling(started)
-        return kernel
+        options = self.session.options
+        with self.session.workers.compiling():
+            return self.estimator.kernel(regime.gate, options.precision == "float64", options.sampling)
+
+    def width(self, regime: Regime) -> int:
+        return min(self.estimator.width(regime.gate, self.session.workers.devices[0]), regime.most_lanes)
+
+    def compile(self, regime: Regime, wait: bool) -> None:
+        workers = self.session.workers
+        job = self.kernel(regime), self.inputs(regime, Task(0, 1)), self.width(regime)
+        (workers.compiled if wait else workers.prepare)(*job)
 
     def inputs(self, regime: Regime, task: Task, focus: Any = None, source: int = 0) -> Inputs:
         pace = pace_for(regime, task, self.estimator.blueprint)
@@ -86,15 +91,16 @@ class Launcher:
         kernel, sources = self.kernel(regime), range(len(self.vectors))
         inputs = [self.inputs(regime, task, focus, source) for task in tasks for source in sources]
         parts = []
-        for given, tally in zip(inputs, self.session.workers.map(kernel, inputs), strict=True):
+        for given, tally in zip(inputs, self.session.workers.map(kernel, inputs, self.width(regime)), strict=True):
             parts.append(self.checked(kernel, given, tally))
             if len(parts) == len(sources):
                 yield self.estimator.join(parts)
                 parts = []
 
-    def trial(self, kernel: Kernel, inputs: Inputs) -> Tally:
+    def trial(self, kernel: Kernel, inputs: Inputs, width: int) -> Tally:
         """A pilot whose lanes need not finish."""
-        return self.checked(kernel, inputs, self.session.workers.run(kernel, inputs), must_finish=False)
+        inputs = inputs._replace(pace=inputs.pace._replace(trial=np.True_))
+        return self.checked(kernel, inputs, self.session.workers.run(kernel, inputs, width), must_finish=False)
 
     def checked(self, kernel: Kernel, inputs: Inputs, tally: Tally, must_finish: bool = True) -> Tally:
         for kind in ("room", "error", "pathwise"):
@@ -118,7 +124,7 @@ class Launcher:
         estimator = self.estimator
         if kind == "room" and estimator.subject.room < MAX_ROOM:
             raise NeedsRoom
-        check = kernel.failed_check(inputs, int(tally.faulty_lanes[kind]) - 1, kind)
+        check = kernel.failed_check(inputs, int(tally.faulty_lanes[kind]) - 1, kind, self.session.workers.run)
         cause = (
             check.describe() if check else "a check of the model failed at the parameters that a difference steps to"
         )

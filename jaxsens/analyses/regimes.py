@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from jaxsens.analyses.launcher import FOREVER, PILOT, Launcher, Regime, Task
+from jaxsens.analyses.session import PATIENCE
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.kernel import Kernel
-from jaxsens.engine.survey import LANES, Survey, Surveyor
+from jaxsens.engine.kernel import Kernel, Tally
+from jaxsens.engine.survey import PILOT_LANES, Survey, Surveyor
 from jaxsens.engine.tile import Tiling
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
+from jaxsens.progress import Status
 
 SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
 LONG_CYCLE = 250  # with longer ones, batches are better
 _SETTLED = 16  # a pilot must last so many autocorrelation times
 _LONG_PATH = 8192
+_SMALL_STEP = 100  # operations
 _TILE_SECONDS = 0.5
 _found: dict[Any, Regime] = {}
 _REMEMBERED = 64
@@ -28,8 +31,9 @@ _REMEMBERED = 64
 def find_regime(launcher: Launcher) -> Regime:
     """Pilots use a seed of their own, so that runs which differ only in theirs can share the answer."""
     session = launcher.session
-    options = replace(session.options, seed=0, rel_error=None, max_seconds=None)
-    key = (launcher.estimator, options, session.workers.devices[0], *(vector.tobytes() for vector in launcher.vectors))
+    options = replace(session.options, seed=0)
+    settings = options.samples, options.sampling, options.precision, session.workers.compiler
+    key = (launcher.estimator, settings, session.workers.devices[0], *(vector.tobytes() for vector in launcher.vectors))
     if (regime := _found.pop(key, None)) is None:
         regime = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
     _found[key] = regime
@@ -46,11 +50,23 @@ def _pilot(launcher: Launcher) -> Regime:
     if steps := horizon.fixed_steps(estimator.blueprint.minor_steps):
         return _narrowed(Regime(Gate(), steps, horizon.max_steps), estimator, samples)
     regime = Regime(Gate(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
-    kernel = launcher.kernel(regime)
-    tally = launcher.trial(kernel, launcher.inputs(regime, Task(PILOT, min(kernel.tiling.width, LANES))))
-    if tally.has("unfinished"):
-        return regime._replace(limit=horizon.max_steps, most_lanes=64, sample_steps=8 * _LONG_PATH)
-    return regime._replace(limit=horizon.max_steps, sample_steps=max(tally.effort / tally.lanes.sum(), 1))
+    # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
+    lanes = _trial_lanes(regime, estimator)
+    while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
+        if regime.limit >= horizon.max_steps:
+            raise launcher.unfinished()
+        regime, lanes = regime._replace(limit=min(8 * regime.limit, horizon.max_steps), most_lanes=64), 8
+    return regime._replace(limit=horizon.max_steps, sample_steps=max(tally.effort / lanes, 1))
+
+
+def _trial_lanes(regime: Regime, estimator: Estimator) -> int:
+    affordable = _TILE_SECONDS / (regime.limit * estimator.seconds_per_step(regime.gate))
+    return int(np.clip(affordable // 8 * 8, 8, PILOT_LANES))
+
+
+def _trial(launcher: Launcher, regime: Regime, task: Task, source: int = 0) -> Tally:
+    """A pilot on the kernel that the run will use."""
+    return launcher.trial(launcher.kernel(regime), launcher.inputs(regime, task, source=source), launcher.width(regime))
 
 
 def _narrowed(regime: Regime, estimator: Estimator, samples: int | None = None) -> Regime:
@@ -95,8 +111,7 @@ def _for_phantoms(launcher: Launcher, regime: Regime) -> Regime:
         return regime
     memory = regime.warmup or regime.sample_steps
     short = regime._replace(limit=int(1024 + 4 * memory), warmup=0, length=min(regime.length, 64))
-    kernel = launcher.kernel(regime)
-    tally = launcher.trial(kernel, launcher.inputs(short, Task(PILOT, min(kernel.tiling.width, LANES), steps=64)))
+    tally = _trial(launcher, short, Task(PILOT, PILOT_LANES, steps=64))
     if tally.late > tally.lanes.sum() / 2:
         raise launcher.unfinished()
     return regime._replace(limit=min(regime.limit, int(max(2**15, 2000 * memory**2))))
@@ -104,32 +119,46 @@ def _for_phantoms(launcher: Launcher, regime: Regime) -> Regime:
 
 def _with_cycle_length(launcher: Launcher, regime: Regime) -> Regime:
     """The regime with its mean cycle, from the later part of a trial: an unstable system returns only early."""
-    kernel = launcher.kernel(regime)
-    lanes, longest = min(kernel.tiling.width, LANES), 0.0
+    longest = 0.0
     for source in range(len(launcher.vectors)):
         cycles = []
         for steps in (32, 128, 512, 4096):
-            inputs = launcher.inputs(regime._replace(limit=steps), Task(PILOT, lanes), source=source)
-            cycles.append((steps, launcher.trial(kernel, inputs).samples))
+            cycles.append((steps, _cycles(launcher, regime, steps, source)))
             if len(cycles) > 1:
                 (before, early), (_, late) = cycles[-2:]
-                mean = lanes * (steps - before) / (late - early) if late > early else math.inf
+                mean = PILOT_LANES * (steps - before) / (late - early) if late > early else math.inf
                 if mean <= steps / 40 or (steps >= 512 and mean > 8 * LONG_CYCLE):
                     break
         longest = max(longest, mean)
     return regime._replace(sample_steps=longest)
 
 
+def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
+    """The cycles that a pilot's lanes complete in so many steps.
+
+    Most small models regenerate, so their pilot shares the run's kernel. A large one would be a costly one to discard.
+    """
+    estimator = launcher.estimator
+    if estimator.blueprint.work <= _SMALL_STEP and not estimator.has_phantoms:
+        return int(_trial(launcher, regime._replace(limit=steps), Task(PILOT, PILOT_LANES), source).samples)
+    return int(_survey(launcher, regime._replace(length=steps), source).sums["visits"].sum())
+
+
+def _survey(launcher: Launcher, regime: Regime, source: int) -> Tally:
+    """A batch in each lane, on a plain kernel that all methods share."""
+    plain, wide = replace(launcher.estimator, wrt=()), launcher.session.options.precision == "float64"
+    kernel = Kernel(Tiling(plain.subject, Surveyor(), plain.columns, Batches(), wide), groups=PILOT_LANES)
+    inputs = launcher.inputs(regime._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_focus(), source)
+    extra = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
+    return launcher.trial(kernel, inputs._replace(extra=extra), PILOT_LANES)
+
+
 def _surveys(launcher: Launcher, source: int) -> Iterator[tuple[int, Survey]]:
     """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
-    estimator, options = launcher.estimator, launcher.session.options
-    plain = replace(estimator, wrt=())
-    tiling = Tiling(estimator.subject, Surveyor(), plain.columns, Batches(), LANES, options.precision == "float64")
+    estimator, session = launcher.estimator, launcher.session
     length, earlier, longest = 128, None, estimator.subject.study.horizon.max_steps // 8
     while True:
-        regime = Regime(Batches(), 0, FOREVER // 2, warmup=length, length=length)
-        inputs = launcher.inputs(regime, Task(PILOT, LANES), plain.blank_focus(), source)
-        tally = launcher.trial(Kernel(tiling), inputs._replace(extra=np.int32(2 * length - 1)))
+        tally = _survey(launcher, Regime(Batches(), 0, 0, warmup=length, length=length), source)
         survey = Survey.of(tally, length, estimator.blueprint)
         yield length, survey
         if earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier):
@@ -140,5 +169,10 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[tuple[int, Survey]]:
                 "finite horizon; if it is only very slow, raise the horizon's max_steps. A state that holds a clock "
                 "or a running total never settles."
             )
-        launcher.session.report(lambda: "finding how long the system takes to settle")
+        if session.out_of_time and session.seconds > PATIENCE:
+            raise UnstableError(
+                f"the system had not settled after {2 * length:,} steps, when time ran out. It may be unstable; if it is "
+                "only slow, allow more with max_seconds."
+            )
+        session.report(lambda: Status("finding how long the system takes to settle"))
         length, earlier = 2 * length, survey

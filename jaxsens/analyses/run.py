@@ -1,8 +1,6 @@
 """One estimator's samples: drawn round by round into a tally, and summarised with errors."""
 
-import itertools
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,7 +21,9 @@ from jaxsens.stats.groups import GROUPS, Summary, fold, jackknife
 
 _STEADY_LANES = 2048
 _TASK_SECONDS = (0.02, 0.5)
-_ROUND_TASKS = 4096
+_ROUND_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
+_FIRST_SECONDS = 0.5
+_FEWEST_LANES = 16  # in a round; a task has at least half as many
 
 
 @dataclass
@@ -76,8 +76,15 @@ class Run:
     @property
     def first_samples(self) -> int:
         """A round that keeps two cores busy."""
-        lanes = min(2 * self.launcher.kernel(self.regime).tiling.width, _STEADY_LANES)
-        return 8 * _STEADY_LANES if isinstance(self.regime.gate, Cycles) and self.sample_seconds < 1e-5 else lanes
+        if isinstance(self.regime.gate, Cycles) and self.sample_seconds < 1e-5:
+            return 8 * _STEADY_LANES
+        return int(
+            np.clip(2 ** math.floor(math.log2(_FIRST_SECONDS / self.sample_seconds)), _FEWEST_LANES, _STEADY_LANES)
+        )
+
+    def compile(self, wait: bool) -> None:
+        """Find the regime and start on its kernel, so that several runs are compiled side by side."""
+        self.launcher.compile(self.regime, wait)
 
     def restart(self, **state: Any) -> None:
         self.state, self.seconds = replace(State(self.state.room, self.state.stretch), **state), 0.0
@@ -96,6 +103,7 @@ class Run:
     def plan(self, samples: int) -> None:
         """Queue the tasks that bring the run up to about so many samples."""
         state, sampling = self.state, self.session.options.sampling
+        samples = min(samples, self.samples + max(int(_ROUND_SECONDS / self.sample_seconds), _FEWEST_LANES))
         if sampling == "qmc":  # a lattice is even only at powers of two
             samples = max(SHIFTS, 2 ** math.ceil(math.log2(samples)))
         elif sampling == "antithetic":
@@ -103,7 +111,7 @@ class Run:
         if state.focus is None:
             state.focus, state.probed = self.with_room(lambda: first_focus(self.launcher, self.regime, self._tasks))
         state.focus = refocus(self.launcher, state, max(samples, self.session.options.samples or 0))
-        state.pending = list(itertools.islice(self._tasks(state.next_lane, samples - self.samples), _ROUND_TASKS))
+        state.pending = list(self._tasks(state.next_lane, samples - self.samples))
         state.next_lane = state.pending[-1].first + state.pending[-1].lanes
 
     def work(self, should_stop: Callable[[], bool]) -> None:
@@ -140,8 +148,8 @@ class Run:
         return jackknife(statistic, sums, sums["lanes"])
 
     def _find_regime(self) -> Regime:
-        started, blueprint = time.perf_counter(), self.estimator.blueprint
-        self.session.count_as_compiling(started)
+        with self.session.workers.compiling():
+            blueprint = self.estimator.blueprint
         if self.session.options.sampling == "qmc":
             steps = self.estimator.subject.study.horizon.fixed_steps(blueprint.minor_steps) or math.inf
             if steps * sum(math.prod(stream.shape) for stream in blueprint.streams.values()) > QMC_DIMENSIONS:
@@ -151,17 +159,19 @@ class Run:
         return find_regime(self.launcher)._replace(room=self.state.room)
 
     def _tasks(self, first: int, samples: int) -> Iterator[Task]:
-        regime, width = self.regime, self.launcher.kernel(self.regime).tiling.width
-        lanes, steps, cycles = max(samples, 1), FOREVER, FOREVER
+        """Which lanes run, and for how long, decides the answer. How they are cut into tasks and tiles does not."""
+        regime, lanes, steps, cycles = self.regime, max(samples, 1), FOREVER, FOREVER
         if isinstance(regime.gate, Cycles):
             # Lanes are long beside the longest cycle, since a tile waits for the last of its lanes to finish.
-            mean, pair = regime.sample_steps, max(2 * width if width <= GROUPS else width, _STEADY_LANES // 8)
-            longest = min(max(4096, 400 * mean**2), 2**17, max(2 / (width * self.sample_seconds), 100) * mean)
-            lanes, first = min(lanes, pair * math.ceil(lanes * mean / longest / pair)), -(-first // width) * width
+            mean = regime.sample_steps
+            longest = min(max(4096, 400 * mean**2), 2**17, max(2 / (GROUPS * self.sample_seconds), 100) * mean)
+            lanes = min(lanes, _STEADY_LANES * math.ceil(lanes * mean / longest / _STEADY_LANES))
+            first = -(-first // GROUPS) * GROUPS
             lanes += lanes % 2 * (self.session.options.sampling == "antithetic")
             cycles = max(samples // lanes, 1)
             if cycles > 32 and len(self.launcher.vectors) == 1:  # stopping at a step keeps the lanes level
                 steps = math.ceil(cycles * mean)
+        width = self.launcher.width(regime) if self.session.workers.uses_xla else _FEWEST_LANES // 2
         tile_seconds = width * self.sample_seconds * (1 if cycles == FOREVER else cycles)
         wanted = np.clip(lanes / width * tile_seconds / 32, *_TASK_SECONDS)
         size = width * max(1, min(int(wanted / tile_seconds), math.ceil(lanes / width / 2), 2**30 // width))
@@ -189,6 +199,14 @@ class Run:
             else ""
         )
         return [f"{note} of warm-up{window}."]
+
+
+def compiled_together(runs: Sequence[Run]) -> Sequence[Run]:
+    """Each kernel is traced while those before it become machine code."""
+    for wait in (False, True):
+        for run in runs:
+            run.compile(wait)
+    return runs
 
 
 def require_finite(summary: Summary, labels: Sequence[str]) -> None:

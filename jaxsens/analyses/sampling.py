@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsens.analyses.run import Run
 from jaxsens.analyses.session import Session
+from jaxsens.progress import Status
 from jaxsens.stats.groups import Summary
 
 DEFAULT_REL_ERROR = 0.01
@@ -57,8 +58,6 @@ def sample(goals: Sequence[Goal], session: Session, save: Callable[[], None] = l
         if any(goal.run.samples < 2 for goal in goals):
             raise
         session.interrupted = True
-    finally:
-        session.close()
 
 
 def half_widths(summary: Summary, confidence: float) -> np.ndarray:
@@ -138,11 +137,12 @@ def _window_is_short(goal: Goal, session: Session) -> bool:
     return bool((window_bias(run) > stderr / 2)[goal.owned].any())
 
 
-def _describe(goals: Sequence[Goal], session: Session) -> str:
+def _describe(goals: Sequence[Goal], session: Session) -> Status:
     started = [goal for goal in goals if goal.run.samples > 1]
     samples = max((goal.run.samples for goal in started), default=0)
     if session.options.samples is not None or not started:
-        return f"{samples:,} of {session.options.samples or samples:,} samples"
+        wanted = session.options.samples or samples
+        return Status(f"{samples:,} of {wanted:,} samples", samples / max(wanted, 1))
     worst = 0.0
     for goal in started:
         summary = goal.run.summary()
@@ -150,4 +150,7 @@ def _describe(goals: Sequence[Goal], session: Session) -> str:
             errors = half_widths(summary, session.options.confidence) / abs(summary.estimate)
         worst = max(worst, np.nan_to_num(errors[goal.owned & ~goal.given_up], posinf=0).max(initial=0))
     target = session.options.rel_error or DEFAULT_REL_ERROR
-    return f"{samples:,} samples, relative error {worst:.2%}, aiming for {target:.2%}"
+    done = (target / max(worst, target)) ** 2
+    if session.options.rel_error is None:
+        done = max(done, min(goal.run.samples * goal.run.sample_seconds for goal in started) / _DEFAULT_BUDGET)
+    return Status(f"{samples:,} samples, relative error {worst:.2%}, aiming for {target:.2%}", done)

@@ -1,12 +1,11 @@
 """`auto`'s choice among valid methods, by their variance for the same counted work in a short pilot."""
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsens.analyses.launcher import PILOT
-from jaxsens.analyses.run import Run
+from jaxsens.analyses.run import Run, compiled_together
 from jaxsens.analyses.sampling import missed_branches
 from jaxsens.analyses.session import Session
 from jaxsens.engine.blueprint import Subject
@@ -44,9 +43,8 @@ class Selection:
         return self._runs[estimator]
 
     def assign(self, method: Method | None, vetoes: Sequence[Veto]) -> dict[Cell, Method]:
-        started = time.perf_counter()
-        options = candidates(method, self.subject, self.wrt, self.order, vetoes)
-        self.session.count_as_compiling(started)
+        with self.session.workers.compiling():
+            options = candidates(method, self.subject, self.wrt, self.order, vetoes)
         assignment: dict[Cell, Method] = {}
         for methods in dict.fromkeys(map(tuple, options.values())):
             cells = [cell for cell, own in options.items() if tuple(own) == methods]
@@ -64,7 +62,8 @@ class Selection:
         if len(methods) == 1:
             return dict.fromkeys(cells, methods[0])
         leaves = list(dict.fromkeys(cell.leaf for cell in cells))
-        costs = np.array([self._log_costs(self._run_for(cells, method), leaves) for method in methods])
+        runs = compiled_together([self._run_for(cells, method) for method in methods])
+        costs = np.array([self._log_costs(run, leaves) for run in runs])
         overall = int(costs.sum(1).argmin())
         best = np.where(costs[overall] - costs.min(0) > np.log(_WORTH_A_SECOND_RUN), costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
@@ -95,4 +94,4 @@ def _pilot(run: Run, seconds: float) -> None:
     run.restart(next_lane=3 * PILOT)
     samples = max(run.first_samples // 2, int(seconds / run.sample_seconds))
     run.plan(min(samples, max(run.session.options.samples or samples, 1024)))
-    run.work(lambda: False)
+    run.work(lambda: run.session.out_of_time and run.samples > 1)

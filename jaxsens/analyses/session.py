@@ -1,11 +1,11 @@
 """The checked options of one analysis, and what all its runs share."""
 
 import copy
+import math
 import numbers
-import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.engine.workers import Workers
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
+from jaxsens.progress import Display, Progress, Status
 from jaxsens.study import Study
 
 MAX_SAMPLES = 10**15
-Progress = bool | Callable[[str], None] | None
+PATIENCE = 20.0  # seconds that a run with no goal may take, should its work have been counted far too low
 
 
 def _between(name: str, value: Any, low: float, high: float) -> None:
@@ -69,16 +70,39 @@ def bind(study: Study, params: Any, measures: Any = None, check: bool = True) ->
 
 
 class Session:
-    def __init__(self, options: Options, device: str | None = None, executor: Any = None, progress: Progress = None):
-        self.options, self.workers = options, Workers(device, executor)
+    """Within `with`, it shows its progress. `patience` limits the seconds where `max_seconds` does not."""
+
+    def __init__(
+        self,
+        options: Options,
+        device: str | None = None,
+        executor: Any = None,
+        progress: Progress = False,
+        compiler: str = "auto",
+    ) -> None:
+        self.options, self.display = options, Display(progress)
+        self.workers = Workers(device, executor, compiler, self.display)
         self.started = time.perf_counter()
         self.interrupted = False
-        self._progress, self._shown, self._line_open = progress, self.started, False
+        self.patience = PATIENCE if options.samples is None and options.rel_error is None else math.inf
 
-    def spawn(self, options: Options) -> "Session":
-        """A session with other options, on the same workers and clock."""
+    def __enter__(self) -> "Session":
+        self.display.open()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.display.close()
+
+    def spawn(self, options: Options, seconds: float | None = None) -> "Session":
+        """A session with other options, on the same workers and clock. It ends after `seconds` more, if given."""
         child = copy.copy(self)
         child.options, child.interrupted = options, False
+        if seconds is not None:
+            limit = self.seconds + seconds
+            child.options, child.patience = (
+                replace(options, max_seconds=limit if self.options.max_seconds else None),
+                limit,
+            )
         return child
 
     @property
@@ -86,34 +110,22 @@ class Session:
         return time.perf_counter() - self.started - self.workers.compile_seconds
 
     @property
+    def limit(self) -> float:
+        return self.options.max_seconds or self.patience
+
+    @property
     def out_of_time(self) -> bool:
-        return self.options.max_seconds is not None and self.seconds >= self.options.max_seconds
+        return self.seconds >= self.limit
 
-    def count_as_compiling(self, since: float) -> None:
-        self.workers.compile_seconds += time.perf_counter() - since
+    def report(self, describe: Callable[[], Status]) -> None:
+        def with_time() -> Status:
+            text, done = describe()
+            return Status(text, done and min(max(done, self.seconds / (self.options.max_seconds or math.inf)), 1))
 
-    def report(self, describe: Callable[[], str]) -> None:
-        """Show progress, once the run has lasted long enough to need it."""
-        if self._progress is False or (self._progress is None and self.seconds < 2):
-            return
-        redraws = callable(self._progress) or (sys.stderr is not None and sys.stderr.isatty())
-        if time.perf_counter() - self._shown < (0.25 if redraws else 2 + self.seconds / 5):
-            return
-        self._shown, text = time.perf_counter(), f"{self.seconds:.0f} s: {describe()}"
-        if callable(self._progress):
-            self._progress(text)
-        else:
-            print(f"\r\x1b[K{text}" if redraws else f"{text}\n", end="", file=sys.stderr, flush=True)
-            self._line_open = redraws
-
-    def close(self) -> None:
-        if self._line_open:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-            self._line_open = False
+        self.display.show(with_time)
 
     def facts(self, subject: Subject, vector: np.ndarray) -> dict[str, Any]:
         """The fields that every result has."""
-        self.close()
         return {
             "seconds": self.seconds,
             "compile_seconds": self.workers.compile_seconds,

@@ -9,15 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.analyses.session import Options, bind
+from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.checks import Check, whole_number
 from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
 from jaxsens.engine.outputs import bare
 from jaxsens.engine.path import Path, Simulation, choose
 from jaxsens.engine.uniforms import Generated, Replayed, seed_key
 from jaxsens.errors import InputError, SimulationError, unknown_name
 from jaxsens.horizons import SteadyState
+from jaxsens.jaxprs.program import Program
 from jaxsens.models.contract import Event, Held
+from jaxsens.stats.groups import GROUPS
 from jaxsens.study import Study
 
 if TYPE_CHECKING:
@@ -37,6 +40,7 @@ class Paths(Mapping[str, np.ndarray]):
     outputs: Mapping[str, np.ndarray]
     time: np.ndarray | None
     held: frozenset[str]
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.outputs:
@@ -64,6 +68,7 @@ def simulate(
     uniforms: Mapping[str, Any] | None = None,
     steps: int | None = None,
     precision: str = "mixed",
+    compiler: str = "auto",
 ) -> Paths:
     """The outputs along `samples` paths (one by default): the same paths that `estimate` starts with for this seed.
 
@@ -71,7 +76,10 @@ def simulate(
     the inverse CDF. A steady state has no end, so it runs for `steps` (1,000 by default).
     """
     subject, vector = bind(study, params)
-    subject, options = replace(subject, measures=()), Options(seed=seed, precision=precision)
+    subject, session = (
+        replace(subject, measures=()),
+        Session(Options(seed=seed, precision=precision), compiler=compiler),
+    )
     if steps is not None and not isinstance(study.horizon, SteadyState):
         raise InputError("steps is for a steady-state study; this one ends at its own horizon.")
     with jax.enable_x64():
@@ -81,7 +89,7 @@ def simulate(
         if isinstance(study.horizon, SteadyState):
             most = min(own.shape[1] for own in given.values()) if given else 1000
             length = whole_number("steps", most if steps is None else steps, 1, MAX_NUMBERS)
-        while (paths := _paths(subject, vector, options, count, given, length)) is None:
+        while (paths := _paths(subject, vector, session, count, given, length)) is None:
             subject = replace(subject, room=2 * subject.room)
     return paths
 
@@ -107,19 +115,20 @@ def _checked(uniforms: Any, subject: Subject, samples: int | None) -> dict[str, 
     return arrays
 
 
-def _paths(subject: Subject, vector: Any, options: Options, count: int, given: Any, length: int | None) -> Paths | None:
+def _paths(subject: Subject, vector: Any, session: Session, count: int, given: Any, length: int | None) -> Paths | None:
     """The paths, or None where the model needs more room."""
     size = count * sum(shape.size for shape in subject.blueprint.outputs.values())
-    chunk, wide = length or _CHUNK, options.precision == "float64"
+    chunk, key = length or _CHUNK, seed_key(session.options.seed)
     path, parts, checks = None, list[Any](), _Facts()
     while path is None or (length is None and path.going.any()):
         if size * chunk * (len(parts) + 1) > MAX_NUMBERS:
             raise InputError(f"these paths would hold over {MAX_NUMBERS:,} numbers; ask for fewer, or use estimate.")
         if chunk * len(parts) >= subject.study.horizon.max_steps:
             raise SimulationError(f"a path had not reached its horizon after {chunk * len(parts):,} steps (max_steps).")
-        run, checks = _compiled(subject, count, chunk, wide)
-        path, part, (holds, values) = run(vector, seed_key(options.seed), given, path, np.int32(chunk * len(parts)))
-        parts.append(jax.tree.map(np.asarray, part))
+        run, checks = _program(subject, count, chunk, session.options.precision == "float64")
+        arguments = vector, key, given, path, np.int32(chunk * len(parts))
+        path, (part, (holds, values)) = session.workers.run(run, arguments, min(count, GROUPS))
+        parts.append(part)
         _require_enough(given, subject, path, parts)
         failures = [(np.argwhere(~np.asarray(own)), index) for index, own in enumerate(holds)]
         if found := [(tuple(where[0]), index) for where, index in failures if len(where)]:
@@ -136,7 +145,12 @@ def _paths(subject: Subject, vector: Any, options: Options, count: int, given: A
         return blank[np.arange(count)[:, None], order]
 
     time = None if elapsed is None else gather(elapsed.cumsum(1))
-    return Paths({name: gather(outputs[name]) for name in checks.names}, time, frozenset(checks.held))
+    return Paths(
+        {name: gather(outputs[name]) for name in checks.names},
+        time,
+        frozenset(checks.held),
+        tuple(session.workers.notes),
+    )
 
 
 def _require_enough(given: Any, subject: Subject, path: Path, parts: list[Any]) -> None:
@@ -155,11 +169,12 @@ class _Facts:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(subject: Subject, count: int, chunk: int, wide: bool) -> tuple[Any, _Facts]:
+def _program(subject: Subject, count: int, chunk: int, wide: bool) -> tuple[Any, _Facts]:
     facts, streams = _Facts(), subject.blueprint.streams
 
-    def run(vector: Any, key: Any, given: Any, path: Path | None, first: Any) -> Any:
-        lanes = jnp.arange(count, dtype=jnp.uint32)
+    def run(arguments: Any) -> Any:
+        """The paths so far, by lane; and what their next steps show, by step and lane."""
+        vector, key, given, paths, first = arguments
         source = (
             Generated(streams, key, np.uint32(0), wide, "independent") if given is None else Replayed(streams, given)
         )
@@ -185,16 +200,23 @@ def _compiled(subject: Subject, count: int, chunk: int, wide: bool) -> tuple[Any
             evidence = [check.holds for check in facts.checks], [dict(check.values) for check in facts.checks]
             return choose(going, move.path, path), (outputs, elapsed, kept, going), evidence
 
-        def step(path: Path, index: Any) -> Any:
-            if isinstance(source, Generated):
-                noise = source.select(source.presample(lanes, index, 1), lanes, index & 1)
-            else:
-                noise = jnp.full(count, index), lanes
-            path, part, evidence = jax.vmap(advance, (0, -1, None))(path, noise, index)
-            return path, (part, evidence)
+        def tile(start: jax.Array) -> Any:
+            lane = jnp.minimum(start + place, count - 1)
 
-        path = jax.vmap(lambda _: simulation.start())(lanes) if path is None else path
-        path, (part, evidence) = jax.lax.scan(step, path, first + jnp.arange(chunk, dtype=jnp.int32))
-        return path, part, evidence
+            def step(path: Path, index: Any) -> Any:
+                generated = isinstance(source, Generated)
+                noise = source.select(source.presample(lane, index, 1), lane, index & 1) if generated else (index, lane)
+                path, part, evidence = advance_hoisted(path, noise, index)
+                return path, (part, evidence)
 
-    return jax.jit(run), facts
+            path = simulation.start() if paths is None else jax.tree.map(lambda x: x[lane], paths)
+            return jax.tree.map(of_all_lanes, jax.lax.scan(step, path, first + jnp.arange(chunk, dtype=jnp.int32)))
+
+        place = own_place()
+        noise = (first, place) if given else source.select(source.presample(place, first, 1), place, first)
+        advance_hoisted = Program.trace(advance, simulation.start(), noise, first).hoist()
+        found = jax.lax.map(tile, jnp.arange(0, count, tile_width(), dtype=jnp.uint32))
+        paths, steps = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+        return paths, jax.tree.map(lambda x: x.swapaxes(0, 1), steps)
+
+    return run, facts

@@ -29,29 +29,36 @@ class Sampler:
     reach: bool = False  # whether a window widens until it holds some paths, so that a plateau has a slope
 
     @classmethod
-    def of(cls, estimator: Estimator, regime: Regime, lanes: int, device: Any = None, wide: bool = False) -> "Sampler":
+    def of(cls, estimator: Estimator, regime: Regime, wide: bool = False) -> "Sampler":
         estimator = replace(estimator, subject=replace(estimator.subject, room=regime.room))
         gate = estimator.cycles if isinstance(regime.gate, Cycles) else regime.gate
         # Each half of the lanes is centred by the other's mean, which leaves the likelihood ratio unbiased.
         groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) else 2
-        width = 2 ** math.ceil(math.log2(lanes))
-        return cls(estimator, estimator.kernel(gate, device or jax.local_devices()[0], width, wide, groups=groups))
+        return cls(estimator, estimator.kernel(gate, wide, groups=groups))
+
+    def width(self, lanes: int, device: jax.Device) -> int:
+        """Of a tile under XLA, for runs of so many lanes."""
+        return min(self.estimator.width(self.kernel.tiling.gate, device), 2 ** math.ceil(math.log2(lanes)))
+
+    @property
+    def passes(self) -> int:
+        """How many runs it takes to place the windows. Each brings a quantile's ten times nearer."""
+        return (
+            3 if any(level is not None for level in self.estimator.levels) else int(any(self.estimator.blank_focus()))
+        )
 
     def tally(self, vector: Any, key: Any, pace: Pace, count: Any, page: Any, focus: Any) -> Tally:
         page, first, count = (jnp.asarray(x, jnp.uint32) for x in (page, 0, count))
         return self.kernel(Inputs(vector, key, page, first, count, pace, focus, self.estimator.extra(vector)))
 
     def focus(self, vector: Any, key: Any, pace: Pace, count: Any) -> Any:
-        """Windows from passes over paths of their own. Quantiles take three, each ten times nearer."""
-        estimator = self.estimator
-        focus = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), estimator.blank_focus())
-        if not any(focus):
-            return focus
+        """Windows from passes over paths of their own."""
+        focus = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), self.estimator.blank_focus())
 
         def look(_: Any, focus: Any) -> Any:
             return self.refocus(focus, self.tally(vector, key, pace, count, PILOT // PAGE, focus))
 
-        return jax.lax.fori_loop(0, 3 if any(level is not None for level in estimator.levels) else 1, look, focus)
+        return jax.lax.fori_loop(0, self.passes, look, focus) if self.passes else focus
 
     def refocus(self, focus: Any, tally: Tally) -> Any:
         aimed = aim_all(self.estimator, focus, tally.histograms, 1.0, self.reach)
@@ -91,7 +98,7 @@ class Sampler:
 def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray, key: np.ndarray) -> None:
     """Run the same lanes outside the trace, where a fault can be named."""
     seed = int(key[0]) << 32 | int(key[1])
-    launcher = Launcher(sampler.estimator, Session(Options(seed=seed), progress=False), [vector])
+    launcher = Launcher(sampler.estimator, Session(Options(seed=seed)), [vector])
     try:
         for tally in launcher.tallies(regime._replace(gate=sampler.kernel.tiling.gate), [task]):
             sampler.estimator.inspect(tally, launcher.veto)

@@ -11,12 +11,13 @@ import numpy as np
 from jaxsens.analyses.cautions import cautions, listed
 from jaxsens.analyses.run import Run, require_finite
 from jaxsens.analyses.sampling import Goal, sample
-from jaxsens.analyses.session import Options, Progress, Session, bind
+from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
 from jaxsens.estimators.methods import LR
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
 from jaxsens.measures import Tail
+from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
 from jaxsens.stats.groups import Summary
 from jaxsens.study import Study
@@ -44,15 +45,15 @@ def what_if(
     device: str | None = None,
     executor: Any = None,
     progress: Progress = None,
+    compiler: str = "auto",
 ) -> WhatIf:
     """Estimate the measures at the points in `predict` from runs at those in `simulate` (by default, at `params`).
 
     Points are a list of dicts, or a dict of lists, which stands for their grid. `samples` is for each run.
     `weights` is "mixture", or "interpolate" for Ahmed and Alkhamis's combination of exactly two runs.
     """
-    session = Session(
-        Options(samples, rel_error, max_seconds, confidence, seed, precision=precision), device, executor, progress
-    )
+    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
+    session = Session(options, device, executor, progress, compiler)
     subject, vector = bind(study, params, measures, check=False)
     subject, warnings = _without_tails(subject, named=measures is not None)
     targets, sources = (
@@ -68,7 +69,9 @@ def what_if(
     vectors = [_vector(subject, vector, point) for point in (*targets, *sources)]
     varied = np.flatnonzero(np.ptp(vectors, axis=0) > 0)
     for leaf in {subject.layout.owners[i] for i in varied}:
-        if reason := objection_to_reweighting(subject, leaf):
+        with session.workers.compiling():
+            reason = objection_to_reweighting(subject, leaf)
+        if reason:
             name = subject.layout.names[leaf]
             raise MethodError(
                 f"parameter {name!r} cannot be reweighted: {reason}. Estimate at each of its values instead."
@@ -86,7 +89,8 @@ def what_if(
     cases = list(itertools.product(subject.measures, targets))
     labels = [f"{name} at {_describe(point)}" for name, point in cases]
     goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), np.ones(len(cases), bool), labels)
-    sample([goal], session)
+    with session:
+        sample([goal], session)
     summary, (effective, doubtful) = run.summary(), _diagnose(run, estimator)
     require_finite(summary, labels)
     method = weights if len(sources) > 1 else "lr"
@@ -107,7 +111,7 @@ def what_if(
         samples=int(run.tally.samples),
         steps=int(run.tally.steps),
         warnings=(*study.warnings, *warnings),
-        notes=tuple(run.notes),
+        notes=(*run.notes, *session.workers.notes),
         simulated=tuple(sources),
         **session.facts(subject, vector),
     )

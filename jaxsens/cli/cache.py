@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache. Only the command turns it on; the library leaves JAX's settings alone."""
+"""The cache of compiled programs on disk. Only the command turns it on; the library leaves JAX's settings alone."""
 
 import os
 import sys
@@ -19,13 +19,20 @@ def cache_folder() -> Path | None:
 def use_cache() -> None:
     import jax
 
+    from jaxsens.compiler import cache
+
+    cache.keep_in(None)
     if (folder := cache_folder()) is None:
         return
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since what is in it gets executed
-        except OSError:
+    theirs = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since what is in it gets executed
+    except OSError:
+        if not theirs:
             return
+    else:
+        cache.keep_in(folder)
+    if not theirs:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     for option in ("jax_persistent_cache_min_compile_time_secs", "jax_persistent_cache_min_entry_size_bytes"):
         if option.upper() not in os.environ:

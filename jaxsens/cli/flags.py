@@ -28,6 +28,12 @@ class Precisions(StrEnum):
     float64 = "float64"
 
 
+class Compilers(StrEnum):
+    auto = "auto"
+    llvm = "llvm"
+    xla = "xla"
+
+
 class Weightings(StrEnum):
     mixture = "mixture"
     interpolate = "interpolate"
@@ -60,6 +66,9 @@ AssumeValid = Annotated[
 Sampling = Annotated[Samplings | None, Option("--sampling", help="How uniforms are spread. Default: independent.")]
 Precision = Annotated[Precisions | None, Option("--precision", help="Default: mixed, which draws in float32.")]
 Device = Annotated[str | None, Option("--device", metavar="NAME", help="cpu, gpu or tpu. Default: JAX's own choice.")]
+Compiler = Annotated[
+    Compilers | None, Option("--compiler", help="Default: auto, which is llvm on a CPU and xla where that cannot run.")
+]
 Checkpoint = Annotated[
     Path | None,
     Option("--checkpoint", metavar="FILE", callback=writable, help="Save progress here, and resume from it."),

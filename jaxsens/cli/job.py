@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 CONNECT_SECONDS = 5
 
 _METHOD_OPTIONS = ("bandwidth", "step", "assume_valid")
-_SHARED = ("samples", "rel_error", "max_seconds", "confidence", "seed", "precision", "device")
+_SHARED = ("samples", "rel_error", "max_seconds", "confidence", "seed", "precision", "device", "compiler")
 
 
 class Job:

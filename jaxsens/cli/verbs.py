@@ -28,6 +28,7 @@ def estimate(
     sampling: flags.Sampling = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
+    compiler: flags.Compiler = None,
     checkpoint: flags.Checkpoint = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
@@ -56,6 +57,7 @@ def compare(
     step: flags.Step = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
+    compiler: flags.Compiler = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Every method side by side: variance, time and bias."""
@@ -83,6 +85,7 @@ def what_if(
     plot: Plot = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
+    compiler: flags.Compiler = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Values at other parameters, without simulating there."""
@@ -114,6 +117,7 @@ def optimize(
     assume_valid: flags.AssumeValid = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
+    compiler: flags.Compiler = None,
     checkpoint: flags.Checkpoint = None,
 ) -> None:
     """The best parameters, under chance constraints too.

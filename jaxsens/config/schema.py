@@ -116,6 +116,7 @@ class Run(Table):
     sampling: Literal["independent", "antithetic", "qmc", "controlled"] | None = None
     precision: Literal["mixed", "float64"] | None = None
     device: str | None = None
+    compiler: Literal["auto", "llvm", "xla"] | None = None
     format: Literal["table", "json", "csv"] | None = None
     bandwidth: float | None = None
     step: float | None = None

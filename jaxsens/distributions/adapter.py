@@ -11,6 +11,7 @@ from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution, Real, Unit
 from jaxsens.distributions.discrete import fine
 from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import continuous
 
 
 class FromNumPyro(Distribution):
@@ -21,6 +22,10 @@ class FromNumPyro(Distribution):
     @property
     def title(self) -> str:
         return f"NumPyro's {type(self.law).__name__}"
+
+    @property
+    def is_built_in(self) -> bool:
+        return False
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -46,6 +51,10 @@ class FromNumPyro(Distribution):
             return self.law.icdf(jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg))
         except (NotImplementedError, ImportError) as error:
             raise InputError(f"{self.title} has no usable icdf, so it cannot turn uniforms into draws.") from error
+
+    def draw(self, unit: Unit) -> jax.Array:
+        with continuous():
+            return jnp.asarray(self.transform(unit), float)
 
     def log_prob(self, x: Real) -> jax.Array:
         low, high = self.bounds()

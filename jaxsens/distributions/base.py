@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 
 from jaxsens.checks import Check, is_known, require
 from jaxsens.errors import InputError
-from jaxsens.tracing.marks import continuous, variation
+from jaxsens.jaxprs.marks import continuous, variation
 
 Real = Any  # a float, or a NumPy or JAX array
 
@@ -101,7 +101,7 @@ class Distribution(eqx.Module):
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @property
-    def _is_ours(self) -> bool:
+    def is_built_in(self) -> bool:
         return type(self).__module__.startswith("jaxsens.")
 
     def transform(self, unit: Unit) -> Any:
@@ -127,7 +127,7 @@ class Distribution(eqx.Module):
         return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), draws)
 
     def draw(self, unit: Unit) -> Any:
-        if not (self.has_density and self._is_ours):  # a user's transform is searched for jumps like any other code
+        if not (self.has_density and self.is_built_in):  # a user's transform is searched for jumps like any other code
             return self.transform(unit)
         with continuous():
             return jnp.asarray(self.transform(unit), float)
@@ -160,7 +160,7 @@ class Distribution(eqx.Module):
 
     def kinks(self, x: Any) -> Sequence[Real]:
         """Expressions that have a kink in a parameter wherever the log-density at `x` has."""
-        return () if self._is_ours or type(self).log_prob is Distribution.log_prob else [self.log_prob(x)]
+        return () if self.is_built_in or type(self).log_prob is Distribution.log_prob else [self.log_prob(x)]
 
     def outcomes(self) -> float:
         """How many different draws there are."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import gammainc, gammaln
 
-from jaxsens.checks import Check
+from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution, Real, Split, Unit, log_or_minus_infinity, real_field
 from jaxsens.errors import InputError
 
@@ -104,7 +104,8 @@ class Empirical(Discrete):
         return jnp.asarray(self.values)[jnp.minimum((fine(unit) * count).astype(jnp.int32), count - 1)]
 
     def _rank(self, x: Real, side: str) -> jax.Array:
-        return jnp.searchsorted(jnp.sort(stop_gradient(jnp.asarray(self.values))), x, side=side).astype(float)
+        ordered = np.sort(self.values) if is_known(self.values) else jnp.sort(stop_gradient(self.values))
+        return jnp.searchsorted(ordered, x, side=side).astype(float)
 
     def log_prob(self, x: Real) -> jax.Array:
         if np.ndim(self.values) > 1:  # rows are taken as distinct

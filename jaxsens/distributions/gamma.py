@@ -13,7 +13,7 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxsens.checks import Check, whole_number
 from jaxsens.distributions.base import Distribution, Real, Split, Unit, least_shape, real_field
 from jaxsens.distributions.lifetimes import Lifetime
-from jaxsens.tracing.marks import variation
+from jaxsens.jaxprs.marks import variation
 
 MAX_SHAPE = 1e5  # above, the incomplete gamma function is too slow
 _EDGE, _CELLS = 8.5, 340  # the table spans every normal score that a 53-bit uniform can give

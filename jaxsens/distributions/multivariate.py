@@ -126,5 +126,6 @@ def _mahalanobis(matrix: Real, offset: Real) -> tuple[jax.Array, Real, int]:
         log_volume = np.log(abs(np.diag(np.linalg.qr(scales * vectors * spreads, mode="r")))).sum()
     else:
         root = _root(matrix)
-        whiten, log_volume = jnp.linalg.inv(root).T, jnp.log(jnp.diag(root)).sum()
+        whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True).T
+        log_volume = jnp.log(jnp.diag(root)).sum()
     return jnp.square(jnp.asarray(offset) @ whiten).sum(-1), log_volume, whiten.shape[1]

@@ -1,9 +1,9 @@
 """What one abstract step tells about a model: its draws, the types of its state, what its measures read."""
 
 import functools
-import math
+import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -11,37 +11,78 @@ import jax.numpy as jnp
 
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
 from jaxsens.distributions.decisions import When
+from jaxsens.engine import identity
 from jaxsens.engine.outputs import TIME, Reading, bare
 from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
+from jaxsens.jaxprs.digest import Digest
+from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.work import work
 from jaxsens.measures import Mean, Total
 from jaxsens.models.contract import Count, Held, Setting, Step
 from jaxsens.parameters import Layout
 from jaxsens.study import Study
-from jaxsens.tracing.program import Program
 
 MAX_STATE = 1_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Subject:
-    """What is simulated. It is hashable, so all that is compiled for it can be cached."""
+    """What is simulated. Two are equal where their code traces to the same program, so they key the caches.
+
+    `traced` is shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
+    """
 
     study: Study
     layout: Layout
     measures: tuple[str, ...]
     pathwise: bool = False
     room: int = 1
+    traced: list[tuple[dict[str, object], "Blueprint"]] = field(default_factory=list, repr=False)
 
     @property
     def blueprint(self) -> "Blueprint":
-        return _blueprint(self, jnp.result_type(float))
+        try:
+            full = self._inspected(None)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "the model or a measure treats a traced value as a plain number. Use jnp.where rather than `if`, and "
+                f"jax.numpy rather than math or numpy. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
+        return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
+
+    def _inspected(self, outputs: frozenset[str] | None) -> "Blueprint":
+        """One trace serves every setting that agrees with it in what the model asked about."""
+        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
+        given = {"measures": self.measures, "precision": jnp.result_type(float)}
+        for asked, blueprint in self.traced:
+            if asked.items() <= (vars(setting) | given).items():
+                return blueprint
+        watched = _WatchedSetting(**vars(setting))
+        blueprint = _inspect(self, watched)
+        self.traced.append((given | watched.asked, blueprint))
+        return blueprint
+
+    @functools.cached_property
+    def _identity(self) -> tuple[str, str]:
+        with jax.enable_x64():
+            return self.blueprint.digest, self.blueprint.token
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Subject) and self._identity == other._identity
 
     def model(self, params: Any, outputs: frozenset[str] | None) -> Any:
+        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room), params)
+
+    def model_in(self, setting: Setting, params: Any) -> Any:
         model = self.study.model(params)
         if hasattr(model, "prepare"):
-            model = model.prepare(Setting(self.study.horizon, outputs, self.pathwise, self.room))
+            model = model.prepare(setting)
         for method in ("init", "draws", "step"):
             if not hasattr(model, method):
                 raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
@@ -53,6 +94,20 @@ class Subject:
 
     def abstract_leaves(self) -> list[Any]:
         return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]
+
+
+class _WatchedSetting(Setting):
+    """It notes which of its choices are read."""
+
+    @functools.cached_property
+    def asked(self) -> dict[str, object]:
+        return {}
+
+    def __getattribute__(self, name: str) -> object:
+        value = super().__getattribute__(name)
+        if name in ("outputs", "pathwise", "room"):
+            self.asked[name] = value
+        return value
 
 
 @dataclass(frozen=True)
@@ -69,6 +124,8 @@ class Blueprint:
     has_likelihood: bool
     outcomes: float  # how many different ways one step can go
     work: int  # a rough count of the operations in one step
+    digest: str  # of all that was traced
+    token: str  # unique to this trace where the digest cannot vouch for it, and otherwise empty
 
     @property
     def state_size(self) -> int:
@@ -92,51 +149,43 @@ def take_step(model: Any, state: Any, draws: Mapping[str, Any]) -> Step:
     return step if step.counts is None else step._replace(counts=jnp.asarray(step.counts, bool))
 
 
-@functools.lru_cache(maxsize=256)
-def _blueprint(subject: Subject, precision: Any) -> Blueprint:
-    try:
-        full = _inspect(subject, None)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "the model or a measure treats a traced value as a plain number. Use jnp.where rather than `if`, and "
-            f"jax.numpy rather than math or numpy. JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    if not subject.measures:
-        return full
-    readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
-    return _inspect(subject, frozenset(name for reading in readings for name in reading.names))
-
-
-def _inspect(subject: Subject, needed: frozenset[str] | None) -> Blueprint:
+def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
     leaves = subject.abstract_leaves()
 
     def build(leaves: list[Any]) -> Any:
-        return subject.model(subject.layout.tree.unflatten(leaves), needed)
+        return subject.model_in(setting, subject.layout.tree.unflatten(leaves))
 
-    state = jax.eval_shape(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
-    state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
+    starting = Program.trace(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
+    state = starting.output_shapes()
     if sum(leaf.size for leaf in jax.tree.leaves(state)) > MAX_STATE:
         raise InputError(f"the model's state holds over {MAX_STATE:,} numbers.")
     while True:  # a state that starts as 0 and becomes 0.5 is a float from the start
         facts: dict[str, Any] = {}
         half = jax.ShapeDtypeStruct((), jnp.float32)
         program = Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, half)
-        wider = _widen(state, program.output_shapes()[0])
-        if wider == state:
+        following, effects, _ = program.output_shapes()
+        if (wider := _widen(state, following)) == state:
             break
         state = wider
-    count = len(jax.tree.leaves(state))
+    digest = Digest()
+    digest.add(subject.layout.names, jax.tree.structure(state), facts.pop("described"), facts)
+    digest.add_program(starting)
+    digest.add_program(program)
+    count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
     live: set[int] = set()
     while True:
-        sources = program.sources([*program.outputs[count:], *(program.outputs[i] for i in live)])
+        sources = program.sources([*program.outputs[count:ends], *(program.outputs[i] for i in live)])
         if live == (live := {i for i in range(count) if program.inputs[i] in sources}):
             break
-    varying, work = set(program.inputs[:count] + program.inputs[-1:]), 0
-    for op in program.ops:
-        if varying.intersection(op.inputs):
-            varying.update(op.outputs)
-            work += sum(math.prod(program.avals[i].shape) for i in op.outputs)
-    return Blueprint(state=state, needed=needed, live=tuple(i in live for i in range(count)), work=work, **facts)
+    return Blueprint(
+        state=state,
+        needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
+        live=tuple(i in live for i in range(count)),
+        work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[:ends]),
+        digest=str(digest),
+        token="" if digest.complete else uuid.uuid4().hex,
+        **facts,
+    )
 
 
 def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], state: Any, leaves: Any, u: Any) -> Any:
@@ -145,11 +194,12 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
         raise InputError("a model's draws(state) must return a dict of names and distributions.")
     streams, values, laws, outcomes = {}, dict[str, Any](), [], 1.0
-    facts["has_likelihood"] = True
+    facts["has_likelihood"], behaviours = True, []
     for name, entry in entries.items():
         needed, law = resolve(entry, name, values)
         streams[name] = Stream(law.noise_shape, needed is not None)
-        values[name] = law.draw(Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
+        values[name] = law.draw(unit := Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
+        behaviours.append(identity.behaviour(law, unit, values[name]))
         laws.append((needed, values[name]))
         outcomes *= law.outcomes()
         facts["has_likelihood"] &= type(law).log_prob is not Distribution.log_prob
@@ -159,23 +209,36 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
         raise InputError("this model has no time, only steps: use a horizon of steps, or return a duration.")
     if step.duration is None and any(isinstance(output, Held | Count) for output in step.outputs.values()):
         raise InputError("a model with Held or Count outputs must return a duration in its Step.")
-    readings = {name: _reading(subject, name, step, params, has_clock) for name in subject.measures}
-    stop = None
+    readings, quantities = {}, []
+    for name in subject.measures:
+        readings[name], quantity = _reading(subject, name, step, params, u if has_clock else None)
+        quantities.append((name, identity.settings(subject.study.measures[name]), quantity))
+    stop, stops = None, None
     if isinstance(horizon, Until):
-        stop = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, False)
+        stop, stops = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, None)
     names = [name for reading in [*readings.values(), *([stop] if stop else [])] for name in reading.names]
     read = {name: step.outputs[name] for name in (names if readings else step.outputs) if name in step.outputs}
-    shapes = {name: jax.eval_shape(jnp.asarray, bare(output)) for name, output in read.items()}
+    arrays = {name: jnp.asarray(bare(output)) for name, output in read.items()}
+    shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
     facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes)
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(timed=step.duration is not None, minor_steps=step.counts is not None)
-    return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts)))
+    rest = (
+        identity.settings(horizon),
+        stops,
+        quantities,
+        behaviours,
+        identity.conditions(step.checks),
+        list(step.outputs),
+    )
+    others, facts["described"] = identity.split((*rest, dict(step.outputs)))
+    return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts), others))
 
 
-def _reading(subject: Subject, name: str, step: Step, params: Any, has_clock: bool) -> Reading:
+def _reading(subject: Subject, name: str, step: Step, params: Any, clock: Any) -> tuple[Reading, Any]:
     measure = subject.study.measures[name]
     try:
-        reading = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, has_clock)
+        reading, value = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, clock)
     except InputError as error:
         raise InputError(f"measure {name!r}: {error}") from error
     if reading.kind != "observed" and not measure.is_final and TIME in reading.names and TIME not in step.outputs:
@@ -185,7 +248,7 @@ def _reading(subject: Subject, name: str, step: Step, params: Any, has_clock: bo
         )
     if reading.kind == "rate" and not isinstance(measure, Mean | Total):
         raise InputError(f"measure {name!r} reads a count of events, which has only a mean rate and a total.")
-    return reading
+    return reading, value
 
 
 def _widen(before: Any, after: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Differentiating a tile's sums, forwards or in reverse."""
+"""Differentiating a lane's sums, forwards or in reverse."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.engine.tile import Inputs, Record
-from jaxsens.stats.groups import GROUPS
 from jaxsens.stats.ratios import ratio_derivatives
 
-# (parameter values, whether each lane has its own) -> (sums by lane, record)
-Tile = Callable[[jax.Array, bool], tuple[dict[str, list[jax.Array]], Record]]
+# (parameter values, the name of an axis of copies or None) -> (a lane's sums, its record)
+Walk = Callable[[jax.Array, str | None], tuple[dict[str, list[jax.Array]], Record]]
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,10 @@ class Forward:
         """The cost, in plain runs."""
         return (1 + count) ** self.order
 
-    def __call__(self, tile: Tile, values: jax.Array, inputs: Inputs, width: int, groups: int) -> Any:
+    def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
         def derivatives(order: int, values: jax.Array) -> tuple[list[Any], Record]:
             if order == 0:
-                sums, record = tile(values, False)
+                sums, record = walk(values, None)
                 return [sums], record
 
             def along(direction: jax.Array) -> Any:
@@ -70,23 +69,17 @@ class Reverse(Forward):
     def passes(self, count: int) -> int:
         return 4
 
-    def __call__(self, tile: Tile, values: jax.Array, inputs: Inputs, width: int, groups: int) -> Any:
-        by_lane = groups >= GROUPS  # each lane gets its own copy of the parameters, and so its own gradient
-
-        def gather(column: jax.Array) -> jax.Array:
-            return column if by_lane else column.reshape(-1, groups).sum(0)
-
+    def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
         def totals(values: jax.Array) -> Any:
-            sums, record = tile(values, by_lane)
-            moving = {**sums, "main": [None if i in self.fixed else own for i, own in enumerate(sums["main"])]}
-            return jax.tree.map(jnp.sum if by_lane else gather, moving), (sums, record)
+            sums, record = walk(values, None)
+            return {**sums, "main": [None if i in self.fixed else x for i, x in enumerate(sums["main"])]}, (
+                sums,
+                record,
+            )
 
-        count = len(values)
-        copies = jnp.broadcast_to(values, (width, count)) if by_lane else values
-        slopes, (sums, record) = jax.jacrev(totals, has_aux=True)(copies)
+        slopes, (sums, record) = jax.jacrev(totals, has_aux=True)(values)
 
         def join(column: jax.Array, slope: jax.Array | None) -> jax.Array:
-            value = gather(column)
-            return jnp.concatenate([value[None], jnp.zeros((count, len(value))) if slope is None else slope.T])
+            return jnp.concatenate([column[None], jnp.zeros(len(values)) if slope is None else slope])
 
         return jax.tree.map(join, sums, slopes), record

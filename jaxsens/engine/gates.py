@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsens.engine.path import Path, Simulation, choose
 from jaxsens.engine.walker import Walker
-from jaxsens.tracing.marks import variation
+from jaxsens.jaxprs.marks import variation
 
 _GOLDEN = 0x9E3779B9  # its multiples spread evenly over 32 bits
 
@@ -23,7 +23,8 @@ class Pace(NamedTuple):
     warmup: Any
     window: Any  # the length of a block of scores
     anchored: Any  # whether to regenerate at `anchor` rather than at the initial state
-    anchor: Any
+    anchor: Any  # the leaves of a state
+    trial: Any  # whether to go on to the next tile though a lane has not finished
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Cycles(Gate):
     skip_first: bool = False
 
     def _anchor(self, simulation: Simulation, pace: Pace) -> Any:
-        return choose(pace.anchored, pace.anchor, simulation.start().state)
+        return choose(pace.anchored, pace.anchor, jax.tree.leaves(simulation.start().state))
 
     def start(self, simulation: Simulation, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
         # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.

@@ -3,8 +3,8 @@
 import functools
 import math
 import operator
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,11 @@ import numpy as np
 
 from jaxsens.checks import Check
 from jaxsens.engine.derivatives import Forward
-from jaxsens.engine.tile import FAULTS, Inputs, Tiling, run_tile
+from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
+from jaxsens.engine.tile import FAULTS, Inputs, Tiling, empty_histograms, run_lane
+from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
-from jaxsens.tracing.program import Program
 
 _COUNTS = "counts"
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
@@ -63,86 +64,78 @@ class Kernel:
     groups: int = GROUPS  # or one or two, where no interval is wanted
 
     def __call__(self, inputs: Inputs) -> Tally:
-        width = self.tiling.width
+        """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""
+        width, place, flags = tile_width(), own_place(), np.array(list(FAULTS.values()), np.int32)
         first = inputs.first - inputs.first % width
         tiles = ((inputs.first + inputs.count - first + (width - 1)) // width).astype(jnp.int32)
-        program = Program.trace(functools.partial(self._tile, inputs), first)
-        tile, (columns, faults, histograms) = program.hoist(), program.output_shapes()
-        # Columns are added lane by lane, which vectorises; they are brought into groups once, at the end.
+        empty = empty_histograms(self.tiling, inputs)
+        program = Program.trace(functools.partial(self._walk, inputs), first, empty)
+        walk, (columns, _, _) = program.hoist(), program.output_shapes()
+        # A lane adds up its own columns, which vectorises; they are brought into groups once, at the end.
         spare = max(self.groups // width, 1)
 
         def add(now: Any) -> Any:
-            index, totals, _, seen = now
+            index, totals, faulty, seen = now
             start = first + index.astype(jnp.uint32) * width
-            columns, faults, histograms = tile(start)
-            place = (start // width % spare).astype(jnp.int32)
+            columns, faults, seen = walk(start + place, seen)
+            row = start // width % spare
 
             def accumulate(total: jax.Array, column: jax.Array) -> jax.Array:
                 if spare == 1:
                     return total + column
-                return jax.lax.dynamic_update_index_in_dim(total, total[place] + column, place, 0)
+                return jax.lax.dynamic_update_index_in_dim(
+                    total, jax.lax.dynamic_index_in_dim(total, row) + column, row, 0
+                )
 
-            seen = [list(map(histogram.merge, *own)) for own in zip(seen, histograms, strict=True)]
-            return index + 1, jax.tree.map(accumulate, totals, columns), faults, seen
+            faulty = jnp.where(faults & flags != 0, start + place + 1, faulty)
+            return index + 1, jax.tree.map(accumulate, totals, columns), faulty, seen
 
-        start = (
-            jnp.int32(0),
-            jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns),
-            jnp.zeros_like(faults),
-            [[histogram.empty(h.low is not None) for h in own] for own in histograms],
-        )
-        done, totals, faults, seen = jax.lax.while_loop(lambda now: (now[0] < tiles) & (now[2].max() == 0), add, start)
-        sums = {name: jnp.stack([self._grouped(column) for column in own], -1) for name, own in totals.items()}
-        counts = sums.pop(_COUNTS)[:, 0].astype(int)
-        last = first + (done - 1).astype(jnp.uint32) * width + jnp.arange(width, dtype=jnp.uint32)
-        flags = np.array(list(FAULTS.values()), np.int32)[:, None]
-        faulty = dict(zip(FAULTS, jnp.where(faults & flags != 0, last + 1, 0).max(1), strict=True))
-        return Tally._make([sums, counts[:, 0], *counts[:, 1:].sum(0), faulty, seen])
+        def go_on(now: Any) -> Any:
+            fatal = ~(inputs.pace.trial & (flags == FAULTS["unfinished"]))
+            return (now[0] < tiles) & ~jax.lax.pmax((fatal & (now[2] > 0)).any(), LANES)
 
-    def _grouped(self, column: jax.Array) -> jax.Array:
-        """(tile in the groups, term, lane, ...) as (group, term, ...)."""
-        lanes = jnp.moveaxis(column, 2, 1).reshape(-1, column.shape[1], *column.shape[3:])
-        return lanes.reshape(-1, self.groups, *lanes.shape[1:]).sum(0)
+        totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)
+        start = jnp.int32(0), totals, np.zeros(len(FAULTS), np.uint32), empty
+        _, totals, faulty, seen = jax.lax.while_loop(go_on, add, start)
+        sums = {name: self._grouped(jnp.stack(own, -1)) for name, own in totals.items()}
+        counts = sums.pop(_COUNTS).astype(int)
+        by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
+        return Tally._make([sums, counts[:, 0], *counts[:, 1:].sum(0), by_fault, seen])
 
-    def _tile(self, inputs: Inputs, start: jax.Array) -> Any:
-        layout, width = self.tiling.subject.layout, self.tiling.width
+    def _grouped(self, totals: jax.Array) -> jax.Array:
+        """From each lane's (tile in the groups, term, ...) to (group, term, ...)."""
+        return jax.lax.all_gather(totals, LANES, axis=1).reshape(-1, self.groups, *totals.shape[1:]).sum(0)
+
+    def _walk(self, inputs: Inputs, number: jax.Array, histograms: Any) -> Any:
+        layout = self.tiling.subject.layout
         leaves = layout.leaves(inputs.vector)
-        lanes = start + jnp.arange(width, dtype=jnp.uint32)
 
-        def tile(values: jax.Array, by_lane: bool) -> Any:
-            vary, axes = functools.partial(layout.varied, leaves, self.wrt), None
-            if by_lane:
-                moved = {layout.owners[i] for i in self.wrt}
-                axes = [0 if leaf in moved else None for leaf in range(len(leaves))]
-                vary = jax.vmap(vary, out_axes=axes)
-            return run_tile(self.tiling, vary(values), axes, inputs, lanes)
+        def walk(values: jax.Array, copies: str | None) -> Any:
+            return run_lane(self.tiling, layout.varied(leaves, self.wrt, values), inputs, number, histograms, copies)
 
-        values = inputs.vector[np.array(self.wrt, int)]
-        sums, record = self.derivatives(tile, values, inputs, width, self.groups)
+        sums, record = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if "edge" in sums:  # from here on, how many lanes met it
-            sums["edge"] = [(own != 0) * (width / own.shape[1]) for own in sums["edge"]]
-        present = (lanes - inputs.first < inputs.count).astype(float)
-        late = record.faults & FAULTS["unfinished"] != 0
-        counts = (present, record.steps, record.samples, present * record.length, late)
-        return sums | {_COUNTS: [count.astype(float)[None] for count in counts]}, record.faults, record.histograms
+            sums["edge"] = [(own != 0).astype(float) for own in sums["edge"]]
+        present, late = number - inputs.first < inputs.count, record.faults & FAULTS["unfinished"] != 0
+        counts = (present, record.steps, record.samples, record.effort, late)
+        return sums | {_COUNTS: [count.astype(float) for count in counts]}, record.faults, record.histograms
 
-    def failed_check(self, inputs: Inputs, lane: int, kind: str) -> Check | None:
-        """Run one lane again, slowly, to learn which check it failed and with what values."""
-        tiling, checks = replace(self.tiling, width=1), list[Check]()
+    def failed_check(self, inputs: Inputs, lane: int, kind: str, run: Callable[..., Any]) -> Check | None:
+        """Run one lane again, to learn which check it failed and with what values. `run` compiles and calls."""
+        checks = list[Check]()
 
         def replay(inputs: Inputs) -> Any:
-            leaves = tiling.subject.layout.leaves(inputs.vector)
-            return run_tile(tiling, leaves, None, inputs, jnp.full(1, lane, jnp.uint32), checks)[1].evidence
+            leaves, empty = self.tiling.subject.layout.leaves(inputs.vector), empty_histograms(self.tiling, inputs)
+            return run_lane(self.tiling, leaves, inputs, inputs.first, empty, seen=checks)[1].evidence
 
-        with jax.enable_x64():
-            evidence = jax.tree.map(lambda x: np.asarray(x)[0], jax.jit(replay)(inputs))
+        evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):
             if not holds and check.kind == kind:
                 return Check(False, check.message, {name: values[name] for name in check.values}, check.kind)
         return None
 
 
-def tile_width(numbers_per_lane: float, device: Any, level: bool) -> int:
+def xla_width(numbers_per_lane: float, device: Any, level: bool) -> int:
     """A power of two: lanes that fit in a core's cache, or that fill an accelerator within its memory.
 
     Lanes that are `level` end together, so more of them make no tile wait longer.

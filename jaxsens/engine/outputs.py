@@ -48,9 +48,15 @@ class Reading(NamedTuple):
     ordered: bool  # its long-run mean is blind to two commuting events swapping places
 
     @classmethod
-    def of(cls, function: Callable[[Outputs], Any], outputs: Mapping[str, Any], has_clock: bool) -> "Reading":
-        recorder = Outputs(({TIME: jnp.zeros(())} if has_clock else {}) | {k: bare(v) for k, v in outputs.items()})
-        function(recorder)
+    def of(cls, function: Callable[[Outputs], Any], outputs: Mapping[str, Any], clock: Any) -> tuple["Reading", Any]:
+        """The reading, and the function's value. `clock` stands for the time, where the horizon has one."""
+        time = {} if clock is None else {TIME: jnp.asarray(clock, float)}
+        recorder = Outputs(time | {name: bare(output) for name, output in outputs.items()})
+        value = function(recorder)
+        return cls._of_names(recorder, outputs), value
+
+    @classmethod
+    def _of_names(cls, recorder: Outputs, outputs: Mapping[str, Any]) -> "Reading":
         read = {name: outputs[name] for name in recorder.read if name in outputs}
         events = tuple(name for name, output in read.items() if isinstance(output, Event))
         plain = any(not isinstance(output, Held | Event | Count) for output in read.values())

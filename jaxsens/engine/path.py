@@ -11,9 +11,9 @@ from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
 from jaxsens.engine.outputs import TIME, Outputs, Reading, bare
 from jaxsens.horizons import Frame, SteadyState, Tick, Until
+from jaxsens.jaxprs.marks import continuous
 from jaxsens.measures import Measure
 from jaxsens.models.contract import Count, Step
-from jaxsens.tracing.marks import continuous
 
 
 class Path(NamedTuple):
@@ -148,7 +148,8 @@ class Simulation:
         uses = {name: count + drawing.needed[name] for name, count in path.uses.items()}
         state, still_going = self._typed(step.state), None if path.going is None else going & ~frame.ends
         if not isinstance(self.horizon, SteadyState):
-            checks = [check._replace(holds=check.holds | ~self.going(path, index)) for check in checks]
+            ended = ~self.going(path, index)
+            checks = [check._replace(holds=check.holds | ended) for check in checks]
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last)
         return Move(following, observations, checks, measured, drawing, step, frame)

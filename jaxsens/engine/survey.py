@@ -10,15 +10,18 @@ import numpy as np
 
 from jaxsens.engine.blueprint import Blueprint
 from jaxsens.engine.kernel import Tally
-from jaxsens.engine.path import Path, Simulation
+from jaxsens.engine.path import Path, Simulation, choose
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 
-LANES = 128
+PILOT_LANES = 128
 
 
 @dataclass(frozen=True)
 class Surveyor(Walker):
-    """Sums the state's leaves, the measures and their squares, and keeps the state at step `extra`."""
+    """Sums the state's leaves, the measures and their squares, and keeps the state at a step.
+
+    `extra` holds that step, and the anchor whose visits are counted: whether there is one, and its leaves.
+    """
 
     def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
         move = simulation.move(simulation.draw(path, place.noise), place.index, place.recording)
@@ -28,39 +31,44 @@ class Surveyor(Walker):
         features += [jnp.asarray(column, float) for column in columns(move.observations)]
         state = jnp.concatenate([jnp.zeros(1), *(leaf.ravel() for leaf in leaves)])
         sums = {"main": features, "squares": [x * x for x in features]}
-        return Stride(move, memory, sums | {"state": [jnp.where(place.index == place.extra, state, 0.0)]})
+        last, anchored, anchor = place.extra
+        anchor = choose(anchored, anchor, jax.tree.leaves(simulation.start().state))
+        sums["visits"] = [place.recording & simulation.same(move.path.state, anchor)]
+        return Stride(move, memory, sums | {"state": [jnp.where(place.index == last, state, 0.0)]})
 
 
 class Survey(NamedTuple):
     means: np.ndarray  # (lane, feature)
     spread: np.ndarray  # each feature's standard deviation
     memory: float  # the longest integrated autocorrelation time among the features, in steps
-    commonest: Any  # the state that most lanes ended in, or None where all differ
+    commonest: Any  # the leaves of the state that most lanes ended in, or None where all differ
 
     @classmethod
     def of(cls, tally: Tally, length: int, blueprint: Blueprint) -> "Survey":
-        means, squares = (tally.sums[name][:LANES, 0] / length for name in ("main", "squares"))
+        means, squares = (tally.sums[name][:PILOT_LANES, 0] / length for name in ("main", "squares"))
         with np.errstate(all="ignore"):
             variance = squares.mean(0) - means.mean(0) ** 2
             varies = variance > 1e-10 * squares.mean(0)
             times = length * means.var(0, ddof=1)[varies] / variance[varies]
         memory = max(times.max(initial=1.0), 1.0) if np.isfinite(squares).all() else np.inf
-        return cls(means, np.sqrt(abs(variance)), memory, _commonest(tally.sums["state"][:LANES, 0, 1:, 0], blueprint))
+        return cls(
+            means, np.sqrt(abs(variance)), memory, _commonest(tally.sums["state"][:PILOT_LANES, 0, 1:, 0], blueprint)
+        )
 
     def agrees_with(self, earlier: "Survey") -> bool:
         change = self.means - earlier.means
-        allowed = 4.5 * change.std(0, ddof=1) / np.sqrt(LANES) + 1e-9 * abs(self.means).mean(0) + 0.01 * self.spread
+        allowed = (
+            4.5 * change.std(0, ddof=1) / np.sqrt(PILOT_LANES) + 1e-9 * abs(self.means).mean(0) + 0.01 * self.spread
+        )
         return bool((abs(change.mean(0)) <= allowed).all())
 
 
 def _commonest(states: np.ndarray, blueprint: Blueprint) -> Any:
-    shapes, tree = jax.tree.flatten(blueprint.state)
+    shapes = jax.tree.leaves(blueprint.state)
     sizes = [shape.size for shape in shapes]
     keys = [tuple(state[np.repeat(blueprint.live, sizes).astype(bool)]) for state in states]
     key, count = Counter(keys).most_common(1)[0]
     if count < 2:
         return None
     parts = np.split(states[keys.index(key)], np.cumsum(sizes)[:-1])
-    return jax.tree.unflatten(
-        tree, [part.reshape(like.shape).astype(like.dtype) for part, like in zip(parts, shapes, strict=False)]
-    )
+    return [part.reshape(like.shape).astype(like.dtype) for part, like in zip(parts, shapes, strict=False)]

@@ -1,4 +1,4 @@
-"""The scan over one tile of lanes, a block of pre-sampled steps at a time."""
+"""The scan along one lane of a tile, a block of pre-sampled steps at a time."""
 
 import functools
 import operator
@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
 from jaxsens.checks import Check
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Gate, Pace
+from jaxsens.engine.lanes import LANES, of_all_lanes
 from jaxsens.engine.path import Expand, Finals, Path, Simulation, choose
 from jaxsens.engine.uniforms import Generated
 from jaxsens.engine.walker import Place, Walker
 from jaxsens.errors import InputError
+from jaxsens.jaxprs.program import Program
 from jaxsens.measures import Tail
 from jaxsens.stats import histogram
-from jaxsens.tracing.fusion import worth_storing
-from jaxsens.tracing.program import Program
 
 BLOCK = 8  # steps whose uniforms are made together
 FAULTS = {"error": 1, "room": 2, "pathwise": 4, "nan": 8, "unfinished": 16}
@@ -34,11 +35,9 @@ class Tiling:
     walker: Walker
     expander: Callable[[Subject, Any], Expand]
     gate: Gate
-    width: int
     wide: bool = False  # float64 draws
     sampling: str = "independent"
     watched: frozenset[str] = frozenset()  # messages of the "pathwise" checks that matter to this run
-    on_cpu: bool = True
 
     @property
     def fixed_steps(self) -> int | None:
@@ -65,19 +64,20 @@ class Lane(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a tile reports apart from its sums. Counts and faults are by lane."""
+    """What a lane reports apart from its sums."""
 
-    steps: Any
+    steps: Any  # that were measured
     samples: Any
+    effort: Any  # all its steps
     faults: Any
-    length: Any  # how many steps the tile ran for
-    histograms: Any
+    histograms: Any  # of the whole tile
     evidence: Any = None
 
 
 class _Carry(NamedTuple):
     sums: Any
     measured: Any
+    effort: Any
     faults: Any
     lane: Lane
     histograms: Any
@@ -85,28 +85,35 @@ class _Carry(NamedTuple):
 
 
 @dataclass
-class _Lanes:
-    """What each lane does: start, and advance by a step."""
+class _Stepper:
+    """What a lane does: start, and advance by a step."""
 
     tiling: Tiling
     inputs: Inputs
     source: Generated
+    leaves: Sequence[Any]
     seen: list[Check] | None
 
-    def _simulation(self, leaves: Any, finals: Finals) -> Simulation:
+    def _simulation(self, finals: Finals) -> Simulation:
         expand = self.tiling.expander(self.tiling.subject, self.inputs.focus)
-        return Simulation(self.tiling.subject, leaves, self.source, expand, finals)
+        return Simulation(self.tiling.subject, self.leaves, self.source, expand, finals)
 
-    def start(self, finals: Finals, leaves: Any, present: Any, number: Any) -> Lane:
-        simulation = self._simulation(leaves, finals)
+    def start(self, finals: Finals, present: Any, number: Any) -> Lane:
+        simulation = self._simulation(finals)
         path, opened = self.tiling.gate.start(simulation, self.inputs.pace, present, number)
         return Lane(path, self.tiling.walker.start(simulation, path, self.inputs.extra), opened)
 
-    def advance(self, finals: Finals, leaves: Any, lane: Lane, noise: Any, index: Any) -> _Carry:
+    def is_active(self, lane: Lane, index: Any) -> Any:
+        """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
+        running = self.tiling.gate.running(lane, self.inputs.pace, index)
+        return None if running is None else running | self.tiling.walker.busy(lane.memory)
+
+    def advance(self, finals: Finals, lane: Lane, noise: Any, index: Any) -> _Carry:
         """The next lane, and what the step adds. In place of histograms it gives the gaps and weights for them."""
-        simulation, pace = self._simulation(leaves, finals), self.inputs.pace
-        walker, gate = self.tiling.walker, self.tiling.gate
-        place = Place(noise, index, gate.recording(lane.gate, pace, index), self.inputs.extra)
+        simulation, pace = self._simulation(finals), self.inputs.pace
+        walker, gate, active = self.tiling.walker, self.tiling.gate, self.is_active(lane, index)
+        running = gate.running(lane, pace, index)
+        place = Place(noise, index, gate.recording(lane.gate, pace, index), running, self.inputs.extra)
         move, memory, sums, more_checks = walker.step(simulation, lane.path, lane.memory, place)
         sums = {name: own for name, own in {**sums, **gate.sums(simulation, lane, pace, index)}.items() if own}
         path = move.path if lane.path.going is None else choose(lane.path.going, move.path, lane.path)
@@ -116,89 +123,110 @@ class _Lanes:
             self.seen[:] = checks
             evidence = _floats([(check.holds, dict(check.values)) for check in checks])
         lane = gate.after(simulation, walker, Lane(path, memory, lane.gate), pace, index)
-        marks = [[(gap, own.weight) for gap in own.gaps] for own in move.observations]
-        return _Carry(_floats(sums), jnp.int32(move.measured), _fault_bits(checks), lane, marks, evidence)
+        marks = [[stop_gradient((gap, own.weight)) for gap in own.gaps] for own in move.observations]
+        effort, faults = (None if active is None else jnp.int32(active)), _fault_bits(checks, active)
+        return _Carry(_floats(sums), jnp.int32(move.measured), effort, faults, lane, marks, evidence)
 
 
-def run_tile(
-    tiling: Tiling, leaves: Sequence[Any], axes: Any, inputs: Inputs, lanes: jax.Array, seen: list[Check] | None = None
+def empty_histograms(tiling: Tiling, inputs: Inputs) -> Any:
+    """One for each window of each measure."""
+    measures = [tiling.subject.study.measures[name] for name in tiling.subject.measures]
+    return [[histogram.empty(isinstance(m, Tail)) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)]
+
+
+def run_lane(
+    tiling: Tiling,
+    leaves: Sequence[Any],
+    inputs: Inputs,
+    number: jax.Array,
+    histograms: Any,
+    copies: str | None = None,
+    seen: list[Check] | None = None,
 ) -> tuple[dict[str, list[jax.Array]], Record]:
-    """Each lane's sums, as named lists of columns. `axes` says which leaves differ by lane.
+    """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
 
-    With `seen`, the checks are appended to it, and their values at each lane's first fault are returned.
+    `copies` names an axis of `vmap` over parameters. Its members run in step, and only the first fills the histograms.
+    With `seen`, the checks are appended to it, and their values at the lane's first fault are returned.
     """
     streams = {**tiling.subject.blueprint.streams, **tiling.walker.streams()}
     _check_counters(tiling, streams)
-    source = Generated(streams, inputs.key, inputs.page, tiling.wide, tiling.sampling, tiling.on_cpu)
-    each, steps = _Lanes(tiling, inputs, source, seen), _block_length(tiling.fixed_steps)
-    present = lanes - inputs.first < inputs.count  # unsigned, so lanes before the first wrap round
+    source = Generated(streams, inputs.key, inputs.page, tiling.wide, tiling.sampling)
+    stepper, steps = _Stepper(tiling, inputs, source, leaves, seen), _block_length(tiling.fixed_steps)
+    present = number - inputs.first < inputs.count  # unsigned, so lanes before the first wrap round
     measures = [tiling.subject.study.measures[name] for name in tiling.subject.measures]
     closes = tiling.walker.closes and tiling.fixed_steps != 1 and all(measure.is_final for measure in measures)
     finals: Finals = "kept" if closes else "at once"
 
-    def advance(finals: Finals) -> Callable[..., _Carry]:
-        return functools.partial(jax.vmap(functools.partial(each.advance, finals), (axes, 0, -1, None)), leaves)
+    def add_marks(histograms: Any, marks: Any) -> Any:
+        def add(seen: histogram.Histogram, gap: jax.Array, weight: jax.Array) -> histogram.Histogram:
+            if copies is not None:
+                gap, weight = (jax.lax.all_gather(own, copies)[0] for own in (gap, weight))
+            return histogram.add(seen, *map(of_all_lanes, (histogram.locate(gap), gap, weight * present)))
 
-    def empty_histograms(marks: Any) -> Any:
-        return [[histogram.empty(isinstance(m, Tail)) for _ in own] for m, own in zip(measures, marks, strict=True)]
+        return [
+            [add(seen, *mark) for seen, mark in zip(*own, strict=True)] for own in zip(histograms, marks, strict=True)
+        ]
 
-    lane = jax.vmap(functools.partial(each.start, finals), (axes, 0, 0))(leaves, present, lanes)
-    noise = jax.eval_shape(lambda: source.select(source.presample(lanes, jnp.int32(0), steps), lanes, jnp.int32(0)))
-    program = Program.trace(advance(finals), lane, noise, jnp.int32(0))
-    program.narrow_outputs(range(len(jax.tree.leaves(program.output_shapes()[:3]))))
-    step_all = program.hoist(worth_storing if tiling.on_cpu else None)
+    lane = Program.trace(functools.partial(stepper.start, finals), present, number).run((present, number))
+    noise = jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), number, jnp.int32(0)))
+    program = Program.trace(functools.partial(stepper.advance, finals), lane, noise, jnp.int32(0))
+    advance = program.hoist()
 
     def run_block(carry: _Carry, first: Any) -> _Carry:
-        block = source.presample(lanes, first, steps)
+        block = source.presample(number, first, steps)
 
         def step(carry: _Carry, offset: Any) -> _Carry:
-            found = step_all(carry.lane, source.select(block, lanes, offset), first + offset)
-            sums, measured = jax.tree.map(operator.add, carry[:2], found[:2])
-            histograms = _add_marks(carry.histograms, found.histograms, present)
-            evidence = choose(jnp.all(carry.faults == 0), found.evidence, carry.evidence)
-            return _Carry(sums, measured, carry.faults | found.faults, found.lane, histograms, evidence)
+            found = advance(carry.lane, source.select(block, number, offset), first + offset)
+            totals = jax.tree.map(operator.add, carry[:3], found[:3])
+            histograms = None if closes else add_marks(carry.histograms, found.histograms)
+            evidence = None if seen is None else choose(carry.faults == 0, found.evidence, carry.evidence)
+            return _Carry._make([*totals, carry.faults | found.faults, found.lane, histograms, evidence])
 
         return _repeat(step, carry, steps, 1)
 
-    blank = jax.tree.map(jnp.zeros_like, program.output_shapes()._replace(lane=None))
-    start = blank._replace(lane=lane, histograms=empty_histograms(blank.histograms))
-    end, length, late = _run(tiling, inputs.pace, run_block, start, steps, present)
-    sums, histograms = end.sums, end.histograms
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.output_shapes())
+    start = blank._replace(lane=lane, histograms=None if closes else histograms)
+    end, late = _run(stepper, run_block, start, steps, present, (LANES,) if copies is None else (LANES, copies))
+    sums, histograms = end.sums, histograms if closes else end.histograms
     if closes:
-        closing = advance("closing")(end.lane, jax.tree.map(jnp.zeros_like, noise), length)
-        sums, histograms = (
-            closing.sums | sums,
-            _add_marks(empty_histograms(closing.histograms), closing.histograms, present),
-        )
-    nan = functools.reduce(operator.or_, map(_has_nan, jax.tree.leaves(end.lane.path.state)), False)
+        last = end.lane, jax.tree.map(jnp.zeros_like, noise), jnp.int32(tiling.fixed_steps or 0)
+
+        def close(*last: Any) -> tuple[Any, Any]:
+            closing = stepper.advance("closing", *last)
+            return closing.sums, closing.histograms
+
+        closing, marks = Program.trace(close, *last).run(last)
+        sums, histograms = closing | sums, add_marks(histograms, marks)
+    nan = functools.reduce(
+        operator.or_, [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(end.lane.path.state)], False
+    )
     faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
-    counts = [
-        jnp.where(present, x, 0).astype(jnp.int32) for x in (end.measured, tiling.gate.samples(end.lane.gate), faults)
-    ]
-    record = Record._make([*counts, length, histograms, end.evidence])
-    return jax.tree.map(lambda column: _of_present(column, present), sums), record
+    counts = end.measured, tiling.gate.samples(end.lane.gate), tiling.fixed_steps or end.effort, faults
+    record = Record._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
+    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), record
 
 
 def _run(
-    tiling: Tiling, pace: Pace, run_block: Any, carry: _Carry, steps: int, present: Any
-) -> tuple[_Carry, Any, Any]:
-    """Blocks until every lane has finished: the last carry, the steps taken, and the lanes that the limit cut off."""
-    if tiling.fixed_steps is not None:
+    stepper: _Stepper, run_block: Any, carry: _Carry, steps: int, present: Any, axes: tuple[str, ...]
+) -> tuple[_Carry, Any]:
+    """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
+    fixed_steps, limit = stepper.tiling.fixed_steps, stepper.inputs.pace.limit
+    if fixed_steps is not None:
         # Reverse mode then keeps only each block's starting state.
-        block = run_block if tiling.fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
-        return _repeat(block, carry, -(-tiling.fixed_steps // steps), steps), jnp.int32(tiling.fixed_steps), False
+        block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
+        return _repeat(block, carry, -(-fixed_steps // steps), steps), False
 
-    def unfinished(index: Any, carry: _Carry) -> Any:
-        busy = jax.vmap(lambda lane: tiling.gate.running(lane, pace, index) | tiling.walker.busy(lane.memory))
-        return present & busy(carry.lane)
+    def in_any_lane(flag: jax.Array) -> jax.Array:
+        return functools.reduce(jax.lax.pmax, axes[::-1], present & flag)
 
     def go_on(now: tuple[Any, _Carry]) -> Any:
-        return (now[0] < pace.limit) & unfinished(*now).any() & ~(present & (now[1].faults != 0)).any()
+        index, carry = now
+        return (index < limit) & in_any_lane(stepper.is_active(carry.lane, index)) & ~in_any_lane(carry.faults != 0)
 
     index, carry = jax.lax.while_loop(
         go_on, lambda now: (now[0] + steps, run_block(now[1], now[0])), (jnp.int32(0), carry)
     )
-    return carry, index, unfinished(index, carry) & (index >= pace.limit)
+    return carry, stepper.is_active(carry.lane, index) & (index >= limit)
 
 
 def _repeat(body: Callable[[Any, Any], Any], carry: Any, times: int, stride: int) -> Any:
@@ -207,13 +235,6 @@ def _repeat(body: Callable[[Any, Any], Any], carry: Any, times: int, stride: int
         return body(carry, jnp.int32(0))
     start = (jnp.int32(0), carry)
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
-
-
-def _add_marks(histograms: Any, marks: Any, present: Any) -> Any:
-    return [
-        [histogram.add(seen, *stop_gradient((gap, weight * present))) for seen, (gap, weight) in zip(*own, strict=True)]
-        for own in zip(histograms, marks, strict=True)
-    ]
 
 
 def _floats(tree: Any) -> Any:
@@ -235,17 +256,9 @@ def _check_counters(tiling: Tiling, streams: Any) -> None:
             raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")
 
 
-def _fault_bits(checks: Sequence[Check]) -> jax.Array:
+def _fault_bits(checks: Sequence[Check], active: Any) -> jax.Array:
     bits = jnp.int32(0)
     for kind in dict.fromkeys(check.kind for check in checks):
         holds = functools.reduce(operator.and_, [check.holds for check in checks if check.kind == kind])
-        bits |= jnp.where(holds, jnp.int32(0), jnp.int32(FAULTS[kind]))
+        bits |= jnp.where(holds if active is None else holds | ~active, jnp.int32(0), jnp.int32(FAULTS[kind]))
     return bits
-
-
-def _has_nan(leaf: jax.Array) -> jax.Array:
-    return jnp.isnan(leaf).any(axis=tuple(range(1, leaf.ndim)))
-
-
-def _of_present(column: jax.Array, present: jax.Array) -> jax.Array:
-    return jnp.where(present.reshape(-1, *[1] * (column.ndim - 1)), column, 0.0)

@@ -24,8 +24,9 @@ class Stream(NamedTuple):
     on_demand: bool = False  # indexed by how often the path has used it, rather than by the step
 
 
+@jax.jit  # traced once, however often it is used
 def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
-    """Threefry-2x32 with 20 rounds, as plain array operations, which XLA fuses and vectorises."""
+    """Threefry-2x32 with 20 rounds, as plain array operations, which any compiler vectorises."""
     keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
     x0, x1 = x0 + key0, x1 + key1
     for group in range(5):
@@ -66,22 +67,18 @@ def seed_key(seed: int) -> np.ndarray:
 
 
 class Generated:
-    """The uniforms of one tile. One call of the generator serves an even step and the odd step after it."""
+    """One lane's uniforms. One call of the generator serves an even step and the odd step after it."""
 
-    def __init__(
-        self, streams: Mapping[str, Stream], key: Any, page: Any, wide: bool, sampling: str, on_cpu: bool = False
-    ) -> None:
-        self.streams, self.sampling, self._pack = streams, sampling, _packed if on_cpu else tuple
+    def __init__(self, streams: Mapping[str, Stream], key: Any, page: Any, wide: bool, sampling: str) -> None:
+        self.streams, self.sampling = streams, sampling
         self.suffixes = ("", "/low") if wide else ("",)  # float64 takes further bits from a stream of its own
         self.keys = stream_keys([name + suffix for name in streams for suffix in self.suffixes], key, page)
 
-    def presample(self, lanes: jax.Array, first_step: Any, steps: int) -> Any:
-        pairs = first_step // 2 + jnp.arange((steps + 1) // 2, dtype=jnp.int32)
+    def presample(self, lane: jax.Array, first_step: Any, steps: int) -> Any:
+        pairs = (first_step >> 1) + jnp.arange((steps + 1) // 2, dtype=jnp.int32)
         return {
             name + suffix: [
-                self._pack(
-                    self._words(name, suffix, lanes, pairs.reshape(-1, *[1] * (slots.ndim + 1)), slots[..., None])
-                )
+                self._words(name, suffix, lane, pairs.reshape(-1, *[1] * slots.ndim), slots)
                 for slots in self._slots(name)
             ]
             for name, stream in self.streams.items()
@@ -89,14 +86,14 @@ class Generated:
             for suffix in self.suffixes
         }
 
-    def select(self, block: Any, lanes: jax.Array, step: Any) -> Any:
-        """One step's noise, with the lanes on the last axis. `step` counts from the start of the block."""
+    def select(self, block: Any, lane: jax.Array, step: Any) -> Any:
+        """One step's noise. `step` counts from the start of the block."""
         row = (step >> 1).astype(jnp.uint32)
         rows = jax.tree.map(lambda words: jax.lax.dynamic_index_in_dim(words, row, keepdims=False), block)
-        return {name: [_word(words, step) for words in parts] for name, parts in rows.items()}, lanes
+        return {name: [_word(words, step) for words in parts] for name, parts in rows.items()}, lane
 
     def unit(self, noise: Any, name: str, uses: Any) -> Unit:
-        """For one lane: the uniforms of a draw."""
+        """The uniforms of a draw."""
         (presampled, lane), stream = noise, self.streams[name]
 
         def words(suffix: str) -> Any:
@@ -114,23 +111,23 @@ class Generated:
         slots = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         return [np.asarray(slot) for slot in slots] if shape == (2,) else [slots]
 
-    def _words(self, name: str, suffix: str, lanes: Any, pairs: Any, slots: Any) -> Any:
+    def _words(self, name: str, suffix: str, lane: Any, pairs: Any, slots: Any) -> Any:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
-        source = {"antithetic": lanes >> 1, "qmc": lanes % SHIFTS}.get(self.sampling, lanes)
+        source = {"antithetic": lane >> 1, "qmc": lane % SHIFTS}.get(self.sampling, lane)
         words = threefry(*self.keys[name + suffix], *jnp.broadcast_arrays(source, counter))
         if self.sampling == "antithetic":
-            words = tuple(word ^ -(lanes & 1) for word in words)
+            words = tuple(word ^ -(lane & 1) for word in words)
         elif self.sampling == "qmc" and not suffix:
-            words = tuple(self._lattice(name, lanes, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
+            words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words
 
-    def _lattice(self, name: str, lanes: Any, step: Any, slots: Any, shift: Any) -> Any:
+    def _lattice(self, name: str, lane: Any, step: Any, slots: Any, shift: Any) -> Any:
         """A randomly shifted lattice point, folded by the tent map."""
         sizes = {other: math.prod(stream.shape) for other, stream in self.streams.items()}
         before = sum(size for other, size in sizes.items() if other < name)
         dimension = step * sum(sizes.values()) + before + slots.astype(jnp.int32)
         vector = jnp.asarray([pow(_LATTICE, power, 2**32) for power in range(QMC_DIMENSIONS)], jnp.uint32)
-        point = _reverse_bits(lanes // SHIFTS) * vector[dimension % QMC_DIMENSIONS] + shift
+        point = _reverse_bits(lane // SHIFTS) * vector[dimension % QMC_DIMENSIONS] + shift
         return jnp.where(point >> 31, ~(point << 1), point << 1)
 
 
@@ -150,17 +147,7 @@ class Replayed:
         return Unit(u, 1 - u)
 
 
-def _packed(words: Any) -> jax.Array:
-    """Two words as one array, because on the CPU XLA would run the whole generator once for each of two.
-
-    They travel as the halves of a complex number: with a 64-bit integer in the loop, it would get half-width vectors.
-    """
-    return jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in words))
-
-
 def _word(words: Any, step: Any) -> jax.Array:
-    if not isinstance(words, tuple):
-        words = tuple(jax.lax.bitcast_convert_type(half, jnp.uint32) for half in (words.real, words.imag))
     return jnp.where(step & 1, words[1], words[0])
 
 

@@ -15,6 +15,7 @@ class Place(NamedTuple):
     noise: Any
     index: Any
     recording: Any
+    running: Any  # None where all lanes end together
     extra: Any  # the walker's own run-time arguments
 
 

@@ -2,30 +2,24 @@
 
 import atexit
 import collections
+import contextlib
 import functools
 import itertools
 import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
-import numpy as np
 
+from jaxsens.engine import backends
+from jaxsens.engine.backends import COMPILERS, Compiled, Job
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.progress import COMPILING, Display, Status
 
-# XLA would use half of an AVX-512 register, and in JAX 0.10 would drop barriers before they can stop a fusion.
-# Its own splitting of loops among cores only competes with the threads here.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
-}
-_CACHE_SIZE = 128
-_compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_compiling = threading.Lock()
 _own_device = threading.local()
 
 
@@ -50,39 +44,25 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiled(function: Callable[..., Any], arguments: Any, device: Any) -> tuple[Any, float]:
-    """The executable for a hashable function, and the seconds spent compiling it now."""
-    leaves, tree = jax.tree.flatten(arguments)
-    key = (function, device, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves))
-    with _compiling:
-        if key in _compiled:
-            _compiled.move_to_end(key)
-            return _compiled[key], 0.0
-        started = time.perf_counter()
-        with jax.enable_x64():
-            options = _CPU_OPTIONS if device.platform == "cpu" else None
-            jitted = jax.jit(lambda arguments: function(arguments), compiler_options=options)
-            _compiled[key] = jitted.lower(jax.device_put(arguments, device)).compile()
-        if len(_compiled) > _CACHE_SIZE:
-            _compiled.popitem(last=False)
-        return _compiled[key], time.perf_counter() - started
-
-
-def execute(function: Callable[..., Any], arguments: Any, device_name: str | None) -> Any:
-    """Run one task here, and return its result in NumPy. This is what an executor is sent."""
+def execute(job: Job, arguments: Any, device_name: str | None) -> tuple[Any, str | None]:
+    """Run one task here: its result, and why XLA ran it, if LLVM could not. This is what an executor is sent."""
     device = getattr(_own_device, "device", None) or find_devices(device_name)[0]
-    executable, _ = compiled(function, arguments, device)
-    with jax.enable_x64():
-        return jax.tree.map(np.asarray, executable(arguments))
+    compiled = backends.finish(job, arguments, device)
+    return compiled.call(arguments), compiled.note
+
+
+def _call(compiled: Mapping[Any, Compiled], arguments: Any) -> tuple[Any, str | None]:
+    own = compiled[_own_device.device]
+    return own.call(arguments), own.note
 
 
 class _Threads:
-    """One thread for each core or device. XLA alone does not keep the cores busy on tiles this small."""
+    """One thread for each core or device."""
 
     def __init__(self, devices: tuple[Any, ...]) -> None:
         self.size = max(len(devices), cores()) if devices[0].platform == "cpu" else len(devices)
         self._tasks: queue.Queue[Any] = queue.Queue()
-        atexit.register(self._tasks.join)  # a thread that is inside XLA when Python ends aborts the process
+        atexit.register(self._tasks.join)  # a thread that is inside a compiler when Python ends aborts the process
         for device in itertools.islice(itertools.cycle(devices), self.size):
             threading.Thread(target=self._serve, args=(device,), daemon=True, name="jaxsens").start()
 
@@ -109,13 +89,34 @@ _threads = functools.cache(_Threads)
 class Workers:
     """Runs tasks side by side and yields their results in order, so that the answer does not depend on where."""
 
-    def __init__(self, device: str | None = None, executor: Any = None) -> None:
+    def __init__(self, device: str | None, executor: Any, compiler: str, display: Display) -> None:
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError("executor must be a Dask client, or another object with a submit method.")
-        self.device_name, self.executor = device, executor
+        if compiler not in COMPILERS:
+            raise unknown_name("compiler", compiler, COMPILERS)
+        self.device_name, self.executor, self.compiler, self._display = device, executor, compiler, display
         self.devices = find_devices(device)
+        if compiler == "llvm" and self.devices[0].platform != "cpu":
+            raise InputError("compiler llvm is for the CPU: choose the device cpu, or compiler auto or xla.")
         self.compile_seconds = 0.0
-        self._sent: set[Any] = set()
+        self.notes: dict[str, None] = {}
+        self._sent: set[Job] = set()
+        self._compiling = False
+
+    @property
+    def uses_xla(self) -> bool:
+        return self.compiler == "xla" or self.devices[0].platform != "cpu" or bool(self.notes)
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Count the time in this block as compilation."""
+        outermost, started, self._compiling = not self._compiling, time.perf_counter(), True
+        try:
+            with self._display.meanwhile(Status(COMPILING)):
+                yield
+        finally:
+            if outermost:
+                self.compile_seconds, self._compiling = self.compile_seconds + time.perf_counter() - started, False
 
     def describe(self) -> str:
         if self.executor is not None:
@@ -125,33 +126,66 @@ class Workers:
             return f"{len(self.devices)} × {kind}"
         return f"cpu ({cores()} cores)" if self.devices[0].platform == "cpu" else kind
 
-    def run(self, function: Callable[..., Any], arguments: Any) -> Any:
-        return next(self.map(function, [arguments]))
+    def prepare(self, function: Callable[..., Any], arguments: Any, width: int) -> None:
+        """Start to compile it. The rest goes on beside whatever is traced next."""
+        if self.executor is None:
+            with self.compiling():
+                for device in self.devices:
+                    backends.start(Job(function, width, self.compiler), arguments, device, self._local.submit)
 
-    def map(self, function: Callable[..., Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        pool = self.executor or _threads(tuple(self.devices))
-        options = {"pure": False} if hasattr(pool, "scheduler_info") else {}  # Dask need not hash the arguments
+    def compiled(self, function: Callable[..., Any], arguments: Any, width: int) -> dict[Any, Compiled]:
+        """By local device; an executor compiles for itself."""
+        job, devices = Job(function, width, self.compiler), self.devices if self.executor is None else []
+        with self.compiling():
+            return {own: backends.finish(job, arguments, own, self._local.submit, self._await) for own in devices}
+
+    def run(self, function: Callable[..., Any], arguments: Any, width: int) -> Any:
+        return next(self.map(function, [arguments], width))
+
+    def map(self, function: Callable[..., Any], tasks: Iterable[Any], width: int) -> Iterator[Any]:
+        """`function` is the program of one lane, and `width` the lanes in a tile under XLA."""
+        job, compiled = Job(function, width, self.compiler), None
         waiting: collections.deque[Any] = collections.deque()
         ahead = 2 * self._size()
         try:
-            for number, arguments in enumerate(tasks):
-                if number == 0 and self.executor is None:
-                    self.compile_seconds += sum(compiled(function, arguments, device)[1] for device in self.devices)
-                waiting.append(pool.submit(execute, function, arguments, self.device_name, **options))
-                if self.executor is not None and function not in self._sent:  # its first task waits for the compiler
-                    started = time.perf_counter()
-                    waiting[0].result()
-                    self._sent.add(function)
-                    self.compile_seconds += time.perf_counter() - started
+            for arguments in tasks:
+                compiled = compiled or self.compiled(function, arguments, width)
+                waiting.append(
+                    self._local.submit(_call, compiled, arguments) if compiled else self._send(job, arguments)
+                )
                 if len(waiting) >= ahead:
-                    yield waiting.popleft().result()
+                    yield self._result(waiting.popleft())
             while waiting:
-                yield waiting.popleft().result()
+                yield self._result(waiting.popleft())
         finally:
             for future in waiting:
                 future.cancel()
 
+    @property
+    def _local(self) -> _Threads:
+        return _threads(tuple(self.devices))
+
+    def _send(self, job: Job, arguments: Any) -> Any:
+        options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}  # Dask need not hash it all
+        future = self.executor.submit(execute, job, arguments, self.device_name, **options)
+        if job not in self._sent:  # its first task waits for the compiler
+            with self.compiling():
+                future.result()
+            self._sent.add(job)
+        return future
+
+    def _await(self, future: Future[Compiled]) -> Compiled:
+        while wait([future], 0.25).not_done:
+            self._display.show(lambda: Status(COMPILING))
+        return future.result()
+
+    def _result(self, future: Any) -> Any:
+        result, note = future.result()
+        if note is not None:
+            self.notes[note] = None
+        return result
+
     def _size(self) -> int:
         if self.executor is None:
-            return _threads(tuple(self.devices)).size
+            return self._local.size
         return max(sum(self.executor.nthreads().values()), 1) if hasattr(self.executor, "nthreads") else cores()

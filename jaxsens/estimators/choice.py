@@ -1,6 +1,7 @@
 """Which methods may serve each measure and parameter, and the estimators for an assignment of them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -109,7 +110,7 @@ def estimators(assignment: Mapping[Cell, Method], subject: Subject, wrt: Sequenc
         measures = tuple(name for name in subject.measures if any(cell.measure == name for cell in cells))
         leaves = {cell.leaf for cell in cells}
         elements = [i for i in wrt if subject.layout.owners[i] in leaves]
-        found.append(Estimator.of(method, Subject(subject.study, subject.layout, measures), elements, order))
+        found.append(Estimator.of(method, replace(subject, measures=measures, room=1), elements, order))
     return found
 
 

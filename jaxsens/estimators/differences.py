@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.engine.derivatives import Forward, Tile
-from jaxsens.engine.tile import Inputs
+from jaxsens.engine.derivatives import Forward, Walk
+from jaxsens.engine.tile import Inputs, Record
 
 # A smooth path allows a small step. Where paths jump, the variance grows as the step shrinks.
 SMOOTH_STEP, JUMPY_STEP = 1e-3, 1e-2
+_POINTS = "points"
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,16 @@ class Central(Forward):
     def passes(self, count: int) -> int:
         return 1 + 2 * count
 
-    def __call__(self, tile: Tile, values: jax.Array, inputs: Inputs, width: int, groups: int) -> Any:
+    def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
+        def at(point: jax.Array) -> Any:
+            sums, record = walk(point, _POINTS)
+            return sums, record._replace(histograms=None), record.histograms
+
         shifts = jnp.diag(inputs.extra)
         points = values + jnp.concatenate([jnp.zeros((1, len(values))), shifts, -shifts])
-        sums, records = jax.vmap(lambda point: tile(point, False))(points)
-        record = jax.tree.map(lambda x: x[0], records)._replace(
-            samples=records.samples.min(0), faults=jax.lax.reduce(records.faults, np.int32(0), jax.lax.bitwise_or, (0,))
-        )
-        return sums, record
+        sums, each, histograms = jax.vmap(at, out_axes=(0, 0, None), axis_name=_POINTS)(points)
+        faults = jax.lax.reduce(each.faults, np.int32(0), jax.lax.bitwise_or, (0,))
+        return sums, Record(each.steps[0], each.samples.min(), each.effort.max(), faults, histograms)
 
     def ratios(self, amounts: Any, norms: Any, count: int, extra: Any) -> Sequence[Any]:
         values = amounts / norms

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsens.engine.blueprint import Blueprint, Subject
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.gates import Batches, Cycles, Gate
-from jaxsens.engine.kernel import Kernel, Tally, tile_width
+from jaxsens.engine.kernel import Kernel, Tally, xla_width
 from jaxsens.engine.tile import BLOCK, Tiling
 from jaxsens.engine.walker import Walker
 from jaxsens.errors import SimulationError
@@ -172,17 +172,15 @@ class Estimator:
         watch = self.subject.pathwise and not self.method.assume_valid and self.findings.masses.any & self.bits
         return WatchedPathwise() if watch else Walker()
 
-    def kernel(
-        self, gate: Gate, device: Any, most_lanes: int, wide: bool, sampling: str = "independent", groups: int = GROUPS
-    ) -> Kernel:
-        walker = self.walker(gate)
-        level = self.subject.study.horizon.fixed_steps(self.blueprint.minor_steps) is not None
-        width = min(tile_width(self._numbers_per_lane(walker), device, level), most_lanes)
-        walker = Controlled(walker) if sampling == "controlled" else walker
-        tiling = Tiling(
-            self.subject, walker, self.columns, gate, width, wide, sampling, self.watched, device.platform == "cpu"
-        )
+    def kernel(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int = GROUPS) -> Kernel:
+        walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
+        tiling = Tiling(self.subject, walker, self.columns, gate, wide, sampling, self.watched)
         return Kernel(tiling, self.wrt, self.derivatives, groups)
+
+    def width(self, gate: Gate, device: Any) -> int:
+        """The lanes in a tile under XLA."""
+        level = self.subject.study.horizon.fixed_steps(self.blueprint.minor_steps) is not None
+        return xla_width(self._numbers_per_lane(self.walker(gate)), device, level)
 
     def extra(self, vector: Any) -> Any:
         """The kernel's own run-time arguments: the steps of finite differences."""

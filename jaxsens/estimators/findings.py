@@ -13,10 +13,10 @@ from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.path import Drawing, Simulation
 from jaxsens.horizons import Until
-from jaxsens.tracing.comparisons import crossings
-from jaxsens.tracing.dependence import Dependence, propagate, union
-from jaxsens.tracing.marks import continuous
-from jaxsens.tracing.program import Program
+from jaxsens.jaxprs.comparisons import crossings
+from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.marks import continuous
+from jaxsens.jaxprs.program import Program
 
 RANDOM = 1  # the bit of the uniforms; leaf i of the parameters has bit i + 1
 

@@ -13,11 +13,11 @@ from jax.lax import stop_gradient
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.path import Expand
+from jaxsens.jaxprs.comparisons import crossings
+from jaxsens.jaxprs.marks import variation
 from jaxsens.measures import Tail
 from jaxsens.stats import histogram
 from jaxsens.stats.histogram import Histogram, namespace
-from jaxsens.tracing.comparisons import crossings
-from jaxsens.tracing.marks import variation
 
 FEW_POINTS = 20
 _REACHED = 16

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.path import Drawing, Path, Simulation, choose
 from jaxsens.engine.walker import Place, Stride, Walker, columns
-from jaxsens.tracing.marks import variation
+from jaxsens.jaxprs.marks import variation
 
 BLOCKS = 4  # of scores in a trailing window; the window that checks it has half as many
 
@@ -74,5 +74,5 @@ class Scores(Remembering):
         if simulation.finals != "kept":
             sums["score"] = [memory[0] if simulation.finals == "closing" else jnp.where(place.recording, score, 0.0)]
         if self.watch_masses and simulation.finals != "closing":
-            sums["edge"] = [empty_mass(drawing, drawing.laws, path.going)]
+            sums["edge"] = [empty_mass(drawing, drawing.laws, place.running)]
         return Stride(move, memory, sums)

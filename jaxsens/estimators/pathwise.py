@@ -16,4 +16,4 @@ class WatchedPathwise(Walker):
         stride = super().step(simulation, path, memory, place)
         drawing = stride.move.drawing
         names = [name for name, law in drawing.laws.items() if law.splits_see_empty_mass]
-        return stride._replace(sums={**stride.sums, "edge": [empty_mass(drawing, names, path.going)]})
+        return stride._replace(sums={**stride.sums, "edge": [empty_mass(drawing, names, place.running)]})

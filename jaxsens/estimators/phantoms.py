@@ -21,7 +21,7 @@ from jaxsens.engine.path import Drawing, Move, Path, Simulation, choose
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 from jaxsens.estimators.likelihood import empty_mass, held_fixed
-from jaxsens.tracing.marks import variation
+from jaxsens.jaxprs.marks import variation
 
 _SPARE, _THINNING = "~spare", "~thinning"
 
@@ -78,7 +78,7 @@ class Phantoms(Walker):
             checks += [_on_phantom(check, alive) for check in (*plus.checks, *minus.checks) if check.kind != "pathwise"]
             pairs[slot] = _retire(frozen, pair, stop_gradient(plus.path), stop_gradient(minus.path))
         blind = [name for name, law in drawing.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        return Stride(move, pairs, {"main": sums, "edge": [empty_mass(drawing, blind, path.going)]}, checks)
+        return Stride(move, pairs, {"main": sums, "edge": [empty_mass(drawing, blind, place.running)]}, checks)
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
         """Whether a rate or probability of zero in this draw would go unseen."""

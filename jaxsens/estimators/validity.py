@@ -4,8 +4,8 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.estimators.findings import bit, findings
 from jaxsens.estimators.methods import Method
 from jaxsens.horizons import SteadyState
+from jaxsens.jaxprs.dependence import Dependence
 from jaxsens.measures import Quantile, Tail
-from jaxsens.tracing.dependence import Dependence
 
 
 def objection(method: Method, subject: Subject, measure: str, leaf: int, order: int = 1) -> str | None:

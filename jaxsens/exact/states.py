@@ -13,11 +13,11 @@ from jaxsens.engine.outputs import Outputs
 from jaxsens.errors import InputError, MethodError, unknown_name
 from jaxsens.exact.terms import Terms
 from jaxsens.horizons import Until
+from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.program import Program
 from jaxsens.measures import Measure
 from jaxsens.models.ctmc import CTMC
 from jaxsens.study import Study
-from jaxsens.tracing.dependence import Dependence, propagate, union
-from jaxsens.tracing.program import Program
 
 MAX_NUMBERS = 50_000_000  # states × derivatives × (transitions + measures)
 NOWHERE, CUT = -1, -2

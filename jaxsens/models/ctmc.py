@@ -16,9 +16,9 @@ from jaxsens.distributions.clocks import NOTHING, Race, UnitClocks
 from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
+from jaxsens.jaxprs.marks import continuous, reordering
 from jaxsens.models.contract import Held, Model, Setting, Step
 from jaxsens.models.lines import positive_part
-from jaxsens.tracing.marks import continuous, reordering
 
 MAX_TRANSITIONS = 500
 _MAX_CLOCKS = 24  # watching for one transition switching off another takes the square of their number

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsens.tracing.marks import continuous
+from jaxsens.jaxprs.marks import continuous
 
 # Up to this size a sorted list is a tuple of scalars, each of which vectorises across the lanes.
 _SCALARS = 24

@@ -14,10 +14,10 @@ from jaxsens.distributions.clocks import Schedule
 from jaxsens.distributions.decisions import Threshold
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
+from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Model, Setting, Step
 from jaxsens.models.lines import count_down, replace_least, sorted_zeros
 from jaxsens.models.times import known_mean, sign_checks
-from jaxsens.tracing.marks import continuous
 
 MAX_SERVERS = 10_000
 

@@ -11,10 +11,10 @@ from jaxsens.distributions.base import Distribution, Real, as_distribution, real
 from jaxsens.distributions.lifetimes import Exponential
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
+from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Held, Model, Setting, Step
 from jaxsens.models.lines import positive_part
 from jaxsens.models.times import known_mean, sign_checks
-from jaxsens.tracing.marks import continuous
 
 
 class Ruin(Model):

@@ -3,6 +3,7 @@
 A bin is the sign, exponent and three leading bits of the distance as a float32, so no scale has to be known.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,15 +35,23 @@ def empty(exact: bool) -> Histogram:
     return Histogram(jnp.zeros(len(_STARTS)), jnp.zeros(()), *edges)
 
 
-def add(histogram: Histogram, gaps: jax.Array, weights: jax.Array) -> Histogram:
-    size = jax.lax.bitcast_convert_type(abs(gaps).astype(jnp.float32), jnp.int32) >> _DROPPED_BITS
+def locate(gap: jax.Array) -> jax.Array:
+    """The bin of a distance."""
+    size = jax.lax.bitcast_convert_type(abs(gap).astype(jnp.float32), jnp.int32) >> _DROPPED_BITS
     size = jnp.clip(size, 0, _ZERO)
-    bins, seen = _ZERO + jnp.where(gaps > 0, size, -size), weights > 0
+    return _ZERO + jnp.where(gap > 0, size, -size)
+
+
+def add(histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Array) -> Histogram:
+    def into(array: jax.Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
+        return scatter(array, bins[:, None], values, jax.lax.ScatterDimensionNumbers((), (0,), (0,)), mode="clip")
+
+    seen = weights > 0
     mass, count, low, high = histogram
     if low is not None:
-        low = low.at[bins].min(jnp.where(seen, gaps, jnp.inf), mode="promise_in_bounds")
-        high = high.at[bins].max(jnp.where(seen, gaps, -jnp.inf), mode="promise_in_bounds")
-    return Histogram(mass.at[bins].add(weights, mode="promise_in_bounds"), count + seen.sum(), low, high)
+        low = into(low, jax.lax.scatter_min, jnp.where(seen, gaps, jnp.inf))
+        high = into(high, jax.lax.scatter_max, jnp.where(seen, gaps, -jnp.inf))
+    return Histogram(into(mass, jax.lax.scatter_add, weights), count + seen.sum(), low, high)
 
 
 def merge(first: Histogram, second: Histogram) -> Histogram:

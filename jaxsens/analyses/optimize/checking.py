@@ -53,9 +53,11 @@ class Checker:
         seconds: float = _CHECK_SECONDS,
     ) -> list[Goal]:
         subject.check(vector)
-        run = Run(values_only(subject), self.session.spawn(replace(options, max_seconds=None)), vector)
+        # With time running out, each check still gets a tenth of what was allowed.
+        allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, _CHECK_SECONDS)
+        run = Run(values_only(subject), self.session.spawn(options, allowed), vector)
         if options.samples is None and options.rel_error is None:
-            samples = int(np.clip(seconds / run.sample_seconds, min(run.first_samples, 256), _MOST_SAMPLES))
+            samples = int(np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), _MOST_SAMPLES))
             run.session.options = replace(run.session.options, samples=samples)
         run.restart(next_lane=first_lane)
         sample(goals := goals_for([run], {}), run.session)
@@ -96,6 +98,8 @@ class Checker:
             return None
         size, found = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
         for point in [state.best, *self.space.scattered(state.best, _SCATTERED)]:
+            if self.session.out_of_time:
+                break
             with contextlib.suppress(JaxsensError):
                 objective, *rest = self._glance(point)
                 found.append((float((np.maximum(rest, 0) / size).sum()), objective, len(found), point))
@@ -119,6 +123,8 @@ class Checker:
             aimed = misses + np.maximum(_MARGIN * stderr, rounding)
             active = binding | (aimed > 0)
             if ((aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))).all():
+                break
+            if draw > 1 and self.session.out_of_time:
                 break
             point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
         return self.space.tidy(best), unmet

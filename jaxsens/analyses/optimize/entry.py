@@ -1,5 +1,6 @@
 """Optimise, then judge the solution on fresh samples."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,21 +13,22 @@ import optax
 from jaxsens.analyses.estimate import collect, pursue
 from jaxsens.analyses.optimize.checking import Checker, status
 from jaxsens.analyses.optimize.problem import Space, Target, targets
-from jaxsens.analyses.optimize.search import Progress, Search
+from jaxsens.analyses.optimize.search import BUDGET, Progress, Search
 from jaxsens.analyses.optimize.stage import Carry
 from jaxsens.analyses.selection import Selection
 from jaxsens.analyses.session import Options, Session, bind
-from jaxsens.analyses.session import Progress as Reporting
 from jaxsens.checks import whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InfeasibleError, InputError, unknown_name
 from jaxsens.estimators.choice import Cell, estimators
 from jaxsens.estimators.methods import IPA, Method, as_method
+from jaxsens.progress import Progress as Reporting
 from jaxsens.results import Optimum
 from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
 _OPTIMIZERS = ("adam", "adamw", "adabelief", "adagrad", "amsgrad", "lion", "nadam", "radam", "rmsprop", "sgd", "yogi")
+_PATIENCE = 3 * BUDGET  # seconds; the search counts its work for two cores, and runs on one
 _RATE = 0.05
 _FULL_HISTORY = 50_000  # numbers; a longer history keeps every tenth iteration
 
@@ -53,6 +55,7 @@ def optimize(
     device: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Reporting = None,
+    compiler: str = "auto",
 ) -> Optimum:
     """Search from `params` for the best values of `variables`, such as `{"mu": {"low": 0.6}, "w": {"simplex": True}}`.
 
@@ -61,7 +64,8 @@ def optimize(
     Raises `InfeasibleError` where no point that meets the bounds is found.
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
-    session = Session(replace(options, samples=None, rel_error=None), device, None, progress)
+    session = Session(replace(options, samples=None, rel_error=None), device, None, progress, compiler)
+    session.patience = _PATIENCE if iterations is None and samples is None and rel_error is None else math.inf
     reported, vector = bind(study, params, measures, check=False)
     goals, space = targets(study, minimize, maximize, subject_to), Space.of(reported.layout, variables)
     subject = replace(reported, measures=tuple(dict.fromkeys(target.measure for target in goals)))
@@ -70,41 +74,48 @@ def optimize(
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
     transformation, saved = _optimizer(optimizer), None
     checker = Checker(subject, vector, space, goals, session)
-    point, warnings = checker.usable_start()
-    start = checker.at(space.values(point))
-    assignment = _assign(subject, start, space, as_method(method), session)
-    # A difference must stand out from the noise of one small batch, so it takes a longer step here.
-    stretch = 10.0 if getattr(as_method(method), "step", 1) is None else 1.0
-    chosen = [replace(own, stretch=stretch) for own in estimators(assignment, subject, space.elements, 1)]
-    search = Search(space, goals, chosen, assignment, transformation, vector, session, batch)
-    state = search.start(point)
-    if checkpoint is not None:
-        from jaxsens.analyses.checkpoints import Checkpoint
+    with session:
+        point, warnings = checker.usable_start()
+        start = checker.at(space.values(point))
+        assignment = _assign(subject, start, space, as_method(method), session)
+        # A difference must stand out from the noise of one small batch, so it takes a longer step here.
+        stretch = 10.0 if getattr(as_method(method), "step", 1) is None else 1.0
+        chosen = [replace(own, stretch=stretch) for own in estimators(assignment, subject, space.elements, 1)]
+        search = Search(space, goals, chosen, assignment, transformation, vector, session, batch)
+        state = search.start(point)
+        if checkpoint is not None:
+            from jaxsens.analyses.checkpoints import Checkpoint
 
-        asked: dict[str, Any] = {
-            "analysis": "optimize",
-            "targets": goals,
-            "variables": repr(space),
-            "method": repr(as_method(method)),
-        }
-        asked |= {"optimizer": _behaviour(transformation), "batch": batch, "seed": options.seed, "precision": precision}
-        saved = Checkpoint(checkpoint, subject, start, asked)
-        state = _restore(saved.load(), state)
+            asked: dict[str, Any] = {
+                "analysis": "optimize",
+                "targets": goals,
+                "variables": repr(space),
+                "method": repr(as_method(method)),
+            }
+            asked |= {
+                "optimizer": _behaviour(transformation),
+                "batch": batch,
+                "seed": options.seed,
+                "precision": precision,
+            }
+            saved = Checkpoint(checkpoint, subject, start, asked, session)
+            state = _restore(saved.load(), state)
 
-    def after_stage(state: Progress) -> Progress:
-        if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
-            fresh = search.start(better)
-            state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
-        if saved is not None:
-            saved.save(
-                vars(state) | {"carry": list(state.carry._replace(optimizer=jax.tree.leaves(state.carry.optimizer)))}
-            )
-        return state
+        def after_stage(state: Progress) -> Progress:
+            if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
+                fresh = search.start(better)
+                state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
+            if saved is not None:
+                saved.save(
+                    vars(state)
+                    | {"carry": list(state.carry._replace(optimizer=jax.tree.leaves(state.carry.optimizer)))}
+                )
+            return state
 
-    state = search.run(state, iterations, after_stage)
-    values, unmet = checker.polish(state)
-    solution = checker.at(values)
-    fresh = checker.measure(reported, solution, session.options if unmet.any() else options)
+        state = search.run(state, iterations, after_stage)
+        values, unmet = checker.polish(state)
+        solution = checker.at(values)
+        fresh = checker.measure(reported, solution, session.options if unmet.any() else options)
     found = collect(fresh, reported, fresh[0].run.session)
     found["warnings"] = (
         *found["warnings"],
@@ -158,7 +169,7 @@ def _assign(
     subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session
 ) -> dict[Cell, Method]:
     """The first valid method for each cell that survives a short run. The kernel leads: it sees past a plateau."""
-    pilot = session.spawn(Options(samples=64, seed=session.options.seed, precision=session.options.precision))
+    pilot = session.spawn(replace(session.options, samples=64))
     assignment = dict(pursue(Selection(subject, vector, space.elements, 1, pilot, contest=False), method)[1])
     wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
     return {cell: wider[0] if wider and own == IPA() else own for cell, own in assignment.items()}

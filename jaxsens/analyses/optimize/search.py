@@ -22,9 +22,12 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import Method
 from jaxsens.horizons import SteadyState
 from jaxsens.measures import Probability
+from jaxsens.progress import Status
 
 MAX_STAGES = 40
 _FIRST_SECONDS, _LAST_SECONDS = 0.03, 0.8  # counted work in a stage
+_CALL_SECONDS = 0.25  # counted work between looks at the clock
+BUDGET = MAX_STAGES * _LAST_SECONDS
 _LEAST_STAGES = 6
 _LANES = 256
 _CLOSE_ENOUGH = 3e-4  # of a variable's size
@@ -65,6 +68,7 @@ class Search:
             lambda own: Stage(self.space, tuple(self.targets), own, self.assignment, self.optimizer)
         )
         self._regimes: list[Regime] = []
+        self._allowance, self._most = math.inf, 0  # counted seconds; iterations that were asked for
 
     def start(self, point: np.ndarray) -> Progress:
         gradients = np.zeros((len(self.targets), len(point)))
@@ -72,52 +76,73 @@ class Search:
 
     def run(self, progress: Progress, iterations: int | None, after_stage: Callable[[Progress], Progress]) -> Progress:
         """Run stages until the point settles, or for so many iterations. Ctrl-C keeps the last whole stage."""
-        most = iterations or MAX_STAGES * LENGTH
+        most, self._most = iterations or MAX_STAGES * LENGTH, iterations or 0
+        if iterations is None and self.session.options.max_seconds is None:
+            self._allowance = BUDGET
         try:
             while progress.iterations < most and not (progress.settled and iterations is None):
-                if progress.iterations and self.session.out_of_time:
+                if progress.iterations and self._must_stop():
                     break
                 progress = after_stage(self._advance(progress, min(LENGTH, most - progress.iterations)))
-                self.session.report(functools.partial(self._describe, progress))
         except KeyboardInterrupt:
             self.session.interrupted = True
         return progress
 
-    def _describe(self, progress: Progress) -> str:
-        latest = np.nanmean(progress.values[-1], axis=0)
+    def _must_stop(self) -> bool:
+        return self.session.out_of_time or self._allowance <= 0
+
+    def _describe(self, progress: Progress, trail: Trail) -> Status:
+        taken, latest = progress.iterations + len(trail.values), trail.values[~trail.rejected].mean(0)
         values = [f"{target.measure} {value:.5g}" for target, value in zip(self.targets, latest, strict=True)]
-        return ", ".join([f"iteration {progress.iterations:,}", *values])
+        stages = max(math.log2(_LAST_SECONDS / progress.seconds), 1)  # at the least, before the batches are full
+        planned = self._most or max(progress.iterations + LENGTH * stages, LENGTH * _LEAST_STAGES)
+        return Status(", ".join([f"iteration {taken:,}", *values]), taken / planned)
 
     def _advance(self, progress: Progress, iterations: int) -> Progress:
+        """One stage, in calls short enough to stop between."""
         progress = self._survey(progress)
+        stage, given, width, seconds = self._prepare(progress)
+        trail, done = None, 0
+        while done < iterations and not (done and self._must_stop()):
+            stop = min(done + max(int(_CALL_SECONDS / seconds), 1), iterations)
+            carry, focuses, found = self.session.workers.run(stage, given._replace(stop=np.int32(stop)), width)
+            found = Trail(*(own[done:stop] for own in found))
+            trail = found if trail is None else Trail(*map(np.concatenate, zip(trail, found, strict=True)))
+            if found.cramped.any() and progress.room < MAX_ROOM:
+                self._regimes = []
+                return self._advance(replace(progress, room=2 * progress.room), iterations)
+            self._allowance -= (stop - done) * seconds
+            given, done = given._replace(carry=carry, focuses=focuses, start=np.int32(stop)), stop
+            if not trail.rejected.all():
+                self.session.report(functools.partial(self._describe, progress, trail))
+        assert trail is not None
+        return self._learn(progress, given.carry, trail, LENGTH * seconds)
+
+    def _prepare(self, progress: Progress) -> tuple[Stage, Arguments, int, float]:
+        """The stage, its first arguments, its width under XLA, and the counted seconds of one iteration."""
         device, wide = self.session.workers.devices[0], self.session.options.precision == "float64"
-        samplers, tasks, paces = [], [], []
+        samplers, counts, paces, widths, seconds = [], [], [], [], 0.0
         for estimator, regime in zip(self.estimators, self._regimes, strict=True):
             regime = regime._replace(room=progress.room)
-            lanes = self._lanes(estimator, regime)
-            samplers.append(replace(Sampler.of(estimator, regime, lanes, device, wide), reach=True))
-            tasks.append(self._task(estimator, regime, lanes, progress.seconds))
-            paces.append(pace_for(regime, tasks[-1], samplers[-1].estimator.blueprint))
-        counts = [np.uint32(task.lanes) for task in tasks]
-        first, key = np.uint32(progress.iterations), seed_key(self.session.options.seed)
-        given = Arguments(progress.carry, self.vector, key, first, np.uint32(iterations), progress.scale, counts, paces)
-        carry, trail = self.session.workers.run(self._stage(tuple(samplers)), given)
-        trail = Trail(*(own[:iterations] for own in trail))
-        if trail.cramped.any() and progress.room < MAX_ROOM:
-            self._regimes = []
-            return self._advance(replace(progress, room=2 * progress.room), iterations)
-        least = zip(
-            self.estimators, self._regimes, tasks, strict=True
-        )  # the smallest batch may cost more than was planned
-        seconds = sum(t.lanes * r.sample_steps * e.seconds_per_step(r.gate) for e, r, t in least)
-        return self._learn(progress, carry, trail, LENGTH * seconds)
+            lanes, sampler = self._lanes(estimator, regime), replace(Sampler.of(estimator, regime, wide), reach=True)
+            task = self._task(estimator, regime, lanes, progress.seconds)
+            samplers.append(sampler)
+            counts.append(np.uint32(task.lanes))
+            paces.append(pace_for(regime, task, sampler.estimator.blueprint))
+            widths.append(sampler.width(lanes, device))
+            # The smallest batch may cost more than was planned.
+            seconds += task.lanes * regime.sample_steps * estimator.seconds_per_step(regime.gate)
+        first, start = np.int32(progress.iterations), np.int32(-max(sampler.passes for sampler in samplers))
+        key, focuses = seed_key(self.session.options.seed), [sampler.estimator.blank_focus() for sampler in samplers]
+        given = Arguments(progress.carry, self.vector, key, first, start, start, focuses, progress.scale, counts, paces)
+        return self._stage(tuple(samplers)), given, min(widths), seconds
 
     def _lanes(self, estimator: Estimator, regime: Regime) -> int:
-        """A tile's width. Long paths get few lanes, so that a hundred iterations do not take minutes."""
+        """The smallest batch. Long paths get few lanes, so that a hundred iterations do not take minutes."""
         if isinstance(regime.gate, Cycles):
             return _LANES
         seconds = regime.sample_steps * estimator.seconds_per_step(regime.gate)
-        return next((lanes for lanes in (1024, 128) if LENGTH * lanes * seconds <= _LAST_SECONDS), 32)
+        return next((lanes for lanes in (1024, 128, 32) if LENGTH * lanes * seconds <= _LAST_SECONDS), 16)
 
     def _task(self, estimator: Estimator, regime: Regime, lanes: int, seconds: float) -> Task:
         sample_seconds = (regime.sample_steps + 2) * estimator.seconds_per_step(regime.gate)

@@ -15,6 +15,7 @@ import optax
 from jaxsens.analyses.launcher import PAGE, PILOT
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.traced import Sampler
+from jaxsens.engine.path import choose
 from jaxsens.estimators.choice import Cell
 from jaxsens.estimators.methods import Method
 
@@ -51,8 +52,10 @@ class Arguments(NamedTuple):
     carry: Carry
     vector: Any
     key: Any
-    first: Any
-    iterations: Any
+    first: Any  # the iterations before this stage
+    start: Any  # within it; each iteration before zero only places the windows
+    stop: Any
+    focuses: Any
     scale: Any
     counts: Any  # by sampler
     paces: Any
@@ -74,31 +77,29 @@ class Stage:
             point, point, state, each[1:], each, np.outer(each[1:], point), each, each, 0 * point, np.float64(0)
         )
 
-    def __call__(self, given: Arguments) -> tuple[Carry, Trail]:
+    def __call__(self, given: Arguments) -> tuple[Carry, Any, Trail]:
+        """Some iterations of a stage, as the program of one lane. The trail has a row for each of a whole stage."""
+
         def place(point: jax.Array) -> jax.Array:
             return given.vector.at[np.array(self.space.elements)].set(self.space.values(point))
 
         def iterate(index: Any, now: Any) -> Any:
             carry, focuses, trail = now
-            page = PILOT // PAGE + 1 + given.first + index
+            page = PILOT // PAGE + jnp.where(index < 0, 0, 1 + given.first + index)
             values, gradients, focuses, rejected, cramped = self._measure(place(carry.point), given, page, focuses)
             moved = self._update(carry, values, gradients, given)
             retreated = carry._replace(point=(carry.point + carry.accepted) / 2)
             found = Trail(carry.point, values, gradients, rejected, cramped)
-            carry = jax.tree.map(lambda a, b: jnp.where(rejected, a, b).astype(a.dtype), retreated, moved)
-            return carry, focuses, jax.tree.map(lambda all_, own: all_.at[index].set(own), trail, found)
+            moved = jax.tree.map(lambda a, b: jnp.where(rejected, a, b).astype(a.dtype), retreated, moved)
+            trail = jax.tree.map(lambda all_, own: all_.at[jnp.maximum(index, 0)].set(own), trail, found)
+            return choose(index < 0, carry, moved), focuses, trail
 
         count, targets = len(self.space.elements), len(self.targets)
         flags = jnp.zeros(LENGTH, bool)
         trail = Trail(
             jnp.zeros((LENGTH, count)), jnp.zeros((LENGTH, targets)), jnp.zeros((LENGTH, targets, count)), flags, flags
         )
-        focuses = [
-            sampler.focus(place(given.carry.point), given.key, pace, lanes)
-            for sampler, pace, lanes in zip(self.samplers, given.paces, given.counts, strict=True)
-        ]
-        carry, _, trail = jax.lax.fori_loop(jnp.uint32(0), given.iterations, iterate, (given.carry, focuses, trail))
-        return carry, trail
+        return jax.lax.fori_loop(given.start, given.stop, iterate, (given.carry, given.focuses, trail))
 
     def _measure(self, vector: jax.Array, given: Arguments, page: Any, focuses: Any) -> Any:
         """Each target's measure and its gradient. One iteration's histograms place the next one's windows."""
@@ -119,11 +120,8 @@ class Stage:
                 ):
                     found.setdefault((name, term), offset + index)
             rows.append(own)
-            refocused.append(
-                jax.tree.map(
-                    lambda old, new, fault=fault: jnp.where(fault, old, new), focus, sampler.refocus(focus, tally)
-                )
-            )
+            # Windows that are still blank give no estimate, which is no fault of the point.
+            refocused.append(choose(fault & (page > PILOT // PAGE), focus, sampler.refocus(focus, tally)))
             rejected, cramped = rejected | fault, cramped | (tally.faulty_lanes["room"] > 0)
         terms = [(), *((element,) for element in self.space.elements)]
         table = jnp.concatenate(rows)[

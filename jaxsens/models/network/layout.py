@@ -12,8 +12,8 @@ from jaxsens.distributions.base import Distribution, as_distribution, real
 from jaxsens.distributions.clocks import Schedule
 from jaxsens.distributions.discrete import Categorical
 from jaxsens.errors import InputError, UnstableError, unknown_name
+from jaxsens.jaxprs.marks import continuous, variation
 from jaxsens.models.times import known_mean
-from jaxsens.tracing.marks import continuous, variation
 
 MAX_STATIONS = 100
 MAX_SERVERS = 10_000

@@ -18,13 +18,13 @@ from jaxsens.distributions.decisions import When
 from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError
 from jaxsens.horizons import SteadyState, Steps
+from jaxsens.jaxprs.marks import reordering
 from jaxsens.models.contract import Count, Event, Held, Model, Setting, Step
 from jaxsens.models.lines import first, least, picked, some, total
 from jaxsens.models.network import layout
 from jaxsens.models.network.layout import Station
 from jaxsens.models.network.station import BLOCKED, BUSY, STARTING, Desk, each
 from jaxsens.models.times import sign_checks
-from jaxsens.tracing.marks import reordering
 
 OUTSIDE = np.int32(-1)
 

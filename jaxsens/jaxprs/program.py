@@ -4,8 +4,19 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.extend.core import Literal
+
+JIT = frozenset({"jit"})
+# Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
+CALLS = JIT | {
+    "closed_call",
+    "eval_jaxpr",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "custom_vmap_call",
+    "remat2",
+    "checkpoint",
+}
 
 
 class Op(NamedTuple):
@@ -18,11 +29,14 @@ class Op(NamedTuple):
     def name(self) -> str:
         return self.equation.primitive.name
 
+    @property
+    def has_effects(self) -> bool:
+        """JAX counts the use of a named axis as an effect too, but it changes nothing."""
+        return any(type(effect).__name__ != "NamedAxisEffect" for effect in self.equation.effects)
+
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
-        values = self.equation.params.values()
-        found = [item for value in values for item in (value if type(value) is tuple else [value])]
-        return [Program(item) for item in found if hasattr(item, "eqns")]
+        return [Program(jaxpr) for jaxpr in _jaxprs(self.equation)]
 
     def apply(self, values: Sequence[Any]) -> list[Any]:
         primitive = self.equation.primitive
@@ -31,18 +45,23 @@ class Op(NamedTuple):
         return list(result) if primitive.multiple_results else [result]
 
 
-class Program:
-    """Nested `jit` calls are inlined, unused operations are left out, and variables are numbered."""
+def _jaxprs(equation: Any) -> list[Any]:
+    found = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
+    return [item for item in found if hasattr(item, "eqns")]
 
-    def __init__(self, jaxpr: Any, out_tree: Any = None) -> None:
-        self.out_tree = out_tree
+
+class Program:
+    """The calls named by `inline` are inlined, unused operations are left out, and variables are numbered."""
+
+    def __init__(self, jaxpr: Any, out_tree: Any = None, inline: frozenset[str] = JIT) -> None:
+        self.out_tree, self._inlined = out_tree, inline
         self.avals: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.ops: list[Op] = []
         self.inputs = [self._variable(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
-        self.outputs = self._inline(jaxpr, self.inputs, "")
+        self.outputs = self._inline(jaxpr, self.inputs, "", self.ops)
         needed = self.sources(self.outputs)
-        self.ops = [op for op in self.ops if op.equation.effects or needed.intersection(op.outputs)]
+        self.ops = [op for op in self.ops if op.has_effects or needed.intersection(op.outputs)]
 
     @classmethod
     def trace(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
@@ -53,55 +72,48 @@ class Program:
         """The given variables and all that they are computed from."""
         found = set(variables)
         for op in reversed(self.ops):
-            if op.equation.effects or found.intersection(op.outputs):
+            if op.has_effects or found.intersection(op.outputs):
                 found.update(op.inputs)
         return found
 
     def run(self, arguments: Any, apply: Callable[[Op, Sequence[Any]], list[Any]] = Op.apply) -> Any:
         return self._finish(self.ops, self.constants, arguments, apply)
 
-    def feed(self, update: Callable[[bytes], None]) -> None:
-        """Pass every operation and constant to a hash."""
-        for op in self.ops:
-            update(op.name.encode())
-            for variable in op.inputs:
-                update(np.asarray(self.constants.get(variable, variable)).tobytes())
-            for body in op.bodies():
-                body.feed(update)
-            update(repr([value for value in op.equation.params.values() if isinstance(value, int)]).encode())
-
-    def narrow_outputs(self, positions: Iterable[int]) -> None:
-        """Where one of these outputs is a scalar broadcast to an array, return the scalar."""
-        makers = {op.outputs[0]: op for op in self.ops if op.name == "broadcast_in_dim"}
-        for position in positions:
-            maker = makers.get(self.outputs[position])
-            if maker is not None and not self.avals[maker.inputs[0]].shape:
-                self.outputs[position] = maker.inputs[0]
-
     def output_shapes(self) -> Any:
         avals = [self.avals[i] for i in self.outputs]
         return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])
 
-    def hoist(self, barriers: Callable[["Program", list[Op]], set[int]] | None = None) -> Callable[..., Any]:
+    def hoist(self) -> Callable[..., Any]:
         """Compute now whatever does not depend on the arguments, and return the rest as a function.
 
         XLA leaves such work inside a loop: a Cholesky factor or a gamma table would be rebuilt at every step.
-        `barriers` names the results that XLA must store rather than recompute.
         """
-        known, later = dict(self.constants), []
-        for op in self.ops:
-            fixed = not op.equation.effects and all(i in known for i in op.inputs)
-            if fixed:
+        known, later, waiting = dict(self.constants), [], self.ops[::-1]
+        while waiting:
+            op = waiting.pop()
+            fixed = [i in known for i in op.inputs]
+            if op.name == "custom_vmap_call" and any(fixed) and not all(fixed):
+                waiting += self._for_many_calls(op, fixed)[::-1]
+                known |= self.constants
+                continue
+            if hoisted := all(fixed) and not op.has_effects:
                 known.update(zip(op.outputs, op.apply([known[i] for i in op.inputs]), strict=True))
-            if not fixed or op.name == "broadcast_in_dim":  # a broadcast is cheaper to redo than to read
+            if not hoisted or op.name == "broadcast_in_dim":  # a broadcast is cheaper to redo than to read
                 later.append(op)
-        stored = barriers(self, later) if barriers else set()
+        return lambda *arguments: self._finish(later, known, arguments, Op.apply)
 
-        def apply(op: Op, values: Sequence[Any]) -> list[Any]:
-            results = zip(op.outputs, op.apply(values), strict=True)
-            return [jax.lax.optimization_barrier(x) if variable in stored else x for variable, x in results]
+    def _for_many_calls(self, op: Op, fixed: Sequence[bool]) -> list[Op]:
+        """A function's own rule for `vmap` is how to call it many times with some operands fixed, as a loop does too."""
 
-        return lambda *arguments: self._finish(later, known, arguments, apply)
+        def once_of_many(*operands: jax.Array) -> list[jax.Array]:
+            given = [x if flag else x[None] for x, flag in zip(operands, fixed, strict=True)]
+            return [x[0] for x in jax.vmap(op.apply, ([None if flag else 0 for flag in fixed],))(given)]
+
+        shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in op.inputs]
+        found: list[Op] = []
+        results = self._inline(jax.make_jaxpr(once_of_many)(*shapes), op.inputs, op.scope, found)
+        renamed = dict(zip(results, op.outputs, strict=True))
+        return [own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found]
 
     def _finish(self, ops: list[Op], known: dict[int, Any], arguments: Any, apply: Callable[..., list[Any]]) -> Any:
         values = known | dict(zip(self.inputs, jax.tree.leaves(arguments), strict=True))
@@ -117,7 +129,7 @@ class Program:
         self.constants[number := self._variable(aval)] = value
         return number
 
-    def _inline(self, closed: Any, inputs: Sequence[int], scope: str) -> list[int]:
+    def _inline(self, closed: Any, inputs: Sequence[int], scope: str, ops: list[Op]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -129,11 +141,11 @@ class Program:
         for equation in jaxpr.eqns:
             operands = tuple(map(number, equation.invars))
             inner_scope = f"{scope}/{equation.source_info.name_stack}"
-            if equation.primitive.name == "jit":
-                name = equation.params["name"]
-                results = self._inline(equation.params["jaxpr"], operands, f"{inner_scope}/<{name}>")
+            if equation.primitive.name in self._inlined:
+                name = equation.params.get("name")
+                results = self._inline(_jaxprs(equation)[0], operands, f"{inner_scope}/<{name}>", ops)
             else:
                 results = [self._variable(var.aval) for var in equation.outvars]
-                self.ops.append(Op(equation, operands, tuple(results), inner_scope))
+                ops.append(Op(equation, operands, tuple(results), inner_scope))
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))

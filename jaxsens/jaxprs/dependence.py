@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsens.tracing.marks import CONTINUOUS, REORDERING
-from jaxsens.tracing.program import Op, Program
+from jaxsens.jaxprs.marks import CONTINUOUS, REORDERING
+from jaxsens.jaxprs.program import Op, Program
 
 
 def _names(text: str) -> frozenset[str]:
@@ -83,7 +83,7 @@ def propagate(program: Program, inputs: Sequence[Dependence], *, nested: bool = 
         known.update(zip(op.outputs, results, strict=True))
         if undefined.intersection(op.inputs) or _is_partial(op, operands):
             undefined.update(op.outputs)
-        if op.equation.effects:  # a write to a mutable array reaches every later read
+        if op.has_effects:  # a write to a mutable array reaches every later read
             whole = union(operands)
             written = [i for i in op.inputs if isinstance(program.avals[i], jax.ref.AbstractRef)]
             known.update(dict.fromkeys(written, whole._replace(jumps=whole.any)))

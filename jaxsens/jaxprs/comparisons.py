@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsens.tracing.dependence import ORDER_COMPARISONS
-from jaxsens.tracing.marks import CONTINUOUS, continuous
-from jaxsens.tracing.program import Op, Program
+from jaxsens.jaxprs.dependence import ORDER_COMPARISONS
+from jaxsens.jaxprs.marks import CONTINUOUS, continuous
+from jaxsens.jaxprs.program import Op, Program
 
 MAX_COMPARISONS = 32
 

@@ -1,0 +1,232 @@
+"""Arrays as functions from an index to a value.
+
+A small array is a value for each element, so moving its elements about costs nothing. A large one lives in memory, or
+is only a formula, which is worked out inside the loop that reads it.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from jaxsens.compiler import arithmetic
+from jaxsens.compiler.graph import ADDRESS, BOOL, INDEX, Code, Scope, Value
+from jaxsens.compiler.limits import MAX_SCRATCH, Unsupported
+
+SMALL = 8  # elements
+CHEAP = 2  # operations that are redone rather than stored
+ALIGNMENT = 64
+_FLAG = np.dtype(np.uint8)  # a flag in memory
+
+Shape = tuple[int, ...]
+Position = int | Value
+Index = tuple[Position, ...]
+_serials = itertools.count()
+
+
+def next_serial() -> int:
+    return next(_serials)
+
+
+def position(value: Position) -> Position:
+    return int(value.known) if isinstance(value, Value) and value.known is not None else value  # type: ignore[call-overload]
+
+
+def ravel(index: Index, shape: Shape) -> Position:
+    offset: Position = 0
+    for own, size in zip(index, shape, strict=True):
+        offset = offset * size + own if size > 1 else offset
+    return offset
+
+
+def unravel(offset: Position, shape: Shape) -> Index:
+    index: list[Position] = []
+    for axis in range(len(shape)):
+        stride = math.prod(shape[axis + 1 :])
+        own = 0 if shape[axis] == 1 else offset // stride if isinstance(offset, int) else offset / stride
+        index.append(own)
+        offset = offset - own * stride
+    return tuple(index)
+
+
+def within(own: Position, size: int) -> Position:
+    """The nearest position in an axis of this size."""
+    if isinstance(own, int) or size == 1:
+        return min(max(own, 0), size - 1) if isinstance(own, int) else 0
+    if own.dtype.itemsize < INDEX.itemsize:
+        own = arithmetic.convert(own, INDEX)
+    return position(arithmetic.convert(arithmetic.clamp(0, own, size - 1), INDEX))
+
+
+def fold(code: Code, shape: Shape, body: Callable[..., Sequence[Value] | None], *start: Value) -> Sequence[Value]:
+    """`values = body(index, *values)` for each index in order. Trailing axes that are small together are unrolled."""
+    if math.prod(shape) <= SMALL:
+        values: Sequence[Value] = start
+        for index in np.ndindex(*shape):
+            values = body(index, *values) or ()
+        return values
+
+    def turn(first: Position, *values: Value) -> Sequence[Value]:
+        return fold(code, shape[1:], lambda rest, *values: body((first, *rest), *values), *values)
+
+    return turn(0, *start) if shape[0] == 1 else code.repeat(shape[0], turn, *start)
+
+
+class Memory:
+    """A stretch of memory. Where it is varying, each element is a vector. Every index into it must be in range."""
+
+    def __init__(self, address: Value, dtype: np.dtype, varying: bool, stores: Value | None = None) -> None:
+        self.code, self.address, self.dtype, self.varying = address.code, address, dtype, varying
+        self.scope, self.serial, self.shared = self.code.scope, next_serial(), False
+        # A load depends on this, and this on every store, so that memory that is never read is never written.
+        self.stores = Value("stores", BOOL, False, [], None, self.code.root) if stores is None else stores
+
+    @classmethod
+    def at_slot(cls, code: Code, slot: int, dtype: np.dtype) -> "Memory":
+        """The caller's own, whose address is in the table that the function is given."""
+        memory = cls(code.pure("slot", ADDRESS, (), slot), dtype, False)
+        memory.shared = True
+        return memory
+
+    @classmethod
+    def allocate(cls, code: Code, size: int, dtype: np.dtype, varying: bool, stores: Value | None = None) -> "Memory":
+        start = code.scratch
+        code.scratch += -(-size * dtype.itemsize * (code.lanes if varying else 1) // ALIGNMENT) * ALIGNMENT
+        if code.scratch > MAX_SCRATCH:
+            raise Unsupported(f"the program needs over {MAX_SCRATCH / 2**30:g} GiB for its arrays")
+        with code.inside(code.root):
+            address = code.pure("offset", ADDRESS, (code.pure("slot", ADDRESS, (), 0),), start)
+        return cls(address, dtype, varying, stores)
+
+    def _index(self, offset: Position) -> Value:
+        if isinstance(offset, int):
+            return self.code.constant(offset, INDEX)
+        return offset * self.code.lanes + self.code.lane() if offset.varying and self.varying else offset
+
+    def load(self, offset: Position, since: Scope | None = None) -> Value:
+        """`since` is the scope in which it was last written, if the load may be moved out as far as that."""
+        index, dtype = self._index(offset), _FLAG if self.dtype == BOOL else self.dtype
+        scope = self.code.home(since, index.scope) if since else None
+        found = self.code.add(
+            "load", dtype, self.varying or index.varying, (self.address, index, self.stores), None, scope
+        )
+        return arithmetic.convert(found, self.dtype)
+
+    def store(self, offset: Position, value: Value) -> None:
+        assert value.dtype == self.dtype and (self.varying or not value.varying)
+        value = arithmetic.convert(value, _FLAG) if self.dtype == BOOL else value
+        operands = (self.address, self._index(offset), self.code.spread(value) if self.varying else value)
+        self.stores.operands.append(self.code.add("store", value.dtype, self.varying, operands))  # type: ignore[attr-defined]
+
+    def fill(self, array: "Array") -> None:
+        if isinstance(array, Stored):
+            array = array.reshaped((array.size,))
+        fold(self.code, array.shape, lambda index: self.store(ravel(index, array.shape), array.at(index)))
+
+
+class Array:
+    """`cost` counts the operations behind an element, and `reads` is the memory that they read."""
+
+    def __init__(self, scope: Scope, shape: Shape, dtype: np.dtype, varying: bool) -> None:
+        self.scope, self.code, self.shape, self.dtype, self.varying = scope, scope.code, shape, dtype, varying
+        self.size, self.cost, self.reads = math.prod(shape), 0, frozenset[Memory]()
+        self._found: dict[Index, Value] = {}
+
+    def at(self, index: Iterable[Position]) -> Value:
+        key = tuple(map(position, index))
+        found = self._found.get(key)
+        if found is None or not self.code.scope.sees(found.scope):
+            found = self._found[key] = self._element(key)
+        return found
+
+    def _element(self, index: Index) -> Value:
+        raise NotImplementedError
+
+    def elements(self) -> list[Value]:
+        return [self.at(index) for index in np.ndindex(*self.shape)]
+
+    def row(self, first: Position) -> "Array":
+        return Formula(self.code, self.shape[1:], self.dtype, lambda index: self.at((first, *index)), [self])
+
+    def copy(self, varying: bool = False) -> "Stored":
+        """In new memory, written now."""
+        memory = Memory.allocate(self.code, self.size, self.dtype, varying or self.varying)
+        memory.fill(self)
+        return Stored(memory, self.shape)
+
+    @functools.cached_property
+    def _stored(self) -> "Stored":
+        with self.code.inside(self.scope):
+            stored = self.copy()
+        stored.memory.shared = True
+        return stored
+
+    def settled(self) -> "Array":
+        """The same array, in a form whose elements are cheap to read many times."""
+        return self._stored if self.cost > CHEAP else self
+
+
+class Registers(Array):
+    def __init__(self, scope: Scope, shape: Shape, dtype: np.dtype, values: Sequence[Value]) -> None:
+        super().__init__(scope, shape, dtype, any(value.varying for value in values))
+        self.values = values
+
+    def at(self, index: Iterable[Position]) -> Value:
+        return self.values[0] if self.size == 1 else super().at(index)
+
+    def _element(self, index: Index) -> Value:
+        offset = position(ravel(index, self.shape))
+        if isinstance(offset, int) or len(set(self.values)) == 1:
+            return self.values[offset if isinstance(offset, int) else 0]
+        return arithmetic.choose(offset, *self.values) if offset.varying else self._stored.at(index)
+
+
+class Stored(Array):
+    """`known` holds the numbers, for a constant."""
+
+    def __init__(
+        self, memory: Memory, shape: Shape, scope: Scope | None = None, known: np.ndarray | None = None
+    ) -> None:
+        super().__init__(scope or memory.code.scope, shape, memory.dtype, memory.varying)
+        self.memory, self.known, self.reads = memory, known, frozenset([memory])
+
+    def _element(self, index: Index) -> Value:
+        offset = position(ravel(index, self.shape))
+        if self.known is not None and isinstance(offset, int):
+            return self.code.constant(self.known.flat[offset], self.dtype)
+        return self.memory.load(offset, self.scope)
+
+    def reshaped(self, shape: Shape) -> "Stored":
+        return Stored(self.memory, shape, self.scope, self.known)
+
+
+class Formula(Array):
+    def __init__(
+        self,
+        code: Code,
+        shape: Shape,
+        dtype: np.dtype,
+        element: Callable[[Index], Value],
+        sources: Sequence[Array],
+        cost: int = 0,
+    ) -> None:
+        super().__init__(code.scope, shape, dtype, any(source.varying for source in sources))
+        self.cost = cost + sum(source.cost for source in sources)
+        self.depth: int = 1 + max((getattr(source, "depth", 0) for source in sources), default=0)
+        self.reads, self._formula = frozenset().union(*(source.reads for source in sources)), element
+
+    def _element(self, index: Index) -> Value:
+        return self._formula(index)
+
+
+def scalar(value: Value) -> Registers:
+    return Registers(value.code.scope, (), value.dtype, (value,))
+
+
+def in_registers(array: Array) -> Registers:
+    if isinstance(array, Registers):
+        return array
+    with array.code.inside(scope := array.code.home(array.scope)):
+        return Registers(scope, array.shape, array.dtype, array.elements())

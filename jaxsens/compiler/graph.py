@@ -1,0 +1,291 @@
+"""The function being built: scalar operations in nested loops.
+
+A value is uniform, one number for all lanes, or varying, a vector register with a number for each. Equal operations are
+made once, and each in the outermost loop that has its operands, so LLVM needs no optimising pass of its own.
+"""
+
+import contextlib
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+
+import numpy as np
+
+from jaxsens.compiler.limits import MAX_OPERATIONS, Unsupported
+
+BOOL, INDEX, ADDRESS = np.dtype(bool), np.dtype(np.int32), np.dtype("V8")
+Number = bool | int | float | np.generic
+
+_COMPARISONS = ("lt", "le", "eq", "ne")
+_FOLDS: dict[str, Callable[..., Number]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "xor", *_COMPARISONS)},
+    "and": operator.and_,
+    "or": operator.or_,
+}
+
+
+class Scope:
+    """The whole function, or one loop of it. A `guarded` loop is a branch, so nothing is moved out of it."""
+
+    def __init__(self, code: "Code", parent: "Scope | None" = None, guarded: bool = False) -> None:
+        self.code, self.parent = code, parent
+        self.chain: tuple[Scope, ...] = (*parent.chain, self) if parent else (self,)
+        self.depth = len(self.chain) - 1
+        self.floor: Scope = self if guarded or parent is None else parent.floor
+        self.items: list[Value | Scope] = []
+        self.control: list[Value] = []  # the test that keeps the loop going
+
+    def sees(self, other: "Scope") -> bool:
+        return other.depth <= self.depth and self.chain[other.depth] is other
+
+
+class Value:
+    """The result of one operation. Arithmetic on it adds operations, and plain numbers take its type."""
+
+    __slots__ = ("detail", "dtype", "op", "operands", "scope", "varying")
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to it
+
+    def __init__(
+        self, op: str, dtype: np.dtype, varying: bool, operands: Sequence["Value"], detail: Hashable, scope: Scope
+    ) -> None:
+        self.op, self.dtype, self.varying = op, dtype, varying
+        self.operands, self.detail, self.scope = operands, detail, scope
+
+    @property
+    def code(self) -> "Code":
+        return self.scope.code
+
+    @property
+    def known(self) -> np.generic | None:
+        """The number, where it is a constant."""
+        return self.detail if self.op == "constant" else None  # type: ignore[return-value]
+
+    def like(self, other: "Operand") -> "Value":
+        return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
+
+    def binary(self, op: str, other: "Operand") -> "Value":
+        a, b = self, self.like(other)
+        if a.known is not None and op in ("add", "mul", "and", "or", "xor", "eq", "ne"):
+            a, b = b, a
+        dtype, right = BOOL if op in _COMPARISONS else a.dtype, b.known
+        if right is not None:
+            if a.known is not None and op in _FOLDS:
+                with np.errstate(all="ignore"):
+                    return self.code.constant(_FOLDS[op](a.known, right), dtype)
+            if (right == 0 and op in ("add", "sub", "or", "xor", "shl", "shr")) or (
+                right == 1 and op in ("mul", "div")
+            ):
+                return a
+            if a.dtype == BOOL and op in ("and", "or"):
+                return a if right == (op == "and") else b
+        if a is b and op in ("and", "or"):
+            return a
+        return self.code.pure(op, dtype, (a, b))
+
+    def __add__(self, other: "Operand") -> "Value":
+        return self.binary("add", other)
+
+    def __sub__(self, other: "Operand") -> "Value":
+        return self.binary("sub", other)
+
+    def __rsub__(self, other: Number) -> "Value":
+        return self.like(other) - self
+
+    def __mul__(self, other: "Operand") -> "Value":
+        return self.binary("mul", other)
+
+    def __truediv__(self, other: "Operand") -> "Value":
+        """For integers it rounds towards zero, and the caller must rule out a zero divisor."""
+        return self.binary("div", other)
+
+    def __rtruediv__(self, other: Number) -> "Value":
+        return self.like(other) / self
+
+    def __and__(self, other: "Operand") -> "Value":
+        return self.binary("and", other)
+
+    def __or__(self, other: "Operand") -> "Value":
+        return self.binary("or", other)
+
+    def __xor__(self, other: "Operand") -> "Value":
+        return self.binary("xor", other)
+
+    def __lshift__(self, bits: "Operand") -> "Value":
+        return self.binary("shl", bits)
+
+    def __rshift__(self, bits: "Operand") -> "Value":
+        """It keeps the sign of a signed integer."""
+        return self.binary("shr", bits)
+
+    def __lt__(self, other: "Operand") -> "Value":
+        return self.binary("lt", other)
+
+    def __le__(self, other: "Operand") -> "Value":
+        return self.binary("le", other)
+
+    def __gt__(self, other: "Operand") -> "Value":
+        return self.like(other) < self
+
+    def __ge__(self, other: "Operand") -> "Value":
+        return self.like(other) <= self
+
+    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+
+    def __invert__(self) -> "Value":
+        return self ^ ~self.dtype.type(0)
+
+    def __neg__(self) -> "Value":
+        return self.code.pure("neg", self.dtype, (self,)) if self.dtype.kind == "f" else 0 - self
+
+    def __bool__(self) -> bool:
+        raise TypeError("a value is not known until the program runs; use where.")
+
+    def equals(self, other: "Operand") -> "Value":
+        return self.binary("eq", other)
+
+    def differs(self, other: "Operand") -> "Value":
+        return self.binary("ne", other)
+
+    def where(self, yes: "Operand", no: "Operand") -> "Value":
+        """`yes` where this flag is set, and otherwise `no`. Two plain numbers are taken as indices."""
+        model = yes if isinstance(yes, Value) else no if isinstance(no, Value) else self.code.constant(0, INDEX)
+        yes, no = model.like(yes), model.like(no)
+        if self.known is not None or yes is no:
+            return yes if self.known else no
+        if yes.dtype == BOOL:
+            return (self & yes) | (~self & no)
+        return self.code.pure("select", yes.dtype, (self, yes, no))
+
+    def bits(self, dtype: np.dtype | str) -> "Value":
+        """The same bits as another type of the same size."""
+        if (dtype := np.dtype(dtype)) == self.dtype:
+            return self
+        if self.known is not None:
+            return self.code.constant(self.known.view(dtype), dtype)
+        return self.operands[0].bits(dtype) if self.op == "bits" else self.code.pure("bits", dtype, (self,))
+
+    def call(self, intrinsic: str, *more: "Operand") -> "Value":
+        """An LLVM intrinsic whose operands and result have one type."""
+        return self.code.pure("call", self.dtype, (self, *map(self.like, more)), intrinsic)
+
+
+Operand = Value | Number
+
+
+class Code:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.scope = self.root = Scope(self)
+        self.scratch = 0  # bytes
+        self.operations = 0
+        self.tables: list[np.ndarray] = []  # large constants, which are passed in like arguments
+        self.results: list[Value] = []  # whatever these do not depend on is left out
+        self._made: dict[Hashable, Value] = {}
+
+    def constant(self, number: Number, dtype: np.dtype) -> Value:
+        number = dtype.type(number)
+        key = (dtype, number.tobytes())
+        if key not in self._made:
+            self._made[key] = Value("constant", dtype, False, (), number, self.root)
+        return self._made[key]
+
+    def home(self, *scopes: Scope) -> Scope:
+        """The outermost place for something that needs what these scopes hold."""
+        home = self.scope.floor
+        for scope in scopes:
+            if scope.depth > home.depth:
+                home = scope
+        return home
+
+    def pure(
+        self, op: str, dtype: np.dtype, operands: Sequence[Value], detail: Hashable = None, varying: bool | None = None
+    ) -> Value:
+        """An operation with no effect and no way to fail. Unless told otherwise, it varies if an operand does."""
+        key = (op, dtype, detail, *operands)
+        if (found := self._made.get(key)) is not None and self.scope.sees(found.scope):
+            return found
+        if varying is None and (varying := any(operand.varying for operand in operands)):
+            operands = [self.spread(operand) for operand in operands]
+        home = self.home(*(operand.scope for operand in operands))
+        self._made[key] = found = self.add(op, dtype, varying, operands, detail, home)
+        return found
+
+    def add(
+        self,
+        op: str,
+        dtype: np.dtype,
+        varying: bool,
+        operands: Sequence[Value],
+        detail: Hashable = None,
+        scope: Scope | None = None,
+    ) -> Value:
+        """Append an operation as it is, by default to the current loop."""
+        self.operations += 1
+        if self.operations > MAX_OPERATIONS:
+            raise Unsupported(f"the program has over {MAX_OPERATIONS:,} operations")
+        value = Value(op, dtype, varying, operands, detail, scope or self.scope)
+        value.scope.items.append(value)
+        return value
+
+    def spread(self, value: Value) -> Value:
+        """The value in every lane."""
+        return value if value.varying else self.pure("spread", value.dtype, (value,), varying=True)
+
+    def lane(self) -> Value:
+        return self.pure("lane", INDEX, (), varying=True)
+
+    def of_lane(self, value: Value, lane: int) -> Value:
+        return self.pure("extract", value.dtype, (value,), lane, False) if value.varying else value
+
+    def in_any_lane(self, flag: Value) -> Value:
+        return self.pure("any", BOOL, (flag,), varying=False) if flag.varying else flag
+
+    @contextlib.contextmanager
+    def inside(self, scope: Scope) -> Iterator[None]:
+        before, self.scope = self.scope, scope
+        try:
+            yield
+        finally:
+            self.scope = before
+
+    def repeat(
+        self, count: Operand, body: Callable[..., Sequence[Value] | None], *start: Value, guarded: bool = False
+    ) -> list[Value]:
+        """`values = body(index, *values)` for each index below `count`. A value varies only if it does at the start."""
+        with Loop(self, guarded) as loop:
+            index, *values = (loop.carry(value) for value in (self.constant(0, INDEX), *start))
+            loop.require(index < count)
+            for value, following in zip((index, *values), (index + 1, *(body(index, *values) or ())), strict=True):
+                loop.advance(value, following)
+        return [loop.result(value) for value in values]
+
+
+class Loop:
+    """Within `with`: name what it carries, state its test, add its body, and then advance what it carries."""
+
+    def __init__(self, code: Code, guarded: bool = False) -> None:
+        self.code, self.outer, self.scope = code, code.scope, Scope(code, code.scope, guarded)
+
+    def __enter__(self) -> "Loop":
+        self.code.scope = self.scope
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.code.scope = self.outer
+        self.outer.items.append(self.scope)
+
+    def carry(self, start: Value, varying: bool = False) -> Value:
+        with self.code.inside(self.outer):
+            start = self.code.spread(start) if varying else start
+        return self.code.add("carried", start.dtype, start.varying, [start])
+
+    def require(self, test: Value) -> None:
+        self.scope.control.append(self.code.add("test", BOOL, False, (test,)))
+
+    def advance(self, carried: Value, following: Value) -> None:
+        assert carried.varying or not following.varying
+        carried.operands = [carried.operands[0], self.code.spread(following) if carried.varying else following]
+
+    def result(self, carried: Value) -> Value:
+        """After the loop: the last value."""
+        start, following = carried.operands
+        return start if following is carried else self.code.add("same", carried.dtype, carried.varying, (carried,))

@@ -1,0 +1,151 @@
+"""Loops and branches. Where the lanes disagree on a test, all go on, and each keeps what it should."""
+
+import functools
+from collections.abc import Sequence
+
+from jaxsens.compiler import arithmetic
+from jaxsens.compiler.arrays import SMALL, Array, Memory, Registers, Stored, next_serial
+from jaxsens.compiler.graph import INDEX, Loop, Value
+from jaxsens.compiler.site import Site, rule
+from jaxsens.jaxprs.control import scan_parts
+
+
+class _InRegisters:
+    """A small array that a loop carries."""
+
+    def __init__(self, start: Array, varying: bool) -> None:
+        self.start, self.varying, self.values = start, varying, start.elements()
+
+    def _array(self, values: Sequence[Value]) -> Array:
+        return Registers(self.start.code.scope, self.start.shape, self.start.dtype, values)
+
+    def enter(self, loop: Loop) -> Array:
+        self.values = [loop.carry(value, self.varying) for value in self.values]
+        return self._array(self.values)
+
+    def advance(self, loop: Loop, following: Array) -> None:
+        for value, own in zip(self.values, following.elements(), strict=True):
+            loop.advance(value, own)
+
+    def result(self, loop: Loop) -> Array:
+        return self._array([loop.result(value) for value in self.values])
+
+
+class _InMemory:
+    """A large one. It is changed in place where it can be; otherwise two stretches of memory take turns."""
+
+    def __init__(self, start: Stored) -> None:
+        self.start, first = start, start.memory
+        self.second = Memory.allocate(start.code, start.size, start.dtype, first.varying, first.stores)
+
+    def _at(self, address: Value) -> Memory:
+        return Memory(address, self.start.dtype, self.start.varying, self.start.memory.stores)
+
+    def enter(self, loop: Loop) -> Array:
+        self.now, self.other = (self._at(loop.carry(own.address)) for own in (self.start.memory, self.second))
+        return Stored(self.now, self.start.shape)
+
+    def advance(self, loop: Loop, following: Array) -> None:
+        self.in_place = isinstance(following, Stored) and following.memory is self.now
+        if not self.in_place:
+            self.other.fill(following)
+        addresses = [self.now.address, self.other.address]
+        for address, own in zip(addresses, addresses if self.in_place else addresses[::-1], strict=True):
+            loop.advance(address, own)
+
+    def result(self, loop: Loop) -> Array:
+        return Stored(self.start.memory if self.in_place else self._at(loop.result(self.now.address)), self.start.shape)
+
+
+def _carried(site: Site, operands: Sequence[Array], first: int, count: int) -> list[_InRegisters | _InMemory]:
+    varying = site.translator.variance.of_results(site.op, [operand.varying for operand in operands])
+    found: list[_InRegisters | _InMemory] = []
+    for place, flag in zip(range(first, first + count), varying, strict=False):
+        start, others = operands[place], [*operands[:place], *operands[place + 1 :]]
+        found.append(
+            _InRegisters(start, flag) if start.size <= SMALL else _InMemory(site.writable(start, others, flag))
+        )
+    return found
+
+
+def _chosen(site: Site, which: Array, cases: Sequence[Array], result: int) -> Array:
+    if len(set(cases)) == 1:
+        return cases[0]
+    return site.formula(
+        lambda index: arithmetic.choose(which.at(()), *(case.at(index) for case in cases)),
+        which,
+        *cases,
+        cost=1,
+        result=result,
+    )
+
+
+@rule("while")
+def _while(site: Site, *operands: Array) -> list[Array]:
+    run, tested = site.translator.run, site.params["cond_nconsts"]
+    fixed = tested + site.params["body_nconsts"]
+    constants = [operand.settled() for operand in operands[:fixed]]
+    carried = _carried(site, operands, fixed, len(site.results))
+    with Loop(site.code) as loop:
+        since = next_serial()
+        now = [own.enter(loop) for own in carried]
+        (goes_on,) = run(site.body(site.params["cond_jaxpr"]), [*constants[:tested], *now])
+        loop.require(site.code.in_any_lane(goes_on.at(())))
+        body = site.body(site.params["body_jaxpr"])
+        following = run(body, [*constants[tested:], *now], None if goes_on.varying else since)
+        for number, (own, old, new) in enumerate(zip(carried, now, following, strict=True)):
+            own.advance(loop, _chosen(site, goes_on, [old, new], number) if goes_on.varying else new)
+    return [own.result(loop) for own in carried]
+
+
+@rule("scan")
+def _scan(site: Site, *operands: Array) -> list[Array]:
+    (fixed, count), length, code = scan_parts(site.op), site.params["length"], site.code
+    constants, scanned = [operand.settled() for operand in operands[:fixed]], operands[fixed + count :]
+    varying = site.translator.variance.of_results(site.op, [operand.varying for operand in operands])
+    stacked = [site.blank(varying[number], number, in_memory=True) for number in range(count, len(site.results))]
+    if not length:
+        return [*operands[fixed : fixed + count], *(draft.finish() for draft in stacked)]
+    carried = _carried(site, operands, fixed, count)
+    with Loop(code) as loop:
+        since, turn = next_serial(), loop.carry(code.constant(0, INDEX))
+        now = [own.enter(loop) for own in carried]
+        loop.require(turn < length)
+        place = length - 1 - turn if site.params["reverse"] else turn
+        slices = [x.row(place) for x in scanned]
+        found = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)
+        for draft, own in zip(stacked, found[count:], strict=True):
+            draft.place(own, lambda index: (place, *index))
+        for own, following in zip(carried, found, strict=False):
+            own.advance(loop, following)
+        loop.advance(turn, turn + 1)
+    return [*(own.result(loop) for own in carried), *(draft.finish() for draft in stacked)]
+
+
+@rule("cond")
+def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
+    run, branches = site.translator.run, [site.body(branch) for branch in site.params["branches"]]
+    if site.params.get("branches_platforms") is not None:  # `platform_dependent`; a default has no platforms
+        wanted = next(i for i, own in enumerate(site.params["branches_platforms"]) if own is None or "cpu" in own)
+        return run(branches[wanted], operands)
+    operands, index = tuple(operand.settled() for operand in operands), which.at(())
+    if index.varying:
+        cases = zip(*(run(branch, operands) for branch in branches), strict=True)
+        return [_chosen(site, which, own, number) for number, own in enumerate(cases)]
+    varying = site.translator.variance.of_results(site.op, [own.varying for own in (which, *operands)])
+    drafts = [site.blank(flag, number, in_memory=True) for number, flag in enumerate(varying)]
+
+    def take(branch: int, turn: Value) -> None:
+        for draft, own in zip(drafts, run(branches[branch], operands), strict=True):
+            draft.place(own, lambda index: index)
+
+    for branch in range(len(branches)):  # each is a loop that runs once or not at all
+        taken = arithmetic.clamp(0, index, len(branches) - 1).equals(branch)
+        site.code.repeat(taken.where(1, 0), functools.partial(take, branch), guarded=True)
+    return [draft.finish() for draft in drafts]
+
+
+@rule("platform_index")
+def _platform(site: Site) -> Array:
+    """It is read only by a `cond`, which chooses for itself."""
+    return site.formula(lambda index: site.code.constant(0, site.dtype))

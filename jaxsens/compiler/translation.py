@@ -1,0 +1,137 @@
+"""From a jaxpr to LLVM's intermediate language, operation by operation."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsens.compiler import assembly, rules  # noqa: F401 - importing the rules enters them
+from jaxsens.compiler.arrays import (
+    CHEAP,
+    SMALL,
+    Array,
+    Formula,
+    Memory,
+    Registers,
+    Shape,
+    Stored,
+    in_registers,
+    next_serial,
+)
+from jaxsens.compiler.graph import Code
+from jaxsens.compiler.limits import MAX_ELEMENTS, Unsupported
+from jaxsens.compiler.site import RULES, Site
+from jaxsens.compiler.variance import Variance
+from jaxsens.jaxprs.program import Op, Program
+
+LANES = 8  # more would not fit the registers, and would wait longer for the slowest among them
+_DEEPEST = 24  # formulas within formulas, each of which is a few frames of Python's stack
+_TYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
+
+
+class Translation(NamedTuple):
+    """The function takes the addresses of its scratch memory, its arguments, its results and its tables, in order."""
+
+    text: str
+    calls: list[str]
+    scratch: int  # bytes
+    arguments: list[tuple[Shape, np.dtype]]
+    results: list[tuple[Shape, np.dtype]]
+    tables: list[np.ndarray]
+
+
+@jax.enable_x64()
+def translate(jaxpr: object, lanes: int = LANES) -> Translation:
+    """Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
+    translator = _Translator(Code(lanes))
+    code, program = translator.code, translator.variance.program(jaxpr)
+    arguments, results = ([_type(program.avals[i]) for i in own] for own in (program.inputs, program.outputs))
+    ends = [Stored(Memory.at_slot(code, 1 + i, dtype), shape) for i, (shape, dtype) in enumerate(arguments + results)]
+    translator.slots = 1 + len(ends)
+    for end, result in zip(ends[len(arguments) :], translator.run(program, ends[: len(arguments)]), strict=True):
+        if result.varying:
+            raise ValueError("a result differs between lanes; gather or sum it over them.")
+        end.memory.fill(result)
+        code.results.append(end.memory.stores)
+    return Translation(*assembly.write(code, "body"), code.scratch, arguments, results, code.tables)
+
+
+def _type(aval: jax.core.ShapedArray) -> tuple[Shape, np.dtype]:
+    if not isinstance(aval, jax.core.ShapedArray):
+        raise Unsupported(f"it lacks values of type {aval}")
+    if aval.dtype == jax.dtypes.float0:  # the derivative of an integer, which nothing reads
+        return aval.shape, np.dtype(bool)
+    if aval.dtype not in _TYPES:
+        raise Unsupported(f"it lacks numbers of type {aval.dtype}")
+    if math.prod(aval.shape) > MAX_ELEMENTS:
+        raise Unsupported(f"an array has over {MAX_ELEMENTS:,} elements")
+    return aval.shape, aval.dtype
+
+
+class _Translator:
+    def __init__(self, code: Code) -> None:
+        self.code, self.variance, self.slots = code, Variance(), 0
+        self._tables: dict[int, tuple[object, Stored]] = {}
+
+    def run(self, program: Program, operands: Sequence[Array], since: int | None = None) -> list[Array]:
+        """The program's results. It may overwrite the memory that was set aside `since` that serial number."""
+        code, scope, since = self.code, self.code.scope, next_serial() if since is None else since
+        uses = Counter([*(variable for op in program.ops for variable in op.inputs), *program.outputs])
+        live = {i: self._constant(own, program.avals[i]) for i, own in program.constants.items() if i in uses}
+        live |= {i: self._kept(own, uses[i]) for i, own in zip(program.inputs, operands, strict=True) if i in uses}
+
+        def is_spare(array: Stored) -> bool:
+            memory = array.memory
+            ours = memory.serial > since and memory.scope is scope is code.scope and not memory.shared
+            return ours and not any(memory in other.reads for other in live.values())
+
+        for op in program.ops:
+            given = [live[i] for i in op.inputs]
+            for variable in op.inputs:
+                uses[variable] -= 1
+                if not uses[variable]:
+                    del live[variable]
+            _require_rule(op)
+            # An operation whose operands do not change in a loop goes before that loop.
+            with code.inside(code.home(*(own.scope for own in given))):
+                site = Site(self, op, [_type(program.avals[i]) for i in op.outputs], is_spare)
+                found = self._apply(site, given)
+                live |= {i: self._kept(own, uses[i]) for i, own in zip(op.outputs, found, strict=True) if uses[i]}
+        return [live[variable] for variable in program.outputs]
+
+    def _apply(self, site: Site, operands: Sequence[Array]) -> Sequence[Array]:
+        if not any(math.prod(shape) for shape, _ in site.results):
+            return [Registers(self.code.root, shape, dtype, ()) for shape, dtype in site.results]
+        found = RULES[site.op.name](site, *operands)
+        return [found] if isinstance(found, Array) else found
+
+    def _kept(self, array: Array, uses: int) -> Array:
+        """A formula stays one only while that does no work twice."""
+        if array.size <= SMALL:
+            return in_registers(array)
+        if isinstance(array, Formula) and ((uses > 1 and array.cost > CHEAP) or array.depth > _DEEPEST):
+            with self.code.inside(self.code.home(array.scope)):
+                return array.copy()
+        return array
+
+    def _constant(self, value: object, aval: jax.core.ShapedArray) -> Array:
+        (shape, dtype), code = _type(aval), self.code
+        numbers = (
+            np.zeros(shape, bool) if aval.dtype == jax.dtypes.float0 else np.asarray(value).astype(dtype, order="C")
+        )
+        if numbers.size <= SMALL:
+            return Registers(code.root, shape, dtype, [code.constant(number, dtype) for number in numbers.flat])
+        if id(value) not in self._tables:
+            with code.inside(code.root):
+                memory = Memory.at_slot(code, self.slots + len(code.tables), dtype)
+                self._tables[id(value)] = value, Stored(memory, shape, known=numbers)
+            code.tables.append(numbers)
+        return self._tables[id(value)][1]
+
+
+def _require_rule(op: Op) -> None:
+    if op.name not in RULES:
+        raise Unsupported(f"it lacks the operation {op.name}")

@@ -1,0 +1,63 @@
+"""Which results of a loop or branch differ between lanes. That must be known before its body is translated."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+from jaxsens.jaxprs.control import scan_parts
+from jaxsens.jaxprs.program import CALLS, Op, Program
+
+_LANE = 1  # a set of sources is held as bits: this one for the lane's own number, and the next for each input
+_ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})
+
+
+class Variance:
+    def __init__(self) -> None:
+        self._programs: dict[int, tuple[object, Program]] = {}
+        self._summaries: dict[Program, list[int]] = {}
+
+    def program(self, jaxpr: object) -> Program:
+        if id(jaxpr) not in self._programs:
+            self._programs[id(jaxpr)] = jaxpr, Program(jaxpr, inline=CALLS)
+        return self._programs[id(jaxpr)][1]
+
+    def of_results(self, op: Op, operands: Sequence[bool]) -> list[bool]:
+        return [bool(own) for own in self._sources(op, [_LANE * flag for flag in operands])]
+
+    def _sources(self, op: Op, operands: list[int]) -> list[int]:
+        params = op.equation.params
+        if op.name == "cond":
+            cases = zip(*(self._through(branch, operands[1:]) for branch in params["branches"]), strict=True)
+            return [functools.reduce(operator.or_, own, operands[0]) for own in cases]
+        if op.name == "scan":
+            return self._looping(params["jaxpr"], operands, *scan_parts(op))
+        if op.name == "while":
+            tested, count = params["cond_nconsts"], len(op.outputs)
+            carried = self._looping(params["body_jaxpr"], operands[tested:], params["body_nconsts"], count)
+            (test,) = self._through(params["cond_jaxpr"], operands[:tested] + carried)
+            return [own | test for own in carried]
+        if op.name == "optimization_barrier":
+            return operands
+        whole = _LANE if op.name == "axis_index" else functools.reduce(operator.or_, operands, 0)
+        return [0 if op.name in _ACROSS_LANES else whole] * len(op.outputs)
+
+    def _looping(self, body: object, operands: list[int], first: int, count: int) -> list[int]:
+        while True:
+            found, carried = self._through(body, operands), operands[first : first + count]
+            found[:count] = map(operator.or_, found, carried)
+            if found[:count] == carried:
+                return found
+            operands = operands[:first] + found[:count] + operands[first + count :]
+
+    def _through(self, jaxpr: object, operands: list[int]) -> list[int]:
+        program = self.program(jaxpr)
+        if program not in self._summaries:
+            known = {variable: 2 << place for place, variable in enumerate(program.inputs)}
+            for op in program.ops:
+                known.update(zip(op.outputs, self._sources(op, [known.get(i, 0) for i in op.inputs]), strict=True))
+            self._summaries[program] = [known.get(variable, 0) for variable in program.outputs]
+        given = [(2 << place, own) for place, own in enumerate(operands) if own]
+        return [
+            functools.reduce(operator.or_, (own for bit, own in given if sources & bit), sources & _LANE)
+            for sources in self._summaries[program]
+        ]

@@ -1,0 +1,119 @@
+"""Turning a lane's program into something to call, with LLVM or with XLA, and keeping it for the next time."""
+
+import collections
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsens import compiler
+from jaxsens.engine.lanes import LANES, vectorised
+from jaxsens.errors import InputError
+
+COMPILERS = ("auto", "llvm", "xla")
+_KEPT = 128
+Submit = Callable[[Callable[[], "Compiled"]], "Future[Compiled]"]
+
+
+class Job(NamedTuple):
+    """A hashable function of one pytree, and how to compile it."""
+
+    function: Callable[[Any], Any]
+    width: int  # of a tile under XLA
+    compiler: str
+
+
+class Compiled(NamedTuple):
+    call: Callable[[Any], Any]  # it gives NumPy arrays
+    note: str | None = None  # why XLA stood in for LLVM
+
+
+_building: collections.OrderedDict[object, "Future[Compiled]"] = collections.OrderedDict()
+_tracing = threading.RLock()
+
+
+def _at_once(task: Callable[[], Compiled]) -> "Future[Compiled]":
+    future: Future[Compiled] = Future()
+    try:
+        future.set_result(task())
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def start(job: Job, arguments: object, device: jax.Device, submit: Submit = _at_once) -> "Future[Compiled]":
+    """Trace the job now, unless an equal one has been, and `submit` the rest, which needs little of Python's lock."""
+    leaves, tree = jax.tree.flatten(arguments)
+    native = job.compiler != "xla" and device.platform == "cpu"
+    types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    key = (job.function, tree, types, None if native else (device, job.width))
+    with _tracing:
+        if key not in _building or _has_crashed(_building[key]):
+            with jax.enable_x64():
+                _building[key] = submit(_for_llvm(job, arguments) if native else _for_xla(job, arguments, device))
+            if len(_building) > _KEPT:
+                _building.popitem(last=False)
+        _building.move_to_end(key)
+        return _building[key]
+
+
+def finish(
+    job: Job,
+    arguments: object,
+    device: jax.Device,
+    submit: Submit = _at_once,
+    wait: Callable[..., Compiled] = Future.result,
+) -> Compiled:
+    found = wait(start(job, arguments, device, submit))
+    if found.note is None:
+        return found
+    if job.compiler == "llvm":
+        raise InputError(f"compiler llvm cannot run this: {found.note}. Use compiler auto or xla.")
+    note = f"XLA stood in for the LLVM compiler, which is faster, because {found.note}."
+    return finish(job._replace(compiler="xla"), arguments, device, submit, wait)._replace(note=note)
+
+
+def _has_crashed(future: "Future[Compiled]") -> bool:
+    return future.done() and future.exception() is not None
+
+
+def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
+    trace = jax.make_jaxpr(lambda given: job.function(given), axis_env=[(LANES, compiler.LANES)], return_shape=True)
+    jaxpr, shapes = trace(arguments)
+    results = jax.tree.structure(shapes)
+    try:
+        translation = compiler.translate(jaxpr)
+    except compiler.Unsupported as error:
+        return lambda cause=error: _declined(cause)  # type: ignore[misc]
+
+    def build() -> Compiled:
+        try:
+            executable = compiler.Executable(translation)
+        except compiler.Unsupported as error:
+            return _declined(error)
+        return Compiled(lambda given: results.unflatten(executable(*jax.tree.leaves(given))))
+
+    return build
+
+
+def _declined(cause: Exception) -> Compiled:
+    return Compiled(NotImplemented, str(cause))
+
+
+def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Compiled]:
+    lowered = jax.jit(vectorised(job.function, job.width)).lower(jax.device_put(arguments, device))
+
+    def build() -> Compiled:
+        with jax.enable_x64():
+            executable = lowered.compile()
+
+        def call(given: object) -> object:
+            with jax.enable_x64():
+                return jax.tree.map(np.asarray, executable(given))
+
+        return Compiled(call)
+
+    return build
