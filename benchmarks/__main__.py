@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from benchmarks import footprint, methods, ratios
 from benchmarks.common import table
-from jaxsens.engine.workers import Workers
+from jaxsens.analyses.session import Options, Session
 
 SECTIONS = {
     section.__name__: section
@@ -14,10 +14,12 @@ SECTIONS = {
         ratios.queue,
         ratios.chain,
         ratios.network,
+        ratios.call_centre,
         ratios.one_percent,
         ratios.many_parameters,
         footprint.memory,
         footprint.start_up,
+        footprint.repeated_study,
         methods.phantoms,
         methods.variance_reduction,
         methods.stations,
@@ -32,7 +34,9 @@ def main() -> None:
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)!r}")
-    print(f"{Workers().describe()}, {platform.machine()}, Python {platform.python_version()}, JAX {version('jax')}")
+    print(
+        f"{Session(Options()).workers.describe()}, {platform.machine()}, Python {platform.python_version()}, JAX {version('jax')}"
+    )
     found = [ratio for name in chosen for ratio in SECTIONS[name]() or ()]
     if found:
         table("Ratios", "Ratio | Measured | Floor | Aim | Reached", [ratio.row() for ratio in found])

@@ -1,5 +1,7 @@
 """Memory and start-up, each measured in a process of its own."""
 
+import compileall
+import functools
 import os
 import statistics
 import subprocess
@@ -9,7 +11,9 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import CONFIGS, table
+import jaxsens as js
+from benchmarks import call_log
+from benchmarks.common import CONFIGS, REPEATS, table
 from benchmarks.ratios import Ratio
 
 _RUN = """
@@ -42,15 +46,61 @@ def _seconds(*command: str, **environment: str) -> float:
     return time.perf_counter() - started
 
 
+def _over_import(*words: str, **environment: str) -> tuple[float, float]:
+    """A command's seconds, and their ratio to `import jax` just before and after. The median of three counts."""
+    command, turns = str(Path(sys.executable).with_name("jaxsens")), []
+    before = _seconds(sys.executable, "-c", "import jax")
+    for _ in range(REPEATS):
+        own, after = _seconds(command, *words, **environment), _seconds(sys.executable, "-c", "import jax")
+        turns.append((2 * own / (before + after), own))
+        before = after
+    return statistics.median_low(turns)[::-1]
+
+
 def start_up() -> Iterator[Ratio]:
-    command = str(Path(sys.executable).with_name("jaxsens"))
-    estimate, turns = (command, "estimate", str(CONFIGS / "mg1.toml")), []
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as cache:
-            cached = [_seconds(*estimate, JAX_COMPILATION_CACHE_DIR=cache, JAXSENS_NO_CACHE="") for _ in range(2)]
-        turns.append([_seconds(sys.executable, "-c", "import jax"), _seconds(command, "--help"), *cached])
-    jax, _, cold, warm = medians = [statistics.median(own) for own in zip(*turns, strict=True)]
-    names = ['`python -c "import jax"`', "`jaxsens --help`", "`jaxsens estimate configs/mg1.toml`", "The same, cached"]
-    table("Start-up", "Command | Seconds", zip(names, medians, strict=True))
-    yield Ratio("First command, over `import jax`", cold / jax, 4, 4, False)
-    yield Ratio("The same with a warm cache", warm / jax, 4, 2, False)
+    compileall.compile_dir(Path(js.__file__).parent, quiet=1)  # as an installation does
+    cold = functools.partial(_over_import, JAXSENS_NO_CACHE="1")
+    examples = {path.stem: cold("estimate", str(path)) for path in sorted(CONFIGS.glob("*.toml"))}
+    with tempfile.TemporaryDirectory() as folder:
+        others = {"compare mg1": cold("compare", "mg1"), "estimate, fitted to a log": cold("estimate", _fitted(folder))}
+        others["estimate mg1, cached"] = _over_import("estimate", "mg1", XDG_CACHE_HOME=folder, JAXSENS_NO_CACHE="")
+    rows = [(f"estimate {name}", *own) for name, own in examples.items()] + [(n, *own) for n, own in others.items()]
+    table("Commands, from a cold start", "Command | Seconds | Over `import jax`", rows)
+    ratios, (compare, fitted, _) = [ratio for _, ratio in examples.values()], [ratio for _, ratio in others.values()]
+    yield Ratio("Cold `estimate` of the median example, over `import jax`", statistics.median(ratios), 3.5, 2, False)
+    yield Ratio("The same for the worst", max(ratios), 7, 4, False)
+    yield Ratio("Cold `compare mg1`, over `import jax`", compare, 7, 4, False)
+    yield Ratio("Cold `estimate` of a config fitted to a log, over `import jax`", fitted, 8, 4, False)
+
+
+def _fitted(folder: str) -> str:
+    """The config that `BENCHMARK_FITTED` names, or one fitted to a made-up month at a small call centre."""
+    if given := os.environ.get("BENCHMARK_FITTED"):
+        return given
+    config = Path(folder, "fitted.toml")
+    config.write_text(call_log.fitted_config())
+    return str(config)
+
+
+_TWICE = """
+import sys, time
+import jaxsens as js
+js.estimate, js.load  # their imports are no part of either run
+for _ in range(2):
+    started = time.perf_counter()
+    js.estimate(*js.load(sys.argv[1]), progress=False)
+    print(time.perf_counter() - started)
+"""
+
+
+def repeated_study() -> Iterator[Ratio]:
+    found = {}
+    for name in ("mg1", "dimerisation", "inventory", "rework", "call_centre"):
+        command = [sys.executable, "-c", _TWICE, str(CONFIGS / f"{name}.toml")]
+        first, second = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+        found[name] = first, second, second / first
+    rows = [(name, *own) for name, own in found.items()]
+    table("A new study with the same code", "Example | Seconds at first | Seconds again | Ratio", rows)
+    yield Ratio(
+        "A repeated study over its first run", statistics.median(own[2] for own in found.values()), 0.3, 0.1, False
+    )

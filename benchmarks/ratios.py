@@ -11,11 +11,12 @@ import numpy as np
 
 import jaxsens as js
 from benchmarks.common import checked, example, mm1_study, ours, race, table
-from benchmarks.peers import dimerisation, mg1, mm1, rework
+from benchmarks.peers import dimerisation, erlang, mg1, mm1, rework
 from benchmarks.peers.outcome import Outcome
+from jaxsens.analyses.session import Options, Session
+from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
 from jaxsens.engine.tile import BLOCK
-from jaxsens.engine.uniforms import Generated, Stream, seed_key
-from jaxsens.engine.workers import Workers
+from jaxsens.engine.uniforms import Generated, Noise, Stream, seed_key
 
 LIGHT = {"lam": 0.5, "mu": 1.0}
 
@@ -51,28 +52,29 @@ class Lindley(js.Model):
 
 
 def _only_draws(key: Any) -> Any:
-    """Two exponentials for each of 1,000 customers on 8 tiles of lanes, made as the engine makes them and summed."""
-    on_cpu = jax.default_backend() == "cpu"
-    source = Generated({"gap": Stream(()), "service": Stream(())}, key, np.uint32(0), False, "independent", on_cpu)
+    """Two exponentials for each of 1,000 customers on 8,192 lanes, made as the engine makes them and summed."""
+    source = Generated({"gap": Stream(()), "service": Stream(())}, key, np.uint32(0), False, "independent")
 
-    def block(index: Any, totals: Any) -> Any:
-        lanes = jnp.arange(1024, dtype=jnp.uint32) + (index // 125 * 1024).astype(jnp.uint32)
-        words = source.presample(lanes, index % 125 * BLOCK, BLOCK)
+    def block(index: Any, total: Any) -> Any:
+        lane = own_place() + (index // 125 * tile_width()).astype(jnp.uint32)
+        words = source.presample(lane, index % 125 * BLOCK, BLOCK)
 
-        def step(offset: Any, totals: Any) -> Any:
-            noise = source.select(words, lanes, offset)
-            return {name: totals[name] + source.unit(noise, name, None).exponential() for name in totals}
+        def step(offset: Any, total: Any) -> Any:
+            return total + sum(
+                unit.exponential() for unit in source.units(Noise(source.select(words, offset), lane), {}).values()
+            )
 
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BLOCK), step, totals)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BLOCK), step, total)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(1000), block, dict.fromkeys(source.streams, jnp.zeros(1024)))
+    return of_all_lanes(jax.lax.fori_loop(jnp.int32(0), jnp.int32(125 * 8192 // tile_width()), block, jnp.zeros(())))
 
 
 def draws_alone(seed: int) -> Outcome:
     started, keys = time.perf_counter(), [seed_key(32 * seed + task) for task in range(32)]
-    means = np.concatenate([totals["gap"] for totals in Workers().map(_only_draws, keys)]) / 8000
+    totals = np.array(list(Session(Options()).workers.map(_only_draws, keys, 1024)))
+    means = totals.ravel() / (2 * 1000 * 8192 / totals.shape[1])
     stderr = means.std() / np.sqrt(len(means))
-    return Outcome({"gap": means.mean()}, {"gap": stderr}, 8000 * len(means), time.perf_counter() - started)
+    return Outcome({"gap": means.mean()}, {"gap": stderr}, 1000 * 8192 * len(keys), time.perf_counter() - started)
 
 
 def queue() -> Iterator[Ratio]:
@@ -99,8 +101,8 @@ def queue() -> Iterator[Ratio]:
         [(n, o.rate / 1e6) for n, o in found.items()],
     )
     _, value, built_in, users, cycles, _, numba, plain, ciw = (outcome.rate for outcome in found.values())
-    yield Ratio("M/M/1 against Numba by hand", built_in / numba, 1, 2)
-    yield Ratio("A user's own M/M/1 against Numba by hand", users / numba, 1, 2)
+    yield Ratio("M/M/1 against Numba by hand", built_in / numba, 1.7, 3)
+    yield Ratio("A user's own M/M/1 against Numba by hand", users / numba, 1.7, 3)
     yield Ratio("M/M/1 against plain JAX", built_in / plain, 10, 20)
     yield Ratio("M/M/1 against Ciw", built_in / ciw, 3000, 7000)
     yield Ratio("Steady state against the fixed horizon", cycles / built_in, 0.6, 0.9)
@@ -121,8 +123,8 @@ def chain() -> Iterator[Ratio]:
         [(n, o.rate / 1e3) for n, o in found.items()],
     )
     own, numba, stochastix = (outcome.rate for outcome in found.values())
-    yield Ratio("Dimerisation against stochastix", own / stochastix, 20, 60)
-    yield Ratio("Dimerisation against Numba by hand", own / numba, 0.5, 1.2)
+    yield Ratio("Dimerisation against stochastix", own / stochastix, 25, 60)
+    yield Ratio("Dimerisation against Numba by hand", own / numba, 0.75, 1.5)
 
 
 def network() -> Iterator[Ratio]:
@@ -145,7 +147,19 @@ def network() -> Iterator[Ratio]:
         [(n, r / 1e6) for n, r in rates.items()],
     )
     counted, _, ciw = rates.values()
-    yield Ratio("Rework network against Ciw", counted / ciw, 200, 1000)
+    yield Ratio("Rework network against Ciw", counted / ciw, 2500, 5000)
+
+
+def call_centre() -> Iterator[Ratio]:
+    steady, params = example("call_centre")
+    study, exact = js.Study(steady.model, js.Steps(700), steady.measures), erlang.abandoned(700, 10, 20, **params)
+    run = functools.partial(ours, study, params, method="lr", samples=100_000)
+    found = race({name: (run(compiler=name), exact) for name in ("llvm", "xla")})
+    rows = [(f'`compiler="{name}"`', outcome.rate / 1e6) for name, outcome in found.items()]
+    table(
+        "The call centre's first 700 customers: value and LR gradient", "Contestant | Million customers a second", rows
+    )
+    yield Ratio("Call centre against XLA", found["llvm"].rate / found["xla"].rate, 5, 10)
 
 
 def one_percent() -> Iterator[Ratio]:

@@ -1,6 +1,7 @@
 """A pytree of parameters as one named vector."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -78,16 +79,15 @@ class Layout:
 
     def varied(self, leaves: Sequence[Any], wrt: Sequence[int], values: Any) -> list[Any]:
         """The leaves with the `wrt` elements replaced. Other leaves stay as they are, and so carry no derivative."""
-        varied = list(leaves)
-        for leaf in sorted({self.owners[i] for i in wrt}):
-            positions = [position for position, i in enumerate(wrt) if self.owners[i] == leaf]
-            offsets = [wrt[position] - self.starts[leaf] for position in positions]
-            run = positions == list(range(positions[0], positions[-1] + 1))
-            if run and offsets == list(range(math.prod(self.shapes[leaf]))):
-                varied[leaf] = values[positions[0] : positions[-1] + 1].reshape(self.shapes[leaf])
-            else:
-                flat = leaves[leaf].ravel().at[np.array(offsets)].set(values[np.array(positions)])
-                varied[leaf] = flat.reshape(self.shapes[leaf])
+        varied, runs = (
+            list(leaves),
+            [(leaf, list(own)) for leaf, own in itertools.groupby(wrt, self.owners.__getitem__)],
+        )
+        pieces = jax.lax.split(values, [len(own) for _, own in runs]) if runs else []
+        for (leaf, own), piece in zip(runs, pieces, strict=True):
+            if own != list(range(self.starts[leaf], self.starts[leaf + 1])):
+                piece = varied[leaf].ravel().at[np.array(own) - self.starts[leaf]].set(piece)
+            varied[leaf] = piece.reshape(self.shapes[leaf])
         return varied
 
     def changed(self, vector: np.ndarray, changes: Mapping[str, Any]) -> np.ndarray:

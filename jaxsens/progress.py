@@ -78,7 +78,7 @@ def _surface() -> type[_Lines | _TerminalBar | _NotebookBar]:
 
 
 class Display:
-    """A thread of its own draws it, since tracing a model keeps the caller's busy. A function is called in the caller's."""
+    """It draws from a thread of its own, since tracing keeps the caller's busy. A user's function is called there."""
 
     def __init__(self, progress: Progress) -> None:
         self._progress, self._status = progress, Status("starting")

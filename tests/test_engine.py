@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import BUSY, FIRST_TEN, LIGHT, MM1, OneDraw, assert_measure, mm1_queue, one_draw
 
 import jaxsens as js
-from jaxsens.engine import workers
+from jaxsens.engine import backends
 
 QUICK = settings(max_examples=15, deadline=None, derandomize=True)
 
@@ -19,9 +19,9 @@ def numbers(result):
 
 def test_new_values_and_seeds_do_not_recompile():
     js.estimate(MM1, LIGHT, method="ipa", samples=5000)
-    before = set(workers._compiled)
+    before = set(backends._building)
     again = js.estimate(MM1, {"lam": 0.3, "mu": 2}, method="ipa", rel_error=0.05, seed=7)
-    assert set(workers._compiled) == before and again.compile_seconds < again.seconds + 0.1
+    assert set(backends._building) == before and again.compile_seconds < again.seconds + 0.1
 
 
 def test_global_configuration_is_untouched():

@@ -19,6 +19,7 @@ import jaxsens as js
 from jaxsens.analyses.launcher import Launcher, Regime, Task
 from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.gates import Gate
+from jaxsens.engine.lanes import vectorised
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import METHODS
 from jaxsens.estimators.reweighting import Reweighting
@@ -51,13 +52,14 @@ def test_every_kernel_lowers_for_accelerators_without_calling_the_host(config, m
         estimator = Estimator.of(METHODS[method](), subject, range(len(vector)))
     gate = estimator.cycles if isinstance(subject.study.horizon, js.SteadyState) else Gate()
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
-    kernel = estimator.kernel(gate, gpu, 2**30, False)
+    width = estimator.width(gate, gpu)
+    kernel = vectorised(estimator.kernel(gate, False), width, "gpu")
     inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Regime(gate, 1, 1000), Task(0, 10**6))
     leaves, tree = jax.tree.flatten(inputs)
     with jax.enable_x64():
         flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(tree.unflatten(leaves))))
         text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    assert kernel.tiling.width >= 2**16
+    assert width >= 2**16
     assert "stablehlo.while" in text and "callback" not in text
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsens.engine.uniforms import SHIFTS, Generated, Stream, _fraction, seed_key, threefry
+from jaxsens.engine.uniforms import SHIFTS, Generated, Noise, Stream, _fraction, seed_key, threefry
 
 ALARM, LANES, STEPS = 1e-5, 4096, 6
 STREAMS = {"a": Stream(()), "b": Stream((2,)), "c": Stream((), on_demand=True)}
@@ -18,16 +18,17 @@ STREAMS = {"a": Stream(()), "b": Stream((2,)), "c": Stream((), on_demand=True)}
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _generate(wide, sampling, key, page, lanes, first_step):
     source = Generated(STREAMS, key, page, wide, sampling)
-    block = source.presample(lanes, first_step, STEPS)
 
-    def at(step):
-        def lane(noise):
-            parts = [source.unit(noise, name, first_step + step) for name in STREAMS]
+    def lane(number):
+        block = source.presample(number, first_step, STEPS)
+
+        def at(step):
+            parts = source.units(Noise(source.select(block, step), number), {"c": first_step + step}).values()
             return jax.tree.map(lambda *sides: jnp.concatenate([side.ravel() for side in sides]), *parts)
 
-        return jax.vmap(lane, in_axes=-1)(source.select(block, lanes, step))
+        return jax.lax.map(at, jnp.arange(STEPS, dtype=jnp.int32))
 
-    return jax.lax.map(at, jnp.arange(STEPS, dtype=jnp.int32))
+    return jax.vmap(lane, out_axes=1)(lanes)
 
 
 def generate(seed=0, page=0, first_lane=0, first_step=0, wide=False, x64=True, sampling="independent"):
@@ -82,3 +83,14 @@ def test_each_shift_of_the_lattice_is_evenly_spread():
     points = generate(sampling="qmc")[0].reshape(STEPS, -1, SHIFTS, 4)
     assert abs(points.mean(1) - 0.5).max() < 1e-3  # independent points would miss by 0.025
     assert stats.kstest(points[:, 0].ravel(), "uniform").pvalue > ALARM
+
+
+@pytest.mark.parametrize(("wide", "sampling"), [(False, "independent"), (True, "antithetic")])
+def test_looking_ahead_gives_a_stream_its_own_words_however_it_is_used(wide, sampling):
+    source, lane = Generated({"c": STREAMS["c"]}, seed_key(3), np.uint32(0), wide, sampling), jnp.uint32(7)
+    uses, ahead = jnp.int32(0), None
+    with jax.enable_x64():
+        for step, needed in enumerate(np.random.default_rng(0).integers(2, size=60)):
+            ahead = ahead if step % 2 else source.look_ahead(lane, {"c": uses}, ahead)
+            assert source.units(Noise({}, lane, ahead), {"c": uses}) == source.units(Noise({}, lane), {"c": uses})
+            uses += int(needed)

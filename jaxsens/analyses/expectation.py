@@ -146,7 +146,7 @@ def _evaluate(sampler: Sampler, width: int, *given: Any) -> Any:
         rows, _, fault = sampler.rows(*given, 0, sampler.focus(*given))
         return jnp.where(fault, jnp.nan, rows), fault
 
-    return vectorised(lane, width)(given)
+    return vectorised(lane, width, jax.default_backend())(given)
 
 
 def _fill(tensor: jax.Array, rows: jax.Array, estimator: Any, assignment: Any, subject: Subject, wrt: Any) -> jax.Array:

@@ -171,8 +171,8 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[tuple[int, Survey]]:
             )
         if session.out_of_time and session.seconds > PATIENCE:
             raise UnstableError(
-                f"the system had not settled after {2 * length:,} steps, when time ran out. It may be unstable; if it is "
-                "only slow, allow more with max_seconds."
+                f"the system had not settled after {2 * length:,} steps, when time ran out. It may be unstable; "
+                "if it is only slow, allow more with max_seconds."
             )
         session.report(lambda: Status("finding how long the system takes to settle"))
         length, earlier = 2 * length, survey

@@ -15,7 +15,7 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
 from jaxsens.engine.outputs import bare
 from jaxsens.engine.path import Path, Simulation, choose
-from jaxsens.engine.uniforms import Generated, Replayed, seed_key
+from jaxsens.engine.uniforms import Generated, Noise, Replayed, seed_key
 from jaxsens.errors import InputError, SimulationError, unknown_name
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.program import Program
@@ -197,24 +197,26 @@ def _program(subject: Subject, count: int, chunk: int, wide: bool) -> tuple[Any,
                 seen = going if name in facts.held else whole & (output.when if isinstance(output, Event) else True)
                 outputs[name] = jnp.where(seen, jnp.asarray(bare(output), float), jnp.nan)
             kept = (going if facts.held else whole) & (True if step.counts is None else step.counts)
-            evidence = [check.holds for check in facts.checks], [dict(check.values) for check in facts.checks]
+            evidence = [check.holds | ~going for check in facts.checks], [dict(check.values) for check in facts.checks]
             return choose(going, move.path, path), (outputs, elapsed, kept, going), evidence
 
         def tile(start: jax.Array) -> Any:
             lane = jnp.minimum(start + place, count - 1)
 
             def step(path: Path, index: Any) -> Any:
-                generated = isinstance(source, Generated)
-                noise = source.select(source.presample(lane, index, 1), lane, index & 1) if generated else (index, lane)
-                path, part, evidence = advance_hoisted(path, noise, index)
+                path, part, evidence = advance_hoisted(path, noise(lane, index), index)
                 return path, (part, evidence)
 
             path = simulation.start() if paths is None else jax.tree.map(lambda x: x[lane], paths)
             return jax.tree.map(of_all_lanes, jax.lax.scan(step, path, first + jnp.arange(chunk, dtype=jnp.int32)))
 
+        def noise(lane: jax.Array, index: jax.Array) -> Any:
+            if isinstance(source, Generated):
+                return Noise(source.select(source.presample(lane, index, 1), index & 1), lane)
+            return index, lane
+
         place = own_place()
-        noise = (first, place) if given else source.select(source.presample(place, first, 1), place, first)
-        advance_hoisted = Program.trace(advance, simulation.start(), noise, first).hoist()
+        advance_hoisted = Program.trace(advance, simulation.start(), noise(place, first), first).hoist()
         found = jax.lax.map(tile, jnp.arange(0, count, tile_width(), dtype=jnp.uint32))
         paths, steps = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
         return paths, jax.tree.map(lambda x: x.swapaxes(0, 1), steps)

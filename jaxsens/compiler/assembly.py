@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsens.compiler.graph import ADDRESS, BOOL, Code, Scope, Value
 
+_ATTRIBUTES = 'noinline nounwind alignstack(64) "stackrealign"'  # so that a spilled vector lies in one cache line
 # By operation: for floats, for signed integers, and for unsigned ones or flags.
 _INSTRUCTIONS = {
     "add": ("fadd contract", "add", "add"),
@@ -63,7 +64,7 @@ def write(code: Code, name: str) -> tuple[str, list[str]]:
     writer = _Writer(code)
     body = "\n".join(writer.lines(code.root))
     declarations = "\n".join(writer.declared.values())
-    text = f"define void @{name}(i8** %slots) noinline nounwind {{\n{body}\nret void\n}}\n{declarations}\n"
+    text = f"define void @{name}(i8** %slots) {_ATTRIBUTES} {{\n{body}\nret void\n}}\n{declarations}\n"
     return text, [name for name in writer.declared if not name.startswith("llvm.")]
 
 
@@ -97,9 +98,8 @@ class _Writer:
         return f"{self.type(value.dtype, value.varying)} {self.name(value)}"
 
     def lines(self, scope: Scope) -> Iterator[str]:
-        for item in scope.items:
-            if item not in self.needed:
-                continue
+        items = [item for item in scope.items if item in self.needed]
+        for item in sorted(items, key=lambda own: getattr(own, "op", None) != "carried"):  # LLVM wants those first
             if isinstance(item, Scope):
                 loop = self.name(item)
                 yield f"br label {loop}.before\n{loop[1:]}.before:\nbr label {loop}\n{loop[1:]}:"
@@ -112,16 +112,16 @@ class _Writer:
         op, operands = value.op, value.operands
         if op in _INSTRUCTIONS:
             a, b = operands
-            return f"{name} = {_INSTRUCTIONS[op]['fiub'.index(a.dtype.kind) if a.dtype != BOOL else 2]} {self.typed(a)}, {self.name(b)}"
+            return f"{name} = {_INSTRUCTIONS[op]['fi'.find(a.dtype.kind)]} {self.typed(a)}, {self.name(b)}"
         return getattr(self, f"_{op}")(value, name, kind, *operands)
 
     def _called(self, result: str, function: str, arguments: list[str], types: list[str]) -> str:
         self.declared[function] = f"declare {result} @{function}({', '.join(types)})"
         return f"call {result} @{function}({', '.join(arguments)})"
 
-    def _suffix(self, value: Value) -> str:
-        scalar = f"{'f' if value.dtype.kind == 'f' else 'i'}{8 * value.dtype.itemsize}"
-        return f"v{self.lanes}{scalar}" if value.varying else scalar
+    def _suffix(self, dtype: np.dtype, varying: bool) -> str:
+        """How the name of an intrinsic spells a type."""
+        return f"v{self.lanes}" * varying + f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
     def _carried(self, value: Value, name: str, kind: str, start: Value, following: Value) -> str:
         loop = self.name(value.scope)
@@ -147,7 +147,16 @@ class _Writer:
         arguments, types = list(map(self.typed, operands)), [kind] * len(operands)
         if value.detail == "ctlz":  # it is told that zero is a valid operand
             arguments, types = [*arguments, "i1 0"], [*types, "i1"]
-        return f"{name} = {self._called(kind, f'llvm.{value.detail}.{self._suffix(value)}', arguments, types)}"
+        function = f"llvm.{value.detail}.{self._suffix(value.dtype, value.varying)}"
+        return f"{name} = {self._called(kind, function, arguments, types)}"
+
+    def _opaque(self, value: Value, name: str, kind: str, x: Value) -> str:
+        """LLVM's fence for arithmetic, which takes only floats."""
+        dtype = np.dtype(f"f{value.dtype.itemsize}")
+        real, function = self.type(dtype, True), f"llvm.arithmetic.fence.{self._suffix(dtype, True)}"
+        fenced = self._called(real, function, [f"{real} {name}.0"], [real])
+        lines = f".0 = bitcast {self.typed(x)} to {real}", f".1 = {fenced}", f" = bitcast {real} {name}.1 to {kind}"
+        return "\n".join(name + line for line in lines)
 
     def _library(self, value: Value, name: str, kind: str, *operands: Value) -> str:
         """A function of doubles, called for one lane after another."""
@@ -195,7 +204,8 @@ class _Writer:
         return lines, f"<{self.lanes} x {stride}*>" if index.varying else f"{stride}*"
 
     def _masked(self, value: Value, action: str, result: str, arguments: list[str], types: list[str]) -> str:
-        function = f"llvm.masked.{action}.{self._suffix(value)}.v{self.lanes}p0{self._suffix(value).removeprefix(f'v{self.lanes}')}"
+        vector, element = (self._suffix(value.dtype, varying) for varying in (True, False))
+        function = f"llvm.masked.{action}.{vector}.v{self.lanes}p0{element}"
         mask, everywhere = self.type(BOOL, True), ", ".join(["i1 1"] * self.lanes)
         arguments, types = [*arguments, f"i32 {value.dtype.itemsize}", f"{mask} <{everywhere}>"], [*types, "i32", mask]
         if result != "void":

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
+from jaxsens.compiler import ranges
 from jaxsens.compiler.limits import MAX_OPERATIONS, Unsupported
 
 BOOL, INDEX, ADDRESS = np.dtype(bool), np.dtype(np.int32), np.dtype("V8")
@@ -41,7 +42,7 @@ class Scope:
 class Value:
     """The result of one operation. Arithmetic on it adds operations, and plain numbers take its type."""
 
-    __slots__ = ("detail", "dtype", "op", "operands", "scope", "varying")
+    __slots__ = ("detail", "dtype", "op", "operands", "range", "scope", "varying")
     __array_ufunc__ = None  # so that a NumPy number on the left defers to it
 
     def __init__(
@@ -49,6 +50,7 @@ class Value:
     ) -> None:
         self.op, self.dtype, self.varying = op, dtype, varying
         self.operands, self.detail, self.scope = operands, detail, scope
+        self.range: ranges.Range | None = None
 
     @property
     def code(self) -> "Code":
@@ -58,6 +60,10 @@ class Value:
     def known(self) -> np.generic | None:
         """The number, where it is a constant."""
         return self.detail if self.op == "constant" else None  # type: ignore[return-value]
+
+    @property
+    def bounds(self) -> ranges.Range | None:
+        return self.range or ranges.whole(self.dtype)
 
     def like(self, other: "Operand") -> "Value":
         return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
@@ -77,9 +83,43 @@ class Value:
                 return a
             if a.dtype == BOOL and op in ("and", "or"):
                 return a if right == (op == "and") else b
+            if op == "div" and a.dtype.kind == "f":  # as XLA does
+                with np.errstate(all="ignore"):
+                    return a * (1 / right)
         if a is b and op in ("and", "or"):
             return a
+        if a.dtype == BOOL and op in _COMPARISONS:
+            return {"lt": ~a & b, "le": ~a | b, "eq": ~a ^ b, "ne": a ^ b}[op]
+        if dtype == BOOL and op in _COMPARISONS and (verdict := ranges.verdict(op, a.bounds, b.bounds)) is not None:
+            return self.code.constant(verdict, BOOL)
+        if a.dtype == BOOL and (a.varying or b.varying) and not self.code.flag_registers:
+            size = min(own.mask_size for own in (a, b) if own.varying)
+            return a.mask(size).binary(op, b.mask(size)).flag()
         return self.code.pure(op, dtype, (a, b))
+
+    # Most processors have no registers for flags. A varying flag is then a mask: integers with all bits set or none,
+    # as wide as the numbers that it came from. Left to itself, LLVM would pack and unpack it at every use.
+    @property
+    def mask_size(self) -> int:
+        return 8 if self.op in _COMPARISONS and self.operands[0].dtype.itemsize == 8 else 4
+
+    def mask(self, size: int) -> "Value":
+        dtype = np.dtype(f"i{size}")
+        if not self.varying:
+            return (
+                self.code.pure("convert", dtype, (self,), "sext")
+                if self.known is None
+                else self.code.constant(-int(self.known), dtype)
+            )
+        if size != self.mask_size:
+            return self.code.pure("convert", dtype, (self.mask(self.mask_size),), "sext" if size == 8 else "trunc")
+        if self.detail == "mask":
+            return self.operands[0]
+        mask = self.code.pure("convert", dtype, (self,), "sext")
+        return self.code.pure("opaque", dtype, (mask,))  # or LLVM would see through it, and go back to flags
+
+    def flag(self) -> "Value":
+        return self.code.pure("lt", BOOL, (self, self.like(0)), "mask")
 
     def __add__(self, other: "Operand") -> "Value":
         return self.binary("add", other)
@@ -153,7 +193,21 @@ class Value:
             return yes if self.known else no
         if yes.dtype == BOOL:
             return (self & yes) | (~self & no)
-        return self.code.pure("select", yes.dtype, (self, yes, no))
+        if self.op == "xor" and self.operands[1].known:
+            return self.operands[0].where(no, yes)
+        size, flag = yes.dtype.itemsize, self
+        if yes.dtype.kind == "f" and not (self.varying or yes.varying or no.varying):
+            # LLVM would branch, and then move other operations past the branch, far from their operands.
+            a, b = yes.bits(f"i{size}"), no.bits(f"i{size}")
+            return ((a ^ b) & self.mask(size) ^ b).bits(yes.dtype)
+        direct = self.varying and self.op in _COMPARISONS and not self.detail and size == self.mask_size
+        if (self.varying or yes.varying or no.varying) and not self.code.flag_registers and size >= 4 and not direct:
+            mask = self.mask(size)
+            for kept, other, own in ((yes, no, mask), (no, yes, ~mask)):
+                if other.known is not None and not any(other.known.tobytes()):
+                    return (kept.bits(mask.dtype) & own).bits(kept.dtype)
+            flag = self.code.spread(mask).flag()
+        return self.code.pure("select", yes.dtype, (flag, yes, no))
 
     def bits(self, dtype: np.dtype | str) -> "Value":
         """The same bits as another type of the same size."""
@@ -172,8 +226,8 @@ Operand = Value | Number
 
 
 class Code:
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, flag_registers: bool) -> None:
+        self.lanes, self.flag_registers = lanes, flag_registers
         self.scope = self.root = Scope(self)
         self.scratch = 0  # bytes
         self.operations = 0
@@ -185,7 +239,8 @@ class Code:
         number = dtype.type(number)
         key = (dtype, number.tobytes())
         if key not in self._made:
-            self._made[key] = Value("constant", dtype, False, (), number, self.root)
+            self._made[key] = found = Value("constant", dtype, False, (), number, self.root)
+            found.range = (number.item(),) * 2 if dtype != BOOL and number == number else None
         return self._made[key]
 
     def home(self, *scopes: Scope) -> Scope:
@@ -205,8 +260,12 @@ class Code:
             return found
         if varying is None and (varying := any(operand.varying for operand in operands)):
             operands = [self.spread(operand) for operand in operands]
+            if op not in ("shl", "shr", "div", "rem") or dtype.kind == "f":
+                operands = list(map(self._at_hand, operands))
         home = self.home(*(operand.scope for operand in operands))
         self._made[key] = found = self.add(op, dtype, varying, operands, detail, home)
+        if op != "bits" or operands[0].dtype.kind != "f":
+            found.range = ranges.of_result(op, dtype, [operand.bounds for operand in operands])
         return found
 
     def add(
@@ -229,6 +288,17 @@ class Code:
     def spread(self, value: Value) -> Value:
         """The value in every lane."""
         return value if value.varying else self.pure("spread", value.dtype, (value,), varying=True)
+
+    def _at_hand(self, value: Value) -> Value:
+        """LLVM rebuilds a constant vector at each use, in two instructions. Any other value it just reads."""
+        number = value.operands[0].known if value.op == "spread" else None
+        if number is None or value.dtype.itemsize < 4 or len(set(number.tobytes())) == 1:
+            return value
+        if ("at hand", value) not in self._made:
+            with self.inside(self.root):
+                self._made["at hand", value] = found = self.add("opaque", value.dtype, True, (value,))
+            found.range = value.range
+        return self._made["at hand", value]
 
     def lane(self) -> Value:
         return self.pure("lane", INDEX, (), varying=True)
@@ -254,6 +324,7 @@ class Code:
         with Loop(self, guarded) as loop:
             index, *values = (loop.carry(value) for value in (self.constant(0, INDEX), *start))
             loop.require(index < count)
+            index.range = (0, count - 1) if isinstance(count, int) and count else None
             for value, following in zip((index, *values), (index + 1, *(body(index, *values) or ())), strict=True):
                 loop.advance(value, following)
         return [loop.result(value) for value in values]
@@ -275,17 +346,24 @@ class Loop:
 
     def carry(self, start: Value, varying: bool = False) -> Value:
         with self.code.inside(self.outer):
+            if as_mask := start.dtype == BOOL and (varying or start.varying) and not self.code.flag_registers:
+                start = start.mask(4)
             start = self.code.spread(start) if varying else start
-        return self.code.add("carried", start.dtype, start.varying, [start])
+        carried = self.code.add("carried", start.dtype, start.varying, [start])
+        return carried.flag() if as_mask else carried
 
     def require(self, test: Value) -> None:
         self.scope.control.append(self.code.add("test", BOOL, False, (test,)))
 
     def advance(self, carried: Value, following: Value) -> None:
+        if carried.op != "carried":
+            carried, following = carried.operands[0], following.mask(4)
         assert carried.varying or not following.varying
         carried.operands = [carried.operands[0], self.code.spread(following) if carried.varying else following]
 
     def result(self, carried: Value) -> Value:
         """After the loop: the last value."""
+        if carried.op != "carried":
+            return self.result(carried.operands[0]).flag()
         start, following = carried.operands
         return start if following is carried else self.code.add("same", carried.dtype, carried.varying, (carried,))

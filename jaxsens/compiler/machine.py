@@ -72,6 +72,10 @@ def host() -> tuple[str, str, str]:
     return llvm().get_process_triple(), llvm().get_host_cpu_name(), features
 
 
+def has_flag_registers() -> bool:
+    return "+avx512vl" in host()[2]
+
+
 def _target(triple: str, cpu: str, features: str) -> Any:
     relocation = "static" if triple.startswith("x86") else "default"
     return llvm().Target.from_triple(triple).create_target_machine(cpu, features, 1, relocation, "jitdefault", jit=True)

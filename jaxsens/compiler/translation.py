@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsens.compiler import assembly, rules  # noqa: F401 - importing the rules enters them
+from jaxsens.compiler import assembly, machine, rules  # noqa: F401 - importing the rules enters them
 from jaxsens.compiler.arrays import (
     CHEAP,
     SMALL,
@@ -24,8 +24,8 @@ from jaxsens.compiler.arrays import (
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.limits import MAX_ELEMENTS, Unsupported
 from jaxsens.compiler.site import RULES, Site
-from jaxsens.compiler.variance import Variance
 from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.variance import Variance
 
 LANES = 8  # more would not fit the registers, and would wait longer for the slowest among them
 _DEEPEST = 24  # formulas within formulas, each of which is a few frames of Python's stack
@@ -46,7 +46,7 @@ class Translation(NamedTuple):
 @jax.enable_x64()
 def translate(jaxpr: object, lanes: int = LANES) -> Translation:
     """Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
-    translator = _Translator(Code(lanes))
+    translator = _Translator(Code(lanes, machine.has_flag_registers()))
     code, program = translator.code, translator.variance.program(jaxpr)
     arguments, results = ([_type(program.avals[i]) for i in own] for own in (program.inputs, program.outputs))
     ends = [Stored(Memory.at_slot(code, 1 + i, dtype), shape) for i, (shape, dtype) in enumerate(arguments + results)]

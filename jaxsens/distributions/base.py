@@ -116,6 +116,9 @@ class Distribution(eqx.Module):
     def survival(self, x: Real) -> jax.Array:
         raise InputError(f"{self.title} has no CDF, which a threshold decision needs.")
 
+    def log_survival(self, x: Real) -> jax.Array:
+        return log_or_minus_infinity(self.survival(x))
+
     def sample(self, uniforms: Any) -> Any:
         """Draws from uniforms whose trailing shape is `noise_shape`."""
         uniforms = jnp.asarray(uniforms, dtype=float)

@@ -14,7 +14,6 @@ from jaxsens.distributions.base import (
     Split,
     Unit,
     as_distribution,
-    log_or_minus_infinity,
     real_field,
 )
 from jaxsens.errors import InputError
@@ -70,7 +69,7 @@ class Threshold(Distribution):
     def log_prob(self, x: Decision) -> jax.Array:
         if not self.censored:
             return self.law.log_prob(x.value)
-        return jnp.where(x.above, log_or_minus_infinity(self.law.survival(self.level)), self.law.log_prob(x.value))
+        return jnp.where(x.above, self.law.log_survival(self.level), self.law.log_prob(x.value))
 
     def bounds(self) -> tuple[Real, Real]:
         return self.law.bounds()

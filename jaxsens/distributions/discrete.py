@@ -182,7 +182,7 @@ class Categorical(Discrete):
 
     def log_prob(self, x: Any) -> jax.Array:
         # Dividing by the sum keeps a free probability vector's score centred, as the draw is normalised too.
-        return log_or_minus_infinity(select(jnp.asarray(x, jnp.int32), self.probs) / self.probs.sum())
+        return select(jnp.asarray(x, jnp.int32), log_or_minus_infinity(self.probs / self.probs.sum()), -jnp.inf)
 
     def survival(self, x: Real) -> jax.Array:
         return (self.probs * (jnp.arange(len(self.probs)) > jnp.asarray(x)[..., None])).sum(-1) / self.probs.sum()

@@ -20,7 +20,19 @@ class Lifetime(Distribution):
         return 0.0, np.inf
 
 
-class Exponential(Lifetime):
+class _ByHazard(Lifetime):
+    def _hazard(self, x: Real) -> jax.Array:
+        """Integrated from zero to x."""
+        raise NotImplementedError
+
+    def survival(self, x: Real) -> jax.Array:
+        return jnp.exp(-self._hazard(x))
+
+    def log_survival(self, x: Real) -> jax.Array:
+        return -self._hazard(x) if self.is_built_in else super().log_survival(x)  # a subclass may have its own
+
+
+class Exponential(_ByHazard):
     rate: Real = real_field()
 
     def checks(self) -> Sequence[Check]:
@@ -32,8 +44,8 @@ class Exponential(Lifetime):
     def log_prob(self, x: Real) -> jax.Array:
         return jnp.where(x >= 0, jnp.log(self.rate) - self.rate * x, -jnp.inf)
 
-    def survival(self, x: Real) -> jax.Array:
-        return jnp.exp(-self.rate * jnp.maximum(x, 0))
+    def _hazard(self, x: Real) -> jax.Array:
+        return self.rate * jnp.maximum(x, 0)
 
     def expected(self) -> Real:
         return 1 / self.rate
@@ -44,7 +56,7 @@ class Exponential(Lifetime):
         return [Split(jnp.log(self.rate), x, x + self.draw(spare))]  # (1/rate, exponential, gamma of shape 2)
 
 
-class Weibull(Lifetime):
+class Weibull(_ByHazard):
     shape: Real = real_field()
     scale: Real = real_field()
 
@@ -56,15 +68,12 @@ class Weibull(Lifetime):
         return self.scale * jnp.exp(jnp.log(unit.exponential()).astype(float) / self.shape)
 
     def _hazard(self, x: Real) -> jax.Array:
-        return jnp.where(x > 0, (jnp.where(x > 0, x, 1.0) / self.scale) ** self.shape, 0.0)
+        return jnp.where(x > 0, jnp.exp(self.shape * jnp.log(jnp.where(x > 0, x, 1.0) / self.scale)), 0.0)
 
     def log_prob(self, x: Real) -> jax.Array:
         safe = jnp.where(x > 0, x, 1.0)
         inside = jnp.log(self.shape / safe) + self.shape * jnp.log(safe / self.scale) - self._hazard(safe)
         return jnp.where(x > 0, inside, -jnp.inf)
-
-    def survival(self, x: Real) -> jax.Array:
-        return jnp.exp(-self._hazard(x))
 
     def expected(self) -> Real:
         gamma = scipy.special.gamma if is_known(self.shape) else jax.scipy.special.gamma

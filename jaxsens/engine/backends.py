@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsens import compiler
-from jaxsens.engine.lanes import LANES, vectorised
+from jaxsens.engine.lanes import trace, vectorised
 from jaxsens.errors import InputError
 
 COMPILERS = ("auto", "llvm", "xla")
@@ -81,9 +81,7 @@ def _has_crashed(future: "Future[Compiled]") -> bool:
 
 
 def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
-    trace = jax.make_jaxpr(lambda given: job.function(given), axis_env=[(LANES, compiler.LANES)], return_shape=True)
-    jaxpr, shapes = trace(arguments)
-    results = jax.tree.structure(shapes)
+    jaxpr, results = trace(job.function, arguments, compiler.LANES)
     try:
         translation = compiler.translate(jaxpr)
     except compiler.Unsupported as error:
@@ -104,7 +102,7 @@ def _declined(cause: Exception) -> Compiled:
 
 
 def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Compiled]:
-    lowered = jax.jit(vectorised(job.function, job.width)).lower(jax.device_put(arguments, device))
+    lowered = jax.jit(vectorised(job.function, job.width, device.platform)).lower(jax.device_put(arguments, device))
 
     def build() -> Compiled:
         with jax.enable_x64():

@@ -43,8 +43,11 @@ class Subject:
 
     @property
     def blueprint(self) -> "Blueprint":
+        named = [self.study.measures[name].of for name in self.measures]
         try:
-            full = self._inspected(None)
+            if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
+                return self._inspected(frozenset(map(str, named)))
+            full = self._inspected(None)  # only a trace shows what a function reads
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "the model or a measure treats a traced value as a plain number. Use jnp.where rather than `if`, and "

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxsens.engine.tile import Inputs, Record
 from jaxsens.stats.ratios import ratio_derivatives
 
-# (parameter values, the name of an axis of copies or None) -> (a lane's sums, its record)
-Walk = Callable[[jax.Array, str | None], tuple[dict[str, list[jax.Array]], Record]]
+_FEW_DIRECTIONS = 3  # up to here, a reverse pass within each step saves nothing
+# (the values that move, and any options of `run_lane`) -> (a lane's sums, its record)
+Walk = Callable[..., tuple[dict[str, list[jax.Array]], Record]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Forward:
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
         def derivatives(order: int, values: jax.Array) -> tuple[list[Any], Record]:
             if order == 0:
-                sums, record = walk(values, None)
+                sums, record = walk(values, along_axes=self.order == 1 and len(values) > _FEW_DIRECTIONS)
                 return [sums], record
 
             def along(direction: jax.Array) -> Any:
@@ -71,7 +72,7 @@ class Reverse(Forward):
 
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
         def totals(values: jax.Array) -> Any:
-            sums, record = walk(values, None)
+            sums, record = walk(values)
             return {**sums, "main": [None if i in self.fixed else x for i, x in enumerate(sums["main"])]}, (
                 sums,
                 record,

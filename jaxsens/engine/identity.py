@@ -1,4 +1,4 @@
-"""All that a study's code can put into a kernel, as values to trace and facts to compare. Its digest keys the caches."""
+"""All that a study's code can put into a kernel, as values to trace and facts to compare."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +29,7 @@ def conditions(checks: Sequence[Check]) -> list[object]:
 
 
 def behaviour(law: Distribution, unit: Unit, value: object) -> object:
-    """A built-in law is told by its type and fields. One with a user's code in it is asked all that the engine may ask."""
+    """A built-in law is told by its type and fields. A user's own is asked all that the engine may ask."""
     if all(part.is_built_in for part in _parts(law)):
         return law
     number = jax.tree.leaves(value)[0]
@@ -38,7 +38,7 @@ def behaviour(law: Distribution, unit: Unit, value: object) -> object:
         lambda: (law.has_density, law.splits_see_empty_mass, law.noise_shape),
         lambda: (conditions(law.checks()), conditions(law.pathwise_checks())),
         lambda: law.log_prob(value),
-        lambda: law.survival(number),
+        lambda: (law.survival(number), law.log_survival(number)),
         lambda: law.kinks(value),
         lambda: law.splits(value, spare),
         lambda: law.critical_splits(value, spare),

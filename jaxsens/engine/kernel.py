@@ -107,12 +107,7 @@ class Kernel:
         return jax.lax.all_gather(totals, LANES, axis=1).reshape(-1, self.groups, *totals.shape[1:]).sum(0)
 
     def _walk(self, inputs: Inputs, number: jax.Array, histograms: Any) -> Any:
-        layout = self.tiling.subject.layout
-        leaves = layout.leaves(inputs.vector)
-
-        def walk(values: jax.Array, copies: str | None) -> Any:
-            return run_lane(self.tiling, layout.varied(leaves, self.wrt, values), inputs, number, histograms, copies)
-
+        walk = functools.partial(run_lane, self.tiling, inputs, number, histograms, self.wrt)
         sums, record = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if "edge" in sums:  # from here on, how many lanes met it
             sums["edge"] = [(own != 0).astype(float) for own in sums["edge"]]
@@ -125,8 +120,8 @@ class Kernel:
         checks = list[Check]()
 
         def replay(inputs: Inputs) -> Any:
-            leaves, empty = self.tiling.subject.layout.leaves(inputs.vector), empty_histograms(self.tiling, inputs)
-            return run_lane(self.tiling, leaves, inputs, inputs.first, empty, seen=checks)[1].evidence
+            empty = empty_histograms(self.tiling, inputs)
+            return run_lane(self.tiling, inputs, inputs.first, empty, (), np.zeros(0), seen=checks)[1].evidence
 
         evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):

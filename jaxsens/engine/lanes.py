@@ -1,17 +1,37 @@
 """A kernel is the program of one lane. Lanes that run together make a tile, which is this named axis."""
 
+import contextvars
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 
+from jaxsens.jaxprs.vectorise import vectorise
+
 LANES = "lanes"
+# XLA on the CPU makes a loop over memory for each result, and repeats in each what they have in common.
+on_xla_cpu = contextvars.ContextVar("on_xla_cpu", default=False)
 _Given, _Found = TypeVar("_Given"), TypeVar("_Found")
 
 
-def vectorised(function: Callable[[_Given], _Found], width: int) -> Callable[[_Given], _Found]:
+def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[object, jax.tree_util.PyTreeDef]:
+    """The jaxpr of a lane in a tile of this width, and the structure of its results."""
+    jaxpr, shapes = jax.make_jaxpr(lambda own: function(own), axis_env=[(LANES, width)], return_shape=True)(given)
+    return jaxpr, jax.tree.structure(shapes)
+
+
+def vectorised(function: Callable[[_Given], _Found], width: int, platform: str) -> Callable[[_Given], _Found]:
     """The function on a tile of so many lanes, as plain JAX. Its arguments and results are the same in all of them."""
-    return lambda given: jax.vmap(lambda: function(given), (), None, LANES, width)()
+
+    def tile(given: _Given) -> _Found:
+        token = on_xla_cpu.set(platform == "cpu")
+        try:
+            jaxpr, results = trace(function, given, width)
+        finally:
+            on_xla_cpu.reset(token)
+        return results.unflatten(vectorise(jaxpr, jax.tree.leaves(given), LANES, width, barriers=platform == "cpu"))
+
+    return tile
 
 
 def own_place() -> jax.Array:

@@ -10,7 +10,7 @@ from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
 from jaxsens.engine.outputs import TIME, Outputs, Reading, bare
-from jaxsens.horizons import Frame, SteadyState, Tick, Until
+from jaxsens.horizons import Frame, Tick, Until
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.measures import Measure
 from jaxsens.models.contract import Count, Step
@@ -40,6 +40,7 @@ class Move(NamedTuple):
     path: Path
     observations: list[Observation]
     checks: list[Check]
+    going: Any  # the checks count only where the path had not already ended
     measured: Any  # whether this step counts in `steps`
     drawing: "Drawing"
     step: Step
@@ -119,13 +120,13 @@ class Simulation:
         steps = self.horizon.fixed_steps(self.blueprint.minor_steps)
         return True if steps is None else index < steps
 
-    def unit(self, noise: Any, path: Path, name: str) -> Unit:
-        return self.source.unit(noise, name, path.uses.get(name))
+    def units(self, noise: Any, path: Path) -> Mapping[str, Unit]:
+        return self.source.units(noise, path.uses)
 
     def draw(self, path: Path, noise: Any, make: Callable[[Distribution, Unit], Any] | None = None) -> Drawing:
-        drawing = Drawing(self, path)
+        drawing, units = Drawing(self, path), self.units(noise, path)
         for name in self.blueprint.streams:
-            law, unit = drawing.law(name), self.unit(noise, path, name)
+            law, unit = drawing.law(name), units[name]
             drawing.values[name] = law.draw(unit) if make is None else make(law, unit)
         return drawing
 
@@ -147,12 +148,9 @@ class Simulation:
         observations = [self._observe(name, step, values, frame, last, checks) for name in self.subject.measures]
         uses = {name: count + drawing.needed[name] for name, count in path.uses.items()}
         state, still_going = self._typed(step.state), None if path.going is None else going & ~frame.ends
-        if not isinstance(self.horizon, SteadyState):
-            ended = ~self.going(path, index)
-            checks = [check._replace(holds=check.holds | ended) for check in checks]
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last)
-        return Move(following, observations, checks, measured, drawing, step, frame)
+        return Move(following, observations, checks, self.going(path, index), measured, drawing, step, frame)
 
     def same(self, first: Any, second: Any) -> Any:
         """Whether two states have the same future."""
@@ -199,7 +197,8 @@ class Simulation:
         happens = frame.seen & reading.happens(step.outputs, step.counts)
         if name in last:
             if self.finals != "closing":
-                last[name] = choose(happens if self._comes_early(reading) else frame.ends, (True, read), last[name])
+                keep = happens if self._comes_early(reading) else frame.ends
+                last[name] = choose(keep, (True, read), last[name])
             any_seen, read = last[name]
             weight = (any_seen if self._comes_early(reading) else True) & (self.finals == "closing" or frame.ends)
         elif measure.is_final:

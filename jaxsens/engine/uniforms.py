@@ -1,6 +1,7 @@
 """Counter-based uniforms: each depends only on the seed, the draw's name, the replication and its place there."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.distributions.base import Unit
+from jaxsens.engine.lanes import on_xla_cpu
 from jaxsens.errors import InputError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -22,6 +24,23 @@ _LATTICE = 17797  # generates an extensible Korobov lattice (Hickernell, Hong, L
 class Stream(NamedTuple):
     shape: tuple[int, ...]
     on_demand: bool = False  # indexed by how often the path has used it, rather than by the step
+
+
+class Noise(NamedTuple):
+    """What one step of a lane is given."""
+
+    presampled: Any
+    lane: Any
+    ahead: "Ahead | None" = None
+
+
+class Ahead(NamedTuple):
+    """The next two words of each on-demand stream, for the lane's own path. They take one call of the generator."""
+
+    uses: Any  # when they were made
+    first: Any
+    second: Any
+    last: Any  # the call's second word, which is the next block's first if the stream stops just short of it
 
 
 @jax.jit  # traced once, however often it is used
@@ -55,10 +74,13 @@ def stream_keys(names: Any, key: Any, page: Any) -> dict[str, Any]:
     """Each name's key. A page is a range of replications, so that their number is not limited to 32 bits."""
     digests = np.array([_digest(name) for name in names], np.uint32).reshape(-1, 2)
 
-    def mix(index: Any, words: Any) -> Any:  # a loop, so that the generator is compiled once for both uses
-        return threefry(key[0], key[1], words[0] ^ (page * index.astype(jnp.uint32)), words[1])
+    def key_of(digest: jax.Array) -> jax.Array:  # in loops, so that the generator is compiled once for all its uses
+        def mix(index: jax.Array, words: Any) -> Any:
+            return threefry(key[0], key[1], words[0] ^ (page * index), words[1])
 
-    first, second = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), mix, (jnp.asarray(digests[:, 0]), digests[:, 1]))
+        return jax.lax.fori_loop(np.uint32(0), np.uint32(2), mix, (digest[0], digest[1]))
+
+    first, second = jax.lax.map(key_of, digests)
     return {name: (first[i], second[i]) for i, name in enumerate(names)}
 
 
@@ -76,34 +98,64 @@ class Generated:
 
     def presample(self, lane: jax.Array, first_step: Any, steps: int) -> Any:
         pairs = (first_step >> 1) + jnp.arange((steps + 1) // 2, dtype=jnp.int32)
+
+        def by_step(name: str, suffix: str, slots: np.ndarray) -> jax.Array:
+            words = self._words(name, suffix, lane, pairs.reshape(-1, *[1] * slots.ndim), slots)
+            return _packed(words) if on_xla_cpu.get() else jnp.stack(words, 1).reshape(-1, *slots.shape)
+
         return {
-            name + suffix: [
-                self._words(name, suffix, lane, pairs.reshape(-1, *[1] * slots.ndim), slots)
-                for slots in self._slots(name)
-            ]
+            name + suffix: [by_step(name, suffix, slots) for slots in self._slots(name)]
             for name, stream in self.streams.items()
             if not stream.on_demand
             for suffix in self.suffixes
         }
 
-    def select(self, block: Any, lane: jax.Array, step: Any) -> Any:
-        """One step's noise. `step` counts from the start of the block."""
-        row = (step >> 1).astype(jnp.uint32)
-        rows = jax.tree.map(lambda words: jax.lax.dynamic_index_in_dim(words, row, keepdims=False), block)
-        return {name: [_word(words, step) for words in parts] for name, parts in rows.items()}, lane
+    def look_ahead(self, lane: jax.Array, uses: Mapping[str, Any], before: Ahead | None) -> Ahead | None:
+        """For a block of two steps. Streams go through the generator together, so that their rounds overlap in time."""
+        if not (names := self._single(uses)):
+            return None
+        counts = jnp.stack([uses[name] for name in names] * len(self.suffixes))
+        keys = [self.keys[name + suffix] for suffix in self.suffixes for name in names]
+        even, odd = self._generate(*map(jnp.stack, zip(*keys, strict=True)), lane, jnp.uint32((counts + 1) >> 1))
+        kept = odd if before is None else jnp.where(counts == before.uses, before.first, before.last)
+        return Ahead(counts, _word((even, kept), counts), _word((odd, even), counts), odd)
 
-    def unit(self, noise: Any, name: str, uses: Any) -> Unit:
-        """The uniforms of a draw."""
-        (presampled, lane), stream = noise, self.streams[name]
+    def _single(self, uses: Mapping[str, Any]) -> list[str]:
+        apart = self.sampling == "qmc" or on_xla_cpu.get()
+        return [] if apart else [name for name, stream in self.streams.items() if name in uses and not stream.shape]
 
-        def words(suffix: str) -> Any:
-            if not stream.on_demand:
-                return presampled[name + suffix]
-            return [_word(self._words(name, suffix, lane, uses >> 1, slots), uses) for slots in self._slots(name)]
+    def select(self, block: Any, step: Any) -> Any:
+        """One step's words. `step` counts from the start of the block."""
 
-        parts = zip(*map(words, self.suffixes), strict=True)
-        units = [Unit(_fraction(*own), _fraction(*(~word for word in own))) for own in parts]
-        return units[0] if len(units) == 1 else jax.tree.map(lambda *own: jnp.stack(own), *units)
+        def word(words: jax.Array) -> jax.Array:
+            packed = jnp.iscomplexobj(words)
+            row = jax.lax.dynamic_index_in_dim(words, jnp.uint32(step >> 1 if packed else step), keepdims=False)
+            return (
+                _word([jax.lax.bitcast_convert_type(x, jnp.uint32) for x in (row.real, row.imag)], step)
+                if packed
+                else row
+            )
+
+        return jax.tree.map(word, block)
+
+    def units(self, noise: Noise, uses: Mapping[str, Any]) -> dict[str, Unit]:
+        """The uniforms of each draw in a step, for a path that has used its on-demand streams so many times."""
+        words = dict(noise.presampled)
+        if noise.ahead is not None and (names := self._single(uses)):
+            counts = jnp.stack([uses[name] for name in names] * len(self.suffixes))
+            found = jnp.unstack(jnp.where(counts == noise.ahead.uses, noise.ahead.first, noise.ahead.second))
+            labels = [name + suffix for suffix in self.suffixes for name in names]
+            words |= {label: [word] for label, word in zip(labels, found, strict=True)}
+        for name, suffix in itertools.product([name for name in uses if name not in words], self.suffixes):
+            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, slots) for slots in self._slots(name)]
+            words[name + suffix] = [_word(pair, uses[name]) for pair in pairs]
+
+        def unit(name: str) -> Unit:
+            parts = zip(*(words[name + suffix] for suffix in self.suffixes), strict=True)
+            units = [Unit(_fraction(*own), _fraction(*(~word for word in own))) for own in parts]
+            return units[0] if len(units) == 1 else jax.tree.map(lambda *own: jnp.stack(own), *units)
+
+        return {name: unit(name) for name in self.streams if name in words}
 
     def _slots(self, name: str) -> list[np.ndarray]:
         """The places of a draw's uniforms. A pair is made one by one, since slicing an array spoils vectorisation."""
@@ -113,13 +165,15 @@ class Generated:
 
     def _words(self, name: str, suffix: str, lane: Any, pairs: Any, slots: Any) -> Any:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
-        source = {"antithetic": lane >> 1, "qmc": lane % SHIFTS}.get(self.sampling, lane)
-        words = threefry(*self.keys[name + suffix], *jnp.broadcast_arrays(source, counter))
-        if self.sampling == "antithetic":
-            words = tuple(word ^ -(lane & 1) for word in words)
-        elif self.sampling == "qmc" and not suffix:
+        words = self._generate(*self.keys[name + suffix], lane, counter)
+        if self.sampling == "qmc" and not suffix:
             words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words
+
+    def _generate(self, key0: Any, key1: Any, lane: Any, counter: Any) -> Any:
+        source = {"antithetic": lane >> 1, "qmc": lane % SHIFTS}.get(self.sampling, lane)
+        words = threefry(key0, key1, *jnp.broadcast_arrays(source, counter))
+        return tuple(word ^ -(lane & 1) for word in words) if self.sampling == "antithetic" else words
 
     def _lattice(self, name: str, lane: Any, step: Any, slots: Any, shift: Any) -> Any:
         """A randomly shifted lattice point, folded by the tent map."""
@@ -141,16 +195,25 @@ class Replayed:
                 wanted = ", ".join(["replications", "steps", *map(str, stream.shape)])
                 raise InputError(f"uniforms[{name!r}] must have shape ({wanted}), not {uniforms[name].shape}.")
 
-    def unit(self, noise: Any, name: str, uses: Any) -> Unit:
+    def units(self, noise: Any, uses: Mapping[str, Any]) -> dict[str, Unit]:
         step, lane = noise
-        u = self.uniforms[name].at[lane, step if uses is None else uses].get(mode="fill", fill_value=np.nan)
-        return Unit(u, 1 - u)
+        found = {name: self.uniforms[name].at[lane, uses.get(name, step)] for name in self.streams}
+        return {name: Unit(u := own.get(mode="fill", fill_value=np.nan), 1 - u) for name, own in found.items()}
+
+
+def _packed(words: Any) -> jax.Array:
+    """Two words as one array, or XLA would run the whole generator once for each. That halves `expectation`'s speed.
+
+    They travel as the halves of a complex number: with a 64-bit integer in the loop, it would get half-width vectors.
+    """
+    return jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
 
 def _word(words: Any, step: Any) -> jax.Array:
     return jnp.where(step & 1, words[1], words[0])
 
 
+@jax.jit
 def _fraction(high: jax.Array, low: jax.Array | None = None) -> jax.Array:
     """The middle of the cell that the bits name: never 0, and never rounded up to 1."""
     if low is not None:

@@ -25,7 +25,7 @@ class Central(Forward):
 
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> Any:
         def at(point: jax.Array) -> Any:
-            sums, record = walk(point, _POINTS)
+            sums, record = walk(point, copies=_POINTS)
             return sums, record._replace(histograms=None), record.histograms
 
         shifts = jnp.diag(inputs.extra)

@@ -52,8 +52,8 @@ def findings(subject: Subject, view: View) -> Findings:
 class _OneUniform(NamedTuple):
     streams: Mapping[str, Any]
 
-    def unit(self, noise: Any, name: str, uses: Any) -> Unit:
-        return _unit(noise, self.streams[name].shape)
+    def units(self, noise: Any, uses: Any) -> dict[str, Unit]:
+        return {name: _unit(noise, stream.shape) for name, stream in self.streams.items()}
 
 
 def _unit(u: Any, shape: tuple[int, ...] = ()) -> Unit:
@@ -112,10 +112,10 @@ def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, ind
         return (quantities[name], smoothed), tuple(crossing.gap for crossing in found)
 
     simulation = Simulation(subject, leaves, source, both_ways)
-    drawing = Drawing(simulation, path)
+    drawing, units = Drawing(simulation, path), simulation.units(u, path)
     splits: dict[str, list[Any]] = {}
     for name in subject.blueprint.streams:
-        law, unit = drawing.law(name), simulation.unit(u, path, name)
+        law, unit = drawing.law(name), units[name]
         value = held[name] if view == "fixed" else law.draw(unit)
         terms = _terms(law, view, value, _unit(u))
         with continuous() if view == "critical" and terms else contextlib.nullcontext():

@@ -75,7 +75,9 @@ class Phantoms(Walker):
                 total + pair.weight * stop_gradient(jnp.where(alive, 1.0 * up - down, 0.0))
                 for total, up, down in zip(sums, columns(plus.observations), columns(minus.observations), strict=True)
             ]
-            checks += [_on_phantom(check, alive) for check in (*plus.checks, *minus.checks) if check.kind != "pathwise"]
+            for side in (plus, minus):
+                idle = ~(alive & side.going)
+                checks += [_on_phantom(check, idle) for check in side.checks if check.kind != "pathwise"]
             pairs[slot] = _retire(frozen, pair, stop_gradient(plus.path), stop_gradient(minus.path))
         blind = [name for name, law in drawing.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
         return Stride(move, pairs, {"main": sums, "edge": [empty_mass(drawing, blind, place.running)]}, checks)
@@ -87,7 +89,7 @@ class Phantoms(Walker):
     def _spawn(self, simulation: Simulation, drawing: Drawing, pairs: list[Pair], place: Place) -> Any:
         path = stop_gradient(drawing.path)
         going = place.recording if path.going is None else path.going
-        luck = simulation.source.unit(place.noise, _THINNING, None).below
+        luck = simulation.source.units(place.noise, {})[_THINNING].below
         starts: list[list[Start]] = [[] for _ in pairs]
         for index, (name, split) in enumerate(self._splits(simulation, drawing, place)):
             mass = stop_gradient(jnp.asarray(split.mass, float))
@@ -112,7 +114,7 @@ class Phantoms(Walker):
 
     def _splits(self, simulation: Simulation, drawing: Drawing, place: Place) -> list[tuple[str, Split]]:
         """The terms in this step. One that cannot happen now still counts if it could at nearby parameters."""
-        spare = simulation.source.unit(place.noise, _SPARE, None)
+        spare = simulation.source.units(place.noise, {})[_SPARE]
         leaves = [_nudged(x, leaf) if leaf in self.moving else x for leaf, x in enumerate(simulation.leaves)]
         nearby = Drawing(simulation.at(stop_gradient(leaves)), drawing.path)
         nearby.values = drawing.values
@@ -133,9 +135,9 @@ def _nudged(x: jax.Array, leaf: int) -> jax.Array:
 
 def _move_pair(simulation: Simulation, pair: Pair, starts: Sequence[Start], place: Place) -> tuple[Move, Move]:
     plus, minus = Drawing(simulation, pair.plus), Drawing(simulation, pair.minus)
+    units = [simulation.units(place.noise._replace(ahead=None), side.path) for side in (plus, minus)]
     for name in simulation.blueprint.streams:
-        units = [simulation.unit(place.noise, side.path, name) for side in (plus, minus)]
-        values = plus.law(name).draw_pair(minus.law(name), *units)
+        values = plus.law(name).draw_pair(minus.law(name), units[0][name], units[1][name])
         for start in starts:
             if start.draw == name:
                 values = choose(start.taken, (start.split.plus, start.split.minus), values)
@@ -154,7 +156,7 @@ def _retire(simulation: Simulation, pair: Pair, plus: Path, minus: Path) -> Pair
     return Pair(plus, minus, jnp.where(done, 0.0, pair.weight), jnp.where(done, 0.0, pair.mass))
 
 
-def _on_phantom(check: Check, alive: Any) -> Check:
+def _on_phantom(check: Check, idle: Any) -> Check:
     """A phantom's failure rules out the method, not the model."""
     kind = "pathwise" if check.kind == "error" else check.kind
-    return Check(check.holds | ~alive, f"on a phantom path, {check.message}", check.values, kind)
+    return Check(check.holds | idle, f"on a phantom path, {check.message}", check.values, kind)

@@ -68,7 +68,7 @@ class Weights(Remembering):
 
         targets = len(place.extra[0])
         likelihoods, observed, missed, holds = jax.vmap(elsewhere)(jnp.concatenate(place.extra))
-        going = True if place.running is None else place.running
+        going = move.going if place.running is None else place.running
         possible = sum(memory) > -jnp.inf  # a path that a target cannot take says nothing of that target's laws
         memory = (memory[0] + jnp.where(going & (memory[0] > -jnp.inf), likelihoods - own, 0.0), *memory[1:])
         observed, sums = [column[:targets] for column in observed], {}

@@ -8,22 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.jaxprs.marks import CONTINUOUS, REORDERING
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.program import Op, Program, names
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-ORDER_COMPARISONS = _names("lt le gt ge")
-_KINKS = _names("""
+ORDER_COMPARISONS = names("lt le gt ge")
+_KINKS = names("""
     max min abs clamp reduce_max reduce_min reduce_window_max reduce_window_min cummax cummin sort top_k
     scatter-max scatter-min
 """)
 # These give NaN over a whole range of inputs, so a test for NaN after one of them is a comparison.
-_PARTIAL = _names("sqrt rsqrt log log2 log1p pow acos asin acosh atanh erf_inv cholesky igamma igammac")
+_PARTIAL = names("sqrt rsqrt log log2 log1p pow acos asin acosh atanh erf_inv cholesky igamma igammac")
 # Any other operation that returns a real number is taken to jump, as floor, atan2, eig and a callback may.
-_SMOOTH = _PARTIAL | _names("""
+_SMOOTH = _PARTIAL | names("""
     add add_any sub mul div neg fma fmuladd integer_pow square one_minus_square polynomial cbrt exp exp2 expm1 logistic
     sin cos tan atan sinh cosh tanh asinh erf erfc lgamma digamma polygamma zeta bessel_i0e bessel_i1e
     regularized_incomplete_beta reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp dot_general
@@ -32,11 +27,11 @@ _SMOOTH = _PARTIAL | _names("""
     split stack unstack tile pad gather scatter scatter-add scatter-sub scatter-mul optimization_barrier name stage
     sharding_constraint reshard pvary
 """)
-_CALLS = _names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call")
-_LOOPS = _names("scan while cond reduce")
+_CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call")
+_LOOPS = names("scan while cond reduce")
 # Library functions that are continuous, though they choose between formulas.
-_SMOOTH_CALLS = _names("ndtr ndtri _ndtri log_ndtr logaddexp softplus _softmax _logsumexp_impl sinc _power hypot")
-_KINKED_CALLS = _names("elu leaky_relu hard_tanh")
+_SMOOTH_CALLS = names("ndtr ndtri _ndtri log_ndtr logaddexp softplus _softmax _logsumexp_impl sinc _power hypot")
+_KINKED_CALLS = names("elu leaky_relu hard_tanh")
 
 
 class Dependence(NamedTuple):

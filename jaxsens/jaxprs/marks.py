@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsens.jaxprs.program import Op
+
 CONTINUOUS = "jaxsens_continuous"
 REORDERING = "jaxsens_reordering"
 
@@ -35,3 +37,8 @@ def variation(x: jax.Array) -> jax.Array:
 @variation.defjvp
 def _variation_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return variation(primals[0]), tangents[0]
+
+
+def is_variation(op: Op) -> bool:
+    source = op.equation.params["call_jaxpr"].debug_info.func_src_info if op.name == "custom_jvp_call" else ""
+    return source.startswith(f"variation at {variation.fun.__code__.co_filename}")

@@ -1,22 +1,24 @@
 """A traced function as a flat list of operations, to inspect or to run in parts."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Literal
 
-JIT = frozenset({"jit"})
+
+def names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+JIT = names("jit")
 # Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
-CALLS = JIT | {
-    "closed_call",
-    "eval_jaxpr",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "custom_vmap_call",
-    "remat2",
-    "checkpoint",
-}
+CALLS = JIT | names("closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call remat2 checkpoint")
+_ELEMENTWISE = names("""
+    add add_any sub neg mul div max min abs select_n lt le gt ge eq ne and or xor convert_element_type integer_pow pow
+    square sqrt rsqrt cbrt exp expm1 log log1p logistic tanh sin cos tan asin acos erf erfc erf_inv lgamma
+""")
 
 
 class Op(NamedTuple):
@@ -33,6 +35,11 @@ class Op(NamedTuple):
     def has_effects(self) -> bool:
         """JAX counts the use of a named axis as an effect too, but it changes nothing."""
         return any(type(effect).__name__ != "NamedAxisEffect" for effect in self.equation.effects)
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether it is one of the common operations that treat each element alone."""
+        return self.name in _ELEMENTWISE
 
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
@@ -60,6 +67,9 @@ class Program:
         self.ops: list[Op] = []
         self.inputs = [self._variable(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
         self.outputs = self._inline(jaxpr, self.inputs, "", self.ops)
+        self._prune()
+
+    def _prune(self) -> None:
         needed = self.sources(self.outputs)
         self.ops = [op for op in self.ops if op.has_effects or needed.intersection(op.outputs)]
 
@@ -77,49 +87,81 @@ class Program:
         return found
 
     def run(self, arguments: Any, apply: Callable[[Op, Sequence[Any]], list[Any]] = Op.apply) -> Any:
-        return self._finish(self.ops, self.constants, arguments, apply)
+        return self.out_tree.unflatten(self.evaluate(jax.tree.leaves(arguments), apply))
+
+    def evaluate(self, operands: Sequence[Any], apply: Callable[[Op, Sequence[Any]], list[Any]]) -> list[Any]:
+        return self._finish(self.ops, self.constants, operands, apply)
 
     def output_shapes(self) -> Any:
         avals = [self.avals[i] for i in self.outputs]
         return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])
+
+    def replace(self, op: Op, function: Callable[..., Any], operands: Sequence[int]) -> None:
+        """Compute the operation's results by this function of these variables instead."""
+        shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in operands]
+        found: list[Op] = []
+        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, found)
+        renamed, place = dict(zip(results, op.outputs, strict=True)), [own is op for own in self.ops].index(True)
+        self.ops[place : place + 1] = [
+            own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found
+        ]
+        self._prune()
 
     def hoist(self) -> Callable[..., Any]:
         """Compute now whatever does not depend on the arguments, and return the rest as a function.
 
         XLA leaves such work inside a loop: a Cholesky factor or a gamma table would be rebuilt at every step.
         """
-        known, later, waiting = dict(self.constants), [], self.ops[::-1]
-        while waiting:
-            op = waiting.pop()
-            fixed = [i in known for i in op.inputs]
-            if op.name == "custom_vmap_call" and any(fixed) and not all(fixed):
-                waiting += self._for_many_calls(op, fixed)[::-1]
-                known |= self.constants
-                continue
-            if hoisted := all(fixed) and not op.has_effects:
+        self._expand_calls()
+        known, later = dict(self.constants), []
+        for op in self.ops:
+            if fixed := not op.has_effects and all(i in known for i in op.inputs):
                 known.update(zip(op.outputs, op.apply([known[i] for i in op.inputs]), strict=True))
-            if not hoisted or op.name == "broadcast_in_dim":  # a broadcast is cheaper to redo than to read
+            if not fixed or op.name == "broadcast_in_dim":  # a broadcast is cheaper to redo than to read
                 later.append(op)
-        return lambda *arguments: self._finish(later, known, arguments, Op.apply)
+        return lambda *given: self.out_tree.unflatten(self._finish(later, known, jax.tree.leaves(given), Op.apply))
 
-    def _for_many_calls(self, op: Op, fixed: Sequence[bool]) -> list[Op]:
-        """A function's own rule for `vmap` is how to call it many times with some operands fixed, as a loop does too."""
+    def split_off(self, early: Sequence[int]) -> Callable[..., list[Any]]:
+        """Take out what follows from the `early` inputs and plain numbers alone, and return it as a function of those.
 
-        def once_of_many(*operands: jax.Array) -> list[jax.Array]:
-            given = [x if flag else x[None] for x, flag in zip(operands, fixed, strict=True)]
-            return [x[0] for x in jax.vmap(op.apply, ([None if flag else 0 for flag in fixed],))(given)]
+        Those inputs must be neighbours. Its results become inputs in their place.
+        """
+        fixed = {i: x for i, x in self.constants.items() if not isinstance(x, jax.core.Tracer)}
+        ready, made, first = set(fixed) | set(early), set(early), []
+        for op in self.ops:
+            if not op.has_effects and ready.issuperset(op.inputs):
+                ready.update(op.outputs)
+                made.update(op.outputs if made.intersection(op.inputs) else ())
+                first.append(op)
+        self.ops = [op for op in self.ops if made.isdisjoint(op.outputs)]
+        passed = sorted(made.intersection([*self.outputs, *(i for op in self.ops for i in op.inputs)]))
+        start = self.inputs.index(early[0]) if early else 0
+        self.inputs[start : start + len(early)] = passed
 
-        shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in op.inputs]
-        found: list[Op] = []
-        results = self._inline(jax.make_jaxpr(once_of_many)(*shapes), op.inputs, op.scope, found)
-        renamed = dict(zip(results, op.outputs, strict=True))
-        return [own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found]
+        def before(*given: Any) -> list[Any]:
+            values = fixed | dict(zip(early, jax.tree.leaves(given), strict=True))
+            for op in first:
+                values.update(zip(op.outputs, op.apply([values[i] for i in op.inputs]), strict=True))
+            return [values[i] for i in passed]
 
-    def _finish(self, ops: list[Op], known: dict[int, Any], arguments: Any, apply: Callable[..., list[Any]]) -> Any:
-        values = known | dict(zip(self.inputs, jax.tree.leaves(arguments), strict=True))
+        return before
+
+    def _expand_calls(self) -> None:
+        """A function's own rule for `vmap` is how to call it many times with some operands fixed, as a loop does."""
+        changing = set(self.inputs)
+        for op in list(self.ops):
+            fixed = [i not in changing for i in op.inputs]
+            changing.update(() if all(fixed) else op.outputs)
+            if op.name == "custom_vmap_call" and any(fixed) and not all(fixed):
+                self.replace(op, functools.partial(_once_of_many, op, fixed), op.inputs)
+
+    def _finish(
+        self, ops: list[Op], known: dict[int, Any], operands: Sequence[Any], apply: Callable[..., list[Any]]
+    ) -> list[Any]:
+        values = known | dict(zip(self.inputs, operands, strict=True))
         for op in ops:
             values.update(zip(op.outputs, apply(op, [values[i] for i in op.inputs]), strict=True))
-        return self.out_tree.unflatten([values[i] for i in self.outputs])
+        return [values[i] for i in self.outputs]
 
     def _variable(self, aval: Any) -> int:
         self.avals.append(aval)
@@ -149,3 +191,8 @@ class Program:
                 ops.append(Op(equation, operands, tuple(results), inner_scope))
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
+
+
+def _once_of_many(op: Op, fixed: Sequence[bool], *operands: jax.Array) -> list[jax.Array]:
+    given = [x if flag else x[None] for x, flag in zip(operands, fixed, strict=True)]
+    return [x[0] for x in jax.vmap(op.apply, ([None if flag else 0 for flag in fixed],))(given)]

@@ -111,6 +111,7 @@ def _scan(site: Site, *operands: Array) -> list[Array]:
         since, turn = next_serial(), loop.carry(code.constant(0, INDEX))
         now = [own.enter(loop) for own in carried]
         loop.require(turn < length)
+        turn.range = 0, length - 1
         place = length - 1 - turn if site.params["reverse"] else turn
         slices = [x.row(place) for x in scanned]
         found = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)

@@ -9,6 +9,7 @@ from jaxsens.compiler.arrays import Array, Index, scalar
 from jaxsens.compiler.graph import Value
 from jaxsens.compiler.limits import Unsupported
 from jaxsens.compiler.site import Site, rule
+from jaxsens.jaxprs.program import names
 
 
 def _intrinsic(name: str) -> Callable[[Value], Value]:
@@ -49,10 +50,8 @@ _QUICK: dict[str, Callable[..., Value]] = {
 }
 _SLOW: dict[str, Callable[..., Value]] = {
     **{name: getattr(functions, name) for name in ("log", "log1p", "exp", "expm1", "tanh", "logistic", "digamma")},
-    **{
-        name: functions.library(name)
-        for name in "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log2 erf erfc".split()  # noqa: SIM905
-    },
+    **{name: functions.library(name) for name in names("sin cos tan asin acos atan atan2 cbrt exp2 log2 erf erfc")},
+    **{name: functions.library(name) for name in names("sinh cosh asinh acosh atanh")},
     "div": arithmetic.divide,
     "rem": functions.remainder,
     "sqrt": _intrinsic("sqrt"),

@@ -2,18 +2,17 @@
 
 import functools
 
-from jaxsens.compiler.arrays import Array, Index, fold, scalar
+from jaxsens.compiler.arrays import Array, Memory, Stored, fold, scalar
 from jaxsens.compiler.graph import BOOL, Value
 from jaxsens.compiler.limits import Unsupported
-from jaxsens.compiler.rules.reductions import COMBINERS
-from jaxsens.compiler.rules.shapes import inserted
+from jaxsens.compiler.rules.reductions import COMBINERS, reduced
+from jaxsens.compiler.rules.shapes import without
 from jaxsens.compiler.site import Site, rule
 
 
 def _require_whole_axis(site: Site) -> None:
-    positional = any(isinstance(axis, int) for axis in site.params.get("axes", ()))
-    if positional or site.params["axis_index_groups"] or site.params.get("tiled"):
-        raise Unsupported(f"it lacks {site.op.name} with groups, tiles or unnamed axes")
+    if site.params["axis_index_groups"] or site.params.get("tiled"):
+        raise Unsupported(f"it lacks {site.op.name} in groups or tiles")
 
 
 @rule("axis_index")
@@ -24,7 +23,11 @@ def _lane(site: Site) -> Array:
 @rule("psum pmax pmin")
 def _across(site: Site, x: Array) -> Array:
     _require_whole_axis(site)
-    code, name, draft = site.code, site.op.name.removeprefix("p"), site.blank(False)
+    code, name, axes = site.code, site.op.name.removeprefix("p"), site.params["axes"]
+    x = reduced(site, name, x, [axis for axis in axes if isinstance(axis, int)])  # what `vmap` makes of its own axis
+    if all(isinstance(axis, int) for axis in axes):
+        return x
+    draft = site.blank(False)
 
     def combined(value: Value) -> Value:
         if value.dtype == BOOL and name == "max":
@@ -38,11 +41,9 @@ def _across(site: Site, x: Array) -> Array:
 @rule("all_gather")
 def _gather_lanes(site: Site, x: Array) -> Array:
     _require_whole_axis(site)
-    draft = site.blank(False)
-
-    def write(index: Index) -> None:
-        for lane in range(site.code.lanes):
-            draft.put(inserted(index, site.params["all_gather_dimension"], lane), site.code.of_lane(x.at(index), lane))
-
-    fold(site.code, x.shape, write)
-    return draft.finish()
+    axis, lanes = site.params["all_gather_dimension"], site.code.lanes
+    memory = (x if isinstance(x, Stored) and x.varying else x.copy(varying=True)).memory
+    # Read as single numbers, varying memory has the lanes as its last axis.
+    whole = Stored(Memory(memory.address, x.dtype, False, memory.stores), (*x.shape, lanes))
+    whole.reads = frozenset([memory])
+    return site.formula(lambda index: whole.at((*without(index, axis), index[axis])), whole)

@@ -68,7 +68,10 @@ def _merged(kept: Index, axes: Sequence[int], reduced: Index) -> Index:
 
 @rule(" ".join(f"reduce_{name}" for name in COMBINERS))
 def _reduction(site: Site, x: Array) -> Array:
-    name, axes = site.op.name.removeprefix("reduce_"), sorted(site.params["axes"])
+    return reduced(site, site.op.name.removeprefix("reduce_"), x, site.params["axes"])
+
+
+def reduced(site: Site, name: str, x: Array, axes: Sequence[int]) -> Array:
     shape = tuple(x.shape[axis] for axis in axes)
 
     def element(index: Index) -> Value:

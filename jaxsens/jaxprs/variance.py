@@ -24,6 +24,12 @@ class Variance:
     def of_results(self, op: Op, operands: Sequence[bool]) -> list[bool]:
         return [bool(own) for own in self._sources(op, [_LANE * flag for flag in operands])]
 
+    def of_test(self, loop: Op, operands: Sequence[bool]) -> bool:
+        """Whether lanes may leave a `while` at different turns."""
+        params = loop.equation.params
+        flags = [*operands[: params["cond_nconsts"]], *self.of_results(loop, operands)]
+        return bool(self._through(params["cond_jaxpr"], [_LANE * flag for flag in flags])[0])
+
     def _sources(self, op: Op, operands: list[int]) -> list[int]:
         params = op.equation.params
         if op.name == "cond":
@@ -39,7 +45,8 @@ class Variance:
         if op.name == "optimization_barrier":
             return operands
         whole = _LANE if op.name == "axis_index" else functools.reduce(operator.or_, operands, 0)
-        return [0 if op.name in _ACROSS_LANES else whole] * len(op.outputs)
+        named = not all(isinstance(axis, int) for axis in params.get("axes", [None]))
+        return [0 if op.name in _ACROSS_LANES and named else whole] * len(op.outputs)
 
     def _looping(self, body: object, operands: list[int], first: int, count: int) -> list[int]:
         while True:

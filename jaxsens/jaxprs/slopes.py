@@ -1,0 +1,140 @@
+"""Derivatives in every direction from one reverse pass, inside a program that is differentiated forwards.
+
+Forward mode carries all n directions through each operation. Where a `variation(x)` depends on the parameters alone,
+and not on a state that moves with them, one pass backwards from x gives the same n numbers.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.lax import stop_gradient
+
+from jaxsens.jaxprs.marks import is_variation
+from jaxsens.jaxprs.program import Op, Program
+
+_SUMS = frozenset({"add", "add_any", "sub", "neg", "convert_element_type"})
+
+
+def moved_by(program: Program, variables: Iterable[int]) -> set[int]:
+    """The variables that may have a tangent if these do."""
+    moved = set(variables)
+    for op in program.ops:
+        if op.name != "stop_gradient" and moved.intersection(op.inputs):
+            moved.update(i for i in op.outputs if jnp.issubdtype(program.avals[i].dtype, jnp.inexact))
+    return moved
+
+
+def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> None:
+    """Rewrite the program for `vmap` of `jvp` along each element of the variable `parameters`, in their order.
+
+    `state` holds the other variables that may have tangents.
+    """
+    direct, indirect = moved_by(program, [parameters]), moved_by(program, state)
+    wanted = (), program.avals[parameters].dtype
+    for op in [op for op in program.ops if is_variation(op)]:
+        found = program.avals[target := op.inputs[0]]
+        if target in indirect or target not in direct or (found.shape, found.dtype) != wanted:
+            continue
+        behind = program.sources([target]) & direct
+        between = [own for own in program.ops if behind.intersection(own.outputs)]
+        read = list(dict.fromkeys([parameters, *(i for own in between for i in own.inputs)]))
+        # Some operations, such as a `while`, have no reverse mode. Those are left to go forwards.
+        with contextlib.suppress(NotImplementedError, ValueError, TypeError, AssertionError):
+            program.replace(op, functools.partial(_planted, between, read, direct, target), read)
+
+
+def _planted(ops: Sequence[Op], read: Sequence[int], moved: set[int], target: int, *values: jax.Array) -> jax.Array:
+    """The first of the variables that are `read` holds the parameters."""
+    return _plant(
+        _gradient(ops, dict(zip(read, stop_gradient(values), strict=True)), moved, target, read[0]), values[0]
+    )
+
+
+class _Term(NamedTuple):
+    """A cotangent. A `where` that drops a branch makes it zero, and no infinite slope behind that may turn it to NaN."""
+
+    value: jax.Array
+    selected: bool  # whether anything on its way could have dropped it
+    dropped: jax.Array | None = None  # where that happened, if it has met a slope since
+
+    def settled(self) -> jax.Array:
+        return self.value if self.dropped is None else jnp.where(self.dropped, 0, self.value)
+
+
+def _gradient(ops: Sequence[Op], known: dict[int, jax.Array], moved: set[int], target: int, source: int) -> jax.Array:
+    terms: dict[int, list[_Term]] = {}
+    for op in reversed(ops):
+        places = [place for place, i in enumerate(op.inputs) if i in moved]
+        operands = [known[i] for i in op.inputs]
+        if elementwise := op.is_elementwise:  # so that each element is masked before any are summed
+            whole = jnp.broadcast_shapes(*map(jnp.shape, operands))
+            operands = [jnp.broadcast_to(x, whole) if place in places else x for place, x in enumerate(operands)]
+
+        def apply(
+            *changed: jax.Array, op: Op = op, given: list[jax.Array] = operands, places: list[int] = places
+        ) -> list[jax.Array]:
+            results = op.apply(list((dict(enumerate(given)) | dict(zip(places, changed, strict=True))).values()))
+            return [x for i, x in zip(op.outputs, results, strict=True) if i in moved]
+
+        results, backwards = jax.vjp(apply, *(operands[place] for place in places))
+        outputs = [i for i in op.outputs if i in moved]
+        arriving = [_joined(terms.pop(i, []), x, i == target) for i, x in zip(outputs, results, strict=True)]
+        first = arriving[0]
+        if elementwise and op.name != "select_n":
+            risky = first.selected and first.dropped is None and op.name not in _SUMS
+            dropped = first.value == 0 if risky else first.dropped
+            found = [_Term(x, first.selected, dropped) for x in backwards([first.value])]
+        else:
+            found = [_Term(x, True) for x in backwards([term.settled() for term in arriving])]
+        for place, term in zip(places, found, strict=True):
+            terms.setdefault(op.inputs[place], []).append(_summed_to(term, jnp.shape(known[op.inputs[place]])))
+    return _joined(terms.get(source, []), known[source], False).settled()
+
+
+def _joined(terms: Sequence[_Term], like: jax.Array, is_target: bool) -> _Term:
+    if is_target or not terms:
+        return _Term(jnp.full_like(like, is_target), not is_target)
+    if len(terms) == 1:
+        return terms[0]
+    return _Term(
+        functools.reduce(jax.lax.add, [term.settled() for term in terms]), any(term.selected for term in terms)
+    )
+
+
+def _summed_to(term: _Term, shape: tuple[int, ...]) -> _Term:
+    if term.value.shape == shape:
+        return term
+    axes = [axis for axis in range(term.value.ndim) if not shape or shape[axis] == 1]
+    return _Term(term.settled().sum(axes).reshape(shape), term.selected)
+
+
+@jax.custom_jvp
+def _plant(slopes: jax.Array, parameters: jax.Array) -> jax.Array:
+    """Zero, with these slopes in the parameters."""
+    return jnp.zeros((), slopes.dtype)
+
+
+@_plant.defjvp
+def _plant_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    return _plant(*primals), _along(primals[0], tangents[1])
+
+
+@custom_vmap
+def _along(slopes: jax.Array, direction: jax.Array) -> jax.Array:
+    return slopes @ direction
+
+
+@_along.def_vmap
+def _along_each_axis(
+    size: int, batched: Sequence[bool], slopes: jax.Array, directions: jax.Array
+) -> tuple[jax.Array, bool]:
+    """The directions are the rows of the identity, so the product is not worked out."""
+    assert list(batched) == [False, True] and slopes.shape == (size,)
+    return slopes, True

@@ -1,0 +1,81 @@
+"""`vmap` over a named axis, with that axis last in every array.
+
+JAX's own puts it first in whatever a loop carries. Neighbouring lanes are then not neighbours in memory, and XLA's
+code for them is several times slower.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxsens.jaxprs.control import scan_parts
+from jaxsens.jaxprs.fusion import worth_storing
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.variance import Variance
+
+Arrays = Sequence[jax.Array]
+
+
+def vectorise(jaxpr: object, arguments: Arrays, axis: str, width: int, barriers: bool) -> Arrays:
+    """Run a jaxpr that has this named axis. Its arguments and results are the same all along it."""
+    return _Vectoriser(axis, width, barriers).run(jaxpr, arguments)
+
+
+class _Vectoriser:
+    """A value varies along the axis if it has one more dimension than its variable."""
+
+    def __init__(self, axis: str, width: int, barriers: bool) -> None:
+        self.axis, self.width, self.barriers, self.variance = axis, width, barriers, Variance()
+
+    def run(self, jaxpr: object, operands: Arrays) -> list[jax.Array]:
+        program = self.variance.program(jaxpr)
+        stored = worth_storing(program) if self.barriers else set()
+
+        def apply(op: Op, values: Arrays) -> list[jax.Array]:
+            found = zip(op.outputs, self._apply(op, program, values), strict=True)
+            return [jax.lax.optimization_barrier(x) if i in stored and jnp.ndim(x) else x for i, x in found]
+
+        return program.evaluate(operands, apply)
+
+    def _apply(self, op: Op, program: Program, values: Arrays) -> list[jax.Array]:
+        given = [jnp.ndim(x) > len(program.avals[i].shape) for i, x in zip(op.inputs, values, strict=True)]
+        found, params = self.variance.of_results(op, given), op.equation.params
+        if not any(given) and not op.equation.effects:
+            return op.apply(values)
+
+        def spread(results: Arrays) -> list[jax.Array]:
+            """What a loop carries or stacks must vary from its first turn, if it ever does."""
+            shapes = [
+                (*program.avals[i].shape, *[self.width] * flag) for i, flag in zip(op.outputs, found, strict=True)
+            ]
+            return [
+                jnp.broadcast_to(jnp.expand_dims(x, -1), shape) if jnp.ndim(x) < len(shape) else x
+                for x, shape in zip(results, shapes, strict=False)
+            ]
+
+        whole = (*program.avals[op.outputs[0]].shape, self.width) if op.outputs else ()
+        if op.name == "broadcast_in_dim":
+            return [jax.lax.broadcast_in_dim(values[0], whole, (*params["broadcast_dimensions"], len(whole) - 1))]
+        if op.is_elementwise:  # JAX's own rule would turn the operands round, wherever one is broadcast
+            last = [x if flag else jax.lax.expand_dims(x, [-1]) for x, flag in zip(values, given, strict=True)]
+            return op.apply([jnp.broadcast_to(x, whole) for x in last])
+        if op.name == "scan":
+            fixed, count = scan_parts(op)
+
+            def turn(carried: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
+                results = self.run(params["jaxpr"], [*values[:fixed], *carried, *rows])
+                return spread(results[:count]), results[count:]
+
+            start, scanned = spread(values[fixed : fixed + count]), list(values[fixed + count :])
+            carried, stacked = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"], params["unroll"])
+            return spread([*carried, *stacked])
+        if op.name == "while" and not self.variance.of_test(op, given):
+            tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            return jax.lax.while_loop(
+                lambda carried: self.run(params["cond_jaxpr"], [*values[:tested], *carried])[0],
+                lambda carried: spread(self.run(params["body_jaxpr"], [*values[tested:fixed], *carried])),
+                spread(values[fixed:]),
+            )
+        axes = [[-1 if flag else None for flag in flags] for flags in (given, found)]
+        return jax.vmap(op.apply, (axes[0],), axes[1], self.axis, self.width)(list(values))
