@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks calibration benchmarks
+.PHONY: demo test lint notebooks calibration compilers benchmarks
 
 demo: $(VENV)/base.installed
 	$(BIN)/jaxsens compare configs/mg1.toml
@@ -21,6 +21,9 @@ notebooks: $(VENV)/notebooks.installed
 
 calibration: $(VENV)/base.installed
 	$(BIN)/python -m studies.calibration
+
+compilers: $(VENV)/base.installed
+	$(BIN)/python -m studies.compilers
 
 benchmarks: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks

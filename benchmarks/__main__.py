@@ -34,9 +34,8 @@ def main() -> None:
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)!r}")
-    print(
-        f"{Session(Options()).workers.describe()}, {platform.machine()}, Python {platform.python_version()}, JAX {version('jax')}"
-    )
+    device = Session(Options()).workers.describe()
+    print(f"{device}, {platform.machine()}, Python {platform.python_version()}, JAX {version('jax')}")
     found = [ratio for name in chosen for ratio in SECTIONS[name]() or ()]
     if found:
         table("Ratios", "Ratio | Measured | Floor | Aim | Reached", [ratio.row() for ratio in found])

@@ -77,8 +77,7 @@ def _fitted(folder: str) -> str:
     """The config that `BENCHMARK_FITTED` names, or one fitted to a made-up month at a small call centre."""
     if given := os.environ.get("BENCHMARK_FITTED"):
         return given
-    config = Path(folder, "fitted.toml")
-    config.write_text(call_log.fitted_config())
+    call_log.write_config(config := Path(folder, "fitted.toml"))
     return str(config)
 
 

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Progress = bool | Callable[[str], None] | None
 _REDRAW, _BEFORE_A_BAR, _BEFORE_A_LINE = 0.25, 1.0, 2.0  # seconds
@@ -36,7 +36,8 @@ class _TerminalBar:
         from rich.console import Console
         from rich.live import Live
 
-        self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False)
+        left_alone: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
+        self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True, **left_alone)
         self._live.start()
 
     def draw(self, seconds: float, status: Status) -> None:
@@ -81,7 +82,7 @@ class Display:
     """It draws from a thread of its own, since tracing keeps the caller's busy. A user's function is called there."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._status = progress, Status("starting")
+        self._progress, self._status = progress, Status("running pilots")
         self._started = self._asked = time.perf_counter()
         self._closed = threading.Event()
         self._thread: threading.Thread | None = None

@@ -1,5 +1,6 @@
 """A model, a horizon and measures: all of a question but the parameter values."""
 
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -21,6 +22,7 @@ class Study:
     _: KW_ONLY
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names for an array parameter's elements
     warnings: Sequence[str] = ()  # about the data behind the model; every result repeats them
+    _token: str = field(init=False, repr=False, default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self) -> None:
         if not callable(self.model):
@@ -49,3 +51,10 @@ class Study:
         if not chosen:
             raise InputError("name at least one measure.")
         return chosen
+
+    # A copy sent to another process is still the same study.
+    def __hash__(self) -> int:
+        return hash(self._token)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Study) and self._token == other._token

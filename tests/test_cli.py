@@ -237,18 +237,19 @@ def test_estimate_fills_the_cache_and_imports_no_more_than_it_needs(tmp_path):
 @pytest.mark.parametrize(
     ("environment", "expected"),
     [
-        ({}, {"dir", "secs", "bytes"}),
-        ({"JAXSENS_NO_CACHE": "1"}, set()),
-        ({"XDG_CACHE_HOME": os.devnull}, set()),
-        ({"JAX_COMPILATION_CACHE_DIR": "theirs"}, {"secs", "bytes"}),
+        ({}, "jaxsens"),
+        ({"JAXSENS_NO_CACHE": "1"}, None),
+        ({"XDG_CACHE_HOME": os.devnull}, None),
+        ({"JAX_COMPILATION_CACHE_DIR": "theirs"}, "theirs"),
     ],
 )
 def test_cache_settings(monkeypatch, tmp_path, environment, expected):
-    changed = set()
+    chosen = []
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)} | environment)
-    monkeypatch.setattr("jax.config.update", lambda name, value: changed.add(name.rpartition("_")[2]))
+    monkeypatch.setattr("jaxsens.compiler.cache.keep_in", chosen.append)
     job.use_cache()
-    assert changed == expected
+    assert [folder and folder.resolve() for folder in chosen] == [expected and tmp_path / expected]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")

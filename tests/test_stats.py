@@ -71,6 +71,9 @@ def test_ratio_derivatives_match_automatic_differentiation():
 def test_merged_histograms_locate_a_quantile_at_any_scale(seed, scale, level):
     data = scale * np.random.default_rng(seed).normal(size=(2, 2000))
     with jax.enable_x64():
-        halves = [histogram.add(histogram.empty(True), jnp.asarray(own), jnp.ones(2000)) for own in data]
+        halves = [
+            histogram.add(histogram.empty(True), histogram.locate(own), jnp.asarray(own), jnp.ones(2000))
+            for own in data
+        ]
     found = histogram.quantiles(histogram.merge(*jax.tree.map(np.asarray, halves)), level)
     assert (data <= found).mean() == pytest.approx(level, abs=0.004)

@@ -25,7 +25,7 @@ SAVED = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r").rstrip(),
     "semicolons and commas": CLEAN.replace(",", ";").replace(".", ",").replace("2000", "2.000"),
@@ -108,7 +108,7 @@ def test_line_numbers_count_titles_blanks_and_quoted_line_ends(tmp_path):
         (b"PK\x03\x04junk", "not a whole xlsx"),
         (b"PAR1junk", "not a whole Parquet"),
         (b"\xd0\xcf\x11\xe0", "save it as plain xlsx"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read"),
     ],
 )
 def test_refusals_name_the_cause(tmp_path, content, message):

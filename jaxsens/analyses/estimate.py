@@ -65,14 +65,9 @@ def estimate(
         if checkpoint is not None:
             from jaxsens.analyses.checkpoints import Checkpoint
 
-            asked = {"analysis": "estimate", "method": repr(as_method(method)), "measures": subject.measures}
-            asked |= {
-                "wrt": elements,
-                "order": order,
-                "seed": options.seed,
-                "sampling": sampling,
-                "precision": precision,
-            }
+            asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
+            asked |= {"measures": subject.measures, "wrt": elements, "seed": options.seed}
+            asked |= {"sampling": sampling, "precision": precision}
             saved = Checkpoint(checkpoint, subject, vector, asked, session)
         goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), session), as_method(method), saved)
         return Result(**collect(goals, subject, session), **session.facts(subject, vector))

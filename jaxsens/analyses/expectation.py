@@ -143,7 +143,8 @@ class _Function:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _evaluate(sampler: Sampler, width: int, *given: Any) -> Any:
     def lane(given: Any) -> Any:
-        rows, _, fault = sampler.rows(*given, 0, sampler.focus(*given))
+        vector, key, pace, count = given
+        rows, _, fault = sampler.rows(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
         return jnp.where(fault, jnp.nan, rows), fault
 
     return vectorised(lane, width, jax.default_backend())(given)

@@ -10,7 +10,7 @@ from jaxsens.analyses.session import Session
 from jaxsens.engine.blueprint import Blueprint
 from jaxsens.engine.gates import Gate, Pace
 from jaxsens.engine.kernel import Kernel, Tally
-from jaxsens.engine.tile import Inputs
+from jaxsens.engine.tiling import Inputs
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.estimators.choice import Veto, Vetoed

@@ -12,7 +12,7 @@ from jaxsens.analyses.session import PATIENCE
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.kernel import Kernel, Tally
 from jaxsens.engine.survey import PILOT_LANES, Survey, Surveyor
-from jaxsens.engine.tile import Tiling
+from jaxsens.engine.tiling import Tiling
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
@@ -22,7 +22,7 @@ SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
 LONG_CYCLE = 250  # with longer ones, batches are better
 _SETTLED = 16  # a pilot must last so many autocorrelation times
 _LONG_PATH = 8192
-_SMALL_STEP = 100  # operations
+_SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
 _found: dict[Any, Regime] = {}
 _REMEMBERED = 64
@@ -42,14 +42,27 @@ def find_regime(launcher: Launcher) -> Regime:
     return regime
 
 
+def first_regime(estimator: Estimator) -> Regime | None:
+    """That of the first pilot, if it shares the run's kernel. Its kernel can be compiled before any pilot has run.
+
+    Most small models regenerate. For a large one, a kernel of cycles would be a costly one to discard.
+    """
+    horizon = estimator.subject.study.horizon
+    if not isinstance(horizon, SteadyState):
+        steps = horizon.fixed_steps(estimator.blueprint.minor_steps)
+        return None if steps else Regime(Gate(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
+    small = estimator.blueprint.work <= _SMALL_STEP and not estimator.has_phantoms
+    return Regime(estimator.cycles, math.inf, horizon.max_steps) if small else None
+
+
 def _pilot(launcher: Launcher) -> Regime:
     estimator = launcher.estimator
     horizon, samples = estimator.subject.study.horizon, launcher.session.options.samples
     if isinstance(horizon, SteadyState):
         return _for_phantoms(launcher, _steady(launcher))
-    if steps := horizon.fixed_steps(estimator.blueprint.minor_steps):
+    if (regime := first_regime(estimator)) is None:
+        steps = horizon.fixed_steps(estimator.blueprint.minor_steps) or 0
         return _narrowed(Regime(Gate(), steps, horizon.max_steps), estimator, samples)
-    regime = Regime(Gate(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
     lanes = _trial_lanes(regime, estimator)
     while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
@@ -134,12 +147,8 @@ def _with_cycle_length(launcher: Launcher, regime: Regime) -> Regime:
 
 
 def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
-    """The cycles that a pilot's lanes complete in so many steps.
-
-    Most small models regenerate, so their pilot shares the run's kernel. A large one would be a costly one to discard.
-    """
-    estimator = launcher.estimator
-    if estimator.blueprint.work <= _SMALL_STEP and not estimator.has_phantoms:
+    """The cycles that a pilot's lanes complete in so many steps."""
+    if first_regime(launcher.estimator) is not None:
         return int(_trial(launcher, regime._replace(limit=steps), Task(PILOT, PILOT_LANES), source).samples)
     return int(_survey(launcher, regime._replace(length=steps), source).sums["visits"].sum())
 

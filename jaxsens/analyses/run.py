@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsens.analyses.focusing import first_focus, refocus
 from jaxsens.analyses.launcher import FOREVER, PAGE, Launcher, NeedsRoom, Regime, Task
-from jaxsens.analyses.regimes import find_regime, widen
+from jaxsens.analyses.regimes import find_regime, first_regime, widen
 from jaxsens.analyses.session import Session
 from jaxsens.engine.gates import Batches, Cycles
 from jaxsens.engine.kernel import Tally
@@ -23,6 +23,7 @@ _STEADY_LANES = 2048
 _TASK_SECONDS = (0.02, 0.5)
 _ROUND_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
 _FIRST_SECONDS = 0.5
+_MISCOUNTED = 20  # times slower than its count; no built-in model is
 _FEWEST_LANES = 16  # in a round; a task has at least half as many
 
 
@@ -83,8 +84,10 @@ class Run:
         )
 
     def compile(self, wait: bool) -> None:
-        """Find the regime and start on its kernel, so that several runs are compiled side by side."""
-        self.launcher.compile(self.regime, wait)
+        """Start on the kernel that will be needed first, or wait for the run's own."""
+        with self.session.workers.compiling():
+            early = None if wait or self._regime else first_regime(self.estimator)
+        self.launcher.compile(early or self.regime, wait)
 
     def restart(self, **state: Any) -> None:
         self.state, self.seconds = replace(State(self.state.room, self.state.stretch), **state), 0.0
@@ -173,6 +176,11 @@ class Run:
                 steps = math.ceil(cycles * mean)
         width = self.launcher.width(regime) if self.session.workers.uses_xla else _FEWEST_LANES // 2
         tile_seconds = width * self.sample_seconds * (1 if cycles == FOREVER else cycles)
+        if (
+            self.seconds > max(_FIRST_SECONDS, _MISCOUNTED * (counted := self.samples * self.sample_seconds))
+            and counted
+        ):
+            tile_seconds *= self.seconds / counted  # or the clock could not stop the run between tasks
         wanted = np.clip(lanes / width * tile_seconds / 32, *_TASK_SECONDS)
         size = width * max(1, min(int(wanted / tile_seconds), math.ceil(lanes / width / 2), 2**30 // width))
         end = first + lanes

@@ -49,7 +49,7 @@ def sample(goals: Sequence[Goal], session: Session, save: Callable[[], None] = l
                     waiting.remove(goal)
                 elif run.state.pending:
                     run.work(should_stop)
-                elif wanted := _wanted(goal, session):
+                elif wanted := _wanted(goal, session, len(goals)):
                     run.plan(wanted)
                     run.work(should_stop)
                 else:
@@ -87,7 +87,7 @@ def missed_branches(run: Run) -> np.ndarray:
     return np.array([not astray.isdisjoint(term) for _, term in rows])
 
 
-def _wanted(goal: Goal, session: Session) -> int:
+def _wanted(goal: Goal, session: Session, runs: int) -> int:
     """The samples that the run should have after its next round, or zero where it is done."""
     run, options = goal.run, session.options
     if run.samples and _window_is_short(goal, session):
@@ -102,7 +102,8 @@ def _wanted(goal: Goal, session: Session) -> int:
     if run.samples < 20_000 and spent < 0.05:  # a rare outcome must have a chance to show
         growth = max(growth, min(20_000 / run.samples, 0.06 / spent))
     if options.rel_error is None:
-        growth = min(growth, _DEFAULT_BUDGET / spent) if spent < 0.8 * _DEFAULT_BUDGET else 0
+        budget = _DEFAULT_BUDGET / runs
+        growth = min(growth, budget / spent) if spent < 0.8 * budget else 0
     return math.ceil(run.samples * min(max(1.1 * growth, 1.15), _GROWTH)) if growth > 1 else 0
 
 
@@ -152,5 +153,5 @@ def _describe(goals: Sequence[Goal], session: Session) -> Status:
     target = session.options.rel_error or DEFAULT_REL_ERROR
     done = (target / max(worst, target)) ** 2
     if session.options.rel_error is None:
-        done = max(done, min(goal.run.samples * goal.run.sample_seconds for goal in started) / _DEFAULT_BUDGET)
+        done = max(done, sum(goal.run.samples * goal.run.sample_seconds for goal in started) / _DEFAULT_BUDGET)
     return Status(f"{samples:,} samples, relative error {worst:.2%}, aiming for {target:.2%}", done)

@@ -13,7 +13,7 @@ from jaxsens.analyses.launcher import PAGE, PILOT, Launcher, NeedsRoom, Regime, 
 from jaxsens.analyses.session import Options, Session
 from jaxsens.engine.gates import Cycles, Pace
 from jaxsens.engine.kernel import Kernel, Tally
-from jaxsens.engine.tile import Inputs
+from jaxsens.engine.tiling import Inputs
 from jaxsens.errors import MethodError, SimulationError, UnstableError
 from jaxsens.estimators.choice import Vetoed
 from jaxsens.estimators.estimator import Estimator

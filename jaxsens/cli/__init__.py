@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is not None:
         return run(arguments)
     # Full collections of all that JAX imports, while loading and again at exit, take a fifth of a short run.
-    gc.set_threshold(2000, 10, 200)
+    gc.set_threshold(20_000, 20, 200)
     status = run(sys.argv[1:])
     gc.freeze()
     if status == INTERRUPTED:

@@ -24,7 +24,7 @@ def convert(x: Value, dtype: np.dtype | str | type) -> Value:
     if new == BOOL:
         return x.differs(0)
     if old.kind == "f" and new.kind != "f":
-        limits = np.iinfo(new)
+        limits = np.iinfo(new.name)
         above, below = x >= float(limits.max + 1), x <= float(limits.min)
         return above.where(limits.max, below.where(limits.min, truncate((above | below | is_nan(x)).where(0, x), new)))
     if x.known is not None:
@@ -96,6 +96,8 @@ def integer_remainder(a: Value, b: Value) -> Value:
 
 def _shift(x: Value, bits: Value, shift: Callable[[Value, Value], Value]) -> Value:
     width, count = 8 * x.dtype.itemsize, _as(bits, "u")
+    if count.known is not None and count.known < width:
+        return shift(_as(x, "u"), count).bits(x.dtype)
     return (count < width).where(shift(_as(x, "u"), minimum(count, width - 1)), 0).bits(x.dtype)
 
 

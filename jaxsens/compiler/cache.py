@@ -19,6 +19,10 @@ def keep_in(folder: Path | None) -> None:
     _folder = folder
 
 
+def is_on() -> bool:
+    return _folder is not None
+
+
 def _sealed(key: str, code: bytes) -> bytes:
     return _HEADER + hashlib.sha256(key.encode() + code).digest() + code
 
@@ -45,9 +49,9 @@ def write(key: str, code: bytes) -> None:
 
 
 def trim(folder: Path) -> None:
-    """Remove the entries that were used longest ago, until the rest fit. JAX's own entries end in "-cache"."""
+    """Remove the entries that were used longest ago, until the rest fit."""
     entries = []
-    for pattern in ("*.code", "*-cache", ".*.part"):
+    for pattern in ("*.code", ".*.code.*.part"):
         for path in folder.glob(pattern):
             with contextlib.suppress(OSError):  # another process may be trimming too
                 entries.append(((status := path.stat()).st_mtime, status.st_size, path))

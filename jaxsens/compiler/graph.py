@@ -57,7 +57,7 @@ class Value:
         return self.scope.code
 
     @property
-    def known(self) -> np.generic | None:
+    def known(self) -> np.number | None:
         """The number, where it is a constant."""
         return self.detail if self.op == "constant" else None  # type: ignore[return-value]
 
@@ -258,7 +258,9 @@ class Code:
         key = (op, dtype, detail, *operands)
         if (found := self._made.get(key)) is not None and self.scope.sees(found.scope):
             return found
-        if varying is None and (varying := any(operand.varying for operand in operands)):
+        spreads = varying is None
+        varying = any(operand.varying for operand in operands) if varying is None else varying
+        if spreads and varying:
             operands = [self.spread(operand) for operand in operands]
             if op not in ("shl", "shr", "div", "rem") or dtype.kind == "f":
                 operands = list(map(self._at_hand, operands))

@@ -1,5 +1,6 @@
 """What is known of a value's size. It settles many of the tests for edge cases before they cost anything."""
 
+import functools
 import operator
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ Range = tuple[float, float]  # the least and the greatest; a float that has one 
 _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
+@functools.cache
 def whole(dtype: np.dtype) -> Range | None:
     return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else None
 

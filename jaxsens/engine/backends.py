@@ -1,6 +1,11 @@
 """Turning a lane's program into something to call, with LLVM or with XLA, and keeping it for the next time."""
 
 import collections
+import contextlib
+import hashlib
+import os
+import pickle
+import platform
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -8,8 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxsens import compiler
+from jaxsens.compiler import cache
 from jaxsens.engine.lanes import trace, vectorised
 from jaxsens.errors import InputError
 
@@ -106,7 +113,7 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
 
     def build() -> Compiled:
         with jax.enable_x64():
-            executable = lowered.compile()
+            executable = _through_disk(lowered, device) if cache.is_on() else lowered.compile()
 
         def call(given: object) -> object:
             with jax.enable_x64():
@@ -115,3 +122,16 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
         return Compiled(call)
 
     return build
+
+
+def _through_disk(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
+    """JAX has a cache of its own, but it can leave half an entry, and then never replaces it."""
+    machine = jax.__version__, platform.node(), str(device), device.client.platform_version, os.environ.get("XLA_FLAGS")
+    key = hashlib.sha256(repr((machine, lowered.as_text())).encode()).hexdigest()
+    if (code := cache.read(key)) is not None:
+        with contextlib.suppress(RuntimeError, ValueError):
+            return deserialize_and_load(code, lowered.in_tree, lowered.out_tree, device.client, [device])
+    executable = lowered.compile()
+    with contextlib.suppress(RuntimeError, ValueError, TypeError, AttributeError, pickle.PicklingError):  # a callback
+        cache.write(key, serialize(executable)[0])
+    return executable

@@ -166,7 +166,7 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
         facts: dict[str, Any] = {}
         half = jax.ShapeDtypeStruct((), jnp.float32)
         program = Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, half)
-        following, effects, _ = program.output_shapes()
+        following, effects, measured, _ = program.output_shapes()
         if (wider := _widen(state, following)) == state:
             break
         state = wider
@@ -184,7 +184,7 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
         state=state,
         needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
         live=tuple(i in live for i in range(count)),
-        work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[:ends]),
+        work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[: ends + len(measured)]),
         digest=str(digest),
         token="" if digest.complete else uuid.uuid4().hex,
         **facts,
@@ -234,8 +234,9 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
         identity.conditions(step.checks),
         list(step.outputs),
     )
+    measured = identity.split([stops, [quantity for _, _, quantity in quantities]])[0]
     others, facts["described"] = identity.split((*rest, dict(step.outputs)))
-    return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts), others))
+    return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts), measured, others))
 
 
 def _reading(subject: Subject, name: str, step: Step, params: Any, clock: Any) -> tuple[Reading, Any]:

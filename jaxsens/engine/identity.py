@@ -10,7 +10,7 @@ from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 
 
-def split(tree: object) -> tuple[list[jax.Array], str]:
+def split(tree: object) -> tuple[list[jax.Array | np.ndarray], str]:
     """The traced leaves, and a text for all the rest. A function shows in the trace, so only its presence is noted."""
     leaves, structure = jax.tree.flatten(tree)
     traced = [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)]

@@ -14,7 +14,9 @@ import numpy as np
 from jaxsens.checks import Check
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
-from jaxsens.engine.tile import FAULTS, Inputs, Tiling, empty_histograms, run_lane
+from jaxsens.engine.scan import empty_histograms, run_lane
+from jaxsens.engine.step import Stepper
+from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
@@ -107,7 +109,9 @@ class Kernel:
         return jax.lax.all_gather(totals, LANES, axis=1).reshape(-1, self.groups, *totals.shape[1:]).sum(0)
 
     def _walk(self, inputs: Inputs, number: jax.Array, histograms: Any) -> Any:
-        walk = functools.partial(run_lane, self.tiling, inputs, number, histograms, self.wrt)
+        def walk(values: jax.Array, along_axes: bool = False, copies: str | None = None) -> Any:
+            return run_lane(Stepper(self.tiling, inputs, self.wrt, values), number, histograms, along_axes, copies)
+
         sums, record = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if "edge" in sums:  # from here on, how many lanes met it
             sums["edge"] = [(own != 0).astype(float) for own in sums["edge"]]
@@ -120,8 +124,8 @@ class Kernel:
         checks = list[Check]()
 
         def replay(inputs: Inputs) -> Any:
-            empty = empty_histograms(self.tiling, inputs)
-            return run_lane(self.tiling, inputs, inputs.first, empty, (), np.zeros(0), seen=checks)[1].evidence
+            stepper = Stepper(self.tiling, inputs, (), jnp.zeros(0), checks)
+            return run_lane(stepper, inputs.first, empty_histograms(self.tiling, inputs))[1].evidence
 
         evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxsens.jaxprs.vectorise import vectorise
 
 LANES = "lanes"
 # XLA on the CPU makes a loop over memory for each result, and repeats in each what they have in common.
 on_xla_cpu = contextvars.ContextVar("on_xla_cpu", default=False)
-_Given, _Found = TypeVar("_Given"), TypeVar("_Found")
+_Given = TypeVar("_Given")
+_Found = TypeVar("_Found")
 
 
 def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[object, jax.tree_util.PyTreeDef]:
@@ -42,6 +44,6 @@ def tile_width() -> int:
     return jax.lax.axis_size(LANES)
 
 
-def of_all_lanes(value: jax.Array) -> jax.Array:
+def of_all_lanes(value: ArrayLike) -> jax.Array:
     """With the lanes as a new first axis."""
     return jax.lax.all_gather(value, LANES)

@@ -116,7 +116,9 @@ class Generated:
             return None
         counts = jnp.stack([uses[name] for name in names] * len(self.suffixes))
         keys = [self.keys[name + suffix] for suffix in self.suffixes for name in names]
-        even, odd = self._generate(*map(jnp.stack, zip(*keys, strict=True)), lane, jnp.uint32((counts + 1) >> 1))
+        even, odd = self._generate(
+            [jnp.stack(own) for own in zip(*keys, strict=True)], lane, jnp.uint32((counts + 1) >> 1)
+        )
         kept = odd if before is None else jnp.where(counts == before.uses, before.first, before.last)
         return Ahead(counts, _word((even, kept), counts), _word((odd, even), counts), odd)
 
@@ -165,14 +167,14 @@ class Generated:
 
     def _words(self, name: str, suffix: str, lane: Any, pairs: Any, slots: Any) -> Any:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
-        words = self._generate(*self.keys[name + suffix], lane, counter)
+        words = self._generate(self.keys[name + suffix], lane, counter)
         if self.sampling == "qmc" and not suffix:
             words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words
 
-    def _generate(self, key0: Any, key1: Any, lane: Any, counter: Any) -> Any:
+    def _generate(self, key: Any, lane: Any, counter: Any) -> Any:
         source = {"antithetic": lane >> 1, "qmc": lane % SHIFTS}.get(self.sampling, lane)
-        words = threefry(key0, key1, *jnp.broadcast_arrays(source, counter))
+        words = threefry(*key, *jnp.broadcast_arrays(source, counter))
         return tuple(word ^ -(lane & 1) for word in words) if self.sampling == "antithetic" else words
 
     def _lattice(self, name: str, lane: Any, step: Any, slots: Any, shift: Any) -> Any:

@@ -175,8 +175,9 @@ class Workers:
         return future
 
     def _await(self, future: Future[Compiled]) -> Compiled:
-        while wait([future], 0.25).not_done:
+        while not future.done():
             self._display.show(lambda: Status(COMPILING))
+            wait([future], 0.25)
         return future.result()
 
     def _result(self, future: Any) -> Any:

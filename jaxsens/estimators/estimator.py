@@ -14,7 +14,8 @@ from jaxsens.engine.blueprint import Blueprint, Subject
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.gates import Batches, Cycles, Gate
 from jaxsens.engine.kernel import Kernel, Tally, xla_width
-from jaxsens.engine.tile import BLOCK, Tiling
+from jaxsens.engine.scan import BLOCK
+from jaxsens.engine.tiling import Tiling
 from jaxsens.engine.walker import Walker
 from jaxsens.errors import SimulationError
 from jaxsens.estimators.controls import Controlled

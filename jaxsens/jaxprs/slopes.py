@@ -15,16 +15,17 @@ from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 
 from jaxsens.jaxprs.marks import is_variation
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.program import Op, Program, names
 
-_SUMS = frozenset({"add", "add_any", "sub", "neg", "convert_element_type"})
+_SUMS = names("add add_any sub neg convert_element_type")
+_FLAT = names("stop_gradient floor ceil round sign")
 
 
 def moved_by(program: Program, variables: Iterable[int]) -> set[int]:
     """The variables that may have a tangent if these do."""
     moved = set(variables)
     for op in program.ops:
-        if op.name != "stop_gradient" and moved.intersection(op.inputs):
+        if op.name not in _FLAT and moved.intersection(op.inputs):
             moved.update(i for i in op.outputs if jnp.issubdtype(program.avals[i].dtype, jnp.inexact))
     return moved
 
@@ -56,7 +57,7 @@ def _planted(ops: Sequence[Op], read: Sequence[int], moved: set[int], target: in
 
 
 class _Term(NamedTuple):
-    """A cotangent. A `where` that drops a branch makes it zero, and no infinite slope behind that may turn it to NaN."""
+    """A cotangent. Where a `where` has dropped its branch it is zero, and no infinite slope may make that NaN."""
 
     value: jax.Array
     selected: bool  # whether anything on its way could have dropped it

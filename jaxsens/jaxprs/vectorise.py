@@ -63,7 +63,7 @@ class _Vectoriser:
         if op.name == "scan":
             fixed, count = scan_parts(op)
 
-            def turn(carried: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
+            def turn(carried: Arrays, rows: Arrays) -> tuple[list[jax.Array], Arrays]:
                 results = self.run(params["jaxpr"], [*values[:fixed], *carried, *rows])
                 return spread(results[:count]), results[count:]
 

@@ -115,8 +115,8 @@ def _scan(site: Site, *operands: Array) -> list[Array]:
         place = length - 1 - turn if site.params["reverse"] else turn
         slices = [x.row(place) for x in scanned]
         found = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)
-        for draft, own in zip(stacked, found[count:], strict=True):
-            draft.place(own, lambda index: (place, *index))
+        for draft, row in zip(stacked, found[count:], strict=True):
+            draft.place(row, lambda index: (place, *index))
         for own, following in zip(carried, found, strict=False):
             own.advance(loop, following)
         loop.advance(turn, turn + 1)

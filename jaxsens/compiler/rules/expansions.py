@@ -58,7 +58,7 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int) -> Sequence[jax.A
 
     levels = range(1, (size - 1).bit_length() + 1)
     masks = [mask for level in levels for mask in (2**level - 1, *(2**k for k in reversed(range(level - 1))))]
-    return lax.scan(exchange, [*operands, places], np.array(masks, np.int32))[0][:-1]
+    return lax.scan(exchange, [*operands, places], jnp.asarray(masks, np.int32))[0][:-1]
 
 
 @_expansion("top_k", "k", "axis")

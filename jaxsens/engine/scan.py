@@ -1,0 +1,155 @@
+"""The scan along one lane of a tile, a block of pre-sampled steps at a time."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
+from jaxsens.engine.path import choose
+from jaxsens.engine.step import Lane, Stepper, Totals, trace_step
+from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
+from jaxsens.engine.uniforms import Ahead, Noise
+from jaxsens.errors import InputError
+from jaxsens.jaxprs.program import Program
+from jaxsens.measures import Tail
+from jaxsens.stats import histogram
+from jaxsens.stats.histogram import Histogram
+
+BLOCK = 8  # steps whose uniforms are made together
+_SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
+Histograms = list[list[Histogram]]  # by measure and window
+_Carried = TypeVar("_Carried")
+
+
+class Record(NamedTuple):
+    """What a lane reports apart from its sums."""
+
+    steps: jax.Array  # that were measured
+    samples: jax.Array
+    effort: jax.Array  # all its steps
+    faults: jax.Array
+    histograms: Any  # of the whole tile
+    evidence: Any = None  # of the checks, at the lane's first fault
+
+
+class _Carry(NamedTuple):
+    lane: Lane
+    totals: Totals
+    faults: jax.Array
+    evidence: Any
+    histograms: Histograms
+    ahead: Ahead | None
+
+
+def empty_histograms(tiling: Tiling, inputs: Inputs) -> Histograms:
+    measures = [tiling.subject.study.measures[name] for name in tiling.subject.measures]
+    return [[histogram.empty(isinstance(m, Tail)) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)]
+
+
+def run_lane(
+    stepper: Stepper, number: jax.Array, histograms: Histograms, along_axes: bool = False, copies: str | None = None
+) -> tuple[dict[str, list[jax.Array]], Record]:
+    """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
+
+    `copies` names an axis of `vmap` over parameters. Its members run in step, and only the first fills the histograms.
+    """
+    tiling, source, steps = stepper.tiling, stepper.source, _block_length(stepper.tiling)
+    present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
+    starting = Program.trace(stepper.start, present, number)
+    lane = starting.run((present, number))
+    ahead = source.look_ahead(number, lane.path.uses, None) if steps == 2 else None
+    noise = Noise(
+        jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
+    )
+    early = steps > 2 and tiling.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
+    start, advance, prepare = trace_step(stepper, starting, lane, noise, along_axes, early)
+    mark = functools.partial(_add_marks, present, copies)
+
+    def run_block(carry: _Carry, first: jax.Array) -> _Carry:
+        block = source.presample(number, first, steps)
+        block = block if prepare is None else jax.vmap(prepare, axis_size=steps + steps % 2)(block)
+        words = None if ahead is None else source.look_ahead(number, carry.lane.path.uses, carry.ahead)
+
+        def step(carry: _Carry, offset: jax.Array) -> _Carry:
+            found = advance(carry.lane, first + offset, Noise(source.select(block, offset), number, words))
+            totals = jax.tree.map(operator.add, carry.totals, found.totals)
+            evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
+            seen = carry.histograms if tiling.closes else mark(carry.histograms, found.marks)
+            return _Carry(found.lane, totals, carry.faults | found.faults, evidence, seen, None)
+
+        return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
+
+    carry = _Carry(start.lane, start.totals, start.faults, start.evidence, histograms, ahead)
+    end, late = _run(stepper, run_block, carry, steps, present, (LANES,) if copies is None else (copies, LANES))
+    sums, histograms = end.totals.sums, end.histograms
+    if tiling.closes:
+        closing, marks = stepper.close(end.lane, noise)
+        sums, histograms = closing | sums, mark(histograms, marks)
+    nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
+    faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
+    effort = jnp.asarray(tiling.fixed_steps or end.totals.effort)
+    counts = end.totals.measured, tiling.gate.samples(end.lane.gate), effort, faults
+    record = Record._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
+    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), record
+
+
+def _run(
+    stepper: Stepper,
+    run_block: Callable[[_Carry, jax.Array], _Carry],
+    carry: _Carry,
+    steps: int,
+    present: jax.Array,
+    axes: tuple[str, ...],
+) -> tuple[_Carry, jax.Array | bool]:
+    """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
+    fixed_steps, limit = stepper.tiling.fixed_steps, stepper.inputs.pace.limit
+    if fixed_steps is not None:
+        # Reverse mode then keeps only each block's starting state.
+        block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
+        return _repeat(block, carry, -(-fixed_steps // steps), steps), False
+
+    def in_any_lane(flag: jax.Array | None) -> jax.Array:
+        return functools.reduce(jax.lax.pmax, axes, present & jnp.asarray(flag))
+
+    def go_on(now: tuple[jax.Array, _Carry]) -> jax.Array:
+        index, carry = now
+        return (index < limit) & in_any_lane(stepper.is_active(carry.lane, index)) & ~in_any_lane(carry.faults != 0)
+
+    index, carry = jax.lax.while_loop(
+        go_on, lambda now: (now[0] + steps, run_block(now[1], now[0])), (jnp.int32(0), carry)
+    )
+    return carry, (index >= limit) & stepper.is_active(carry.lane, index)
+
+
+def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, times: int, stride: int) -> _Carried:
+    """`body(carry, index)` as a scan, with an index that goes up by `stride`."""
+    if times == 1:
+        return body(carry, jnp.int32(0))
+    start = (jnp.int32(0), carry)
+    return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
+
+
+def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, marks: Any) -> Histograms:
+    def add(seen: Histogram, gap: jax.Array, weight: jax.Array) -> Histogram:
+        if copies is not None:
+            gap, weight = (jax.lax.all_gather(own, copies)[0] for own in (gap, weight))
+        return histogram.add(seen, *map(of_all_lanes, (histogram.locate(gap), gap, weight * present)))
+
+    return [[add(seen, *mark) for seen, mark in zip(*own, strict=True)] for own in zip(histograms, marks, strict=True)]
+
+
+def _block_length(tiling: Tiling) -> int:
+    fixed_steps = tiling.fixed_steps
+    for name, stream in tiling.streams.items():
+        if (fixed_steps or 2 * tiling.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
+            raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")
+    if fixed_steps is None:  # an on-demand stream can look only two steps ahead
+        return 2 if any(stream.on_demand for stream in tiling.streams.values()) else BLOCK
+    if fixed_steps <= 2 * BLOCK:
+        return fixed_steps
+    return min(range(BLOCK, 2 * BLOCK, 2), key=lambda steps: -fixed_steps % steps * 100 // fixed_steps)

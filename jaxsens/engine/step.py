@@ -1,0 +1,160 @@
+"""One step of a lane: its path, its walker and its gate together. It is traced once, and rewritten before it is run."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxsens.checks import Check
+from jaxsens.engine.path import Finals, Path, Simulation, choose
+from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
+from jaxsens.engine.uniforms import Generated, Noise
+from jaxsens.engine.walker import Place
+from jaxsens.jaxprs.marks import variation
+from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.slopes import moved_by, plant_gradients
+
+
+class Lane(NamedTuple):
+    path: Path
+    memory: Any  # the walker's
+    gate: Any
+
+
+class Totals(NamedTuple):
+    """What the steps add up."""
+
+    sums: dict[str, list[jax.Array]]
+    measured: jax.Array  # steps
+    effort: jax.Array | None  # all steps; None where their number is fixed
+
+
+class Advance(NamedTuple):
+    lane: Lane
+    totals: Totals
+    faults: jax.Array
+    marks: list[list[tuple[jax.Array, jax.Array]]]  # for the histogram of each measure's windows: a gap and its weight
+    evidence: Any  # each check's verdict and values, where they are asked for
+
+
+@dataclass
+class Stepper:
+    """The elements `wrt` of the parameters take `values`. With `seen`, the step's checks are put in that list."""
+
+    tiling: Tiling
+    inputs: Inputs
+    wrt: Sequence[int]
+    values: jax.Array
+    seen: list[Check] | None = None
+
+    def __post_init__(self) -> None:
+        tiling, inputs = self.tiling, self.inputs
+        self.source = Generated(tiling.streams, inputs.key, inputs.page, tiling.wide, tiling.sampling)
+        self._leaves = tiling.subject.layout.leaves(inputs.vector)
+
+    def _simulation(self, closing: bool = False) -> Simulation:
+        subject = self.tiling.subject
+        finals: Finals = "closing" if closing else "kept" if self.tiling.closes else "at once"
+        leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
+        return Simulation(subject, leaves, self.source, self.tiling.expander(subject, self.inputs.focus), finals)
+
+    def start(self, present: jax.Array, number: jax.Array) -> Lane:
+        simulation = self._simulation()
+        path, opened = self.tiling.gate.start(simulation, self.inputs.pace, present, number)
+        return Lane(path, self.tiling.walker.start(simulation, path, self.inputs.extra), opened)
+
+    def is_active(self, lane: Lane, index: jax.Array) -> jax.Array | None:
+        """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
+        running = self.tiling.gate.running(lane, self.inputs.pace, index)
+        return None if running is None else running | self.tiling.walker.busy(lane.memory)
+
+    def advance(self, lane: Lane, index: jax.Array, noise: Noise, closing: bool = False) -> Advance:
+        simulation, pace = self._simulation(closing), self.inputs.pace
+        walker, gate, active = self.tiling.walker, self.tiling.gate, self.is_active(lane, index)
+        recording, running = gate.recording(lane.gate, pace, index), gate.running(lane, pace, index)
+        place = Place(noise, index, recording, running, self.inputs.extra)
+        move, memory, sums, more_checks = walker.step(simulation, lane.path, lane.memory, place)
+        sums = {name: own for name, own in {**sums, **gate.sums(simulation, lane, pace, index)}.items() if own}
+        path = move.path
+        if lane.path.going is not None:  # of an ended path, only the state would go on moving
+            path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
+        checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.tiling.watched]
+        faults, evidence = _fault_bits(checks, move.going if active is None else move.going & active), None
+        if self.seen is not None:
+            self.seen[:] = [*(check._replace(holds=check.holds | (faults == 0)) for check in checks), *more_checks]
+            evidence = _floats([(check.holds, dict(check.values)) for check in self.seen])
+        return Advance(
+            gate.after(simulation, walker, Lane(path, memory, lane.gate), pace, index),
+            Totals(_floats(sums), jnp.int32(move.measured), None if active is None else jnp.int32(active)),
+            faults | _fault_bits(more_checks, True),
+            [[stop_gradient((gap, own.weight)) for gap in own.gaps] for own in move.observations],
+            evidence,
+        )
+
+    def close(self, lane: Lane, noise: Noise) -> tuple[dict[str, list[jax.Array]], Any]:
+        """The sums and marks of the final measures. Only the part of a step that leads to them is run."""
+
+        def closing(lane: Lane) -> tuple[dict[str, list[jax.Array]], Any]:
+            blank = jax.tree.map(jnp.zeros_like, noise)
+            found = self.advance(lane, jnp.int32(self.tiling.fixed_steps or 0), blank, closing=True)
+            return found.totals.sums, found.marks
+
+        return Program.trace(closing, lane).run(lane)
+
+
+class TracedStep(NamedTuple):
+    start: Advance  # the lane before its first step, with nothing added up yet
+    advance: Callable[[Lane, jax.Array, Noise], Advance]
+    prepare: Callable[[Any], Any] | None  # what must first be made of one step's presampled words
+
+
+def trace_step(
+    stepper: Stepper, starting: Program, lane: Lane, noise: Noise, along_axes: bool, early: bool
+) -> TracedStep:
+    """`starting` made `lane`. `along_axes` promises one derivative along each of the stepper's values in turn.
+
+    With `early`, whatever follows from the presampled words alone is left to `prepare`.
+    """
+    program = Program.trace(stepper.advance, lane, jnp.int32(0), noise)
+    parameters, state, moved = _tangents(stepper.values, starting, program)
+    start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.output_shapes())._replace(lane=lane)
+    if len(stepper.values):
+        # JAX would find what has a tangent by differentiating the whole loop again and again. So give them all one now.
+        zero = variation(jax.lax.select(False, stepper.values[0], jnp.zeros_like(stepper.values[0])))
+        pairs = zip(jax.tree.leaves(start), program.outputs, strict=True)
+        seeded = [x + zero.astype(x.dtype) if variable in moved else x for x, variable in pairs]
+        start = program.out_tree.unflatten(seeded)
+    if along_axes and len(parameters) == 1:
+        plant_gradients(program, parameters[0], state)
+    words = program.inputs[1 + len(jax.tree.leaves(lane)) :][: len(jax.tree.leaves(noise.presampled))]
+    prepare = program.split_off(words) if early else None
+    return TracedStep(start, program.hoist(), prepare)
+
+
+def _tangents(values: jax.Array, starting: Program, step: Program) -> tuple[list[int], set[int], set[int]]:
+    """Among the step's variables: that of the values, the parts of the lane that move with them, and all that do."""
+    first, parameters = ([i for i, own in program.constants.items() if own is values] for program in (starting, step))
+    carried, moved = list(zip(step.inputs, starting.outputs, step.outputs, strict=False)), moved_by(starting, first)
+    state = {own for own, start, _ in carried if start in moved}
+    while True:
+        moved = moved_by(step, [*parameters, *state])
+        if state == (state := state | {own for own, _, after in carried if after in moved}):
+            return parameters, state, moved
+
+
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
+
+
+def _fault_bits(checks: Sequence[Check], counted: jax.Array | bool) -> jax.Array:
+    bits = jnp.int32(0)
+    for kind in dict.fromkeys(check.kind for check in checks):
+        holds = functools.reduce(operator.and_, [check.holds for check in checks if check.kind == kind])
+        bits |= jnp.where(holds | jnp.logical_not(counted), jnp.int32(0), jnp.int32(FAULTS[kind]))
+    return bits
