@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxsens.compiler import LANES, Executable, translate
+from jaxsens.jaxprs.versions import trace_plainly
 
 AXIS = "lanes"
 
@@ -17,7 +18,7 @@ class Both:
             return [jax.lax.all_gather(x, AXIS) for x in jax.tree.leaves(function(*own))]
 
         with jax.enable_x64():
-            self.jaxpr = jax.make_jaxpr(lane, axis_env=[(AXIS, LANES)])(*examples)
+            self.jaxpr = trace_plainly(lane, *examples, axes=[(AXIS, LANES)])[0]
         self.compiled = Executable(translate(self.jaxpr))
         self.xla = jax.jit(jax.vmap(function, [0 if flag else None for flag in by_lane], 0, AXIS, LANES))
 

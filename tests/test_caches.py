@@ -1,6 +1,7 @@
 """Caches are keyed on the traced program: the same code compiles once, and changed code is never stale."""
 
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +54,14 @@ def test_running_a_cell_again_compiles_nothing(traces):
     exec(CELL, second)
     assert len(traces) == 1 and second["result"].rows == first["result"].rows
     assert_measure(second["result"]["twice"], 4, 0.05, lam=8)
+
+
+def test_so_does_a_config_with_a_schedule(traces):
+    for _ in range(2):
+        js.estimate(
+            *js.load(Path(__file__).parents[1] / "configs/rush_hour.toml"), order=0, samples=20, compiler="llvm"
+        )
+    assert len(traces) <= 1
 
 
 def test_a_changed_constant_is_never_stale():

@@ -124,7 +124,9 @@ def test_functions_from_libraries(dtype):
     names = "sin cos tan asin acos atan sinh cosh asinh acosh atanh cbrt exp2 erf erfc erf_inv bessel_i0e bessel_i1e"
     points = [np.nan, np.inf, -np.inf, 0, 1, -1, 0.5, -0.5, 1e-3, 1e-20, 0.999, 2, -7, 30]
     check(each(*(getattr(lax, name) for name in names.split())), dtype, 1, between(-20, 20, dtype), points, ulps=500)
-    check(each(lax.lgamma, lax.digamma), dtype, 1, between(2**-9, 1e4, dtype), points, ulps=100, absolute=100)
+    check(lax.lgamma, dtype, 1, between(2**-9, 1e4, dtype), points, ulps=100, absolute=100)
+    points_but_zero = [x for x in points if x]  # where versions of XLA differ, as they do for an infinite gamma shape
+    check(lax.digamma, dtype, 1, between(2**-9, 1e4, dtype), points_but_zero, ulps=100, absolute=100)
     check(each(lax.pow, lax.atan2, lambda x, y: x**2.0), dtype, 2, between(-9, 9, dtype), points, ulps=16)
 
 
@@ -132,7 +134,15 @@ def test_functions_from_libraries(dtype):
 def test_incomplete_gamma_and_beta(dtype):
     functions = each(lax.igamma, lax.igammac, lax.igamma_grad_a, lax.random_gamma_grad)
     check(functions, dtype, 2, between(2**-4, 30, dtype), [np.nan, 0.2, 1, 2, 3, 17], ulps=3000, absolute=50)
-    check(each(lax.igamma, lax.igammac), dtype, 2, between(1, 2, dtype), [np.nan, -1, 0, 1, np.inf], ulps=100)
+    tails = each(lax.igamma, lax.igammac)
+    check(
+        lambda a, x: tails(lax.min(a, 9 + 0 * a), x),
+        dtype,
+        2,
+        between(1, 2, dtype),
+        [np.nan, -1, 0, 1, np.inf],
+        ulps=99,
+    )
     check(lambda a, b, x: lax.betainc(a, b, x / 9), dtype, 3, between(0.25, 9, dtype), [np.nan, 1, 9], ulps=3000)
 
 

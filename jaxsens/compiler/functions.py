@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsens.compiler.arithmetic import absolute, convert, integer_remainder, is_nan
+from jaxsens.compiler.arithmetic import absolute, convert, integer_remainder
 from jaxsens.compiler.graph import INDEX, Value
 from jaxsens.compiler.libraries import SPECIAL
 
@@ -100,10 +100,6 @@ def log_gamma(x: Value) -> Value:
     return absolute(x).equals(np.inf).where(np.inf, library("gammaln")(x))
 
 
-def digamma(x: Value) -> Value:
-    return x.equals(0).where(np.nan, library("psi")(x))
-
-
 def is_finite(x: Value) -> Value:
     return absolute(x) < np.inf
 
@@ -112,9 +108,3 @@ def power(x: Value, y: Value) -> Value:
     if y.known is not None and y.known in (1, 2):
         return x if y.known == 1 else x * x
     return library("pow")(x, y)
-
-
-def incomplete_gamma(a: Value, x: Value, upper: bool) -> Value:
-    found = library("gammaincc" if upper else "gammainc")(a, x)
-    undefined = is_nan(a) | is_nan(x) | (a.equals(np.inf) & (x > 0))
-    return (x.equals(np.inf) & (a >= 0)).where(float(not upper), undefined.where(np.nan, found))

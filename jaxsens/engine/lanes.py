@@ -8,6 +8,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxsens.jaxprs.vectorise import vectorise
+from jaxsens.jaxprs.versions import trace_plainly
 
 LANES = "lanes"
 # XLA on the CPU makes a loop over memory for each result, and repeats in each what they have in common.
@@ -18,8 +19,7 @@ _Found = TypeVar("_Found")
 
 def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[object, jax.tree_util.PyTreeDef]:
     """The jaxpr of a lane in a tile of this width, and the structure of its results."""
-    jaxpr, shapes = jax.make_jaxpr(lambda own: function(own), axis_env=[(LANES, width)], return_shape=True)(given)
-    return jaxpr, jax.tree.structure(shapes)
+    return trace_plainly(function, given, axes=[(LANES, width)])
 
 
 def vectorised(function: Callable[[_Given], _Found], width: int, platform: str) -> Callable[[_Given], _Found]:

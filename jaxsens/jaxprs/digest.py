@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.versions import COMPOSITE, trace_plainly
 
 _LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
 _RULE_DEPTH = 2  # a derivative's rule often calls its own function again
@@ -34,7 +35,7 @@ class Digest:
             self.add(op.name, op.inputs, op.outputs, op.scope)
             for body in op.bodies():
                 self.add_program(body, depth)
-            if op.name in ("custom_jvp_call", "custom_vjp_call"):
+            if op.name in ("custom_jvp_call", "custom_vjp_call", COMPOSITE):
                 self._add_rule(op, program, depth)
             elif op.name != "custom_vmap_call":  # its rule must give what its body does
                 self._add_parameters(op)
@@ -57,26 +58,26 @@ class Digest:
                     self.add(name, item)
 
     def _add_rule(self, op: Op, program: Program, depth: int) -> None:
-        """A user's own derivative rule is traced as well."""
-        source = op.equation.params["call_jaxpr"].debug_info.func_src_info or ""
+        """A user's own derivative rule is traced as well, and so is whatever a composite operation stands for."""
+        source = "" if op.name == COMPOSITE else op.equation.params["call_jaxpr"].debug_info.func_src_info or ""
         if depth == _RULE_DEPTH or source.partition(" at ")[2].startswith(_LIBRARIES):
             return
         shapes = [jax.ShapeDtypeStruct(program.avals[i].shape, program.avals[i].dtype) for i in op.inputs]
-        closed_over = op.equation.params["num_consts"]
+        closed_over = op.equation.params.get("num_consts", 0)
         real = [i for i, own in enumerate(shapes) if i >= closed_over and jnp.issubdtype(own.dtype, jnp.floating)]
 
         def derivative(*operands: jax.Array) -> object:
             def moved(*values: jax.Array) -> list[jax.Array]:
                 changed = dict(enumerate(operands)) | dict(zip(real, values, strict=True))
-                return [x for x in op.apply(list(changed.values())) if jnp.issubdtype(x.dtype, jnp.floating)]
+                return op.apply(list(changed.values()))
 
             values = [operands[i] for i in real]
-            if op.name == "custom_jvp_call":
+            if op.name != "custom_vjp_call":
                 return jax.jvp(moved, values, values)
             results, backwards = jax.vjp(moved, *values)
             return results, backwards(results)
 
         try:
-            self.add_program(Program.trace(derivative, *shapes), depth + 1)
+            self.add_program(Program(*trace_plainly(derivative, *shapes)), depth + 1)
         except Exception:  # a rule may be meant for some of its arguments only
             self.complete = False

@@ -4,8 +4,8 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from jaxsens.jaxprs.control import scan_parts
 from jaxsens.jaxprs.program import CALLS, Op, Program
+from jaxsens.jaxprs.versions import scan_parts
 
 _LANE = 1  # a set of sources is held as bits: this one for the lane's own number, and the next for each input
 _ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxsens.jaxprs.control import scan_parts
 from jaxsens.jaxprs.fusion import worth_storing
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
+from jaxsens.jaxprs.versions import scan_parts
 
 Arrays = Sequence[jax.Array]
 

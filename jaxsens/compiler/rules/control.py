@@ -7,7 +7,7 @@ from jaxsens.compiler import arithmetic
 from jaxsens.compiler.arrays import SMALL, Array, Memory, Registers, Stored, next_serial
 from jaxsens.compiler.graph import INDEX, Loop, Value
 from jaxsens.compiler.site import Site, rule
-from jaxsens.jaxprs.control import scan_parts
+from jaxsens.jaxprs.versions import scan_parts
 
 
 class _InRegisters:

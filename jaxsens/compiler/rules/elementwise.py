@@ -49,7 +49,7 @@ _QUICK: dict[str, Callable[..., Value]] = {
     "shift_right_arithmetic": arithmetic.shift_right_arithmetic,
 }
 _SLOW: dict[str, Callable[..., Value]] = {
-    **{name: getattr(functions, name) for name in ("log", "log1p", "exp", "expm1", "tanh", "logistic", "digamma")},
+    **{name: getattr(functions, name) for name in ("log", "log1p", "exp", "expm1", "tanh", "logistic")},
     **{name: functions.library(name) for name in names("sin cos tan asin acos atan atan2 cbrt exp2 log2 erf erfc")},
     **{name: functions.library(name) for name in names("sinh cosh asinh acosh atanh")},
     "div": arithmetic.divide,
@@ -61,8 +61,9 @@ _SLOW: dict[str, Callable[..., Value]] = {
     "population_count": _intrinsic("ctpop"),
     "clz": _intrinsic("ctlz"),
     "lgamma": functions.log_gamma,
-    "igamma": functools.partial(functions.incomplete_gamma, upper=False),
-    "igammac": functools.partial(functions.incomplete_gamma, upper=True),
+    "digamma": functions.library("psi"),
+    "igamma": functions.library("gammainc"),
+    "igammac": functions.library("gammaincc"),
     "bessel_i0e": functions.library("i0e"),
     "bessel_i1e": functions.library("i1e"),
     "regularized_incomplete_beta": functions.library("betainc"),

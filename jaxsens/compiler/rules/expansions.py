@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxsens.compiler.arrays import Array
 from jaxsens.compiler.site import Site, rule
+from jaxsens.jaxprs.versions import trace_plainly
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _MOST_TERMS = 100_000  # of a series; one for a gamma shape of a takes about 8 √a
@@ -24,7 +25,7 @@ def _expansion(name: str, *params: str) -> Callable[[_Function], _Function]:
         @rule(name)
         def expand(site: Site, *operands: Array) -> list[Array]:
             bound = functools.partial(function, **{key: site.params[key] for key in params if key in site.params})
-            jaxpr = jax.make_jaxpr(bound)(*(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in operands))
+            jaxpr, _ = trace_plainly(bound, *(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in operands))
             return site.translator.run(site.body(jaxpr), [operand.settled() for operand in operands])
 
         return function
