@@ -9,7 +9,7 @@ demo: $(VENV)/base.installed
 	$(BIN)/jaxsens compare configs/mg1.toml
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -54,6 +54,14 @@ def test_running_a_cell_again_compiles_nothing(traces):
     exec(CELL, second)
     assert len(traces) == 1 and second["result"].rows == first["result"].rows
     assert_measure(second["result"]["twice"], 4, 0.05, lam=8)
+    until = js.Until(lambda o, p: o["sojourn"] < 0, 300)
+    paths = [
+        js.simulate(js.Study(own["study"].model, until, {"s": js.Mean("sojourn")}), {"lam": 0.5})
+        for own in (first, second)
+    ]
+    assert (
+        len(traces) == 3 and (paths[0]["sojourn"] == paths[1]["sojourn"]).all()
+    )  # its first steps, and the later ones
 
 
 def test_so_does_a_config_with_a_schedule(traces):

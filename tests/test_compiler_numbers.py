@@ -1,6 +1,7 @@
 """Each elementwise primitive gives XLA's numbers: on every pair of edge values, and on values that Hypothesis picks."""
 
 import itertools
+import operator
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jax import lax
 
 FLOATS, SIGNED, UNSIGNED = ("f4", "f8"), ("i1", "i4", "i8"), ("u2", "u4", "u8")
 INTEGERS = SIGNED + UNSIGNED
+COMPARISONS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
 WIDTH = 64
 QUICK = settings(max_examples=10, deadline=None, derandomize=True, database=None)
 
@@ -144,6 +146,20 @@ def test_incomplete_gamma_and_beta(dtype):
         ulps=99,
     )
     check(lambda a, b, x: lax.betainc(a, b, x / 9), dtype, 3, between(0.25, 9, dtype), [np.nan, 1, 9], ulps=3000)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_what_is_known_beforehand_changes_no_result(dtype):
+    """Constants are folded, and a comparison is settled where the ranges of its sides allow."""
+
+    def function(i, x):
+        ranged = (i & 7).astype(dtype) * 0.25 + 0.3
+        sides = [ranged, ranged.astype(np.int32), -ranged, (i >> 29) * 3 - 1, lax.full((), 0.3, dtype).astype(np.int32)]
+        tests = [test(side, own) for side in sides for own in (-13, 0, 1, 2, 8) for test in COMPARISONS]
+        return tests, lax.log(ranged - 0.25), lax.floor(x / 49), lax.full((), 49, dtype) / 49 == 1
+
+    given = np.arange(-32, 32, dtype=np.int32).reshape(LANES, -1) * (2**26 + 1), np.full(LANES, 49, dtype)
+    Both(function, given, [True, True]).assert_same(*given)
 
 
 def test_numbers_too_small_for_full_precision_count_as_zero_only_inside():

@@ -131,10 +131,16 @@ def test_a_platform_where_it_fails_goes_to_xla_with_a_note(monkeypatch):
 
 @pytest.mark.parametrize(
     "processor",
-    [("x86_64-unknown-linux-gnu", "x86-64", ""), ("x86_64-pc-windows-msvc", "skylake-avx512", "+avx512vl")],
+    [
+        ("x86_64-unknown-linux-gnu", "x86-64", ""),
+        ("x86_64-pc-windows-msvc", "skylake-avx512", "+avx512vl"),
+        ("arm64-apple-darwin", "apple-m1", ""),
+    ],
 )
 def test_it_makes_code_for_other_processors(monkeypatch, processor):
     monkeypatch.setattr(machine, "host", lambda: processor)
+    machine.llvm().initialize_all_targets()
+    machine.llvm().initialize_all_asmprinters()
     jaxpr = jax.make_jaxpr(
         lambda x: jax.lax.psum(jnp.log(x[jax.lax.axis_index("lanes")]).clip(0, 1), "lanes"), axis_env=[("lanes", 8)]
     )(np.ones(20))

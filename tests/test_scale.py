@@ -90,6 +90,9 @@ def test_a_cluster_gives_the_same_answer_though_a_worker_is_killed():
         found = js.estimate(study, params, executor=client, progress=kill_one, **options)
         predicted = js.what_if(study, params, {"lam": [1.2]}, samples=50_000, executor=client)
         compared = js.compare(study, params, methods=["lr"], samples=50_000, executor=client)
+        negative = js.Study(lambda p: js.Queue(js.Normal(1, 1), js.Exponential(1)), js.Steps(9), MM1.measures)
+        with pytest.raises(js.SimulationError, match="interarrival: drew a negative number"):
+            js.estimate(negative, {}, executor=client)
     assert not victims and found.samples == 4_000_000
     assert numbers(found) == pytest.approx(numbers(js.estimate(study, params, **options)), rel=1e-9)
     assert numbers(predicted) == pytest.approx(numbers(js.what_if(study, params, {"lam": [1.2]}, samples=50_000)))

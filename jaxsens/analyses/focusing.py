@@ -24,7 +24,8 @@ def first_focus(launcher: Launcher, regime: Regime, tasks: Callable[[int, int], 
     if not any(focus):
         return focus, None
     seconds = (regime.sample_steps + 2) * estimator.seconds_per_step(regime.gate)
-    samples = 32 if isinstance(regime.gate, Batches) else int(np.clip(0.01 / seconds, 32, 2**14))
+    fewest = 32 if 32 * seconds < _PROBE_SECONDS else 8
+    samples = fewest if isinstance(regime.gate, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
 
     def probe() -> Tally:
         tally = functools.reduce(Tally.merge, launcher.tallies(regime, tasks(2 * PILOT, samples), focus))

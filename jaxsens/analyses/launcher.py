@@ -124,7 +124,7 @@ class Launcher:
         estimator = self.estimator
         if kind == "room" and estimator.subject.room < MAX_ROOM:
             raise NeedsRoom
-        check = kernel.failed_check(inputs, int(tally.faulty_lanes[kind]) - 1, kind, self.session.workers.run)
+        check = kernel.failed_check(inputs, int(tally.faulty_lanes[kind]) - 1, kind, self.session.workers.run_here)
         cause = (
             check.describe() if check else "a check of the model failed at the parameters that a difference steps to"
         )

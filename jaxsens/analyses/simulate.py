@@ -119,13 +119,13 @@ def _paths(subject: Subject, vector: Any, session: Session, count: int, given: A
     """The paths, or None where the model needs more room."""
     size = count * sum(shape.size for shape in subject.blueprint.outputs.values())
     chunk, key = length or _CHUNK, seed_key(session.options.seed)
-    path, parts, checks = None, list[Any](), _Facts()
+    path, parts, checks = None, list[Any](), _facts(subject)
+    run = _Chunk(subject, count, chunk, session.options.precision == "float64", checks)
     while path is None or (length is None and path.going.any()):
         if size * chunk * (len(parts) + 1) > MAX_NUMBERS:
             raise InputError(f"these paths would hold over {MAX_NUMBERS:,} numbers; ask for fewer, or use estimate.")
         if chunk * len(parts) >= subject.study.horizon.max_steps:
             raise SimulationError(f"a path had not reached its horizon after {chunk * len(parts):,} steps (max_steps).")
-        run, checks = _program(subject, count, chunk, session.options.precision == "float64")
         arguments = vector, key, given, path, np.int32(chunk * len(parts))
         path, (part, (holds, values)) = session.workers.run(run, arguments, min(count, GROUPS))
         parts.append(part)
@@ -168,57 +168,63 @@ class _Facts:
     held: list[str]
 
 
-@functools.lru_cache(maxsize=32)
-def _program(subject: Subject, count: int, chunk: int, wide: bool) -> tuple[Any, _Facts]:
-    facts, streams = _Facts(), subject.blueprint.streams
+@functools.lru_cache(maxsize=256)
+def _facts(subject: Subject) -> _Facts:
+    return _Facts()
 
-    def run(arguments: Any) -> Any:
-        """The paths so far, by lane; and what their next steps show, by step and lane."""
+
+@dataclass(frozen=True)
+class _Chunk:
+    """So many more steps of `count` paths, as the program of one lane. Tracing it fills in the `facts`."""
+
+    subject: Subject
+    count: int
+    steps: int
+    wide: bool
+    facts: _Facts
+
+    def __call__(self, arguments: Any) -> Any:
+        """The paths so far, by lane; and what these steps show, by step and lane."""
         vector, key, given, paths, first = arguments
-        source = (
-            Generated(streams, key, np.uint32(0), wide, "independent") if given is None else Replayed(streams, given)
-        )
-        simulation = Simulation(subject, subject.layout.leaves(vector), source)
-
-        def advance(path: Path, noise: Any, index: Any) -> Any:
-            move = simulation.move(simulation.draw(path, noise), index)
-            step, going = move.step, jnp.asarray(True) if path.going is None else path.going
-            facts.checks = [check for check in move.checks if check.kind != "pathwise"]
-            facts.names = list(step.outputs)
-            facts.held = [name for name, output in step.outputs.items() if isinstance(output, Held)]
-            elapsed = step.duration
-            whole = going
-            if elapsed is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
-                elapsed = move.frame.clock - path.clock
-                remaining = simulation.horizon.remaining(path.clock)
-                whole = going if remaining is None else going & (step.duration <= remaining)
-            outputs = {}
-            for name, output in step.outputs.items():
-                seen = going if name in facts.held else whole & (output.when if isinstance(output, Event) else True)
-                outputs[name] = jnp.where(seen, jnp.asarray(bare(output), float), jnp.nan)
-            kept = (going if facts.held else whole) & (True if step.counts is None else step.counts)
-            evidence = [check.holds | ~going for check in facts.checks], [dict(check.values) for check in facts.checks]
-            return choose(going, move.path, path), (outputs, elapsed, kept, going), evidence
-
-        def tile(start: jax.Array) -> Any:
-            lane = jnp.minimum(start + place, count - 1)
-
-            def step(path: Path, index: Any) -> Any:
-                path, part, evidence = advance_hoisted(path, noise(lane, index), index)
-                return path, (part, evidence)
-
-            path = simulation.start() if paths is None else jax.tree.map(lambda x: x[lane], paths)
-            return jax.tree.map(of_all_lanes, jax.lax.scan(step, path, first + jnp.arange(chunk, dtype=jnp.int32)))
+        streams, place = self.subject.blueprint.streams, own_place()
+        source = Replayed(streams, given) if given else Generated(streams, key, np.uint32(0), self.wide, "independent")
+        simulation = Simulation(self.subject, self.subject.layout.leaves(vector), source)
+        start = simulation.start()
 
         def noise(lane: jax.Array, index: jax.Array) -> Any:
             if isinstance(source, Generated):
                 return Noise(source.select(source.presample(lane, index, 1), index & 1), lane)
             return index, lane
 
-        place = own_place()
-        advance_hoisted = Program.trace(advance, simulation.start(), noise(place, first), first).hoist()
-        found = jax.lax.map(tile, jnp.arange(0, count, tile_width(), dtype=jnp.uint32))
-        paths, steps = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
-        return paths, jax.tree.map(lambda x: x.swapaxes(0, 1), steps)
+        def tile(lowest: jax.Array) -> Any:
+            lane, path = jnp.minimum(lowest + place, self.count - 1), start
+            if paths is not None:
+                path = jax.tree.structure(start).unflatten([x[lane] for x in jax.tree.leaves(paths)])
+            indices = first + jnp.arange(self.steps, dtype=jnp.int32)
+            path, shown = jax.lax.scan(lambda path, index: advance(path, noise(lane, index), index), path, indices)
+            # Without the classes of the model's state, which a later study with the same trace does not share.
+            return jax.tree.map(of_all_lanes, (path._replace(state=jax.tree.leaves(path.state)), shown))
 
-    return run, facts
+        advance = Program.trace(functools.partial(self._advance, simulation), start, noise(place, first), first).hoist()
+        found = jax.lax.map(tile, jnp.arange(0, self.count, tile_width(), dtype=jnp.uint32))
+        ends, shown = jax.tree.map(lambda x: x.reshape(len(x) * tile_width(), *x.shape[2:])[: self.count], found)
+        return ends, jax.tree.map(lambda x: x.swapaxes(0, 1), shown)
+
+    def _advance(self, simulation: Simulation, path: Path, noise: Any, index: jax.Array) -> Any:
+        move, facts = simulation.move(simulation.draw(path, noise), index), self.facts
+        step, going = move.step, jnp.asarray(True) if path.going is None else path.going
+        facts.checks = [check for check in move.checks if check.kind != "pathwise"]
+        facts.names = list(step.outputs)
+        facts.held = [name for name, output in step.outputs.items() if isinstance(output, Held)]
+        elapsed, whole = step.duration, going
+        if elapsed is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
+            elapsed = move.frame.clock - path.clock
+            remaining = simulation.horizon.remaining(path.clock)
+            whole = going if remaining is None else going & (step.duration <= remaining)
+        outputs = {}
+        for name, output in step.outputs.items():
+            seen = going if name in facts.held else whole & (output.when if isinstance(output, Event) else True)
+            outputs[name] = jnp.where(seen, jnp.asarray(bare(output), float), jnp.nan)
+        kept = (going if facts.held else whole) & (True if step.counts is None else step.counts)
+        evidence = [check.holds | ~going for check in facts.checks], [dict(check.values) for check in facts.checks]
+        return choose(going, move.path, path), ((outputs, elapsed, kept, going), evidence)

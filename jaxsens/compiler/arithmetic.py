@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsens.compiler.graph import BOOL, Operand, Value
+from jaxsens.compiler.values import BOOL, Operand, Value
 
 
 def _as(x: Value, kind: str) -> Value:
@@ -44,6 +44,8 @@ def convert(x: Value, dtype: np.dtype | str | type) -> Value:
 
 def truncate(x: Value, dtype: np.dtype) -> Value:
     """A float that is known to be within the integer's range."""
+    if x.known is not None:
+        return x.code.constant(int(x.known), dtype)
     return x.code.pure("convert", dtype, (x,), "fptosi" if dtype.kind == "i" else "fptoui")
 
 

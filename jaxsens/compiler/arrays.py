@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from jaxsens.compiler import arithmetic
-from jaxsens.compiler.graph import ADDRESS, BOOL, INDEX, Code, Scope, Value
+from jaxsens.compiler.graph import Code
 from jaxsens.compiler.limits import MAX_SCRATCH, Unsupported
+from jaxsens.compiler.values import ADDRESS, BOOL, INDEX, Scope, Value
 
 SMALL = 8  # elements
 CHEAP = 2  # operations that are redone rather than stored

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsens.compiler.graph import ADDRESS, BOOL, Code, Scope, Value
+from jaxsens.compiler.graph import Code
+from jaxsens.compiler.values import ADDRESS, BOOL, Scope, Value
 
 _ATTRIBUTES = 'noinline nounwind alignstack(64) "stackrealign"'  # so that a spilled vector lies in one cache line
 # By operation: for floats, for signed integers, and for unsigned ones or flags.

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsens.compiler.arrays import SMALL, Array, Index, Memory, Registers, Shape, Stored, fold, position, ravel
-from jaxsens.compiler.graph import Code, Value
+from jaxsens.compiler.graph import Code
+from jaxsens.compiler.values import Value
 
 
 class Draft:

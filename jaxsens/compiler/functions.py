@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsens.compiler.arithmetic import absolute, convert, integer_remainder
-from jaxsens.compiler.graph import INDEX, Value
 from jaxsens.compiler.libraries import SPECIAL
+from jaxsens.compiler.values import INDEX, Value
 
 _DOUBLE = np.dtype(np.float64)
 _LOG2_HIGH = 0.693145751953125  # with so few bits that its product with an exponent is exact

@@ -32,13 +32,15 @@ _FLUSHING = {
         declare void @llvm.x86.sse.ldmxcsr(i8*)
     """,
     "aarch64": """
-        %old = call i64 asm sideeffect "mrs $0, fpcr", "=r"()
+        %old = call i64 @llvm.aarch64.get.fpcr()
         %new = or i64 %old, 16777216
-        call void asm sideeffect "msr fpcr, $0", "r,~{memory}"(i64 %new)
+        call void @llvm.aarch64.set.fpcr(i64 %new)
         call void @body(i8** %slots)
-        call void asm sideeffect "msr fpcr, $0", "r,~{memory}"(i64 %old)
+        call void @llvm.aarch64.set.fpcr(i64 %old)
         ret void
         }
+        declare i64 @llvm.aarch64.get.fpcr()
+        declare void @llvm.aarch64.set.fpcr(i64)
     """,
 }
 _loaded: weakref.WeakValueDictionary[str, "Function"] = weakref.WeakValueDictionary()
@@ -55,7 +57,6 @@ def llvm() -> ModuleType:
                 binding.initialize()
             binding.initialize_native_target()
             binding.initialize_native_asmprinter()
-            binding.initialize_native_asmparser()
             binding.check_jit_execution()
     except (ImportError, OSError, RuntimeError) as error:
         raise Unsupported(f"llvmlite does not work here ({str(error).splitlines()[0]})") from error
@@ -83,6 +84,8 @@ def _target(triple: str, cpu: str, features: str) -> Any:
 
 def object_code(text: str, processor: tuple[str, str, str]) -> bytes:
     family = processor[0].partition("-")[0].replace("arm64", "aarch64")
+    if family == "aarch64" and llvm().llvm_version_info < (15,):
+        raise Unsupported("on ARM it needs llvmlite 0.44 or newer")
     if family not in _FLUSHING:
         raise Unsupported(f"it does not know the processor {family}")
     target, context = _target(*processor), llvm().create_context()

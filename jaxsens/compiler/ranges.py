@@ -34,7 +34,7 @@ def of_result(op: str, dtype: np.dtype, operands: Sequence[Range | None]) -> Ran
         return None
     low, high = min(ends), max(ends)
     if (limits := whole(dtype)) is not None:
-        return (low, high) if limits[0] <= low and high <= limits[1] else None
+        return (int(low), int(high)) if limits[0] <= low and high <= limits[1] else None  # a float loses its fraction
     if dtype.kind != "f" or not all(abs(end) < 1e30 for end in ends):
         return None
     return low - 1e-6 * abs(low) - 1e-30 * (low != 0), high + 1e-6 * abs(high) + 1e-30  # room for rounding

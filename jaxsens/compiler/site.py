@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsens.compiler.arrays import SMALL, Array, Formula, Index, Shape, Stored
 from jaxsens.compiler.draft import Draft
-from jaxsens.compiler.graph import Code, Value
+from jaxsens.compiler.graph import Code
+from jaxsens.compiler.values import Value
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
 

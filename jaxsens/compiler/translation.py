@@ -43,7 +43,6 @@ class Translation(NamedTuple):
     tables: list[np.ndarray]
 
 
-@jax.enable_x64()
 def translate(jaxpr: object, lanes: int = LANES) -> Translation:
     """Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
     translator = _Translator(Code(lanes, machine.has_flag_registers()))
@@ -51,7 +50,9 @@ def translate(jaxpr: object, lanes: int = LANES) -> Translation:
     arguments, results = ([_type(program.avals[i]) for i in own] for own in (program.inputs, program.outputs))
     ends = [Stored(Memory.at_slot(code, 1 + i, dtype), shape) for i, (shape, dtype) in enumerate(arguments + results)]
     translator.slots = 1 + len(ends)
-    for end, result in zip(ends[len(arguments) :], translator.run(program, ends[: len(arguments)]), strict=True):
+    with jax.enable_x64():  # for the rules that are written in JAX
+        found = translator.run(program, ends[: len(arguments)])
+    for end, result in zip(ends[len(arguments) :], found, strict=True):
         if result.varying:
             raise ValueError("a result differs between lanes; gather or sum it over them.")
         end.memory.fill(result)

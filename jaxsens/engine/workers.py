@@ -142,6 +142,12 @@ class Workers:
     def run(self, function: Callable[..., Any], arguments: Any, width: int) -> Any:
         return next(self.map(function, [arguments], width))
 
+    def run_here(self, function: Callable[..., Any], arguments: Any, width: int) -> Any:
+        """In this thread, whatever the executor: for a function whose tracing tells the caller something."""
+        with self.compiling():
+            compiled = backends.finish(Job(function, width, self.compiler), arguments, self.devices[0])
+        return compiled.call(arguments)
+
     def map(self, function: Callable[..., Any], tasks: Iterable[Any], width: int) -> Iterator[Any]:
         """`function` is the program of one lane, and `width` the lanes in a tile under XLA."""
         job, compiled = Job(function, width, self.compiler), None

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from jaxsens.compiler import arithmetic
 from jaxsens.compiler.arrays import SMALL, Array, Memory, Registers, Stored, next_serial
-from jaxsens.compiler.graph import INDEX, Loop, Value
+from jaxsens.compiler.graph import Loop
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import INDEX, Value
 from jaxsens.jaxprs.versions import scan_parts
 
 

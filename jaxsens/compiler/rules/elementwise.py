@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from jaxsens.compiler import arithmetic, functions
 from jaxsens.compiler.arrays import Array, Index, scalar
-from jaxsens.compiler.graph import Value
 from jaxsens.compiler.limits import Unsupported
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import Value
 from jaxsens.jaxprs.program import names
 
 

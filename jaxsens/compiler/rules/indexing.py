@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from jaxsens.compiler.arithmetic import convert
 from jaxsens.compiler.arrays import Array, Index, Position, fold, scalar, within
-from jaxsens.compiler.graph import BOOL, Value
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import BOOL, Value
 
 
 def _starts(starts: Sequence[Array], whole: Array, window: Sequence[int]) -> list[Position]:

@@ -3,11 +3,11 @@
 import functools
 
 from jaxsens.compiler.arrays import Array, Memory, Stored, fold, scalar
-from jaxsens.compiler.graph import BOOL, Value
 from jaxsens.compiler.limits import Unsupported
 from jaxsens.compiler.rules.reductions import COMBINERS, reduced
 from jaxsens.compiler.rules.shapes import without
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import BOOL, Value
 
 
 def _require_whole_axis(site: Site) -> None:

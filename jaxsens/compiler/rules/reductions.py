@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxsens.compiler import arithmetic
 from jaxsens.compiler.arrays import SMALL, Array, Index, Shape, fold, scalar
-from jaxsens.compiler.graph import BOOL, INDEX, Code, Value
+from jaxsens.compiler.graph import Code
 from jaxsens.compiler.rules.shapes import inserted, without
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import BOOL, INDEX, Value
 
 _CHAINS = 4  # partial results, so that each operation need not wait for the one before
 _COSTLY = 100

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from jaxsens.compiler.arithmetic import convert
 from jaxsens.compiler.arrays import Array, Index, Position, Stored, ravel, unravel, within
-from jaxsens.compiler.graph import BOOL, INDEX, Value
 from jaxsens.compiler.site import Site, rule
+from jaxsens.compiler.values import BOOL, INDEX, Value
 
 
 def inserted(index: Index, axis: int, own: Position) -> Index:
