@@ -199,7 +199,7 @@ class _Chunk:
         def tile(lowest: jax.Array) -> Any:
             lane, path = jnp.minimum(lowest + place, self.count - 1), start
             if paths is not None:
-                path = jax.tree.structure(start).unflatten([x[lane] for x in jax.tree.leaves(paths)])
+                path = jax.tree.unflatten(jax.tree.structure(start), [x[lane] for x in jax.tree.leaves(paths)])
             indices = first + jnp.arange(self.steps, dtype=jnp.int32)
             path, shown = jax.lax.scan(lambda path, index: advance(path, noise(lane, index), index), path, indices)
             # Without the classes of the model's state, which a later study with the same trace does not share.
