@@ -64,9 +64,10 @@ def compare(
     skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
     with whole:
         contestants = [_Contestant(method, subject, vector, elements, whole, methods is None) for method in chosen]
-        for wait in (False, True):  # all are compiled before any is timed
-            for contestant in contestants:
-                contestant.compile(wait)
+        with contextlib.suppress(JaxsensError):  # `run` meets it again, and knows whether the model is to blame
+            started = [contestant for contestant in contestants if contestant.compile(wait=False)]
+            for contestant in started:  # all are compiled before any is timed
+                contestant.compile(wait=True)
         for number, contestant in enumerate(contestants):
             name, left = contestant.method.name, whole.limit - whole.seconds
             session = whole.spawn(options, max(left / (len(chosen) - number), 1e-3) if max_seconds else whole.patience)
@@ -132,10 +133,8 @@ class _Contestant:
         """The estimator, the cells that it runs in, and what speaks against it in each."""
         method, subject = self.method, self.subject
         leaves = {subject.layout.owners[i] for i in self.elements}
-        cells, judged = (
-            [Cell(name, leaf) for name in subject.measures for leaf in leaves],
-            replace(method, assume_valid=False),
-        )
+        cells = [Cell(name, leaf) for name in subject.measures for leaf in leaves]
+        judged = replace(method, assume_valid=False)
         with self.session.workers.compiling():
             reasons = {cell: reason_against(judged, subject, cell, 1, self.vetoes) for cell in cells}
         forced = method.name == "ipa" or method.assume_valid
@@ -154,9 +153,13 @@ class _Contestant:
             raise MethodError(f"it is the same as {twin} here")
         return estimator, assignment, reasons
 
-    def compile(self, wait: bool) -> None:
-        with contextlib.suppress(JaxsensError, Vetoed):  # `run` meets it again, and knows what it means
+    def compile(self, wait: bool) -> bool:
+        """Whether the method is still in the running. A fault of the model is raised, so that no other repeats it."""
+        try:
             Run(self._plan()[0], self.session, self.vector).compile(wait)
+        except (MethodError, Vetoed):
+            return False
+        return True
 
     def run(self, session: Session) -> tuple[dict[str, Any], list[_Entry]]:
         while True:

@@ -23,7 +23,7 @@ _STEADY_LANES = 2048
 _TASK_SECONDS = (0.02, 0.5)
 _ROUND_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
 _FIRST_SECONDS = 0.5
-_MISCOUNTED = 20  # times slower than its count; no built-in model is
+_MISCOUNTED = 20  # times slower than its count
 _FEWEST_LANES = 16  # in a round; a task has at least half as many
 
 

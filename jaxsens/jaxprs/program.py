@@ -90,7 +90,7 @@ class Program:
         return self.out_tree.unflatten(self.evaluate(jax.tree.leaves(arguments), apply))
 
     def evaluate(self, operands: Sequence[Any], apply: Callable[[Op, Sequence[Any]], list[Any]]) -> list[Any]:
-        return self._finish(self.ops, self.constants, operands, apply)
+        return _evaluate(self.ops, self.constants, self.inputs, self.outputs, operands, apply)
 
     def output_shapes(self) -> Any:
         avals = [self.avals[i] for i in self.outputs]
@@ -119,7 +119,8 @@ class Program:
                 known.update(zip(op.outputs, op.apply([known[i] for i in op.inputs]), strict=True))
             if not fixed or op.name == "broadcast_in_dim":  # a broadcast is cheaper to redo than to read
                 later.append(op)
-        return lambda *given: self.out_tree.unflatten(self._finish(later, known, jax.tree.leaves(given), Op.apply))
+        rest = functools.partial(_evaluate, later, known, self.inputs, self.outputs)
+        return lambda *given: self.out_tree.unflatten(rest(jax.tree.leaves(given)))
 
     def split_off(self, early: Sequence[int]) -> Callable[..., list[Any]]:
         """Take out what follows from the `early` inputs and plain numbers alone, and return it as a function of those.
@@ -137,14 +138,7 @@ class Program:
         passed = sorted(made.intersection([*self.outputs, *(i for op in self.ops for i in op.inputs)]))
         start = self.inputs.index(early[0]) if early else 0
         self.inputs[start : start + len(early)] = passed
-
-        def before(*given: Any) -> list[Any]:
-            values = fixed | dict(zip(early, jax.tree.leaves(given), strict=True))
-            for op in first:
-                values.update(zip(op.outputs, op.apply([values[i] for i in op.inputs]), strict=True))
-            return [values[i] for i in passed]
-
-        return before
+        return lambda *given: _evaluate(first, fixed, early, passed, jax.tree.leaves(given))
 
     def _expand_calls(self) -> None:
         """A function's own rule for `vmap` is how to call it many times with some operands fixed, as a loop does."""
@@ -154,14 +148,6 @@ class Program:
             changing.update(() if all(fixed) else op.outputs)
             if op.name == "custom_vmap_call" and any(fixed) and not all(fixed):
                 self.replace(op, functools.partial(_once_of_many, op, fixed), op.inputs)
-
-    def _finish(
-        self, ops: list[Op], known: dict[int, Any], operands: Sequence[Any], apply: Callable[..., list[Any]]
-    ) -> list[Any]:
-        values = known | dict(zip(self.inputs, operands, strict=True))
-        for op in ops:
-            values.update(zip(op.outputs, apply(op, [values[i] for i in op.inputs]), strict=True))
-        return [values[i] for i in self.outputs]
 
     def _variable(self, aval: Any) -> int:
         self.avals.append(aval)
@@ -191,6 +177,20 @@ class Program:
                 ops.append(Op(equation, operands, tuple(results), inner_scope))
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
+
+
+def _evaluate(
+    ops: Sequence[Op],
+    known: dict[int, Any],
+    inputs: Sequence[int],
+    outputs: Sequence[int],
+    operands: Sequence[Any],
+    apply: Callable[[Op, Sequence[Any]], list[Any]] = Op.apply,
+) -> list[Any]:
+    values = known | dict(zip(inputs, operands, strict=True))
+    for op in ops:
+        values.update(zip(op.outputs, apply(op, [values[i] for i in op.inputs]), strict=True))
+    return [values[i] for i in outputs]
 
 
 def _once_of_many(op: Op, fixed: Sequence[bool], *operands: jax.Array) -> list[jax.Array]:
