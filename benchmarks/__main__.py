@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from benchmarks import footprint, methods, ratios
 from benchmarks.common import table
-from jaxsens.analyses.session import Options, Session
+from jaxsens.runs.session import Options, Session
 
 SECTIONS = {
     section.__name__: section

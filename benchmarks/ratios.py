@@ -13,10 +13,10 @@ import jaxsens as js
 from benchmarks.common import checked, example, mm1_study, ours, race, table
 from benchmarks.peers import dimerisation, erlang, mg1, mm1, rework
 from benchmarks.peers.outcome import Outcome
-from jaxsens.analyses.session import Options, Session
 from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import BLOCK
 from jaxsens.engine.uniforms import Generated, Noise, Stream, seed_key
+from jaxsens.runs.session import Options, Session
 
 LIGHT = {"lam": 0.5, "mu": 1.0}
 

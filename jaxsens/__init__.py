@@ -10,13 +10,13 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that `jaxsens --help` does not import JAX.
 _MODULES = {
-    "analyses.arrays": "from_pathwise",
+    "analyses.from_pathwise": "from_pathwise",
     "analyses.compare": "compare",
     "analyses.estimate": "estimate",
     "analyses.expectation": "expectation",
     "analyses.optimize": "optimize",
     "analyses.simulate": "simulate",
-    "analyses.trace": "from_cycles from_trace",
+    "logs": "from_cycles from_trace",
     "analyses.what_if": "what_if",
     "checks": "Check",
     "config.loader": "load",

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxsens.analyses.trace.clocks import poisson_clock
-from jaxsens.analyses.trace.jackknife import Intervals, ratio, ratio_slope
-from jaxsens.analyses.trace.samples import effective_count
+from jaxsens.logs.clocks import poisson_clock
+from jaxsens.logs.jackknife import Intervals, ratio, ratio_slope
+from jaxsens.logs.samples import effective_count
 
 ESTIMATORS = {
     "known rate": (True, False),

@@ -13,9 +13,9 @@ from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, assert_measur
 
 import jaxsens as js
 from jaxsens import compiler
-from jaxsens.analyses import regimes
 from jaxsens.compiler import machine
 from jaxsens.engine import backends
+from jaxsens.runs import regimes
 from studies.compilers import CONFIGS, MOST, both_ways, distance
 
 EXAMPLES = {

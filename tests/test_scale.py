@@ -16,13 +16,13 @@ from distributed import Client, LocalCluster
 from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, mm1_queue
 
 import jaxsens as js
-from jaxsens.analyses.launcher import Launcher, Regime, Task
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.lanes import vectorised
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import METHODS
 from jaxsens.estimators.reweighting import Reweighting
+from jaxsens.runs.launcher import Launcher, Regime, Task
+from jaxsens.runs.session import Options, Session, bind
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

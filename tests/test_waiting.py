@@ -89,7 +89,7 @@ def test_loops_and_products_within_a_step_are_counted():
 
 
 def test_the_clock_stops_a_run_whose_work_was_counted_too_low(monkeypatch):
-    monkeypatch.setattr("jaxsens.analyses.session.PATIENCE", 1e-6)
+    monkeypatch.setattr("jaxsens.runs.session.PATIENCE", 1e-6)
     result = js.estimate(MM1, LIGHT)
     assert result.samples < 20_000 and "the clock stopped the run" in result.warnings[0]
 

@@ -9,9 +9,6 @@ import numpy as np
 import scipy.special
 
 from jaxsens.analyses.estimate import collect, goals_for
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.sampling import sample
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError
 from jaxsens.estimators.choice import Cell, Veto, Vetoed, estimators, reason_against
@@ -20,6 +17,9 @@ from jaxsens.estimators.methods import IPA, METHODS, Method, as_method
 from jaxsens.measures import Quantile
 from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.stopping import sample
 from jaxsens.study import Study
 
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased

@@ -7,11 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.cautions import cautions
-from jaxsens.analyses.run import Run, compiled_together, require_finite
-from jaxsens.analyses.sampling import Goal, sample
-from jaxsens.analyses.selection import Selection
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.checks import whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError
@@ -20,6 +15,11 @@ from jaxsens.estimators.methods import Method, as_method
 from jaxsens.measures import Probability
 from jaxsens.progress import Progress
 from jaxsens.results import Result, Row, row_label
+from jaxsens.runs.cautions import cautions
+from jaxsens.runs.run import Run, compiled_together, require_finite
+from jaxsens.runs.selection import Selection
+from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.stopping import Goal, sample
 from jaxsens.study import Study
 
 MAX_ORDER = 8
@@ -63,7 +63,7 @@ def estimate(
     with session:
         saved = None
         if checkpoint is not None:
-            from jaxsens.analyses.checkpoints import Checkpoint
+            from jaxsens.runs.checkpoints import Checkpoint
 
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
             asked |= {"measures": subject.measures, "wrt": elements, "seed": options.seed}

@@ -9,10 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsens.analyses.launcher import Regime, Task, pace_for
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.session import Options, Session, bind
-from jaxsens.analyses.traced import Sampler, raise_fault
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Cycles, Gate
@@ -22,6 +18,10 @@ from jaxsens.estimators.choice import Cell, Veto, candidates, estimators, values
 from jaxsens.estimators.methods import PATHWISE, Method, as_method
 from jaxsens.horizons import SteadyState
 from jaxsens.parameters import Layout
+from jaxsens.runs.launcher import Regime, Task, pace_for
+from jaxsens.runs.run import Run
+from jaxsens.runs.sampler import Sampler, raise_fault
+from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
 
 MAX_SAMPLES = 2**30

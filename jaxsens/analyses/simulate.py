@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.checks import Check, whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
-from jaxsens.engine.outputs import bare
-from jaxsens.engine.path import Path, Simulation, choose
+from jaxsens.engine.path import Path, Process, choose
 from jaxsens.engine.uniforms import Generated, Noise, Replayed, seed_key
 from jaxsens.errors import InputError, SimulationError, unknown_name
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.program import Program
 from jaxsens.models.contract import Event, Held
+from jaxsens.models.outputs import bare
+from jaxsens.runs.session import Options, Session, bind
 from jaxsens.stats.groups import GROUPS
 from jaxsens.study import Study
 
@@ -188,8 +188,8 @@ class _Chunk:
         vector, key, given, paths, first = arguments
         streams, place = self.subject.blueprint.streams, own_place()
         source = Replayed(streams, given) if given else Generated(streams, key, np.uint32(0), self.wide, "independent")
-        simulation = Simulation(self.subject, self.subject.layout.leaves(vector), source)
-        start = simulation.start()
+        process = Process(self.subject, self.subject.layout.leaves(vector), source)
+        start = process.start()
 
         def noise(lane: jax.Array, index: jax.Array) -> Any:
             if isinstance(source, Generated):
@@ -205,13 +205,13 @@ class _Chunk:
             # Without the classes of the model's state, which a later study with the same trace does not share.
             return jax.tree.map(of_all_lanes, (path._replace(state=jax.tree.leaves(path.state)), shown))
 
-        advance = Program.trace(functools.partial(self._advance, simulation), start, noise(place, first), first).hoist()
+        advance = Program.trace(functools.partial(self._advance, process), start, noise(place, first), first).hoist()
         found = jax.lax.map(tile, jnp.arange(0, self.count, tile_width(), dtype=jnp.uint32))
         ends, shown = jax.tree.map(lambda x: x.reshape(len(x) * tile_width(), *x.shape[2:])[: self.count], found)
         return ends, jax.tree.map(lambda x: x.swapaxes(0, 1), shown)
 
-    def _advance(self, simulation: Simulation, path: Path, noise: Any, index: jax.Array) -> Any:
-        move, facts = simulation.move(simulation.draw(path, noise), index), self.facts
+    def _advance(self, process: Process, path: Path, noise: Any, index: jax.Array) -> Any:
+        move, facts = process.move(process.draw(path, noise), index), self.facts
         step, going = move.step, jnp.asarray(True) if path.going is None else path.going
         facts.checks = [check for check in move.checks if check.kind != "pathwise"]
         facts.names = list(step.outputs)
@@ -219,7 +219,7 @@ class _Chunk:
         elapsed, whole = step.duration, going
         if elapsed is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
             elapsed = move.frame.clock - path.clock
-            remaining = simulation.horizon.remaining(path.clock)
+            remaining = process.horizon.remaining(path.clock)
             whole = going if remaining is None else going & (step.duration <= remaining)
         outputs = {}
         for name, output in step.outputs.items():

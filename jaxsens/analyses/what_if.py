@@ -8,10 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.cautions import cautions, listed
-from jaxsens.analyses.run import Run, require_finite
-from jaxsens.analyses.sampling import Goal, sample
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
 from jaxsens.estimators.methods import LR
@@ -19,6 +15,10 @@ from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
 from jaxsens.measures import Tail
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
+from jaxsens.runs.cautions import cautions, listed
+from jaxsens.runs.run import Run, require_finite
+from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.stopping import Goal, sample
 from jaxsens.stats.groups import Summary
 from jaxsens.study import Study
 

@@ -53,7 +53,7 @@ def trace(
     if len(set(files)) < len(files):
         raise InputError("the log, --write-config, --output and --plot must be different files.")
 
-    from jaxsens.analyses.trace import from_trace
+    from jaxsens.logs import from_trace
 
     result = from_trace(
         log,

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
 from jaxsens.distributions.decisions import When
 from jaxsens.engine import identity
-from jaxsens.engine.outputs import TIME, Reading, bare
 from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
@@ -21,6 +20,7 @@ from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
 from jaxsens.measures import Mean, Total
 from jaxsens.models.contract import Count, Held, Setting, Step
+from jaxsens.models.outputs import TIME, Reading, bare
 from jaxsens.parameters import Layout
 from jaxsens.study import Study
 

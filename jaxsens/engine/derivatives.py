@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsens.engine.design import Inputs
 from jaxsens.engine.scan import Record
-from jaxsens.engine.tiling import Inputs
 from jaxsens.stats.ratios import ratio_derivatives
 
 _FEW_DIRECTIONS = 3  # up to here, a reverse pass within each step saves nothing

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.engine.path import Path, Simulation, choose
+from jaxsens.engine.path import Path, Process, choose
 from jaxsens.engine.walker import Walker
 from jaxsens.jaxprs.marks import variation
 
@@ -31,18 +31,18 @@ class Pace(NamedTuple):
 class Gate:
     """A finite horizon: the path itself knows when it ends."""
 
-    def start(self, simulation: Simulation, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
-        path = simulation.start()
+    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+        path = process.start()
         return (path if path.going is None else path._replace(going=present)), None
 
     def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
         return True
 
-    def sums(self, simulation: Simulation, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
+    def sums(self, process: Process, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
         """Columns of the gate's own."""
         return {}
 
-    def after(self, simulation: Simulation, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
+    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
         return lane
 
     def running(self, lane: Any, pace: Pace, index: Any) -> Any:
@@ -59,30 +59,28 @@ class Cycles(Gate):
     # Where a parameter enters the state directly, the anchor's own derivative is known only once a path reaches it.
     skip_first: bool = False
 
-    def _anchor(self, simulation: Simulation, pace: Pace) -> Any:
-        return choose(pace.anchored, pace.anchor, jax.tree.leaves(simulation.start().state))
+    def _anchor(self, process: Process, pace: Pace) -> Any:
+        return choose(pace.anchored, pace.anchor, jax.tree.leaves(process.start().state))
 
-    def start(self, simulation: Simulation, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
         # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.
-        return simulation.start(), (present, -jnp.int32(self.skip_first | pace.anchored))
+        return process.start(), (present, -jnp.int32(self.skip_first | pace.anchored))
 
     def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
         running, cycles = gate
         return running & (cycles >= 0)
 
-    def sums(self, simulation: Simulation, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
+    def sums(self, process: Process, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
         """The state at each visit, plain and weighted by the step: its derivative must be the same at all of them."""
         if not self.skip_first:
             return {}
-        visit = self.recording(lane.gate, pace, index) & simulation.same(
-            lane.path.state, self._anchor(simulation, pace)
-        )
-        leaves = zip(jax.tree.leaves(lane.path.state), simulation.blueprint.live, strict=True)
+        visit = self.recording(lane.gate, pace, index) & process.same(lane.path.state, self._anchor(process, pace))
+        leaves = zip(jax.tree.leaves(lane.path.state), process.blueprint.live, strict=True)
         state = jnp.where(visit, sum((variation(jnp.asarray(x, float)).sum() for x, live in leaves if live), 0.0), 0.0)
         return {"anchor": [state, visit, state * (index + 1), visit * (index + 1)]}
 
-    def after(self, simulation: Simulation, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
-        regenerated = simulation.same(lane.path.state, self._anchor(simulation, pace))
+    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
+        regenerated = process.same(lane.path.state, self._anchor(process, pace))
         running, cycles = lane.gate
         cycles = cycles + (regenerated & running)
         enough = (index + 1 >= pace.steps) | (cycles >= pace.cycles)
@@ -103,14 +101,14 @@ class Batches(Gate):
     Warm-ups differ a little, so that the batches of a periodic model start in every phase.
     """
 
-    def start(self, simulation: Simulation, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
         share = (number * np.uint32(_GOLDEN)).astype(float) / 2**32
-        return simulation.start(), pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
+        return process.start(), pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
 
     def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
         return (index >= gate) & (index < gate + pace.steps)
 
-    def after(self, simulation: Simulation, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
+    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
         return lane._replace(memory=walker.after_window(lane.memory, (index + 1) % pace.window == 0))
 
     def running(self, lane: Any, pace: Pace, index: Any) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
-from jaxsens.engine.outputs import TIME, Outputs, Reading, bare
 from jaxsens.horizons import Frame, Tick, Until
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.measures import Measure
 from jaxsens.models.contract import Count, Step
+from jaxsens.models.outputs import TIME, Outputs, Reading, bare
 
 
 class Path(NamedTuple):
@@ -67,10 +67,10 @@ def choose(flag: Any, yes: Any, no: Any) -> Any:
 class Drawing:
     """The draws of one step of one path. The caller takes each name in turn: asks for its law, then sets its value."""
 
-    def __init__(self, simulation: "Simulation", path: Path) -> None:
+    def __init__(self, process: "Process", path: Path) -> None:
         self.path = path
-        self._entries = simulation.model.draws(path.state)
-        self._remaining = simulation.horizon.remaining(path.clock) if simulation.blueprint.timed else None
+        self._entries = process.model.draws(path.state)
+        self._remaining = process.horizon.remaining(path.clock) if process.blueprint.timed else None
         self.laws: dict[str, Distribution] = {}
         self.needed: dict[str, Any] = {}
         self.values: dict[str, Any] = {}
@@ -88,7 +88,7 @@ class Drawing:
         return sum(terms, jnp.zeros(()))
 
 
-class Simulation:
+class Process:
     """A subject bound to parameter values, which are usually being traced, and to a source of uniforms."""
 
     def __init__(
@@ -99,8 +99,8 @@ class Simulation:
         self.params = subject.layout.tree.unflatten(leaves)
         self.model = subject.model(self.params, self.blueprint.needed)
 
-    def at(self, leaves: Sequence[Any]) -> "Simulation":
-        return Simulation(self.subject, leaves, self.source, self.expand, self.finals)
+    def at(self, leaves: Sequence[Any]) -> "Process":
+        return Process(self.subject, leaves, self.source, self.expand, self.finals)
 
     def start(self) -> Path:
         blueprint = self.blueprint

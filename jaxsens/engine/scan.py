@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
 from jaxsens.engine.path import choose
 from jaxsens.engine.step import Lane, Stepper, Totals, trace_step
-from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
@@ -46,8 +46,8 @@ class _Carry(NamedTuple):
     ahead: Ahead | None
 
 
-def empty_histograms(tiling: Tiling, inputs: Inputs) -> Histograms:
-    measures = [tiling.subject.study.measures[name] for name in tiling.subject.measures]
+def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
+    measures = [design.subject.study.measures[name] for name in design.subject.measures]
     return [[histogram.empty(isinstance(m, Tail)) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)]
 
 
@@ -58,7 +58,7 @@ def run_lane(
 
     `copies` names an axis of `vmap` over parameters. Its members run in step, and only the first fills the histograms.
     """
-    tiling, source, steps = stepper.tiling, stepper.source, _block_length(stepper.tiling)
+    design, source, steps = stepper.design, stepper.source, _block_length(stepper.design)
     present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
     starting = Program.trace(stepper.start, present, number)
     lane = starting.run((present, number))
@@ -66,7 +66,7 @@ def run_lane(
     noise = Noise(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
-    early = steps > 2 and tiling.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
+    early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
     start, advance, prepare = trace_step(stepper, starting, lane, noise, along_axes, early)
     mark = functools.partial(_add_marks, present, copies)
 
@@ -79,7 +79,7 @@ def run_lane(
             found = advance(carry.lane, first + offset, Noise(source.select(block, offset), number, words))
             totals = jax.tree.map(operator.add, carry.totals, found.totals)
             evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
-            seen = carry.histograms if tiling.closes else mark(carry.histograms, found.marks)
+            seen = carry.histograms if design.closes else mark(carry.histograms, found.marks)
             return _Carry(found.lane, totals, carry.faults | found.faults, evidence, seen, None)
 
         return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
@@ -87,13 +87,13 @@ def run_lane(
     carry = _Carry(start.lane, start.totals, start.faults, start.evidence, histograms, ahead)
     end, late = _run(stepper, run_block, carry, steps, present, (LANES,) if copies is None else (copies, LANES))
     sums, histograms = end.totals.sums, end.histograms
-    if tiling.closes:
+    if design.closes:
         closing, marks = stepper.close(end.lane, noise)
         sums, histograms = closing | sums, mark(histograms, marks)
     nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
     faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(tiling.fixed_steps or end.totals.effort)
-    counts = end.totals.measured, tiling.gate.samples(end.lane.gate), effort, faults
+    effort = jnp.asarray(design.fixed_steps or end.totals.effort)
+    counts = end.totals.measured, design.gate.samples(end.lane.gate), effort, faults
     record = Record._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
     return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), record
 
@@ -107,7 +107,7 @@ def _run(
     axes: tuple[str, ...],
 ) -> tuple[_Carry, jax.Array | bool]:
     """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
-    fixed_steps, limit = stepper.tiling.fixed_steps, stepper.inputs.pace.limit
+    fixed_steps, limit = stepper.design.fixed_steps, stepper.inputs.pace.limit
     if fixed_steps is not None:
         # Reverse mode then keeps only each block's starting state.
         block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
@@ -143,13 +143,13 @@ def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, m
     return [[add(seen, *mark) for seen, mark in zip(*own, strict=True)] for own in zip(histograms, marks, strict=True)]
 
 
-def _block_length(tiling: Tiling) -> int:
-    fixed_steps = tiling.fixed_steps
-    for name, stream in tiling.streams.items():
-        if (fixed_steps or 2 * tiling.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
+def _block_length(design: Design) -> int:
+    fixed_steps = design.fixed_steps
+    for name, stream in design.streams.items():
+        if (fixed_steps or 2 * design.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
             raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")
     if fixed_steps is None:  # an on-demand stream can look only two steps ahead
-        return 2 if any(stream.on_demand for stream in tiling.streams.values()) else BLOCK
+        return 2 if any(stream.on_demand for stream in design.streams.values()) else BLOCK
     if fixed_steps <= 2 * BLOCK:
         return fixed_steps
     return min(range(BLOCK, 2 * BLOCK, 2), key=lambda steps: -fixed_steps % steps * 100 // fixed_steps)

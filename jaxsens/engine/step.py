@@ -12,8 +12,8 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxsens.checks import Check
-from jaxsens.engine.path import Finals, Path, Simulation, choose
-from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
+from jaxsens.engine.design import FAULTS, Design, Inputs
+from jaxsens.engine.path import Finals, Path, Process, choose
 from jaxsens.engine.uniforms import Generated, Noise
 from jaxsens.engine.walker import Place
 from jaxsens.jaxprs.marks import variation
@@ -47,50 +47,50 @@ class Advance(NamedTuple):
 class Stepper:
     """The elements `wrt` of the parameters take `values`. With `seen`, the step's checks are put in that list."""
 
-    tiling: Tiling
+    design: Design
     inputs: Inputs
     wrt: Sequence[int]
     values: jax.Array
     seen: list[Check] | None = None
 
     def __post_init__(self) -> None:
-        tiling, inputs = self.tiling, self.inputs
-        self.source = Generated(tiling.streams, inputs.key, inputs.page, tiling.wide, tiling.sampling)
-        self._leaves = tiling.subject.layout.leaves(inputs.vector)
+        design, inputs = self.design, self.inputs
+        self.source = Generated(design.streams, inputs.key, inputs.page, design.wide, design.sampling)
+        self._leaves = design.subject.layout.leaves(inputs.vector)
 
-    def _simulation(self, closing: bool = False) -> Simulation:
-        subject = self.tiling.subject
-        finals: Finals = "closing" if closing else "kept" if self.tiling.closes else "at once"
+    def _process(self, closing: bool = False) -> Process:
+        subject = self.design.subject
+        finals: Finals = "closing" if closing else "kept" if self.design.closes else "at once"
         leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
-        return Simulation(subject, leaves, self.source, self.tiling.expander(subject, self.inputs.focus), finals)
+        return Process(subject, leaves, self.source, self.design.expander(subject, self.inputs.focus), finals)
 
     def start(self, present: jax.Array, number: jax.Array) -> Lane:
-        simulation = self._simulation()
-        path, opened = self.tiling.gate.start(simulation, self.inputs.pace, present, number)
-        return Lane(path, self.tiling.walker.start(simulation, path, self.inputs.extra), opened)
+        process = self._process()
+        path, opened = self.design.gate.start(process, self.inputs.pace, present, number)
+        return Lane(path, self.design.walker.start(process, path, self.inputs.extra), opened)
 
     def is_active(self, lane: Lane, index: jax.Array) -> jax.Array | None:
         """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
-        running = self.tiling.gate.running(lane, self.inputs.pace, index)
-        return None if running is None else running | self.tiling.walker.busy(lane.memory)
+        running = self.design.gate.running(lane, self.inputs.pace, index)
+        return None if running is None else running | self.design.walker.busy(lane.memory)
 
     def advance(self, lane: Lane, index: jax.Array, noise: Noise, closing: bool = False) -> Advance:
-        simulation, pace = self._simulation(closing), self.inputs.pace
-        walker, gate, active = self.tiling.walker, self.tiling.gate, self.is_active(lane, index)
+        process, pace = self._process(closing), self.inputs.pace
+        walker, gate, active = self.design.walker, self.design.gate, self.is_active(lane, index)
         recording, running = gate.recording(lane.gate, pace, index), gate.running(lane, pace, index)
         place = Place(noise, index, recording, running, self.inputs.extra)
-        move, memory, sums, more_checks = walker.step(simulation, lane.path, lane.memory, place)
-        sums = {name: own for name, own in {**sums, **gate.sums(simulation, lane, pace, index)}.items() if own}
+        move, memory, sums, more_checks = walker.step(process, lane.path, lane.memory, place)
+        sums = {name: own for name, own in {**sums, **gate.sums(process, lane, pace, index)}.items() if own}
         path = move.path
         if lane.path.going is not None:  # of an ended path, only the state would go on moving
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
-        checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.tiling.watched]
+        checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.design.watched]
         faults, evidence = _fault_bits(checks, move.going if active is None else move.going & active), None
         if self.seen is not None:
             self.seen[:] = [*(check._replace(holds=check.holds | (faults == 0)) for check in checks), *more_checks]
             evidence = _floats([(check.holds, dict(check.values)) for check in self.seen])
         return Advance(
-            gate.after(simulation, walker, Lane(path, memory, lane.gate), pace, index),
+            gate.after(process, walker, Lane(path, memory, lane.gate), pace, index),
             Totals(_floats(sums), jnp.int32(move.measured), None if active is None else jnp.int32(active)),
             faults | _fault_bits(more_checks, True),
             [[stop_gradient((gap, own.weight)) for gap in own.gaps] for own in move.observations],
@@ -102,7 +102,7 @@ class Stepper:
 
         def closing(lane: Lane) -> tuple[dict[str, list[jax.Array]], Any]:
             blank = jax.tree.map(jnp.zeros_like, noise)
-            found = self.advance(lane, jnp.int32(self.tiling.fixed_steps or 0), blank, closing=True)
+            found = self.advance(lane, jnp.int32(self.design.fixed_steps or 0), blank, closing=True)
             return found.totals.sums, found.marks
 
         return Program.trace(closing, lane).run(lane)

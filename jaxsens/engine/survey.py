@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.engine.blueprint import Blueprint
-from jaxsens.engine.kernel import Tally
-from jaxsens.engine.path import Path, Simulation, choose
+from jaxsens.engine.path import Path, Process, choose
+from jaxsens.engine.simulator import Tally
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 
 PILOT_LANES = 128
@@ -23,17 +23,17 @@ class Surveyor(Walker):
     `extra` holds that step, and the anchor whose visits are counted: whether there is one, and its leaves.
     """
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        move = simulation.move(simulation.draw(path, place.noise), place.index, place.recording)
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        move = process.move(process.draw(path, place.noise), place.index, place.recording)
         leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(path.state)]
-        live = [leaf for leaf, live in zip(leaves, simulation.blueprint.live, strict=True) if live]
+        live = [leaf for leaf, live in zip(leaves, process.blueprint.live, strict=True) if live]
         features = [jnp.where(place.recording & jnp.isfinite(leaf), leaf, 0.0).sum() for leaf in live]
         features += [jnp.asarray(column, float) for column in columns(move.observations)]
         state = jnp.concatenate([jnp.zeros(1), *(leaf.ravel() for leaf in leaves)])
         sums = {"main": features, "squares": [x * x for x in features]}
         last, anchored, anchor = place.extra
-        anchor = choose(anchored, anchor, jax.tree.leaves(simulation.start().state))
-        sums["visits"] = [place.recording & simulation.same(move.path.state, anchor)]
+        anchor = choose(anchored, anchor, jax.tree.leaves(process.start().state))
+        sums["visits"] = [place.recording & process.same(move.path.state, anchor)]
         return Stride(move, memory, sums | {"state": [jnp.where(place.index == last, state, 0.0)]})
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from jaxsens.checks import Check
-from jaxsens.engine.path import Move, Observation, Path, Simulation
+from jaxsens.engine.path import Move, Observation, Path, Process
 from jaxsens.engine.uniforms import Stream
 
 
@@ -41,11 +41,11 @@ class Walker:
         """Uniforms of the walker's own."""
         return {}
 
-    def start(self, simulation: Simulation, path: Path, extra: Any) -> Any:
+    def start(self, process: Process, path: Path, extra: Any) -> Any:
         return None
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        move = simulation.move(simulation.draw(path, place.noise), place.index, place.recording)
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        move = process.move(process.draw(path, place.noise), place.index, place.recording)
         return Stride(move, memory, {"main": columns(move.observations)})
 
     def after_cycle(self, memory: Any, regenerated: Any) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxsens.engine.path import Path, Simulation
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Place, Stride, Walker
 from jaxsens.errors import InputError
@@ -31,13 +31,13 @@ class Controlled(Walker):
     def streams(self) -> Mapping[str, Stream]:
         return self.inner.streams()
 
-    def start(self, simulation: Simulation, path: Path, extra: Any) -> Any:
-        return self.inner.start(simulation, path, extra)
+    def start(self, process: Process, path: Path, extra: Any) -> Any:
+        return self.inner.start(process, path, extra)
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        stride = self.inner.step(simulation, path, memory, place)
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        stride = self.inner.step(process, path, memory, place)
         drawing = stride.move.drawing
-        going = simulation.going(path, place.index) & place.recording
+        going = process.going(path, place.index) & place.recording
         controls = [
             stop_gradient(jnp.where(going & (law.finite_moments() > 2), drawing.if_needed(name, value - mean), 0.0))
             for name, law in drawing.laws.items()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.engine.derivatives import Forward, Walk
+from jaxsens.engine.design import Inputs
 from jaxsens.engine.scan import Record
-from jaxsens.engine.tiling import Inputs
 
 # A smooth path allows a small step. Where paths jump, the variance grows as the step shrinks.
 SMOOTH_STEP, JUMPY_STEP = 1e-3, 1e-2

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxsens.engine.blueprint import Blueprint, Subject
 from jaxsens.engine.derivatives import Forward, Reverse
+from jaxsens.engine.design import Design
 from jaxsens.engine.gates import Batches, Cycles, Gate
-from jaxsens.engine.kernel import Kernel, Tally, xla_width
 from jaxsens.engine.scan import BLOCK
-from jaxsens.engine.tiling import Tiling
+from jaxsens.engine.simulator import Kernel, Tally, xla_width
 from jaxsens.engine.walker import Walker
 from jaxsens.errors import SimulationError
 from jaxsens.estimators.controls import Controlled
@@ -175,8 +175,8 @@ class Estimator:
 
     def kernel(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int = GROUPS) -> Kernel:
         walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
-        tiling = Tiling(self.subject, walker, self.columns, gate, wide, sampling, self.watched)
-        return Kernel(tiling, self.wrt, self.derivatives, groups)
+        design = Design(self.subject, walker, self.columns, gate, wide, sampling, self.watched)
+        return Kernel(design, self.wrt, self.derivatives, groups)
 
     def width(self, gate: Gate, device: Any) -> int:
         """The lanes in a tile under XLA."""

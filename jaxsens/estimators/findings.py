@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject
-from jaxsens.engine.path import Drawing, Simulation
+from jaxsens.engine.path import Drawing, Process
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.dependence import Dependence, propagate, union
@@ -65,11 +65,11 @@ def _findings(subject: Subject, view: View) -> Findings:
     with jax.enable_x64():
         source, leaves = _OneUniform(subject.blueprint.streams), subject.abstract_leaves()
         u, index = jax.ShapeDtypeStruct((), jnp.float32), jax.ShapeDtypeStruct((), jnp.int32)
-        starting = Program.trace(lambda leaves: Simulation(subject, leaves, source).start(), leaves)
+        starting = Program.trace(lambda leaves: Process(subject, leaves, source).start(), leaves)
         path, held = starting.output_shapes(), {}
         if view == "fixed":
             held = jax.eval_shape(
-                lambda leaves, *at: Simulation(subject, leaves, source).draw(*at).values, leaves, path, u
+                lambda leaves, *at: Process(subject, leaves, source).draw(*at).values, leaves, path, u
             )
         stepping = Program.trace(functools.partial(_step, subject, view, source), leaves, path, index, u, held)
         live = subject.blueprint.live
@@ -111,8 +111,8 @@ def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, ind
         quantities[name], (smoothed, found) = quantity(read), crossings(quantity, read)
         return (quantities[name], smoothed), tuple(crossing.gap for crossing in found)
 
-    simulation = Simulation(subject, leaves, source, both_ways)
-    drawing, units = Drawing(simulation, path), simulation.units(u, path)
+    process = Process(subject, leaves, source, both_ways)
+    drawing, units = Drawing(process, path), process.units(u, path)
     splits: dict[str, list[Any]] = {}
     for name in subject.blueprint.streams:
         law, unit = drawing.law(name), units[name]
@@ -121,7 +121,7 @@ def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, ind
         with continuous() if view == "critical" and terms else contextlib.nullcontext():
             drawing.values[name] = law.draw(unit) if view == "critical" else value
         splits[name] = [term.coefficient for term in terms]
-    move, laws = simulation.move(drawing, index), drawing.laws.values()
+    move, laws = process.move(drawing, index), drawing.laws.values()
     checks: dict[str, list[Any]] = {}
     for check in move.checks:
         if check.kind == "pathwise":

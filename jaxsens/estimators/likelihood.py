@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.path import Drawing, Path, Simulation, choose
+from jaxsens.engine.path import Drawing, Path, Process, choose
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 from jaxsens.jaxprs.marks import variation
 
@@ -60,19 +60,19 @@ class Scores(Remembering):
     order: int = 1
     watch_masses: bool = True
 
-    def start(self, simulation: Simulation, path: Path, extra: Any) -> Any:
+    def start(self, process: Process, path: Path, extra: Any) -> Any:
         return self._blocks(jnp.zeros(()))
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        drawing = simulation.draw(path, place.noise, held_fixed)
-        move = simulation.move(drawing, place.index, place.recording)
-        score = jnp.where(simulation.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        drawing = process.draw(path, place.noise, held_fixed)
+        move = process.move(drawing, place.index, place.recording)
+        score = jnp.where(process.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
         memory, sums = (memory[0] + score, *memory[1:]), {}
         for name, span in self._spans(memory).items():
             weight = sum(variation(span) ** power / math.factorial(power) for power in range(1, self.order + 1)) + 1
             sums[name] = [column * weight for column in columns(move.observations)]
-        if simulation.finals != "kept":
-            sums["score"] = [memory[0] if simulation.finals == "closing" else jnp.where(place.recording, score, 0.0)]
-        if self.watch_masses and simulation.finals != "closing":
+        if process.finals != "kept":
+            sums["score"] = [memory[0] if process.finals == "closing" else jnp.where(place.recording, score, 0.0)]
+        if self.watch_masses and process.finals != "closing":
             sums["edge"] = [empty_mass(drawing, drawing.laws, place.running)]
         return Stride(move, memory, sums)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxsens.engine.path import Path, Simulation
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.walker import Place, Stride, Walker
 from jaxsens.estimators.likelihood import empty_mass
 
@@ -12,8 +12,8 @@ from jaxsens.estimators.likelihood import empty_mass
 class WatchedPathwise(Walker):
     """An event whose rate is zero never happens, so no path shows what raising that rate would do."""
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        stride = super().step(simulation, path, memory, place)
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        stride = super().step(process, path, memory, place)
         drawing = stride.move.drawing
         names = [name for name, law in drawing.laws.items() if law.splits_see_empty_mass]
         return stride._replace(sums={**stride.sums, "edge": [empty_mass(drawing, names, place.running)]})

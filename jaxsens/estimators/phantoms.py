@@ -17,7 +17,7 @@ from jax.lax import stop_gradient
 
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Split, Unit
-from jaxsens.engine.path import Drawing, Move, Path, Simulation, choose
+from jaxsens.engine.path import Drawing, Move, Path, Process, choose
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 from jaxsens.estimators.likelihood import empty_mass, held_fixed
@@ -57,17 +57,17 @@ class Phantoms(Walker):
     def streams(self) -> Mapping[str, Stream]:
         return {_SPARE: Stream(()), _THINNING: Stream((len(self.terms),))}
 
-    def start(self, simulation: Simulation, path: Path, extra: Any) -> Any:
+    def start(self, process: Process, path: Path, extra: Any) -> Any:
         return [Pair(stop_gradient(path), stop_gradient(path), jnp.zeros(()), jnp.zeros(()))] * self.size
 
     def busy(self, memory: Any) -> Any:
         return sum(pair.mass for pair in memory) > 0
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        drawing = simulation.draw(path, place.noise, None if self.critical else held_fixed)
-        move = simulation.move(drawing, place.index, place.recording)
-        pairs, starts = self._spawn(simulation, drawing, list(memory), place)
-        frozen, sums, checks = simulation.at(stop_gradient(simulation.leaves)), columns(move.observations), []
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        drawing = process.draw(path, place.noise, None if self.critical else held_fixed)
+        move = process.move(drawing, place.index, place.recording)
+        pairs, starts = self._spawn(process, drawing, list(memory), place)
+        frozen, sums, checks = process.at(stop_gradient(process.leaves)), columns(move.observations), []
         for slot, pair in enumerate(pairs):
             plus, minus = _move_pair(frozen, pair, starts[slot], place)
             alive = pair.mass > 0
@@ -86,12 +86,12 @@ class Phantoms(Walker):
         """Whether a rate or probability of zero in this draw would go unseen."""
         return splits_see != (name in dict(self.terms)) if self.critical else not splits_see
 
-    def _spawn(self, simulation: Simulation, drawing: Drawing, pairs: list[Pair], place: Place) -> Any:
+    def _spawn(self, process: Process, drawing: Drawing, pairs: list[Pair], place: Place) -> Any:
         path = stop_gradient(drawing.path)
         going = place.recording if path.going is None else path.going
-        luck = simulation.source.units(place.noise, {})[_THINNING].below
+        luck = process.source.units(place.noise, {})[_THINNING].below
         starts: list[list[Start]] = [[] for _ in pairs]
-        for index, (name, split) in enumerate(self._splits(simulation, drawing, place)):
+        for index, (name, split) in enumerate(self._splits(process, drawing, place)):
             mass = stop_gradient(jnp.asarray(split.mass, float))
             mass = jnp.where(drawing.if_needed(name, going & split.possible & jnp.isfinite(mass), False), mass, 0.0)
             weight = jnp.where(mass > 0, variation(jnp.asarray(split.coefficient, float)), 0.0)
@@ -112,11 +112,11 @@ class Phantoms(Walker):
                 starts[slot].append(Start(taken, name, stop_gradient(split._replace(coefficient=None))))
         return pairs, starts
 
-    def _splits(self, simulation: Simulation, drawing: Drawing, place: Place) -> list[tuple[str, Split]]:
+    def _splits(self, process: Process, drawing: Drawing, place: Place) -> list[tuple[str, Split]]:
         """The terms in this step. One that cannot happen now still counts if it could at nearby parameters."""
-        spare = simulation.source.units(place.noise, {})[_SPARE]
-        leaves = [_nudged(x, leaf) if leaf in self.moving else x for leaf, x in enumerate(simulation.leaves)]
-        nearby = Drawing(simulation.at(stop_gradient(leaves)), drawing.path)
+        spare = process.source.units(place.noise, {})[_SPARE]
+        leaves = [_nudged(x, leaf) if leaf in self.moving else x for leaf, x in enumerate(process.leaves)]
+        nearby = Drawing(process.at(stop_gradient(leaves)), drawing.path)
         nearby.values = drawing.values
         found = {}
         for name in dict(self.terms):
@@ -133,26 +133,26 @@ def _nudged(x: jax.Array, leaf: int) -> jax.Array:
     return x + 1e-4 * (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape)
 
 
-def _move_pair(simulation: Simulation, pair: Pair, starts: Sequence[Start], place: Place) -> tuple[Move, Move]:
-    plus, minus = Drawing(simulation, pair.plus), Drawing(simulation, pair.minus)
-    units = [simulation.units(place.noise._replace(ahead=None), side.path) for side in (plus, minus)]
-    for name in simulation.blueprint.streams:
+def _move_pair(process: Process, pair: Pair, starts: Sequence[Start], place: Place) -> tuple[Move, Move]:
+    plus, minus = Drawing(process, pair.plus), Drawing(process, pair.minus)
+    units = [process.units(place.noise._replace(ahead=None), side.path) for side in (plus, minus)]
+    for name in process.blueprint.streams:
         values = plus.law(name).draw_pair(minus.law(name), units[0][name], units[1][name])
         for start in starts:
             if start.draw == name:
                 values = choose(start.taken, (start.split.plus, start.split.minus), values)
         plus.values[name], minus.values[name] = values
-    return simulation.move(plus, place.index), simulation.move(minus, place.index)
+    return process.move(plus, place.index), process.move(minus, place.index)
 
 
-def _retire(simulation: Simulation, pair: Pair, plus: Path, minus: Path) -> Pair:
+def _retire(process: Process, pair: Pair, plus: Path, minus: Path) -> Pair:
     """Free the slot once the two paths have the same future, which needs the same place in each stream too."""
     ended = False
     if plus.going is not None:
         plus, minus = choose(pair.plus.going, plus, pair.plus), choose(pair.minus.going, minus, pair.minus)
         ended = ~plus.going & ~minus.going
     rest = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), plus[1:], minus[1:]))
-    done = ended | functools.reduce(operator.and_, rest, simulation.same(plus.state, minus.state))
+    done = ended | functools.reduce(operator.and_, rest, process.same(plus.state, minus.state))
     return Pair(plus, minus, jnp.where(done, 0.0, pair.weight), jnp.where(done, 0.0, pair.mass))
 
 

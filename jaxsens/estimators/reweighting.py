@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Cycles, Gate
-from jaxsens.engine.kernel import Tally
-from jaxsens.engine.path import Drawing, Path, Simulation
+from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.simulator import Tally
 from jaxsens.engine.walker import Place, Stride, Walker, columns
 from jaxsens.errors import MethodError, SimulationError
 from jaxsens.estimators.estimator import Estimator
@@ -48,15 +48,15 @@ class Weights(Remembering):
 
     closes: ClassVar[bool] = False  # each target reads outputs of its own
 
-    def start(self, simulation: Simulation, path: Path, extra: Any) -> Any:
+    def start(self, process: Process, path: Path, extra: Any) -> Any:
         return self._blocks(jnp.zeros(len(extra[0]) + len(extra[1])))
 
-    def step(self, simulation: Simulation, path: Path, memory: Any, place: Place) -> Stride:
-        drawing = simulation.draw(path, place.noise)
-        move, own = simulation.move(drawing, place.index, place.recording), drawing.log_likelihood()
+    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+        drawing = process.draw(path, place.noise)
+        move, own = process.move(drawing, place.index, place.recording), drawing.log_likelihood()
 
         def elsewhere(values: jax.Array) -> Any:
-            there = simulation.at(simulation.subject.layout.varied(simulation.leaves, self.varied, values))
+            there = process.at(process.subject.layout.varied(process.leaves, self.varied, values))
             same = Drawing(there, path)
             same.values = drawing.values
             missed = [_misses(drawing, name, same.law(name)) for name in drawing.laws]

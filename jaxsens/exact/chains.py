@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxsens.checks import whole_number
-from jaxsens.engine.outputs import TIME
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.exact import solvers
 from jaxsens.exact.states import CUT, Space, explore
@@ -16,6 +15,7 @@ from jaxsens.horizons import Horizon, SteadyState, Time, Until
 from jaxsens.measures import Final, Tail
 from jaxsens.models.contract import Setting
 from jaxsens.models.ctmc import CTMC
+from jaxsens.models.outputs import TIME
 from jaxsens.results import Result
 from jaxsens.stats.ratios import ratio_derivatives
 from jaxsens.study import Study

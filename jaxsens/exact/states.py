@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.engine.outputs import Outputs
 from jaxsens.errors import InputError, MethodError, unknown_name
 from jaxsens.exact.terms import Terms
 from jaxsens.horizons import Until
@@ -17,6 +16,7 @@ from jaxsens.jaxprs.dependence import Dependence, propagate, union
 from jaxsens.jaxprs.program import Program
 from jaxsens.measures import Measure
 from jaxsens.models.ctmc import CTMC
+from jaxsens.models.outputs import Outputs
 from jaxsens.study import Study
 
 MAX_NUMBERS = 50_000_000  # states × derivatives × (transitions + measures)

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.analyses.cautions import rests_on
 from jaxsens.analyses.estimate import goals_for
-from jaxsens.analyses.launcher import PILOT
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.search import Progress
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.sampling import Goal, sample
-from jaxsens.analyses.session import Options, Session
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import values_only
 from jaxsens.measures import Probability, Tail
 from jaxsens.results import Row
+from jaxsens.runs.cautions import rests_on
+from jaxsens.runs.launcher import PILOT
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Options, Session
+from jaxsens.runs.stopping import Goal, sample
 
 _CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 _MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it

@@ -15,8 +15,6 @@ from jaxsens.analyses.optimize.checking import Checker, status
 from jaxsens.analyses.optimize.problem import Space, Target, targets
 from jaxsens.analyses.optimize.search import BUDGET, Progress, Search
 from jaxsens.analyses.optimize.stage import Carry
-from jaxsens.analyses.selection import Selection
-from jaxsens.analyses.session import Options, Session, bind
 from jaxsens.checks import whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InfeasibleError, InputError, unknown_name
@@ -24,6 +22,8 @@ from jaxsens.estimators.choice import Cell, estimators
 from jaxsens.estimators.methods import IPA, Method, as_method
 from jaxsens.progress import Progress as Reporting
 from jaxsens.results import Optimum
+from jaxsens.runs.selection import Selection
+from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
@@ -84,7 +84,7 @@ def optimize(
         search = Search(space, goals, chosen, assignment, transformation, vector, session, batch)
         state = search.start(point)
         if checkpoint is not None:
-            from jaxsens.analyses.checkpoints import Checkpoint
+            from jaxsens.runs.checkpoints import Checkpoint
 
             asked: dict[str, Any] = {
                 "analysis": "optimize",

@@ -8,12 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.launcher import FOREVER, MAX_ROOM, Regime, Task, pace_for
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.stage import LENGTH, Arguments, Carry, Stage, Trail
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.session import Session
-from jaxsens.analyses.traced import Sampler
 from jaxsens.engine.gates import Cycles
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import JaxsensError
@@ -23,6 +19,10 @@ from jaxsens.estimators.methods import Method
 from jaxsens.horizons import SteadyState
 from jaxsens.measures import Probability
 from jaxsens.progress import Status
+from jaxsens.runs.launcher import FOREVER, MAX_ROOM, Regime, Task, pace_for
+from jaxsens.runs.run import Run
+from jaxsens.runs.sampler import Sampler
+from jaxsens.runs.session import Session
 
 MAX_STAGES = 40
 _FIRST_SECONDS, _LAST_SECONDS = 0.03, 0.8  # counted work in a stage

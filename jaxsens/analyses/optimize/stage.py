@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxsens.analyses.launcher import PAGE, PILOT
 from jaxsens.analyses.optimize.problem import Space, Target
-from jaxsens.analyses.traced import Sampler
 from jaxsens.engine.path import choose
 from jaxsens.estimators.choice import Cell
 from jaxsens.estimators.methods import Method
+from jaxsens.runs.launcher import PAGE, PILOT
+from jaxsens.runs.sampler import Sampler
 
 LENGTH = 100  # iterations
 _REACH = 4.0  # a constraint missed by so many steps pushes as hard as the objective pulls

@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxsens.checks import Check
 from jaxsens.engine.derivatives import Forward
+from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import empty_histograms, run_lane
 from jaxsens.engine.step import Stepper
-from jaxsens.engine.tiling import FAULTS, Inputs, Tiling
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
@@ -60,7 +60,7 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Kernel:
-    tiling: Tiling
+    design: Design
     wrt: tuple[int, ...] = ()
     derivatives: Forward = field(default_factory=Forward)
     groups: int = GROUPS  # or one or two, where no interval is wanted
@@ -70,7 +70,7 @@ class Kernel:
         width, place, flags = tile_width(), own_place(), np.array(list(FAULTS.values()), np.int32)
         first = inputs.first - inputs.first % width
         tiles = ((inputs.first + inputs.count - first + (width - 1)) // width).astype(jnp.int32)
-        empty = empty_histograms(self.tiling, inputs)
+        empty = empty_histograms(self.design, inputs)
         program = Program.trace(functools.partial(self._walk, inputs), first, empty)
         walk, (columns, _, _) = program.hoist(), program.output_shapes()
         # A lane adds up its own columns, which vectorises; they are brought into groups once, at the end.
@@ -110,7 +110,7 @@ class Kernel:
 
     def _walk(self, inputs: Inputs, number: jax.Array, histograms: Any) -> Any:
         def walk(values: jax.Array, along_axes: bool = False, copies: str | None = None) -> Any:
-            return run_lane(Stepper(self.tiling, inputs, self.wrt, values), number, histograms, along_axes, copies)
+            return run_lane(Stepper(self.design, inputs, self.wrt, values), number, histograms, along_axes, copies)
 
         sums, record = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if "edge" in sums:  # from here on, how many lanes met it
@@ -124,8 +124,8 @@ class Kernel:
         checks = list[Check]()
 
         def replay(inputs: Inputs) -> Any:
-            stepper = Stepper(self.tiling, inputs, (), jnp.zeros(0), checks)
-            return run_lane(stepper, inputs.first, empty_histograms(self.tiling, inputs))[1].evidence
+            stepper = Stepper(self.design, inputs, (), jnp.zeros(0), checks)
+            return run_lane(stepper, inputs.first, empty_histograms(self.design, inputs))[1].evidence
 
         evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):

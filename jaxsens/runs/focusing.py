@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.launcher import PILOT, Launcher, Regime, Task
 from jaxsens.engine.gates import Batches
-from jaxsens.engine.kernel import Tally
+from jaxsens.engine.simulator import Tally
 from jaxsens.estimators.kernel import aim, recentre
+from jaxsens.runs.launcher import PILOT, Launcher, Regime, Task
 from jaxsens.stats import histogram
 
 _PROBE_POINTS = 200  # wanted on the thinner side of a level

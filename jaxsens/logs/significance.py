@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsens.analyses.trace.clocks import fitted_quantiles
+from jaxsens.logs.clocks import fitted_quantiles
 
 FALSE_ALARM = 1e-4  # of each test; a log meets at most twelve
 LEVELS = (np.arange(500) + 0.5) / 500

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.trace import significance
-from jaxsens.analyses.trace.clocks import FAMILIES, fitted_quantiles
-from jaxsens.analyses.trace.reading import Log
-from jaxsens.analyses.trace.samples import Samples, effective_count, gaps, runs, spans
-from jaxsens.analyses.trace.significance import LEVELS, Test
+from jaxsens.logs import significance
+from jaxsens.logs.clocks import FAMILIES, fitted_quantiles
+from jaxsens.logs.reading import Log
+from jaxsens.logs.samples import Samples, effective_count, gaps, runs, spans
+from jaxsens.logs.significance import LEVELS, Test
 from jaxsens.results import Row
 
 # Intervals were measured to cover well from these numbers of effective cycles on; see docs/logs.md.

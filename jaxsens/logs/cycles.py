@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.trace import assumptions, significance
-from jaxsens.analyses.trace.clocks import Clock, check_family, is_constant, poisson_clock, renewal_clock
-from jaxsens.analyses.trace.jackknife import Intervals, ratio, ratio_slope
-from jaxsens.analyses.trace.options import check_confidence, check_number
 from jaxsens.errors import InputError
+from jaxsens.logs import assumptions, significance
+from jaxsens.logs.clocks import Clock, check_family, is_constant, poisson_clock, renewal_clock
+from jaxsens.logs.jackknife import Intervals, ratio, ratio_slope
+from jaxsens.logs.options import check_confidence, check_number
 from jaxsens.results import TraceResult
 
 MIN_SAMPLES = 3

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsens.analyses.trace.reading import SECONDS, Log
-from jaxsens.analyses.trace.samples import runs, spans
+from jaxsens.logs.reading import SECONDS, Log
+from jaxsens.logs.samples import runs, spans
 
 MAX_PERIODS = 24
 _PER_PERIOD = 50  # arrivals, so that a period's rate is more than noise

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.launcher import FOREVER, PILOT, Launcher, Regime, Task
-from jaxsens.analyses.session import PATIENCE
+from jaxsens.engine.design import Design
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.kernel import Kernel, Tally
+from jaxsens.engine.simulator import Kernel, Tally
 from jaxsens.engine.survey import PILOT_LANES, Survey, Surveyor
-from jaxsens.engine.tiling import Tiling
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
+from jaxsens.runs.launcher import FOREVER, PILOT, Launcher, Regime, Task
+from jaxsens.runs.session import PATIENCE
 
 SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
 LONG_CYCLE = 250  # with longer ones, batches are better
@@ -156,7 +156,7 @@ def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
 def _survey(launcher: Launcher, regime: Regime, source: int) -> Tally:
     """A batch in each lane, on a plain kernel that all methods share."""
     plain, wide = replace(launcher.estimator, wrt=()), launcher.session.options.precision == "float64"
-    kernel = Kernel(Tiling(plain.subject, Surveyor(), plain.columns, Batches(), wide), groups=PILOT_LANES)
+    kernel = Kernel(Design(plain.subject, Surveyor(), plain.columns, Batches(), wide), groups=PILOT_LANES)
     inputs = launcher.inputs(regime._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_focus(), source)
     extra = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
     return launcher.trial(kernel, inputs._replace(extra=extra), PILOT_LANES)

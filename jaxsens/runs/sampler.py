@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.analyses.focusing import aim_all
-from jaxsens.analyses.launcher import PAGE, PILOT, Launcher, NeedsRoom, Regime, Task
-from jaxsens.analyses.session import Options, Session
+from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Cycles, Pace
-from jaxsens.engine.kernel import Kernel, Tally
-from jaxsens.engine.tiling import Inputs
+from jaxsens.engine.simulator import Kernel, Tally
 from jaxsens.errors import MethodError, SimulationError, UnstableError
 from jaxsens.estimators.choice import Vetoed
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.kernel import recentre
 from jaxsens.estimators.tails import Location
+from jaxsens.runs.focusing import aim_all
+from jaxsens.runs.launcher import PAGE, PILOT, Launcher, NeedsRoom, Regime, Task
+from jaxsens.runs.session import Options, Session
 from jaxsens.stats import histogram
 
 
@@ -38,7 +38,7 @@ class Sampler:
 
     def width(self, lanes: int, device: jax.Device) -> int:
         """Of a tile under XLA, for runs of so many lanes."""
-        return min(self.estimator.width(self.kernel.tiling.gate, device), 2 ** math.ceil(math.log2(lanes)))
+        return min(self.estimator.width(self.kernel.design.gate, device), 2 ** math.ceil(math.log2(lanes)))
 
     @property
     def passes(self) -> int:
@@ -100,7 +100,7 @@ def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray
     seed = int(key[0]) << 32 | int(key[1])
     launcher = Launcher(sampler.estimator, Session(Options(seed=seed)), [vector])
     try:
-        for tally in launcher.tallies(regime._replace(gate=sampler.kernel.tiling.gate), [task]):
+        for tally in launcher.tallies(regime._replace(gate=sampler.kernel.design.gate), [task]):
             sampler.estimator.inspect(tally, launcher.veto)
             for own, level in zip(tally.histograms, sampler.estimator.levels, strict=True):
                 if level is None and any(histogram.shares(seen)[1] > 0 for seen in own):

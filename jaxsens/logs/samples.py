@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from jaxsens.analyses.trace.reading import Log
 from jaxsens.errors import InputError
+from jaxsens.logs.reading import Log
 
 MIN_CYCLES = 10  # effective ones; with fewer the log is cut into batches
 MIN_GROUPS = 3

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.sampling import MAX_SKEWNESS
-from jaxsens.analyses.session import Options
 from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.kernel import FEW_POINTS, window_share
 from jaxsens.estimators.methods import Kernel
 from jaxsens.results import Result, Row
+from jaxsens.runs.session import Options
+from jaxsens.runs.stopping import MAX_SKEWNESS
 from jaxsens.stats.groups import GROUPS, jackknife
 
 

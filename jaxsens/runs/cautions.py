@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.focusing import pooled
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.sampling import MAX_SKEWNESS, Goal, half_widths, missed_branches, window_bias
-from jaxsens.analyses.session import Session
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import Vetoed
 from jaxsens.estimators.differences import Central, likely_bias
 from jaxsens.estimators.kernel import FEW_POINTS
+from jaxsens.runs.focusing import pooled
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths, missed_branches, window_bias
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import Summary
 

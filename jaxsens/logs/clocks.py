@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsens.analyses.trace.jackknife import Score, ratio, sums
 from jaxsens.errors import unknown_name
+from jaxsens.logs.jackknife import Score, ratio, sums
 
 FAMILIES = ("exponential", "gamma", "weibull", "normal")
 _WEIBULL_SHAPES = np.geomspace(5000, 0.05, 20_000)

@@ -13,17 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsens.analyses.launcher import PILOT, Launcher, NeedsRoom, Regime, Task
-from jaxsens.analyses.run import State
-from jaxsens.analyses.session import Options, Session
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.kernel import Tally
+from jaxsens.engine.simulator import Tally
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Veto, values_only
 from jaxsens.estimators.kernel import Window
 from jaxsens.files import write_atomically
 from jaxsens.horizons import SteadyState
+from jaxsens.runs.launcher import PILOT, Launcher, NeedsRoom, Regime, Task
+from jaxsens.runs.run import State
+from jaxsens.runs.session import Options, Session
 from jaxsens.stats.histogram import Histogram
 
 FORMAT_VERSION = 1

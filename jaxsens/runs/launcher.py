@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsens.analyses.session import Session
 from jaxsens.engine.blueprint import Blueprint
+from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Gate, Pace
-from jaxsens.engine.kernel import Kernel, Tally
-from jaxsens.engine.tiling import Inputs
+from jaxsens.engine.simulator import Kernel, Tally
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.estimators.choice import Veto, Vetoed
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import PATHWISE
 from jaxsens.horizons import SteadyState
+from jaxsens.runs.session import Session
 
 PAGE = 2**31  # lanes
 PILOT = 2**30 * PAGE  # pilots take lanes from here on, so that no choice made by a pilot biases a result
@@ -130,7 +130,7 @@ class Launcher:
         )
         if kind != "pathwise":
             raise SimulationError(f"{cause}.")
-        if check is None or check.message not in kernel.tiling.watched:
+        if check is None or check.message not in kernel.design.watched:
             raise self.veto((estimator.method.name,), cause)
         raise self.veto(PATHWISE, cause, leaves=estimator.watched_leaves)
 

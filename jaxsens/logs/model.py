@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc
 
-from jaxsens.analyses.trace.profile import Profile
-from jaxsens.analyses.trace.reading import Log
 from jaxsens.errors import InputError
+from jaxsens.logs.profile import Profile
+from jaxsens.logs.reading import Log
 
 MAX_VALUES = 10_000
 MAX_CUSTOMERS_A_PATH = 1_000_000

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsens.analyses.launcher import PILOT
-from jaxsens.analyses.run import Run, compiled_together
-from jaxsens.analyses.sampling import missed_branches
-from jaxsens.analyses.session import Session
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches
 from jaxsens.estimators.choice import Cell, Veto, candidates, estimators
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.methods import LR, WD, Method
+from jaxsens.runs.launcher import PILOT
+from jaxsens.runs.run import Run, compiled_together
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import missed_branches
 
 _PILOT_SECONDS = 0.1
 _LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms

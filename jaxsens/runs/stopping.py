@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxsens.analyses.run import Run
-from jaxsens.analyses.session import Session
 from jaxsens.progress import Status
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
 
 DEFAULT_REL_ERROR = 0.01

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxsens.analyses.trace.reading import Log
-from jaxsens.analyses.trace.samples import runs
+from jaxsens.logs.reading import Log
+from jaxsens.logs.samples import runs
 
 
 def wait_slopes(log: Log, servers: int) -> tuple[np.ndarray, np.ndarray]:

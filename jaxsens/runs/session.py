@@ -13,10 +13,10 @@ import numpy as np
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.uniforms import SAMPLINGS
-from jaxsens.engine.workers import Workers
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
 from jaxsens.progress import Display, Progress, Status
+from jaxsens.runs.workers import Workers
 from jaxsens.study import Study
 
 MAX_SAMPLES = 10**15

@@ -14,7 +14,7 @@ FAULTS = {"error": 1, "room": 2, "pathwise": 4, "nan": 8, "unfinished": 16}
 
 
 @dataclass(frozen=True)
-class Tiling:
+class Design:
     """Everything about a tile that is fixed when it is compiled."""
 
     subject: Subject

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.trace import assumptions
-from jaxsens.analyses.trace.assumptions import Findings
-from jaxsens.analyses.trace.clocks import Clock, check_family, is_constant, renewal_clock, window_clock
-from jaxsens.analyses.trace.jackknife import Intervals, ratio, ratio_slope
-from jaxsens.analyses.trace.model import config_text
-from jaxsens.analyses.trace.options import check_confidence, check_number
-from jaxsens.analyses.trace.pathwise import wait_slopes
-from jaxsens.analyses.trace.profile import Profile, arrival_profile
-from jaxsens.analyses.trace.reading import SECONDS, Format, Log, read_log
-from jaxsens.analyses.trace.samples import Samples, cut, effective_count, gaps, spans
 from jaxsens.data.tables import Source, read_table
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.files import write_atomically
+from jaxsens.logs import assumptions
+from jaxsens.logs.assumptions import Findings
+from jaxsens.logs.clocks import Clock, check_family, is_constant, renewal_clock, window_clock
+from jaxsens.logs.jackknife import Intervals, ratio, ratio_slope
+from jaxsens.logs.model import config_text
+from jaxsens.logs.options import check_confidence, check_number
+from jaxsens.logs.pathwise import wait_slopes
+from jaxsens.logs.profile import Profile, arrival_profile
+from jaxsens.logs.reading import SECONDS, Format, Log, read_log
+from jaxsens.logs.samples import Samples, cut, effective_count, gaps, spans
 from jaxsens.results import Row, TraceResult
 
 MAX_SERVERS = 10_000

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.focusing import first_focus, refocus
-from jaxsens.analyses.launcher import FOREVER, PAGE, Launcher, NeedsRoom, Regime, Task
-from jaxsens.analyses.regimes import find_regime, first_regime, widen
-from jaxsens.analyses.session import Session
 from jaxsens.engine.gates import Batches, Cycles
-from jaxsens.engine.kernel import Tally
+from jaxsens.engine.simulator import Tally
 from jaxsens.engine.uniforms import QMC_DIMENSIONS, SHIFTS
 from jaxsens.errors import InputError, SimulationError
 from jaxsens.estimators.controls import regress
 from jaxsens.estimators.estimator import Estimator
+from jaxsens.runs.focusing import first_focus, refocus
+from jaxsens.runs.launcher import FOREVER, PAGE, Launcher, NeedsRoom, Regime, Task
+from jaxsens.runs.regimes import find_regime, first_regime, widen
+from jaxsens.runs.session import Session
 from jaxsens.stats.groups import GROUPS, Summary, fold, jackknife
 
 _STEADY_LANES = 2048

@@ -1,0 +1,1 @@
+"""The machinery of a run: pilots, regimes, stopping rules, checkpoints and workers."""
