@@ -1,27 +1,37 @@
 """A model, a horizon and measures: all of a question but the parameter values."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from jaxtyping import PyTree
+
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import Horizon, SteadyState
-from jaxsens.measures import Measure
+from jaxsens.measures.measure import Measure
 
 MAX_MEASURES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`model` is a function from the parameters to a model."""
+    """What to simulate and what to measure. Every analysis takes one, with values for the parameters.
 
-    model: Callable[[Any], Any]
+    Args:
+        model: A function from the parameters, any pytree of numbers and arrays, to a model.
+        horizon: `Steps`, `Time`, `Until` or `SteadyState`.
+        measures: The measures, by the names that results give them.
+        labels: Names for the elements of array parameters, by parameter.
+        warnings: Sentences about the data behind the model, which every result repeats.
+    """
+
+    model: Callable[[PyTree], Any]
     horizon: Horizon
     measures: Mapping[str, Measure]
     _: KW_ONLY
-    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names for an array parameter's elements
-    warnings: Sequence[str] = ()  # about the data behind the model; every result repeats them
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
     _token: str = field(init=False, repr=False, default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self) -> None:
@@ -40,7 +50,7 @@ class Study:
             if isinstance(self.horizon, SteadyState) and (measure.is_final or measure.is_total):
                 raise InputError(f"measure {name!r}: a steady state has no end and no total; use a mean.")
 
-    def select(self, names: Any = None) -> tuple[str, ...]:
+    def select(self, names: str | Iterable[str] | None = None) -> tuple[str, ...]:
         """The named measures, checked; all of them for None."""
         if names is None:
             return tuple(self.measures)

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from jaxsens.compiler import LANES, Executable, translate
+from jaxsens.compiler import Executable, lanes, translate
 from jaxsens.jaxprs.versions import trace_plainly
 
-AXIS = "lanes"
+AXIS, LANES = "lanes", lanes()
 
 
 class Both:
@@ -19,7 +19,7 @@ class Both:
 
         with jax.enable_x64():
             self.jaxpr = trace_plainly(lane, *examples, axes=[(AXIS, LANES)])[0]
-        self.compiled = Executable(translate(self.jaxpr))
+        self.compiled = Executable(translate(self.jaxpr, LANES))
         self.xla = jax.jit(jax.vmap(function, [0 if flag else None for flag in by_lane], 0, AXIS, LANES))
 
     def assert_same(self, *arguments, ulps=8, absolute=0.0):

@@ -158,7 +158,7 @@ CASES = {
 
 def operands(seed, shape, by_lane):
     generator = np.random.default_rng(seed)
-    found = [*generator.normal(size=(2, LANES, *shape)), generator.permutation(WILD)]
+    found = [*generator.normal(size=(2, LANES, *shape)), generator.permutation(np.resize(WILD, LANES))]
     return [x if flag else x[0] for x, flag in zip(found, by_lane, strict=True)]
 
 
@@ -221,7 +221,7 @@ def test_arguments_are_left_as_they_were_and_checked():
     x = np.arange(20.0)
     with jax.enable_x64():
         compiled = Executable(
-            translate(jax.make_jaxpr(lambda x: lax.fori_loop(0, 3, lambda i, x: x.at[i].add(1.0), x))(x))
+            translate(jax.make_jaxpr(lambda x: lax.fori_loop(0, 3, lambda i, x: x.at[i].add(1.0), x))(x), LANES)
         )
     assert compiled(x[::-1])[0][:4].tolist() == [20, 19, 18, 16] and compiled(x)[0][0] == 1 and x[0] == 0
     with pytest.raises(ValueError, match="compiled for"):
@@ -240,4 +240,4 @@ def test_arguments_are_left_as_they_were_and_checked():
 )
 def test_what_it_lacks_is_named(function, cause):
     with pytest.raises(Unsupported, match=cause):
-        translate(jax.make_jaxpr(function)(np.ones(3, np.float32)))
+        translate(jax.make_jaxpr(function)(np.ones(3, np.float32)), LANES)

@@ -13,12 +13,13 @@ from jaxsens.jaxprs.dependence import Dependence, propagate, union
 from jaxsens.jaxprs.marks import reordering, variation
 from jaxsens.jaxprs.program import Program
 
+X, Y = frozenset([0]), frozenset([1])
 GRID = np.array([0.0, 1.0, 2.0], np.float32)
 
 
 def analyse(function):
     """How the result depends on x. Its other argument is noise."""
-    return union(propagate(Program.trace(function, 0.3, 0.6), [Dependence(moves=1), Dependence()]))
+    return union(propagate(Program.trace(function, 0.3, 0.6), [Dependence(moves=X), Dependence()]))
 
 
 def with_own_rule(function):
@@ -135,12 +136,12 @@ def test_jumps_are_found_wherever_they_hide(name):
 @pytest.mark.parametrize("name", KINKS)
 def test_kinks_are_not_jumps(name):
     for wrapper, wrap in WRAPPERS.items():
-        assert analyse(wrap(KINKS[name])) == Dependence(moves=1, kinks=1), wrapper
+        assert analyse(wrap(KINKS[name])) == Dependence(moves=X, kinks=X), wrapper
 
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_functions(name):
-    assert analyse(SMOOTH[name]) == Dependence(moves=1)
+    assert analyse(SMOOTH[name]) == Dependence(moves=X)
 
 
 def test_marks_cover_their_own_block_only():
@@ -153,13 +154,13 @@ def test_marks_cover_their_own_block_only():
     assert not analyse(lambda x, u: marked(js.continuous, x)).breaks
     assert analyse(lambda x, u: marked(js.continuous, jnp.floor(x))).jumps
     assert analyse(lambda x, u: marked(js.continuous, x) + step(x)).jumps
-    assert analyse(lambda x, u: marked(reordering, x)) == Dependence(moves=1, reorders=1)
+    assert analyse(lambda x, u: marked(reordering, x)) == Dependence(moves=X, reorders=X)
 
 
 def test_sources_are_kept_apart():
     program = Program.trace(lambda a, b: (a * jnp.floor(b), abs(b)), 1.0, 1.0)
-    found = propagate(program, [Dependence(moves=1), Dependence(moves=2)])
-    assert found == [Dependence(moves=1, jumps=2), Dependence(moves=2, kinks=2)]
+    found = propagate(program, [Dependence(moves=X), Dependence(moves=Y)])
+    assert found == [Dependence(moves=X, jumps=Y), Dependence(moves=Y, kinks=Y)]
 
 
 # Random expressions, each with whether x appears in it and whether it lies under an operation that jumps.

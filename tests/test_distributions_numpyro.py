@@ -43,7 +43,9 @@ def test_law(make, peer, support_moves):
 
     with jax.enable_x64():
         (drawn, tangents), log_prob, survival, bounds = jax.device_get(everything(1.5))
-        edges = propagate(Program.trace(lambda a: js.FromNumPyro(make(a)).bounds(), 1.5), [Dependence(moves=1)])
+        edges = propagate(
+            Program.trace(lambda a: js.FromNumPyro(make(a)).bounds(), 1.5), [Dependence(moves=frozenset([0]))]
+        )
     np.testing.assert_allclose(drawn, x, rtol=1e-6)
     np.testing.assert_allclose(tangents, (peer(1.5001).ppf(u) - peer(1.4999).ppf(u)) / 2e-4, rtol=1e-5)
     np.testing.assert_allclose(log_prob, peer(1.5).logpdf(x), atol=1e-8)

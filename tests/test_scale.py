@@ -18,10 +18,12 @@ from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, mm1_queue
 import jaxsens as js
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.lanes import vectorised
+from jaxsens.estimators.catalogue import METHODS
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.methods import METHODS
+from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting
-from jaxsens.runs.launcher import Launcher, Regime, Task
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.session import Options, Session, bind
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -47,32 +49,48 @@ def numbers(result):
 def test_every_kernel_lowers_for_accelerators_without_calling_the_host(config, method):
     subject, vector = bind(*js.load(CONFIGS / f"{config}.toml"))
     if method == "what-if":
-        estimator = Reweighting(js.LR(), subject, varied=(0,), targets=((1.5,),), sources=((1.0,), (2.0,)))
+        estimator = Reweighting(Plain(), subject, varied=(0,), targets=((1.5,),), sources=((1.0,), (2.0,)))
     else:
         estimator = Estimator.of(METHODS[method](), subject, range(len(vector)))
     gate = estimator.cycles if isinstance(subject.study.horizon, js.SteadyState) else Gate()
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     width = estimator.width(gate, gpu)
-    kernel = vectorised(estimator.kernel(gate, False), width, "gpu")
+    kernel = vectorised(estimator.simulator(gate, False), width, "gpu")
     inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Regime(gate, 1, 1000), Task(0, 10**6))
     leaves, tree = jax.tree.flatten(inputs)
     with jax.enable_x64():
         flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(tree.unflatten(leaves))))
         text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert width >= 2**16
-    assert "stablehlo.while" in text and "callback" not in text
+    loops = [line for line in text.splitlines() if "stablehlo.while" in line and f"{width}xf64>" in line]
+    assert len(loops) >= 2, "one loop over tiles and one over steps must each carry all the lanes"
+    assert "callback" not in text
 
 
-def test_several_devices_give_the_same_answer():
-    code = (
-        f"import jaxsens as js; print(js.estimate(*js.load({str(CONFIGS / 'mg1.toml')!r}), rel_error=0.02).to_json())"
-    )
+ON_THREE_DEVICES = """
+import collections, json, sys
+import jaxsens as js
+from jaxsens.engine import backends
+
+calls, for_xla = collections.Counter(), backends._for_xla
+
+def counting(job, arguments, device):
+    compiled = for_xla(job, arguments, device)()
+    return lambda: compiled._replace(call=lambda given: calls.update([device.id]) or compiled.call(given))
+
+backends._for_xla = counting
+result = js.estimate(*js.load(sys.argv[1]), samples=4_000_000, compiler="xla")
+print(json.dumps(result.to_dict() | {"calls": calls}))
+"""
+
+
+def test_several_devices_share_the_work_and_give_the_same_answer():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-    many = json.loads(
-        subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True).stdout
-    )
-    one = js.estimate(*js.load(CONFIGS / "mg1.toml"), rel_error=0.02)
+    command = [sys.executable, "-c", ON_THREE_DEVICES, str(CONFIGS / "mg1.toml")]
+    many = json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    one = js.estimate(*js.load(CONFIGS / "mg1.toml"), samples=4_000_000, compiler="xla")
     assert many["device"].startswith("3 ×") and many["samples"] == one.samples
+    assert sorted(many["calls"]) == ["0", "1", "2"]
     assert [row["estimate"] for row in many["rows"]] == pytest.approx(numbers(one)[:, 0], rel=1e-12)
 
 

@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxsens.engine.derivatives import Forward
 from jaxsens.stats import histogram
+from jaxsens.stats.calculus import all_terms, ratio_derivatives
 from jaxsens.stats.groups import jackknife
-from jaxsens.stats.ratios import ratio_derivatives
 
 QUICK = settings(max_examples=25, deadline=None, derandomize=True)
 SEEDS = st.integers(0, 2**32)
@@ -61,7 +60,7 @@ def test_ratio_derivatives_match_automatic_differentiation():
         tensors = [np.asarray(jax.jit(own)(jnp.array([0.3, -0.7]))) for own in found]
         return [tensors[len(term)][term] for term in terms]
 
-    terms = Forward(3).terms(2)
+    terms = all_terms(2, 3)
     expected = derivatives(lambda x: amount(x) / norm(x))
     assert ratio_derivatives(derivatives(amount), derivatives(norm), terms) == pytest.approx(expected, rel=1e-4)
 

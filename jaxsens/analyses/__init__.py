@@ -1,1 +1,1 @@
-"""The questions that users ask: estimate, compare, what-if, optimize and trace."""
+"""The questions that users ask of a study."""

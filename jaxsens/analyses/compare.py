@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+from jaxtyping import PyTree
 
-from jaxsens.analyses.estimate import collect, goals_for
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError
-from jaxsens.estimators.choice import Cell, Veto, Vetoed, estimators, reason_against
+from jaxsens.estimators.catalogue import METHODS, as_method
+from jaxsens.estimators.choice import Veto, estimators, reason_against
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.methods import IPA, METHODS, Method, as_method
-from jaxsens.measures import Quantile
+from jaxsens.estimators.method import Cell, Method, Vetoed
 from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
+from jaxsens.runs.pursuit import goals_for
+from jaxsens.runs.rows import collect
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
-from jaxsens.runs.stopping import sample
+from jaxsens.runs.stopping import sample_until_done
+from jaxsens.runs.workers import Executor
 from jaxsens.study import Study
 
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased
@@ -28,13 +31,14 @@ FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called bias
 class _Entry(NamedTuple):
     row: Row
     valid: bool
+    unbiased: bool  # its method, where valid
     samples: int
     seconds: float
 
 
 def compare(
     study: Study,
-    params: Any,
+    params: PyTree,
     *,
     methods: Iterable[str | Method] | None = None,
     measures: str | Iterable[str] | None = None,
@@ -46,13 +50,41 @@ def compare(
     seed: int = 0,
     precision: str = "mixed",
     device: str | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: Progress = None,
     compiler: str = "auto",
 ) -> Comparison:
-    """Run each method where it is valid, and IPA everywhere, testing it against the most precise unbiased method.
+    """Run each method where it is valid, and IPA everywhere, testing each against the most precise unbiased one.
 
-    `samples` and `rel_error` apply to each method; `max_seconds` is shared among them.
+    Args:
+        study: The model, its horizon and its measures.
+        params: The parameter values: any pytree of numbers and arrays.
+        methods: Names or objects; by default every method that differs from the others here.
+        measures: The names of the measures to report; all by default.
+        wrt: The parameters to differentiate in; all by default.
+        samples: How many samples each method takes.
+        rel_error: The relative half-width that each method goes on to.
+        max_seconds: Shared among the methods, compilation apart.
+        confidence: The level of the intervals.
+        seed: Fixes the random numbers, and so the answer.
+        precision: "mixed" for float32 draws and float64 states, or "float64" for both.
+        device: "cpu", "gpu", "tpu", or one of them such as "gpu:1"; by default every device of JAX's kind.
+        executor: A Dask client, or another object with `submit`, to run the work on.
+        progress: True or False to show progress or not, or a function that is given its text. By default it shows
+            once a run has taken a second or two.
+        compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+
+    Returns:
+        A `Result` with a row for each method and derivative. Rows add `valid`, `variance`, `seconds`, `efficiency`
+        (a cost: 1 is best), `bias_z` and `verdict`. `skipped` says why any method did not run.
+
+    Example:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
+        >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
+        >>> table = js.compare(study, {"lam": 0.5, "mu": 1.0}, methods=["ipa", "lr"], wrt="lam", samples=50_000)
+        >>> [(row.method, row.extra["verdict"]) for row in table.rows if row.wrt]
+        [('ipa', 'agrees'), ('lr', 'agrees')]
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     whole = Session(options, device, executor, progress, compiler)
@@ -111,7 +143,7 @@ def compare(
     )
 
 
-def _methods(methods: Any) -> list[Method]:
+def _methods(methods: str | Method | Iterable[str | Method] | None) -> list[Method]:
     given = list(METHODS) if methods is None else [methods] if isinstance(methods, str | Method) else list(methods)
     chosen = {method.name: method for method in map(as_method, given) if method is not None}
     if not chosen or len(chosen) < len(given):
@@ -137,20 +169,20 @@ class _Contestant:
         judged = replace(method, assume_valid=False)
         with self.session.workers.compiling():
             reasons = {cell: reason_against(judged, subject, cell, 1, self.vetoes) for cell in cells}
-        forced = method.name == "ipa" or method.assume_valid
+        forced = method.unbeaten or method.assume_valid
         running = [
             cell
             for cell, reason in reasons.items()
-            if not reason or (forced and not isinstance(subject.study.measures[cell.measure], Quantile))
+            if not reason or (forced and not method.inability(subject.study.measures[cell.measure], 1))
         ]
         if not running:
             raise MethodError(str(reasons[cells[0]]))
         # A fault that only a run can show is watched for first; once it is known, the run goes ahead regardless.
-        actual = replace(method, assume_valid=bool(self.vetoes)) if method.name == "ipa" else method
+        actual = replace(method, assume_valid=bool(self.vetoes)) if method.unbeaten else method
         assignment = dict.fromkeys(running, actual)
         (estimator,) = estimators(assignment, subject, self.elements, 1)
-        if self.skip_copies and (twin := _twin(estimator)):
-            raise MethodError(f"it is the same as {twin} here")
+        if self.skip_copies and (twin := method.simpler(estimator)):
+            raise MethodError(f"it is the same as {twin.name} here")
         return estimator, assignment, reasons
 
     def compile(self, wait: bool) -> bool:
@@ -165,14 +197,16 @@ class _Contestant:
         while True:
             estimator, assignment, reasons = self._plan()
             try:
-                sample(goals := goals_for([run := Run(estimator, session, self.vector)], assignment), session)
+                sample_until_done(
+                    goals := goals_for([run := Run(estimator, session, self.vector)], assignment), session
+                )
                 break
             except Vetoed as fault:
-                if fault.veto in self.vetoes:
-                    raise MethodError(fault.veto.reason) from None
-                self.vetoes.append(fault.veto)
+                if (veto := Veto.of(fault)) in self.vetoes:
+                    raise MethodError(veto.reason) from None
+                self.vetoes.append(veto)
             except JaxsensError as error:
-                if self.method.name == "fd" or any(reasons[cell] for cell in assignment):  # the model is not to blame
+                if not self.method.unbiased or any(reasons[cell] for cell in assignment):  # the model is not to blame
                     raise MethodError(str(error)) from error
                 raise
         found, layout = collect(goals, self.subject, session), self.subject.layout
@@ -180,30 +214,21 @@ class _Contestant:
         def is_valid(row: Row) -> bool:
             return row.wrt is None or not reasons[Cell(row.measure, layout.owners[layout.elements.index(row.wrt)])]
 
-        return found, [_Entry(row, is_valid(row), run.samples, run.seconds) for row in found["rows"]]
-
-
-def _twin(estimator: Estimator) -> str | None:
-    """The simpler method that this one comes down to."""
-    name, windows = estimator.method.name, any(estimator.columns.smoothed)
-    quantiles = any(isinstance(estimator.subject.study.measures[m], Quantile) for m in estimator.subject.measures)
-    if name == "wd" and not estimator.has_phantoms:
-        return "lr"
-    if name == "spa" and not estimator.has_phantoms:
-        return "kernel" if windows or quantiles else IPA.name
-    return IPA.name if name == "kernel" and not (windows or quantiles) else None
+        return found, [
+            _Entry(row, is_valid(row), self.method.unbiased, run.samples, run.seconds) for row in found["rows"]
+        ]
 
 
 def _judge(entries: Sequence[_Entry]) -> Iterator[Row]:
     limit = -scipy.special.ndtri(FALSE_ALARM / 2 / len(entries))
-    groups: dict[Any, list[_Entry]] = {}
+    groups: dict[object, list[_Entry]] = {}
     for entry in entries:
         groups.setdefault((entry.row.measure, entry.row.wrt), []).append(entry)
     for group in groups.values():
         best = min((_cost(entry) for entry in group if entry.valid and _cost(entry) > 0), default=None)
         for entry in group:
             z, verdict = _test(entry, group, limit)
-            extra: Mapping[str, Any] = {
+            extra: Mapping[str, object] = {
                 "valid": entry.valid,
                 "variance": entry.row.stderr**2 * entry.samples,
                 "seconds": entry.seconds,
@@ -221,7 +246,7 @@ def _cost(entry: _Entry) -> float:
 def _test(entry: _Entry, group: Sequence[_Entry], limit: float) -> tuple[float | None, str]:
     """How many standard errors a derivative lies from its best independent check, and what that means."""
     others = [other for other in group if other.valid and other is not entry and entry.row.wrt is not None]
-    unbiased = [other for other in others if other.row.method != "fd"]
+    unbiased = [other for other in others if other.unbiased]
     if not others:
         return None, "" if entry.valid else "invalid, with no valid method to test it against"
     check = min(unbiased or others, key=lambda other: other.row.stderr).row

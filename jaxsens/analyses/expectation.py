@@ -2,23 +2,26 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
-from jaxsens.engine.gates import Cycles, Gate
+from jaxsens.engine.gates import Cycles, Gate, Pace
 from jaxsens.engine.lanes import vectorised
 from jaxsens.errors import InputError
-from jaxsens.estimators.choice import Cell, Veto, candidates, estimators, values_only
-from jaxsens.estimators.methods import PATHWISE, Method, as_method
+from jaxsens.estimators.catalogue import as_method
+from jaxsens.estimators.choice import Assignment, Veto, candidates, estimators, values_only
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Cell, Fault, Method
 from jaxsens.horizons import SteadyState
 from jaxsens.parameters import Layout
-from jaxsens.runs.launcher import Regime, Task, pace_for
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.run import Run
 from jaxsens.runs.sampler import Sampler, raise_fault
 from jaxsens.runs.session import Options, Session, bind
@@ -34,15 +37,34 @@ def expectation(
     method: str | Method = "auto",
     samples: int = 4096,
     measures: str | Iterable[str] | None = None,
-    at: Any = None,
+    at: PyTree = None,
     compiler: str = "auto",
-) -> Callable[[Any, jax.Array], dict[str, jax.Array]]:
-    """A function `(params, key) -> {measure: estimate}` for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
+) -> Callable[[PyTree, jax.Array], dict[str, jax.Array]]:
+    """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
     It works in the caller's float precision. A method that would be biased is refused when it is traced. A fault
     on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
-    In steady state it regenerates at the initial state, unless `at` gives typical parameters for a pilot to run at.
-    `compiler` is that pilot's; the function itself is compiled by XLA, with the caller's own code.
+
+    Args:
+        study: The model, its horizon and its measures.
+        method: The estimator that gives its derivatives, as for `estimate`.
+        samples: How many samples each call takes.
+        measures: The names of the measures to return; all by default.
+        at: Typical parameters, for a pilot to run at. Without them a steady state regenerates at the initial state.
+        compiler: That of the pilot. The function itself is compiled by XLA, with the caller's own code.
+
+    Returns:
+        A function `(params, key) -> {measure: estimate}`.
+
+    Example:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
+        >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
+        >>> sojourn = js.expectation(study, samples=200_000)
+        >>> slopes = jax.grad(lambda p: sojourn(p, jax.random.key(0))["sojourn"])({"lam": 0.5, "mu": 1.0})
+        >>> round(float(slopes["lam"]))
+        4
     """
     if not isinstance(study, Study):
         raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
@@ -57,7 +79,7 @@ def expectation(
         lanes = min(count, max(_STEADY_LANES, 2 ** (count // _STEADY_LANES).bit_length()))
         task = Task(0, lanes, cycles=-(-count // lanes))
 
-    def evaluate(params: Any, key: jax.Array) -> dict[str, jax.Array]:
+    def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
         layout, leaves = Layout.of(params)
         function = _Function(Subject(study, layout, names), chosen, task, regime)
         values = function.differentiable(0, None)(_key_words(key), *(jnp.asarray(leaf, float) for leaf in leaves))[0]
@@ -66,7 +88,7 @@ def expectation(
     return evaluate
 
 
-def _key_words(key: Any) -> jax.Array:
+def _key_words(key: object) -> jax.Array:
     if not isinstance(key, jax.Array | np.ndarray):
         raise InputError(f"the key must come from jax.random.key, not {key!r}.")
     words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jnp.asarray(key)
@@ -79,7 +101,7 @@ class _Function:
     def __init__(self, subject: Subject, method: Method | None, task: Task, regime: Regime) -> None:
         self.subject, self.method, self.task, self.regime = subject, method, task, regime
 
-    def differentiable(self, order: int, moving: tuple[int, ...] | None) -> Any:
+    def differentiable(self, order: int, moving: tuple[int, ...] | None) -> Callable[..., list[jax.Array]]:
         """The function that returns the derivatives of orders 0 to `order` in the `moving` leaves.
 
         Its own derivative is the next such function, so JAX never differentiates the simulation's loops.
@@ -90,7 +112,9 @@ class _Function:
             return self._tensors(order, moving or (), key, leaves)
 
         @functools.partial(tensors.defjvp, symbolic_zeros=True)
-        def rule(primals: Any, tangents: Any) -> Any:
+        def rule(
+            primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
+        ) -> tuple[list[jax.Array], list[jax.Array]]:
             moved = [leaf for leaf, tangent in enumerate(tangents[1:]) if not isinstance(tangent, SymbolicZero)]
             wider = tuple(sorted({*moved, *(moving or ())}))
             found = self.differentiable(order + 1, wider)(*primals)
@@ -108,7 +132,9 @@ class _Function:
     def _owners(self, leaves: Sequence[int]) -> list[int]:
         return [owner for owner in self.subject.layout.owners if owner in leaves]
 
-    def _tensors(self, order: int, moving: tuple[int, ...], key: Any, leaves: Sequence[Any]) -> list[jax.Array]:
+    def _tensors(
+        self, order: int, moving: tuple[int, ...], key: jax.Array, leaves: Sequence[jax.Array]
+    ) -> list[jax.Array]:
         subject = self.subject
         wrt = [i for i, owner in enumerate(subject.layout.owners) if owner in moving]
         vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])
@@ -119,7 +145,7 @@ class _Function:
         tensors = [jnp.zeros((len(subject.measures), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(chosen):
             sampler = Sampler.of(estimator, self.regime)
-            pace = pace_for(self.regime, self.task, sampler.estimator.subject.blueprint)
+            pace = self.regime.pace(self.task, sampler.estimator.subject.blueprint)
             width = sampler.width(self.task.lanes, jax.local_devices()[0])
             rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(self.task.lanes))
             if is_known(fault) and fault:
@@ -136,13 +162,14 @@ class _Function:
             risky = [e for e in estimators(assignment, self.subject, wrt, order) if self.method is None and e.watched]
             if not risky:
                 return assignment
-            reason = f"it would be wrong if {min(risky[0].watched)}"
-            vetoes.append(Veto(PATHWISE, risky[0].subject.measures, risky[0].watched_leaves, reason))
+            message, leaves = min(risky[0].watched.items())
+            fault = Fault(True, f"it would be wrong if {message}", lambda other: other.pathwise)
+            vetoes.append(Veto.of(risky[0].veto(fault, leaves)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(sampler: Sampler, width: int, *given: Any) -> Any:
-    def lane(given: Any) -> Any:
+def _evaluate(sampler: Sampler, width: int, *given: Array | Pace | np.uint32) -> tuple[jax.Array, jax.Array]:
+    def lane(given: PyTree) -> tuple[jax.Array, jax.Array]:
         vector, key, pace, count = given
         rows, _, fault = sampler.rows(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
         return jnp.where(fault, jnp.nan, rows), fault
@@ -150,7 +177,14 @@ def _evaluate(sampler: Sampler, width: int, *given: Any) -> Any:
     return vectorised(lane, width, jax.default_backend())(given)
 
 
-def _fill(tensor: jax.Array, rows: jax.Array, estimator: Any, assignment: Any, subject: Subject, wrt: Any) -> jax.Array:
+def _fill(
+    tensor: jax.Array,
+    rows: jax.Array,
+    estimator: Estimator,
+    assignment: Assignment,
+    subject: Subject,
+    wrt: Sequence[int],
+) -> jax.Array:
     """Copy the estimator's own rows into a tensor of derivatives."""
     place = {(name, tuple(sorted(term))): index for index, (name, term) in enumerate(estimator.rows)}
     source = np.full(tensor.shape, -1)

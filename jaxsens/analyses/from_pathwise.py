@@ -6,19 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsens.errors import InputError, MethodError
-from jaxsens.estimators.kernel import FEW_POINTS, window_share
-from jaxsens.estimators.methods import Kernel
+from jaxsens.estimators.kernel import Kernel
 from jaxsens.results import Result, Row
 from jaxsens.runs.session import Options
 from jaxsens.runs.stopping import MAX_SKEWNESS
 from jaxsens.stats.groups import GROUPS, jackknife
+from jaxsens.stats.windows import FEW_POINTS, window_share
 
 
 def from_pathwise(
-    values: Any,
-    derivatives: Any,
+    values: ArrayLike,
+    derivatives: ArrayLike | Mapping[str, ArrayLike],
     *,
     at_most: float | None = None,
     at_least: float | None = None,
@@ -26,10 +27,28 @@ def from_pathwise(
     bandwidth: float | None = None,
     confidence: float = 0.95,
 ) -> Result:
-    """A probability and its derivatives, as the measure "probability", from observations L and their derivatives L'.
+    """A probability and its derivatives, by the kernel estimator, from another simulator's output.
 
-    `derivatives` is a dict of arrays by parameter, or one array. With `dependent`, the observations are one
-    stationary series, and the variance comes from √n adjacent batches (Hong and Liu, section 4).
+    Args:
+        values: Observations of a quantity L.
+        derivatives: Their pathwise derivatives: a dict of arrays by parameter, or one array.
+        at_most: The level y, for P(L ≤ y).
+        at_least: The level y, for P(L ≥ y). Give exactly one of the two.
+        dependent: Whether the observations are one stationary series. The variance then comes from √n adjacent
+            batches (Hong and Liu, section 4).
+        bandwidth: Half the width of the window; by default it is chosen from the points near the level.
+        confidence: The level of the intervals.
+
+    Returns:
+        A `Result` with the one measure "probability".
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsens as js
+        >>> z = np.random.default_rng(0).normal(size=1_000_000)
+        >>> result = js.from_pathwise(z, {"mean": np.ones_like(z)}, at_most=0.0)
+        >>> round(result["probability"].grad["mean"].estimate, 1)
+        -0.4
     """
     started, options = time.perf_counter(), Options(confidence=confidence)
     if (at_most is None) == (at_least is None):
@@ -76,7 +95,7 @@ def from_pathwise(
     )
 
 
-def _array(name: str, data: Any) -> np.ndarray:
+def _array(name: str, data: object) -> np.ndarray:
     try:
         array = np.asarray(data, float)
     except (TypeError, ValueError) as error:
@@ -96,7 +115,7 @@ def _slopes(derivatives: Any) -> dict[str, np.ndarray]:
 def _width(gaps: np.ndarray) -> float:
     below, above = np.sort(-gaps[gaps < 0]), np.sort(gaps[gaps > 0])
     thinner = min(len(below), len(above))
-    nearest = round(window_share(thinner / len(gaps), len(gaps)) * len(gaps))
+    nearest = round(float(window_share(thinner / len(gaps), len(gaps))) * len(gaps))
     return float(min(below[nearest - 1], above[nearest - 1])) if nearest else 0.0
 
 

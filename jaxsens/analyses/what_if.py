@@ -7,19 +7,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.walker import MAIN
 from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
-from jaxsens.estimators.methods import LR
+from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
-from jaxsens.measures import Tail
+from jaxsens.estimators.sample import Sample
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
 from jaxsens.runs.cautions import cautions, listed
-from jaxsens.runs.run import Run, require_finite
+from jaxsens.runs.rows import require_finite
+from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
-from jaxsens.runs.stopping import Goal, sample
-from jaxsens.stats.groups import Summary
+from jaxsens.runs.stopping import Goal, sample_until_done
+from jaxsens.runs.workers import Executor
+from jaxsens.stats.groups import Summary, Totals
 from jaxsens.study import Study
 
 MAX_POINTS, MAX_SOURCES, MAX_ROWS = 2000, 32, 10_000
@@ -29,7 +33,7 @@ Points = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 def what_if(
     study: Study,
-    params: Any,
+    params: PyTree,
     predict: Points,
     simulate: Points | None = None,
     *,
@@ -43,14 +47,44 @@ def what_if(
     seed: int = 0,
     precision: str = "mixed",
     device: str | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: Progress = None,
     compiler: str = "auto",
 ) -> WhatIf:
-    """Estimate the measures at the points in `predict` from runs at those in `simulate` (by default, at `params`).
+    """Estimate the measures at other parameter values, by reweighting paths that were simulated elsewhere.
 
-    Points are a list of dicts, or a dict of lists, which stands for their grid. `samples` is for each run.
-    `weights` is "mixture", or "interpolate" for Ahmed and Alkhamis's combination of exactly two runs.
+    Only parameters that enter through the laws of the draws can change.
+
+    Args:
+        study: The model, its horizon and its measures.
+        params: The parameter values: any pytree of numbers and arrays.
+        predict: The points, as changes to `params`: a list of dicts, or a dict of lists, which stands for their grid.
+        simulate: The points to run at, in the same form; by default `params`.
+        weights: "mixture", or "interpolate" for Ahmed and Alkhamis's combination of exactly two runs.
+        common_random_numbers: Whether the runs share their uniforms.
+        measures: The names of the measures to report; all by default.
+        samples: How many samples each run takes.
+        rel_error: Go on until each interval's half-width is at most this times its estimate.
+        max_seconds: Stop after this long, compilation apart.
+        confidence: The level of the intervals.
+        seed: Fixes the random numbers, and so the answer.
+        precision: "mixed" for float32 draws and float64 states, or "float64" for both.
+        device: "cpu", "gpu", "tpu", or one of them such as "gpu:1"; by default every device of JAX's kind.
+        executor: A Dask client, or another object with `submit`, to run the work on.
+        progress: True or False to show progress or not, or a function that is given its text. By default it shows
+            once a run has taken a second or two.
+        compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+
+    Returns:
+        A `Result` with a row for each measure and point. Rows add `at` and `ess`, the effective sample size.
+
+    Example:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
+        >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
+        >>> result = js.what_if(study, {"lam": 0.5, "mu": 1.0}, {"lam": [0.2, 0.5]}, rel_error=0.002)
+        >>> [f"{row.estimate:.2g}" for row in result.rows if row.extra["at"] == {"lam": 0.5}]
+        ['2']
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(options, device, executor, progress, compiler)
@@ -78,7 +112,7 @@ def what_if(
             )
     values = [tuple(own[varied].tolist()) for own in vectors]
     estimator = Reweighting(
-        LR(),
+        Plain(),
         subject,
         varied=tuple(varied.tolist()),
         targets=tuple(values[: len(targets)]),
@@ -90,8 +124,8 @@ def what_if(
     labels = [f"{name} at {_describe(point)}" for name, point in cases]
     goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), np.ones(len(cases), bool), labels)
     with session:
-        sample([goal], session)
-    summary, (effective, doubtful) = run.summary(), _diagnose(run, estimator)
+        sample_until_done([goal], session)
+    summary, (effective, doubtful) = run.sample.summary, _diagnose(run.sample, estimator)
     require_finite(summary, labels)
     method = weights if len(sources) > 1 else "lr"
     numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence), effective]).T.tolist()
@@ -108,8 +142,8 @@ def what_if(
         warnings += listed(labels, goal.owned, few)
     return WhatIf(
         rows=tuple(rows),
-        samples=int(run.tally.samples),
-        steps=int(run.tally.steps),
+        samples=int(run.sample.tally.samples),
+        steps=int(run.sample.tally.steps),
         warnings=(*study.warnings, *warnings),
         notes=(*run.notes, *session.workers.notes),
         simulated=tuple(sources),
@@ -118,7 +152,7 @@ def what_if(
 
 
 def _without_tails(subject: Subject, named: bool) -> tuple[Subject, list[str]]:
-    tails = [name for name in subject.measures if isinstance(subject.study.measures[name], Tail)]
+    tails = [name for name in subject.measures if subject.study.measures[name].quantile]
     rest = tuple(name for name in subject.measures if name not in tails)
     if tails and (named or not rest):
         raise MethodError(f"what-if cannot reweight the quantile or CVaR {tails[0]!r}; ask for a probability instead.")
@@ -141,7 +175,7 @@ def _points(subject: Subject, what: str, points: Points | None, most: int) -> li
     return [{name: np.asarray(value).tolist() for name, value in point.items()} for point in points]  # type: ignore[union-attr]
 
 
-def _axis(subject: Subject, name: str, values: Any) -> Iterator[Any]:
+def _axis(subject: Subject, name: str, values: Any) -> Iterator[object]:
     """A parameter's values. One value needs no list round it."""
     size = len(subject.layout.select(name))
     is_one = (
@@ -161,32 +195,32 @@ def _vector(subject: Subject, vector: np.ndarray, point: Mapping[str, Any]) -> n
     return changed
 
 
-def _describe(point: Mapping[str, Any]) -> str:
+def _describe(point: Mapping[str, object]) -> str:
     return " and ".join(f"{name} = {value}" for name, value in point.items()) or "the given parameters"
 
 
-def _diagnose(run: Run, estimator: Reweighting) -> tuple[np.ndarray, np.ndarray]:
+def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.ndarray]:
     """Each row's effective sample size, and whether its weights fail a test.
 
     Their second moment, which the interval rests on, must itself be well estimated. Where every path has the same
     norm they must also average one.
     """
 
-    def by_source(totals: Any, name: str) -> Any:
-        own = totals[name][..., ::2] if name == "main" else totals[name]
+    def by_source(totals: Totals, name: str) -> np.ndarray:
+        own = estimator.norms(totals[name]) if name == MAIN else totals[name]
         pooled = own.sum(1, keepdims=True) if estimator.mixture else own
         return pooled.transpose(1, 3, 2, 0).reshape(-1, len(own))
 
     def moment(name: str) -> Summary:
-        return run.errors_of(lambda totals: by_source(totals, name) / by_source(totals, "plain"))
+        return sample.errors_of(lambda totals: by_source(totals, name) / by_source(totals, "plain"))
 
-    mean, square, rows = moment("main"), moment("squares"), len(estimator.rows)
+    mean, square, rows = moment(MAIN), moment("squares"), len(estimator.rows)
     with np.errstate(all="ignore"):
         shares = np.clip(np.nan_to_num(mean.estimate**2 / square.estimate), 0, 1).reshape(-1, rows)
     unsteady = ~(square.stderr <= MAX_MOMENT_ERROR * square.estimate).reshape(-1, rows)
     astray = ~(abs(mean.estimate - 1) <= 5 * mean.stderr + 1e-6).reshape(-1, rows)
     astray &= np.repeat(estimator.same_norms, len(estimator.targets))
-    effective = shares.mean(0) * run.tally.samples
+    effective = shares.mean(0) * sample.tally.samples
     failed = unsteady | astray
     # Interpolation leans on the better of its two runs, so one poor run does no harm unless it misses mass.
     return effective, failed.all(0) | astray.any(0) | (effective < FEW_EFFECTIVE)

@@ -48,7 +48,7 @@ class Job:
 
     def methods(self, names: list[str], options: Sequence[str] = _METHOD_OPTIONS) -> list[Any]:
         """The named methods, as objects where they have options. A flag that none of them takes is refused."""
-        from jaxsens.estimators.methods import METHODS
+        from jaxsens.estimators.catalogue import METHODS
 
         methods: list[Any] = list(names)
         for index, name in enumerate(names):

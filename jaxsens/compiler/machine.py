@@ -77,6 +77,14 @@ def has_flag_registers() -> bool:
     return "+avx512vl" in host()[2]
 
 
+def lanes() -> int:
+    """More would not fit the registers, and would wait longer for the slowest among them."""
+    try:
+        return 16 if has_flag_registers() else 8  # AVX-512 has twice as many, and twice as wide
+    except Unsupported:
+        return 8
+
+
 def _target(triple: str, cpu: str, features: str) -> Any:
     relocation = "static" if triple.startswith("x86") else "default"
     return llvm().Target.from_triple(triple).create_target_machine(cpu, features, 1, relocation, "jitdefault", jit=True)

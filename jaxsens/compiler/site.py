@@ -10,7 +10,7 @@ from jaxsens.compiler.arrays import SMALL, Array, Formula, Index, Shape, Stored
 from jaxsens.compiler.draft import Draft
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.values import Value
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.program import Op, Program, Traced
 from jaxsens.jaxprs.variance import Variance
 
 
@@ -38,7 +38,7 @@ class Site:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def body(self, jaxpr: object) -> Program:
+    def body(self, jaxpr: Traced) -> Program:
         return self.translator.variance.program(jaxpr)
 
     def formula(

@@ -24,10 +24,9 @@ from jaxsens.compiler.arrays import (
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.limits import MAX_ELEMENTS, Unsupported
 from jaxsens.compiler.site import RULES, Site
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.program import Op, Program, Traced
 from jaxsens.jaxprs.variance import Variance
 
-LANES = 8  # more would not fit the registers, and would wait longer for the slowest among them
 _DEEPEST = 24  # formulas within formulas, each of which is a few frames of Python's stack
 _TYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 
@@ -43,7 +42,7 @@ class Translation(NamedTuple):
     tables: list[np.ndarray]
 
 
-def translate(jaxpr: object, lanes: int = LANES) -> Translation:
+def translate(jaxpr: Traced, lanes: int) -> Translation:
     """Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
     translator = _Translator(Code(lanes, machine.has_flag_registers()))
     code, program = translator.code, translator.variance.program(jaxpr)

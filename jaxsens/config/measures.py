@@ -4,18 +4,22 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jaxsens import horizons, measures
+from jaxsens import horizons
 from jaxsens.config import schema
 from jaxsens.config.formulas import Formula, naming
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.measures.means import Final, Mean, Total
+from jaxsens.measures.measure import Measure
+from jaxsens.measures.probability import Probability
+from jaxsens.measures.tails import CVaR, Quantile
 
-_MEASURES: dict[str, type[measures.Measure]] = {
-    "mean": measures.Mean,
-    "total": measures.Total,
-    "final": measures.Final,
-    "probability": measures.Probability,
-    "quantile": measures.Quantile,
-    "cvar": measures.CVaR,
+_MEASURES: dict[str, type[Measure]] = {
+    "mean": Mean,
+    "total": Total,
+    "final": Final,
+    "probability": Probability,
+    "quantile": Quantile,
+    "cvar": CVaR,
 }
 
 
@@ -45,7 +49,7 @@ class _Holds(_OfOutputs):
         return (value != 0) & (value == value)  # an undefined condition is not met
 
 
-def read_measure(name: str, table: schema.Measure, known: Collection[str]) -> measures.Measure:
+def read_measure(name: str, table: schema.Measure, known: Collection[str]) -> Measure:
     field, options = f"measures.{name}", table.given()
     formula = Formula(options.pop(table.kind), f"{field}.{table.kind}", scalar=True)
     for key in {"at_most", "at_least"} & set(options):

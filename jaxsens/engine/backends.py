@@ -9,11 +9,12 @@ import platform
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import PyTree
 
 from jaxsens import compiler
 from jaxsens.compiler import cache
@@ -28,13 +29,13 @@ Submit = Callable[[Callable[[], "Compiled"]], "Future[Compiled]"]
 class Job(NamedTuple):
     """A hashable function of one pytree, and how to compile it."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[PyTree], PyTree]
     width: int  # of a tile under XLA
     compiler: str
 
 
 class Compiled(NamedTuple):
-    call: Callable[[Any], Any]  # it gives NumPy arrays
+    call: Callable[[PyTree], PyTree]  # it gives NumPy arrays
     note: str | None = None  # why XLA stood in for LLVM
 
 
@@ -88,9 +89,9 @@ def _has_crashed(future: "Future[Compiled]") -> bool:
 
 
 def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
-    jaxpr, results = trace(job.function, arguments, compiler.LANES)
+    jaxpr, results = trace(job.function, arguments, lanes := compiler.lanes())
     try:
-        translation = compiler.translate(jaxpr)
+        translation = compiler.translate(jaxpr, lanes)
     except compiler.Unsupported as error:
         return lambda cause=error: _declined(cause)  # type: ignore[misc]
 

@@ -1,14 +1,18 @@
 """What one abstract step tells about a model: its draws, the types of its state, what its measures read."""
 
 import functools
+import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
 from jaxsens.distributions.decisions import When
 from jaxsens.engine import identity
@@ -18,10 +22,11 @@ from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
-from jaxsens.measures import Mean, Total
-from jaxsens.models.contract import Count, Held, Setting, Step
+from jaxsens.measures.measure import Measure
+from jaxsens.models.contract import Count, Held, Model, Setting, Step
 from jaxsens.models.outputs import TIME, Reading, bare
 from jaxsens.parameters import Layout
+from jaxsens.stats.windows import BLANK
 from jaxsens.study import Study
 
 MAX_STATE = 1_000_000
@@ -56,6 +61,12 @@ class Subject:
         readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
         return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
 
+    @functools.cached_property
+    def fixed_steps(self) -> int | None:
+        """The steps of a path, where all have the same number."""
+        with jax.enable_x64():
+            return self.study.horizon.fixed_steps(self.blueprint.minor_steps)
+
     def _inspected(self, outputs: frozenset[str] | None) -> "Blueprint":
         """One trace serves every setting that agrees with it in what the model asked about."""
         setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
@@ -79,10 +90,10 @@ class Subject:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Subject) and self._identity == other._identity
 
-    def model(self, params: Any, outputs: frozenset[str] | None) -> Any:
+    def model(self, params: PyTree, outputs: frozenset[str] | None) -> Model:
         return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room), params)
 
-    def model_in(self, setting: Setting, params: Any) -> Any:
+    def model_in(self, setting: Setting, params: PyTree) -> Model:
         model = self.study.model(params)
         if hasattr(model, "prepare"):
             model = model.prepare(setting)
@@ -91,11 +102,11 @@ class Subject:
                 raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
         return model
 
-    def check(self, vector: Any) -> None:
+    def check(self, vector: np.ndarray) -> None:
         """Raise for any fault that these parameter values show before a path is run."""
         self.model(self.layout.params(vector), frozenset())
 
-    def abstract_leaves(self) -> list[Any]:
+    def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]
 
 
@@ -116,9 +127,10 @@ class _WatchedSetting(Setting):
 @dataclass(frozen=True)
 class Blueprint:
     streams: Mapping[str, Stream]
-    state: Any  # shapes and types
-    outputs: Mapping[str, Any]  # the same, for the outputs that are read
+    state: PyTree  # shapes and types
+    outputs: Mapping[str, jax.ShapeDtypeStruct]  # the same, for the outputs that are read
     readings: Mapping[str, Reading]  # by measure
+    widths: Mapping[str, int]  # by measure, how many amounts it adds up
     stop: Reading | None
     needed: frozenset[str] | None
     timed: bool
@@ -134,8 +146,13 @@ class Blueprint:
     def state_size(self) -> int:
         return sum(leaf.size for leaf, live in zip(jax.tree.leaves(self.state), self.live, strict=True) if live)
 
+    @property
+    def uniforms(self) -> int:
+        """In one step."""
+        return sum(math.prod(stream.shape) for stream in self.streams.values())
 
-def resolve(entry: Any, name: str, earlier: Mapping[str, Any]) -> tuple[Any, Distribution]:
+
+def resolve(entry: object, name: str, earlier: Mapping[str, PyTree]) -> tuple[jax.Array | None, Distribution]:
     """A draw's entry as (whether it is needed, or None for always; its law)."""
     if callable(entry) and not hasattr(entry, "log_prob"):
         entry = entry(earlier)
@@ -143,7 +160,7 @@ def resolve(entry: Any, name: str, earlier: Mapping[str, Any]) -> tuple[Any, Dis
     return needed, as_distribution(law, f"draw {name!r}")
 
 
-def take_step(model: Any, state: Any, draws: Mapping[str, Any]) -> Step:
+def take_step(model: Model, state: PyTree, draws: Mapping[str, PyTree]) -> Step:
     # A copy of the containers, so that a step which updates a dict in place cannot disturb a second path.
     step = model.step(jax.tree.map(lambda leaf: leaf, state), dict(draws))
     if not (isinstance(step, tuple) and len(step) >= 2 and isinstance(step[1], Mapping)):
@@ -155,7 +172,7 @@ def take_step(model: Any, state: Any, draws: Mapping[str, Any]) -> Step:
 def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
     leaves = subject.abstract_leaves()
 
-    def build(leaves: list[Any]) -> Any:
+    def build(leaves: list[jax.Array]) -> Model:
         return subject.model_in(setting, subject.layout.tree.unflatten(leaves))
 
     starting = Program.trace(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
@@ -191,13 +208,20 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
     )
 
 
-def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], state: Any, leaves: Any, u: Any) -> Any:
+def _probe(
+    subject: Subject,
+    build: Callable[..., Model],
+    facts: dict[str, object],
+    state: PyTree,
+    leaves: list[jax.Array],
+    u: jax.Array,
+) -> PyTree:
     model, params, horizon = build(leaves), subject.layout.tree.unflatten(leaves), subject.study.horizon
     entries = model.draws(state)
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
         raise InputError("a model's draws(state) must return a dict of names and distributions.")
-    streams, values, laws, outcomes = {}, dict[str, Any](), [], 1.0
-    facts["has_likelihood"], behaviours = True, []
+    streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
+    has_likelihood, behaviours = True, []
     for name, entry in entries.items():
         needed, law = resolve(entry, name, values)
         streams[name] = Stream(law.noise_shape, needed is not None)
@@ -205,17 +229,18 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
         behaviours.append(identity.behaviour(law, unit, values[name]))
         laws.append((needed, values[name]))
         outcomes *= law.outcomes()
-        facts["has_likelihood"] &= type(law).log_prob is not Distribution.log_prob
+        has_likelihood &= type(law).log_prob is not Distribution.log_prob
     step = take_step(model, state, values)
     has_clock = isinstance(horizon, Time | Until)
     if isinstance(horizon, Time) and step.duration is None:
         raise InputError("this model has no time, only steps: use a horizon of steps, or return a duration.")
     if step.duration is None and any(isinstance(output, Held | Count) for output in step.outputs.values()):
         raise InputError("a model with Held or Count outputs must return a duration in its Step.")
-    readings, quantities = {}, []
+    readings, quantities, amounts = {}, [], {}
     for name in subject.measures:
         readings[name], quantity = _reading(subject, name, step, params, u if has_clock else None)
         quantities.append((name, identity.settings(subject.study.measures[name]), quantity))
+        amounts[name] = _amounts(subject.study.measures[name], quantity)
     stop, stops = None, None
     if isinstance(horizon, Until):
         stop, stops = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, None)
@@ -223,13 +248,15 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
     read = {name: step.outputs[name] for name in (names if readings else step.outputs) if name in step.outputs}
     arrays = {name: jnp.asarray(bare(output)) for name, output in read.items()}
     shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
-    facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes)
+    facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes, has_likelihood=has_likelihood)
+    facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(timed=step.duration is not None, minor_steps=step.counts is not None)
     rest = (
         identity.settings(horizon),
         stops,
         quantities,
+        list(amounts.values()),
         behaviours,
         identity.conditions(step.checks),
         list(step.outputs),
@@ -239,7 +266,14 @@ def _probe(subject: Subject, build: Callable[..., Any], facts: dict[str, Any], s
     return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts), measured, others))
 
 
-def _reading(subject: Subject, name: str, step: Step, params: Any, clock: Any) -> tuple[Reading, Any]:
+def _amounts(measure: Measure, quantity: jax.Array) -> tuple[Sequence[jax.Array], Array]:
+    amounts = measure.observe(quantity, None if measure.quantile is None else BLANK)
+    return amounts, measure.value(amounts)
+
+
+def _reading(
+    subject: Subject, name: str, step: Step, params: PyTree, clock: jax.Array | None
+) -> tuple[Reading, jax.Array]:
     measure = subject.study.measures[name]
     try:
         reading, value = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, clock)
@@ -250,18 +284,20 @@ def _reading(subject: Subject, name: str, step: Step, params: Any, clock: Any) -
             f"measure {name!r} integrates over time and reads 'time', which changes within a step. "
             "Read it in a final measure, or have the model work out each step's integral and return it as a Count."
         )
-    if reading.kind == "rate" and not isinstance(measure, Mean | Total):
+    if reading.kind == "rate" and not measure.reads_counts:
         raise InputError(f"measure {name!r} reads a count of events, which has only a mean rate and a total.")
     return reading, value
 
 
-def _widen(before: Any, after: Any) -> Any:
-    structures: list[Any] = [jax.tree.structure(before), jax.tree.structure(after)]
+def _widen(before: PyTree, after: PyTree) -> PyTree:
+    structures: list[object] = [jax.tree.structure(before), jax.tree.structure(after)]
     if structures[0] != structures[1]:
         found = f"{structures[0]} became {structures[1]}"
         raise InputError(f"step must return a state of the same structure as init: {found}.")
 
-    def widen(path: Any, old: Any, new: Any) -> Any:
+    def widen(
+        path: jax.tree_util.KeyPath, old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct
+    ) -> jax.ShapeDtypeStruct:
         if old.shape != new.shape:
             where = jax.tree_util.keystr(path)
             raise InputError(f"state{where} starts with shape {old.shape}, but a step gives it shape {new.shape}.")

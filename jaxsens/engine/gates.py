@@ -1,54 +1,64 @@
 """When a lane records and when it stops: at its horizon, at the end of a cycle, or after a batch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, Flag, Whole
 from jaxsens.engine.path import Path, Process, choose
-from jaxsens.engine.walker import Walker
+from jaxsens.engine.walker import Sums, Walker
 from jaxsens.jaxprs.marks import variation
 
+ANCHOR = "anchor"  # the name of the sums that test a regeneration
 _GOLDEN = 0x9E3779B9  # its multiples spread evenly over 32 bits
+
+
+class Lane(NamedTuple):
+    path: Path
+    memory: PyTree  # the walker's
+    gate: PyTree
 
 
 class Pace(NamedTuple):
     """The run-time settings of a steady-state lane. Changing them compiles nothing."""
 
-    steps: Any  # a batch's length; with cycles, stop at the first regeneration after so many steps
-    cycles: Any  # or after so many cycles
-    limit: Any  # a lane that is still running after so many steps is reported
-    warmup: Any
-    window: Any  # the length of a block of scores
-    anchored: Any  # whether to regenerate at `anchor` rather than at the initial state
-    anchor: Any  # the leaves of a state
-    trial: Any  # whether to go on to the next tile though a lane has not finished
+    steps: Whole  # a batch's length; with cycles, stop at the first regeneration after so many steps
+    cycles: Whole  # or after so many cycles
+    limit: Whole  # a lane that is still running after so many steps is reported
+    warmup: Whole
+    lag: Whole  # the steps in a block of a trailing window of weights
+    anchored: Flag  # whether to regenerate at `anchor` rather than at the initial state
+    anchor: Sequence[Array]  # the leaves of a state
+    trial: Flag  # whether to go on to the next tile though a lane has not finished
 
 
 @dataclass(frozen=True)
 class Gate:
     """A finite horizon: the path itself knows when it ends."""
 
-    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
         path = process.start()
         return (path if path.going is None else path._replace(going=present)), None
 
-    def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
+    def recording(self, gate: PyTree, pace: Pace, index: jax.Array) -> Flag:
         return True
 
-    def sums(self, process: Process, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
+    def sums(self, process: Process, lane: Lane, pace: Pace, index: jax.Array) -> Sums:
         """Columns of the gate's own."""
         return {}
 
-    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
+    def after(self, process: Process, walker: Walker, lane: Lane, pace: Pace, index: jax.Array) -> Lane:
         return lane
 
-    def running(self, lane: Any, pace: Pace, index: Any) -> Any:
+    def running(self, lane: Lane, pace: Pace, index: jax.Array) -> jax.Array | None:
         return lane.path.going
 
-    def samples(self, gate: Any) -> Any:
+    def samples(self, gate: PyTree) -> Whole:
         return 1
 
 
@@ -59,27 +69,27 @@ class Cycles(Gate):
     # Where a parameter enters the state directly, the anchor's own derivative is known only once a path reaches it.
     skip_first: bool = False
 
-    def _anchor(self, process: Process, pace: Pace) -> Any:
+    def _anchor(self, process: Process, pace: Pace) -> list[jax.Array]:
         return choose(pace.anchored, pace.anchor, jax.tree.leaves(process.start().state))
 
-    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
         # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.
         return process.start(), (present, -jnp.int32(self.skip_first | pace.anchored))
 
-    def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
+    def recording(self, gate: PyTree, pace: Pace, index: jax.Array) -> Flag:
         running, cycles = gate
         return running & (cycles >= 0)
 
-    def sums(self, process: Process, lane: Any, pace: Pace, index: Any) -> dict[str, Any]:
+    def sums(self, process: Process, lane: Lane, pace: Pace, index: jax.Array) -> Sums:
         """The state at each visit, plain and weighted by the step: its derivative must be the same at all of them."""
         if not self.skip_first:
             return {}
-        visit = self.recording(lane.gate, pace, index) & process.same(lane.path.state, self._anchor(process, pace))
+        visit = process.same(lane.path.state, self._anchor(process, pace)) & self.recording(lane.gate, pace, index)
         leaves = zip(jax.tree.leaves(lane.path.state), process.blueprint.live, strict=True)
         state = jnp.where(visit, sum((variation(jnp.asarray(x, float)).sum() for x, live in leaves if live), 0.0), 0.0)
-        return {"anchor": [state, visit, state * (index + 1), visit * (index + 1)]}
+        return {ANCHOR: [state, visit, state * (index + 1), visit * (index + 1)]}
 
-    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
+    def after(self, process: Process, walker: Walker, lane: Lane, pace: Pace, index: jax.Array) -> Lane:
         regenerated = process.same(lane.path.state, self._anchor(process, pace))
         running, cycles = lane.gate
         cycles = cycles + (regenerated & running)
@@ -87,10 +97,10 @@ class Cycles(Gate):
         running &= ~(regenerated & enough & (cycles > 0))
         return lane._replace(gate=(running, cycles), memory=walker.after_cycle(lane.memory, regenerated))
 
-    def running(self, lane: Any, pace: Pace, index: Any) -> Any:
+    def running(self, lane: Lane, pace: Pace, index: jax.Array) -> jax.Array | None:
         return lane.gate[0]
 
-    def samples(self, gate: Any) -> Any:
+    def samples(self, gate: PyTree) -> Whole:
         return jnp.maximum(gate[1], 0)
 
 
@@ -101,15 +111,15 @@ class Batches(Gate):
     Warm-ups differ a little, so that the batches of a periodic model start in every phase.
     """
 
-    def start(self, process: Process, pace: Pace, present: Any, number: Any) -> tuple[Path, Any]:
+    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
         share = (number * np.uint32(_GOLDEN)).astype(float) / 2**32
         return process.start(), pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
 
-    def recording(self, gate: Any, pace: Pace, index: Any) -> Any:
+    def recording(self, gate: PyTree, pace: Pace, index: jax.Array) -> Flag:
         return (index >= gate) & (index < gate + pace.steps)
 
-    def after(self, process: Process, walker: Walker, lane: Any, pace: Pace, index: Any) -> Any:
-        return lane._replace(memory=walker.after_window(lane.memory, (index + 1) % pace.window == 0))
+    def after(self, process: Process, walker: Walker, lane: Lane, pace: Pace, index: jax.Array) -> Lane:
+        return lane._replace(memory=walker.after_lag(lane.memory, (index + 1) % pace.lag == 0))
 
-    def running(self, lane: Any, pace: Pace, index: Any) -> Any:
+    def running(self, lane: Lane, pace: Pace, index: jax.Array) -> jax.Array | None:
         return index < lane.gate + pace.steps

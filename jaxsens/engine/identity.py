@@ -1,4 +1,4 @@
-"""All that a study's code can put into a kernel, as values to trace and facts to compare."""
+"""All that a study's code can put into a simulator, as values to trace and facts to compare."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""A kernel is the program of one lane. Lanes that run together make a tile, which is this named axis."""
+"""A simulator is the program of one lane. Lanes that run together make a tile, which is this named axis."""
 
 import contextvars
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 from jax.typing import ArrayLike
 
+from jaxsens.jaxprs.program import Traced
 from jaxsens.jaxprs.vectorise import vectorise
 from jaxsens.jaxprs.versions import trace_plainly
 
@@ -17,7 +18,7 @@ _Given = TypeVar("_Given")
 _Found = TypeVar("_Found")
 
 
-def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[object, jax.tree_util.PyTreeDef]:
+def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[Traced, jax.tree_util.PyTreeDef]:
     """The jaxpr of a lane in a tile of this width, and the structure of its results."""
     return trace_plainly(function, given, axes=[(LANES, width)])
 

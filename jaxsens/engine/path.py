@@ -1,54 +1,55 @@
 """One step of one path: make the draws, move the model, and weigh what the measures see."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
+from jaxsens.engine.observer import Amounts, Observer, Read
+from jaxsens.engine.uniforms import Noise, Source
 from jaxsens.horizons import Frame, Tick, Until
 from jaxsens.jaxprs.marks import continuous
-from jaxsens.measures import Measure
+from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Count, Step
 from jaxsens.models.outputs import TIME, Outputs, Reading, bare
+from jaxsens.stats.windows import Focus
 
 
 class Path(NamedTuple):
-    state: Any
-    clock: Any  # None where the step's index is the clock
-    going: Any  # None where all paths end together, or never
-    uses: Mapping[str, Any]  # of each on-demand stream
-    last: Mapping[str, Any]  # by final measure: whether it has seen an observation, and the latest
+    state: PyTree
+    clock: jax.Array | None  # None where the step's index is the clock
+    going: jax.Array | None  # None where all paths end together, or never
+    uses: Mapping[str, jax.Array]  # of each on-demand stream
+    last: Mapping[str, tuple[jax.Array, Read]]  # by final measure: whether it has seen an observation, and the latest
 
 
 class Observation(NamedTuple):
-    """What one step adds to a measure. The estimate is the sum of an amount over the sum of `norm`.
+    """What one step adds to a measure. A mean is the sum of an amount over the sum of `norm`.
 
     It is empty, with no norm, while final outputs are only being kept.
     """
 
-    amounts: tuple[Any, ...]
-    norm: Any
-    weight: Any
-    gaps: tuple[Any, ...] = ()  # distances from the levels that the measure watches
+    amounts: Sequence[jax.Array] = ()
+    norm: jax.Array | None = None
+    weight: jax.Array | None = None
+    gaps: Sequence[jax.Array] = ()  # distances from the levels that the measure watches
 
 
 class Move(NamedTuple):
     path: Path
     observations: list[Observation]
     checks: list[Check]
-    going: Any  # the checks count only where the path had not already ended
-    measured: Any  # whether this step counts in `steps`
+    going: Flag  # the checks count only where the path had not already ended
+    measured: Flag  # whether this step counts in `steps`
     drawing: "Drawing"
     step: Step
     frame: Frame
-
-
-# Turns a measure's name, its quantity and the outputs that this takes into the columns to sum and the gaps to watch.
-Expand = Callable[[str, Callable[[Any], jax.Array], Any], tuple[tuple[Any, ...], tuple[Any, ...]]]
 
 
 # Final measures are observed in the step that ends a path. Where all are final, it is faster only to keep their
@@ -56,11 +57,11 @@ Expand = Callable[[str, Callable[[Any], jax.Array], Any], tuple[tuple[Any, ...],
 Finals = Literal["at once", "kept", "closing"]
 
 
-def plainly(name: str, quantity: Callable[[Any], jax.Array], read: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    return (quantity(read),), ()
+def held_fixed(law: Distribution, unit: Unit) -> PyTree:
+    return jax.lax.stop_gradient(law.draw(unit))
 
 
-def choose(flag: Any, yes: Any, no: Any) -> Any:
+def choose(flag: Flag, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
@@ -72,18 +73,18 @@ class Drawing:
         self._entries = process.model.draws(path.state)
         self._remaining = process.horizon.remaining(path.clock) if process.blueprint.timed else None
         self.laws: dict[str, Distribution] = {}
-        self.needed: dict[str, Any] = {}
-        self.values: dict[str, Any] = {}
+        self.needed: dict[str, jax.Array | None] = {}
+        self.values: dict[str, PyTree] = {}
 
     def law(self, name: str) -> Distribution:
         self.needed[name], law = resolve(self._entries[name], name, self.values)
         self.laws[name] = law if self._remaining is None else law.until(self._remaining)
         return self.laws[name]
 
-    def if_needed(self, name: str, value: Any, otherwise: Any = 0.0) -> Any:
-        return value if self.needed[name] is None else jnp.where(self.needed[name], value, otherwise)
+    def if_needed(self, name: str, value: jax.Array, otherwise: float = 0.0) -> jax.Array:
+        return value if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> jax.Array:
         terms = [self.if_needed(name, law.log_prob(self.values[name]).sum()) for name, law in self.laws.items()]
         return sum(terms, jnp.zeros(()))
 
@@ -92,15 +93,22 @@ class Process:
     """A subject bound to parameter values, which are usually being traced, and to a source of uniforms."""
 
     def __init__(
-        self, subject: Subject, leaves: Sequence[Any], source: Any, expand: Expand = plainly, finals: Finals = "at once"
+        self,
+        subject: Subject,
+        leaves: Sequence[jax.Array],
+        source: Source,
+        observer: Observer | None = None,
+        focus: Focus | None = None,
+        finals: Finals = "at once",
     ) -> None:
-        self.subject, self.leaves, self.source, self.expand, self.finals = subject, leaves, source, expand, finals
+        self.subject, self.leaves, self.source, self.finals = subject, leaves, source, finals
+        self.observer, self.focus = observer or Observer(), focus or [[] for _ in subject.measures]
         self.blueprint, self.horizon = subject.blueprint, subject.study.horizon
         self.params = subject.layout.tree.unflatten(leaves)
         self.model = subject.model(self.params, self.blueprint.needed)
 
-    def at(self, leaves: Sequence[Any]) -> "Process":
-        return Process(self.subject, leaves, self.source, self.expand, self.finals)
+    def at(self, leaves: Sequence[jax.Array]) -> "Process":
+        return Process(self.subject, leaves, self.source, self.observer, self.focus, self.finals)
 
     def start(self) -> Path:
         blueprint = self.blueprint
@@ -113,24 +121,24 @@ class Process:
         uses = {name: jnp.int32(0) for name, stream in blueprint.streams.items() if stream.on_demand}
         return Path(self._typed(self.model.init()), clock, None if clock is None else jnp.asarray(True), uses, last)
 
-    def going(self, path: Path, index: Any) -> Any:
+    def going(self, path: Path, index: jax.Array) -> Flag:
         """Whether the path has not yet ended. A block of steps may run past a fixed number of them."""
         if path.going is not None:
             return path.going
         steps = self.horizon.fixed_steps(self.blueprint.minor_steps)
         return True if steps is None else index < steps
 
-    def units(self, noise: Any, path: Path) -> Mapping[str, Unit]:
+    def units(self, noise: Noise, path: Path) -> Mapping[str, Unit]:
         return self.source.units(noise, path.uses)
 
-    def draw(self, path: Path, noise: Any, make: Callable[[Distribution, Unit], Any] | None = None) -> Drawing:
+    def draw(self, path: Path, noise: Noise, make: Callable[[Distribution, Unit], PyTree] | None = None) -> Drawing:
         drawing, units = Drawing(self, path), self.units(noise, path)
         for name in self.blueprint.streams:
             law, unit = drawing.law(name), units[name]
             drawing.values[name] = law.draw(unit) if make is None else make(law, unit)
         return drawing
 
-    def move(self, drawing: Drawing, index: Any, recording: Any = True) -> Move:
+    def move(self, drawing: Drawing, index: jax.Array, recording: Flag = True) -> Move:
         """Take the step. In steady state, only a step with `recording` set is measured."""
         path = drawing.path
         step = take_step(self.model, path.state, drawing.values)
@@ -146,13 +154,13 @@ class Process:
             values.setdefault(TIME, frame.clock)
         last, checks = dict(path.last), self._checks(drawing, step, frame)
         observations = [self._observe(name, step, values, frame, last, checks) for name in self.subject.measures]
-        uses = {name: count + drawing.needed[name] for name, count in path.uses.items()}
+        uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
         state, still_going = self._typed(step.state), None if path.going is None else going & ~frame.ends
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last)
         return Move(following, observations, checks, self.going(path, index), measured, drawing, step, frame)
 
-    def same(self, first: Any, second: Any) -> Any:
+    def same(self, first: PyTree, second: PyTree) -> jax.Array:
         """Whether two states have the same future."""
         pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), self.blueprint.live, strict=True)
         same = jnp.asarray(True)
@@ -160,7 +168,7 @@ class Process:
             same = same & jnp.all(a == b) if live else same
         return same
 
-    def _typed(self, state: Any) -> Any:
+    def _typed(self, state: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), state, self.blueprint.state)
 
     def _remembers(self, measure: Measure, reading: Reading) -> bool:
@@ -190,10 +198,16 @@ class Process:
         return checks
 
     def _observe(
-        self, name: str, step: Step, values: Mapping[str, Any], frame: Frame, last: dict[str, Any], checks: list[Check]
+        self,
+        name: str,
+        step: Step,
+        values: Read,
+        frame: Frame,
+        last: dict[str, tuple[jax.Array, Read]],
+        checks: list[Check],
     ) -> Observation:
         measure, reading = self.subject.study.measures[name], self.blueprint.readings[name]
-        read = {key: values[key] for key in reading.names}
+        read: Read = {key: values[key] for key in reading.names}
         happens = frame.seen & reading.happens(step.outputs, step.counts)
         if name in last:
             if self.finals != "closing":
@@ -211,21 +225,24 @@ class Process:
                 for key, value in read.items()
             ]
         if self.finals == "kept":
-            return Observation((), None, None)
+            return Observation()
         if reading.kind == "rate":
             idle = {
                 key: 0 * value if isinstance(step.outputs.get(key), Count) else value for key, value in read.items()
             }
             between, at_event = (measure.quantity(Outputs(outputs), self.params) for outputs in (idle, read))
-            amounts, gaps = (_weighted(between, weight) + _weighted(at_event - between, frame.seen),), ()
+            amounts, gaps = Amounts([_weighted(between, weight) + _weighted(at_event - between, frame.seen)])
         else:
-            columns, gaps = self.expand(name, lambda read: measure.quantity(Outputs(read), self.params), read)
-            amounts = tuple(_weighted(column, weight) for column in columns)
+            windows = self.focus[self.subject.measures.index(name)]
+            plain, gaps = self.observer.observe(
+                self.subject, name, lambda read: measure.quantity(Outputs(read), self.params), read, windows
+            )
+            amounts = [_weighted(amount, weight) for amount in plain]
         weight = jnp.asarray(weight, float)
         return Observation(amounts, frame.share if measure.is_total else weight, weight, gaps)
 
 
-def _weighted(value: Any, weight: Any) -> Any:
+def _weighted(value: jax.Array, weight: Flag) -> jax.Array:
     """value × weight, where a value that is not measured may be anything, NaN included."""
     if jnp.result_type(weight) == jnp.bool_:
         return jnp.where(weight, value, 0.0)

@@ -4,56 +4,58 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxsens.engine.design import FAULTS, Design, Inputs
+from jaxsens.engine.gates import Lane
 from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
 from jaxsens.engine.path import choose
-from jaxsens.engine.step import Lane, Stepper, Totals, trace_step
+from jaxsens.engine.step import Evidence, Marks, Stepper, Totals, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
+from jaxsens.engine.walker import Sums
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
-from jaxsens.measures import Tail
 from jaxsens.stats import histogram
-from jaxsens.stats.histogram import Histogram
+from jaxsens.stats.histogram import Histogram, Histograms
 
 BLOCK = 8  # steps whose uniforms are made together
 _SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
-Histograms = list[list[Histogram]]  # by measure and window
 _Carried = TypeVar("_Carried")
 
 
-class Record(NamedTuple):
+class LaneReport(NamedTuple):
     """What a lane reports apart from its sums."""
 
     steps: jax.Array  # that were measured
     samples: jax.Array
     effort: jax.Array  # all its steps
     faults: jax.Array
-    histograms: Any  # of the whole tile
-    evidence: Any = None  # of the checks, at the lane's first fault
+    histograms: Histograms  # of the whole tile
+    evidence: Evidence = None  # of the checks, at the lane's first fault
 
 
 class _Carry(NamedTuple):
     lane: Lane
     totals: Totals
     faults: jax.Array
-    evidence: Any
+    evidence: Evidence
     histograms: Histograms
     ahead: Ahead | None
 
 
 def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
     measures = [design.subject.study.measures[name] for name in design.subject.measures]
-    return [[histogram.empty(isinstance(m, Tail)) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)]
+    return [
+        [histogram.empty(m.quantile is not None) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)
+    ]
 
 
 def run_lane(
     stepper: Stepper, number: jax.Array, histograms: Histograms, along_axes: bool = False, copies: str | None = None
-) -> tuple[dict[str, list[jax.Array]], Record]:
+) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
 
     `copies` names an axis of `vmap` over parameters. Its members run in step, and only the first fills the histograms.
@@ -92,10 +94,10 @@ def run_lane(
         sums, histograms = closing | sums, mark(histograms, marks)
     nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
     faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(design.fixed_steps or end.totals.effort)
+    effort = jnp.asarray(design.subject.fixed_steps or end.totals.effort)
     counts = end.totals.measured, design.gate.samples(end.lane.gate), effort, faults
-    record = Record._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
-    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), record
+    report = LaneReport._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
+    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
 
 
 def _run(
@@ -107,7 +109,7 @@ def _run(
     axes: tuple[str, ...],
 ) -> tuple[_Carry, jax.Array | bool]:
     """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
-    fixed_steps, limit = stepper.design.fixed_steps, stepper.inputs.pace.limit
+    fixed_steps, limit = stepper.design.subject.fixed_steps, stepper.inputs.pace.limit
     if fixed_steps is not None:
         # Reverse mode then keeps only each block's starting state.
         block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
@@ -134,7 +136,7 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
 
 
-def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, marks: Any) -> Histograms:
+def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, marks: Marks) -> Histograms:
     def add(seen: Histogram, gap: jax.Array, weight: jax.Array) -> Histogram:
         if copies is not None:
             gap, weight = (jax.lax.all_gather(own, copies)[0] for own in (gap, weight))
@@ -144,7 +146,7 @@ def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, m
 
 
 def _block_length(design: Design) -> int:
-    fixed_steps = design.fixed_steps
+    fixed_steps = design.subject.fixed_steps
     for name, stream in design.streams.items():
         if (fixed_steps or 2 * design.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
             raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")

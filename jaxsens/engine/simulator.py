@@ -5,53 +5,57 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, namespace
 from jaxsens.checks import Check
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
-from jaxsens.engine.scan import empty_histograms, run_lane
-from jaxsens.engine.step import Stepper
+from jaxsens.engine.scan import LaneReport, empty_histograms, run_lane
+from jaxsens.engine.step import Evidence, Stepper
+from jaxsens.engine.walker import EDGE, Sums
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
+from jaxsens.stats.histogram import Histograms
 
 _COUNTS = "counts"
+_Turn = tuple[jax.Array, Sums, Array, Histograms]  # the tile's index, and the totals, faults and histograms so far
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
 
 
 class Tally(NamedTuple):
     """Mergeable totals. Lane i is added to group i mod GROUPS; `sums` are shaped (group, term, ..., column)."""
 
-    sums: Mapping[str, Any]
-    lanes: Any  # by group
-    steps: Any
-    samples: Any
-    effort: Any  # steps taken, measured or not
-    late: Any  # lanes that had not finished at the limit
-    faulty_lanes: Mapping[str, Any]  # by fault: one more than a lane that has it, or zero
-    histograms: Any
+    sums: Mapping[str, Array]
+    lanes: Array  # by group
+    steps: Array
+    samples: Array
+    effort: Array  # steps taken, measured or not
+    late: Array  # lanes that had not finished at the limit
+    faulty_lanes: Mapping[str, Array]  # by fault: one more than a lane that has it, or zero
+    histograms: Histograms
 
     def merge(self, other: "Tally") -> "Tally":
         added = jax.tree.map(operator.add, self[:6], other[:6])
-        pairs = zip(self.histograms, other.histograms, strict=True)
-        histograms = [list(map(histogram.merge, *own)) for own in pairs]
-        faulty = jax.tree.map(histogram.namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
+        histograms = histogram.merge_all(self.histograms, other.histograms)
+        faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
         return Tally._make([*added, faulty, histograms])
 
     @property
-    def sound(self) -> Any:
+    def sound(self) -> Array:
         return functools.reduce(operator.or_, self.faulty_lanes.values()) == 0
 
     @property
-    def at_edge(self) -> Any:
+    def at_edge(self) -> Array:
         """By term, whether paths meet a moving zero more often than the rounding of a draw would explain."""
-        met = self.sums["edge"].sum(0)[:, 0]
+        met = self.sums[EDGE].sum(0)[:, 0]
         return (met > 3 + _ROUNDING_TIES * self.effort) | (met >= self.lanes.sum() / 2)
 
     def has(self, fault: str) -> bool:
@@ -59,7 +63,7 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Simulator:
     design: Design
     wrt: tuple[int, ...] = ()
     derivatives: Forward = field(default_factory=Forward)
@@ -69,14 +73,14 @@ class Kernel:
         """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""
         width, place, flags = tile_width(), own_place(), np.array(list(FAULTS.values()), np.int32)
         first = inputs.first - inputs.first % width
-        tiles = ((inputs.first + inputs.count - first + (width - 1)) // width).astype(jnp.int32)
+        tiles = jnp.int32((inputs.first + inputs.count - first + (width - 1)) // width)
         empty = empty_histograms(self.design, inputs)
         program = Program.trace(functools.partial(self._walk, inputs), first, empty)
         walk, (columns, _, _) = program.hoist(), program.output_shapes()
         # A lane adds up its own columns, which vectorises; they are brought into groups once, at the end.
         spare = max(self.groups // width, 1)
 
-        def add(now: Any) -> Any:
+        def add(now: _Turn) -> _Turn:
             index, totals, faulty, seen = now
             start = first + index.astype(jnp.uint32) * width
             columns, faults, seen = walk(start + place, seen)
@@ -92,12 +96,12 @@ class Kernel:
             faulty = jnp.where(faults & flags != 0, start + place + 1, faulty)
             return index + 1, jax.tree.map(accumulate, totals, columns), faulty, seen
 
-        def go_on(now: Any) -> Any:
+        def go_on(now: _Turn) -> jax.Array:
             fatal = ~(inputs.pace.trial & (flags == FAULTS["unfinished"]))
             return (now[0] < tiles) & ~jax.lax.pmax((fatal & (now[2] > 0)).any(), LANES)
 
         totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)
-        start = jnp.int32(0), totals, np.zeros(len(FAULTS), np.uint32), empty
+        start: _Turn = jnp.int32(0), totals, np.zeros(len(FAULTS), np.uint32), empty
         _, totals, faulty, seen = jax.lax.while_loop(go_on, add, start)
         sums = {name: self._grouped(jnp.stack(own, -1)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
@@ -108,24 +112,24 @@ class Kernel:
         """From each lane's (tile in the groups, term, ...) to (group, term, ...)."""
         return jax.lax.all_gather(totals, LANES, axis=1).reshape(-1, self.groups, *totals.shape[1:]).sum(0)
 
-    def _walk(self, inputs: Inputs, number: jax.Array, histograms: Any) -> Any:
-        def walk(values: jax.Array, along_axes: bool = False, copies: str | None = None) -> Any:
+    def _walk(self, inputs: Inputs, number: jax.Array, histograms: Histograms) -> tuple[Sums, jax.Array, Histograms]:
+        def walk(values: jax.Array, along_axes: bool = False, copies: str | None = None) -> tuple[Sums, LaneReport]:
             return run_lane(Stepper(self.design, inputs, self.wrt, values), number, histograms, along_axes, copies)
 
-        sums, record = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
-        if "edge" in sums:  # from here on, how many lanes met it
-            sums["edge"] = [(own != 0).astype(float) for own in sums["edge"]]
-        present, late = number - inputs.first < inputs.count, record.faults & FAULTS["unfinished"] != 0
-        counts = (present, record.steps, record.samples, record.effort, late)
-        return sums | {_COUNTS: [count.astype(float) for count in counts]}, record.faults, record.histograms
+        sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
+        if EDGE in sums:  # from here on, how many lanes met it
+            sums[EDGE] = [(own != 0).astype(float) for own in sums[EDGE]]
+        present, late = number - inputs.first < inputs.count, report.faults & FAULTS["unfinished"] != 0
+        counts = (present, report.steps, report.samples, report.effort, late)
+        return sums | {_COUNTS: [count.astype(float) for count in counts]}, report.faults, report.histograms
 
-    def failed_check(self, inputs: Inputs, lane: int, kind: str, run: Callable[..., Any]) -> Check | None:
+    def failed_check(self, inputs: Inputs, lane: int, kind: str, run: Callable[..., PyTree]) -> Check | None:
         """Run one lane again, to learn which check it failed and with what values. `run` compiles and calls."""
         checks = list[Check]()
 
-        def replay(inputs: Inputs) -> Any:
+        def replay(inputs: Inputs) -> Evidence:
             stepper = Stepper(self.design, inputs, (), jnp.zeros(0), checks)
-            return run_lane(stepper, inputs.first, empty_histograms(self.design, inputs))[1].evidence
+            return run_lane(stepper, jnp.asarray(inputs.first), empty_histograms(self.design, inputs))[1].evidence
 
         evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):
@@ -134,7 +138,7 @@ class Kernel:
         return None
 
 
-def xla_width(numbers_per_lane: float, device: Any, level: bool) -> int:
+def xla_width(numbers_per_lane: float, device: jax.Device, level: bool) -> int:
     """A power of two: lanes that fit in a core's cache, or that fill an accelerator within its memory.
 
     Lanes that are `level` end together, so more of them make no tile wait longer.

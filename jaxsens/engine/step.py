@@ -4,33 +4,33 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Flag
 from jaxsens.checks import Check
 from jaxsens.engine.design import FAULTS, Design, Inputs
-from jaxsens.engine.path import Finals, Path, Process, choose
+from jaxsens.engine.gates import Lane
+from jaxsens.engine.path import Finals, Process, choose
 from jaxsens.engine.uniforms import Generated, Noise
-from jaxsens.engine.walker import Place
+from jaxsens.engine.walker import Place, Sums
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.slopes import moved_by, plant_gradients
 
-
-class Lane(NamedTuple):
-    path: Path
-    memory: Any  # the walker's
-    gate: Any
+Marks = list[list[tuple[jax.Array, jax.Array]]]  # for the histogram of each measure's windows: a gap and its weight
+Evidence = list[tuple[jax.Array, dict[str, jax.Array]]] | None  # each check's verdict and values, if asked for
 
 
 class Totals(NamedTuple):
     """What the steps add up."""
 
-    sums: dict[str, list[jax.Array]]
+    sums: Sums
     measured: jax.Array  # steps
     effort: jax.Array | None  # all steps; None where their number is fixed
 
@@ -39,8 +39,8 @@ class Advance(NamedTuple):
     lane: Lane
     totals: Totals
     faults: jax.Array
-    marks: list[list[tuple[jax.Array, jax.Array]]]  # for the histogram of each measure's windows: a gap and its weight
-    evidence: Any  # each check's verdict and values, where they are asked for
+    marks: Marks
+    evidence: Evidence
 
 
 @dataclass
@@ -62,12 +62,12 @@ class Stepper:
         subject = self.design.subject
         finals: Finals = "closing" if closing else "kept" if self.design.closes else "at once"
         leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
-        return Process(subject, leaves, self.source, self.design.expander(subject, self.inputs.focus), finals)
+        return Process(subject, leaves, self.source, self.design.observer, self.inputs.focus, finals)
 
     def start(self, present: jax.Array, number: jax.Array) -> Lane:
         process = self._process()
         path, opened = self.design.gate.start(process, self.inputs.pace, present, number)
-        return Lane(path, self.design.walker.start(process, path, self.inputs.extra), opened)
+        return Lane(path, self.design.walker.start(process, path, self.inputs.arguments), opened)
 
     def is_active(self, lane: Lane, index: jax.Array) -> jax.Array | None:
         """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
@@ -78,7 +78,7 @@ class Stepper:
         process, pace = self._process(closing), self.inputs.pace
         walker, gate, active = self.design.walker, self.design.gate, self.is_active(lane, index)
         recording, running = gate.recording(lane.gate, pace, index), gate.running(lane, pace, index)
-        place = Place(noise, index, recording, running, self.inputs.extra)
+        place = Place(noise, index, recording, running, self.inputs.arguments)
         move, memory, sums, more_checks = walker.step(process, lane.path, lane.memory, place)
         sums = {name: own for name, own in {**sums, **gate.sums(process, lane, pace, index)}.items() if own}
         path = move.path
@@ -93,16 +93,16 @@ class Stepper:
             gate.after(process, walker, Lane(path, memory, lane.gate), pace, index),
             Totals(_floats(sums), jnp.int32(move.measured), None if active is None else jnp.int32(active)),
             faults | _fault_bits(more_checks, True),
-            [[stop_gradient((gap, own.weight)) for gap in own.gaps] for own in move.observations],
+            [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations],
             evidence,
         )
 
-    def close(self, lane: Lane, noise: Noise) -> tuple[dict[str, list[jax.Array]], Any]:
+    def close(self, lane: Lane, noise: Noise) -> tuple[Sums, Marks]:
         """The sums and marks of the final measures. Only the part of a step that leads to them is run."""
 
-        def closing(lane: Lane) -> tuple[dict[str, list[jax.Array]], Any]:
+        def closing(lane: Lane) -> tuple[Sums, Marks]:
             blank = jax.tree.map(jnp.zeros_like, noise)
-            found = self.advance(lane, jnp.int32(self.design.fixed_steps or 0), blank, closing=True)
+            found = self.advance(lane, jnp.int32(self.design.subject.fixed_steps or 0), blank, closing=True)
             return found.totals.sums, found.marks
 
         return Program.trace(closing, lane).run(lane)
@@ -111,7 +111,7 @@ class Stepper:
 class TracedStep(NamedTuple):
     start: Advance  # the lane before its first step, with nothing added up yet
     advance: Callable[[Lane, jax.Array, Noise], Advance]
-    prepare: Callable[[Any], Any] | None  # what must first be made of one step's presampled words
+    prepare: Callable[[PyTree], PyTree] | None  # what must first be made of one step's presampled words
 
 
 def trace_step(
@@ -148,11 +148,11 @@ def _tangents(values: jax.Array, starting: Program, step: Program) -> tuple[list
             return parameters, state, moved
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
 
 
-def _fault_bits(checks: Sequence[Check], counted: jax.Array | bool) -> jax.Array:
+def _fault_bits(checks: Sequence[Check], counted: Flag) -> jax.Array:
     bits = jnp.int32(0)
     for kind in dict.fromkeys(check.kind for check in checks):
         holds = functools.reduce(operator.and_, [check.holds for check in checks if check.kind == kind])

@@ -3,13 +3,15 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, Whole
 from jaxsens.distributions.base import Unit
 from jaxsens.engine.lanes import on_xla_cpu
 from jaxsens.errors import InputError
@@ -21,6 +23,10 @@ QMC_DIMENSIONS = 1024
 _LATTICE = 17797  # generates an extensible Korobov lattice (Hickernell, Hong, L'Ecuyer and Lemieux, 2000)
 
 
+Words = Sequence[jax.Array]  # the two that one call of the generator gives, or takes as its key
+Uses = Mapping[str, jax.Array]  # how often a path has used each on-demand stream
+
+
 class Stream(NamedTuple):
     shape: tuple[int, ...]
     on_demand: bool = False  # indexed by how often the path has used it, rather than by the step
@@ -29,22 +35,27 @@ class Stream(NamedTuple):
 class Noise(NamedTuple):
     """What one step of a lane is given."""
 
-    presampled: Any
-    lane: Any
+    presampled: PyTree
+    lane: jax.Array
     ahead: "Ahead | None" = None
 
 
 class Ahead(NamedTuple):
     """The next two words of each on-demand stream, for the lane's own path. They take one call of the generator."""
 
-    uses: Any  # when they were made
-    first: Any
-    second: Any
-    last: Any  # the call's second word, which is the next block's first if the stream stops just short of it
+    uses: jax.Array  # when they were made
+    first: jax.Array
+    second: jax.Array
+    last: jax.Array  # the call's second word, which is the next block's first if the stream stops just short of it
+
+
+class Source(Protocol):
+    def units(self, noise: Noise, uses: Uses) -> Mapping[str, Unit]:
+        """The uniforms of each draw in a step."""
 
 
 @jax.jit  # traced once, however often it is used
-def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
+def threefry(key0: jax.Array, key1: jax.Array, x0: jax.Array, x1: jax.Array) -> Words:
     """Threefry-2x32 with 20 rounds, as plain array operations, which any compiler vectorises."""
     keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
     x0, x1 = x0 + key0, x1 + key1
@@ -70,12 +81,12 @@ def _digest(text: str) -> np.ndarray:
     return _halves(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]))
 
 
-def stream_keys(names: Any, key: Any, page: Any) -> dict[str, Any]:
+def stream_keys(names: Sequence[str], key: Array, page: Whole) -> dict[str, Words]:
     """Each name's key. A page is a range of replications, so that their number is not limited to 32 bits."""
     digests = np.array([_digest(name) for name in names], np.uint32).reshape(-1, 2)
 
     def key_of(digest: jax.Array) -> jax.Array:  # in loops, so that the generator is compiled once for all its uses
-        def mix(index: jax.Array, words: Any) -> Any:
+        def mix(index: jax.Array, words: Words) -> Words:
             return threefry(key[0], key[1], words[0] ^ (page * index), words[1])
 
         return jax.lax.fori_loop(np.uint32(0), np.uint32(2), mix, (digest[0], digest[1]))
@@ -91,12 +102,12 @@ def seed_key(seed: int) -> np.ndarray:
 class Generated:
     """One lane's uniforms. One call of the generator serves an even step and the odd step after it."""
 
-    def __init__(self, streams: Mapping[str, Stream], key: Any, page: Any, wide: bool, sampling: str) -> None:
+    def __init__(self, streams: Mapping[str, Stream], key: Array, page: Whole, wide: bool, sampling: str) -> None:
         self.streams, self.sampling = streams, sampling
         self.suffixes = ("", "/low") if wide else ("",)  # float64 takes further bits from a stream of its own
         self.keys = stream_keys([name + suffix for name in streams for suffix in self.suffixes], key, page)
 
-    def presample(self, lane: jax.Array, first_step: Any, steps: int) -> Any:
+    def presample(self, lane: jax.Array, first_step: jax.Array, steps: int) -> dict[str, list[jax.Array]]:
         pairs = (first_step >> 1) + jnp.arange((steps + 1) // 2, dtype=jnp.int32)
 
         def by_step(name: str, suffix: str, slots: np.ndarray) -> jax.Array:
@@ -110,7 +121,7 @@ class Generated:
             for suffix in self.suffixes
         }
 
-    def look_ahead(self, lane: jax.Array, uses: Mapping[str, Any], before: Ahead | None) -> Ahead | None:
+    def look_ahead(self, lane: jax.Array, uses: Uses, before: Ahead | None) -> Ahead | None:
         """For a block of two steps. Streams go through the generator together, so that their rounds overlap in time."""
         if not (names := self._single(uses)):
             return None
@@ -122,11 +133,11 @@ class Generated:
         kept = odd if before is None else jnp.where(counts == before.uses, before.first, before.last)
         return Ahead(counts, _word((even, kept), counts), _word((odd, even), counts), odd)
 
-    def _single(self, uses: Mapping[str, Any]) -> list[str]:
+    def _single(self, uses: Uses) -> list[str]:
         apart = self.sampling == "qmc" or on_xla_cpu.get()
         return [] if apart else [name for name, stream in self.streams.items() if name in uses and not stream.shape]
 
-    def select(self, block: Any, step: Any) -> Any:
+    def select(self, block: PyTree, step: Whole) -> PyTree:
         """One step's words. `step` counts from the start of the block."""
 
         def word(words: jax.Array) -> jax.Array:
@@ -140,7 +151,7 @@ class Generated:
 
         return jax.tree.map(word, block)
 
-    def units(self, noise: Noise, uses: Mapping[str, Any]) -> dict[str, Unit]:
+    def units(self, noise: Noise, uses: Uses) -> dict[str, Unit]:
         """The uniforms of each draw in a step, for a path that has used its on-demand streams so many times."""
         words = dict(noise.presampled)
         if noise.ahead is not None and (names := self._single(uses)):
@@ -165,19 +176,19 @@ class Generated:
         slots = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         return [np.asarray(slot) for slot in slots] if shape == (2,) else [slots]
 
-    def _words(self, name: str, suffix: str, lane: Any, pairs: Any, slots: Any) -> Any:
+    def _words(self, name: str, suffix: str, lane: jax.Array, pairs: jax.Array, slots: np.ndarray) -> Words:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
         words = self._generate(self.keys[name + suffix], lane, counter)
         if self.sampling == "qmc" and not suffix:
             words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words
 
-    def _generate(self, key: Any, lane: Any, counter: Any) -> Any:
+    def _generate(self, key: Words, lane: jax.Array, counter: jax.Array) -> Words:
         source = {"antithetic": lane >> 1, "qmc": lane % SHIFTS}.get(self.sampling, lane)
         words = threefry(*key, *jnp.broadcast_arrays(source, counter))
         return tuple(word ^ -(lane & 1) for word in words) if self.sampling == "antithetic" else words
 
-    def _lattice(self, name: str, lane: Any, step: Any, slots: Any, shift: Any) -> Any:
+    def _lattice(self, name: str, lane: jax.Array, step: jax.Array, slots: np.ndarray, shift: jax.Array) -> jax.Array:
         """A randomly shifted lattice point, folded by the tent map."""
         sizes = {other: math.prod(stream.shape) for other, stream in self.streams.items()}
         before = sum(size for other, size in sizes.items() if other < name)
@@ -188,7 +199,10 @@ class Generated:
 
 
 class Replayed:
-    """The caller's own uniforms: for each draw an array of shape (replications, uses, *noise_shape)."""
+    """The caller's own uniforms: for each draw an array of shape (replications, uses, *noise_shape).
+
+    What is presampled for a step is then just its index.
+    """
 
     def __init__(self, streams: Mapping[str, Stream], uniforms: Mapping[str, jax.Array]) -> None:
         self.streams, self.uniforms = streams, uniforms
@@ -197,13 +211,13 @@ class Replayed:
                 wanted = ", ".join(["replications", "steps", *map(str, stream.shape)])
                 raise InputError(f"uniforms[{name!r}] must have shape ({wanted}), not {uniforms[name].shape}.")
 
-    def units(self, noise: Any, uses: Mapping[str, Any]) -> dict[str, Unit]:
-        step, lane = noise
+    def units(self, noise: Noise, uses: Uses) -> dict[str, Unit]:
+        step, lane = noise.presampled, noise.lane
         found = {name: self.uniforms[name].at[lane, uses.get(name, step)] for name in self.streams}
         return {name: Unit(u := own.get(mode="fill", fill_value=np.nan), 1 - u) for name, own in found.items()}
 
 
-def _packed(words: Any) -> jax.Array:
+def _packed(words: Words) -> jax.Array:
     """Two words as one array, or XLA would run the whole generator once for each. That halves `expectation`'s speed.
 
     They travel as the halves of a complex number: with a 64-bit integer in the loop, it would get half-width vectors.
@@ -211,7 +225,7 @@ def _packed(words: Any) -> jax.Array:
     return jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
 
-def _word(words: Any, step: Any) -> jax.Array:
+def _word(words: Words, step: Whole) -> jax.Array:
     return jnp.where(step & 1, words[1], words[0])
 
 

@@ -1,34 +1,54 @@
 """The estimator's side of the scan: how draws are made, and what is carried beside the path."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag
 from jaxsens.checks import Check
-from jaxsens.engine.path import Move, Observation, Path, Process
-from jaxsens.engine.uniforms import Stream
+from jaxsens.engine.path import Drawing, Move, Observation, Path, Process
+from jaxsens.engine.uniforms import Noise, Stream
+from jaxsens.jaxprs.marks import variation
+
+Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
+# The names that others read: the measures; the same under a shorter memory; and what `empty_mass` gives.
+MAIN, SHORT, EDGE = "main", "short", "edge"
 
 
 class Place(NamedTuple):
     """Where one lane is in its run."""
 
-    noise: Any
-    index: Any
-    recording: Any
-    running: Any  # None where all lanes end together
-    extra: Any  # the walker's own run-time arguments
+    noise: Noise
+    index: jax.Array  # type: ignore[assignment]
+    recording: Flag
+    running: Flag | None  # None where all lanes end together
+    arguments: PyTree  # the method's own
 
 
 class Stride(NamedTuple):
     move: Move
-    memory: Any
-    sums: Mapping[str, Sequence[Any]]  # named lists of columns to add up; "main" holds the measures
+    memory: PyTree
+    sums: Sums
     checks: Sequence[Check] = ()  # beyond those of the move
 
 
-def columns(observations: Sequence[Observation]) -> list[Any]:
+def columns(observations: Sequence[Observation]) -> list[jax.Array]:
     """Each measure's norm, followed by its amounts."""
     return [column for own in observations if own.norm is not None for column in (own.norm, *own.amounts)]
+
+
+def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> jax.Array:
+    """Zero, with the derivative of the probabilities and rates that are zero. No path shows those growing."""
+    terms = [
+        drawing.if_needed(name, jnp.where(mass == 0, variation(jnp.asarray(mass)), 0.0).sum())
+        for name in names
+        for mass in drawing.laws[name].masses()
+    ]
+    return jnp.where(True if going is None else going, sum(terms, jnp.zeros(())), 0.0)
 
 
 @dataclass(frozen=True)
@@ -36,24 +56,31 @@ class Walker:
     """Follows the plain path. Differentiating its sums gives the pathwise derivative."""
 
     closes: ClassVar[bool] = True  # whether its memory stands still once the path has ended
+    overrun: ClassVar[str | None] = None  # why it may keep a lane going for ever, if it may
+
+    @property
+    def side_paths(self) -> int:
+        """The paths that it runs beside the lane's own."""
+        return 0
 
     def streams(self) -> Mapping[str, Stream]:
         """Uniforms of the walker's own."""
         return {}
 
-    def start(self, process: Process, path: Path, extra: Any) -> Any:
+    def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
         return None
 
-    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
         move = process.move(process.draw(path, place.noise), place.index, place.recording)
-        return Stride(move, memory, {"main": columns(move.observations)})
+        return Stride(move, memory, {MAIN: columns(move.observations)})
 
-    def after_cycle(self, memory: Any, regenerated: Any) -> Any:
+    def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory
 
-    def after_window(self, memory: Any, window_ended: Any) -> Any:
+    def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
+        """In batches, `passed` is set once in every `Pace.lag` steps."""
         return memory
 
-    def busy(self, memory: Any) -> Any:
+    def busy(self, memory: PyTree) -> Flag:
         """Whether the lane must go on although its path has ended."""
         return False

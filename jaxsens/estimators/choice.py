@@ -8,38 +8,38 @@ import jax
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import MethodError
+from jaxsens.estimators.catalogue import AUTO, METHODS
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import bit, findings
-from jaxsens.estimators.methods import IPA, LR, METHODS, UNBIASED, Kernel, Method, Plain
-from jaxsens.estimators.validity import objection
+from jaxsens.estimators.findings import findings
+from jaxsens.estimators.method import Cell, Method, Plain, Vetoed
 
-
-class Cell(NamedTuple):
-    measure: str
-    leaf: int
+Assignment = Mapping[Cell, Method]
 
 
 class Veto(NamedTuple):
-    """A fault that a run found in a method."""
+    """A fault that a run found, in the form that a checkpoint keeps."""
 
     methods: tuple[str, ...]
     measures: tuple[str, ...]
     leaves: tuple[int, ...]
     reason: str
 
-
-class Vetoed(Exception):
-    def __init__(self, veto: Veto) -> None:
-        super().__init__(veto.reason)
-        self.veto = veto
+    @classmethod
+    def of(cls, raised: Vetoed) -> "Veto":
+        _, reason, shared_by, measures = raised.fault
+        names = [method.name for method in AUTO if shared_by and shared_by(method)]
+        return cls(tuple(dict.fromkeys([raised.method.name, *names])), measures, raised.leaves, reason)
 
 
 def reason_against(method: Method, subject: Subject, cell: Cell, order: int, vetoes: Iterable[Veto]) -> str | None:
+    """Why the method would be wrong here, or None."""
     for veto in vetoes:
         if method.name in veto.methods and cell.measure in veto.measures and cell.leaf in veto.leaves:
             return veto.reason
+    if unable := method.inability(subject.study.measures[cell.measure], order):
+        return unable
     with jax.enable_x64():
-        return objection(method, subject, cell.measure, cell.leaf, order)
+        return None if method.assume_valid else method.bias(subject, cell, order)
 
 
 def candidates(
@@ -59,29 +59,25 @@ def candidates(
 
 
 def _valid(subject: Subject, cell: Cell, order: int, vetoes: Sequence[Veto]) -> list[Method]:
-    if not reason_against(IPA(), subject, cell, order, vetoes):
-        return [IPA()]
-    valid = [
-        METHODS[name]() for name in UNBIASED[1:] if not reason_against(METHODS[name](), subject, cell, order, vetoes)
-    ]
-    redundant = {"spa"} if Kernel() in valid else set()  # with no threshold to cross, it is the kernel estimator
+    valid = []
+    for method in AUTO:
+        if not reason_against(method, subject, cell, order, vetoes):
+            if method.unbeaten:
+                return [method]
+            valid.append(method)
     with jax.enable_x64():
-        out_of_step = any(stream.on_demand for stream in subject.blueprint.streams.values())
-    if out_of_step and LR() in valid:  # two paths that have used a stream a different number of times never rejoin
-        redundant = {"spa", "wd"}
-    return [method for method in valid if method.name not in redundant]
+        return [method for method in valid if not method.gives_way(subject, valid)]
 
 
 def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Sequence[Veto]) -> dict[Cell, list[Method]]:
     """A parameter that enters no law has the same derivative by every method, so it joins another run."""
-    others = [methods for methods in found.values() if methods != [IPA()]]
+    others = [methods for methods in found.values() if not methods[0].unbeaten]
     if not others:
         return found
-    drawn = findings(subject, "fixed").laws.any
+    drawn, pathwise = findings(subject, "fixed").laws.any, findings(subject, "pathwise")
     for cell, methods in found.items():
-        pathwise = findings(subject, "pathwise")
-        independent = cell.measure not in pathwise.random or not pathwise.plain[cell.measure].any & bit(cell.leaf)
-        if methods == [IPA()] and (independent or not drawn & bit(cell.leaf)):
+        independent = cell.measure not in pathwise.random or cell.leaf not in pathwise.plain[cell.measure].any
+        if methods[0].unbeaten and (independent or cell.leaf not in drawn):
             usable = [[m for m in own if not reason_against(m, subject, cell, 1, vetoes)] for own in others]
             found[cell] = next((own for own in usable if own and own in others), methods)
     return found
@@ -89,23 +85,23 @@ def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Seque
 
 def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, vetoes: Sequence[Veto]) -> str:
     row = f"the derivative of {cell.measure!r} in {subject.layout.names[cell.leaf]!r}"
-    reasons = {name: reason_against(METHODS[name](), subject, cell, order, vetoes) for name in UNBIASED}
-    works = [own.name for own in _valid(subject, cell, order, vetoes)]
+    works = " or ".join(own.name for own in _valid(subject, cell, order, vetoes))
     escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
-    remedy = f"Use method {' or '.join(works)}." if works else f"No unbiased method applies: {escape}."
     if method is not None:
+        remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, subject, cell, order, vetoes)
         return f"method {method.name} is not valid for {row}: {reason}. {remedy}"
-    shown = ["lr"] if order > 1 else ["ipa", "lr", *(["wd"] if reasons["wd"] not in (reasons["lr"], None) else [])]
-    why = "; ".join(dict.fromkeys(f"{name}: {reasons[name]}" for name in shown if reasons[name]))
-    declare = "Declare the jump as a Threshold, for spa. Or " if "path jumps" in str(reasons["spa"]) else "You can "
-    return f"no unbiased method applies to {row} ({why}). {declare}{escape}."
+    able = [own for own in AUTO if order <= own.max_order]
+    reasons = {reason_against(own, subject, cell, order, vetoes): own for own in reversed(able)}
+    why = "; ".join(f"{own.name}: {reason}" for reason, own in sorted(reasons.items(), key=lambda x: AUTO.index(x[1])))
+    remedies = "".join(f"{own.remedy} " for own in able if own.remedy and own in reasons.values())
+    return f"no unbiased method applies to {row} ({why}). {remedies}{'Or' if remedies else 'You can'} {escape}."
 
 
-def estimators(assignment: Mapping[Cell, Method], subject: Subject, wrt: Sequence[int], order: int) -> list[Estimator]:
+def estimators(assignment: Assignment, subject: Subject, wrt: Sequence[int], order: int) -> list[Estimator]:
     """One for each method, over all the measures and parameters that it has a cell in."""
-    found = []
-    for method in sorted(set(assignment.values()), key=lambda method: list(METHODS).index(method.name)):
+    found, places = [], {name: place for place, name in enumerate(METHODS)}
+    for method in sorted(set(assignment.values()), key=lambda method: places.get(method.name, len(places))):
         cells = [cell for cell, own in assignment.items() if own == method]
         measures = tuple(name for name in subject.measures if any(cell.measure == name for cell in cells))
         leaves = {cell.leaf for cell in cells}

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Flag
 from jaxsens.engine.path import Path, Process
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Place, Stride, Walker
 from jaxsens.errors import InputError
 from jaxsens.stats.groups import Summary
 
+CONTROLS = "controls"
 _GROUPS_PER_CONTROL = 25
 
 
@@ -31,10 +33,10 @@ class Controlled(Walker):
     def streams(self) -> Mapping[str, Stream]:
         return self.inner.streams()
 
-    def start(self, process: Process, path: Path, extra: Any) -> Any:
-        return self.inner.start(process, path, extra)
+    def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
+        return self.inner.start(process, path, arguments)
 
-    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
         stride = self.inner.step(process, path, memory, place)
         drawing = stride.move.drawing
         going = process.going(path, place.index) & place.recording
@@ -47,15 +49,15 @@ class Controlled(Walker):
         ]
         if not controls:
             raise InputError("controlled sampling needs a scalar draw with a known mean, and this model has none.")
-        return stride._replace(sums={**stride.sums, "controls": controls})
+        return stride._replace(sums={**stride.sums, CONTROLS: controls})
 
-    def after_cycle(self, memory: Any, regenerated: Any) -> Any:
+    def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return self.inner.after_cycle(memory, regenerated)
 
-    def after_window(self, memory: Any, window_ended: Any) -> Any:
-        return self.inner.after_window(memory, window_ended)
+    def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
+        return self.inner.after_lag(memory, passed)
 
-    def busy(self, memory: Any) -> Any:
+    def busy(self, memory: PyTree) -> Flag:
         return self.inner.busy(memory)
 
 

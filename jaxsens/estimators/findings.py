@@ -2,23 +2,28 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.arrays import Flag, Real
+from jaxsens.distributions.base import Distribution, Split, Unit
 from jaxsens.engine.blueprint import Subject
-from jaxsens.engine.path import Drawing, Process
+from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
+from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.dependence import Dependence, propagate, union
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.jaxprs.program import Program
+from jaxsens.stats.windows import Window
 
-RANDOM = 1  # the bit of the uniforms; leaf i of the parameters has bit i + 1
+RANDOM = -1  # the source that stands for the uniforms; every other source is a leaf of the parameters
 
 # Draws move with the parameters; the same, with critical events answered for; or draws are held fixed.
 View = Literal["pathwise", "critical", "fixed"]
@@ -41,22 +46,18 @@ class Findings(NamedTuple):
     checks: Mapping[str, Dependence]  # "pathwise" checks, by message
 
 
-def bit(leaf: int) -> int:
-    return 2 << leaf
-
-
 def findings(subject: Subject, view: View) -> Findings:
     return _findings(replace(subject, pathwise=view != "fixed", room=1), view)
 
 
 class _OneUniform(NamedTuple):
-    streams: Mapping[str, Any]
+    streams: Mapping[str, Stream]
 
-    def units(self, noise: Any, uses: Any) -> dict[str, Unit]:
-        return {name: _unit(noise, stream.shape) for name, stream in self.streams.items()}
+    def units(self, noise: Noise, uses: Mapping[str, jax.Array]) -> dict[str, Unit]:
+        return {name: _unit(noise.presampled, stream.shape) for name, stream in self.streams.items()}
 
 
-def _unit(u: Any, shape: tuple[int, ...] = ()) -> Unit:
+def _unit(u: jax.Array, shape: tuple[int, ...] = ()) -> Unit:
     return Unit(jnp.full(shape, u), jnp.full(shape, 1 - u))
 
 
@@ -69,12 +70,15 @@ def _findings(subject: Subject, view: View) -> Findings:
         path, held = starting.output_shapes(), {}
         if view == "fixed":
             held = jax.eval_shape(
-                lambda leaves, *at: Process(subject, leaves, source).draw(*at).values, leaves, path, u
+                lambda leaves, *at: Process(subject, leaves, source).draw(*at).values,
+                leaves,
+                path,
+                Noise._make([u, index, None]),
             )
         stepping = Program.trace(functools.partial(_step, subject, view, source), leaves, path, index, u, held)
         live = subject.blueprint.live
-    by_parameter = [Dependence(moves=bit(leaf)) for leaf in range(len(leaves))]
-    noise = [Dependence(), *[Dependence(jumps=RANDOM)] * (1 + len(jax.tree.leaves(held)))]
+    by_parameter = [Dependence(moves=frozenset([leaf])) for leaf in range(len(leaves))]
+    noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
     carried = propagate(starting, by_parameter)
     while True:
         results = propagate(stepping, [*by_parameter, *carried, *noise])
@@ -86,15 +90,16 @@ def _findings(subject: Subject, view: View) -> Findings:
     # An earlier or later stop adds or removes whole steps, whatever order they come in.
     stop = Dependence(jumps=report["stop"].any) if isinstance(subject.study.horizon, Until) else Dependence()
 
-    def whole(tree: Any) -> Dependence:
+    def whole(tree: PyTree) -> Dependence:
         return union(jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Dependence)))
 
     seen = dict(zip(subject.measures, report["observations"], strict=True))
+    widths = {name: max(len(own.amounts) // 2, 1) for name, own in seen.items()}
     return Findings(
-        plain={name: union([own.amounts[0], own.norm, stop]) for name, own in seen.items()},
-        smoothed={name: union([own.amounts[-1], own.norm, stop]) for name, own in seen.items()},
+        plain={name: union([*own.amounts[: widths[name]], own.norm, stop]) for name, own in seen.items()},
+        smoothed={name: union([*own.amounts[-widths[name] :], own.norm, stop]) for name, own in seen.items()},
         gaps={name: own.gaps for name, own in seen.items()},
-        random=frozenset(name for name in seen if report["quantities"][name].any & RANDOM),
+        random=frozenset(name for name in seen if RANDOM in report["quantities"][name].any),
         state=union(own for own, matters in zip(carried, live, strict=False) if matters),
         stop=union([report["stop"], *(own.weight for own in seen.values())]),
         remembered=whole(report["last"]),
@@ -104,16 +109,38 @@ def _findings(subject: Subject, view: View) -> Findings:
     )
 
 
-def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, index: Any, u: Any, held: Any) -> Any:
-    quantities: dict[str, Any] = dict.fromkeys(subject.measures, u)
+@dataclass(frozen=True)
+class _BothWays(Observer):
+    """The amounts as they are, and then with their comparisons answered for. It notes each measure's quantity."""
 
-    def both_ways(name: str, quantity: Callable[[Any], jax.Array], read: Any) -> Any:
-        quantities[name], (smoothed, found) = quantity(read), crossings(quantity, read)
-        return (quantities[name], smoothed), tuple(crossing.gap for crossing in found)
+    quantities: dict[str, jax.Array]
 
-    process = Process(subject, leaves, source, both_ways)
-    drawing, units = Drawing(process, path), process.units(u, path)
-    splits: dict[str, list[Any]] = {}
+    def observe(
+        self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+    ) -> Amounts:
+        measure, self.quantities[name] = subject.study.measures[name], quantity(read)
+
+        def amounts(read: Read) -> Sequence[jax.Array]:  # a measure answers for what it does in its own window
+            return measure.observe(quantity(read), None) if measure.quantile is None else [quantity(read)]
+
+        smoothed, found = crossings(amounts, read)
+        return Amounts([*amounts(read), *smoothed], [crossing.gap for crossing in found])
+
+
+def _step(
+    subject: Subject,
+    view: View,
+    source: _OneUniform,
+    leaves: list[jax.Array],
+    path: Path,
+    index: jax.Array,
+    u: jax.Array,
+    held: Mapping[str, PyTree],
+) -> tuple[Path, dict[str, PyTree]]:
+    quantities = dict.fromkeys(subject.measures, u)
+    process = Process(subject, leaves, source, _BothWays(quantities))
+    drawing, units = Drawing(process, path), process.units(Noise(u, index), path)
+    splits: dict[str, list[Real]] = {}
     for name in subject.blueprint.streams:
         law, unit = drawing.law(name), units[name]
         value = held[name] if view == "fixed" else law.draw(unit)
@@ -122,7 +149,7 @@ def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, ind
             drawing.values[name] = law.draw(unit) if view == "critical" else value
         splits[name] = [term.coefficient for term in terms]
     move, laws = process.move(drawing, index), drawing.laws.values()
-    checks: dict[str, list[Any]] = {}
+    checks: dict[str, list[Flag]] = {}
     for check in move.checks:
         if check.kind == "pathwise":
             checks.setdefault(check.message, []).append(check.holds)
@@ -143,10 +170,10 @@ def _step(subject: Subject, view: View, source: Any, leaves: Any, path: Any, ind
     return jax.tree.map(jnp.asarray, (move.path._replace(going=path.going), report))
 
 
-def _terms(law: Distribution, view: View, value: Any, spare: Unit) -> Sequence[Any]:
+def _terms(law: Distribution, view: View, value: PyTree, spare: Unit) -> Sequence[Split]:
     if view == "pathwise":
         return ()
     try:
         return law.critical_splits(value, spare) if view == "critical" else law.splits(value, spare)
-    except NotImplementedError:  # a law without a log-density; `validity` refuses what would need it
+    except NotImplementedError:  # a law without a log-density; its methods refuse what would need it
         return ()

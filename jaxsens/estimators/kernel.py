@@ -3,113 +3,94 @@
 Every comparison in a measure gets such a window, so a probability is handled however it is spelled.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxsens.engine.blueprint import Subject
-from jaxsens.engine.path import Expand
+from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
+from jaxsens.engine.simulator import Tally
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.findings import RANDOM
+from jaxsens.estimators.ipa import IPA, Pathwise
+from jaxsens.estimators.method import Fault, Method
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.marks import variation
-from jaxsens.measures import Tail
-from jaxsens.stats import histogram
-from jaxsens.stats.histogram import Histogram, namespace
+from jaxsens.stats.windows import Focus, Window
 
-FEW_POINTS = 20
-_REACHED = 16
-TAIL_COLUMNS = 7
-
-
-class Window(NamedTuple):
-    """Where a watched quantity is looked at closely. Distances are from `origin`, the zero of its histogram."""
-
-    origin: Any
-    centre: Any
-    width: Any  # half of it
-    atom: Any  # whether the quantity has an atom at the centre
+_ATOM = "the quantity has an atom at the level (many paths give exactly that value), so it has no density there"
 
 
 @dataclass(frozen=True)
-class Columns:
-    """The columns to sum for each measure. `smoothed` lists, by measure, the comparisons that get a window."""
+class Smoothing(Pathwise):
+    """What the methods that put windows on a measure's comparisons have in common."""
 
-    smoothed: tuple[tuple[int, ...], ...]
+    smooths: ClassVar[bool] = True
+
+    def observer(self, estimator: Estimator) -> Observer:
+        found, leaves = estimator.findings, estimator.leaves
+
+        def chosen(name: str) -> tuple[int, ...]:
+            gaps = enumerate(found.gaps[name] if found.plain[name].jumps & leaves else ())
+            return tuple(index for index, gap in gaps if gap.moves & leaves and RANDOM in gap.any)
+
+        comparisons = tuple(map(chosen, estimator.subject.measures))
+        return _Windows(comparisons) if any(comparisons) else Observer()
+
+    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
+        for (name, measure), windows in zip(estimator.measures.items(), focus, strict=True):
+            for window in windows if measure.quantile is None else ():
+                yield Fault(window.atom, _ATOM, lambda other: other.smooths, (name,))
+
+    def simpler(self, estimator: Estimator) -> Method | None:
+        return None if any(estimator.narrows) else IPA()
+
+
+@dataclass(frozen=True)
+class Kernel(Smoothing):
+    """The pathwise derivative of probabilities and quantiles, from the paths near the level (Hong and Liu).
+
+    Args:
+        bandwidth: Half the width of the window, in the units of the quantity. By default it narrows as the run grows.
+        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+    """
+
+    bandwidth: float | None = None
+
+    name: ClassVar[str] = "kernel"
+
+    def __post_init__(self) -> None:
+        self._require_positive("bandwidth")
+
+    @property
+    def window_width(self) -> float | None:
+        return self.bandwidth
+
+
+@dataclass(frozen=True)
+class _Windows(Observer):
+    """A comparison g > 0 across which an amount jumps by J adds J g' / (2h) to its derivative, where |g| < h."""
+
+    comparisons: tuple[tuple[int, ...], ...]  # by measure, those that get a window
 
     def windows(self, subject: Subject) -> list[int]:
-        """How many windows each measure has."""
-        tails = [isinstance(subject.study.measures[name], Tail) for name in subject.measures]
-        return [1 if tail else len(own) for tail, own in zip(tails, self.smoothed, strict=True)]
+        return [plain or len(own) for plain, own in zip(super().windows(subject), self.comparisons, strict=True)]
 
-    def __call__(self, subject: Subject, focus: list[list[Window]]) -> Expand:
-        def expand(name: str, quantity: Callable[[Any], jax.Array], read: Any) -> Any:
-            place = subject.measures.index(name)
-            if isinstance(measure := subject.study.measures[name], Tail):
-                return _tail_columns(quantity(read), focus[place][0], measure.level)
-            if not self.smoothed[place]:
-                return (quantity(read),), ()
-            value, found = crossings(quantity, read)
-            chosen = [found[index] for index in self.smoothed[place]]
-            for (gap, jump), window in zip(chosen, focus[place], strict=True):
-                value += jnp.where(abs(gap) < window.width, stop_gradient(jump) * variation(gap) * _height(window), 0.0)
-            return (value,), tuple(crossing.gap for crossing in chosen)
-
-        return expand
+    def observe(
+        self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+    ) -> Amounts:
+        measure, chosen = subject.study.measures[name], self.comparisons[subject.measures.index(name)]
+        if measure.quantile is not None or not chosen:
+            return super().observe(subject, name, quantity, read, windows)
+        amounts, found = crossings(lambda read: measure.observe(quantity(read), None), read)
+        for (gap, jumps), window in zip([found[index] for index in chosen], windows, strict=True):
+            amounts = [amount + _inside(window, gap, jump) for amount, jump in zip(amounts, jumps, strict=True)]
+        return Amounts(amounts, [found[index].gap for index in chosen])
 
 
-def _height(window: Window) -> Any:
-    return 0.5 / jnp.where(window.width > 0, window.width, 1.0)
-
-
-def _tail_columns(value: jax.Array, window: Window, level: float) -> Any:
-    """The CDF at the centre c; c + (L - c)⁺ / (1 - level), whose mean is the CVaR; and a local fit of L' against L."""
-    gap, moved = stop_gradient(value) - window.origin, variation(value)
-    weight = jnp.where(abs(gap - window.centre) < window.width, _height(window), 0.0)
-    below = jnp.where(jnp.isnan(gap), jnp.nan, 1.0 * (gap <= window.centre))
-    excess = jnp.where(gap > window.centre, gap - window.centre + moved, 0.0) / (1 - level)
-    fit = (weight, weight * gap, weight * gap**2, weight * moved, weight * gap * moved)
-    return (below - weight * moved, window.origin + window.centre + excess, *fit), (gap,)
-
-
-def window_share(tail: Any, observations: Any) -> Any:
-    """Half the share of the observations that a window holds: the 2 (np)^(2/3) nearest, for a tail of probability p.
-
-    That undersmooths, so the bias stays well below the standard error, in the tails too.
-    """
-    return (observations * tail) ** (2 / 3) / observations
-
-
-def aim(
-    old: Window, seen: Histogram, level: float | None, observations: Any, bandwidth: float | None, reach: bool
-) -> Window:
-    """The window for a run of so many observations: at a comparison, or at the quantile of this `level`.
-
-    With `reach`, a window with too few paths widens towards them. It then gives a direction, but not an estimate.
-    """
-    xp = namespace(seen.mass)
-    below, at = histogram.shares(seen)
-    middle = below + at / 2 if level is None else level
-    half = window_share(xp.minimum(middle, 1 - middle), observations)
-    low, centre, high = histogram.quantiles(seen, xp.stack([middle - half, xp.asarray(middle), middle + half]))
-    if level is None:
-        centre, atom = 0 * centre, (at > half / 5) & (at * seen.count >= 3)
-    # The nearer side sets the width, which so stops short of an atom or of the edge of the support.
-    width = xp.maximum(xp.minimum(high - centre, centre - low), 0) * (0.88 if level is None else 0.999)
-    if reach and level is None:
-        share = xp.minimum(_REACHED / observations, 0.25)
-        sides = abs(histogram.quantiles(seen, xp.stack([middle - share, middle + share])))
-        margin = xp.where(half > 0, 1.0, 1.5)  # the next run may have moved further away
-        width = xp.where(half < share, margin * xp.where(middle > 0.5, sides[0], sides[1]), width)
-    if level is not None:
-        precision = xp.finfo(seen.mass.dtype)
-        least = 2 * precision.eps * (abs(old.origin) + abs(centre)) + precision.tiny**0.5
-        width, atom = xp.maximum(width, least), width <= least
-    return Window(old.origin, centre, width if bandwidth is None else bandwidth + 0 * width, atom)
-
-
-def recentre(window: Window) -> Window:
-    """Move the origin to the centre, where the histogram is finest."""
-    return window._replace(origin=window.origin + window.centre, centre=0 * window.centre)
+def _inside(window: Window, gap: jax.Array, jump: jax.Array) -> jax.Array:
+    return jnp.where(abs(gap) < window.width, stop_gradient(jump) * variation(gap) * window.height, 0.0)

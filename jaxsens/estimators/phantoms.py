@@ -1,42 +1,83 @@
-"""Weak derivatives and SPA: a weight times the difference between two continuations of the path.
+"""Phantoms: two continuations of a path, Y⁺ and Y⁻, whose difference times a weight is a term of a derivative.
 
-A pair of phantoms starts wherever a draw has a `Split`, runs on the path's own uniforms, and retires when the two
-meet. When every slot is taken, one of two pairs survives at random and inherits the weight of both.
+A pair starts wherever a draw has a `Split`, runs on the path's own uniforms, and retires when the two meet.
 """
 
 import functools
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
 
-from jaxsens.checks import Check
-from jaxsens.distributions.base import Split, Unit
-from jaxsens.engine.path import Drawing, Move, Path, Process, choose
+from jaxsens.arrays import Flag
+from jaxsens.checks import Check, whole_number
+from jaxsens.distributions.base import Distribution, Split, Unit
+from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.derivatives import Forward
+from jaxsens.engine.gates import Gate
+from jaxsens.engine.path import Drawing, Move, Path, Process, choose, held_fixed
 from jaxsens.engine.uniforms import Stream
-from jaxsens.engine.walker import Place, Stride, Walker, columns
-from jaxsens.estimators.likelihood import empty_mass, held_fixed
+from jaxsens.engine.walker import EDGE, MAIN, Place, Stride, Walker, columns, empty_mass
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.lr import LR
+from jaxsens.estimators.method import Method
+from jaxsens.estimators.slots import Claim, admit, slots_for, slots_in_use
 from jaxsens.jaxprs.marks import variation
 
 _SPARE, _THINNING = "~spare", "~thinning"
 
 
+Splits = tuple[tuple[str, int], ...]  # each as its draw, and its place among that draw's splits
+_PHANTOM_COST = 4  # in plain steps
+
+
+def splits_of(estimator: Estimator) -> Splits:
+    """Those whose weight depends on the estimator's parameters."""
+    found = estimator.findings.splits.items()
+    return tuple((name, i) for name, own in found for i, split in enumerate(own) if split.moves & estimator.leaves)
+
+
+@dataclass(frozen=True)
+class WithPhantoms(Method):
+    """Adds phantoms to a method, wherever a split depends on the parameters."""
+
+    slots: int = 1
+
+    def __post_init__(self) -> None:
+        whole_number("slots", self.slots, 1, 32)
+
+    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
+        if not (splits := splits_of(estimator)):
+            return super().walker(estimator, gate)
+        return Phantoms(self.pathwise, splits, slots_in_use(self.slots, len(splits)), estimator.leaves)
+
+    def differentiation(self, estimator: Estimator) -> Forward:
+        return Forward() if splits_of(estimator) else super().differentiation(estimator)
+
+    def cost(self, estimator: Estimator) -> float:
+        return super().cost(estimator) + _PHANTOM_COST * self.walker(estimator, Gate()).side_paths
+
+    def gives_way(self, subject: Subject, valid: Sequence[Method]) -> bool:
+        """Two paths that have used a stream a different number of times never rejoin."""
+        return LR() in valid and any(stream.on_demand for stream in subject.blueprint.streams.values())
+
+
 class Pair(NamedTuple):
     plus: Path
     minus: Path
-    weight: Any  # zero, with the pair's weight for each parameter as its derivative
-    mass: Any  # zero in a free slot
+    claim: Claim  # its weight is zero, with the pair's weight for each parameter as its derivative
 
 
 class Start(NamedTuple):
     """The draw that sets a new pair apart, where `taken`."""
 
-    taken: Any
+    taken: jax.Array
     draw: str
     split: Split
 
@@ -44,35 +85,36 @@ class Start(NamedTuple):
 @dataclass(frozen=True)
 class Phantoms(Walker):
     critical: bool  # SPA, which keeps the pathwise term, rather than weak derivatives
-    terms: tuple[tuple[str, int], ...]  # the splits that depend on the parameters: (draw, position)
+    terms: Splits
     slots: int
-    moving: tuple[int, ...]  # the leaves of the parameters that are differentiated
+    moving: frozenset[int]  # the leaves of the parameters that are differentiated
 
     closes: ClassVar[bool] = False
+    overrun: ClassVar[str | None] = "its phantom paths do not rejoin, as a steady state needs"
 
     @property
-    def size(self) -> int:
-        return self.slots - self.slots % len(self.terms) if len(self.terms) < self.slots else self.slots
+    def side_paths(self) -> int:
+        return 2 * self.slots
 
     def streams(self) -> Mapping[str, Stream]:
         return {_SPARE: Stream(()), _THINNING: Stream((len(self.terms),))}
 
-    def start(self, process: Process, path: Path, extra: Any) -> Any:
-        return [Pair(stop_gradient(path), stop_gradient(path), jnp.zeros(()), jnp.zeros(()))] * self.size
+    def start(self, process: Process, path: Path, arguments: PyTree) -> list[Pair]:
+        return [Pair(stop_gradient(path), stop_gradient(path), Claim(jnp.zeros(()), jnp.zeros(())))] * self.slots
 
-    def busy(self, memory: Any) -> Any:
-        return sum(pair.mass for pair in memory) > 0
+    def busy(self, memory: list[Pair]) -> Flag:
+        return sum(pair.claim.mass for pair in memory) > 0
 
-    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: list[Pair], place: Place) -> Stride:
         drawing = process.draw(path, place.noise, None if self.critical else held_fixed)
         move = process.move(drawing, place.index, place.recording)
         pairs, starts = self._spawn(process, drawing, list(memory), place)
         frozen, sums, checks = process.at(stop_gradient(process.leaves)), columns(move.observations), []
         for slot, pair in enumerate(pairs):
             plus, minus = _move_pair(frozen, pair, starts[slot], place)
-            alive = pair.mass > 0
+            alive = pair.claim.mass > 0
             sums = [
-                total + pair.weight * stop_gradient(jnp.where(alive, 1.0 * up - down, 0.0))
+                total + pair.claim.weight * stop_gradient(jnp.where(alive, 1.0 * up - down, 0.0))
                 for total, up, down in zip(sums, columns(plus.observations), columns(minus.observations), strict=True)
             ]
             for side in (plus, minus):
@@ -80,13 +122,16 @@ class Phantoms(Walker):
                 checks += [_on_phantom(check, idle) for check in side.checks if check.kind != "pathwise"]
             pairs[slot] = _retire(frozen, pair, stop_gradient(plus.path), stop_gradient(minus.path))
         blind = [name for name, law in drawing.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        return Stride(move, pairs, {"main": sums, "edge": [empty_mass(drawing, blind, place.running)]}, checks)
+        return Stride(move, pairs, {MAIN: sums, EDGE: [empty_mass(drawing, blind, place.running)]}, checks)
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
         """Whether a rate or probability of zero in this draw would go unseen."""
         return splits_see != (name in dict(self.terms)) if self.critical else not splits_see
 
-    def _spawn(self, process: Process, drawing: Drawing, pairs: list[Pair], place: Place) -> Any:
+    def _spawn(
+        self, process: Process, drawing: Drawing, pairs: list[Pair], place: Place
+    ) -> tuple[list[Pair], list[list[Start]]]:
+        """The pairs with this step's newcomers among them, and for each slot how its pair may start."""
         path = stop_gradient(drawing.path)
         going = place.recording if path.going is None else path.going
         luck = process.source.units(place.noise, {})[_THINNING].below
@@ -95,19 +140,11 @@ class Phantoms(Walker):
             mass = stop_gradient(jnp.asarray(split.mass, float))
             mass = jnp.where(drawing.if_needed(name, going & split.possible & jnp.isfinite(mass), False), mass, 0.0)
             weight = jnp.where(mass > 0, variation(jnp.asarray(split.coefficient, float)), 0.0)
-            own = range(index % len(pairs), len(pairs), len(self.terms))
-            lightest = functools.reduce(jnp.minimum, [pairs[slot].mass for slot in own])
-            unplaced = mass > 0
-            for slot in own:
-                old = pairs[slot]
-                here = unplaced & (old.mass == lightest)
-                unplaced &= ~here
-                total = old.mass + jnp.where(here, mass, 0.0)
-                taken = here & (luck[index] * total < mass)
-                survivor = jnp.where(taken, mass, old.mass)
-                scale = total / jnp.where(survivor > 0, survivor, 1.0)
-                plus, minus = choose(taken, (path, path), old[:2])
-                pairs[slot] = Pair(plus, minus, jnp.where(taken, weight, old.weight) * scale, total)
+            own = slots_for(index, len(self.terms), self.slots)
+            outcomes = admit([pairs[slot].claim for slot in own], Claim(mass, weight), luck[index])
+            for slot, (claim, taken) in zip(own, outcomes, strict=True):
+                plus, minus = choose(taken, (path, path), pairs[slot][:2])
+                pairs[slot] = Pair(plus, minus, claim)
                 starts[slot] = [start._replace(taken=start.taken & ~taken) for start in starts[slot]]
                 starts[slot].append(Start(taken, name, stop_gradient(split._replace(coefficient=None))))
         return pairs, starts
@@ -124,7 +161,7 @@ class Phantoms(Walker):
             found[name] = [a._replace(possible=a.possible | b.possible) for a, b in zip(here, there, strict=True)]
         return [(name, found[name][position]) for name, position in self.terms]
 
-    def _of(self, law: Any, value: Any, spare: Unit) -> Sequence[Split]:
+    def _of(self, law: Distribution, value: PyTree, spare: Unit) -> Sequence[Split]:
         return law.critical_splits(value, spare) if self.critical else law.splits(value, spare)
 
 
@@ -147,16 +184,16 @@ def _move_pair(process: Process, pair: Pair, starts: Sequence[Start], place: Pla
 
 def _retire(process: Process, pair: Pair, plus: Path, minus: Path) -> Pair:
     """Free the slot once the two paths have the same future, which needs the same place in each stream too."""
-    ended = False
-    if plus.going is not None:
+    ended: Flag = False
+    if pair.plus.going is not None and pair.minus.going is not None:
         plus, minus = choose(pair.plus.going, plus, pair.plus), choose(pair.minus.going, minus, pair.minus)
-        ended = ~plus.going & ~minus.going
+        ended = ~jnp.asarray(plus.going) & ~jnp.asarray(minus.going)
     rest = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), plus[1:], minus[1:]))
     done = ended | functools.reduce(operator.and_, rest, process.same(plus.state, minus.state))
-    return Pair(plus, minus, jnp.where(done, 0.0, pair.weight), jnp.where(done, 0.0, pair.mass))
+    return Pair(plus, minus, Claim(*(jnp.where(done, 0.0, x) for x in pair.claim)))
 
 
-def _on_phantom(check: Check, idle: Any) -> Check:
+def _on_phantom(check: Check, idle: jax.Array) -> Check:
     """A phantom's failure rules out the method, not the model."""
     kind = "pathwise" if check.kind == "error" else check.kind
     return Check(check.holds | idle, f"on a phantom path, {check.message}", check.values, kind)

@@ -1,39 +1,46 @@
 """Values at other parameters, by weighting each path with its likelihood there (Ahmed and Alkhamis)."""
 
 import functools
+import itertools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Flag
+from jaxsens.distributions.base import Distribution
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Cycles, Gate
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.simulator import Tally
-from jaxsens.engine.walker import Place, Stride, Walker, columns
+from jaxsens.engine.walker import MAIN, Place, Stride, Walker, columns
 from jaxsens.errors import MethodError, SimulationError
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import bit, findings
-from jaxsens.estimators.likelihood import Remembering
+from jaxsens.estimators.findings import findings
+from jaxsens.estimators.lr import Blocks, Remembering
+from jaxsens.estimators.sample import Sample
 from jaxsens.horizons import Steps, Time
-from jaxsens.stats.groups import Summary
+from jaxsens.measures.measure import Means
+from jaxsens.stats.calculus import Term
+from jaxsens.stats.groups import Statistic, Summary, Totals
+from jaxsens.stats.windows import Focus
 
 _SOURCE_LANES = 2**52  # independent sources take lanes this far apart
 
 
 def objection_to_reweighting(subject: Subject, leaf: int) -> str | None:
-    found, own = findings(subject, "fixed"), bit(leaf)
-    if found.atoms.any & own:
+    found = findings(subject, "fixed")
+    if leaf in found.atoms.any:
         return "it moves a point mass or a threshold"
-    if (found.state.any | found.remembered.any) & own:
+    if leaf in found.state.any | found.remembered.any:
         return "it enters the model's step directly, not only through the laws of its draws"
-    if found.stop.any & own:
+    if leaf in found.stop.any:
         return "it moves the moment at which a path stops"
-    if not found.laws.any & own:
+    if leaf not in found.laws.any:
         return "it enters no distribution"
     with jax.enable_x64():
         return None if subject.blueprint.has_likelihood else "a distribution has no log_prob"
@@ -41,21 +48,21 @@ def objection_to_reweighting(subject: Subject, leaf: int) -> str | None:
 
 @dataclass(frozen=True)
 class Weights(Remembering):
-    """`extra` holds the varied elements at the targets and at the sources. Weights are carried as logarithms."""
+    """Its arguments are the varied elements at the targets and at the sources. Weights are carried as logarithms."""
 
     varied: tuple[int, ...] = ()
     mixture: bool = True
 
     closes: ClassVar[bool] = False  # each target reads outputs of its own
 
-    def start(self, process: Process, path: Path, extra: Any) -> Any:
-        return self._blocks(jnp.zeros(len(extra[0]) + len(extra[1])))
+    def start(self, process: Process, path: Path, arguments: Sequence[Array]) -> Blocks:
+        return self._blocks(jnp.zeros(sum(map(len, arguments))))
 
-    def step(self, process: Process, path: Path, memory: Any, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: Blocks, place: Place) -> Stride:
         drawing = process.draw(path, place.noise)
         move, own = process.move(drawing, place.index, place.recording), drawing.log_likelihood()
 
-        def elsewhere(values: jax.Array) -> Any:
+        def elsewhere(values: jax.Array) -> tuple[jax.Array, list[jax.Array], Flag, Flag]:
             there = process.at(process.subject.layout.varied(process.leaves, self.varied, values))
             same = Drawing(there, path)
             same.values = drawing.values
@@ -66,24 +73,25 @@ class Weights(Remembering):
             )
             return same.log_likelihood(), columns(other.observations), functools.reduce(operator.or_, missed), holds
 
-        targets = len(place.extra[0])
-        likelihoods, observed, missed, holds = jax.vmap(elsewhere)(jnp.concatenate(place.extra))
+        targets = len(place.arguments[0])
+        likelihoods, observed, missed, holds = jax.vmap(elsewhere)(jnp.concatenate(place.arguments))
         going = move.going if place.running is None else place.running
         possible = sum(memory) > -jnp.inf  # a path that a target cannot take says nothing of that target's laws
         memory = (memory[0] + jnp.where(going & (memory[0] > -jnp.inf), likelihoods - own, 0.0), *memory[1:])
+        starts = itertools.accumulate((1 + len(own.amounts) for own in move.observations[:-1]), initial=0)
         observed, sums = [column[:targets] for column in observed], {}
         for name, span in self._spans(memory).items():
-            mixed = jax.nn.logsumexp(span[targets:]) - np.log(len(place.extra[1])) if self.mixture else 0.0
+            mixed = jax.nn.logsumexp(span[targets:]) - np.log(len(place.arguments[1])) if self.mixture else 0.0
             weight = jnp.exp(span[:targets] - mixed)
             sums[name] = [jnp.where(weight > 0, column, 0.0) * weight for column in observed]
-            if name == "main":
-                norms = observed[::2]
+            if name == MAIN:
+                norms = [observed[start] for start in starts]
                 sums["plain"], sums["squares"] = norms, [norm * weight**2 for norm in norms]
-        flags = [(going & possible & flag)[:targets] for flag in (missed, ~holds)]
+        flags = [jnp.asarray(going & possible & flag)[:targets] for flag in (missed, ~holds)]
         return Stride(move, memory, sums | {"flags": flags})
 
 
-def _misses(drawing: Drawing, name: str, target: Any) -> Any:
+def _misses(drawing: Drawing, name: str, target: Distribution) -> Flag:
     """Whether the target's law has outcomes that the source's never gives."""
     source = drawing.laws[name]
     (low, high), (target_low, target_high) = source.bounds(), target.bounds()
@@ -104,7 +112,7 @@ class Reweighting(Estimator):
     common: bool = False
 
     @property
-    def terms(self) -> list[Any]:
+    def terms(self) -> list[Term]:
         return [()] * len(self.targets)
 
     @property
@@ -112,13 +120,13 @@ class Reweighting(Estimator):
         return Cycles()
 
     @property
-    def breadth(self) -> int:
+    def cost(self) -> float:
         return 2 * (len(self.targets) + len(self.sources))
 
     def walker(self, gate: Gate) -> Walker:
         return Weights(isinstance(gate, Batches), self.varied, self.mixture and len(self.sources) > 1)
 
-    def extra(self, vector: Any) -> Any:
+    def arguments(self, vector: Array) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.targets), np.array(self.sources)
 
     def lane_offset(self, source: int) -> int:
@@ -131,8 +139,8 @@ class Reweighting(Estimator):
             sums={name: np.concatenate([t.sums[name] for t in tallies], axis=1) for name in joined.sums}
         )
 
-    def inspect(self, tally: Tally, veto: Callable[..., Exception]) -> None:
-        missed, broken = np.moveaxis(tally.sums["flags"].sum(0) > 0, -1, 0)
+    def inspect(self, tally: Tally, focus: Focus) -> None:
+        missed, broken = np.moveaxis(np.sum(tally.sums["flags"], 0) > 0, -1, 0)
         uncovered = missed.all(0) if self.mixture else missed.any(0)
         names = [self.subject.layout.elements[i] for i in self.varied]
         for flags, cause in (
@@ -142,28 +150,26 @@ class Reweighting(Estimator):
             if flags.any():
                 point = ", ".join(f"{n} = {x:g}" for n, x in zip(names, self.targets[flags.argmax()], strict=True))
                 raise MethodError(f"cannot reweight to {point}: {cause}.")
-        if not np.isfinite(tally.sums["main"]).all():
+        if not np.isfinite(tally.sums[MAIN]).all():
             raise SimulationError("a reweighted measure is NaN or infinite on a path; look for a value out of range.")
 
-    def summariser(
-        self, tally: Tally, extra: Any, focus: Any, errors_of: Callable[..., Summary]
-    ) -> Callable[[Any], Any]:
+    def statistic(self, sample: Sample) -> Statistic:
         if self.mixture:
-            return lambda totals: _rows(totals["main"].sum(1)[..., 1::2] / totals["main"].sum(1)[..., ::2])
-        first, gap = errors_of(lambda totals: self._single(totals, 0)), errors_of(self._gap)
+            return lambda totals: self._rows(pooled := totals[MAIN].sum(1), self.norms(pooled))
+        first, gap = sample.errors_of(lambda totals: self._single(totals, 0)), sample.errors_of(self._gap)
         spread = np.square(gap.errors).sum(-1)
         share = -(first.errors * gap.errors).sum(-1) / np.where(spread > 0, spread, np.inf)
         # The regression of X¹ on X² - X¹, whose intercept is the paper's estimate.
         return lambda totals: self._single(totals, 0) + share[:, None] * self._gap(totals)
 
-    def observed_shares(self, tally: Tally) -> np.ndarray:
+    def observed_shares(self, tally: Tally) -> Array:
         return tally.sums["plain"][:, :, 0].sum((0, 1)) / tally.lanes.sum()
 
-    def adjust(self, summary: Summary, errors_of: Callable[..., Summary]) -> Summary:
+    def adjust(self, summary: Summary, sample: Sample) -> Summary:
         """The intercept's own standard error, on one degree of freedom fewer."""
         if self.mixture or summary.freedom < 2:
             return summary
-        gap, freedom = errors_of(self._gap), summary.freedom
+        gap, freedom = sample.errors_of(self._gap), summary.freedom
         leverage = (
             np.where(gap.stderr > 0, gap.estimate / np.where(gap.stderr > 0, gap.stderr, 1.0), 0.0) ** 2 / freedom
         )
@@ -171,12 +177,12 @@ class Reweighting(Estimator):
             summary.estimate, summary.errors * np.sqrt(freedom / (freedom - 1) * (1 + leverage))[:, None], freedom - 1
         )
 
-    def _single(self, totals: Mapping[str, Any], source: int) -> Any:
+    def _single(self, totals: Totals, source: int) -> np.ndarray:
         """The estimate from one source. Where every path has the same norm it is the paper's plain mean of h × L."""
-        main, plain = totals["main"][:, source], totals["plain"][:, source]
-        return _rows(main[..., 1::2] / np.where(self.same_norms, plain, main[..., ::2]))
+        main, plain = totals[MAIN][:, source], totals["plain"][:, source]
+        return self._rows(main, np.where(self.same_norms, plain, self.norms(main)))
 
-    def _gap(self, totals: Mapping[str, Any]) -> Any:
+    def _gap(self, totals: Totals) -> np.ndarray:
         return self._single(totals, 1) - self._single(totals, 0)
 
     @functools.cached_property
@@ -189,7 +195,13 @@ class Reweighting(Estimator):
             for name, reading in self.blueprint.readings.items()
         ]
 
+    def norms(self, totals: np.ndarray) -> np.ndarray:
+        return totals[..., [span.start for span in self.spans]]
 
-def _rows(values: Any) -> Any:
-    """(case, target, measure) as (row, case)."""
-    return values.transpose(2, 1, 0).reshape(-1, len(values))
+    def _rows(self, totals: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """From (case, target, column) and (case, target, measure) to (row, case)."""
+        means = [totals[..., span][..., 1:] / norms[..., place, None] for place, span in enumerate(self.spans)]
+        values = [
+            measure.rows(Means([()], [own]))[0] for measure, own in zip(self.measures.values(), means, strict=True)
+        ]
+        return np.concatenate([own.T for own in values])

@@ -1,10 +1,11 @@
 """Exact values and derivatives of a finite Markov chain's measures."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError, UnstableError
@@ -12,12 +13,11 @@ from jaxsens.exact import solvers
 from jaxsens.exact.states import CUT, Space, explore
 from jaxsens.exact.terms import Terms
 from jaxsens.horizons import Horizon, SteadyState, Time, Until
-from jaxsens.measures import Final, Tail
 from jaxsens.models.contract import Setting
 from jaxsens.models.ctmc import CTMC
 from jaxsens.models.outputs import TIME
 from jaxsens.results import Result
-from jaxsens.stats.ratios import ratio_derivatives
+from jaxsens.stats.calculus import ratio_derivatives
 from jaxsens.study import Study
 
 MAX_STATES = 2_000_000
@@ -29,12 +29,12 @@ class Occupation(NamedTuple):
 
     final: np.ndarray  # the law at the end
     measured: np.ndarray  # the expected time in each state
-    warmup: Any = 0.0  # the same, before measuring starts
+    warmup: np.ndarray | float = 0.0  # the same, before measuring starts
 
 
 def chain(
     study: Study,
-    params: Any,
+    params: PyTree,
     *,
     measures: str | Iterable[str] | None = None,
     wrt: str | Iterable[str] | None = None,
@@ -44,15 +44,31 @@ def chain(
 ) -> Result:
     """What `estimate` would converge to, for a study of a `CTMC` with finitely many states.
 
-    `truncate={"n": 200}` cuts an infinite chain off by dropping the jumps that would take `n` above 200; a pair gives
-    a lowest value too. The result's notes give the mass at the cut, and a cut that matters is refused.
+    Args:
+        study: The model, its horizon and its measures.
+        params: The parameter values: any pytree of numbers and arrays.
+        measures: The names of the measures to report; all by default.
+        wrt: The parameters to differentiate in; all by default.
+        order: The highest order of derivative.
+        truncate: `{"n": 200}` cuts an infinite chain off by dropping the jumps that would take `n` above 200; a pair
+            gives a lowest value too. The notes give the mass at the cut, and a cut that matters is refused.
+        max_states: The most states to explore before refusing.
+
+    Returns:
+        A `Result` whose standard errors are zero.
+
+    Example:
+        >>> import jaxsens as js
+        >>> study = js.Study(lambda p: js.mm1k(p["lam"], 1.0, capacity=1), js.SteadyState(), {"n": js.Mean("n")})
+        >>> round(js.exact.chain(study, {"lam": 1.0})["n"].grad["lam"].estimate, 6)
+        0.25
     """
     if not isinstance(study, Study):
         raise InputError(f"exact.chain needs a Study, not {type(study).__name__}.")
     chosen = {name: study.measures[name] for name in study.select(measures)}
     terms, max_states = Terms(params, wrt, order), whole_number("max_states", max_states, 1, MAX_STATES)
     for name, measure in chosen.items():
-        if isinstance(measure, Tail):
+        if not measure.is_one_mean:
             raise InputError(f"measure {name!r}: exact.chain has no quantiles or CVaR; choose others with measures.")
     with jax.enable_x64():
         model = study.model(terms.params())
@@ -60,7 +76,8 @@ def chain(
             raise InputError(f"exact.chain needs a CTMC, not {type(model).__name__}; see the formulas for queues.")
         model.prepare(Setting(study.horizon))
         timed = not isinstance(study.horizon, SteadyState) and TIME not in model.initial
-        of_state = {name: measure for name, measure in chosen.items() if not (timed and measure == Final(TIME))}
+        clocks = {name for name, measure in chosen.items() if timed and measure.is_final and measure.output == TIME}
+        of_state = {name: measure for name, measure in chosen.items() if name not in clocks}
         space = explore(study, model, of_state, terms, truncate, max_states)
     occupation = _occupy(study.horizon, space, terms)
     duration = occupation.measured.sum(1)

@@ -14,7 +14,7 @@ from jaxsens.exact.terms import Terms
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.dependence import Dependence, propagate, union
 from jaxsens.jaxprs.program import Program
-from jaxsens.measures import Measure
+from jaxsens.measures.measure import Measure
 from jaxsens.models.ctmc import CTMC
 from jaxsens.models.outputs import Outputs
 from jaxsens.study import Study
@@ -125,16 +125,16 @@ def _refuse_jumps(study: Study, row: Callable[..., jax.Array], terms: Terms, sta
         params = terms.layout.tree.unflatten(leaves)
         return row(params, state), _structure(study.model(params))
 
-    sources = [Dependence(moves=1 << leaf) for leaf in range(len(terms.leaves))]
+    sources = [Dependence(moves=frozenset([leaf])) for leaf in range(len(terms.leaves))]
     numbers, *structure = propagate(Program.trace(parts, terms.leaves, start), [*sources, Dependence()])
-    bits = [1 << terms.layout.owners[i] for i in terms.wrt]
-    for name, bit in zip(terms.names, bits, strict=True):
-        if (union(structure).any | numbers.breaks) & bit:
+    owners = [terms.layout.owners[i] for i in terms.wrt]
+    for name, leaf in zip(terms.names, owners, strict=True):
+        if leaf in union(structure).any | numbers.breaks:
             raise MethodError(
                 f"there is no exact derivative in {name!r}: it moves the chain's states, or enters through a "
                 "comparison or rounding. Leave it out with wrt."
             )
-    return [position for position, bit in enumerate(bits) if numbers.kinks & bit]
+    return [position for position, leaf in enumerate(owners) if leaf in numbers.kinks]
 
 
 def _refuse_kink(tabulate: Callable[[np.ndarray], np.ndarray], terms: Terms, position: int) -> None:

@@ -1,13 +1,14 @@
 """Find the comparisons inside a function, and what its result would be if each came out the other way."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jaxsens.jaxprs.dependence import ORDER_COMPARISONS
 from jaxsens.jaxprs.marks import CONTINUOUS, continuous
+from jaxsens.jaxprs.operations import ORDER_COMPARISONS
 from jaxsens.jaxprs.program import Op, Program
 
 MAX_COMPARISONS = 32
@@ -15,22 +16,24 @@ MAX_COMPARISONS = 32
 
 class Crossing(NamedTuple):
     gap: jax.Array  # left side minus right side
-    jump: jax.Array  # the rise in the result as the gap passes upwards through zero
+    jumps: list[jax.Array]  # the rise in each result as the gap passes upwards through zero
 
 
-def crossings(function: Callable[[Any], jax.Array], random: Any) -> tuple[jax.Array, list[Crossing]]:
-    """The value of `function(random)`, and a crossing for each comparison of two real scalars in it.
+def crossings(
+    function: Callable[[PyTree], Sequence[jax.Array]], random: PyTree
+) -> tuple[list[jax.Array], list[Crossing]]:
+    """The values of `function(random)`, and a crossing for each comparison of two real scalars in it.
 
-    In the returned value those comparisons are marked continuous: the caller answers for their jumps.
+    In the returned values those comparisons are marked continuous: the caller answers for their jumps.
     """
     program = Program.trace(function, random)
     found = [op for op in program.ops if _compares_reals(op, program)]
     order = {op.outputs: index for index, op in enumerate(found[:MAX_COMPARISONS])}
     varies = [[not program.sources([i]).isdisjoint(program.inputs) for i in op.inputs] for op in found]
     gaps: list[jax.Array] = []
-    sides: list[Sequence[Any]] = []
+    sides: list[Sequence[jax.Array]] = []
 
-    def record(op: Op, operands: Sequence[Any]) -> list[Any]:
+    def record(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
         if op.outputs not in order:
             with jax.named_scope(op.scope):
                 return op.apply(operands)
@@ -41,8 +44,8 @@ def crossings(function: Callable[[Any], jax.Array], random: Any) -> tuple[jax.Ar
 
     value = program.run(random, record)
 
-    def forced(index: int, above: bool) -> jax.Array:
-        def force(op: Op, operands: Sequence[Any]) -> list[Any]:
+    def forced(index: int, above: bool) -> list[jax.Array]:
+        def force(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
             if op.outputs not in order:
                 return op.apply(operands)
             if sum(varies[index]) == 1:  # other levels see the quantity at this one, not elsewhere in its window
@@ -54,14 +57,17 @@ def crossings(function: Callable[[Any], jax.Array], random: Any) -> tuple[jax.Ar
             gap, positive = gaps[order[op.outputs]], above == (op.name in ("gt", "ge"))
             return [jnp.where(gap == gaps[index], positive, jnp.where(gap == -gaps[index], not positive, result))]
 
-        return jnp.asarray(program.run(random, force), float)
+        return [jnp.asarray(x, float) for x in program.run(random, force)]
 
-    def copies(index: int) -> Any:
+    def copies(index: int) -> jax.Array | int:
         return 1 + sum(1 * (abs(gap) == abs(gaps[index])) for other, gap in enumerate(gaps) if other != index)
 
     with continuous():
-        jumps = [(forced(index, True) - forced(index, False)) / copies(index) for index in range(len(gaps))]
-    return value, [Crossing(gap, jump) for gap, jump in zip(gaps, jumps, strict=True)]
+        jumps = [
+            [(up - down) / copies(index) for up, down in zip(forced(index, True), forced(index, False), strict=True)]
+            for index in range(len(gaps))
+        ]
+    return list(value), [Crossing(gap, jump) for gap, jump in zip(gaps, jumps, strict=True)]
 
 
 def _compares_reals(op: Op, program: Program) -> bool:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Real
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.versions import COMPOSITE, trace_plainly
 
@@ -40,7 +41,7 @@ class Digest:
             elif op.name != "custom_vmap_call":  # its rule must give what its body does
                 self._add_parameters(op)
 
-    def _add_numbers(self, value: jax.Array | np.ndarray) -> None:
+    def _add_numbers(self, value: Real) -> None:
         if isinstance(value, jax.core.Tracer | jax.Ref):
             self.complete = False
             return

@@ -1,7 +1,6 @@
 """Marks that code leaves in a trace, for automatic differentiation and for the analysis of jumps."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,27 @@ CONTINUOUS = "jaxsens_continuous"
 REORDERING = "jaxsens_reordering"
 
 
-def continuous() -> AbstractContextManager[Any]:
+def continuous() -> AbstractContextManager[None]:
     """Declare that the block's results move continuously with its inputs, whatever comparisons it makes.
 
-    Use it as `with js.continuous(): excess = jnp.where(x > k, x - k, 0.0)`.
+    Returns:
+        A context manager, for use in a model's step or a measure.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> def excess(outputs, params):
+        ...     with js.continuous():
+        ...         return jnp.where(outputs["wait"] > 1, outputs["wait"] - 1, 0.0)
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.Steps(10), {"excess": js.Mean(excess)})
+        >>> js.estimate(study, {"lam": 0.5}, samples=1000).rows[1].method
+        'ipa'
     """
     return jax.named_scope(CONTINUOUS)
 
 
-def reordering() -> AbstractContextManager[Any]:
+def reordering() -> AbstractContextManager[None]:
     """Declare that the block's comparisons only choose the order of events that commute.
 
     Averages over time then stay continuous (Glasserman, 1991), though the state at an instant does not.

@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Real
 
 
 def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+Traced = Jaxpr | ClosedJaxpr
 JIT = names("jit")
 # Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
 CALLS = JIT | names("closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call remat2 checkpoint")
@@ -22,7 +26,7 @@ _ELEMENTWISE = names("""
 
 
 class Op(NamedTuple):
-    equation: Any
+    equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     scope: str  # the named scopes around it
@@ -45,25 +49,28 @@ class Op(NamedTuple):
         """The computations inside a loop, a branch or a call."""
         return [Program(jaxpr) for jaxpr in _jaxprs(self.equation)]
 
-    def apply(self, values: Sequence[Any]) -> list[Any]:
+    def apply(self, values: Sequence[Real]) -> list[jax.Array]:
         primitive = self.equation.primitive
         with self.equation.ctx.manager:
             result = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
         return list(result) if primitive.multiple_results else [result]
 
 
-def _jaxprs(equation: Any) -> list[Any]:
+def _jaxprs(equation: JaxprEqn) -> list[Traced]:
     found = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
     return [item for item in found if hasattr(item, "eqns")]
+
+
+Apply = Callable[[Op, Sequence[Any]], list[Any]]  # the values may be an interpreter's own
 
 
 class Program:
     """The calls named by `inline` are inlined, unused operations are left out, and variables are numbered."""
 
-    def __init__(self, jaxpr: Any, out_tree: Any = None, inline: frozenset[str] = JIT) -> None:
+    def __init__(self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT) -> None:
         self.out_tree, self._inlined = out_tree, inline
         self.avals: list[Any] = []
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Real] = {}
         self.ops: list[Op] = []
         self.inputs = [self._variable(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
         self.outputs = self._inline(jaxpr, self.inputs, "", self.ops)
@@ -74,9 +81,14 @@ class Program:
         self.ops = [op for op in self.ops if op.has_effects or needed.intersection(op.outputs)]
 
     @classmethod
-    def trace(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
+    def trace(cls, function: Callable[..., PyTree], *arguments: PyTree) -> "Program":
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return cls(jaxpr, jax.tree.structure(shapes))
+
+    @functools.cached_property
+    def makers(self) -> dict[int, Op]:
+        """The operation behind each variable, as first traced."""
+        return {output: op for op in self.ops for output in op.outputs}
 
     def sources(self, variables: Iterable[int]) -> set[int]:
         """The given variables and all that they are computed from."""
@@ -86,17 +98,17 @@ class Program:
                 found.update(op.inputs)
         return found
 
-    def run(self, arguments: Any, apply: Callable[[Op, Sequence[Any]], list[Any]] = Op.apply) -> Any:
+    def run(self, arguments: PyTree, apply: Apply = Op.apply) -> PyTree:
         return self.out_tree.unflatten(self.evaluate(jax.tree.leaves(arguments), apply))
 
-    def evaluate(self, operands: Sequence[Any], apply: Callable[[Op, Sequence[Any]], list[Any]]) -> list[Any]:
+    def evaluate(self, operands: Sequence[Any], apply: Apply) -> list[Any]:
         return _evaluate(self.ops, self.constants, self.inputs, self.outputs, operands, apply)
 
-    def output_shapes(self) -> Any:
+    def output_shapes(self) -> PyTree:
         avals = [self.avals[i] for i in self.outputs]
         return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])
 
-    def replace(self, op: Op, function: Callable[..., Any], operands: Sequence[int]) -> None:
+    def replace(self, op: Op, function: Callable[..., PyTree], operands: Sequence[int]) -> None:
         """Compute the operation's results by this function of these variables instead."""
         shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in operands]
         found: list[Op] = []
@@ -107,7 +119,7 @@ class Program:
         ]
         self._prune()
 
-    def hoist(self) -> Callable[..., Any]:
+    def hoist(self) -> Callable[..., PyTree]:
         """Compute now whatever does not depend on the arguments, and return the rest as a function.
 
         XLA leaves such work inside a loop: a Cholesky factor or a gamma table would be rebuilt at every step.
@@ -122,7 +134,7 @@ class Program:
         rest = functools.partial(_evaluate, later, known, self.inputs, self.outputs)
         return lambda *given: self.out_tree.unflatten(rest(jax.tree.leaves(given)))
 
-    def split_off(self, early: Sequence[int]) -> Callable[..., list[Any]]:
+    def split_off(self, early: Sequence[int]) -> Callable[..., list[jax.Array]]:
         """Take out what follows from the `early` inputs and plain numbers alone, and return it as a function of those.
 
         Those inputs must be neighbours. Its results become inputs in their place.
@@ -149,21 +161,21 @@ class Program:
             if op.name == "custom_vmap_call" and any(fixed) and not all(fixed):
                 self.replace(op, functools.partial(_once_of_many, op, fixed), op.inputs)
 
-    def _variable(self, aval: Any) -> int:
+    def _variable(self, aval: object) -> int:
         self.avals.append(aval)
         return len(self.avals) - 1
 
-    def _constant(self, aval: Any, value: Any) -> int:
+    def _constant(self, aval: object, value: Real) -> int:
         self.constants[number := self._variable(aval)] = value
         return number
 
-    def _inline(self, closed: Any, inputs: Sequence[int], scope: str, ops: list[Op]) -> list[int]:
+    def _inline(self, closed: Traced, inputs: Sequence[int], scope: str, ops: list[Op]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             numbers[var] = self._constant(var.aval, value)
 
-        def number(atom: Any) -> int:
+        def number(atom: Var | Literal) -> int:
             return self._constant(atom.aval, atom.val) if isinstance(atom, Literal) else numbers[atom]
 
         for equation in jaxpr.eqns:
@@ -181,11 +193,11 @@ class Program:
 
 def _evaluate(
     ops: Sequence[Op],
-    known: dict[int, Any],
+    known: dict[int, Real],
     inputs: Sequence[int],
     outputs: Sequence[int],
     operands: Sequence[Any],
-    apply: Callable[[Op, Sequence[Any]], list[Any]] = Op.apply,
+    apply: Apply = Op.apply,
 ) -> list[Any]:
     values = known | dict(zip(inputs, operands, strict=True))
     for op in ops:

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from jaxsens.jaxprs.program import CALLS, Op, Program
+from jaxsens.jaxprs.program import CALLS, Op, Program, Traced
 from jaxsens.jaxprs.versions import scan_parts
 
 _LANE = 1  # a set of sources is held as bits: this one for the lane's own number, and the next for each input
@@ -13,10 +13,10 @@ _ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})
 
 class Variance:
     def __init__(self) -> None:
-        self._programs: dict[int, tuple[object, Program]] = {}
+        self._programs: dict[int, tuple[Traced, Program]] = {}
         self._summaries: dict[Program, list[int]] = {}
 
-    def program(self, jaxpr: object) -> Program:
+    def program(self, jaxpr: Traced) -> Program:
         if id(jaxpr) not in self._programs:
             self._programs[id(jaxpr)] = jaxpr, Program(jaxpr, inline=CALLS)
         return self._programs[id(jaxpr)][1]
@@ -56,7 +56,7 @@ class Variance:
                 return found
             operands = operands[:first] + found[:count] + operands[first + count :]
 
-    def _through(self, jaxpr: object, operands: list[int]) -> list[int]:
+    def _through(self, jaxpr: Traced, operands: list[int]) -> list[int]:
         program = self.program(jaxpr)
         if program not in self._summaries:
             known = {variable: 2 << place for place, variable in enumerate(program.inputs)}

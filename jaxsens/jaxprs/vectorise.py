@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.jaxprs.fusion import worth_storing
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.program import Op, Program, Traced
 from jaxsens.jaxprs.variance import Variance
 from jaxsens.jaxprs.versions import scan_parts
 
 Arrays = Sequence[jax.Array]
 
 
-def vectorise(jaxpr: object, arguments: Arrays, axis: str, width: int, barriers: bool) -> Arrays:
+def vectorise(jaxpr: Traced, arguments: Arrays, axis: str, width: int, barriers: bool) -> Arrays:
     """Run a jaxpr that has this named axis. Its arguments and results are the same all along it."""
     return _Vectoriser(axis, width, barriers).run(jaxpr, arguments)
 
@@ -28,7 +28,7 @@ class _Vectoriser:
     def __init__(self, axis: str, width: int, barriers: bool) -> None:
         self.axis, self.width, self.barriers, self.variance = axis, width, barriers, Variance()
 
-    def run(self, jaxpr: object, operands: Arrays) -> list[jax.Array]:
+    def run(self, jaxpr: Traced, operands: Arrays) -> list[jax.Array]:
         program = self.variance.program(jaxpr)
         stored = worth_storing(program) if self.barriers else set()
 

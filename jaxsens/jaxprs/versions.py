@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from jaxsens.jaxprs.program import Op
+from jaxsens.jaxprs.program import Op, Traced
 
 COMPOSITE = "call_hi_primitive"  # newer versions trace some functions, such as `searchsorted`, as one such operation
 
 
 def trace_plainly(
     function: Callable[..., object], *arguments: object, axes: Sequence[tuple[str, int]] = ()
-) -> tuple[object, jax.tree_util.PyTreeDef]:
+) -> tuple[Traced, jax.tree_util.PyTreeDef]:
     """The function's jaxpr with these named axes and no composite operation, and the structure of its results."""
     found = []
 

@@ -4,22 +4,19 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxsens.errors import JaxsensError
-from jaxsens.estimators.choice import Vetoed
-from jaxsens.estimators.differences import Central, likely_bias
-from jaxsens.estimators.kernel import FEW_POINTS
+from jaxsens.estimators.method import Method, Vetoed
+from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.focusing import pooled
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
-from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths, missed_branches, window_bias
+from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
 from jaxsens.stats import histogram
-from jaxsens.stats.groups import Summary
+from jaxsens.stats.windows import FEW_POINTS
 
-FEW_SAMPLES = 30
 _NAMED = 12
 
 
@@ -33,7 +30,7 @@ def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
 
 def cautions(goal: Goal, session: Session) -> Iterator[str]:
     run, options = goal.run, session.options
-    summary = run.summary()
+    summary = run.sample.summary
 
     def about(rows: np.ndarray, text: str) -> Iterator[str]:
         return listed(goal.labels, rows & goal.owned, text)
@@ -70,53 +67,31 @@ def cautions(goal: Goal, session: Session) -> Iterator[str]:
         "narrow. Take more samples; if this persists, the variance may be infinite.",
     )
     yield from about(
-        window_bias(run) > summary.stderr / 2,
+        run.sample.forgotten > summary.stderr / 2,
         "the run is too short for its own correlation: doubling the window of scores still moves the estimate, so it "
         "may be biased by more than its interval shows.",
     )
-    yield from about(
-        missed_branches(run),
-        "the score does not average zero, so the likelihood ratio is wrong here: an outcome that the parameter governs "
-        "is too rare to have happened (use method wd, or far more samples), or your own law's support moves with it "
-        "(declare its bounds).",
-    )
-    if isinstance(run.estimator.derivatives, Central) and run.estimator.wrt:
-        yield from about(
-            _bends_too_much(run, run.estimator.derivatives) | _changes_with_step(run, session),
-            "the measure curves enough to bias this difference beyond its interval; use a smaller step.",
-        )
+    for text, flagged in run.estimator.method.cautions(run.sample, functools.partial(_rerun, run)):
+        yield from [text] if flagged is None else about(flagged, text)
     yield from _unobserved(run)
     yield from _window_cautions(goal)
 
 
-def _bends_too_much(run: Run, central: Central) -> np.ndarray:
-    def rows(combine: Any) -> Summary:
-        means = functools.partial(run.estimator.means, extra=run.extra, combine=combine)
-        return run.errors_of(lambda totals: np.array([term[:, 0] for own in means(totals["main"]) for term in own]))
-
-    bends, slopes = rows(central.bends), rows(central.ratios)
-    bias = likely_bias(slopes.estimate, np.maximum(abs(bends.estimate) - 3 * bends.stderr, 0))
-    return (bias > slopes.stderr / 2) & (bias > 1e-6 * abs(slopes.estimate))
-
-
-def _changes_with_step(run: Run, session: Session) -> np.ndarray:
-    """Whether a smaller run at twice the step disagrees. At an inflection, nothing else shows the bias."""
-    summary, agreed = run.summary(), np.zeros(len(run.estimator.rows), bool)
-    if session.interrupted or run.samples < 4 * FEW_SAMPLES:
-        return agreed
-    wider = Run(replace(run.estimator, stretch=2.0), session, *run.launcher.vectors)
+def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:
+    if run.session.interrupted:
+        return None
+    other = Run(replace(run.estimator, method=variant), run.session, *run.launcher.vectors)
     try:
-        wider.plan(run.samples // 4)
-        wider.work(lambda: session.out_of_time and wider.samples >= FEW_SAMPLES)
-    except (JaxsensError, Vetoed):  # the model does not run that far out
-        return agreed
-    error = 4 * np.hypot(summary.stderr, wider.summary().stderr) + 3e-5 * abs(summary.estimate)
-    return abs(wider.summary().estimate - summary.estimate) > error
+        other.plan(samples)
+        other.work(lambda: run.session.out_of_time and other.samples >= FEW_SAMPLES)
+    except (JaxsensError, Vetoed):
+        return None
+    return other.sample
 
 
 def _unobserved(run: Run) -> Iterator[str]:
     estimator = run.estimator
-    for name, share in zip(estimator.subject.measures, estimator.observed_shares(run.tally), strict=True):
+    for name, share in zip(estimator.subject.measures, estimator.observed_shares(run.sample.tally), strict=True):
         if estimator.subject.study.measures[name].is_final and share < 1 - 1e-9:
             yield (
                 f"{name}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is for the "
@@ -128,13 +103,12 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
     run = goal.run
     if run.state.probed is None:
         return
-    estimator, (samples, pool) = run.estimator, pooled(run.state)
-    for name, level, windows, own in zip(
-        estimator.subject.measures, estimator.levels, run.state.focus, pool, strict=True
-    ):
+    estimator, (samples, pool) = run.estimator, pooled(run.state.probed, run.state.tally)
+    for (name, measure), windows, own in zip(estimator.measures.items(), run.sample.focus, pool, strict=True):
+        level = measure.quantile
         for window, seen in zip(windows, own, strict=True):
-            count = min(seen.count * run.samples / samples, estimator.history)
-            below = histogram.shares(seen)[0] if level is None else level
+            count = min(float(seen.count * run.samples / samples), estimator.history)
+            below = float(histogram.shares(seen)[0]) if level is None else level
             tail, inside = min(below, 1 - below), histogram.share_within(seen, window.centre, window.width)
             points = count * (min(inside, tail) if estimator.wrt else tail)
             if points < FEW_POINTS / (1 if estimator.wrt else 2) and not window.atom:
@@ -143,7 +117,7 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
                     f"{name}: too few points near the level (about {points:.0f}) to trust "
                     f"{'its derivatives' if level is None else 'the interval'}; it needs {more}."
                 )
-            elif getattr(estimator.method, "bandwidth", None) and inside > 8 * (count * tail) ** 0.8 / count:
+            elif estimator.method.window_width and inside > 8 * (count * tail) ** 0.8 / count:
                 yield f"{name}: the bandwidth takes in {inside:.0%} of the paths, which may bias the derivatives."
             if estimator.wrt and math.isfinite(estimator.history):
                 yield f"{rests_on(name, estimator.history, tail)} Its derivatives are smoothed over their neighbours."

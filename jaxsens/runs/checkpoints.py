@@ -16,19 +16,23 @@ import numpy as np
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.walker import MAIN
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Veto, values_only
-from jaxsens.estimators.kernel import Window
 from jaxsens.files import write_atomically
 from jaxsens.horizons import SteadyState
-from jaxsens.runs.launcher import PILOT, Launcher, NeedsRoom, Regime, Task
-from jaxsens.runs.run import State
+from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.rounds import PILOT
+from jaxsens.runs.run import RunState
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats.histogram import Histogram
+from jaxsens.stats.windows import Window
 
 FORMAT_VERSION = 1
 _EVERY = 1.0  # seconds
-_RECORDS: dict[str, Any] = {cls.__name__: cls for cls in (State, Task, Tally, Histogram, Window, Veto)}
+_RECORDS = {"State": RunState, "Task": Task, "Tally": Tally, "Histogram": Histogram, "Window": Window, "Veto": Veto}
+_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
 class Checkpoint:
@@ -39,7 +43,7 @@ class Checkpoint:
         path: str | os.PathLike[str],
         subject: Subject,
         vector: np.ndarray,
-        question: Mapping[str, Any],
+        question: Mapping[str, object],
         session: Session,
     ) -> None:
         self.path, self._saved = Path(path), time.perf_counter()
@@ -65,7 +69,7 @@ class Checkpoint:
                 f"{self.path} is not a jaxsens checkpoint, and is left as it is; name another file."
             ) from error
 
-    def save(self, content: Any) -> None:
+    def save(self, content: object) -> None:
         arrays: dict[str, Any] = {}
         header = {"version": FORMAT_VERSION, "question": self._question, "study": self._study}
         text = json.dumps(header | {"content": _encode(content, arrays)})
@@ -74,11 +78,11 @@ class Checkpoint:
         write_atomically(self.path, buffer.getvalue())
         self._saved = time.perf_counter()
 
-    def save_now_and_then(self, content: Callable[[], Any]) -> None:
+    def save_now_and_then(self, content: Callable[[], object]) -> None:
         if time.perf_counter() - self._saved >= _EVERY:
             self.save(content())
 
-    def _require_same(self, question: Mapping[str, Any], study: Mapping[str, Any]) -> None:
+    def _require_same(self, question: Mapping[str, object], study: Mapping[str, Any]) -> None:
         differing = [key for key in self._question if question.get(key) != self._question[key]]
         ours, theirs = np.array(self._study["paths"]), np.array(study["paths"])
         # The trace tells studies apart exactly, but only within one release; across releases their paths do.
@@ -96,9 +100,9 @@ def _signature(subject: Subject, vector: np.ndarray, session: Session) -> dict[s
     launcher = Launcher(values_only(subject), session.spawn(Options()), [vector])
     steady = isinstance(subject.study.horizon, SteadyState)
     regime = Regime(Batches(), 1, 1, 32, length=64) if steady else Regime(Gate(), 1, 4096, 32)
-    kernel, inputs = launcher.kernel(regime), launcher.inputs(regime, Task(PILOT, 32))
+    simulator, inputs = launcher.simulator(regime), launcher.inputs(regime, Task(PILOT, 32))
     try:
-        paths = launcher.trial(kernel, inputs, 32).sums["main"].sum(0).ravel().tolist()
+        paths = launcher.trial(simulator, inputs, 32).sums[MAIN].sum(0).ravel().tolist()
     except NeedsRoom:
         paths = []
     return {"paths": paths, "trace": launcher.estimator.blueprint.digest, "release": _release()}
@@ -112,10 +116,10 @@ def _release() -> str:
     return digest.hexdigest()
 
 
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
-    if type(value).__name__ in _RECORDS:
+def _encode(value: object, arrays: dict[str, Any]) -> object:
+    if type(value) in _NAMES:
         fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        return {"record": type(value).__name__, "fields": {key: _encode(item, arrays) for key, item in fields.items()}}
+        return {"record": _NAMES[type(value)], "fields": {key: _encode(item, arrays) for key, item in fields.items()}}
     if isinstance(value, Mapping):
         return {"mapping": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -126,7 +130,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(value: Any, archive: Any) -> Any:
+def _decode(value: object, archive: Mapping[str, np.ndarray]) -> Any:
     match value:
         case {"record": name, "fields": fields}:
             return _RECORDS[name](**{key: _decode(item, archive) for key, item in fields.items()})

@@ -1,106 +1,77 @@
-"""Placing the kernel's windows and the quantiles' centres from pilots, and narrowing them as a run grows."""
+"""Placing the windows on comparisons and quantiles from a pilot, and narrowing them as a run grows."""
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
+from jaxsens.arrays import Array, namespace
 from jaxsens.engine.gates import Batches
 from jaxsens.engine.simulator import Tally
-from jaxsens.estimators.kernel import aim, recentre
-from jaxsens.runs.launcher import PILOT, Launcher, Regime, Task
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.rounds import WINDOW_LANES
 from jaxsens.stats import histogram
+from jaxsens.stats.histogram import Histograms
+from jaxsens.stats.windows import Focus, aim, recentre
 
 _PROBE_POINTS = 200  # wanted on the thinner side of a level
 _PROBE_SECONDS = 0.5
 _MOST_PASSES = 8
+Probed = tuple[Array, Histograms]  # some samples' number, and their histograms
 
 
-def first_focus(launcher: Launcher, regime: Regime, tasks: Callable[[int, int], Iterable[Task]]) -> tuple[Any, Any]:
-    """The first windows, and (the pilot's samples, its histograms)."""
+def first_focus(
+    launcher: Launcher, regime: Regime, tasks: Callable[[int, int], Iterable[Task]]
+) -> tuple[Focus, Probed | None]:
     estimator = launcher.estimator
-    focus = estimator.blank_focus()
+    focus, quantiles = estimator.blank_focus(), [measure.quantile for measure in estimator.measures.values()]
     if not any(focus):
         return focus, None
-    seconds = (regime.sample_steps + 2) * estimator.seconds_per_step(regime.gate)
+    seconds = regime.sample_seconds(estimator)
     fewest = 32 if 32 * seconds < _PROBE_SECONDS else 8
     samples = fewest if isinstance(regime.gate, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
 
     def probe() -> Tally:
-        tally = functools.reduce(Tally.merge, launcher.tallies(regime, tasks(2 * PILOT, samples), focus))
-        estimator.inspect(tally, launcher.veto)
+        tally = functools.reduce(Tally.merge, launcher.tallies(regime, tasks(WINDOW_LANES, samples), focus))
+        estimator.inspect(tally, estimator.blank_focus())
         return tally
 
     tally = probe()
-    while _thinnest(tally, estimator.levels) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS:
+    while _thinnest(tally, quantiles) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS:
         samples *= 8
         tally = probe()
     # Each pass over the same paths moves the origin ten times nearer to a quantile; an atom must be hit exactly.
-    for done in range(_MOST_PASSES if any(level is not None for level in estimator.levels) else 0):
+    for done in range(_MOST_PASSES if any(quantiles) else 0):
         aimed = aim_all(estimator, focus, tally.histograms, 1.0)
-        tails = [(a[0], h[0]) for a, h, level in zip(aimed, tally.histograms, estimator.levels, strict=True) if level]
+        tails = [(a[0], h[0]) for a, h, level in zip(aimed, tally.histograms, quantiles, strict=True) if level]
         if done >= 2 and all(histogram.share_within(seen, window.centre, 0) < 0.002 for window, seen in tails):
             break
-        focus = [
-            own if level is None else [recentre(new[0])]
-            for own, new, level in zip(focus, aimed, estimator.levels, strict=True)
-        ]
+        focus = [[recentre(new[0])] if level else own for own, new, level in zip(focus, aimed, quantiles, strict=True)]
         tally = probe()
     return focus, (tally.samples, tally.histograms)
 
 
-def refocus(launcher: Launcher, state: Any, samples: int) -> Any:
-    """The windows for a run that will have so many samples."""
-    if state.probed is None:
-        return state.focus
-    seen, histograms = pooled(state)
-    focus = aim_all(launcher.estimator, state.focus, histograms, samples / seen)
-    for name, level, windows in zip(launcher.estimator.subject.measures, launcher.estimator.levels, focus, strict=True):
-        if not any(window.atom for window in windows):
-            continue
-        if level is None:
-            reason = (
-                "the quantity has an atom at the level (many paths give exactly that value), so it has no density there"
-            )
-            raise launcher.veto(("kernel", "spa"), reason, [name])
-        if launcher.estimator.method.name == "fd" and launcher.estimator.wrt:
-            raise launcher.veto(("fd",), "the quantile lies in an atom (many paths give exactly that value)", [name])
-    return focus
+def pooled(probed: Probed, tally: Tally | None) -> Probed:
+    """The pilot and the run together."""
+    return probed if tally is None else (probed[0] + tally.samples, histogram.merge_all(probed[1], tally.histograms))
 
 
-def pooled(state: Any) -> tuple[int, Any]:
-    """The samples and histograms of the pilot and the run together."""
-    samples, histograms = state.probed
-    if state.tally is None:
-        return samples, histograms
-    pairs = zip(histograms, state.tally.histograms, strict=True)
-    return samples + state.tally.samples, [list(map(histogram.merge, *pair)) for pair in pairs]
-
-
-def aim_all(estimator: Any, focus: Any, histograms: Any, growth: Any, reach: bool = False) -> Any:
+def aim_all(estimator: Estimator, focus: Focus, histograms: Histograms, growth: float, reach: bool = False) -> Focus:
     """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
-    bandwidth = getattr(estimator.method, "bandwidth", None)
-    return [
-        [
-            aim(
-                window,
-                seen,
-                level,
-                histogram.namespace(seen.mass).clip(seen.count * growth, 1, estimator.history),
-                bandwidth,
-                reach,
-            )
-            for window, seen in zip(windows, own, strict=True)
-        ]
-        for windows, own, level in zip(focus, histograms, estimator.levels, strict=True)
-    ]
+    width, aimed = estimator.method.window_width, []
+    for measure, windows, own in zip(estimator.measures.values(), focus, histograms, strict=True):
+        counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]
+        each = zip(windows, own, counts, strict=True)
+        aimed.append([aim(window, seen, measure.quantile, count, width, reach) for window, seen, count in each])
+    return aimed
 
 
-def _thinnest(tally: Tally, levels: Any) -> float:
+def _thinnest(tally: Tally, quantiles: Iterable[float | None]) -> float:
     points = [np.inf]
-    for own, level in zip(tally.histograms, levels, strict=True):
+    for own, level in zip(tally.histograms, quantiles, strict=True):
         for seen in own:
-            share = histogram.shares(seen)[0] if level is None else level
-            points.append(seen.count * min(share, 1 - share))
+            share = float(histogram.shares(seen)[0]) if level is None else level
+            points.append(float(seen.count) * min(share, 1 - share))
     return min(points)

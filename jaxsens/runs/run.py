@@ -1,51 +1,49 @@
-"""One estimator's samples: drawn round by round into a tally, and summarised with errors."""
+"""One estimator's samples, drawn round by round into a tally."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxsens.engine.gates import Batches, Cycles
 from jaxsens.engine.simulator import Tally
-from jaxsens.engine.uniforms import QMC_DIMENSIONS, SHIFTS
-from jaxsens.errors import InputError, SimulationError
-from jaxsens.estimators.controls import regress
+from jaxsens.engine.uniforms import QMC_DIMENSIONS
+from jaxsens.engine.walker import SHORT
+from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.runs.focusing import first_focus, refocus
-from jaxsens.runs.launcher import FOREVER, PAGE, Launcher, NeedsRoom, Regime, Task
-from jaxsens.runs.regimes import find_regime, first_regime, widen
+from jaxsens.estimators.sample import Sample
+from jaxsens.runs import rounds, tasks
+from jaxsens.runs.focusing import Probed, aim_all, first_focus, pooled
+from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.pilots import find_regime, first_regime
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.session import Session
-from jaxsens.stats.groups import GROUPS, Summary, fold, jackknife
+from jaxsens.stats.windows import Focus
 
-_STEADY_LANES = 2048
-_TASK_SECONDS = (0.02, 0.5)
-_ROUND_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
-_FIRST_SECONDS = 0.5
-_MISCOUNTED = 20  # times slower than its count
-_FEWEST_LANES = 16  # in a round; a task has at least half as many
+_Found = TypeVar("_Found")
 
 
 @dataclass
-class State:
+class RunState:
     """All that a run needs to go on after a restart."""
 
     room: int = 1
-    stretch: int = 1  # of the window of scores
+    stretch: int = 1  # of the trailing window of weights
     next_lane: int = 0
     pending: list[Task] = field(default_factory=list)
     tally: Tally | None = None
-    focus: Any = None
-    probed: Any = None  # the pilots' histograms
+    focus: Focus | None = None
+    probed: Probed | None = None  # by the pilot that placed the windows
 
 
 class Run:
     def __init__(self, estimator: Estimator, session: Session, *vectors: np.ndarray) -> None:
-        self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, State()
+        self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState()
         self.seconds = 0.0  # spent on samples that count
         self._regime: Regime | None = None
-        self._summary: tuple[Any, Summary] | None = None
+        self._sample: Sample | None = None
 
     @property
     def estimator(self) -> Estimator:
@@ -54,45 +52,84 @@ class Run:
     @property
     def regime(self) -> Regime:
         if self._regime is None:
-            self._regime = self.with_room(self._find_regime)
-        return widen(self._regime, self.state.stretch) if self.state.stretch > 1 else self._regime
-
-    @property
-    def tally(self) -> Tally:
-        assert self.state.tally is not None
-        return self.state.tally
+            self._regime = self._with_room(self._find_regime)
+        return self._regime.widened(self.state.stretch) if self.state.stretch > 1 else self._regime
 
     @property
     def samples(self) -> int:
-        return 0 if self.state.tally is None else int(self.tally.samples) // len(self.launcher.vectors)
+        return 0 if self.state.tally is None else int(self.state.tally.samples) // len(self.launcher.vectors)
+
+    @property
+    def sample(self) -> Sample:
+        tally, focus = self.state.tally, self.state.focus
+        assert tally is not None and focus is not None
+        if self._sample is None or self._sample.tally is not tally:
+            arguments, sampling = self.estimator.arguments(self.launcher.vectors[0]), self.session.options.sampling
+            self._sample = Sample(self.estimator, tally, self.samples, focus, arguments, sampling)
+        return self._sample
 
     @property
     def sample_seconds(self) -> float:
-        """The counted cost of a sample; see `Estimator.seconds_per_step`."""
-        steps = self.regime.sample_steps
-        if self.samples >= 32 and not isinstance(self.regime.gate, Cycles):
-            steps = max(self.tally.effort / self.tally.samples, 1)
-        return (steps + 2) * self.estimator.seconds_per_step(self.regime.gate) * len(self.launcher.vectors)
+        """The counted cost of a sample at every point. The run's own paths soon tell it better than the pilot's."""
+        regime, tally = self.regime, self.state.tally
+        if tally is not None and self.samples >= 32 and not isinstance(regime.gate, Cycles):
+            regime = regime._replace(sample_steps=max(float(tally.effort / tally.samples), 1))
+        return regime.sample_seconds(self.estimator) * len(self.launcher.vectors)
 
     @property
     def first_samples(self) -> int:
-        """A round that keeps two cores busy."""
-        if isinstance(self.regime.gate, Cycles) and self.sample_seconds < 1e-5:
-            return 8 * _STEADY_LANES
-        return int(
-            np.clip(2 ** math.floor(math.log2(_FIRST_SECONDS / self.sample_seconds)), _FEWEST_LANES, _STEADY_LANES)
-        )
+        return rounds.first_samples(self.regime, self.sample_seconds)
 
     def compile(self, wait: bool) -> None:
-        """Start on the kernel that will be needed first, or wait for the run's own."""
+        """Start on the simulator that will be needed first, or wait for the run's own."""
         with self.session.workers.compiling():
             early = None if wait or self._regime else first_regime(self.estimator)
         self.launcher.compile(early or self.regime, wait)
 
-    def restart(self, **state: Any) -> None:
-        self.state, self.seconds = replace(State(self.state.room, self.state.stretch), **state), 0.0
+    def restart(self, next_lane: int = 0, room: int | None = None, stretch: int | None = None) -> None:
+        self.state, self.seconds = RunState(room or self.state.room, stretch or self.state.stretch, next_lane), 0.0
 
-    def with_room(self, action: Callable[[], Any]) -> Any:
+    def plan(self, samples: int) -> None:
+        """Queue the round that brings the run up to about so many samples."""
+        state, options = self.state, self.session.options
+        samples = rounds.samples_after(self.samples, samples, self.sample_seconds, options.sampling)
+        if state.focus is None:
+            state.focus, state.probed = self._with_room(lambda: first_focus(self.launcher, self.regime, self._tasks))
+        if state.probed is not None:
+            seen, histograms = pooled(state.probed, state.tally)
+            growth = max(samples, options.samples or 0) / float(seen)
+            state.focus = aim_all(self.estimator, state.focus, histograms, growth)
+        state.pending = list(self._tasks(state.next_lane, samples - self.samples))
+        state.next_lane = state.pending[-1].first + state.pending[-1].lanes
+
+    def work(self, should_stop: Callable[[], bool]) -> None:
+        """Run the queued tasks, asking after each whether to stop."""
+
+        def drain() -> None:
+            regime, started, focus = self.regime, self.session.seconds, self.state.focus
+            assert focus is not None
+            for tally in self.launcher.tallies(regime, list(self.state.pending), focus):
+                self.estimator.inspect(tally, focus)
+                merged = tally if self.state.tally is None else self.state.tally.merge(tally)
+                self.state = replace(self.state, tally=merged, pending=self.state.pending[1:])  # whole, under Ctrl-C
+                self.seconds, started = self.seconds + self.session.seconds - started, self.session.seconds
+                if should_stop():
+                    break
+
+        self._with_room(drain)
+
+    @property
+    def notes(self) -> Sequence[str]:
+        regime, tally = self.regime, self.sample.tally
+        if isinstance(regime.gate, Cycles):
+            return [f"A sample is a regeneration cycle. Mean steps in one: {tally.steps / tally.samples:.3g}."]
+        if not isinstance(regime.gate, Batches):
+            return []
+        batch = f"a batch of {regime.length:,} steps after {regime.warmup:,} of warm-up"
+        trail = f"; scores trail by {3 * regime.lag:,} to {4 * regime.lag:,} steps" if SHORT in tally.sums else ""
+        return [f"The system seldom regenerates, so a sample is {batch}{trail}."]
+
+    def _with_room(self, action: Callable[[], _Found]) -> _Found:
         """Do it, growing the model's buffers until they suffice. Their size changes no path, so no sample is lost."""
         while True:
             if self.estimator.subject.room != self.state.room:
@@ -103,124 +140,25 @@ class Run:
             except NeedsRoom:
                 self.state.room *= 2
 
-    def plan(self, samples: int) -> None:
-        """Queue the tasks that bring the run up to about so many samples."""
-        state, sampling = self.state, self.session.options.sampling
-        samples = min(samples, self.samples + max(int(_ROUND_SECONDS / self.sample_seconds), _FEWEST_LANES))
-        if sampling == "qmc":  # a lattice is even only at powers of two
-            samples = max(SHIFTS, 2 ** math.ceil(math.log2(samples)))
-        elif sampling == "antithetic":
-            samples = max(self.samples + 2, samples + (samples - self.samples) % 2, 4)
-        if state.focus is None:
-            state.focus, state.probed = self.with_room(lambda: first_focus(self.launcher, self.regime, self._tasks))
-        state.focus = refocus(self.launcher, state, max(samples, self.session.options.samples or 0))
-        state.pending = list(self._tasks(state.next_lane, samples - self.samples))
-        state.next_lane = state.pending[-1].first + state.pending[-1].lanes
-
-    def work(self, should_stop: Callable[[], bool]) -> None:
-        """Run the queued tasks, asking after each whether to stop."""
-
-        def drain() -> None:
-            regime, started = self.regime, self.session.seconds
-            for tally in self.launcher.tallies(regime, list(self.state.pending), self.state.focus):
-                self.estimator.inspect(tally, self.launcher.veto)
-                merged = tally if self.state.tally is None else self.tally.merge(tally)
-                self.state = replace(self.state, tally=merged, pending=self.state.pending[1:])  # whole, under Ctrl-C
-                self.seconds, started = self.seconds + self.session.seconds - started, self.session.seconds
-                if should_stop():
-                    break
-
-        self.with_room(drain)
-
-    def summary(self) -> Summary:
-        if self._summary is None or self._summary[0] is not self.tally:
-            statistic = self.estimator.summariser(self.tally, self.extra, self.state.focus, self.errors_of)
-            summary = self.estimator.adjust(self.errors_of(statistic), self.errors_of)
-            if "controls" in self.tally.sums:
-                summary = regress(summary, self.errors_of(lambda totals: totals["controls"][:, 0].T / totals["lanes"]))
-            self._summary = self.tally, summary
-        return self._summary[1]
-
-    @property
-    def extra(self) -> Any:
-        return self.estimator.extra(self.launcher.vectors[0])
-
-    def errors_of(self, statistic: Callable[[Any], Any]) -> Summary:
-        sums = {**self.tally.sums, "lanes": self.tally.lanes}
-        sums = {name: fold(groups, self.session.options.sampling, SHIFTS) for name, groups in sums.items()}
-        return jackknife(statistic, sums, sums["lanes"])
-
     def _find_regime(self) -> Regime:
         with self.session.workers.compiling():
-            blueprint = self.estimator.blueprint
-        if self.session.options.sampling == "qmc":
-            steps = self.estimator.subject.study.horizon.fixed_steps(blueprint.minor_steps) or math.inf
-            if steps * sum(math.prod(stream.shape) for stream in blueprint.streams.values()) > QMC_DIMENSIONS:
-                raise InputError(
-                    f"qmc sampling needs a fixed number of steps and at most {QMC_DIMENSIONS} uniforms a path."
-                )
+            uniforms = (self.estimator.subject.fixed_steps or math.inf) * self.estimator.blueprint.uniforms
+        if self.session.options.sampling == "qmc" and uniforms > QMC_DIMENSIONS:
+            raise InputError(
+                f"qmc sampling needs a fixed number of steps and at most {QMC_DIMENSIONS} uniforms a path."
+            )
         return find_regime(self.launcher)._replace(room=self.state.room)
 
     def _tasks(self, first: int, samples: int) -> Iterator[Task]:
-        """Which lanes run, and for how long, decides the answer. How they are cut into tasks and tiles does not."""
-        regime, lanes, steps, cycles = self.regime, max(samples, 1), FOREVER, FOREVER
-        if isinstance(regime.gate, Cycles):
-            # Lanes are long beside the longest cycle, since a tile waits for the last of its lanes to finish.
-            mean = regime.sample_steps
-            longest = min(max(4096, 400 * mean**2), 2**17, max(2 / (GROUPS * self.sample_seconds), 100) * mean)
-            lanes = min(lanes, _STEADY_LANES * math.ceil(lanes * mean / longest / _STEADY_LANES))
-            first = -(-first // GROUPS) * GROUPS
-            lanes += lanes % 2 * (self.session.options.sampling == "antithetic")
-            cycles = max(samples // lanes, 1)
-            if cycles > 32 and len(self.launcher.vectors) == 1:  # stopping at a step keeps the lanes level
-                steps = math.ceil(cycles * mean)
-        width = self.launcher.width(regime) if self.session.workers.uses_xla else _FEWEST_LANES // 2
-        tile_seconds = width * self.sample_seconds * (1 if cycles == FOREVER else cycles)
-        if (
-            self.seconds > max(_FIRST_SECONDS, _MISCOUNTED * (counted := self.samples * self.sample_seconds))
-            and counted
-        ):
-            tile_seconds *= self.seconds / counted  # or the clock could not stop the run between tasks
-        wanted = np.clip(lanes / width * tile_seconds / 32, *_TASK_SECONDS)
-        size = width * max(1, min(int(wanted / tile_seconds), math.ceil(lanes / width / 2), 2**30 // width))
-        end = first + lanes
-        while first < end:
-            stop = min(end, (first // width * width) + size, (first // PAGE + 1) * PAGE)
-            yield Task(first, stop - first, steps, cycles)
-            first = stop
-
-    @property
-    def notes(self) -> Sequence[str]:
-        regime = self.regime
-        if isinstance(regime.gate, Cycles):
-            return [
-                f"A sample is a regeneration cycle. Mean steps in one: {self.tally.steps / self.tally.samples:.3g}."
-            ]
-        if not isinstance(regime.gate, Batches):
-            return []
-        note = (
-            f"The system seldom regenerates, so a sample is a batch of {regime.length:,} steps after {regime.warmup:,}"
-        )
-        window = (
-            f"; scores trail by {3 * regime.window:,} to {4 * regime.window:,} steps"
-            if "short" in self.tally.sums
-            else ""
-        )
-        return [f"{note} of warm-up{window}."]
+        counted, paired = self.sample_seconds, self.session.options.sampling == "antithetic"
+        whole = rounds.round_of(self.regime, first, samples, counted, paired, len(self.launcher.vectors))
+        width = self.session.workers.tile_width(self.launcher.width(self.regime))
+        return tasks.cut(whole, width, counted * tasks.slowness(self.samples * counted, self.seconds))
 
 
 def compiled_together(runs: Sequence[Run]) -> Sequence[Run]:
-    """Each kernel is traced while those before it become machine code."""
+    """Each simulator is traced while those before it become machine code."""
     for wait in (False, True):
         for run in runs:
             run.compile(wait)
     return runs
-
-
-def require_finite(summary: Summary, labels: Sequence[str]) -> None:
-    bad = ~np.isfinite(summary.estimate) | ~np.isfinite(summary.stderr)
-    if bad.any():
-        raise SimulationError(
-            f"{labels[int(bad.argmax())]} has no estimate: fewer than two samples observed it. "
-            "Take more samples or a longer horizon."
-        )

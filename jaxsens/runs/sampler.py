@@ -2,30 +2,32 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Whole
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Cycles, Pace
-from jaxsens.engine.simulator import Kernel, Tally
+from jaxsens.engine.simulator import Simulator, Tally
+from jaxsens.engine.walker import MAIN
 from jaxsens.errors import MethodError, SimulationError, UnstableError
-from jaxsens.estimators.choice import Vetoed
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.kernel import recentre
-from jaxsens.estimators.tails import Location
+from jaxsens.estimators.method import Vetoed
 from jaxsens.runs.focusing import aim_all
-from jaxsens.runs.launcher import PAGE, PILOT, Launcher, NeedsRoom, Regime, Task
+from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats import histogram
+from jaxsens.stats.windows import Focus, Location, recentre
 
 
 @dataclass(frozen=True)
 class Sampler:
     estimator: Estimator
-    kernel: Kernel
+    simulator: Simulator
     reach: bool = False  # whether a window widens until it holds some paths, so that a plateau has a slope
 
     @classmethod
@@ -34,59 +36,54 @@ class Sampler:
         gate = estimator.cycles if isinstance(regime.gate, Cycles) else regime.gate
         # Each half of the lanes is centred by the other's mean, which leaves the likelihood ratio unbiased.
         groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) else 2
-        return cls(estimator, estimator.kernel(gate, wide, groups=groups))
+        return cls(estimator, estimator.simulator(gate, wide, groups=groups))
 
     def width(self, lanes: int, device: jax.Device) -> int:
         """Of a tile under XLA, for runs of so many lanes."""
-        return min(self.estimator.width(self.kernel.design.gate, device), 2 ** math.ceil(math.log2(lanes)))
+        return min(self.estimator.width(self.simulator.design.gate, device), 2 ** math.ceil(math.log2(lanes)))
 
     @property
     def passes(self) -> int:
         """How many runs it takes to place the windows. Each brings a quantile's ten times nearer."""
-        return (
-            3 if any(level is not None for level in self.estimator.levels) else int(any(self.estimator.blank_focus()))
-        )
+        has_quantile = any(measure.quantile for measure in self.estimator.measures.values())
+        return 3 if has_quantile else int(any(self.estimator.blank_focus()))
 
-    def tally(self, vector: Any, key: Any, pace: Pace, count: Any, page: Any, focus: Any) -> Tally:
+    def tally(self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus) -> Tally:
         page, first, count = (jnp.asarray(x, jnp.uint32) for x in (page, 0, count))
-        return self.kernel(Inputs(vector, key, page, first, count, pace, focus, self.estimator.extra(vector)))
+        return self.simulator(Inputs(vector, key, page, first, count, pace, focus, self.estimator.arguments(vector)))
 
-    def focus(self, vector: Any, key: Any, pace: Pace, count: Any) -> Any:
+    def focus(self, vector: Array, key: Array, pace: Pace, count: Whole) -> Focus:
         """Windows from passes over paths of their own."""
         focus = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), self.estimator.blank_focus())
 
-        def look(_: Any, focus: Any) -> Any:
+        def look(_: jax.Array, focus: Focus) -> Focus:
             return self.refocus(focus, self.tally(vector, key, pace, count, PILOT // PAGE, focus))
 
         return jax.lax.fori_loop(0, self.passes, look, focus) if self.passes else focus
 
-    def refocus(self, focus: Any, tally: Tally) -> Any:
+    def refocus(self, focus: Focus, tally: Tally) -> Focus:
         aimed = aim_all(self.estimator, focus, tally.histograms, 1.0, self.reach)
-        aimed = [
-            own if level is None else [recentre(own[0])]
-            for own, level in zip(aimed, self.estimator.levels, strict=True)
-        ]
+        pairs = zip(aimed, self.estimator.measures.values(), strict=True)
+        aimed = [[recentre(own[0])] if measure.quantile else own for own, measure in pairs]
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), aimed, focus)
 
     def rows(
-        self, vector: Any, key: Any, pace: Pace, count: Any, page: Any, focus: Any
-    ) -> tuple[jax.Array, Tally, Any]:
+        self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus
+    ) -> tuple[jax.Array, Tally, jax.Array]:
         """The estimator's rows, its tally, and whether anything makes them wrong."""
         estimator, tally = self.estimator, self.tally(vector, key, pace, count, page, focus)
-        halves, extra, locations = tally.sums["main"], estimator.extra(vector), {}
-        fault = ~tally.sound | (tally.at_edge.any() if "edge" in tally.sums else False)
-        fault |= estimator.fails_to_regenerate(tally)
-        for name, level, windows, seen in zip(
-            estimator.subject.measures, estimator.levels, focus, tally.histograms, strict=True
-        ):
-            if level is not None:
-                locations[name] = Location(histogram.quantiles(seen[0], level), 0.0, 0.0)
-            for window in windows if level is None and not self.reach else ():
-                fault |= window.atom
+        # A window that reaches is wanted for its direction alone, so an atom in it is no fault.
+        judged = estimator.blank_focus() if self.reach else focus
+        fault = jnp.array([~tally.sound, *(jnp.any(own.found) for own in estimator.faults(tally, judged))]).any()
+        locations = {
+            name: Location(windows[0], histogram.quantiles(seen[0], measure.quantile))
+            for (name, measure), windows, seen in zip(estimator.measures.items(), focus, tally.histograms, strict=True)
+            if measure.quantile
+        }
+        halves = tally.sums[MAIN]
         totals = halves.sum(0, keepdims=True)
-        rows = estimator.statistic(
-            totals if len(halves) == 1 else jnp.concatenate([totals, halves]), extra, focus, locations
-        )
+        cases = totals if len(halves) == 1 else jnp.concatenate([totals, halves])
+        rows = jnp.asarray(estimator.rows_from(cases, estimator.arguments(vector), locations))
         whole = rows[:, 0]
         if len(halves) == 2:
             corrected = 2 * whole - rows[:, 1:] @ (tally.lanes / tally.lanes.sum())
@@ -100,11 +97,9 @@ def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray
     seed = int(key[0]) << 32 | int(key[1])
     launcher = Launcher(sampler.estimator, Session(Options(seed=seed)), [vector])
     try:
-        for tally in launcher.tallies(regime._replace(gate=sampler.kernel.design.gate), [task]):
-            sampler.estimator.inspect(tally, launcher.veto)
-            for own, level in zip(tally.histograms, sampler.estimator.levels, strict=True):
-                if level is None and any(histogram.shares(seen)[1] > 0 for seen in own):
-                    raise launcher.veto(("kernel",), "the quantity has an atom at the level; use method lr")
+        for tally in launcher.tallies(regime._replace(gate=sampler.simulator.design.gate), [task]):
+            focus = aim_all(sampler.estimator, sampler.estimator.blank_focus(), tally.histograms, 1.0)
+            sampler.estimator.inspect(tally, focus)
     except Vetoed as fault:
         raise MethodError(f"method {sampler.estimator.method.name} is not valid here: {fault}.") from None
     except NeedsRoom:

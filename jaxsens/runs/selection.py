@@ -1,22 +1,21 @@
 """`auto`'s choice among valid methods, by their variance for the same counted work in a short pilot."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches
-from jaxsens.estimators.choice import Cell, Veto, candidates, estimators
+from jaxsens.estimators.choice import Veto, candidates, estimators
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.methods import LR, WD, Method
-from jaxsens.runs.launcher import PILOT
+from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.sample import Sample
+from jaxsens.runs.rounds import CONTEST_LANES
 from jaxsens.runs.run import Run, compiled_together
 from jaxsens.runs.session import Session
-from jaxsens.runs.stopping import missed_branches
 
 _PILOT_SECONDS = 0.1
-_LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
-_LARGE_STEP = 500  # operations; phantoms of a larger step take too long to compile for a trial
 _WORTH_A_SECOND_RUN = 3.0
 
 
@@ -57,8 +56,8 @@ class Selection:
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
         if not self.contest:
             return dict.fromkeys(cells, methods[0])
-        if WD() in methods and LR() in methods and not self._phantoms_may_pay(self._run_for(cells, LR())):
-            methods.remove(WD())
+        rivals = {method: _Rival(self._run_for(cells, method)) for method in methods}
+        methods = [own for own in methods if own.is_worth_a_trial([rivals[m] for m in rivals if m != own])]
         if len(methods) == 1:
             return dict.fromkeys(cells, methods[0])
         leaves = list(dict.fromkeys(cell.leaf for cell in cells))
@@ -68,30 +67,38 @@ class Selection:
         best = np.where(costs[overall] - costs.min(0) > np.log(_WORTH_A_SECOND_RUN), costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
 
-    def _phantoms_may_pay(self, scores: Run) -> bool:
-        regime, blueprint = scores.regime, scores.estimator.blueprint
-        memory = 4 * regime.window if isinstance(regime.gate, Batches) else regime.sample_steps
-        if memory > _LONG_MEMORY and blueprint.work < _LARGE_STEP:
-            return True
-        if not scores.estimator.findings.masses.any & scores.estimator.bits:
-            return False
-        _pilot(scores, _PILOT_SECONDS / 5)
-        return bool(missed_branches(scores).any())  # phantoms force the outcome that chance has not brought
-
     def _log_costs(self, run: Run, leaves: list[int]) -> list[float]:
         """For each leaf, the mean logarithm of variance × work over its rows."""
-        _pilot(run, _PILOT_SECONDS)
-        estimator, stderr = run.estimator, run.summary().stderr
+        sample = _pilot(run, _PILOT_SECONDS)
+        estimator, stderr = run.estimator, sample.summary.stderr
         # A kernel's variance falls more slowly, so it is judged as at a run some twenty times the pilot.
         cost = stderr**2 * run.samples * run.sample_seconds * 20 ** (1 - 2 / estimator.convergence)
-        saw_nothing = (cost == 0) & (run.summary().estimate == 0)
-        logs = np.where(missed_branches(run), 800.0, np.where(saw_nothing, 700.0, np.log(np.maximum(cost, 1e-300))))
+        saw_nothing = (cost == 0) & (sample.summary.estimate == 0)
+        logs = np.where(sample.unseen, 800.0, np.where(saw_nothing, 700.0, np.log(np.maximum(cost, 1e-300))))
         owners = [self.subject.layout.owners[term[0]] if term else -1 for term in estimator.terms]
         return [float(logs[np.tile(owners, len(estimator.subject.measures)) == leaf].mean()) for leaf in leaves]
 
 
-def _pilot(run: Run, seconds: float) -> None:
-    run.restart(next_lane=3 * PILOT)
+@dataclass
+class _Rival:
+    run: Run
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.run.estimator
+
+    @property
+    def memory(self) -> float:
+        regime = self.run.regime
+        return 4 * regime.lag if isinstance(regime.gate, Batches) else regime.sample_steps
+
+    def glance(self) -> Sample:
+        return _pilot(self.run, _PILOT_SECONDS / 5)
+
+
+def _pilot(run: Run, seconds: float) -> Sample:
+    run.restart(next_lane=CONTEST_LANES)
     samples = max(run.first_samples // 2, int(seconds / run.sample_seconds))
     run.plan(min(samples, max(run.session.options.samples or samples, 1024)))
     run.work(lambda: run.session.out_of_time and run.samples > 1)
+    return run.sample

@@ -4,11 +4,12 @@ import copy
 import math
 import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
@@ -16,14 +17,14 @@ from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
 from jaxsens.progress import Display, Progress, Status
-from jaxsens.runs.workers import Workers
+from jaxsens.runs.workers import Executor, Workers
 from jaxsens.study import Study
 
 MAX_SAMPLES = 10**15
 PATIENCE = 20.0  # seconds that a run with no goal may take, should its work have been counted far too low
 
 
-def _between(name: str, value: Any, low: float, high: float) -> None:
+def _between(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) and low < float(value) < high):
         wanted = "a positive number" if high == np.inf else f"strictly between {low:g} and {high:g}"
         raise InputError(f"{name} must be {wanted}, not {value!r}.")
@@ -56,7 +57,9 @@ class Options:
             raise unknown_name("precision", self.precision, ["mixed", "float64"])
 
 
-def bind(study: Study, params: Any, measures: Any = None, check: bool = True) -> tuple[Subject, np.ndarray]:
+def bind(
+    study: Study, params: PyTree, measures: str | Iterable[str] | None = None, check: bool = True
+) -> tuple[Subject, np.ndarray]:
     """The subject and the parameter vector, after every check that needs no path."""
     if not isinstance(study, Study):
         raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
@@ -76,7 +79,7 @@ class Session:
         self,
         options: Options,
         device: str | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: Progress = False,
         compiler: str = "auto",
     ) -> None:

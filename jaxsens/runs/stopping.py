@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxsens.engine.walker import SHORT
 from jaxsens.progress import Status
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
@@ -32,7 +33,7 @@ class Goal:
         self.given_up = np.zeros(len(self.owned), bool)
 
 
-def sample(goals: Sequence[Goal], session: Session, save: Callable[[], None] = lambda: None) -> None:
+def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[], None] = lambda: None) -> None:
     """Give each run a round in turn. Time running out, or Ctrl-C, ends this early once every run has some samples."""
 
     def should_stop() -> bool:
@@ -65,28 +66,6 @@ def half_widths(summary: Summary, confidence: float) -> np.ndarray:
     return (high - low) / 2
 
 
-def window_bias(run: Run) -> np.ndarray:
-    """What a window of scores may still leave out, judged from how much halving it loses."""
-    summary = run.summary()
-    if "short" not in run.tally.sums:
-        return np.zeros_like(summary.estimate)
-    statistic = run.estimator.summariser(run.tally, run.extra, run.state.focus, run.errors_of)
-    change = run.errors_of(lambda totals: statistic(totals) - statistic(run.estimator.halved(totals)))
-    lost = np.maximum(abs(change.estimate) - 2.5 * change.stderr, 0)
-    # The loss falls geometrically with the window, unless a slow part of the system hides behind a fast one.
-    return lost * np.clip(lost / np.maximum(abs(summary.estimate), 1e-300), 0.1, 1)
-
-
-def missed_branches(run: Run) -> np.ndarray:
-    """The rows in a parameter whose score does not average zero: some rare outcome that it governs never happened."""
-    rows, count = run.estimator.rows, len(run.estimator.wrt)
-    if "score" not in run.tally.sums or run.samples < 30:
-        return np.zeros(len(rows), bool)
-    score = run.errors_of(lambda totals: totals["score"][:, 1 : 1 + count, 0].T / totals["lanes"])
-    astray = set(np.array(run.estimator.wrt)[abs(score.estimate) > 7 * score.stderr + 1e-10])
-    return np.array([not astray.isdisjoint(term) for _, term in rows])
-
-
 def _wanted(goal: Goal, session: Session, runs: int) -> int:
     """The samples that the run should have after its next round, or zero where it is done."""
     run, options = goal.run, session.options
@@ -109,7 +88,7 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
 
 def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
     run, options = goal.run, session.options
-    summary, target = run.summary(), options.rel_error or DEFAULT_REL_ERROR
+    summary, target = run.sample.summary, options.rel_error or DEFAULT_REL_ERROR
     size, width = abs(summary.estimate), half_widths(summary, options.confidence)
     power = run.estimator.convergence
     with np.errstate(all="ignore"):
@@ -120,7 +99,7 @@ def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
     goal.given_up = (growth > 1) & (spent >= _LEAST_EFFORT) & (spent * np.maximum(at_best, 1) > budget)
     growth = np.where(goal.given_up, 0, growth)
     if spent < _LEAST_EFFORT:
-        unseen = (run.estimator.random_values & (summary.stderr == 0)) | missed_branches(run)
+        unseen = (run.estimator.random_values & (summary.stderr == 0)) | run.sample.unseen
         doubt = np.where(unseen, _GROWTH, np.nan_to_num(summary.skewness / MAX_SKEWNESS) ** 2)
         growth = np.where(spent * at_best > budget, np.minimum(growth, _LEAST_EFFORT / spent), growth)
         growth = np.maximum(growth, np.minimum(doubt, _LEAST_EFFORT / spent))
@@ -129,13 +108,13 @@ def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
 
 def _window_is_short(goal: Goal, session: Session) -> bool:
     run = goal.run
-    if "short" not in run.tally.sums or run.state.stretch >= _MAX_STRETCH:
+    if SHORT not in run.sample.tally.sums or run.state.stretch >= _MAX_STRETCH:
         return False
-    summary, stderr = run.summary(), run.summary().stderr
+    summary, stderr = run.sample.summary, run.sample.summary.stderr
     if session.options.rel_error is not None:  # judge by the error that the run is heading for
         heading = session.options.rel_error * abs(summary.estimate) / 2
         stderr = np.where(abs(summary.estimate) > 3 * stderr, np.minimum(stderr, heading), stderr)
-    return bool((window_bias(run) > stderr / 2)[goal.owned].any())
+    return bool((run.sample.forgotten > stderr / 2)[goal.owned].any())
 
 
 def _describe(goals: Sequence[Goal], session: Session) -> Status:
@@ -146,7 +125,7 @@ def _describe(goals: Sequence[Goal], session: Session) -> Status:
         return Status(f"{samples:,} of {wanted:,} samples", samples / max(wanted, 1))
     worst = 0.0
     for goal in started:
-        summary = goal.run.summary()
+        summary = goal.run.sample.summary
         with np.errstate(all="ignore"):
             errors = half_widths(summary, session.options.confidence) / abs(summary.estimate)
         worst = max(worst, np.nan_to_num(errors[goal.owned & ~goal.given_up], posinf=0).max(initial=0))

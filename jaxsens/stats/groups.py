@@ -4,13 +4,17 @@ Lanes are summed into a fixed number of groups. Any smooth function of the total
 one group at a time, which agrees with the delta method and takes memory that does not grow with the run.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
+from jaxsens.arrays import Array
+
 GROUPS = 1024
+Totals = Mapping[str, np.ndarray]
+Statistic = Callable[[Totals], Array]
 
 
 class Summary(NamedTuple):
@@ -44,7 +48,7 @@ class Summary(NamedTuple):
         return self.estimate - self.stderr * inverse(t), self.estimate - self.stderr * inverse(-t)
 
 
-def jackknife(statistic: Callable[[Any], np.ndarray], sums: dict[str, np.ndarray], sizes: np.ndarray) -> Summary:
+def jackknife(statistic: Statistic, sums: Totals, sizes: np.ndarray) -> Summary:
     """`statistic` maps totals, with a leading axis of cases, to an array (row, case). `sizes` are the groups' lanes.
 
     The bias of order 1/n is removed, and a plain mean is left exactly as it is, however uneven the groups.

@@ -4,11 +4,13 @@ A bin is the sign, exponent and three leading bits of the distance as a float32,
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxsens.arrays import Array, Real, namespace
 
 _DROPPED_BITS = 20
 _SIDE = 255 << 3
@@ -19,15 +21,13 @@ _ENDS = np.concatenate([-_MAGNITUDES[-2:0:-1], [0.0], _MAGNITUDES[2:]])
 
 
 class Histogram(NamedTuple):
-    mass: Any
-    count: Any  # of observations
-    low: Any  # the least and greatest distance in each bin, where atoms must be located exactly
-    high: Any
+    mass: Array
+    count: Array  # type: ignore[assignment]  # of observations
+    low: Array | None  # the least and greatest distance in each bin, where atoms must be located exactly
+    high: Array | None
 
 
-def namespace(array: Any) -> Any:
-    """NumPy for known numbers, so that work on the host compiles nothing."""
-    return np if isinstance(array, np.ndarray | np.generic | float) else jnp
+Histograms = list[list[Histogram]]  # by measure and window
 
 
 def empty(exact: bool) -> Histogram:
@@ -43,12 +43,12 @@ def locate(gap: jax.Array) -> jax.Array:
 
 
 def add(histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Array) -> Histogram:
-    def into(array: jax.Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
+    def into(array: Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
         return scatter(array, bins[:, None], values, jax.lax.ScatterDimensionNumbers((), (0,), (0,)), mode="clip")
 
     seen = weights > 0
     mass, count, low, high = histogram
-    if low is not None:
+    if low is not None and high is not None:
         low = into(low, jax.lax.scatter_min, jnp.where(seen, gaps, jnp.inf))
         high = into(high, jax.lax.scatter_max, jnp.where(seen, gaps, -jnp.inf))
     return Histogram(into(mass, jax.lax.scatter_add, weights), count + seen.sum(), low, high)
@@ -61,7 +61,11 @@ def merge(first: Histogram, second: Histogram) -> Histogram:
     return Histogram(first.mass + second.mass, first.count + second.count, *edges)
 
 
-def quantiles(histogram: Histogram, levels: Any) -> Any:
+def merge_all(first: Histograms, second: Histograms) -> Histograms:
+    return [list(map(merge, *own)) for own in zip(first, second, strict=True)]
+
+
+def quantiles(histogram: Histogram, levels: Real) -> Array:
     """The distances below which these shares of the mass lie."""
     xp = namespace(histogram.mass)
     below = xp.cumsum(histogram.mass)
@@ -69,17 +73,17 @@ def quantiles(histogram: Histogram, levels: Any) -> Any:
     bins = xp.minimum(xp.searchsorted(below, targets), len(below) - 1)
     starts, ends = (_STARTS, _ENDS) if histogram.low is None else (histogram.low, histogram.high)
     mass = histogram.mass[bins]
-    start, end = (xp.where(mass > 0, xp.asarray(edges.astype(below.dtype))[bins], 0.0) for edges in (starts, ends))
+    start, end = (xp.where(mass > 0, xp.asarray(edges, below.dtype)[bins], 0.0) for edges in (starts, ends))
     return start + (end - start) * xp.clip(1 - (below[bins] - targets) / xp.where(mass > 0, mass, 1.0), 0, 1)
 
 
-def shares(histogram: Histogram) -> tuple[Any, Any]:
+def shares(histogram: Histogram) -> tuple[Array, Array]:
     """The shares of the mass below the level, and exactly at it."""
     total = histogram.mass.sum() + 1e-37
     return histogram.mass[:_ZERO].sum() / total, histogram.mass[_ZERO] / total
 
 
-def share_within(histogram: Histogram, centre: float, width: float) -> float:
+def share_within(histogram: Histogram, centre: Real, width: Real) -> float:
     """The share of the mass in the bins that touch centre ± width."""
     touching = (centre - width < _ENDS) & (centre + width > _STARTS)
     return float(histogram.mass[touching].sum() / (histogram.mass.sum() + 1e-37))

@@ -7,30 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.analyses.estimate import goals_for
 from jaxsens.analyses.optimize.problem import Space, Target
-from jaxsens.analyses.optimize.search import Progress
+from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import values_only
-from jaxsens.measures import Probability, Tail
 from jaxsens.results import Row
 from jaxsens.runs.cautions import rests_on
-from jaxsens.runs.launcher import PILOT
+from jaxsens.runs.pursuit import goals_for
+from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session
-from jaxsens.runs.stopping import Goal, sample
+from jaxsens.runs.stopping import Goal, sample_until_done
 
 _CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 _MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
 _CORRECTIONS, _SCATTERED = 6, 24
-
-
-def status(target: Target, row: Row, unmet: bool) -> str:
-    """`unmet` says that no earlier run met this bound, so that a near miss is not put down to chance."""
-    nearest, farthest = sorted(target.sign * (end - target.bound) for end in (row.low, row.high))
-    rounding = 1e-9 * abs(target.bound)
-    return "met" if farthest <= rounding else "borderline" if nearest <= rounding and not unmet else "violated"
 
 
 @dataclass
@@ -60,13 +52,16 @@ class Checker:
             samples = int(np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), _MOST_SAMPLES))
             run.session.options = replace(run.session.options, samples=samples)
         run.restart(next_lane=first_lane)
-        sample(goals := goals_for([run], {}), run.session)
+        sample_until_done(goals := goals_for([run], {}), run.session)
         return goals
 
     def _misses(self, values: np.ndarray, options: Options, draw: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Each target's sign × (measure - bound) and its standard error, on lanes that nothing else uses."""
-        (goal,) = self.measure(self.subject, self.at(values), options, PILOT // 2 + draw * 2**44, seconds)
-        summary, rows = goal.run.summary(), [self.subject.measures.index(target.measure) for target in self.targets]
+        (goal,) = self.measure(self.subject, self.at(values), options, CHECK_LANES + draw * 2**44, seconds)
+        summary, rows = (
+            goal.run.sample.summary,
+            [self.subject.measures.index(target.measure) for target in self.targets],
+        )
         signs, bounds = np.array([target[1:] for target in self.targets]).T
         return signs * (summary.estimate[rows] - bounds), summary.stderr[rows]
 
@@ -89,7 +84,7 @@ class Checker:
         assert fault is not None
         raise fault
 
-    def way_off_plateau(self, state: Progress) -> np.ndarray | None:
+    def way_off_plateau(self, state: SearchState) -> np.ndarray | None:
         """A better start, where a missed constraint, or the objective, has shown no slope at all."""
         latest = np.nan_to_num(state.values[-1][-1])
         misses = np.array([target.sign * (x - target.bound) for target, x in zip(self.targets, latest, strict=True)])
@@ -105,7 +100,7 @@ class Checker:
                 found.append((float((np.maximum(rest, 0) / size).sum()), objective, len(found), point))
         return min(found)[-1] if found else None
 
-    def polish(self, state: Progress) -> tuple[np.ndarray, np.ndarray]:
+    def polish(self, state: SearchState) -> tuple[np.ndarray, np.ndarray]:
         """Newton steps that put the binding constraints just inside their bounds; and which ones no point has met."""
         point, binding = state.best, state.carry.multipliers > 0.05
         best, unmet = point, np.ones(len(binding), bool)
@@ -144,7 +139,6 @@ class Checker:
         """How much of a finite history a bound on a tail rests on."""
         history = values_only(self.subject).history
         for name in dict.fromkeys(target.measure for target in self.targets if 1 < history < math.inf):
-            measure = self.subject.study.measures[name]
-            share = measure.level if isinstance(measure, Tail) else next(r.estimate for r in rows if r.measure == name)
-            if isinstance(measure, Tail | Probability):
+            estimate = next(row.estimate for row in rows if row.measure == name)
+            if (share := self.subject.study.measures[name].tail_share(estimate)) is not None:
                 yield f"{rests_on(name, history, share)} The solution is fitted to that history."

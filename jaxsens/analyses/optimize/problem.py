@@ -2,18 +2,18 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxsens.arrays import Array, namespace
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.measures import Probability
 from jaxsens.parameters import Layout
-from jaxsens.stats.histogram import namespace
 from jaxsens.study import Study
 
+_Array = TypeVar("_Array", bound=Array)
 MAX_VARIABLES, MAX_CONSTRAINTS = 10_000, 50
 RAREST = 1e-5
 _LEAST_LOG_WEIGHT = -11.0  # beside the largest; a weight that falls this far can still come back
@@ -26,11 +26,17 @@ class Target(NamedTuple):
     sign: float
     bound: float = 0.0
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"measure": self.measure, "at_most" if self.sign > 0 else "at_least": self.bound}
 
+    def tail(self, study: Study) -> float:
+        """How near the bound is to an end of the measure's range, as a share of it; infinite if that is no concern."""
+        low, high = study.measures[self.measure].bounds
+        inside = low < self.bound < high and math.isfinite(high - low)
+        return min(self.bound - low, high - self.bound) / (high - low) if inside else math.inf
 
-def targets(study: Study, minimize: str | None, maximize: str | None, subject_to: Any) -> list[Target]:
+
+def targets(study: Study, minimize: str | None, maximize: str | None, subject_to: Iterable[object]) -> list[Target]:
     """The objective, and then the constraints."""
     if (minimize is None) == (maximize is None):
         raise InputError("give exactly one of minimize and maximize, as the name of a measure.")
@@ -46,15 +52,17 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
         for key, bound in given.items():
             if not (isinstance(bound, numbers.Real) and math.isfinite(bound)):
                 raise InputError(f"the bound on {name!r} must be a finite number, not {bound!r}.")
-            if isinstance(study.measures[name], Probability) and not 0 <= float(bound) <= 1:
-                raise InputError(f"the bound on the probability {name!r} must lie between 0 and 1, not {bound!r}.")
-            if isinstance(study.measures[name], Probability) and 0 < min(float(bound), 1 - float(bound)) < RAREST:
-                raise InputError(f"the bound on {name!r} is within {RAREST:g} of 0 or 1, too rare for plain sampling.")
+            low, high = study.measures[name].bounds
+            if not low <= float(bound) <= high:
+                raise InputError(f"the bound on {name!r} must lie between {low:g} and {high:g}, not {bound!r}.")
             found.append(Target(name, 1.0 if key == "at_most" else -1.0, float(bound)))
+            if found[-1].tail(study) < RAREST:
+                ends = f"{RAREST * (high - low):g} of {low:g} or {high:g}"
+                raise InputError(f"the bound on {name!r} is within {ends}, too rare for plain sampling.")
     return found
 
 
-def _fields(what: str, given: Any, keys: Sequence[str]) -> dict[str, Any]:
+def _fields(what: str, given: object, keys: Sequence[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"{what} must be a dict with keys from {', '.join(keys)}, not {given!r}.")
     for key in given:
@@ -73,7 +81,7 @@ class Space:
     simplices: np.ndarray  # (simplex, variable): which variables belong to it
 
     @classmethod
-    def of(cls, layout: Layout, variables: Any) -> "Space":
+    def of(cls, layout: Layout, variables: object) -> "Space":
         if not isinstance(variables, Mapping) or not variables:
             raise InputError(
                 'variables must be a dict such as {"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}.'
@@ -106,13 +114,13 @@ class Space:
     def weights(self) -> np.ndarray:
         return self.simplices.sum(0) > 0
 
-    def into(self, vector: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def into(self, vector: np.ndarray, values: Array) -> np.ndarray:
         """All the parameters, with the variables at these values."""
         placed = vector.copy()
         placed[list(self.elements)] = values
         return placed
 
-    def _spread(self, x: Any) -> Any:
+    def _spread(self, x: Array) -> Array:
         """For each weight, the sum of x over its simplex."""
         return x @ self.simplices.T @ self.simplices
 
@@ -123,7 +131,7 @@ class Space:
         floor = 0.01 / np.maximum(self._spread(np.ones(len(values))), 1)
         return self.project(np.where(self.weights, np.log(np.maximum(shares, floor)), values))
 
-    def project(self, point: Any) -> Any:
+    def project(self, point: _Array) -> _Array:
         xp = namespace(point)
         if not len(self.simplices):
             return xp.clip(point, self.low, self.high)
@@ -132,7 +140,7 @@ class Space:
             self.weights, xp.maximum(point - largest, _LEAST_LOG_WEIGHT), xp.clip(point, self.low, self.high)
         )
 
-    def values(self, point: Any) -> Any:
+    def values(self, point: _Array) -> _Array:
         xp = namespace(point)
         weights = xp.where(self.weights, xp.exp(xp.where(self.weights, point, 0.0)), 0.0)
         return xp.where(self.weights, weights / xp.where(self.weights, self._spread(weights), 1.0), point)
@@ -141,7 +149,7 @@ class Space:
         """The values, with the weights that have dwindled away set to zero."""
         return self.values(np.where(self.weights & (point < _LEAST_LOG_WEIGHT + 2), -np.inf, point))
 
-    def directions(self, point: Any, gradients: Any) -> tuple[Any, Any]:
+    def directions(self, point: Array, gradients: Array) -> tuple[Array, Array]:
         """Gradients as directions for the point, and how strongly the measures feel a move in each coordinate.
 
         On a simplex this is mirror descent, so a small weight moves as readily as a large one.
@@ -150,7 +158,7 @@ class Space:
         directions = gradients - self._spread(gradients * xp.where(self.weights, values, 0.0))
         return directions, xp.where(self.weights, values, xp.where(self.at_edge(point), 0.05, 1.0))
 
-    def at_edge(self, point: Any) -> Any:
+    def at_edge(self, point: _Array) -> _Array:
         return (point <= self.low) | (point >= self.high) | (self.weights & (point <= _LEAST_LOG_WEIGHT + 2))
 
     def scale(self, point: np.ndarray) -> np.ndarray:

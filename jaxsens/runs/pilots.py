@@ -3,19 +3,22 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxsens.engine.design import Design
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.simulator import Kernel, Tally
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.survey import PILOT_LANES, Survey, Surveyor
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Plain
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
-from jaxsens.runs.launcher import FOREVER, PILOT, Launcher, Regime, Task
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.regime import FOREVER, Regime, Task
+from jaxsens.runs.rounds import PILOT
 from jaxsens.runs.session import PATIENCE
 
 SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
@@ -24,7 +27,7 @@ _SETTLED = 16  # a pilot must last so many autocorrelation times
 _LONG_PATH = 8192
 _SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
-_found: dict[Any, Regime] = {}
+_found: dict[object, Regime] = {}
 _REMEMBERED = 64
 
 
@@ -43,15 +46,14 @@ def find_regime(launcher: Launcher) -> Regime:
 
 
 def first_regime(estimator: Estimator) -> Regime | None:
-    """That of the first pilot, if it shares the run's kernel. Its kernel can be compiled before any pilot has run.
+    """That of the first pilot, if it shares the run's simulator. That can be compiled before any pilot has run.
 
-    Most small models regenerate. For a large one, a kernel of cycles would be a costly one to discard.
+    Most small models regenerate. For a large one, a simulator of cycles would be a costly one to discard.
     """
     horizon = estimator.subject.study.horizon
     if not isinstance(horizon, SteadyState):
-        steps = horizon.fixed_steps(estimator.blueprint.minor_steps)
-        return None if steps else Regime(Gate(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
-    small = estimator.blueprint.work <= _SMALL_STEP and not estimator.has_phantoms
+        return None if estimator.subject.fixed_steps else Regime(Gate(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
+    small = estimator.blueprint.work <= _SMALL_STEP and not estimator.walker(Gate()).overrun
     return Regime(estimator.cycles, math.inf, horizon.max_steps) if small else None
 
 
@@ -59,32 +61,34 @@ def _pilot(launcher: Launcher) -> Regime:
     estimator = launcher.estimator
     horizon, samples = estimator.subject.study.horizon, launcher.session.options.samples
     if isinstance(horizon, SteadyState):
-        return _for_phantoms(launcher, _steady(launcher))
+        return _with_side_paths(launcher, _steady(launcher))
     if (regime := first_regime(estimator)) is None:
-        steps = horizon.fixed_steps(estimator.blueprint.minor_steps) or 0
+        steps = estimator.subject.fixed_steps or 0
         return _narrowed(Regime(Gate(), steps, horizon.max_steps), estimator, samples)
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
     lanes = _trial_lanes(regime, estimator)
     while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
         if regime.limit >= horizon.max_steps:
-            raise launcher.unfinished()
+            raise launcher.unfinished(regime.gate)
         regime, lanes = regime._replace(limit=min(8 * regime.limit, horizon.max_steps), most_lanes=64), 8
-    return regime._replace(limit=horizon.max_steps, sample_steps=max(tally.effort / lanes, 1))
+    return regime._replace(limit=horizon.max_steps, sample_steps=max(float(tally.effort) / lanes, 1))
 
 
 def _trial_lanes(regime: Regime, estimator: Estimator) -> int:
-    affordable = _TILE_SECONDS / (regime.limit * estimator.seconds_per_step(regime.gate))
+    affordable = _TILE_SECONDS / (regime.limit * estimator.step_seconds)
     return int(np.clip(affordable // 8 * 8, 8, PILOT_LANES))
 
 
 def _trial(launcher: Launcher, regime: Regime, task: Task, source: int = 0) -> Tally:
-    """A pilot on the kernel that the run will use."""
-    return launcher.trial(launcher.kernel(regime), launcher.inputs(regime, task, source=source), launcher.width(regime))
+    """A pilot on the simulator that the run will use."""
+    return launcher.trial(
+        launcher.simulator(regime), launcher.inputs(regime, task, source=source), launcher.width(regime)
+    )
 
 
 def _narrowed(regime: Regime, estimator: Estimator, samples: int | None = None) -> Regime:
     """Fewer lanes to a tile where lanes are long, so that a first answer comes soon."""
-    seconds = regime.sample_steps * estimator.seconds_per_step(regime.gate)
+    seconds = regime.sample_steps * estimator.step_seconds
     lanes = _TILE_SECONDS / seconds
     if samples is not None and 1024 * seconds > 0.05:
         lanes = min(lanes, samples / 2)
@@ -109,24 +113,18 @@ def _steady(launcher: Launcher) -> Regime:
     length, memory = max(length for length, _ in found), max(survey.memory for _, survey in found)
     warmup = max(math.ceil(10 * memory), length // 2)
     regime = Regime(Batches(), 4 * warmup, 40 * warmup + 4096, warmup=warmup, length=3 * warmup)
-    return _narrowed(regime._replace(window=math.ceil(1.25 * memory)), estimator)
+    return _narrowed(regime._replace(lag=math.ceil(1.25 * memory)), estimator)
 
 
-def widen(regime: Regime, factor: int) -> Regime:
-    """The same batches with a longer window of scores, and a warm-up that fills it."""
-    warmup = max(regime.warmup, 6 * factor * regime.window)
-    return regime._replace(window=factor * regime.window, warmup=warmup, length=3 * warmup, sample_steps=4 * warmup)
-
-
-def _for_phantoms(launcher: Launcher, regime: Regime) -> Regime:
-    """Rule out phantoms early where most have not met after many cycles or memories. The rest get a generous limit."""
-    if not launcher.estimator.has_phantoms:
+def _with_side_paths(launcher: Launcher, regime: Regime) -> Regime:
+    """Rule a method out early where it keeps most lanes going for many cycles or memories."""
+    if not launcher.estimator.walker(regime.gate).overrun:
         return regime
     memory = regime.warmup or regime.sample_steps
     short = regime._replace(limit=int(1024 + 4 * memory), warmup=0, length=min(regime.length, 64))
     tally = _trial(launcher, short, Task(PILOT, PILOT_LANES, steps=64))
     if tally.late > tally.lanes.sum() / 2:
-        raise launcher.unfinished()
+        raise launcher.unfinished(regime.gate)
     return regime._replace(limit=min(regime.limit, int(max(2**15, 2000 * memory**2))))
 
 
@@ -154,12 +152,12 @@ def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
 
 
 def _survey(launcher: Launcher, regime: Regime, source: int) -> Tally:
-    """A batch in each lane, on a plain kernel that all methods share."""
-    plain, wide = replace(launcher.estimator, wrt=()), launcher.session.options.precision == "float64"
-    kernel = Kernel(Design(plain.subject, Surveyor(), plain.columns, Batches(), wide), groups=PILOT_LANES)
+    """A batch in each lane, on a plain simulator that all methods share."""
+    plain, wide = Estimator(Plain(), launcher.estimator.subject), launcher.session.options.precision == "float64"
+    simulator = Simulator(Design(plain.subject, Surveyor(), Observer(), Batches(), wide), groups=PILOT_LANES)
     inputs = launcher.inputs(regime._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_focus(), source)
-    extra = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
-    return launcher.trial(kernel, inputs._replace(extra=extra), PILOT_LANES)
+    arguments = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
+    return launcher.trial(simulator, inputs._replace(arguments=arguments), PILOT_LANES)
 
 
 def _surveys(launcher: Launcher, source: int) -> Iterator[tuple[int, Survey]]:

@@ -1,0 +1,104 @@
+"""What a stage teaches: each coordinate's next scale, the size of the next batches, and whether to stop.
+
+The rule for scales is Kesten's (1958), by stage. A coordinate that keeps crossing its own mean takes steps too long,
+and one that never does is still travelling. Once none travels, only noise is left, and each stage doubles the work.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens.analyses.optimize.batches import LAST_SECONDS
+from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
+from jaxsens.analyses.optimize.stage import LENGTH, Trail
+from jaxsens.analyses.optimize.state import SearchState
+
+LEAST_STAGES = 6
+# Moves, relative to the size of a variable: too small to matter, worth following, and worth a warning at the end.
+_NEGLIGIBLE, _REAL, _LARGE = 3e-4, 3e-3, 9e-3
+_GROW, _EASE, _SHRINK = 2.5, 0.7, 0.4  # factors for a scale
+_SOME, _MANY = 10, 20  # crossings in a stage
+_FEWEST_POINTS = 10  # to tell a pattern from
+
+
+class _Motion(NamedTuple):
+    """How the point moved in a stage."""
+
+    crossings: np.ndarray  # by coordinate, of its own mean
+    onward: np.ndarray  # by coordinate, whether it went one way throughout
+    travelling: bool  # some coordinate did so, far and nearly as fast as its steps allow
+    drift: np.ndarray  # of the mean since the stage before, as a relative move
+    drifting: bool  # that is a real move, in the same direction as the one before
+    close: bool  # no coordinate wanders more than a negligible amount
+
+    @classmethod
+    def of(cls, lagrangian: Lagrangian, state: SearchState, stride: float, points: np.ndarray) -> "_Motion":
+        space, mean, net = lagrangian.space, points.mean(0), abs(points[-1] - points[0])
+        relative = np.where(space.weights, space.values(mean), 1 / np.maximum(abs(mean), state.scale / 10))
+        crossings = _crossings(points - mean)
+        onward = np.asarray(~space.at_edge(points[-1]) & (crossings <= 1) & (net > np.ptp(points, axis=0) / 2))
+        fast = net > state.scale * stride * len(points) / 4
+        drift = (mean - state.best) * relative
+        aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
+        travelling, close = (onward & fast & (net * relative > _REAL)).any(), points.std(0) * relative <= _NEGLIGIBLE
+        return cls(
+            crossings, onward, bool(travelling), drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all())
+        )
+
+
+def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail, seconds: float) -> SearchState:
+    """The state after a stage that ended at `carry`, and would have done `seconds` of counted work in full."""
+    good = ~np.asarray(trail.rejected)
+    kept = good & (np.arange(len(good)) >= len(good) // 5)  # the first fifth still answers to the last change
+    points = np.asarray(trail.points[kept] if kept.any() else carry.accepted[None])
+    values, gradients = np.asarray(trail.values[kept]), np.asarray(trail.gradients[kept])
+    motion = _Motion.of(lagrangian, state, float(carry.stride), points)
+    factors = np.select(
+        [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
+    )
+    if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
+        factors = np.minimum(factors, _SHRINK)
+    elif motion.drifting:
+        factors = np.maximum(factors, 1.0)
+    if stalled := _stalls(lagrangian, carry, points, gradients):  # as L-BFGS does on noisy gradients
+        carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
+    travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
+    still = not (travelling or motion.drifting)
+    return replace(
+        state,
+        carry=carry,
+        scale=np.minimum(state.scale * factors, lagrangian.space.largest_scale),
+        best=lagrangian.space.project(points[-1] if travelling else points.mean(0)),
+        gradients=gradients.mean(0) if kept.any() else state.gradients,
+        drift=motion.drift,
+        iterations=iterations,
+        seconds=min(2 * max(state.seconds, seconds), LAST_SECONDS) if still else state.seconds,
+        settled=still and iterations >= LEAST_STAGES * LENGTH and (motion.close or state.seconds >= LAST_SECONDS),
+        travelling=travelling or (motion.drifting and abs(motion.drift).max() > _LARGE),
+        rejected=float(1 - good.mean()),
+        points=[*state.points, np.asarray(trail.points)],
+        values=[*state.values, np.where(good[:, None], trail.values, np.nan)],
+    )
+
+
+def _stalls(lagrangian: Lagrangian, carry: Carry, points: np.ndarray, gradients: np.ndarray) -> bool:
+    """Whether the optimiser has stopped moving, though nothing holds it and the objective still slopes."""
+    if len(gradients) < _FEWEST_POINTS or carry.multipliers.any():
+        return False
+    slopes = lagrangian.space.directions(points[-1], gradients[:, 0])[0]
+    sloping = ~lagrangian.space.at_edge(points[-1]) & (abs(np.sign(slopes).mean(0)) > 0.8)
+    return bool(sloping.any() and not np.ptp(points[-len(points) // 4 :], axis=0).any())
+
+
+def _overshoots(lagrangian: Lagrangian, values: np.ndarray) -> bool:
+    """Whether a constraint swings from side to side of its bound by far more than its noise."""
+    if len(values) < _FEWEST_POINTS:
+        return False
+    misses = values[:, 1:] - [target.bound for target in lagrangian.targets[1:]]
+    swing, jitter = np.quantile(abs(misses), 0.9, axis=0), np.median(abs(np.diff(misses, axis=0)), axis=0)
+    return bool(((_crossings(misses) >= 2) & (swing > 4 * jitter)).any())
+
+
+def _crossings(series: np.ndarray) -> np.ndarray:
+    return (np.diff(np.sign(series), axis=0) != 0).sum(0)

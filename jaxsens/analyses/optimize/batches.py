@@ -1,0 +1,38 @@
+"""How many samples an iteration takes, from the counted work that its stage may do."""
+
+import math
+
+from jaxsens.analyses.optimize.stage import LENGTH
+from jaxsens.engine.gates import Cycles
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.runs.regime import Regime, Task
+
+FIRST_SECONDS, LAST_SECONDS = 0.03, 0.8  # of counted work in a stage
+_STEADY_LANES = 256
+_LEAST_CYCLES = 8  # in a lane
+_EVENTS_TO_SEE = 10  # beyond a probability's bound, in each iteration
+
+
+def fewest_lanes(estimator: Estimator, regime: Regime) -> int:
+    """Long paths get few, so that a stage does not take minutes."""
+    if isinstance(regime.gate, Cycles):
+        return _STEADY_LANES
+    seconds = regime.sample_steps * estimator.step_seconds
+    return next((lanes for lanes in (1024, 128, 32) if LENGTH * lanes * seconds <= LAST_SECONDS), 16)
+
+
+def batch_for(estimator: Estimator, regime: Regime, seconds: float, sharers: int, rarest: float) -> Task:
+    """`sharers` estimators share the stage's `seconds`. `rarest` is the thinnest tail that a constraint bounds."""
+    each_second, lanes = 1 / (LENGTH * regime.sample_seconds(estimator) * sharers), fewest_lanes(estimator, regime)
+    for_the_tail = min(_EVENTS_TO_SEE / rarest, 2 * LAST_SECONDS * each_second)
+    samples = int(max(seconds * each_second, for_the_tail, lanes))
+    if not isinstance(regime.gate, Cycles):
+        return Task(0, samples // lanes * lanes)
+    return batch_of(regime, max(samples, _LEAST_CYCLES * lanes))
+
+
+def batch_of(regime: Regime, samples: int) -> Task:
+    if not isinstance(regime.gate, Cycles):
+        return Task(0, samples)
+    lanes = min(_STEADY_LANES, samples)
+    return Task(0, lanes, steps=math.ceil(samples / lanes * regime.sample_steps))

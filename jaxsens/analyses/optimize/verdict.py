@@ -1,0 +1,97 @@
+"""The result of a search: its verdict on each constraint, its warnings and its history."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsens.analyses.optimize.problem import Space, Target
+from jaxsens.analyses.optimize.state import SearchState
+from jaxsens.engine.blueprint import Subject
+from jaxsens.results import Optimum, Row
+from jaxsens.runs.session import Session
+
+_FULL_HISTORY = 50_000  # numbers; a longer history keeps every tenth iteration
+
+
+def search_cautions(state: SearchState, session: Session) -> list[str]:
+    found = []
+    if session.interrupted:
+        found.append("The search was interrupted; this is the best point so far.")
+    elif state.travelling:
+        found.append(
+            "The search was still moving when it ended, so better points may lie beyond, or the objective is unbounded."
+        )
+    elif not state.settled:
+        found.append("The search ran out of time or iterations before it had settled, so better points may exist.")
+    if state.points and not state.gradients[0].any():
+        found.append("The objective shows no slope at the solution, which may be a plateau rather than the optimum.")
+    if state.rejected > 0.1:
+        found.append(
+            f"The model failed at {state.rejected:.0%} of the last points tried: the solution lies at its edge."
+        )
+    return found
+
+
+def judge(
+    found: dict[str, Any],
+    goals: Sequence[Target],
+    variables: Iterable[str],
+    subject: Subject,
+    solution: np.ndarray,
+    space: Space,
+    state: SearchState,
+    unmet: np.ndarray,
+) -> Optimum:
+    rows, layout = {row.measure: row for row in found["rows"]}, subject.layout
+    constraints = [
+        target.describe() | {"status": _status(target, rows[target.measure], never)}
+        for target, never in zip(goals[1:], unmet, strict=True)
+    ]
+
+    def listed(wanted: str) -> str:
+        return "; ".join(
+            f"{row.measure} is {row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}] and must be at "
+            f"{'most' if target.sign > 0 else 'least'} {target.bound:g}"
+            for target, own in zip(goals[1:], constraints, strict=True)
+            if own["status"] == wanted and (row := rows[target.measure])
+        )
+
+    if violated := listed("violated"):
+        verdict = f"No feasible point was found. At the closest, {violated}. Relax it, or widen the variables' bounds."
+    elif borderline := listed("borderline"):
+        verdict = f"Feasible within sampling error: {borderline}."
+    else:
+        verdict = (
+            "Feasible: every constraint holds over its whole interval."
+            if constraints
+            else "There are no constraints to meet."
+        )
+    named = layout.named(solution)
+    values = {
+        name: named[name] if name in named else np.squeeze(solution[list(layout.select(name))]).tolist()
+        for name in variables
+    }
+    points = np.concatenate([np.zeros((0, len(space.elements))), *state.points])
+    measured = np.concatenate([np.zeros((0, len(goals))), *state.values])
+    kept = np.arange(0, len(points), 1 if points.size <= _FULL_HISTORY else 10)
+    names = [layout.elements[i] for i in space.elements]
+    return Optimum(
+        solution=None if violated else values,
+        verdict=verdict,
+        objective={"minimize" if goals[0].sign > 0 else "maximize": goals[0].measure},
+        constraints=tuple(constraints),
+        history={
+            "iteration": kept.tolist(),
+            "variables": dict(zip(names, space.values(points[kept]).T.tolist(), strict=True)),
+            "measures": {target.measure: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
+        },
+        **found,
+    )
+
+
+def _status(target: Target, row: Row, unmet: bool) -> str:
+    """`unmet` says that no earlier run met this bound, so that a near miss is not put down to chance."""
+    nearest, farthest = sorted(target.sign * (end - target.bound) for end in (row.low, row.high))
+    rounding = 1e-9 * abs(target.bound)
+    return "met" if farthest <= rounding else "borderline" if nearest <= rounding and not unmet else "violated"

@@ -1,0 +1,76 @@
+"""The pathwise derivative: dE[Y]/dθ = E[dY/dθ] at fixed uniforms, which holds where Y is continuous in θ."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxtyping import PyTree
+
+from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.gates import Gate
+from jaxsens.engine.path import Path, Process
+from jaxsens.engine.walker import EDGE, Place, Stride, Walker, empty_mass
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.findings import View, findings
+from jaxsens.estimators.method import Cell, Method
+from jaxsens.horizons import SteadyState
+from jaxsens.jaxprs.dependence import Dependence
+from jaxsens.measures.measure import Measure
+
+
+@dataclass(frozen=True)
+class Pathwise(Method):
+    """What the methods whose draws move have in common."""
+
+    view: ClassVar[View] = "pathwise"
+    _unanswered: ClassVar[str] = "a comparison, count or discrete choice"
+
+    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
+        found = findings(subject, self.view)
+
+        def jumps(dependence: Dependence) -> bool:
+            return cell.leaf in (dependence.jumps if _order_is_free(subject, cell.measure) else dependence.breaks)
+
+        if not jumps(found.plain[cell.measure]):
+            return None
+        if subject.study.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
+            return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
+        return f"the path jumps as the parameter moves: {self._unanswered} depends on it"
+
+    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
+        watch = not self.assume_valid and estimator.findings.masses.any & estimator.leaves
+        return _WatchingRates() if watch else Walker()
+
+
+@dataclass(frozen=True)
+class IPA(Pathwise):
+    """Infinitesimal perturbation analysis: automatic differentiation of the model's own step.
+
+    Args:
+        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+    """
+
+    name: ClassVar[str] = "ipa"
+    unbeaten: ClassVar[bool] = True
+
+    def inability(self, measure: Measure, order: int) -> str | None:
+        windowed = "a quantile's derivative is an average over the paths near it" if measure.needs_density else None
+        return super().inability(measure, order) or windowed
+
+
+def _order_is_free(subject: Subject, measure: str) -> bool:
+    """Whether the measure is blind to two commuting events swapping places."""
+    reading = subject.blueprint.readings[measure]
+    if reading.kind == "observed":
+        return reading.ordered and isinstance(subject.study.horizon, SteadyState)
+    return reading.ordered and not subject.study.measures[measure].is_final
+
+
+@dataclass(frozen=True)
+class _WatchingRates(Walker):
+    """An event whose rate is zero never happens, so no path shows what raising that rate would do."""
+
+    def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
+        stride = super().step(process, path, memory, place)
+        drawing = stride.move.drawing
+        names = [name for name, law in drawing.laws.items() if law.splits_see_empty_mass]
+        return stride._replace(sums={**stride.sums, EDGE: [empty_mass(drawing, names, place.running)]})

@@ -1,0 +1,125 @@
+"""The likelihood ratio: dE[Y]/dθ = E[dY/dθ + Y dlog p/dθ] at fixed draws, whose density up to Y is p."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag
+from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.gates import Batches, Gate
+from jaxsens.engine.path import Path, Process, choose, held_fixed
+from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Walker, columns, empty_mass
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.findings import findings
+from jaxsens.estimators.method import Caution, Cell, Method, Rerun
+from jaxsens.estimators.sample import Sample
+from jaxsens.jaxprs.marks import variation
+
+_BLOCKS = 4  # of scores in a trailing window; the window that checks it has half as many
+_SCORE = "score"
+Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
+
+
+@dataclass(frozen=True)
+class FixedDraws(Method):
+    """What the methods that hold draws fixed, and move their laws instead, have in common."""
+
+    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
+        found, leaf = findings(subject, "fixed"), cell.leaf
+        if leaf in found.bounds.any | found.atoms.any:
+            return "the parameter moves the support of a distribution, or a threshold"
+        if leaf in found.laws.breaks | found.plain[cell.measure].breaks:
+            return "the parameter enters through a jump in the step or the measure, not only through a density"
+        if order > 1 and leaf in found.laws.kinks | found.plain[cell.measure].kinks:
+            return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
+        if order > 1 and leaf in found.kinks.kinks | found.kinks.breaks:
+            return "a density has a kink that the parameter moves, which its second derivative misses"
+        return None if subject.blueprint.has_likelihood else "a distribution has no log_prob"
+
+    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
+        may_be_zero = bool(estimator.findings.masses.any & estimator.leaves)
+        return _Scores(isinstance(gate, Batches), estimator.order, may_be_zero)
+
+    def unseen(self, sample: Sample) -> np.ndarray:
+        """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
+        estimator = sample.estimator
+        if _SCORE not in sample.tally.sums or sample.size < 30:
+            return super().unseen(sample)
+        score = sample.errors_of(lambda totals: totals[_SCORE][:, 1 : 1 + len(estimator.wrt), 0].T / totals["lanes"])
+        astray = set(np.array(estimator.wrt)[abs(score.estimate) > 7 * score.stderr + 1e-10])
+        return np.array([not astray.isdisjoint(term) for _, term in estimator.rows])
+
+    def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
+        yield Caution(
+            "the score does not average zero, so the likelihood ratio is wrong here: an outcome that the parameter "
+            "governs is too rare to have happened (use method wd, or far more samples), or your own law's support "
+            "moves with it (declare its bounds).",
+            self.unseen(sample),
+        )
+
+
+@dataclass(frozen=True)
+class LR(FixedDraws):
+    """The likelihood ratio (Reiman and Weiss, 1986), centred, plus any direct derivative. It gives every order.
+
+    Args:
+        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+    """
+
+    name: ClassVar[str] = "lr"
+    max_order: ClassVar[float] = math.inf
+
+
+@dataclass(frozen=True)
+class Remembering(Walker):
+    """Carries log weights since the start, since the last regeneration, or over a trailing window of blocks."""
+
+    trailing: bool = False
+
+    def _blocks(self, zero: jax.Array) -> Blocks:
+        return (zero,) * (_BLOCKS if self.trailing else 1)
+
+    def _spans(self, memory: Blocks) -> dict[str, jax.Array]:
+        """The log weight behind each set of sums."""
+        spans = {MAIN: sum(memory[1:], memory[0])}
+        return spans | {SHORT: memory[0] + memory[1]} if self.trailing else spans
+
+    def after_cycle(self, memory: Blocks, regenerated: Flag) -> Blocks:
+        return tuple(jnp.where(regenerated, 0.0, block) for block in memory)
+
+    def after_lag(self, memory: Blocks, passed: Flag) -> Blocks:
+        return choose(passed, (jnp.zeros_like(memory[0]), *memory[:-1]), memory)
+
+
+@dataclass(frozen=True)
+class _Scores(Remembering):
+    """Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss).
+
+    The norm is weighted as well, so the ratio of the two centres the output.
+    """
+
+    order: int = 1
+    watch_masses: bool = True
+
+    def start(self, process: Process, path: Path, arguments: PyTree) -> Blocks:
+        return self._blocks(jnp.zeros(()))
+
+    def step(self, process: Process, path: Path, memory: Blocks, place: Place) -> Stride:
+        drawing = process.draw(path, place.noise, held_fixed)
+        move = process.move(drawing, place.index, place.recording)
+        score = jnp.where(process.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
+        memory, sums = (memory[0] + score, *memory[1:]), {}
+        for name, span in self._spans(memory).items():
+            weight = sum(variation(span) ** power / math.factorial(power) for power in range(1, self.order + 1)) + 1
+            sums[name] = [column * weight for column in columns(move.observations)]
+        if process.finals != "kept":
+            sums[_SCORE] = [memory[0] if process.finals == "closing" else jnp.where(place.recording, score, 0.0)]
+        if self.watch_masses and process.finals != "closing":
+            sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
+        return Stride(move, memory, sums)

@@ -1,0 +1,183 @@
+"""What every method answers: where it is valid, how it walks, what it costs and what to warn of."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array, Flag
+from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.derivatives import Forward, Reverse
+from jaxsens.engine.gates import Gate
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.simulator import Tally
+from jaxsens.engine.walker import Walker
+from jaxsens.errors import InputError
+from jaxsens.estimators.findings import View
+from jaxsens.measures.measure import Measure
+from jaxsens.stats.windows import Focus
+
+if TYPE_CHECKING:
+    from jaxsens.estimators.estimator import Estimator
+    from jaxsens.estimators.sample import Sample
+
+
+class Cell(NamedTuple):
+    """A measure and a leaf of the parameters. Each cell gets one method."""
+
+    measure: str
+    leaf: int
+
+
+class Fault(NamedTuple):
+    """Something that rules a method out, and that only a run can show."""
+
+    found: Flag  # one flag, or one for each term; it may be traced
+    reason: str
+    shared_by: Callable[["Method"], bool] | None = None  # the other methods that it rules out
+    measures: tuple[str, ...] = ()  # all, if none is named
+
+
+class Caution(NamedTuple):
+    """A warning about the flagged rows, or about the whole run."""
+
+    text: str
+    rows: np.ndarray | None = None
+
+
+class Rival(Protocol):
+    """Another valid method in `auto`'s contest. Its pilots run only if they are asked for."""
+
+    @property
+    def estimator(self) -> "Estimator": ...
+
+    @property
+    def memory(self) -> float:
+        """The steps of a path that a sample depends on."""
+
+    def glance(self) -> "Sample":
+        """A very short run."""
+
+
+# A smaller run of a variant of the method, with so many samples. It gives None where that run fails.
+Rerun = Callable[["Method", int], "Sample | None"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A way to estimate derivatives. A new one needs a `name`, `bias` and `walker`; the rest has defaults."""
+
+    assume_valid: bool = False
+
+    name: ClassVar[str]
+    view: ClassVar[View] = "fixed"  # how its draws respond to the parameters
+    max_order: ClassVar[float] = 1
+    unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
+    smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
+    unbeaten: ClassVar[bool] = False  # `auto` holds no contest where it is valid, and `compare` runs it everywhere
+    remedy: ClassVar[str] = ""  # what a user can do to make it valid
+
+    @property
+    def pathwise(self) -> bool:
+        """Whether draws move with the parameters."""
+        return self.view != "fixed"
+
+    # Where it is valid.
+
+    def inability(self, measure: Measure, order: int) -> str | None:
+        """Why it has no estimate at all."""
+        if order > measure.max_order:
+            return "quantiles and CVaR have first derivatives only"
+        return "it gives first derivatives only" if order > self.max_order else None
+
+    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
+        """Why its estimate would be wrong, as far as the trace of a step shows. `assume_valid` overrules this."""
+        raise NotImplementedError
+
+    def faults(self, estimator: "Estimator", tally: Tally, focus: Focus) -> Iterable[Fault]:
+        return ()
+
+    # How it walks.
+
+    def walker(self, estimator: "Estimator", gate: Gate) -> Walker:
+        raise NotImplementedError
+
+    def observer(self, estimator: "Estimator") -> Observer:
+        return Observer()
+
+    def differentiation(self, estimator: "Estimator") -> Forward:
+        """Reverse mode needs a fixed number of steps, and pays where there are many more parameters than columns."""
+        few = len(estimator.wrt) <= 2 + 3 * sum(estimator.blueprint.widths.values())
+        if estimator.subject.fixed_steps is None or estimator.order > 1 or few:
+            return Forward(estimator.order)
+        readings = zip(estimator.spans, estimator.blueprint.readings.values(), strict=True)
+        counted = [span.start for span, reading in readings if reading.kind == "observed"]
+        return Reverse(fixed=tuple(counted) if self.pathwise else ())
+
+    def arguments(self, estimator: "Estimator", vector: Array) -> PyTree:
+        """Numbers for its walker or its differentiation, which may change without compiling again."""
+        return None
+
+    @property
+    def window_width(self) -> float | None:
+        """Half the width of every window, where the run is not to choose it."""
+        return None
+
+    # What it costs.
+
+    def cost(self, estimator: "Estimator") -> float:
+        """Of one step, in plain steps."""
+        return estimator.differentiation.passes(len(estimator.wrt))
+
+    # What to warn of.
+
+    def unseen(self, sample: "Sample") -> np.ndarray:
+        """The rows that have yet to meet something that drives them. The run grows for a while on their account."""
+        return np.zeros(len(sample.estimator.rows), bool)
+
+    def cautions(self, sample: "Sample", rerun: Rerun) -> Iterable[Caution]:
+        return ()
+
+    # How it stands to other methods.
+
+    def simpler(self, estimator: "Estimator") -> "Method | None":
+        """The method that it comes down to here."""
+        return None
+
+    def gives_way(self, subject: Subject, valid: Sequence["Method"]) -> bool:
+        """Whether one of the other valid methods is known to be no worse, so that `auto` need not consider it."""
+        return False
+
+    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
+        return True
+
+    def for_search(self) -> "Method":
+        """The variant for the small batches of `optimize`."""
+        return self
+
+    def _require_positive(self, option: str) -> None:
+        value = getattr(self, option)
+        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+            raise InputError(f"{option} must be a positive number, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Plain(Method):
+    """Values alone."""
+
+    name: ClassVar[str] = "plain"
+
+    def walker(self, estimator: "Estimator", gate: Gate) -> Walker:
+        return Walker()
+
+
+class Vetoed(Exception):
+    """A run has found that its method is wrong in these measures and leaves."""
+
+    def __init__(self, method: Method, fault: Fault, leaves: tuple[int, ...]) -> None:
+        super().__init__(fault.reason)
+        self.method, self.fault, self.leaves = method, fault, leaves

@@ -1,0 +1,59 @@
+"""What an estimator's run has gathered so far, and its rows with their errors."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.engine.simulator import Tally
+from jaxsens.engine.uniforms import SHIFTS
+from jaxsens.engine.walker import MAIN, SHORT
+from jaxsens.estimators.controls import CONTROLS, regress
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.stats.groups import Statistic, Summary, fold, jackknife
+from jaxsens.stats.windows import Focus
+
+FEW_SAMPLES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    estimator: Estimator
+    tally: Tally
+    size: int  # the samples at each simulated point
+    focus: Focus
+    arguments: PyTree  # the method's own
+    sampling: str
+
+    def errors_of(self, statistic: Statistic) -> Summary:
+        """Any smooth function of the totals of the sums, among which is "lanes"."""
+        sums = {**self.tally.sums, "lanes": self.tally.lanes}
+        folded = {name: fold(np.asarray(groups), self.sampling, SHIFTS) for name, groups in sums.items()}
+        return jackknife(statistic, folded, folded["lanes"])
+
+    @functools.cached_property
+    def _statistic(self) -> Statistic:
+        return self.estimator.statistic(self)
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        summary = self.estimator.adjust(self.errors_of(self._statistic), self)
+        if CONTROLS not in self.tally.sums:
+            return summary
+        return regress(summary, self.errors_of(lambda totals: totals[CONTROLS][:, 0].T / totals["lanes"]))
+
+    @functools.cached_property
+    def forgotten(self) -> np.ndarray:
+        """By row, what a trailing window of weights may still leave out, judged from how much halving it loses."""
+        if SHORT not in self.tally.sums:
+            return np.zeros_like(self.summary.estimate)
+        whole = self._statistic
+        change = self.errors_of(lambda totals: whole(totals) - whole({**totals, MAIN: totals[SHORT]}))
+        lost = np.maximum(abs(change.estimate) - 2.5 * change.stderr, 0)
+        # The loss falls geometrically with the window, unless a slow part of the system hides behind a fast one.
+        return lost * np.clip(lost / np.maximum(abs(self.summary.estimate), 1e-300), 0.1, 1)
+
+    @property
+    def unseen(self) -> np.ndarray:
+        return self.estimator.method.unseen(self)

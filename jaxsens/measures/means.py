@@ -1,0 +1,42 @@
+"""Expectations: of an average along the path, of a sum, and of the last value."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxsens.measures.measure import Measure
+
+
+@dataclass(frozen=True)
+class Mean(Measure):
+    """The average per customer, per period or over time: the expected sum over the expected count or time.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns one number.
+    """
+
+    reads_counts: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Total(Measure):
+    """The expected sum over the steps, or integral over time.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns one number.
+    """
+
+    is_total: ClassVar[bool] = True
+    reads_counts: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Final(Measure):
+    """The expected value at the end of the horizon.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns one number.
+    """
+
+    @property
+    def is_final(self) -> bool:
+        return True

@@ -1,0 +1,108 @@
+"""What every kind of measure answers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.stats.calculus import Term, chain_rule
+from jaxsens.stats.windows import Location, Window
+
+
+class Means(NamedTuple):
+    """What a run found of one measure."""
+
+    terms: Sequence[Term]  # the value, (), and then each derivative
+    found: Sequence[Array]  # by term, that derivative of the means of the amounts, which lie along the last axis
+    location: Location | None = None  # of the measure's quantile, if it has one
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A smooth function of some means. A new kind overrides `amounts`, what to average, and `value`, the function.
+
+    `of` is an output's name, or a function `(outputs, params)` that returns one number.
+    """
+
+    of: str | Callable[[Mapping[str, jax.Array], PyTree], jax.Array | float]
+
+    is_total: ClassVar[bool] = False  # whether the amounts are summed along a path, rather than averaged
+    reads_counts: ClassVar[bool] = False  # whether it makes sense for a count of events
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # of its value
+    max_order: ClassVar[float] = math.inf  # of its derivatives
+    needs_density: ClassVar[bool] = False  # whether its derivative is an average over the paths near its quantile
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.of, str) or callable(self.of)):
+            raise InputError(f"{type(self).__name__} takes an output's name or a function, not {self.of!r}.")
+
+    @property
+    def is_final(self) -> bool:
+        """Whether it is observed once, at the end of a path."""
+        return False
+
+    @property
+    def quantile(self) -> float | None:
+        """The level of a quantile that the run must find for it, and keep a window on."""
+        return None
+
+    @property
+    def is_one_mean(self) -> bool:
+        """Whether it is just the expectation of its quantity."""
+        return all(getattr(type(self), name) is getattr(Measure, name) for name in ("amounts", "value", "observe"))
+
+    @property
+    def output(self) -> str | None:
+        """The output that is its quantity, if one is."""
+        return self.of if isinstance(self.of, str) and type(self).quantity is Measure.quantity else None
+
+    def quantity(self, outputs: Mapping[str, jax.Array], params: PyTree) -> jax.Array:
+        value = jnp.asarray(outputs[self.of] if isinstance(self.of, str) else self.of(outputs, params), float)
+        if value.size != 1:
+            raise InputError(f"a measure must be one number, not an array of shape {value.shape}; index or sum it.")
+        return value.reshape(())
+
+    def amounts(self, quantity: jax.Array) -> Sequence[jax.Array]:
+        """What one observation adds to each mean."""
+        return (quantity,)
+
+    def value(self, means: Sequence[Array]) -> Array:
+        """The measure, from the means of its amounts."""
+        return means[0]
+
+    def observe(self, quantity: jax.Array, window: Window | None) -> Sequence[jax.Array]:
+        """The amounts, for a measure that needs the window on its quantile to form them."""
+        return [jnp.asarray(amount, float) for amount in self.amounts(quantity)]
+
+    def rows(self, means: Means) -> list[Array]:
+        """The value and each derivative."""
+        if self.is_one_mean:
+            return [found[..., 0] for found in means.found]
+        return chain_rule(self.value, means.found, means.terms)
+
+    def tail_share(self, estimate: float) -> float | None:
+        """The share of the observations on one side of the level that it rests on, if there is such a level."""
+        return self.quantile
+
+
+@dataclass(frozen=True)
+class OfTheLaw(Measure):
+    """A feature of the quantity's distribution, over the steps or at the end."""
+
+    _: KW_ONLY
+    when: Literal["steps", "final"] = "steps"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.when not in ("steps", "final"):
+            raise unknown_name("value of `when`", self.when, ["steps", "final"])
+
+    @property
+    def is_final(self) -> bool:
+        return self.when == "final"

@@ -1,0 +1,111 @@
+"""Quantiles and CVaR, from sums around a running estimate c of the quantile.
+
+With L the quantity and L' its pathwise derivative, dq = E[L' | L = q] (Hong, 2009), and CVaR is the least value of
+c + E(L - c)⁺ / (1 - level), reached at c = q (Rockafellar and Uryasev, 2000).
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxsens.arrays import Array, namespace
+from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import variation
+from jaxsens.measures.measure import Means, OfTheLaw
+from jaxsens.stats.windows import Window
+
+
+class _Amounts(NamedTuple):
+    """With g the distance of L from the window's origin, and w the window's height inside it and zero outside."""
+
+    cdf: Array  # 1{L ≤ c}, with the derivative -w L'
+    cvar: Array  # c + (L - c)⁺ / (1 - level)
+    w: Array  # these five give a local line through L' against g
+    w_g: Array
+    w_gg: Array
+    w_moved: Array
+    w_g_moved: Array
+
+
+def _named(means: Array) -> _Amounts:
+    return _Amounts(*namespace(means).moveaxis(means, -1, 0))
+
+
+@dataclass(frozen=True)
+class _Tail(OfTheLaw):
+    level: float
+
+    max_order: ClassVar[float] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.level, numbers.Real) and 0 < float(self.level) < 1):
+            raise InputError(f"{type(self).__name__}: level must lie strictly between 0 and 1, not {self.level!r}.")
+
+    @property
+    def quantile(self) -> float:
+        return self.level
+
+    def observe(self, quantity: jax.Array, window: Window | None) -> Sequence[jax.Array]:
+        assert window is not None
+        g, moved = stop_gradient(quantity) - window.origin, variation(quantity)
+        w = jnp.where(abs(g - window.centre) < window.width, window.height, 0.0)
+        below = jnp.where(jnp.isnan(g), jnp.nan, 1.0 * (g <= window.centre))
+        excess = jnp.where(g > window.centre, g - window.centre + moved, 0.0) / (1 - self.level)
+        cvar = jnp.add(window.origin + window.centre, excess)
+        return [below - w * moved, cvar, w, w * g, w * g**2, w * moved, w * g * moved]
+
+    def _quantile_rows(self, means: Means) -> list[Array]:
+        """q and its derivatives, -dF(c) / f(c), carried along the local line from the window's mean to q."""
+        assert means.location is not None
+        xp, at, window = namespace(means.found[0]), _named(means.found[0]), means.location.window
+        offset = means.location.offset_at(at.cdf)
+        density = xp.where(at.w > 0, at.w, xp.inf)
+        middle = at.w_g / density
+        spread = at.w_gg / density - middle**2
+        spread = xp.where(spread > 1e-4 * window.width**2, spread, xp.inf)
+        rows = [window.origin + offset]
+        for slopes in map(_named, means.found[1:]):
+            moved = slopes.w_moved / density
+            trend = (slopes.w_g_moved / density - moved * middle) / spread
+            rows.append(xp.where(window.atom, moved, -slopes.cdf / density + trend * (offset - middle)))
+        return rows
+
+
+@dataclass(frozen=True)
+class Quantile(_Tail):
+    """The smallest value that is not exceeded with probability `level`.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns one number.
+        level: A probability strictly between 0 and 1.
+        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
+    """
+
+    needs_density: ClassVar[bool] = True
+
+    def rows(self, means: Means) -> list[Array]:
+        return self._quantile_rows(means)
+
+
+@dataclass(frozen=True)
+class CVaR(_Tail):
+    """The mean of the upper tail beyond the quantile at `level`. For a lower tail, measure the negative.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns one number.
+        level: A probability strictly between 0 and 1.
+        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
+    """
+
+    def rows(self, means: Means) -> list[Array]:
+        at, *slopes = map(_named, means.found)
+        # The centre misses the quantile slightly; the second term takes back the mass between them.
+        between = (at.cdf - self.level) / (1 - self.level)
+        moves = self._quantile_rows(means)[1:]
+        return [at.cvar, *(own.cvar + between * move for own, move in zip(slopes, moves, strict=True))]

@@ -1,0 +1,70 @@
+"""From a choice of methods to finished runs, choosing again whenever a run finds that its method is wrong."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsens.errors import InputError
+from jaxsens.estimators.choice import Assignment, Veto, estimators, values_only
+from jaxsens.estimators.method import Cell, Method, Vetoed
+from jaxsens.results import row_label
+from jaxsens.runs.checkpoints import Checkpoint
+from jaxsens.runs.rows import wrt_name
+from jaxsens.runs.run import Run, compiled_together
+from jaxsens.runs.selection import Selection
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import Goal, sample_until_done
+
+
+def pursue(
+    selection: Selection, method: Method | None, checkpoint: Checkpoint | None = None
+) -> tuple[list[Goal], Assignment]:
+    stored = checkpoint.load() if checkpoint else None
+    vetoes: list[Veto] = stored["vetoes"] if stored else []
+    while True:
+        try:
+            assignment = selection.assign(method, vetoes)
+            chosen = estimators(assignment, selection.subject, selection.wrt, selection.order)
+            runs = [selection.run(estimator) for estimator in chosen or [values_only(selection.subject)]]
+            if stored:
+                _resume(runs, stored)
+            goals = goals_for(compiled_together(runs), assignment)
+            _sample_and_save(goals, selection.session, checkpoint, vetoes)
+            return goals, assignment
+        except Vetoed as fault:
+            vetoes, stored = [*vetoes, Veto.of(fault)], None
+
+
+def _resume(runs: Sequence[Run], stored: Mapping[str, Any]) -> None:
+    if [run.estimator.method.name for run in runs] != stored["methods"]:
+        raise InputError(f"the checkpoint was made with other methods; resume it with method {stored['methods'][0]}.")
+    for run, state in zip(runs, stored["runs"], strict=True):
+        run.state = state
+
+
+def _sample_and_save(
+    goals: Sequence[Goal], session: Session, checkpoint: Checkpoint | None, vetoes: Sequence[Veto]
+) -> None:
+    def content() -> dict[str, object]:
+        runs = [goal.run for goal in goals]
+        return {"vetoes": vetoes, "methods": [r.estimator.method.name for r in runs], "runs": [r.state for r in runs]}
+
+    sample_until_done(goals, session, lambda: checkpoint.save_now_and_then(content) if checkpoint else None)
+    if checkpoint:
+        checkpoint.save(content())
+
+
+def goals_for(runs: Sequence[Run], assignment: Assignment) -> list[Goal]:
+    """A derivative belongs to the run of its method, and a value to the first run that has it."""
+    goals, valued = [], set[str]()
+    for run in runs:
+        estimator, owners = run.estimator, run.estimator.subject.layout.owners
+        owned = [
+            assignment.get(Cell(name, owners[term[0]])) == estimator.method if term else name not in valued
+            for name, term in estimator.rows
+        ]
+        valued.update(estimator.subject.measures)
+        labels = [row_label(name, wrt_name(estimator.subject, term)) for name, term in estimator.rows]
+        goals.append(Goal(run, np.array(owned), labels))
+    return goals

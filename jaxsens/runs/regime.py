@@ -1,0 +1,55 @@
+"""How lanes are run: to a horizon, by regeneration cycles, or in warmed-up batches."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsens.engine.blueprint import Blueprint
+from jaxsens.engine.gates import Gate, Pace
+from jaxsens.estimators.estimator import Estimator
+
+FOREVER = 2**31 - 2**10
+
+
+class Task(NamedTuple):
+    """A range of lanes. In cycles, each stops at the first regeneration after so many steps or cycles."""
+
+    first: int
+    lanes: int
+    steps: int = FOREVER
+    cycles: int = FOREVER
+
+
+class Regime(NamedTuple):
+    """A gate, with the settings that pilots have chosen."""
+
+    gate: Gate
+    sample_steps: float  # the steps that one sample costs
+    limit: int  # of steps past the planned ones
+    most_lanes: int = 2**30  # in a tile under XLA
+    warmup: int = 0
+    length: int = 0  # of a batch
+    lag: int = 1  # the steps in each block of a trailing window of weights
+    anchor: list[np.ndarray] | None = None  # the leaves of the state at which cycles start, if not the initial one
+    room: int = 1
+
+    def sample_seconds(self, estimator: Estimator) -> float:
+        """The counted cost of a sample. Starting and ending a path cost about a step each."""
+        return (self.sample_steps + 2) * estimator.step_seconds
+
+    def widened(self, factor: int) -> "Regime":
+        """The same batches with a longer trailing window, and a warm-up that fills it."""
+        warmup = max(self.warmup, 6 * factor * self.lag)
+        return self._replace(lag=factor * self.lag, warmup=warmup, length=3 * warmup, sample_steps=4 * warmup)
+
+    def pace(self, task: Task, blueprint: Blueprint) -> Pace:
+        steps = self.length or task.steps
+        planned = 2 * self.warmup + (0 if steps == FOREVER else steps)
+        if steps == FOREVER and task.cycles != FOREVER:
+            planned = int(2 * task.cycles * self.sample_steps)
+        limit = min(planned + self.limit, FOREVER)
+        counts = np.array([steps, task.cycles, limit, self.warmup, self.lag], np.int32)
+        blank = [np.zeros(x.shape, x.dtype) for x in jax.tree.leaves(blueprint.state)]
+        anchor = [x.astype(like.dtype) for x, like in zip(self.anchor or blank, blank, strict=True)]
+        return Pace._make([*counts, np.bool_(self.anchor is not None), anchor, np.False_])

@@ -1,0 +1,70 @@
+"""From finished runs to the rows, warnings and counts of a result."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsens.engine.blueprint import Subject
+from jaxsens.errors import SimulationError
+from jaxsens.results import Row
+from jaxsens.runs.cautions import cautions
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import Goal
+from jaxsens.stats.groups import Summary
+
+
+def wrt_name(subject: Subject, term: Sequence[int]) -> str | None:
+    return ",".join(subject.layout.elements[i] for i in term) or None
+
+
+def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[str, Any]:
+    """As arguments for a `Result`."""
+    found, warnings, confidence = [], list(subject.study.warnings), session.options.confidence
+    labels = {
+        f"{name}[{index}]": label for name, own in subject.study.labels.items() for index, label in enumerate(own)
+    }
+    for goal in goals:
+        run, summary = goal.run, goal.run.sample.summary
+        require_finite(summary, goal.labels)
+        numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T
+        for index in np.flatnonzero(goal.owned):
+            name, term = run.estimator.rows[index]
+            value, stderr, low, high = (numbers[index] + 0.0).tolist()
+            if not term:
+                never_varied = not stderr and run.estimator.random_values[index]
+                unseen = -math.log(1 - confidence) / run.samples if never_varied else 0.0
+                low, high = _within(subject.study.measures[name].bounds, low, high, unseen)
+            wrt = wrt_name(subject, term)
+            extra = {"name": labels[wrt]} if wrt in labels else {}
+            row = Row(name, wrt, run.estimator.method.name, value, stderr, low, high, extra)
+            found.append(((subject.measures.index(name), len(term), term), row, summary.errors[index]))
+        warnings += cautions(goal, session)
+    found.sort(key=lambda item: item[0])
+    if session.interrupted:
+        warnings.append("The run was interrupted; this is the estimate so far.")
+    longest = max((goal.run for goal in goals), key=lambda run: run.sample.tally.steps)
+    return {
+        "rows": tuple(row for _, row, _ in found),
+        "errors": np.array([errors for _, _, errors in found]),
+        "samples": int(longest.sample.tally.samples),
+        "steps": int(longest.sample.tally.steps),
+        "warnings": tuple(dict.fromkeys(warnings)),
+        "notes": (*longest.notes, *session.workers.notes),
+    }
+
+
+def _within(bounds: tuple[float, float], low: float, high: float, unseen: float) -> tuple[float, float]:
+    """The interval within the measure's range. Outcomes with the chance `unseen` may lie anywhere in a finite one."""
+    reach = unseen * (bounds[1] - bounds[0]) if math.isfinite(bounds[1] - bounds[0]) else 0.0
+    return max(low - reach, bounds[0]), min(high + reach, bounds[1])
+
+
+def require_finite(summary: Summary, labels: Sequence[str]) -> None:
+    bad = ~np.isfinite(summary.estimate) | ~np.isfinite(summary.stderr)
+    if bad.any():
+        raise SimulationError(
+            f"{labels[int(bad.argmax())]} has no estimate: fewer than two samples observed it. "
+            "Take more samples or a longer horizon."
+        )
