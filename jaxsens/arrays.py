@@ -1,7 +1,17 @@
 """Names for the kinds of number that pass between NumPy and JAX."""
 
+from types import ModuleType
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Array = jax.Array | np.ndarray  # traced or known
 Real = float | Array
+Whole = int | np.integer | Array
+Flag = bool | np.bool_ | Array
+
+
+def namespace(array: object) -> ModuleType:
+    """NumPy for known numbers, so that work on the host compiles nothing."""
+    return np if isinstance(array, np.ndarray | np.generic | float) else jnp
