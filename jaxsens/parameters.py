@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.results import element_names
+from jaxsens.records import element_names
 
 MAX_ELEMENTS = 1_000_000
 

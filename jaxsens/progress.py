@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from jaxsens.terminal import printable
+
 Progress = bool | Callable[[str], None] | None
 _REDRAW, _BEFORE_A_BAR, _BEFORE_A_LINE = 0.25, 1.0, 2.0  # seconds
 COMPILING = "compiling"
@@ -44,8 +46,6 @@ class _TerminalBar:
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
-
-        from jaxsens.report.words import printable
 
         row, share = Table.grid(padding=(0, 1)), "" if status.done is None else f"{status.done:.0%}"
         row.add_column(no_wrap=True, min_width=16)

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,59 +12,25 @@ import numpy as np
 
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.files import write_atomically
+from jaxsens.records import (
+    NUMBERS,
+    ComparisonRecord,
+    OptimumRecord,
+    PathsRecord,
+    Record,
+    TraceRecord,
+    WhatIfRecord,
+    element_names,
+)
+from jaxsens.records import Estimate as Estimate
+from jaxsens.records import Row as Row
+from jaxsens.records import row_label as row_label
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-_NUMBERS = ("estimate", "stderr", "low", "high")
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A number with its standard error and confidence interval. For an array parameter each field is an array."""
-
-    estimate: Any
-    stderr: Any
-    low: Any
-    high: Any
-
-    def __getitem__(self, index: Any) -> "Estimate":
-        return Estimate(*(getattr(self, name)[index] for name in _NUMBERS))
-
-    def __float__(self) -> float:
-        return float(self.estimate)
-
-
-@dataclass(frozen=True)
-class Row:
-    """One line of a result. `wrt` is None for the value, "w[2]" for an element, "a,b" for a second derivative."""
-
-    measure: str
-    wrt: str | None
-    method: str
-    estimate: float
-    stderr: float
-    low: float
-    high: float
-    extra: Mapping[str, Any] = field(default_factory=dict)  # further columns, such as "at" or "unit"
-
-    @property
-    def label(self) -> str:
-        return row_label(self.measure, self.wrt)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "extra"} | dict(self.extra)
-
-
-def row_label(measure: str, wrt: str | None) -> str:
-    return measure if wrt is None else f"d {measure} / d {wrt}"
-
-
-def element_names(name: str, shape: Sequence[int]) -> list[str]:
-    """The `wrt` names of a parameter's elements, in C order."""
-    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
 
 
 @dataclass(frozen=True)
@@ -86,7 +52,7 @@ class MeasureResult:
         for name, value in self._result.parameters.items():
             shape = np.shape(value)
             rows = [known.get(element) for element in element_names(name, shape)]
-            table = np.array([[getattr(row, key, np.nan) for row in rows] for key in _NUMBERS])
+            table = np.array([[getattr(row, key, np.nan) for row in rows] for key in NUMBERS])
             columns = [column.reshape(shape) if shape else float(column[0]) for column in table]
             leaves[name] = Estimate(*columns) if any(rows) else None
         rebuild = self._result.rebuild
@@ -100,7 +66,7 @@ class MeasureResult:
             raise unknown_name("derivative", ",".join(wrt), [row.wrt for row in rows if row.wrt])
         if len(found) > 1:
             raise InputError(f"{found[0].label} has {len(found)} rows here; read them from .rows or .to_pandas().")
-        return Estimate(*(getattr(found[0], key) for key in _NUMBERS))
+        return Estimate(*(getattr(found[0], key) for key in NUMBERS))
 
     def __repr__(self) -> str:
         rows = [row for row in self._result.rows if row.measure == self.name]
@@ -108,27 +74,10 @@ class MeasureResult:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(Record):
     """Values and derivatives with their intervals. `result["sojourn"]` selects one measure."""
 
     kind: ClassVar[str] = "estimate"
-
-    rows: tuple[Row, ...]
-    samples: int
-    steps: int
-    seconds: float
-    compile_seconds: float = 0.0
-    seed: int | None = None
-    warnings: tuple[str, ...] = ()
-    confidence: float = 0.95
-    device: str = "cpu"
-    parameters: Mapping[str, Any] = field(default_factory=dict)  # name -> float or nested list
-    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names of an array parameter's elements
-    notes: tuple[str, ...] = ()  # how the answer was reached; nothing to act on
-    interrupted: bool = False
-    # Neither of these is saved: each row's error split over independent groups, and the parameters' pytree.
-    errors: np.ndarray | None = field(default=None, compare=False)
-    rebuild: Callable[[list[Any]], Any] | None = field(default=None, compare=False)
 
     def __getitem__(self, measure: str) -> MeasureResult:
         if measure not in self:
@@ -183,39 +132,55 @@ class Result:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Comparison(Result):
+class Comparison(ComparisonRecord, Result):
     """Every method on one study. Rows add `valid`, `variance`, `seconds`, `efficiency`, `bias_z` and `verdict`."""
 
     kind: ClassVar[str] = "compare"
-    skipped: Mapping[str, str] = field(default_factory=dict)  # method -> why it did not run
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class WhatIf(Result):
+class WhatIf(WhatIfRecord, Result):
     """Values at other parameters. Rows add `at` and `ess`, the effective sample size."""
 
     kind: ClassVar[str] = "what-if"
-    simulated: Sequence[Mapping[str, Any]] = ()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Optimum(Result):
+class Optimum(OptimumRecord, Result):
     """The best parameters found. Rows are the measures there, from fresh samples."""
 
     kind: ClassVar[str] = "optimize"
-    solution: Mapping[str, Any] | None  # None where no feasible point was found
-    verdict: str
-    objective: Mapping[str, str]  # {"minimize": measure} or {"maximize": measure}
-    constraints: Sequence[Mapping[str, Any]] = ()  # measure, at_most or at_least, status
-    history: Mapping[str, Any] = field(default_factory=dict)  # iteration; variables and measures, by name
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class TraceResult(Result):
+class TraceResult(TraceRecord, Result):
     """Derivatives from the log of a real system. Rows add `unit`."""
 
     kind: ClassVar[str] = "trace"
-    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(PathsRecord, Mapping[str, np.ndarray]):
+    """Each output as an array (replication, step, ...), warm-up included. It is NaN where nothing was observed.
+
+    `time` is the clock at each step's end, for a model with time. The outputs in `held` hold over their step.
+    """
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.outputs:
+            raise KeyError(str(unknown_name("output", name, self.outputs)))
+        return self.outputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.outputs)
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def plot(self) -> "Figure":
+        from jaxsens.report.plots import plot_paths
+
+        return plot_paths(self)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -242,7 +207,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _row(measure: str, wrt: str | None, method: str, **rest: Any) -> Row:
-    estimate, stderr, low, high = (math.nan if (x := rest.pop(key)) is None else float(x) for key in _NUMBERS)
+    estimate, stderr, low, high = (math.nan if (x := rest.pop(key)) is None else float(x) for key in NUMBERS)
     return Row(measure, wrt, method, estimate, stderr, low, high, rest)
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from matplotlib.text import Text
 
 from jaxsens import InputError, load_result
-from jaxsens.report.plots import MAX_PATHS, plot_paths
+from jaxsens.report.plots import MAX_PATHS
 from jaxsens.report.tables import to_csv, to_html, to_text
 from jaxsens.report.words import to_precision
-from jaxsens.results import Comparison, Optimum, Result, Row, WhatIf
+from jaxsens.results import Comparison, Optimum, Paths, Result, Row, WhatIf
 
 RAN = {"samples": 2_000_000, "steps": 4_000_123, "seconds": 0.0512, "compile_seconds": 0.93, "seed": 0}
 HOSTILE = "=[bold]<b>$\\oops{$\x1b[2J"
@@ -69,10 +69,8 @@ def optimised(name="expected", size=2):
 KINDS = [estimated, compared, predicted, optimised]
 
 
-class Paths(dict):
-    def __init__(self, time=None, held=(), **outputs):
-        super().__init__(outputs)
-        self.time, self.held = time, set(held)
+def paths_of(time=None, held=(), **outputs):
+    return Paths(outputs, time, frozenset(held))
 
 
 def texts(figure):
@@ -199,14 +197,14 @@ def test_the_history_shows_the_constraint_and_every_variable():
 
 
 def test_a_held_output_is_drawn_over_the_step_that_it_belongs_to():
-    paths = Paths(np.array([[0.5, 2.0, np.nan]]), ["n"], n=np.array([[0.0, 1.0, np.nan]]))
-    (line,) = plot_paths(paths).axes[0].lines
+    paths = paths_of(np.array([[0.5, 2.0, np.nan]]), ["n"], n=np.array([[0.0, 1.0, np.nan]]))
+    (line,) = paths.plot().axes[0].lines
     assert line.get_drawstyle() == "steps-pre"
     assert line.get_xydata()[:3].tolist() == [[0, 0], [0.5, 0], [2, 1]]
 
 
 def test_limits_are_stated():
-    figure = plot_paths(Paths(x=np.zeros((MAX_PATHS + 1, 3, 2))))
+    figure = paths_of(x=np.zeros((MAX_PATHS + 1, 3, 2))).plot()
     assert f"The first {MAX_PATHS} of {MAX_PATHS + 1} sample paths" in texts(figure) and len(figure.axes) == 2
     with pytest.raises(InputError, match="fewer measures"):
         Result(rows=tuple(row(f"m{i}", None, 1, 1) for i in range(61)), **RAN).plot()

@@ -1,9 +1,9 @@
 """Raw paths."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,44 +19,13 @@ from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.program import Program
 from jaxsens.models.contract import Event, Held
 from jaxsens.models.outputs import bare
+from jaxsens.results import Paths
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.stats.groups import GROUPS
 from jaxsens.study import Study
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 MAX_NUMBERS = 2**28
 _CHUNK = 256
-
-
-@dataclass(frozen=True, eq=False)
-class Paths(Mapping[str, np.ndarray]):
-    """Each output as an array (replication, step, ...), warm-up included. It is NaN where nothing was observed.
-
-    `time` is the clock at each step's end, for a model with time. The outputs in `held` hold over their step.
-    """
-
-    outputs: Mapping[str, np.ndarray]
-    time: np.ndarray | None
-    held: frozenset[str]
-    notes: tuple[str, ...] = ()
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.outputs:
-            raise KeyError(str(unknown_name("output", name, self.outputs)))
-        return self.outputs[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.outputs)
-
-    def __len__(self) -> int:
-        return len(self.outputs)
-
-    def plot(self) -> "Figure":
-        from jaxsens.report.plots import plot_paths
-
-        return plot_paths(self)
 
 
 def simulate(

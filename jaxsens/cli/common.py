@@ -14,7 +14,7 @@ import typer
 from jaxsens.cli import INTERRUPTED, REFUSED
 from jaxsens.errors import InputError
 from jaxsens.files import write_atomically
-from jaxsens.report.words import printable
+from jaxsens.terminal import printable
 
 if TYPE_CHECKING:
     from jaxsens.results import Result

@@ -11,7 +11,7 @@ from jaxsens.logs.clocks import FAMILIES, fitted_quantiles
 from jaxsens.logs.reading import Log
 from jaxsens.logs.samples import Samples, effective_count, gaps, runs, spans
 from jaxsens.logs.significance import LEVELS, Test
-from jaxsens.results import Row
+from jaxsens.records import Row
 
 # Intervals were measured to cover well from these numbers of effective cycles on; see docs/logs.md.
 ENOUGH_FOR_MEANS = 200

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxsens.results import Row
+from jaxsens.records import Row
 
 # A sample's score is the sum of coefficient × statistic. The coefficients come from `sums`, as they hold the rate.
 Score = Sequence[tuple[np.ndarray | float, np.ndarray]]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxsens.errors import InputError
-from jaxsens.report.words import printable
+from jaxsens.terminal import printable
 
 MAX_PANELS = 60
 MAX_INCHES = 150

@@ -8,16 +8,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsens.records import OptimumRecord, Row, WhatIfRecord
 from jaxsens.report.canvas import BLUE, COLOURS, GREY, RED, label, legend, line_style, panels
 from jaxsens.report.intervals import ROW_INCHES, figures, forest, grouped, plot_estimates, titled
 from jaxsens.report.sheet import element_labels, limit_of, named, problem
 from jaxsens.report.words import percent, short
-from jaxsens.results import Optimum, Row, WhatIf
 
 MAX_NAMED_LINES = 12
 
 
-def plot_what_if(result: WhatIf) -> Figure:
+def plot_what_if(result: WhatIfRecord) -> Figure:
     groups, title = grouped(result.rows, lambda row: row.measure), titled(result, "Predictions")
     axis = _axis([row.extra["at"] for row in result.rows])
     if axis is None:
@@ -63,7 +63,7 @@ def _curves(panel: Axes, rows: Sequence[Row], axis: str, simulated: Sequence[Map
         legend(panel, entries, beside=len(entries) > 4)
 
 
-def plot_optimum(result: Optimum) -> Figure:
+def plot_optimum(result: OptimumRecord) -> Figure:
     iterations, measures = result.history.get("iteration", ()), result.history.get("measures", {})
     if not len(iterations):
         return plot_estimates(result)
@@ -85,7 +85,7 @@ def plot_optimum(result: Optimum) -> Figure:
     return figure
 
 
-def _measure_history(panel: Axes, result: Optimum, measure: str, iterations: Sequence[int]) -> None:
+def _measure_history(panel: Axes, result: OptimumRecord, measure: str, iterations: Sequence[int]) -> None:
     values = np.array(result.history["measures"][measure], float)
     entries: list[tuple[Any, str]] = [(panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")]
     for row in result.rows:

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsens.records import TraceRecord
 from jaxsens.report.canvas import BLUE, GREY, grid_of, label, legend, titled_figure
 from jaxsens.report.intervals import ROW_INCHES, draw_measure, plot_estimates, shown_rows, titled
-from jaxsens.results import TraceResult
 
 _TIMES = {"interarrival": "Times between arrivals", "service": "Service times"}
 
 
-def plot_trace(result: TraceResult) -> Figure:
+def plot_trace(result: TraceRecord) -> Figure:
     facts = result.diagnostics
     if "arrivals" not in facts:  # the user's own per-cycle arrays
         return plot_estimates(result)

@@ -7,10 +7,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsens.records import ComparisonRecord, Record, Row
 from jaxsens.report.canvas import BLUE, GREY, LITERAL, RED, label, panels, wrapped
 from jaxsens.report.sheet import element_labels, named, quantity
 from jaxsens.report.words import percent, short, to_precision
-from jaxsens.results import Comparison, Result, Row
 
 ROW_INCHES = 0.3
 FEWER = "choose fewer measures or parameters"
@@ -28,7 +28,7 @@ def figures(row: Row) -> str:
     return f"{estimate}  [{low}, {high}]" + (f" {row.extra['unit']}" if row.extra.get("unit") else "")
 
 
-def titled(result: Result, subject: str) -> str:
+def titled(result: Record, subject: str) -> str:
     count = len(result.warnings)  # a picture travels without them, so it says that they exist
     caveat = " (interrupted)" if result.interrupted else f" (see the {count} warning{'s' * (count > 1)})" * bool(count)
     return f"{subject}, with {percent(result.confidence)} intervals{caveat}"
@@ -64,13 +64,13 @@ def forest(panel: Axes, rows: Sequence[Row], names: Sequence[str], remarks: Sequ
         )
 
 
-def shown_rows(result: Result) -> dict[str, list[Row]]:
+def shown_rows(result: Record) -> dict[str, list[Row]]:
     """Each measure's derivatives, or its value where it has none."""
     groups = grouped(result.rows, lambda row: row.measure)
     return {measure: [row for row in rows if row.wrt] or rows for measure, rows in groups.items()}
 
 
-def draw_measure(panel: Axes, result: Result, measure: str, rows: Sequence[Row]) -> None:
+def draw_measure(panel: Axes, result: Record, measure: str, rows: Sequence[Row]) -> None:
     labels = element_labels(result)
     names = [f"d / d {named(row.wrt, labels)}" if row.wrt else "value" for row in rows]
     forest(panel, rows, names, [f"{figures(row)}  {row.method}" for row in rows])
@@ -80,7 +80,7 @@ def draw_measure(panel: Axes, result: Result, measure: str, rows: Sequence[Row])
     label(panel, f"{measure} = {figures(values[0])}  {_doubt(values[0])}" if values else measure)
 
 
-def plot_estimates(result: Result) -> Figure:
+def plot_estimates(result: Record) -> Figure:
     groups = shown_rows(result)
     subject = "Derivatives" if any(row.wrt for row in result.rows) else "Values"
     heights = [ROW_INCHES * len(rows) + 0.1 for rows in groups.values()]
@@ -90,7 +90,7 @@ def plot_estimates(result: Result) -> Figure:
     return figure
 
 
-def plot_comparison(result: Comparison) -> Figure:
+def plot_comparison(result: ComparisonRecord) -> Figure:
     shown = [row for rows in shown_rows(result).values() for row in rows]
     groups, labels = grouped(shown, lambda row: (row.measure, row.wrt)), element_labels(result)
     heights = [ROW_INCHES * len(rows) + 0.1 for rows in groups.values()]

@@ -6,29 +6,37 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxsens.records import (
+    ComparisonRecord,
+    OptimumRecord,
+    PathsRecord,
+    Record,
+    TraceRecord,
+    WhatIfRecord,
+    element_names,
+)
 from jaxsens.report.canvas import BLUE, COLOURS, label, panels
 from jaxsens.report.curves import plot_optimum, plot_what_if
 from jaxsens.report.diagnostics import plot_trace
 from jaxsens.report.intervals import plot_comparison, plot_estimates
-from jaxsens.results import Comparison, Optimum, Result, TraceResult, WhatIf, element_names
 
 MAX_PATHS = 50
 
 
-def plot(result: Result) -> Figure:
-    if isinstance(result, Comparison):
+def plot(result: Record) -> Figure:
+    if isinstance(result, ComparisonRecord):
         return plot_comparison(result)
-    if isinstance(result, WhatIf):
+    if isinstance(result, WhatIfRecord):
         return plot_what_if(result)
-    if isinstance(result, Optimum):
+    if isinstance(result, OptimumRecord):
         return plot_optimum(result)
-    return plot_trace(result) if isinstance(result, TraceResult) else plot_estimates(result)
+    return plot_trace(result) if isinstance(result, TraceRecord) else plot_estimates(result)
 
 
-def plot_paths(paths: Any) -> Figure:
+def plot_paths(paths: PathsRecord) -> Figure:
     """A panel for each output of `simulate`, or for each element of one that is an array."""
     series = []
-    for name, output in paths.items():
+    for name, output in paths.outputs.items():
         values = np.asarray(output, float)
         columns = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
         elements = element_names(name, values.shape[2:])

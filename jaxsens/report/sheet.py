@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsens.report.words import percent, printable, short, to_precision
-from jaxsens.results import Comparison, Optimum, Result, Row, TraceResult, WhatIf, element_names
+from jaxsens.records import ComparisonRecord, OptimumRecord, Record, Row, TraceRecord, WhatIfRecord, element_names
+from jaxsens.report.words import percent, short, to_precision
+from jaxsens.terminal import printable
 
 _TITLES = {"ess": "effective samples", "bias_z": "bias z"}
 _DIGITS = {"variance": 3, "seconds": 2, "efficiency": 3, "ess": 2}
@@ -27,9 +28,9 @@ class Sheet(NamedTuple):
     footing: list[str]
 
 
-def sheet(result: Result, warnings: bool) -> Sheet:
+def sheet(result: Record, warnings: bool) -> Sheet:
     heading, tables = ["Interrupted: this is the estimate so far."] * result.interrupted, [_rows(result)]
-    if isinstance(result, Optimum):
+    if isinstance(result, OptimumRecord):
         heading += [problem(result), result.verdict]
         tables = [_solution(result), *tables, _constraints(result)]
         if result.solution is None:
@@ -40,7 +41,7 @@ def sheet(result: Result, warnings: bool) -> Sheet:
     return Sheet([printable(line) for line in heading if line], tables, [printable(line) for line in footing])
 
 
-def element_labels(result: Result) -> dict[str, str]:
+def element_labels(result: Record) -> dict[str, str]:
     """The user's name for each labelled element: {"w[0]": "bonds"}."""
     return {f"{name}[{i}]": label for name, labels in result.labels.items() for i, label in enumerate(labels)}
 
@@ -59,7 +60,7 @@ def limit_of(constraint: Mapping[str, Any]) -> tuple[str, float]:
     return key.replace("_", " "), constraint[key]
 
 
-def _rows(result: Result) -> list[Column]:
+def _rows(result: Record) -> list[Column]:
     rows, labels = result.rows, element_labels(result)
     figures = [to_precision([row.estimate, row.stderr, row.low, row.high], row.stderr) for row in rows]
     points = [row.extra.get("at") or {} for row in rows]
@@ -89,13 +90,13 @@ def _extra(key: str, value: Any) -> str:
     return f"{value:z.1f}" if key == "bias_z" else short(value, _DIGITS.get(key, 6))
 
 
-def problem(result: Optimum) -> str:
+def problem(result: OptimumRecord) -> str:
     goal = ", ".join(f"{verb.capitalize()} {measure}" for verb, measure in result.objective.items())
     limits = [f"{c['measure']} {words} {short(limit)}" for c in result.constraints for words, limit in [limit_of(c)]]
     return f"{goal}, with {' and '.join(limits)}." if limits else f"{goal}."
 
 
-def _solution(result: Optimum) -> list[Column]:
+def _solution(result: OptimumRecord) -> list[Column]:
     names, values, labels = [], [], element_labels(result)
     for name, value in (result.solution or {}).items():
         names += [named(element, labels) for element in element_names(name, np.shape(value))]
@@ -103,7 +104,7 @@ def _solution(result: Optimum) -> list[Column]:
     return [Column("variable", names), Column("solution", values, True)]
 
 
-def _constraints(result: Optimum) -> list[Column]:
+def _constraints(result: OptimumRecord) -> list[Column]:
     limits = [limit_of(constraint) for constraint in result.constraints]
     return [
         Column("constraint", [printable(constraint["measure"]) for constraint in result.constraints]),
@@ -112,17 +113,17 @@ def _constraints(result: Optimum) -> list[Column]:
     ]
 
 
-def _legend(result: Result) -> Sequence[str]:
-    if isinstance(result, Comparison):
+def _legend(result: Record) -> Sequence[str]:
+    if isinstance(result, ComparisonRecord):
         legend = "Variance is per sample. Efficiency is variance x seconds relative to the best, so 1 is best."
         return [legend, *(f"{method} did not run: {reason}" for method, reason in result.skipped.items())]
-    if isinstance(result, WhatIf) and result.simulated:
+    if isinstance(result, WhatIfRecord) and result.simulated:
         return ["Simulated at " + "; ".join(short(point, _POINT_DIGITS) for point in result.simulated) + "."]
     return []
 
 
-def _what_ran(result: Result) -> str:
-    if isinstance(result, TraceResult):
+def _what_ran(result: Record) -> str:
+    if isinstance(result, TraceRecord):
         return f"{result.samples:,} samples from {result.steps:,} observations, in {short(result.seconds, 2)} s."
     if not result.samples:
         return f"Exact, in {short(result.seconds, 2)} s."

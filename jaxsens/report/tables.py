@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsens.records import OptimumRecord, Record, element_names
 from jaxsens.report.sheet import Column, element_labels, sheet
-from jaxsens.report.words import printable
-from jaxsens.results import Optimum, Result, element_names
+from jaxsens.terminal import printable
 
 _MAX_ALIGNED = 16  # past this width, numbers are set flush right rather than on their decimal points
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 
 
-def to_text(result: Result, warnings: bool = True) -> str:
+def to_text(result: Record, warnings: bool = True) -> str:
     heading, tables, footing = sheet(result, warnings)
     return "\n\n".join("\n".join(lines) for lines in (heading, *map(_lines, tables), footing) if lines)
 
@@ -49,7 +49,7 @@ def _on_the_point(cells: list[str]) -> list[str]:
     return aligned if max(map(len, aligned)) <= _MAX_ALIGNED else cells
 
 
-def to_html(result: Result) -> str:
+def to_html(result: Record) -> str:
     heading, tables, footing = sheet(result, warnings=True)
     parts = [*(f"<p>{_escaped(line)}</p>" for line in heading), *map(_html_table, tables)]
     parts.append("<p>" + "<br>".join(map(_escaped, footing)) + "</p>")
@@ -73,11 +73,11 @@ def _html_table(table: list[Column]) -> str:
     )
 
 
-def to_csv(result: Result) -> str:
+def to_csv(result: Record) -> str:
     """One line for each row, at full precision. A what-if point, or a solution, has a column for each name."""
     records, labels = [], element_labels(result)
     solution: dict[str, Any] = {}
-    if isinstance(result, Optimum):
+    if isinstance(result, OptimumRecord):
         for name, value in (result.solution or {}).items():
             for element, number in zip(element_names(name, np.shape(value)), np.ravel(value), strict=True):
                 solution[f"solution.{element}" + (f" ({labels[element]})" if element in labels else "")] = number

@@ -1,20 +1,10 @@
-"""Numbers with the digits that they deserve, and users' text made safe to show."""
+"""Numbers with the digits that they deserve."""
 
 import math
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-_UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
-_JOINERS = "\u200c\u200d"  # Persian and Indic words need them
-
-
-def printable(text: object) -> str:
-    """The text with control characters spelled out, so that no terminal acts on them."""
-    return "".join(
-        ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSEEN and letter not in _JOINERS else letter
-        for letter in str(text)
-    )
+from jaxsens.terminal import printable
 
 
 def to_precision(values: Sequence[float], stderr: float) -> list[str]:

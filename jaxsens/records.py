@@ -1,0 +1,109 @@
+"""The plain data of results. `report` shows it, and `results` adds the methods that call `report`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+NUMBERS = ("estimate", "stderr", "low", "high")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its standard error and confidence interval. For an array parameter each field is an array."""
+
+    estimate: Any
+    stderr: Any
+    low: Any
+    high: Any
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return Estimate(*(getattr(self, name)[index] for name in NUMBERS))
+
+    def __float__(self) -> float:
+        return float(self.estimate)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a result. `wrt` is None for the value, "w[2]" for an element, "a,b" for a second derivative."""
+
+    measure: str
+    wrt: str | None
+    method: str
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+    extra: Mapping[str, Any] = field(default_factory=dict)  # further columns, such as "at" or "unit"
+
+    @property
+    def label(self) -> str:
+        return row_label(self.measure, self.wrt)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "extra"} | dict(self.extra)
+
+
+def row_label(measure: str, wrt: str | None) -> str:
+    return measure if wrt is None else f"d {measure} / d {wrt}"
+
+
+def element_names(name: str, shape: Sequence[int]) -> list[str]:
+    """The `wrt` names of a parameter's elements, in C order."""
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Record:
+    """What every result holds."""
+
+    rows: tuple[Row, ...]
+    samples: int
+    steps: int
+    seconds: float
+    compile_seconds: float = 0.0
+    seed: int | None = None
+    warnings: tuple[str, ...] = ()
+    confidence: float = 0.95
+    device: str = "cpu"
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # name -> float or nested list
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names of an array parameter's elements
+    notes: tuple[str, ...] = ()  # how the answer was reached; nothing to act on
+    interrupted: bool = False
+    # Neither of these is saved: each row's error split over independent groups, and the parameters' pytree.
+    errors: np.ndarray | None = field(default=None, compare=False)
+    rebuild: Callable[[list[Any]], Any] | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ComparisonRecord(Record):
+    skipped: Mapping[str, str] = field(default_factory=dict)  # method -> why it did not run
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class WhatIfRecord(Record):
+    simulated: Sequence[Mapping[str, Any]] = ()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class OptimumRecord(Record):
+    solution: Mapping[str, Any] | None  # None where no feasible point was found
+    verdict: str
+    objective: Mapping[str, str]  # {"minimize": measure} or {"maximize": measure}
+    constraints: Sequence[Mapping[str, Any]] = ()  # measure, at_most or at_least, status
+    history: Mapping[str, Any] = field(default_factory=dict)  # iteration; variables and measures, by name
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TraceRecord(Record):
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class PathsRecord:
+    outputs: Mapping[str, np.ndarray]
+    time: np.ndarray | None
+    held: frozenset[str]
+    notes: tuple[str, ...] = ()
