@@ -1,12 +1,15 @@
 """Conditions on parameters and states. They raise at once on known numbers, and are watched on traced ones."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.errors import InputError
+
+_NUMBER = (int, float, np.integer, np.floating)
 
 
 class Check(NamedTuple):
@@ -16,9 +19,9 @@ class Check(NamedTuple):
     engine double `Setting.room` and start again.
     """
 
-    holds: Any
+    holds: Flag
     message: str
-    values: Mapping[str, Any] = {}
+    values: Mapping[str, Real | Whole] = {}
     kind: Literal["error", "pathwise", "room"] = "error"
 
     def describe(self) -> str:
@@ -26,7 +29,7 @@ class Check(NamedTuple):
         return f"{self.message} ({shown})" if shown else self.message
 
 
-def is_known(*trees: Any) -> bool:
+def is_known(*trees: object) -> bool:
     """Whether these are plain numbers, rather than values being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -38,17 +41,16 @@ def require(checks: Iterable[Check]) -> None:
             raise InputError(check.describe() + ".")
 
 
-def whole_number(what: str, value: Any, low: int, high: int) -> int:
+def whole_number(what: str, value: object, low: int, high: int) -> int:
     """`value` as an int, if it is a whole number within the limits."""
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not is_known(value):
         raise InputError(f"{what} must be a fixed whole number; it cannot be a parameter.")
-    if not (is_number and low <= value <= high and value == int(value)):
-        raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}.")
-    return int(value)
+    if isinstance(value, _NUMBER) and not isinstance(value, bool) and low <= value <= high and value == int(value):
+        return int(value)
+    raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     array = np.asarray(value, dtype=float)
     if array.size > 12:
         return f"{array.size} numbers from {array.min():.6g} to {array.max():.6g}"

@@ -4,10 +4,13 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous
@@ -19,23 +22,23 @@ DEFAULT_MAX_STEPS = 2**22
 class Tick(NamedTuple):
     """One step of a path, as a horizon sees it."""
 
-    index: Any  # the same for every path of a tile
-    clock: Any
-    going: Any  # False once the path has ended
-    duration: Any  # None for a model without time
-    counts: Any  # None for a model without minor steps
-    stops_before: Any = False
-    stops_after: Any = False
+    index: jax.Array  # type: ignore[assignment]  # the same for every path of a tile; it hides tuple.index
+    clock: jax.Array | None
+    going: Flag  # False once the path has ended
+    duration: Real | None  # None for a model without time
+    counts: jax.Array | None  # None for a model without minor steps
+    stops_before: Flag = False
+    stops_after: Flag = False
 
 
 class Frame(NamedTuple):
     """Where a step lies in the horizon."""
 
-    clock: Any
-    seen: Any  # whether the step's end is measured
-    span: Any  # how much of its duration is measured
-    share: Any  # its part of the horizon; a path's shares add up to one
-    ends: Any
+    clock: jax.Array | None
+    seen: Flag  # whether the step's end is measured
+    span: jax.Array | None  # how much of its duration is measured
+    share: Array | None  # its part of the horizon; a path's shares add up to one
+    ends: Flag
 
 
 class Horizon:
@@ -45,10 +48,10 @@ class Horizon:
         """The number of steps, where every path has the same."""
         return None
 
-    def start_clock(self, minor_steps: bool) -> Any:
+    def start_clock(self, minor_steps: bool) -> jax.Array | None:
         return None
 
-    def remaining(self, clock: Any) -> Any:
+    def remaining(self, clock: Real) -> Real | None:
         """The time left, or None where there is no limit."""
         return None
 
@@ -68,7 +71,7 @@ class Horizon:
         object.__setattr__(self, name, float(value))
 
 
-def _span(tick: Tick, seen: Any) -> Any:
+def _span(tick: Tick, seen: Flag) -> jax.Array | None:
     return None if tick.duration is None else jnp.where(seen, tick.duration, 0.0)
 
 
@@ -89,11 +92,12 @@ class Steps(Horizon):
     def fixed_steps(self, minor_steps: bool) -> int | None:
         return None if minor_steps else self.warmup + self.n
 
-    def start_clock(self, minor_steps: bool) -> Any:
+    def start_clock(self, minor_steps: bool) -> jax.Array | None:
         return jnp.int32(0) if minor_steps else None
 
     def frame(self, tick: Tick) -> Frame:
         taken, counts = (tick.index, True) if tick.counts is None else (tick.clock, tick.counts)
+        assert taken is not None
         seen = (taken >= self.warmup) & (taken < self.warmup + self.n)
         clock = None if tick.counts is None else taken + (counts & tick.going)
         last = counts & (taken == self.warmup + self.n - 1)
@@ -109,13 +113,14 @@ class _Clocked(Horizon):
     def end(self) -> float:
         raise NotImplementedError
 
-    def start_clock(self, minor_steps: bool) -> Any:
+    def start_clock(self, minor_steps: bool) -> jax.Array | None:
         return jnp.zeros(())
 
-    def remaining(self, clock: Any) -> Any:
+    def remaining(self, clock: Real) -> Real | None:
         return None if self.end == math.inf else self.end - clock
 
     def frame(self, tick: Tick) -> Frame:
+        assert tick.clock is not None
         untimed = 1.0 if tick.counts is None else tick.counts.astype(float)
         duration = jnp.where(tick.stops_before, 0.0, untimed if tick.duration is None else tick.duration)
         remaining = self.end - tick.clock
@@ -129,7 +134,7 @@ class _Clocked(Horizon):
         ends = tick.going & (~fits | tick.stops_before | tick.stops_after)
         return Frame(tick.clock + passed, seen, span, self._share(span, ends), ends)
 
-    def _share(self, span: Any, ends: Any) -> Any:
+    def _share(self, span: jax.Array, ends: Array) -> Array:
         return ends.astype(float)
 
 
@@ -151,7 +156,7 @@ class Time(_Clocked):
     def end(self) -> float:
         return self.warmup + self.t
 
-    def _share(self, span: Any, ends: Any) -> Any:
+    def _share(self, span: jax.Array, ends: Array) -> Array:
         return span / self.t
 
 
@@ -162,7 +167,7 @@ class Until(_Clocked):
     `Final("time")` is then the hitting time. A model without time takes one unit for each step.
     """
 
-    condition: Callable[[Mapping[str, Any], Any], Any]
+    condition: Callable[[Mapping[str, jax.Array], PyTree], Flag]
     time: float | None = None
     _: KW_ONLY
     max_steps: int = DEFAULT_MAX_STEPS

@@ -8,8 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree, PyTreeDef
+from numpy.typing import ArrayLike
 
+from jaxsens.arrays import Array
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.records import element_names
 
@@ -20,12 +24,12 @@ MAX_ELEMENTS = 1_000_000
 class Layout:
     """The names and shapes of the leaves. Element i of the flat vector is called `elements[i]`."""
 
-    tree: Any
+    tree: PyTreeDef
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, params: Any) -> tuple["Layout", list[Any]]:
+    def of(cls, params: PyTree) -> tuple["Layout", list[Array]]:
         """The layout and the leaves. A list of plain numbers counts as one array."""
         try:
             pairs, tree = jax.tree_util.tree_flatten_with_path(params, is_leaf=_is_number_list)
@@ -65,19 +69,19 @@ class Layout:
             chosen.update(dict.fromkeys(found))
         return tuple(chosen)
 
-    def vector(self, leaves: Sequence[Any]) -> np.ndarray:
+    def vector(self, leaves: Sequence[Array]) -> np.ndarray:
         return np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
 
-    def leaves(self, vector: Any) -> list[Any]:
+    def leaves(self, vector: Array) -> list[Array]:
         return [
             vector[start:end].reshape(shape) if shape else vector[start]
             for start, end, shape in zip(self.starts, self.starts[1:], self.shapes, strict=False)
         ]
 
-    def params(self, vector: Any) -> Any:
+    def params(self, vector: Array) -> PyTree:
         return self.tree.unflatten(self.leaves(vector))
 
-    def varied(self, leaves: Sequence[Any], wrt: Sequence[int], values: Any) -> list[Any]:
+    def varied(self, leaves: Sequence[Array], wrt: Sequence[int], values: Array) -> list[Array]:
         """The leaves with the `wrt` elements replaced. Other leaves stay as they are, and so carry no derivative."""
         varied, runs = (
             list(leaves),
@@ -86,11 +90,11 @@ class Layout:
         pieces = jax.lax.split(values, [len(own) for _, own in runs]) if runs else []
         for (leaf, own), piece in zip(runs, pieces, strict=True):
             if own != list(range(self.starts[leaf], self.starts[leaf + 1])):
-                piece = varied[leaf].ravel().at[np.array(own) - self.starts[leaf]].set(piece)
+                piece = jnp.ravel(varied[leaf]).at[np.array(own) - self.starts[leaf]].set(piece)
             varied[leaf] = piece.reshape(self.shapes[leaf])
         return varied
 
-    def changed(self, vector: np.ndarray, changes: Mapping[str, Any]) -> np.ndarray:
+    def changed(self, vector: np.ndarray, changes: Mapping[str, ArrayLike]) -> np.ndarray:
         """A copy of the vector with the named parameters set."""
         changed = vector.copy()
         for name, value in changes.items():
@@ -104,11 +108,11 @@ class Layout:
         return {name: leaf.tolist() for name, leaf in zip(self.names, self.leaves(vector), strict=True)}
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
     return type(node) is list and bool(node) and all(type(x) in (int, float) or _is_number_list(x) for x in node)
 
 
-def _name(path: Sequence[Any]) -> str:
+def _name(path: Sequence[object]) -> str:
     parts = [
         f"[{key.idx}]" if hasattr(key, "idx") else f".{getattr(key, 'key', None) or getattr(key, 'name', 0)}"
         for key in path
@@ -117,7 +121,7 @@ def _name(path: Sequence[Any]) -> str:
     return name[1:] if name.startswith(".") else f"params{name}"
 
 
-def _numbers(name: str, leaf: Any) -> Any:
+def _numbers(name: str, leaf: object) -> Array:
     if isinstance(leaf, jax.core.Tracer):
         return leaf
     try:

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsens.terminal import printable
 
@@ -38,8 +38,13 @@ class _TerminalBar:
         from rich.console import Console
         from rich.live import Live
 
-        left_alone: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
-        self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True, **left_alone)
+        self._live = Live(
+            console=Console(stderr=True),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
         self._live.start()
 
     def draw(self, seconds: float, status: Status) -> None:

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:  # it would import JAX, which the analysis of a log does without
+    from jaxtyping import PyTree
 
 NUMBERS = ("estimate", "stderr", "low", "high")
 
@@ -13,10 +16,10 @@ NUMBERS = ("estimate", "stderr", "low", "high")
 class Estimate:
     """A number with its standard error and confidence interval. For an array parameter each field is an array."""
 
-    estimate: Any
-    stderr: Any
-    low: Any
-    high: Any
+    estimate: float | np.ndarray
+    stderr: float | np.ndarray
+    low: float | np.ndarray
+    high: float | np.ndarray
 
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(*(getattr(self, name)[index] for name in NUMBERS))
@@ -74,7 +77,7 @@ class Record:
     interrupted: bool = False
     # Neither of these is saved: each row's error split over independent groups, and the parameters' pytree.
     errors: np.ndarray | None = field(default=None, compare=False)
-    rebuild: Callable[[list[Any]], Any] | None = field(default=None, compare=False)
+    rebuild: Callable[[list[Estimate | None]], "PyTree"] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

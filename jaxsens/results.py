@@ -28,6 +28,7 @@ from jaxsens.records import row_label as row_label
 
 if TYPE_CHECKING:
     import pandas as pd
+    from jaxtyping import PyTree
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
@@ -45,7 +46,7 @@ class MeasureResult:
         return self.derivative()
 
     @property
-    def grad(self) -> Any:
+    def grad(self) -> "PyTree":
         """First derivatives in the shape of the parameters. A parameter that was left out gives None."""
         known = {row.wrt: row for row in self._result.rows if row.measure == self.name}
         leaves: dict[str, Estimate | None] = {}
@@ -211,7 +212,7 @@ def _row(measure: str, wrt: str | None, method: str, **rest: Any) -> Row:
     return Row(measure, wrt, method, estimate, stderr, low, high, rest)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """The same data in JSON's types; a number that is not finite becomes null."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}

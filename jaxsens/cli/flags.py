@@ -6,12 +6,14 @@ import re
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
 from jaxsens.cli.common import writable
 from jaxsens.errors import InputError
+
+Numbers: TypeAlias = "float | list[Numbers]"
 
 MAX_RANGE = 10_000
 
@@ -95,7 +97,7 @@ def count(text: str) -> int:
     raise InputError(f"--samples must be a whole number, such as 20000 or 1e6, not {text!r}.")
 
 
-def assignments(texts: Sequence[str]) -> Iterator[tuple[str, Any]]:
+def assignments(texts: Sequence[str]) -> Iterator[tuple[str, Numbers]]:
     """The name and the number or array of each --set."""
     for text in texts:
         name, value = _split("--set", text)
@@ -103,7 +105,7 @@ def assignments(texts: Sequence[str]) -> Iterator[tuple[str, Any]]:
         yield name, values[0] if len(values) == 1 else values
 
 
-def grid(flag: str, texts: Sequence[str]) -> dict[str, list[Any]]:
+def grid(flag: str, texts: Sequence[str]) -> dict[str, list[Numbers]]:
     """The values for each name, from flags such as `lam=1.1,1.3` and `lam=1:2:11`."""
     points: dict[str, list[Any]] = {}
     for text in texts:
@@ -119,7 +121,7 @@ def _split(flag: str, text: str) -> tuple[str, str]:
     return name, value
 
 
-def _values(flag: str, text: str, value: str) -> list[Any]:
+def _values(flag: str, text: str, value: str) -> list[Numbers]:
     def spelled(word: re.Match[str]) -> str:
         if not math.isfinite(number := float(word.group())):
             raise ValueError

@@ -13,6 +13,9 @@ from jaxsens.cli.examples import locate
 from jaxsens.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxsens.estimators.methods import Method
     from jaxsens.results import Result
 
 CONNECT_SECONDS = 5
@@ -46,11 +49,11 @@ class Job:
         found = {name: self.settings[name] for name in (*_SHARED, *names) if name in self.settings}
         return found | {"measures": self.settings.get("measure")}
 
-    def methods(self, names: list[str], options: Sequence[str] = _METHOD_OPTIONS) -> list[Any]:
+    def methods(self, names: list[str], options: Sequence[str] = _METHOD_OPTIONS) -> list["str | Method"]:
         """The named methods, as objects where they have options. A flag that none of them takes is refused."""
         from jaxsens.estimators.methods import METHODS
 
-        methods: list[Any] = list(names)
+        methods: list[str | Method] = list(names)
         for index, name in enumerate(names):
             # Options that [run] gives beside a method are for that method alone.
             source = self.settings if self.config.run.get("method", name) == name else self.flags
@@ -62,7 +65,7 @@ class Job:
                 raise InputError(f"--{key.replace('_', '-')} needs a --method that takes it: {owners}.")
         return methods
 
-    def method(self) -> Any:
+    def method(self) -> "str | Method":
         return self.methods([self.settings.get("method", "auto")])[0]
 
     @contextlib.contextmanager
@@ -90,14 +93,16 @@ class Job:
         emit(result, format, output, self.flags.get("plot"))
 
 
-def _distinct(paths: Mapping[str, Any]) -> None:
+def _distinct(paths: Mapping[str, str | os.PathLike[str] | None]) -> None:
     seen: dict[str, str] = {}
     for role, path in paths.items():
         if path is not None and (other := seen.setdefault(os.path.realpath(path), role)) != role:
             raise InputError(f"{role} {path} would overwrite {other}; name another file.")
 
 
-def _changed(params: dict[str, Any], changes: list[tuple[str, Any]]) -> dict[str, Any]:
+def _changed(
+    params: dict[str, "float | np.ndarray"], changes: list[tuple[str, flags.Numbers]]
+) -> dict[str, "float | np.ndarray"]:
     from jaxsens.parameters import Layout
 
     if not changes:

@@ -3,31 +3,35 @@
 import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pydantic import Field
 
 import jaxsens
+from jaxsens.arrays import Array, Real
 from jaxsens.config.formulas import FieldError, Formula, check_names, naming
 from jaxsens.config.laws import LawFormula
 from jaxsens.config.models import ModelTable
-from jaxsens.config.schema import Law, Real, Table
+from jaxsens.config.schema import RawFormula, RawLaw, Table
+from jaxsens.distributions.base import Distribution
 from jaxsens.distributions.decisions import Decision, Threshold
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.models import recursion
+from jaxsens.models.contract import Draws, Laws, Model
 
-Values = Mapping[str, Any]
+Values = Mapping[str, Real]
 
 
-def _initial(raw: Values, known: Collection[str]) -> dict[str, Formula]:
+def _initial(raw: Mapping[str, RawFormula], known: Collection[str]) -> dict[str, Formula]:
     if not raw:
         raise FieldError("model.initial: name at least one state variable, with its starting value.")
     check_names(raw, "model.initial", {"a parameter": known})
     return {name: Formula(value, f"model.initial.{name}", known) for name, value in raw.items()}
 
 
-def _by_state(raw: Values, field: str, state: Collection[str], known: Collection[str]) -> dict[str, Formula]:
+def _by_state(
+    raw: Mapping[str, RawFormula], field: str, state: Collection[str], known: Collection[str]
+) -> dict[str, Formula]:
     with naming(field):
         for name in raw:
             if name not in state:
@@ -35,21 +39,21 @@ def _by_state(raw: Values, field: str, state: Collection[str], known: Collection
     return {name: Formula(value, f"{field}.{name}", known) for name, value in raw.items()}
 
 
-def _each(formulas: Mapping[str, Formula], values: Values) -> dict[str, Any]:
+def _each(formulas: Mapping[str, Formula], values: Values) -> dict[str, Array]:
     return {name: formula(values) for name, formula in formulas.items()}
 
 
-def _in_state(formula: Formula, params: Values, state: Values) -> Any:
+def _in_state(formula: Formula, params: Values, state: Values) -> Array:
     return formula({**params, **state})
 
 
 class Transition(Table):
-    rate: Real
-    change: dict[str, Real]
+    rate: RawFormula
+    change: dict[str, RawFormula]
 
 
 class CTMC(ModelTable):
-    initial: dict[str, Real]
+    initial: dict[str, RawFormula]
     transitions: dict[str, Transition]
 
     def read(self, known: Collection[str]) -> "_Chain":
@@ -66,7 +70,7 @@ class _Chain:
     initial: Mapping[str, Formula]
     transitions: Mapping[str, tuple[Formula, Mapping[str, Formula]]]
 
-    def __call__(self, params: Values) -> Any:
+    def __call__(self, params: Values) -> Model:
         transitions = {
             name: jaxsens.Transition(functools.partial(_in_state, rate, params), _each(change, params))
             for name, (rate, change) in self.transitions.items()
@@ -76,9 +80,9 @@ class _Chain:
 
 
 class Recursion(ModelTable):
-    initial: dict[str, Real]
-    draws: dict[str, Law] = Field(default_factory=dict)
-    update: dict[str, Real]
+    initial: dict[str, RawFormula]
+    draws: dict[str, RawLaw] = Field(default_factory=dict)
+    update: dict[str, RawFormula]
 
     def read(self, known: Collection[str]) -> "_Recursion":
         initial, draws = _initial(self.initial, known), {}
@@ -88,7 +92,7 @@ class Recursion(ModelTable):
             field = f"model.draws.{name}"
             law = LawFormula(raw, field, [*visible, *self.draws], others=["threshold"])
             level = None
-            if "threshold" in raw:
+            if isinstance(raw, dict) and "threshold" in raw:
                 level = Formula(raw["threshold"], f"{field}.threshold", [*visible, *self.draws], scalar=True)
             draws[name] = _Draw(law, level)
             if later := sorted(draws[name].names - set(visible)):
@@ -106,13 +110,13 @@ class _Draw:
     def names(self) -> set[str]:
         return {*self.law.names, *(self.level.names if self.level else ())}
 
-    def __call__(self, values: Values, earlier: Values) -> Any:
+    def __call__(self, values: Values, earlier: Draws) -> Distribution:
         values = {**values, **_drawn(earlier)}
         with naming(self.law.field):
             return self.law(values) if self.level is None else Threshold(self.law(values), self.level(values))
 
 
-def _drawn(draws: Values) -> dict[str, Any]:
+def _drawn(draws: Draws) -> dict[str, Real]:
     values = dict(draws)
     for name, draw in draws.items():
         if isinstance(draw, Decision):
@@ -126,7 +130,7 @@ class _Recursion:
     draws: Mapping[str, _Draw]
     update: Mapping[str, Formula]
 
-    def __call__(self, params: Values) -> Any:
+    def __call__(self, params: Values) -> Model:
         # Laws of the parameters alone are built now, so that a bad value is refused before any path is run.
         fixed = {
             name: draw(params, {})
@@ -136,11 +140,11 @@ class _Recursion:
         laws, update = functools.partial(self._laws, params, fixed), functools.partial(self._update, params)
         return recursion.Recursion(_each(self.initial, params), laws, update)
 
-    def _laws(self, params: Values, fixed: Values, state: Values) -> dict[str, Any]:
+    def _laws(self, params: Values, fixed: Mapping[str, Distribution], state: Values) -> Laws:
         values = {**params, **state}
         return {name: fixed.get(name, functools.partial(draw, values)) for name, draw in self.draws.items()}
 
-    def _update(self, params: Values, state: Values, draws: Values) -> dict[str, Any]:
+    def _update(self, params: Values, state: Values, draws: Draws) -> dict[str, Array]:
         changes = _each(self.update, {**params, **state, **_drawn(draws)})
         for name, value in changes.items():
             if np.shape(value) != np.shape(state[name]):

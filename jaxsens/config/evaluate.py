@@ -3,14 +3,18 @@
 import functools
 import operator
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Real
 from jaxsens.config.syntax import Node
 from jaxsens.errors import InputError
+
+Value = Array | np.float64 | np.bool_  # numbers or truth values
 
 _MAX_WHOLE_POWER = 1024
 _SIGNS = {
@@ -27,37 +31,37 @@ _SIGNS = {
 }
 
 
-def library(*values: Any) -> Any:
+def library(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def number(value: Any) -> Any:
+def number(value: object) -> Array:
     """Integers and truth values as reals."""
     if isinstance(value, list | tuple):
         return stack([number(item) for item in value])
     return value.astype(float) if isinstance(value, jax.Array) else np.asarray(value, float)[()]
 
 
-def stack(items: Sequence[Any]) -> Any:
+def stack(items: Sequence[Array]) -> Array:
     if len({np.shape(item) for item in items}) > 1:
         raise InputError("the entries of a list must all have the same shape.")
     return library(*items).stack(items) if items else np.zeros(0)
 
 
-def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+def evaluate(node: Node, values: Mapping[str, Real]) -> Array:
     with np.errstate(all="ignore"):
         return _Evaluator(values).number(node)
 
 
-def _is_truth(value: Any) -> bool:
+def _is_truth(value: Value) -> bool:
     return value.dtype == bool
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: Any) -> Array:
     return value if _is_truth(value) else value != 0
 
 
-def _broadcast(*values: Any) -> None:
+def _broadcast(*values: Value) -> None:
     try:
         np.broadcast_shapes(*map(np.shape, values))
     except ValueError:
@@ -65,7 +69,7 @@ def _broadcast(*values: Any) -> None:
         raise InputError(f"arrays of shapes {shapes} cannot be combined.") from None
 
 
-def _apply(sign: str, left: Any, right: Any) -> Any:
+def _apply(sign: str, left: Value, right: Value) -> Value:
     _broadcast(left, right)
     xp = library(left, right)
     return _SIGNS[sign](xp.asarray(left), xp.asarray(right))
@@ -82,7 +86,7 @@ def _may_be_undefined(node: Node) -> bool:
     )
 
 
-def _undefined_with(result: Any, node: Node, value: Any) -> Any:
+def _undefined_with(result: Value, node: Node, value: Value) -> Value:
     """`result`, but NaN where `value`, which came from `node`, is NaN."""
     if _is_truth(value) or not _may_be_undefined(node):
         return result
@@ -95,29 +99,29 @@ def _undefined_with(result: Any, node: Node, value: Any) -> Any:
 class _Evaluator:
     """`used` holds the conditions under which the part being evaluated is the chosen branch of each `where`."""
 
-    def __init__(self, values: Mapping[str, Any], used: tuple[Any, ...] = ()) -> None:
+    def __init__(self, values: Mapping[str, Real], used: tuple[Value, ...] = ()) -> None:
         self.values, self.used = values, used
 
-    def value(self, node: Node) -> Any:
+    def value(self, node: Node) -> Value:
         """Truth values stay boolean until arithmetic needs them, which keeps the traced program plain."""
         if node.kind == "number":
             return np.float64(node.detail)
         if node.kind == "name":
-            value = self.values[node.detail]
+            value: Any = self.values[node.detail]
             return value if getattr(value, "dtype", None) == np.bool_ else number(value)
         return getattr(self, f"_{node.kind}")(node.detail, node.operands)
 
-    def number(self, node: Node) -> Any:
+    def number(self, node: Node) -> Array:
         return number(self.value(node))
 
-    def only_if(self, condition: Any) -> "_Evaluator":
+    def only_if(self, condition: Value) -> "_Evaluator":
         return _Evaluator(self.values, (*self.used, condition))
 
-    def whole_array(self, node: Node) -> Any:
+    def whole_array(self, node: Node) -> Array:
         """An operand whose elements do not line up with those of the result."""
         return _Evaluator(self.values, tuple(used for used in self.used if not np.ndim(used))).number(node)
 
-    def harmless(self, value: Any) -> Any:
+    def harmless(self, value: Array) -> Array:
         """1 in an unused branch, where an infinite slope would otherwise turn the gradient into NaN."""
         if library(value) is jnp:
             _broadcast(value, *self.used)
@@ -125,25 +129,25 @@ class _Evaluator:
                 value = jnp.where(used, value, 1.0)
         return value
 
-    def _negate(self, _: None, operands: Sequence[Node]) -> Any:
+    def _negate(self, _: None, operands: Sequence[Node]) -> Value:
         return -self.number(operands[0])
 
-    def _arithmetic(self, signs: Sequence[str], operands: Sequence[Node]) -> Any:
-        result = self.number(operands[0])
+    def _arithmetic(self, signs: Sequence[str], operands: Sequence[Node]) -> Value:
+        result: Value = self.number(operands[0])
         for sign, operand in zip(signs, operands[1:], strict=True):
             value = self.number(operand)
             result = _apply(sign, result, self.harmless(value) if sign == "/" else value)
         return result
 
-    def _power(self, _: None, operands: Sequence[Node]) -> Any:
+    def _power(self, _: None, operands: Sequence[Node]) -> Value:
         base, exponent = map(self.number, operands)
         _broadcast(base, exponent)
         xp, is_fixed = library(base, exponent), library(exponent) is np and not np.ndim(exponent)
-        if xp is jnp and is_fixed and abs(exponent) <= _MAX_WHOLE_POWER and exponent % 1 == 0:
+        if xp is jnp and is_fixed and np.abs(exponent) <= _MAX_WHOLE_POWER and exponent % 1 == 0:
             return (self.harmless(base) if exponent < 0 else base) ** int(exponent)
         return xp.power(self.harmless(base), self.harmless(exponent))
 
-    def _compare(self, signs: Sequence[str], operands: Sequence[Node]) -> Any:
+    def _compare(self, signs: Sequence[str], operands: Sequence[Node]) -> Value:
         values = [self.value(operand) for operand in operands]
         _broadcast(*values)
         links = [_apply(sign, number(a), number(b)) for sign, a, b in zip(signs, values, values[1:], strict=False)]
@@ -152,7 +156,7 @@ class _Evaluator:
             result = _undefined_with(result, operand, value)
         return result
 
-    def _logic(self, signs: Sequence[str], operands: Sequence[Node]) -> Any:
+    def _logic(self, signs: Sequence[str], operands: Sequence[Node]) -> Value:
         """As in Python, an operand counts only where those before it leave the answer open."""
         is_and = signs[0] == "and"
         still_open, undefined = np.True_, np.False_
@@ -168,7 +172,7 @@ class _Evaluator:
             return result
         return library(undefined, result).where(undefined, np.nan, number(result))
 
-    def _index(self, _: None, operands: Sequence[Node]) -> Any:
+    def _index(self, _: None, operands: Sequence[Node]) -> Value:
         array = self.whole_array(operands[0])
         for index in map(self.whole_array, operands[1:]):
             if not np.ndim(array) or np.ndim(index):
@@ -185,7 +189,7 @@ class _Evaluator:
                 )
         return array
 
-    def _call(self, function: str, operands: Sequence[Node]) -> Any:
+    def _call(self, function: str, operands: Sequence[Node]) -> Value:
         if function == "where":
             return self._where(*operands)
         if function in ("min", "max", "sum") and len(operands) == 1:
@@ -200,7 +204,7 @@ class _Evaluator:
             return functools.reduce(xp.minimum if function == "min" else xp.maximum, values)
         return getattr(xp, function)(values[0] if function == "abs" else self.harmless(values[0]))
 
-    def _where(self, condition: Node, if_true: Node, if_false: Node) -> Any:
+    def _where(self, condition: Node, if_true: Node, if_false: Node) -> Value:
         value = self.value(condition)
         holds = _truth(value)
         yes, no = self.only_if(holds).number(if_true), self.only_if(~holds).number(if_false)

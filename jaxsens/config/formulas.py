@@ -2,15 +2,17 @@
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from jaxsens.arrays import Array, Real
 from jaxsens.config.evaluate import evaluate, stack
 from jaxsens.config.syntax import Node, is_name, parse
 from jaxsens.errors import InputError, unknown_name
 
 MAX_DIMENSIONS = 4
+_Form: TypeAlias = "Node | np.ndarray | list[_Form]"
 
 
 class FieldError(InputError):
@@ -39,9 +41,9 @@ def check_names(names: Collection[str], field: str, taken: Mapping[str, Collecti
                 raise FieldError(f"{field}.{name}: {name!r} is ambiguous, since it is also {what}. Rename one of them.")
 
 
-def numbers(raw: Any) -> np.ndarray | None:
+def numbers(raw: object) -> np.ndarray | None:
     """A number or nested list of numbers as an array; None if anything else is in it."""
-    level = [raw]
+    level: list[Any] = [raw]
     shape: list[int] = []
     while level and all(type(item) is list for item in level):
         if len({len(item) for item in level}) > 1:
@@ -64,7 +66,7 @@ def numbers(raw: Any) -> np.ndarray | None:
 class Formula:
     """Call it with the values of its `names`. With `known`, any other name is refused at once."""
 
-    def __init__(self, raw: Any, field: str, known: Collection[str] | None = None, scalar: bool = False) -> None:
+    def __init__(self, raw: object, field: str, known: Collection[str] | None = None, scalar: bool = False) -> None:
         self.field, self.scalar = field, scalar
         self.names: dict[str, None] = {}
         with naming(field):
@@ -73,7 +75,7 @@ class Formula:
                 if known is not None and name not in known:
                     raise unknown_name("name", name, known)
 
-    def _read(self, raw: Any, depth: int) -> Any:
+    def _read(self, raw: object, depth: int) -> _Form:
         if isinstance(raw, str):
             node = parse(raw)
             self.names.update({part.detail: None for part in node.walk() if part.kind == "name"})
@@ -89,7 +91,7 @@ class Formula:
         """The name, where the formula is nothing else."""
         return self._form.detail if isinstance(self._form, Node) and self._form.kind == "name" else None
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, Real]) -> Array:
         with naming(self.field):
             for name in self.names:
                 if name not in values:
@@ -100,13 +102,13 @@ class Formula:
             return value
 
 
-def _value(form: Any, values: Mapping[str, Any]) -> Any:
+def _value(form: _Form, values: Mapping[str, Real]) -> Array:
     if isinstance(form, Node):
         return evaluate(form, values)
     return stack([_value(item, values) for item in form]) if isinstance(form, list) else form
 
 
-def describe(raw: Any) -> str:
+def describe(raw: object) -> str:
     """A TOML value as a message shows it."""
     if isinstance(raw, dict | list):
         return "a table" if isinstance(raw, dict) else "a list"

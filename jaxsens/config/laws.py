@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxsens
+from jaxsens.arrays import Real
 from jaxsens.checks import whole_number
 from jaxsens.config.evaluate import library
 from jaxsens.config.formulas import Formula, describe, naming
+from jaxsens.distributions.base import Distribution
 from jaxsens.errors import InputError, unknown_name
 
 # The class, its required keys and its optional keys.
@@ -55,7 +57,7 @@ class LawFormula:
         }
         self.names = {name: None for formula in self.formulas.values() for name in formula.names}
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, Real]) -> Distribution:
         arguments = {key: formula(values) for key, formula in self.formulas.items()}
         with naming(self.field), np.errstate(all="ignore"):
             if self.kind == "empirical" and "scale" in arguments:
@@ -64,17 +66,17 @@ class LawFormula:
             return getattr(jaxsens, LAWS[self.kind][0])(**arguments, **self.counts)
 
 
-def _kind(raw: Any) -> str:
+def _kind(raw: object) -> str:
     if not isinstance(raw, dict):
         example = '{ dist = "exponential", rate = 1 }, or { dist = "deterministic", value = 1 } for a constant'
         raise InputError(f"expected a distribution, such as {example}, not {describe(raw)}.")
     return choice(raw, "dist", LAWS, "distribution")
 
 
-def choice(table: Mapping[str, Any], key: str, options: Collection[str], what: str) -> str:
+def choice(table: Mapping[str, object], key: str, options: Collection[str], what: str) -> str:
     """The value of the key that decides which other keys a table has."""
     if key not in table:
         raise InputError(f"the key {key!r} is missing. It names the {what}: {', '.join(options)}.")
-    if not isinstance(table[key], str) or table[key] not in options:
-        raise unknown_name(what, table[key], options)
-    return table[key]
+    if not isinstance(chosen := table[key], str) or chosen not in options:
+        raise unknown_name(what, chosen, options)
+    return chosen

@@ -34,13 +34,13 @@ class Config:
     """`run`, `what_if` and `optimize` hold just the keys that the file gives."""
 
     study: Study
-    params: dict[str, Any]
+    params: dict[str, float | np.ndarray]
     run: Mapping[str, Any]
     what_if: Mapping[str, Any]
     optimize: Mapping[str, Any]
 
 
-def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, Any]]:
+def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndarray]]:
     """The study that a config describes, and its parameters as a dict of floats and arrays."""
     config = read_config(path)
     try:
@@ -59,7 +59,7 @@ def read_config(path: str | os.PathLike[str]) -> Config:
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
-def _config(raw: dict[str, Any], folder: Path) -> Config:
+def _config(raw: dict[str, object], folder: Path) -> Config:
     # Before anything else, since a newer format may have keys that this one would call unknown.
     if isinstance(version := raw.get("version"), int | float) and version > schema.VERSION:
         raise InputError(f"version: {version} is newer than this jaxsens reads ({schema.VERSION}); upgrade jaxsens.")
@@ -70,6 +70,7 @@ def _config(raw: dict[str, Any], folder: Path) -> Config:
         kind = choice(document.model, "kind", KINDS, "kind of model")
     table = schema.validated(KINDS[kind], {k: v for k, v in document.model.items() if k != "kind"}, "model")
     about_data: dict[str, Any] = {}
+    model: models.Builder
     if isinstance(table, Portfolio):
         model, params, about_data = table.read_with_data(params, folder)
     else:
@@ -85,7 +86,7 @@ def _config(raw: dict[str, Any], folder: Path) -> Config:
     return Config(study, params, document.run.given() if document.run else {}, what_if, optimize)
 
 
-def _parameter(raw: Any, field: str) -> Any:
+def _parameter(raw: object, field: str) -> float | np.ndarray:
     with naming(field):
         array = numbers(raw)
         if array is None or not np.isfinite(array).all():

@@ -1,16 +1,20 @@
 """The `[model]` table of the models that are made of numbers and distributions alone."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import Field, model_validator
 
 import jaxsens
+from jaxsens.arrays import Real
 from jaxsens.config.formulas import Formula, check_names, naming
 from jaxsens.config.laws import LawFormula
-from jaxsens.config.schema import Law, Real, Table, Whole
+from jaxsens.config.schema import RawFormula, RawLaw, Table, Whole
 from jaxsens.errors import unknown_name
+from jaxsens.models.contract import Model
+
+Builder = Callable[[Mapping[str, Real]], Model]
 
 
 @dataclass(frozen=True)
@@ -19,26 +23,28 @@ class Recipe:
 
     title: str
     field: str
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, object]
 
-    def __call__(self, params: Mapping[str, Any]) -> Any:
+    def __call__(self, params: Mapping[str, Real]) -> Any:
         arguments = _filled(self.arguments, params)
         with naming(self.field):
             return getattr(jaxsens, self.title)(**arguments)
 
 
-def _filled(part: Any, params: Mapping[str, Any]) -> Any:
+def _filled(part: object, params: Mapping[str, Real]) -> Any:
     if isinstance(part, Mapping):
         return {key: _filled(item, params) for key, item in part.items()}
     return part(params) if callable(part) else part
 
 
 class ModelTable(Table):
-    def read(self, known: Collection[str]) -> Any:
+    def read(self, known: Collection[str]) -> Builder:
         """The function from the parameters to the model."""
         raise NotImplementedError
 
-    def parts(self, field: str, known: Collection[str], laws: str, reals: str = "", counts: str = "") -> dict[str, Any]:
+    def parts(
+        self, field: str, known: Collection[str], laws: str, reals: str = "", counts: str = ""
+    ) -> dict[str, object]:
         """Those of the named keys that were given, each read as its kind."""
         given = {key: getattr(self, key) for key in self.model_fields_set}
         return (
@@ -49,21 +55,21 @@ class ModelTable(Table):
 
 
 class Arrivals(Table):
-    rates: Real
-    every: Real
+    rates: RawFormula
+    every: RawFormula
 
 
 class Line(ModelTable):
     """What a queue and a station share."""
 
-    service: Law
-    interarrival: Law = None
+    service: RawLaw
+    interarrival: RawLaw = None
     arrivals: Arrivals | None = None
-    patience: Law = None
+    patience: RawLaw = None
     servers: Whole = 1
     capacity: Whole | None = None
 
-    def line(self, field: str, known: Collection[str]) -> dict[str, Any]:
+    def line(self, field: str, known: Collection[str]) -> dict[str, object]:
         parts = self.parts(field, known, "interarrival service patience", counts="servers capacity")
         if self.arrivals is not None:
             rates = Formula(self.arrivals.rates, f"{field}.arrivals.rates", known)
@@ -83,7 +89,7 @@ class Queue(Line):
 
 
 class Station(Line):
-    routing: dict[str, Real] = Field(default_factory=dict)
+    routing: dict[str, RawFormula] = Field(default_factory=dict)
     initial: Whole = 0
 
     @model_validator(mode="after")
@@ -111,12 +117,12 @@ class Network(ModelTable):
 
 
 class Inventory(ModelTable):
-    reorder_point: Real
-    order_up_to: Real
-    demand: Law
-    holding_cost: Real = 0
-    backlog_cost: Real = 0
-    order_cost: Real = 0
+    reorder_point: RawFormula
+    order_up_to: RawFormula
+    demand: RawLaw
+    holding_cost: RawFormula = 0
+    backlog_cost: RawFormula = 0
+    order_cost: RawFormula = 0
 
     def read(self, known: Collection[str]) -> Recipe:
         reals = "reorder_point order_up_to holding_cost backlog_cost order_cost"
@@ -124,20 +130,20 @@ class Inventory(ModelTable):
 
 
 class Ruin(ModelTable):
-    claim_rate: Real
-    claim: Law
-    premium: Real
-    interest: Real = 0
-    reserve: Real = 0
+    claim_rate: RawFormula
+    claim: RawLaw
+    premium: RawFormula
+    interest: RawFormula = 0
+    reserve: RawFormula = 0
 
     def read(self, known: Collection[str]) -> Recipe:
         return Recipe("Ruin", "model", self.parts("model", known, "claim", "claim_rate premium interest reserve"))
 
 
 class Platform(ModelTable):
-    headway: Law
-    group_interarrival: Law
-    group_size: Law
+    headway: RawLaw
+    group_interarrival: RawLaw
+    group_size: RawLaw
 
     def read(self, known: Collection[str]) -> Recipe:
         return Recipe("Platform", "model", self.parts("model", known, "headway group_interarrival group_size"))

@@ -1,19 +1,25 @@
 """The `[model]` table of a portfolio, whose returns are a distribution or come from a file."""
 
 import functools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 from pydantic import model_validator
 
 import jaxsens
+from jaxsens.arrays import Real
 from jaxsens.config.formulas import FieldError, Formula, naming
 from jaxsens.config.laws import LawFormula
 from jaxsens.config.models import ModelTable, Recipe
-from jaxsens.config.schema import Real, Table, Whole, validated
+from jaxsens.config.schema import RawFormula, Table, Whole, validated
+from jaxsens.distributions.base import Distribution
 from jaxsens.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from jaxsens.data.returns import Returns
 
 FIELD = "model.returns"
 
@@ -41,11 +47,15 @@ class _File(_Shared):
 
 
 class Portfolio(ModelTable):
-    weights: Real = "w"
-    returns: dict[str, Any]
+    weights: RawFormula = "w"
+    returns: dict[str, object]
 
-    def read_with_data(self, params: dict[str, Any], folder: Path) -> tuple[Recipe, dict[str, Any], dict[str, Any]]:
+    def read_with_data(
+        self, params: dict[str, float | np.ndarray], folder: Path
+    ) -> tuple[Recipe, dict[str, float | np.ndarray], dict[str, Any]]:
         """The model; the parameters, with equal weights if they had none; and the study's labels and warnings."""
+        assets: Sequence[str] | None
+        warnings: tuple[str, ...]
         if "dist" in self.returns:
             table, law, count = self._from_law(params)
             assets, warnings = table.assets, ()
@@ -68,7 +78,9 @@ class Portfolio(ModelTable):
         recipe = Recipe("Portfolio", "model", {"weights": weights, "returns": law, "periods": table.periods})
         return recipe, params, {"labels": labels, "warnings": warnings}
 
-    def _from_law(self, params: dict[str, Any]) -> tuple[_Shared, Any, int]:
+    def _from_law(
+        self, params: dict[str, float | np.ndarray]
+    ) -> tuple[_Shared, Callable[[Mapping[str, Real]], Distribution], int]:
         table = validated(_Shared, {k: v for k, v in self.returns.items() if k in _Shared.model_fields}, FIELD)
         formula = LawFormula(self.returns, FIELD, params, others=_Shared.model_fields)
         law = formula(params)
@@ -79,7 +91,7 @@ class Portfolio(ModelTable):
             raise FieldError(f"{FIELD}.assets: there are {len(table.assets)} names, but {shape[0]} assets.")
         return table, formula, shape[0]
 
-    def _from_file(self, folder: Path) -> tuple[_Shared, Any]:
+    def _from_file(self, folder: Path) -> tuple[_Shared, "Returns"]:
         with naming(FIELD):
             if not self.returns or {"mean", "cov", "values"} & set(self.returns):
                 raise InputError(
@@ -92,5 +104,5 @@ class Portfolio(ModelTable):
             return table, jaxsens.read_returns(path, kind=kind, **options)
 
 
-def _fixed(law: Any, params: Any) -> Any:
+def _fixed(law: Distribution, params: object) -> Distribution:
     return law

@@ -1,4 +1,4 @@
-"""The tables of a config and their keys. A field of type `Real` or `Law` is read further when the model is built."""
+"""The tables of a config and their keys."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
@@ -10,8 +10,9 @@ from jaxsens.errors import unknown_name
 
 VERSION = 1
 
-Real = Any
-Law = Any
+# Pydantic lets these through; `Formula` and `LawFormula` check them when the model is built.
+RawFormula = object
+RawLaw = object
 Whole = Annotated[int, BeforeValidator(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)]  # 1e6
 Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -26,7 +27,7 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, raw: Any) -> Any:
+    def _known_keys(cls, raw: object) -> object:
         if not isinstance(raw, dict):
             return raw
         spelled = {cls.spelling(key): value for key, value in raw.items()}
@@ -79,8 +80,8 @@ class Measure(Table):
     probability: str | None = None
     quantile: str | None = None
     cvar: str | None = None
-    at_most: Real = None
-    at_least: Real = None
+    at_most: RawFormula = None
+    at_least: RawFormula = None
     level: float | None = None
     when: Literal["steps", "final"] = "steps"
 
@@ -135,7 +136,7 @@ class Run(Table):
         return self
 
 
-def _points(raw: Any) -> Any:
+def _points(raw: object) -> object:
     if isinstance(raw, dict):
         return {name: values if isinstance(values, list) else [values] for name, values in raw.items()}
     if isinstance(raw, list) and all(isinstance(point, dict) for point in raw):
@@ -146,15 +147,15 @@ def _points(raw: Any) -> Any:
 
 
 class WhatIf(Table):
-    predict: Annotated[Any, BeforeValidator(_points)] = None
-    simulate: Annotated[Any, BeforeValidator(_points)] = None
+    predict: Annotated[object, BeforeValidator(_points)] = None
+    simulate: Annotated[object, BeforeValidator(_points)] = None
     weights: Literal["mixture", "interpolate"] = "mixture"
     common_random_numbers: bool = False
 
 
 class Variable(Table):
-    low: Any = None  # a number, or one for each element
-    high: Any = None
+    low: object = None  # a number, or one for each element
+    high: object = None
     simplex: bool = False
 
 
@@ -186,13 +187,13 @@ class Optimize(Table):
 
 class Document(Table):
     version: Whole = Field(default=VERSION, ge=1)
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    model: dict[str, Any]
+    parameters: dict[str, object] = Field(default_factory=dict)
+    model: dict[str, object]
     horizon: Horizon
     measures: dict[str, Measure]
     run: Run | None = None
-    what_if: dict[str, Any] | None = None  # these two are checked only if present, which saves start-up time
-    optimize: dict[str, Any] | None = None
+    what_if: dict[str, object] | None = None  # these two are checked only if present, which saves start-up time
+    optimize: dict[str, object] | None = None
 
 
 T = TypeVar("T", bound=Table)
@@ -209,7 +210,7 @@ _WANTED = {
 }
 
 
-def validated(table: type[T], raw: Any, field: str = "") -> T:
+def validated(table: type[T], raw: object, field: str = "") -> T:
     """The table, or one message about its first fault."""
     try:
         return table.model_validate(raw)

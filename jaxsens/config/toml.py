@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-from typing import Any
 
 from jaxsens.data.text import decode
 from jaxsens.errors import InputError
@@ -24,7 +23,7 @@ _SLIPS = (
 )
 
 
-def read_toml(path: str) -> dict[str, Any]:
+def read_toml(path: str) -> dict[str, object]:
     try:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)

@@ -9,7 +9,7 @@ import warnings
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ class Column:
         return InputError(f"{place}: {'' if value is None else str(value)[:60]!r} {problem}.")
 
 
-def flags(mask: Any) -> np.ndarray:
+def flags(mask: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """An Arrow mask in NumPy, with null as False."""
     return np.asarray(pc.fill_null(mask, False))
 
@@ -153,7 +153,7 @@ def _from_frame(frame: pd.DataFrame, where: str) -> Table:
     return Table(where, tuple(name for name, _ in named), tuple(cells), np.arange(1, len(frame) + 1), "row")
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
@@ -225,9 +225,9 @@ def _parse(
     data: pa.Buffer, separator: str, width: int, above: int, quoted: bool, where: str
 ) -> tuple[tuple[pa.ChunkedArray, ...], np.ndarray]:
     """The columns, and the line on which each row starts."""
-    odd: list[Any] = []
+    odd: list[csv.InvalidRow] = []
 
-    def set_aside(row: Any) -> str:
+    def set_aside(row: csv.InvalidRow) -> str:
         odd.append(row)
         return "skip"
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Unit
+from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.distributions.discrete import fine
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous

@@ -4,19 +4,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known, require
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, variation
-
-Real = Any  # a float, or a NumPy or JAX array
 
 
 class Unit(NamedTuple):
@@ -25,7 +26,7 @@ class Unit(NamedTuple):
     below: jax.Array
     above: jax.Array
 
-    def part(self, index: Any) -> "Unit":
+    def part(self, index: int | slice) -> "Unit":
         return Unit(self.below[index], self.above[index])
 
     def exponential(self) -> jax.Array:
@@ -41,7 +42,7 @@ class Unit(NamedTuple):
 def _normal_score(tail: jax.Array, offset: jax.Array) -> jax.Array:
     """The seven-digit normal quantile of Wichura (1988), at a third of the cost of `ndtri`. `offset` is u - 1/2."""
 
-    def polynomial(x: jax.Array, *coefficients: Any) -> Any:
+    def polynomial(x: jax.Array, *coefficients: Real) -> Real:
         return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
 
     central, r, s = tail > 0.075, 0.180625 - offset * offset, jnp.sqrt(-jnp.log(tail)) - 1.6
@@ -55,13 +56,13 @@ class Split(NamedTuple):
     """One term of a weak derivative: d(coefficient) × (the path after drawing `plus` − the path after `minus`)."""
 
     coefficient: Real
-    plus: Any
-    minus: Any
+    plus: PyTree
+    minus: PyTree
     mass: Real = 1.0  # the term's rough size, which sets its chance to survive thinning
-    possible: Any = True  # False where `plus` has a rate of exactly zero; a nudged rate may be negative
+    possible: Flag = True  # False where `plus` has a rate of exactly zero; a nudged rate may be negative
 
 
-def real(value: Any) -> Real:
+def real(value: object) -> Array:
     """A parameter as an array of floats. Known numbers stay in NumPy, so that checking them compiles nothing."""
     try:
         return np.asarray(value, dtype=float)[()] if is_known(value) else jnp.asarray(value, dtype=float)
@@ -104,22 +105,22 @@ class Distribution(eqx.Module):
     def is_built_in(self) -> bool:
         return type(self).__module__.startswith("jaxsens.")
 
-    def transform(self, unit: Unit) -> Any:
+    def transform(self, unit: Unit) -> PyTree:
         raise NotImplementedError
 
-    def log_prob(self, x: Any) -> jax.Array:
+    def log_prob(self, x: PyTree) -> Array:
         raise NotImplementedError
 
-    def cdf(self, x: Real) -> jax.Array:
+    def cdf(self, x: Real) -> Array:
         return 1 - self.survival(x)
 
-    def survival(self, x: Real) -> jax.Array:
+    def survival(self, x: Real) -> Array:
         raise InputError(f"{self.title} has no CDF, which a threshold decision needs.")
 
-    def log_survival(self, x: Real) -> jax.Array:
+    def log_survival(self, x: Real) -> Array:
         return log_or_minus_infinity(self.survival(x))
 
-    def sample(self, uniforms: Any) -> Any:
+    def sample(self, uniforms: ArrayLike) -> PyTree:
         """Draws from uniforms whose trailing shape is `noise_shape`."""
         uniforms = jnp.asarray(uniforms, dtype=float)
         shape = self.noise_shape
@@ -129,13 +130,13 @@ class Distribution(eqx.Module):
         draws = jax.vmap(lambda u: self.draw(Unit(u, 1 - u)))(uniforms.reshape(math.prod(leading), *shape))
         return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), draws)
 
-    def draw(self, unit: Unit) -> Any:
+    def draw(self, unit: Unit) -> PyTree:
         if not (self.has_density and self.is_built_in):  # a user's transform is searched for jumps like any other code
             return self.transform(unit)
         with continuous():
             return jnp.asarray(self.transform(unit), float)
 
-    def draw_pair(self, other: Any, unit: Unit, other_unit: Unit) -> tuple[Any, Any]:
+    def draw_pair(self, other: Self, unit: Unit, other_unit: Unit) -> tuple[PyTree, PyTree]:
         """Draws for two coupled paths, each with its own law."""
         return self.draw(unit), other.draw(other_unit)
 
@@ -161,7 +162,7 @@ class Distribution(eqx.Module):
         """Probabilities or rates that may be zero, where the likelihood ratio is blind."""
         return ()
 
-    def kinks(self, x: Any) -> Sequence[Real]:
+    def kinks(self, x: PyTree) -> Sequence[Real]:
         """Expressions that have a kink in a parameter wherever the log-density at `x` has."""
         return () if self.is_built_in or type(self).log_prob is Distribution.log_prob else [self.log_prob(x)]
 
@@ -177,13 +178,13 @@ class Distribution(eqx.Module):
         """This law when only `remaining` time is left to observe it."""
         return self
 
-    def splits(self, x: Any, spare: Unit) -> Sequence[Split]:
+    def splits(self, x: PyTree, spare: Unit) -> Sequence[Split]:
         """The weak derivative at the draw `x`. The default serves any density: the score weights `x` against a
         fixed reference draw."""
         half = jnp.full(self.noise_shape, 0.5, spare.below.dtype)
         return [Split(self.log_prob(x).sum(), x, self.draw(Unit(half, half)))]
 
-    def critical_splits(self, x: Any, spare: Unit) -> Sequence[Split]:
+    def critical_splits(self, x: PyTree, spare: Unit) -> Sequence[Split]:
         """The jumps that the pathwise derivative misses; `spa` adds them."""
         return ()
 
@@ -193,7 +194,7 @@ class Distribution(eqx.Module):
     def _finite(self, *names: str) -> list[Check]:
         return [self._check(name, True, "finite") for name in names]
 
-    def _check(self, name: str, holds: Any, wanted: str) -> Check:
+    def _check(self, name: str, holds: Flag, wanted: str) -> Check:
         value = getattr(self, name)
         return Check(holds & (abs(value) < np.inf), f"{self.title}: {name} must be {wanted}", {name: value})
 
@@ -208,7 +209,7 @@ class Distribution(eqx.Module):
             ),
         ]
 
-    def _holding(self, *names: str) -> Any:
+    def _holding(self, *names: str) -> Self:
         """A copy in which the named parameters have no derivative."""
         return dataclasses.replace(self, **{name: stop_gradient(getattr(self, name)) for name in names})
 
@@ -220,7 +221,12 @@ def with_implicit_tangent(x: jax.Array, survival: jax.Array, density: jax.Array)
 
 def least_shape(shape: Real) -> float:
     """Below this shape, gamma and Weibull draws underflow to zero too often for their score to be right."""
-    return 0.2 if not is_known(shape) and shape.dtype == np.float32 else 0.05
+    return 0.2 if isinstance(shape, jax.core.Tracer) and shape.dtype == np.float32 else 0.05
+
+
+def magnitude(x: Real) -> Real:
+    """`abs`, whose result mypy would take for any object when `x` is of a union."""
+    return x.__abs__()
 
 
 def log_or_minus_infinity(x: Real) -> jax.Array:
@@ -229,7 +235,7 @@ def log_or_minus_infinity(x: Real) -> jax.Array:
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
 
 
-def as_distribution(law: Any, what: str) -> Distribution:
+def as_distribution(law: object, what: str) -> Distribution:
     if not isinstance(law, Distribution):
         hint = " Wrap it: js.FromNumPyro(...)." if hasattr(law, "icdf") else " For a constant use js.Deterministic."
         raise InputError(f"{what} must be a jaxsens distribution, not {type(law).__name__}.{hint}")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Distribution, Real, Unit, log_or_minus_infinity, real_field
+from jaxsens.distributions.base import Distribution, Unit, log_or_minus_infinity, magnitude, real_field
 
 
 class Uniform(Distribution):
@@ -45,7 +46,7 @@ class Triangular(Distribution):
         values = {"low": self.low, "mode": self.mode, "high": self.high}
         return [*self._finite(*values), Check(ordered, "Triangular needs low <= mode <= high and low < high", values)]
 
-    def _side(self, rising: jax.Array) -> jax.Array:
+    def _side(self, rising: jax.Array) -> Array:
         """Twice the area of the rising or the falling side's own unit-slope triangle; never zero."""
         side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
         return (self.high - self.low) * jnp.where(side > 0, side, 1.0)
@@ -71,7 +72,7 @@ class Triangular(Distribution):
         return self.low, self.high
 
     def kinks(self, x: Real) -> Sequence[Real]:
-        return [abs(x - self.mode)]
+        return [magnitude(x - self.mode)]
 
     def masses(self) -> Sequence[Real]:
         return [self.mode - self.low, self.high - self.mode]

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, log_or_minus_infinity, real_field
+from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
 from jaxsens.distributions.discrete import fine, pick, select
 from jaxsens.errors import InputError
 
@@ -43,7 +44,7 @@ class Race(Distribution):
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))
 
     def transform(self, unit: Unit) -> Finish:
-        wait = unit.part(0).exponential().astype(float) / abs(sum(self.rates))
+        wait = unit.part(0).exponential().astype(float) / magnitude(sum(self.rates))
         return self._finish(wait, pick(self.rates, unit.part(1)))
 
     def draw_pair(self, other: "Race", unit: Unit, other_unit: Unit) -> tuple[Finish, Finish]:
@@ -104,7 +105,7 @@ class Schedule(Distribution):
     A draw is the time from `now` to the next arrival.
     """
 
-    rates: Real = real_field()
+    rates: Array = real_field()
     every: Real = real_field()
     now: Real = real_field(default=0.0)
     remaining: Real = eqx.field(default=np.inf, repr=False)

@@ -1,16 +1,16 @@
 """Draws that depend on the state: made only when needed, or compared with a level."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check
 from jaxsens.distributions.base import (
     Distribution,
-    Real,
     Split,
     Unit,
     as_distribution,
@@ -25,12 +25,12 @@ class When(NamedTuple):
     Elsewhere it takes no uniform from its stream and adds no score, and the step must ignore its value.
     """
 
-    needed: Any
+    needed: Flag
     law: Distribution
 
 
 class Decision(NamedTuple):
-    value: jax.Array
+    value: Real
     above: jax.Array  # value > level
 
 
@@ -66,7 +66,7 @@ class Threshold(Distribution):
             raise InputError("a threshold's law must draw one number.")
         return Decision(jnp.minimum(value, self.level) if self.censored else value, value > self.level)
 
-    def log_prob(self, x: Decision) -> jax.Array:
+    def log_prob(self, x: Decision) -> Array:
         if not self.censored:
             return self.law.log_prob(x.value)
         return jnp.where(x.above, self.law.log_survival(self.level), self.law.log_prob(x.value))

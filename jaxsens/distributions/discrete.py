@@ -9,12 +9,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import gammainc, gammaln
 
+from jaxsens.arrays import Array, Real, Whole
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, log_or_minus_infinity, real_field
+from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, real_field
 from jaxsens.errors import InputError
 
 MAX_POISSON_RATE = 1e6
 _FEW = 16  # up to this many categories are handled one by one, which vectorises best
+_Search = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 
 def fine(unit: Unit) -> jax.Array:
@@ -23,7 +25,7 @@ def fine(unit: Unit) -> jax.Array:
     return above * below + (1 - above) ** 2  # each of the two counts where it is the accurate one
 
 
-def pick(weights: Any, unit: Unit) -> jax.Array:
+def pick(weights: Sequence[Real] | Array, unit: Unit) -> jax.Array:
     """An index, with chances in proportion to `weights`. One of weight zero is never picked."""
     if len(weights) > _FEW:
         weights = jnp.asarray(weights)
@@ -36,11 +38,11 @@ def pick(weights: Any, unit: Unit) -> jax.Array:
     return sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
 
 
-def select(index: jax.Array, options: Any, otherwise: Any = 0.0) -> jax.Array:
+def select(index: jax.Array, options: Sequence[Real | Whole] | Array, otherwise: Real | Whole = 0.0) -> jax.Array:
     """`options[index]`, or `otherwise` where the index is outside the range."""
     if len(options) > _FEW:
         return jnp.where((index >= 0) & (index < len(options)), jnp.asarray(options)[index], otherwise)
-    chosen = otherwise
+    chosen: Any = otherwise
     for position in range(len(options)):
         chosen = jnp.where(index == position, options[position], chosen)
     return chosen
@@ -50,7 +52,7 @@ class Discrete(Distribution):
     has_density: ClassVar[bool] = False
     splits_see_empty_mass: ClassVar[bool] = True
 
-    def critical_splits(self, x: Any, spare: Unit) -> Sequence[Split]:
+    def critical_splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         return self.splits(x, spare)  # a discrete draw is a threshold on its uniform
 
 
@@ -88,7 +90,7 @@ class Deterministic(Discrete):
 class Empirical(Discrete):
     """Each of `values` with equal chance. From a table, a draw is a whole row."""
 
-    values: Real = real_field()
+    values: Array = real_field()
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -168,7 +170,7 @@ class Bernoulli(Discrete):
 class Categorical(Discrete):
     """The integer i, counted from 0, with probability `probs[i]`."""
 
-    probs: Real = real_field()
+    probs: Array = real_field()
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -180,7 +182,7 @@ class Categorical(Discrete):
     def transform(self, unit: Unit) -> jax.Array:
         return pick(self.probs, unit)
 
-    def log_prob(self, x: Any) -> jax.Array:
+    def log_prob(self, x: Real) -> jax.Array:
         # Dividing by the sum keeps a free probability vector's score centred, as the draw is normalised too.
         return select(jnp.asarray(x, jnp.int32), log_or_minus_infinity(self.probs / self.probs.sum()), -jnp.inf)
 
@@ -199,7 +201,7 @@ class Categorical(Discrete):
     def outcomes(self) -> float:
         return len(self.probs)
 
-    def splits(self, x: Any, spare: Unit) -> Sequence[Split]:
+    def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         count, probs = len(self.probs), jnp.asarray(self.probs / self.probs.sum())
         if count > _FEW:  # one category at random stands for all
             other = jnp.minimum((spare.below * count).astype(jnp.int32), count - 1)
@@ -247,7 +249,7 @@ class Poisson(Discrete):
 def _search_poisson(rate: jax.Array, u: jax.Array) -> jax.Array:
     """How many values of the CDF lie below u. The loop's length depends on the rate alone, so paths share its terms."""
 
-    def climb(carry: Any) -> Any:
+    def climb(carry: _Search) -> _Search:
         count, mass, total, found = carry
         for _ in range(8):
             found += (total < u) & ((count < rate) | (total + mass > total))
@@ -255,7 +257,7 @@ def _search_poisson(rate: jax.Array, u: jax.Array) -> jax.Array:
             total += mass
         return count, mass, total, found
 
-    def unfinished(carry: Any) -> jax.Array:
+    def unfinished(carry: _Search) -> jax.Array:
         return ((carry[0] < rate) | (carry[1] > (1e-18 if u.dtype == jnp.float64 else 1e-9))).any()
 
     start = (jnp.zeros((), rate.dtype), jnp.exp(-rate), jnp.exp(-rate), jnp.zeros_like(u * rate))

@@ -1,7 +1,6 @@
 """The gamma family, drawn by inversion so that a draw moves smoothly with the shape."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +9,9 @@ from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, whole_number
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, least_shape, real_field
+from jaxsens.distributions.base import Distribution, Split, Unit, least_shape, real_field
 from jaxsens.distributions.lifetimes import Lifetime
 from jaxsens.jaxprs.marks import variation
 
@@ -28,7 +28,7 @@ class Gamma(Lifetime):
         within = (self.shape >= least) & (self.shape <= MAX_SHAPE)
         return [self._check("shape", within, f"between {least} and {MAX_SHAPE:g}"), *self._positive("scale")]
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self.scale * standard_gamma(self.shape, unit)
 
     def log_prob(self, x: Real) -> jax.Array:
@@ -62,7 +62,7 @@ class Erlang(Lifetime):
     def _gamma(self) -> Gamma:
         return Gamma(self.phases, 1 / self.rate)
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self._gamma.transform(unit)
 
     def log_prob(self, x: Real) -> jax.Array:
@@ -121,7 +121,7 @@ def _newton(shape: jax.Array, score: jax.Array) -> tuple[jax.Array, jax.Array, j
     def log_density(y: jax.Array) -> jax.Array:
         return shape * y - jnp.exp(y) - gammaln(shape)
 
-    def improve(_: Any, y: jax.Array) -> jax.Array:
+    def improve(_: int, y: jax.Array) -> jax.Array:
         now = jnp.log(tail(shape, y))  # concave in y, so Newton's method converges
         step = jnp.where(lower, 1, -1) * (log_tail - now) * jnp.exp(now - log_density(y))
         return y + jnp.clip(jnp.nan_to_num(step), -1, 1)
@@ -140,7 +140,9 @@ def _log_quantile(shape: jax.Array, score: jax.Array) -> tuple[jax.Array, jax.Ar
 
 
 @_log_quantile.def_vmap
-def _log_quantile_of_many(size: int, batched: Sequence[bool], shape: jax.Array, score: jax.Array) -> Any:
+def _log_quantile_of_many(
+    size: int, batched: Sequence[bool], shape: jax.Array, score: jax.Array
+) -> tuple[tuple[jax.Array, jax.Array], tuple[bool, bool]]:
     """Many draws with one shape read a table, which costs a hundredth of solving for each."""
     if batched[0] or shape.ndim:
         axes = [0 if flag else None for flag in batched]

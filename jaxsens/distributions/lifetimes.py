@@ -9,8 +9,17 @@ import numpy as np
 import scipy.special
 from jax.lax import stop_gradient
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, least_shape, real_field, with_implicit_tangent
+from jaxsens.distributions.base import (
+    Distribution,
+    Split,
+    Unit,
+    least_shape,
+    magnitude,
+    real_field,
+    with_implicit_tangent,
+)
 from jaxsens.distributions.discrete import pick, select
 from jaxsens.errors import InputError
 
@@ -21,14 +30,14 @@ class Lifetime(Distribution):
 
 
 class _ByHazard(Lifetime):
-    def _hazard(self, x: Real) -> jax.Array:
+    def _hazard(self, x: Real) -> Array:
         """Integrated from zero to x."""
         raise NotImplementedError
 
     def survival(self, x: Real) -> jax.Array:
         return jnp.exp(-self._hazard(x))
 
-    def log_survival(self, x: Real) -> jax.Array:
+    def log_survival(self, x: Real) -> Array:
         return -self._hazard(x) if self.is_built_in else super().log_survival(x)  # a subclass may have its own
 
 
@@ -38,13 +47,13 @@ class Exponential(_ByHazard):
     def checks(self) -> Sequence[Check]:
         return self._positive("rate")
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return unit.exponential().astype(float) * (1 / self.rate)
 
     def log_prob(self, x: Real) -> jax.Array:
         return jnp.where(x >= 0, jnp.log(self.rate) - self.rate * x, -jnp.inf)
 
-    def _hazard(self, x: Real) -> jax.Array:
+    def _hazard(self, x: Real) -> Array:
         return self.rate * jnp.maximum(x, 0)
 
     def expected(self) -> Real:
@@ -64,10 +73,10 @@ class Weibull(_ByHazard):
         least = least_shape(self.shape)
         return [self._check("shape", self.shape >= least, f"finite and at least {least}"), *self._positive("scale")]
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self.scale * jnp.exp(jnp.log(unit.exponential()).astype(float) / self.shape)
 
-    def _hazard(self, x: Real) -> jax.Array:
+    def _hazard(self, x: Real) -> Array:
         return jnp.where(x > 0, jnp.exp(self.shape * jnp.log(jnp.where(x > 0, x, 1.0) / self.scale)), 0.0)
 
     def log_prob(self, x: Real) -> jax.Array:
@@ -96,7 +105,7 @@ class Pareto(Distribution):
     def checks(self) -> Sequence[Check]:
         return self._positive("shape", "scale")
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self.scale * jnp.exp(unit.exponential().astype(float) / self.shape)
 
     def log_prob(self, x: Real) -> jax.Array:
@@ -104,12 +113,12 @@ class Pareto(Distribution):
         inside = jnp.log(self.shape) + self.shape * jnp.log(self.scale) - (self.shape + 1) * jnp.log(safe)
         return jnp.where(x >= self.scale, inside, -jnp.inf)
 
-    def survival(self, x: Real) -> jax.Array:
+    def survival(self, x: Real) -> Array:
         return (self.scale / jnp.maximum(x, self.scale)) ** self.shape
 
     def expected(self) -> Real:
         with np.errstate(divide="ignore"):
-            return self.scale * self.shape / abs((self.shape - 1) * (self.shape > 1))
+            return self.scale * self.shape / magnitude((self.shape - 1) * (self.shape > 1))
 
     def bounds(self) -> tuple[Real, Real]:
         return self.scale, np.inf
@@ -121,8 +130,8 @@ class Pareto(Distribution):
 class Hyperexponential(Lifetime):
     """A mixture of exponentials. A draw takes two uniforms: one for the phase, one for the time."""
 
-    probs: Real = real_field()
-    rates: Real = real_field()
+    probs: Array = real_field()
+    rates: Array = real_field()
 
     splits_see_empty_mass: ClassVar[bool] = True
 
@@ -136,7 +145,7 @@ class Hyperexponential(Lifetime):
         return [*self._simplex("probs"), *self._positive("rates")]
 
     @property
-    def _weights(self) -> Real:
+    def _weights(self) -> Array:
         return self.probs / self.probs.sum()  # as in the draw, so every method agrees on a free vector of probs
 
     def _phases(self, x: jax.Array) -> list[jax.Array]:
@@ -147,7 +156,7 @@ class Hyperexponential(Lifetime):
     def _density(self, x: jax.Array) -> jax.Array:
         return jnp.asarray(sum(share * self.rates[i] for i, share in enumerate(self._phases(x))))
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         phase = pick(self.probs, unit.part(0))
         x = stop_gradient(unit.part(1).exponential() * select(phase, 1 / self.rates))
         coarse = x.astype(unit.below.dtype)  # exp is several times faster in float32

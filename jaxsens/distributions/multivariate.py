@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Unit, least_shape, real_field
+from jaxsens.distributions.base import Distribution, Unit, least_shape, real_field
 from jaxsens.distributions.gamma import MAX_SHAPE, standard_gamma
 from jaxsens.errors import InputError
 
@@ -16,8 +17,8 @@ from jaxsens.errors import InputError
 class MultivariateNormal(Distribution):
     """`cov` may be singular, as it is when an asset has no risk, provided that it holds no parameter."""
 
-    mean: Real = real_field()
-    cov: Real = real_field()
+    mean: Array = real_field()
+    cov: Array = real_field()
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -26,7 +27,7 @@ class MultivariateNormal(Distribution):
     def checks(self) -> Sequence[Check]:
         return [*self._finite("mean", "cov"), *_matrix_checks(self, "cov")]
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self.mean + _root(self.cov) @ unit.normal().astype(float)
 
     def log_prob(self, x: Real) -> jax.Array:
@@ -43,8 +44,8 @@ class MultivariateNormal(Distribution):
 class MultivariateT(Distribution):
     """Student's t with `df` degrees of freedom. Its covariance is `scale` × df / (df - 2)."""
 
-    mean: Real = real_field()
-    scale: Real = real_field()
+    mean: Array = real_field()
+    scale: Array = real_field()
     df: Real = real_field()
 
     @property
@@ -59,7 +60,7 @@ class MultivariateT(Distribution):
         df = self._check("df", within, f"between {least} and {2 * MAX_SHAPE:g}")
         return [*self._finite("mean", "scale"), df, *_matrix_checks(self, "scale")]
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         stretch = jnp.sqrt(self.df / 2 / standard_gamma(self.df / 2, unit.part(-1)))
         return self.mean + stretch * (_root(self.scale) @ unit.part(slice(-1)).normal().astype(float))
 
@@ -85,7 +86,7 @@ def _matrix_checks(law: MultivariateNormal | MultivariateT, name: str) -> list[C
         raise InputError(f"{law.title} needs a mean of n numbers and an n by n {name}, not shapes {shapes}.")
     tolerance = 1e-6 * abs(matrix).max()
     if not is_known(matrix):
-        definite: Real = jnp.isfinite(_root(matrix)).all()
+        definite: Flag = jnp.isfinite(_root(matrix)).all()
     else:
         definite = not np.isfinite(matrix).all() or np.linalg.eigvalsh(_standardise(matrix)[0])[0] >= -1e-9
     return [
@@ -94,30 +95,30 @@ def _matrix_checks(law: MultivariateNormal | MultivariateT, name: str) -> list[C
     ]
 
 
-def _standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _standardise(matrix: Array) -> tuple[Array, np.ndarray]:
     """Correlations and scales, so that a small variance beside a large one is not taken for zero."""
     scales = np.sqrt(np.where(np.diag(matrix) == 0, 1.0, abs(np.diag(matrix))))
     return matrix / np.outer(scales, scales), scales
 
 
-def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _spectrum(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     correlations, scales = _standardise(matrix)
     values, vectors = np.linalg.eigh(correlations)
     return np.where(values > 1e-13 * values[-1], values, 0.0), vectors, scales[:, None]
 
 
-def _is_singular(matrix: Real) -> bool:
+def _is_singular(matrix: Array) -> bool:
     return is_known(matrix) and _spectrum(matrix)[0][0] == 0
 
 
-def _root(matrix: Real) -> Real:
+def _root(matrix: Array) -> Array:
     if _is_singular(matrix):
         values, vectors, scales = _spectrum(matrix)
         return scales * vectors * np.sqrt(values)
     return np.linalg.cholesky(matrix) if is_known(matrix) else jnp.linalg.cholesky(matrix)
 
 
-def _mahalanobis(matrix: Real, offset: Real) -> tuple[jax.Array, Real, int]:
+def _mahalanobis(matrix: Array, offset: Real) -> tuple[jax.Array, Real, int]:
     """The squared distance, half the log determinant and the rank, all within the matrix's own subspace."""
     if is_known(matrix):
         values, vectors, scales = _spectrum(matrix)

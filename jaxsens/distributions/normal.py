@@ -10,8 +10,9 @@ import scipy.special
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtr, ndtri
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, real_field
+from jaxsens.distributions.base import Distribution, Split, Unit, real_field
 from jaxsens.distributions.lifetimes import Lifetime
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -24,10 +25,10 @@ class Normal(Distribution):
     def checks(self) -> Sequence[Check]:
         return [*self._finite("mean"), *self._positive("sd")]
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return self.mean + self.sd * unit.normal().astype(float)
 
-    def log_prob(self, x: Real) -> jax.Array:
+    def log_prob(self, x: Real) -> Array:
         return -0.5 * ((x - self.mean) * (1 / self.sd)) ** 2 - jnp.log(self.sd * ROOT_TWO_PI)
 
     def survival(self, x: Real) -> jax.Array:
@@ -61,10 +62,10 @@ class LogNormal(Lifetime):
     def _normal(self) -> Normal:
         return Normal(self.mu, self.sigma)
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         return jnp.exp(self._normal.transform(unit))
 
-    def log_prob(self, x: Real) -> jax.Array:
+    def log_prob(self, x: Real) -> Array:
         log_x = jnp.log(jnp.where(x > 0, x, 1.0))
         return jnp.where(x > 0, self._normal.log_prob(log_x) - log_x, -jnp.inf)
 
@@ -105,7 +106,7 @@ class TruncatedNormal(Distribution):
         a, b = self._score(low), self._score(high)
         return jnp.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
 
-    def transform(self, unit: Unit) -> jax.Array:
+    def transform(self, unit: Unit) -> Array:
         mass = self._between(self.low, self.high)
         below = ndtr(self._score(self.low)) + unit.below * mass
         above = ndtr(-self._score(self.high)) + unit.above * mass
@@ -113,7 +114,7 @@ class TruncatedNormal(Distribution):
         x = self.mean + self.sd * jnp.where(below < above, tail, -tail)
         return x + stop_gradient(jnp.clip(x, self.low, self.high) - x)  # rounding must not leave the range
 
-    def log_prob(self, x: Real) -> jax.Array:
+    def log_prob(self, x: Real) -> Array:
         inside = Normal(self.mean, self.sd).log_prob(x) - jnp.log(self._between(self.low, self.high))
         return jnp.where((x >= self.low) & (x <= self.high), inside, -jnp.inf)
 

@@ -7,26 +7,26 @@ Plain numbers give float64 and are checked. Traced numbers keep their precision,
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, is_known, require, whole_number
-from jaxsens.distributions.base import Real, real
+from jaxsens.distributions.base import real
 from jaxsens.errors import InputError, UnstableError
 
 MAX_SERVERS = 10_000
 MAX_LINE = 100_000
 
 
-def mm1(arrival_rate: Real, service_rate: Real, *, capacity: int | None = None) -> dict[str, Any]:
+def mm1(arrival_rate: Real, service_rate: Real, *, capacity: int | None = None) -> dict[str, Real]:
     """M/M/1, or M/M/1/K with a `capacity`, which counts the one in service."""
     return mmc(arrival_rate, service_rate, 1, capacity=capacity)
 
 
-def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int | None = None) -> dict[str, Any]:
+def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int | None = None) -> dict[str, Real]:
     """M/M/c (Erlang C), or M/M/c/K with a `capacity`. A capacity equal to `servers` gives Erlang B."""
     servers, capacity = _sizes(servers, capacity)
     (lam, mu), checks = _positive(arrival_rate=arrival_rate, service_rate=service_rate)
@@ -37,7 +37,7 @@ def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int |
 
 def erlang_a(
     arrival_rate: Real, service_rate: Real, patience_rate: Real, servers: int, *, capacity: int | None = None
-) -> dict[str, Any]:
+) -> dict[str, Real]:
     """M/M/c+M: each waiting customer gives up at `patience_rate`. It is stable at any load."""
     servers, capacity = _sizes(servers, capacity)
     rates, checks = _positive(arrival_rate=arrival_rate, service_rate=service_rate, patience_rate=patience_rate)
@@ -48,26 +48,26 @@ def erlang_a(
     return _evaluate(lambda means: means, [short], found | {"blocked": 0.0})
 
 
-def mg1(arrival_rate: Real, mean: Real, second_moment: Real) -> dict[str, Any]:
+def mg1(arrival_rate: Real, mean: Real, second_moment: Real) -> dict[str, Real]:
     """M/G/1, by the Pollaczek-Khinchine formula, from the service time's mean and the mean of its square."""
     (lam, mean, second), checks = _positive(arrival_rate=arrival_rate, mean=mean, second_moment=second_moment)
     spread = Check(second >= mean**2 * (1 - 1e-6), "second_moment is E[S²], not the variance, so it is at least mean²")
     require([spread])
 
-    def formula(lam: Real, mean: Real, second: Real) -> dict[str, Any]:
+    def formula(lam: Real, mean: Real, second: Real) -> dict[str, Real]:
         load = lam * mean
         return _means(lam, lam**2 * second / (2 * (1 - load)), busy=load, servers=1, delayed=load)
 
     return _evaluate(formula, [*checks, spread, _stable(lam * mean)], lam, mean, second)
 
 
-def _weights(lam: Real, departures: jax.Array) -> jax.Array:
+def _weights(lam: Real, departures: Array) -> jax.Array:
     """The stationary law of a birth-and-death chain, from logarithms so that nothing overflows."""
     return jax.nn.softmax(jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.log(lam / departures))]))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _finite_line(servers: int, capacity: int, lam: Real, mu: Real, theta: Real) -> dict[str, Any]:
+def _finite_line(servers: int, capacity: int, lam: Real, mu: Real, theta: Real) -> dict[str, Real]:
     number = jnp.arange(capacity + 1, dtype=float)
     busy = jnp.minimum(number, servers)
     law = _weights(lam, (mu * busy + theta * (number - busy))[1:])
@@ -77,20 +77,22 @@ def _finite_line(servers: int, capacity: int, lam: Real, mu: Real, theta: Real) 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _endless_line(servers: int, lam: Real, mu: Real) -> dict[str, Any]:
+def _endless_line(servers: int, lam: Real, mu: Real) -> dict[str, Real]:
     load, loss = lam / (servers * mu), _weights(lam, mu * jnp.arange(1, servers + 1, dtype=float))[-1]
     delayed = loss / (1 - load * (1 - loss))  # Erlang C from Erlang B
     return _means(lam, delayed * load / (1 - load), lam / mu, servers, delayed)
 
 
-def _means(lam: Real, waiting: Real, busy: Real, servers: int, delayed: Real) -> dict[str, Any]:
+def _means(lam: Real, waiting: Real, busy: Real, servers: int, delayed: Real) -> dict[str, Real]:
     """The means by customer follow from those over time, by Little's law."""
     by_customer = {"wait": waiting / lam, "sojourn": (waiting + busy) / lam, "abandoned": 0.0, "blocked": 0.0}
     by_time = {"number": waiting + busy, "waiting": waiting, "utilisation": busy / servers}
     return by_customer | {"delayed": delayed} | by_time
 
 
-def _evaluate(formula: Callable[..., Mapping[str, Any]], checks: list[Check], *numbers: Any) -> dict[str, Any]:
+def _evaluate(
+    formula: Callable[..., Mapping[str, Real]], checks: list[Check], *numbers: Real | Mapping[str, Real]
+) -> dict[str, Real]:
     require(checks)
     if is_known(numbers):
         with jax.enable_x64(), jax.ensure_compile_time_eval():
@@ -99,7 +101,7 @@ def _evaluate(formula: Callable[..., Mapping[str, Any]], checks: list[Check], *n
     return {name: spoiler * value for name, value in formula(*numbers).items()}
 
 
-def _positive(**given: Real) -> tuple[list[Real], list[Check]]:
+def _positive(**given: Real) -> tuple[list[Array], list[Check]]:
     numbers, checks = list(map(real, given.values())), []
     for name, number in zip(given, numbers, strict=True):
         if np.ndim(number):

@@ -1,7 +1,6 @@
 """How long a finite chain spends in each state, with derivatives. Each result has the shape (terms, states)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
@@ -16,7 +15,7 @@ MAX_WORK = 1e10  # multiplications in a uniformisation
 MAX_JUMPS = 1e9  # a linear solve loses about as many digits as the expected number of jumps has
 
 
-def generators(space: Space) -> list[Any]:
+def generators(space: Space) -> list[sparse.csr_array]:
     """Each term of the transposed generator, which moves a column of probabilities."""
     size = len(space.targets)
     source, kind = np.nonzero((space.targets >= 0) & (space.targets != np.arange(size)[:, None]))
@@ -27,7 +26,9 @@ def generators(space: Space) -> list[Any]:
     return matrices
 
 
-def transient(terms: Terms, matrices: list[Any], start: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+def transient(
+    terms: Terms, matrices: list[sparse.csr_array], start: np.ndarray, time: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The law after `time` and its integral up to then, by uniformisation of the chain and its derivatives."""
     if time == 0:
         return start, 0 * start
@@ -52,14 +53,14 @@ def transient(terms: Terms, matrices: list[Any], start: np.ndarray, time: float)
     return final.reshape(start.shape), integral.reshape(start.shape)
 
 
-def until_stopped(terms: Terms, matrices: list[Any], stops: np.ndarray) -> np.ndarray:
+def until_stopped(terms: Terms, matrices: list[sparse.csr_array], stops: np.ndarray) -> np.ndarray:
     """The expected time in each state before the stop, and for a stopping state the chance of ending there."""
     if not all(stops[members].all() for members in closed_classes(matrices[0])):
         raise UnstableError("the chain may never meet the stopping condition; give Until a time limit.")
     return _solve(terms, [matrices[0] - sparse.diags_array(1.0 * stops), *matrices[1:]], 0)
 
 
-def stationary(terms: Terms, matrices: list[Any], recurrent: np.ndarray) -> np.ndarray:
+def stationary(terms: Terms, matrices: list[sparse.csr_array], recurrent: np.ndarray) -> np.ndarray:
     """The long-run time in each state, for each unit of time in the likeliest one."""
     size = matrices[0].shape[0]
     slow = 1e-10 * (-matrices[0].diagonal().min() or 1.0)
@@ -70,7 +71,7 @@ def stationary(terms: Terms, matrices: list[Any], recurrent: np.ndarray) -> np.n
     return _solve(terms, [others[0] - sparse.diags_array(is_anchor), *others[1:]], anchor)
 
 
-def closed_classes(matrix: Any) -> list[np.ndarray]:
+def closed_classes(matrix: sparse.csr_array) -> list[np.ndarray]:
     """The sets of states that communicate and are never left."""
     count, labels = connected_components(matrix, connection="strong")
     target, source = matrix.nonzero()
@@ -79,7 +80,7 @@ def closed_classes(matrix: Any) -> list[np.ndarray]:
     return [members[label] for label in range(count) if label not in left]
 
 
-def _solve(terms: Terms, matrices: list[Any], start: int) -> np.ndarray:
+def _solve(terms: Terms, matrices: list[sparse.csr_array], start: int) -> np.ndarray:
     """Every term of x, where matrix @ x is -1 at `start` and 0 elsewhere."""
     stiff = InputError(
         f"the chain takes over {MAX_JUMPS:g} jumps to stop or to mix, so rounding would spoil the answer. "

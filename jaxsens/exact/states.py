@@ -3,12 +3,14 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array
 from jaxsens.errors import InputError, MethodError, unknown_name
 from jaxsens.exact.terms import Terms
 from jaxsens.horizons import Until
@@ -34,14 +36,14 @@ class Space(NamedTuple):
 
 
 def explore(
-    study: Study, model: CTMC, measures: Mapping[str, Measure], terms: Terms, truncate: Any, max_states: int
+    study: Study, model: CTMC, measures: Mapping[str, Measure], terms: Terms, truncate: object, max_states: int
 ) -> Space:
     """Search breadth first. A rate of zero still leads on if its derivative is not zero."""
     names, count = list(model.initial), len(model.transitions)
     start, changes = map(np.asarray, _structure(model))
     low, high = _limits(truncate, names, start)
 
-    def row(params: Any, state: jax.Array) -> jax.Array:
+    def row(params: PyTree, state: jax.Array) -> jax.Array:
         """The rates, the measures and the stopping condition."""
         named = {name: state[i] for i, name in enumerate(names)}
         stops = study.horizon.condition(Outputs(named), params) if isinstance(study.horizon, Until) else False
@@ -92,7 +94,7 @@ def _structure(model: CTMC) -> tuple[jax.Array, jax.Array]:
     return table[0], table[1:]
 
 
-def _limits(truncate: Any, names: list[str], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _limits(truncate: object, names: list[str], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     limits = np.tile([-math.inf, math.inf], (len(names), 1))
     if not isinstance(truncate, Mapping | None):
         raise InputError(f"truncate must be a dict such as {{{names[0]!r}: 200}}, not {truncate!r}.")
@@ -121,7 +123,7 @@ def _check_table(table: np.ndarray, states: np.ndarray, names: list[str], rates:
 def _refuse_jumps(study: Study, row: Callable[..., jax.Array], terms: Terms, start: np.ndarray) -> Sequence[int]:
     """Refuse a parameter that moves the states or enters through a jump. Returns those that enter through a kink."""
 
-    def parts(leaves: list[Any], state: jax.Array) -> Any:
+    def parts(leaves: list[Array], state: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         params = terms.layout.tree.unflatten(leaves)
         return row(params, state), _structure(study.model(params))
 

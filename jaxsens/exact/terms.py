@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
 from jaxsens.parameters import Layout
@@ -22,7 +24,7 @@ MAX_TERMS = 2000
 class Terms:
     """The derivatives that are asked for. A term lists positions in `wrt`; the value is ()."""
 
-    def __init__(self, params: Any, wrt: str | Iterable[str] | None, order: int) -> None:
+    def __init__(self, params: PyTree, wrt: str | Iterable[str] | None, order: int) -> None:
         self._started = time.perf_counter()
         self.layout, self.leaves = Layout.of(params)
         self.order = whole_number("order", order, 0, 2)
@@ -35,16 +37,16 @@ class Terms:
         self.all = [term for size in range(self.order + 1) for term in choices(size)]
         self._index = {term: index for index, term in enumerate(self.all)}
 
-    def params(self, point: Any = None) -> Any:
+    def params(self, point: Array | None = None) -> PyTree:
         """The parameters as plain numbers, or with those in `wrt` set to `point`."""
         if point is None:
             return self.layout.tree.unflatten([leaf[()] for leaf in self.leaves])
         return self.layout.tree.unflatten(self.layout.varied(list(map(jnp.asarray, self.leaves)), self.wrt, point))
 
-    def of(self, function: Callable[[Any], jax.Array], point: Any) -> jax.Array:
+    def of(self, function: Callable[[PyTree], jax.Array], point: Array) -> jax.Array:
         """Every term of a function from the parameters to a vector."""
 
-        def value(point: jax.Array) -> jax.Array:
+        def value(point: Array) -> jax.Array:
             return function(self.params(point))
 
         parts = [value(point)[None]]
@@ -64,7 +66,7 @@ class Terms:
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.array([sum(left[a] @ right[b] for a, b in self.pairs(index)) for index in range(len(self.all))])
 
-    def result(self, columns: Mapping[str, Any], **fields: Any) -> Result:
+    def result(self, columns: Mapping[str, np.ndarray], **fields: Any) -> Result:
         rows = tuple(
             Row(name, ",".join(self.names[i] for i in term) or None, "exact", number, 0.0, number, number)
             for name, column in columns.items()
@@ -86,7 +88,11 @@ class Terms:
 
 
 def derivatives(
-    formula: Callable[[Any], Mapping[str, Any]], params: Any, *, wrt: str | Iterable[str] | None = None, order: int = 1
+    formula: Callable[[PyTree], Mapping[str, Real]],
+    params: PyTree,
+    *,
+    wrt: str | Iterable[str] | None = None,
+    order: int = 1,
 ) -> Result:
     """The values and derivatives of a function from the parameters to a dict of numbers, in float64.
 
@@ -98,7 +104,7 @@ def derivatives(
         if not (isinstance(values, Mapping) and values and all(np.ndim(value) == 0 for value in values.values())):
             raise InputError("the formula must return a dict of names and numbers.")
 
-        def vector(params: Any) -> jax.Array:
+        def vector(params: PyTree) -> jax.Array:
             found = formula(params)
             return jnp.array([found[name] for name in values], float)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class Findings:
             replace(row, extra={**row.extra, "reliable": not any(doubt(row) for doubt in self._doubts)}) for row in rows
         )
 
-    def evidence(self) -> dict[str, Any]:
+    def evidence(self) -> dict[str, object]:
         return {name: test._asdict() for name, test in self.tests.items()}
 
 
@@ -50,7 +49,7 @@ def about(rate: str) -> Callable[[Row], bool]:
     return lambda row: rate in (row.wrt, row.measure)
 
 
-def quantile_table(times: np.ndarray, family: str) -> dict[str, Any]:
+def quantile_table(times: np.ndarray, family: str) -> dict[str, object]:
     observed, fitted = np.quantile(times, _PLOTTED), fitted_quantiles(times, family, _PLOTTED)
     return {"family": family, "levels": _PLOTTED.tolist(), "observed": observed.tolist(), "fitted": fitted.tolist()}
 

@@ -78,7 +78,7 @@ def renewal_clock(times: np.ndarray, owners: np.ndarray, count: int, family: str
     return Clock(estimated, [(factor, events), (-factor / typical, level), (-factor * shift / typical, tilt)])
 
 
-def _weibull_shape(spread: Any) -> Any:
+def _weibull_shape(spread: float | np.ndarray) -> Any:
     return np.interp(spread, _WEIBULL_SPREADS, _WEIBULL_SHAPES)
 
 

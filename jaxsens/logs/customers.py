@@ -5,7 +5,6 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -244,7 +243,7 @@ def _how(log: Log, samples: Samples) -> str:
 
 def _diagnostics(
     log: Log, samples: Samples, profile: Profile, arrival_dist: str, service_dist: str, findings: Findings
-) -> dict[str, Any]:
+) -> dict[str, object]:
     edges = 2 ** np.arange(int(np.log2(samples.sizes.max())) + 2)
     return {
         "unit": log.unit,

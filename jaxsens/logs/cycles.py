@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsens.errors import InputError
 from jaxsens.logs import assumptions, significance
@@ -17,12 +17,12 @@ MIN_SAMPLES = 3
 
 
 def from_cycles(
-    totals: Mapping[str, Any],
-    per: Any = None,
+    totals: Mapping[str, ArrayLike],
+    per: ArrayLike | None = None,
     *,
-    events: Any,
-    exposure: Any = None,
-    times: Any = None,
+    events: ArrayLike,
+    exposure: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     dist: str = "exponential",
     rate: float | None = None,
     jackknife: bool = True,
@@ -74,7 +74,7 @@ def from_cycles(
     )
 
 
-def _array(name: str, given: Any, size: int | None = None, signed: bool = False) -> np.ndarray:
+def _array(name: str, given: object, size: int | None = None, signed: bool = False) -> np.ndarray:
     try:
         values = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -91,7 +91,12 @@ def _array(name: str, given: Any, size: int | None = None, signed: bool = False)
 
 
 def _clock(
-    events: np.ndarray, exposure: Any, times: Any, dist: str, rate: float | None, findings: assumptions.Findings
+    events: np.ndarray,
+    exposure: ArrayLike | None,
+    times: ArrayLike | None,
+    dist: str,
+    rate: float | None,
+    findings: assumptions.Findings,
 ) -> Clock:
     if (exposure is None) == (times is None) or (times is None and dist != "exponential"):
         raise InputError("give either exposure or times; a distribution other than the exponential needs times.")

@@ -2,12 +2,11 @@
 
 import math
 import numbers
-from typing import Any
 
 from jaxsens.errors import InputError
 
 
-def check_number(name: str, value: Any, *, may_be_zero: bool = False) -> None:
+def check_number(name: str, value: float | None, *, may_be_zero: bool = False) -> None:
     """None passes, since it means that the option was not given."""
     if value is None:
         return
@@ -18,6 +17,6 @@ def check_number(name: str, value: Any, *, may_be_zero: bool = False) -> None:
         )
 
 
-def check_confidence(value: Any) -> None:
+def check_confidence(value: object) -> None:
     if not (isinstance(value, float) and 0 < value < 1):
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {value!r}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +39,12 @@ class Format:
     decimal: str | None
 
 
+class Fault(TypedDict):
+    count: int
+    lines: list[int]
+    left_out: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Log:
     """Customers in order of group and then of arrival. Times are in `unit`, from the first arrival."""
@@ -53,7 +59,7 @@ class Log:
     wall: np.ndarray | None  # each arrival in local days since a midnight, where the log tells
     unit: str
     tick: float  # the step of the log's clock; zero if too fine to see
-    faults: dict[str, Any]
+    faults: dict[str, Fault]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -203,7 +209,7 @@ def _rows(rows: np.ndarray) -> str:
     return f"{len(rows):,} row{'s' * (len(rows) != 1)}"
 
 
-def _fault(table: Table, rows: np.ndarray, left_out: bool) -> dict[str, Any]:
+def _fault(table: Table, rows: np.ndarray, left_out: bool) -> Fault:
     return {"count": len(rows), "lines": table.lines[rows[:MAX_LINES_KEPT]].tolist(), "left_out": left_out}
 
 
@@ -215,7 +221,7 @@ def _account(
     leave: np.ndarray,
     form: Format,
     said: list[str],
-) -> tuple[np.ndarray, dict[str, Any]]:
+) -> tuple[np.ndarray, dict[str, Fault]]:
     """Which rows can be used. Each of the rest is counted under its first fault."""
     served, unexplained = ~np.isnan(start), np.isnan(leave)
     impossible = {

@@ -1,19 +1,23 @@
 """What a model is: an initial state, the laws it draws from, and a step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Flag, Real
 from jaxsens.checks import Check
+from jaxsens.distributions.base import Distribution
+from jaxsens.distributions.decisions import When
 from jaxsens.horizons import Horizon
 
 
 class Held(NamedTuple):
     """An output that keeps its value throughout the step. Its mean is over time."""
 
-    value: Any
+    value: Real | Flag
 
 
 class Event(NamedTuple):
@@ -22,24 +26,30 @@ class Event(NamedTuple):
     `ordered` promises that the k-th observation is of the same customer however commuting events swap places.
     """
 
-    value: Any
-    when: Any
+    value: Real | Flag
+    when: Flag
     ordered: bool = False
 
 
 class Count(NamedTuple):
     """How many things happened at the end of the step. Its mean is a rate per unit of time."""
 
-    value: Any
+    value: Real | Flag
+
+
+Output = Real | Flag | Held | Event | Count
+Draws = Mapping[str, PyTree]  # a draw has the structure that its law gives it
+Law = Distribution | When
+Laws = Mapping[str, Law | Callable[[Draws], Law]]
 
 
 class Step(NamedTuple):
     """What `step` returns. A plain `(state, outputs)` will do where the rest is not needed."""
 
-    state: Any
-    outputs: Mapping[str, Any]
-    duration: Any = None  # the time that the step takes, for models in continuous time
-    counts: Any = None  # False for a minor step, which `Steps(n)` does not count and plain outputs skip
+    state: PyTree
+    outputs: Mapping[str, Output]
+    duration: Real | None = None  # the time that the step takes, for models in continuous time
+    counts: Flag | None = None  # False for a minor step, which `Steps(n)` does not count and plain outputs skip
     checks: Sequence[Check] = ()
 
 
@@ -56,21 +66,21 @@ class Setting:
 class Model(eqx.Module):
     """A base class for models. Any object with `init`, `draws` and `step` serves as well."""
 
-    def init(self) -> Any:
+    def init(self) -> PyTree:
         """The state at the start: any pytree of numbers and arrays."""
         raise NotImplementedError(f"{type(self).__name__} must define init().")
 
-    def draws(self, state: Any) -> Mapping[str, Any]:
+    def draws(self, state: PyTree) -> Laws:
         """The law of each named draw in this state, in the order that they are made.
 
         An entry is a distribution, a `When`, or a function from the step's earlier draws to either.
         """
         raise NotImplementedError(f"{type(self).__name__} must define draws(state).")
 
-    def step(self, state: Any, draws: Mapping[str, Any]) -> Step | tuple[Any, Mapping[str, Any]]:
+    def step(self, state: PyTree, draws: Draws) -> Step | tuple[PyTree, Mapping[str, Output]]:
         """The next state and the named outputs."""
         raise NotImplementedError(f"{type(self).__name__} must define step(state, draws).")
 
-    def prepare(self, setting: Setting) -> Any:
+    def prepare(self, setting: Setting) -> "Model":
         """The model to run in this setting. Raise here to refuse it, as for an unstable queue in steady state."""
         return self

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known, require, whole_number
 from jaxsens.distributions.base import real
 from jaxsens.distributions.clocks import NOTHING, Race, UnitClocks
@@ -17,20 +19,22 @@ from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
 from jaxsens.jaxprs.marks import continuous, reordering
-from jaxsens.models.contract import Held, Model, Setting, Step
+from jaxsens.models.contract import Draws, Held, Laws, Model, Setting, Step
 from jaxsens.models.lines import positive_part
 
 MAX_TRANSITIONS = 500
 _MAX_CLOCKS = 24  # watching for one transition switching off another takes the square of their number
 
-State = Mapping[str, Any]
+State = Mapping[str, Real]
+Rate = Real | Callable[[State], Real]
+_Clocks = tuple[State, Sequence[Real], Sequence[Flag]]  # the counts, what is left on each clock, and which are spent
 
 
 class Transition(NamedTuple):
     """`rate` is a number or a function of the state, a dict. `change` is added to the state."""
 
-    rate: Any | Callable[[State], Any]
-    change: Mapping[str, Any]
+    rate: Rate
+    change: Mapping[str, Real]
 
 
 class CTMC(Model):
@@ -52,7 +56,7 @@ class CTMC(Model):
                 if key not in self.initial:
                     raise InputError(f"transition {name!r}: {unknown_name('state variable', key, self.initial)}")
 
-    def prepare(self, setting: Setting) -> Any:
+    def prepare(self, setting: Setting) -> Model:
         if isinstance(setting.horizon, Steps):
             raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
         if is_known(start := {name: real(value) for name, value in self.initial.items()}):
@@ -62,31 +66,31 @@ class CTMC(Model):
             return _OwnClocks(self)
         return dataclasses.replace(self, _steady=isinstance(setting.horizon, SteadyState))
 
-    def rates(self, state: State) -> tuple[Any, ...]:
+    def rates(self, state: State) -> tuple[Array, ...]:
         rates = tuple(real(rate(state) if callable(rate) else rate) for rate, _ in self.transitions.values())
         for name, rate in zip(self.transitions, rates, strict=True):
             if np.ndim(rate):
                 raise InputError(f"transition {name!r}: the rate must be one number, not shape {np.shape(rate)}.")
         return rates
 
-    def init(self) -> dict[str, Any]:
+    def init(self) -> dict[str, jax.Array]:
         return {name: jnp.asarray(value, float) for name, value in self.initial.items()}
 
-    def draws(self, state: State) -> Mapping[str, Any]:
+    def draws(self, state: State) -> Laws:
         return {"event": Race(self.rates(state))}
 
-    def step(self, state: State, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: State, draws: Draws) -> Step:
         wait, winner = draws["event"]
         checks = self._rate_checks(state, self.rates(state))
         if self._steady:
             checks.append(Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", state))
         return Step(self._fire(state, winner), _held(state), wait, checks=checks)
 
-    def _fire(self, state: State, winner: Any) -> dict[str, Any]:
+    def _fire(self, state: State, winner: jax.Array) -> dict[str, Real]:
         changes = [change for _, change in self.transitions.values()]
         return {name: x + select(winner, [change.get(name, 0.0) for change in changes]) for name, x in state.items()}
 
-    def _rate_checks(self, state: State, rates: tuple[Any, ...]) -> list[Check]:
+    def _rate_checks(self, state: State, rates: tuple[Array, ...]) -> list[Check]:
         return [
             Check((rate >= 0) & (rate < np.inf), f"transition {name!r} has a negative or undefined rate", values)
             for name, rate in zip(self.transitions, rates, strict=True)
@@ -99,13 +103,13 @@ class _OwnClocks(Model):
 
     chain: CTMC
 
-    def init(self) -> Any:
+    def init(self) -> _Clocks:
         return self.chain.init(), (0.0,) * len(self.chain.transitions), (True,) * len(self.chain.transitions)
 
-    def draws(self, state: Any) -> Mapping[str, Any]:
+    def draws(self, state: _Clocks) -> Laws:
         return {"clocks": UnitClocks(self.chain.rates(state[0]))}
 
-    def step(self, state: Any, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: _Clocks, draws: Draws) -> Step:
         counts, left, spent = state
         rates = self.chain.rates(counts)
         left = [jnp.where(*choice) for choice in zip(spent, draws["clocks"], left, strict=True)]
@@ -121,9 +125,9 @@ class _OwnClocks(Model):
         checks = [*self.chain._rate_checks(counts, rates), self._commute(counts, rates)]
         return Step(state, _held(counts), wait, checks=checks)
 
-    def _commute(self, counts: State, rates: tuple[Any, ...]) -> Check:
+    def _commute(self, counts: State, rates: tuple[Array, ...]) -> Check:
         """Whether no transition that can fire here would switch off another."""
-        safe = [jnp.asarray(True)]
+        safe: list[Flag] = [jnp.asarray(True)]
         for index, rate in enumerate(rates):
             after = self.chain.rates(self.chain._fire(counts, jnp.int32(index)))
             safe += [
@@ -137,12 +141,12 @@ def _held(state: State) -> dict[str, Held]:
     return {name: Held(value) for name, value in state.items()}
 
 
-def mm1(arrival_rate: Any, service_rate: Any, initial: int = 0) -> CTMC:
+def mm1(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTMC:
     """The M/M/1 queue as a chain. Its output `n` is the number in the system."""
     return _birth_and_death(arrival_rate, lambda x: service_rate * (x["n"] > 0), initial)
 
 
-def mm1k(arrival_rate: Any, service_rate: Any, capacity: int, initial: int = 0) -> CTMC:
+def mm1k(arrival_rate: Real, service_rate: Real, capacity: int, initial: int = 0) -> CTMC:
     """M/M/1 with room for `capacity`, the one in service included."""
     capacity = whole_number("capacity", capacity, 1, 2**31)
     whole_number("initial", initial, 0, capacity)
@@ -151,11 +155,11 @@ def mm1k(arrival_rate: Any, service_rate: Any, capacity: int, initial: int = 0) 
     )
 
 
-def mm_infinity(arrival_rate: Any, service_rate: Any, initial: int = 0) -> CTMC:
+def mm_infinity(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTMC:
     """M/M/∞: every customer has a server."""
     return _birth_and_death(arrival_rate, lambda x: service_rate * x["n"], initial)
 
 
-def _birth_and_death(arrive: Any, depart: Any, initial: int) -> CTMC:
+def _birth_and_death(arrive: Rate, depart: Rate, initial: int) -> CTMC:
     transitions = {"arrive": Transition(arrive, {"n": 1}), "depart": Transition(depart, {"n": -1})}
     return CTMC({"n": whole_number("initial", initial, 0, 2**31)}, transitions)

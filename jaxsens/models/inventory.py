@@ -1,15 +1,13 @@
 """Periodic-review (s, S) stock with backlog: Example 2 of Vázquez-Abad (2000)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, require
-from jaxsens.distributions.base import Distribution, Real, as_distribution, real, real_field
+from jaxsens.distributions.base import Distribution, as_distribution, real, real_field
 from jaxsens.distributions.decisions import Threshold
-from jaxsens.models.contract import Model, Step
+from jaxsens.models.contract import Draws, Laws, Model, Step
 
 
 class Inventory(Model):
@@ -35,10 +33,10 @@ class Inventory(Model):
     def init(self) -> Real:
         return self.order_up_to
 
-    def draws(self, state: Real) -> Mapping[str, Any]:
+    def draws(self, state: Real) -> Laws:
         return {"demand": Threshold(self.demand, state - self.reorder_point)}
 
-    def step(self, state: Real, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: Real, draws: Draws) -> Step:
         demand, ordered = draws["demand"]
         level = state - demand
         carrying = self.holding_cost * jnp.maximum(level, 0) + self.backlog_cost * jnp.maximum(-level, 0)

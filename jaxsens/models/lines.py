@@ -3,22 +3,27 @@
 import functools
 import itertools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real, Whole
 from jaxsens.jaxprs.marks import continuous
+
+Slots = tuple[Real, ...] | jax.Array
+Flags = tuple[jax.Array, ...] | jax.Array
 
 # Up to this size a sorted list is a tuple of scalars, each of which vectorises across the lanes.
 _SCALARS = 24
 
 
-def sorted_zeros(size: int) -> Any:
+def sorted_zeros(size: int) -> Slots:
     return (0.0,) * size if size <= _SCALARS else jnp.zeros(size)
 
 
-def replace_least(items: Any, value: Any) -> Any:
+def replace_least(items: Slots, value: Real) -> Slots:
     """The sorted items with the least replaced by `value`, which is no smaller."""
     if isinstance(items, tuple):
         raised = [value, *(_larger(item, value) for item in items[1:])]
@@ -26,20 +31,20 @@ def replace_least(items: Any, value: Any) -> Any:
     return _smaller(jnp.concatenate([items[1:], jnp.full(1, jnp.inf)]), _larger(items, value))
 
 
-def _larger(a: Any, b: Any) -> Any:
+def _larger(a: Real, b: Real) -> jax.Array:
     return jnp.where(a > b, a, b)
 
 
-def _smaller(a: Any, b: Any) -> Any:
+def _smaller(a: Real, b: Real) -> jax.Array:
     return jnp.where(a < b, a, b)
 
 
-def count_down(items: Any, elapsed: Any) -> Any:
+def count_down(items: Slots, elapsed: Real) -> Slots:
     """Each item less `elapsed`, and at least zero."""
     return jax.tree.map(lambda item: positive_part(item - elapsed), items)
 
 
-def positive_part(x: Any) -> Any:
+def positive_part(x: Real) -> jax.Array:
     """max(x, 0), whose derivative is one select rather than the four operations that `maximum` takes."""
     with continuous():
         return jnp.where(x <= 0, 0.0, x)
@@ -49,23 +54,23 @@ def positive_part(x: Any) -> Any:
 _FEW_SLOTS = 4
 
 
-def slots(values: Any) -> Any:
+def slots(values: Sequence[Any]) -> Slots:
     return tuple(values) if len(values) <= _FEW_SLOTS else jnp.asarray(values)
 
 
-def total(items: Any) -> Any:
+def total(items: Slots) -> Real:
     return functools.reduce(operator.add, items) if isinstance(items, tuple) else items.sum(dtype=items.dtype)
 
 
-def some(flags: Any) -> Any:
+def some(flags: Flags) -> jax.Array:
     return functools.reduce(operator.or_, flags) if isinstance(flags, tuple) else flags.any()
 
 
-def least(items: Any) -> Any:
+def least(items: Slots) -> Real:
     return functools.reduce(_smaller, items) if isinstance(items, tuple) else items.min()
 
 
-def first(flags: Any) -> Any:
+def first(flags: Flags) -> Flags:
     """The flags with only the first that is set left set."""
     if not isinstance(flags, tuple):
         places = jnp.arange(len(flags), dtype=jnp.int32)
@@ -74,10 +79,10 @@ def first(flags: Any) -> Any:
     return (flags[0], *(flag & ~before for flag, before in zip(flags[1:], earlier, strict=True)))
 
 
-def picked(flags: Any, items: Any) -> Any:
+def picked(flags: Flags, items: Slots) -> Real:
     """The item at the one flag that is set, or zero."""
     return total(jax.tree.map(lambda flag, item: jnp.where(flag, item, jnp.zeros_like(item)), flags, items))
 
 
-def put(flags: Any, value: Any, items: Any) -> Any:
+def put(flags: Flags, value: Real | Whole, items: Slots) -> Slots:
     return jax.tree.map(lambda flag, item: jnp.where(flag, value, item), flags, items)

@@ -1,17 +1,20 @@
 """Reading a step's outputs, and the clock that each reading runs on."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Flag, Real
 from jaxsens.errors import unknown_name
-from jaxsens.models.contract import Count, Event, Held
+from jaxsens.models.contract import Count, Event, Held, Output
 
 TIME = "time"
+T = TypeVar("T")
 
 
-def bare(output: Any) -> Any:
+def bare(output: Output) -> Real | Flag:
     return output.value if isinstance(output, Held | Event | Count) else output
 
 
@@ -48,7 +51,9 @@ class Reading(NamedTuple):
     ordered: bool  # its long-run mean is blind to two commuting events swapping places
 
     @classmethod
-    def of(cls, function: Callable[[Outputs], Any], outputs: Mapping[str, Any], clock: Any) -> tuple["Reading", Any]:
+    def of(
+        cls, function: Callable[[Outputs], T], outputs: Mapping[str, Output], clock: jax.Array | None
+    ) -> tuple["Reading", T]:
         """The reading, and the function's value. `clock` stands for the time, where the horizon has one."""
         time = {} if clock is None else {TIME: jnp.asarray(clock, float)}
         recorder = Outputs(time | {name: bare(output) for name, output in outputs.items()})
@@ -56,21 +61,23 @@ class Reading(NamedTuple):
         return cls._of_names(recorder, outputs), value
 
     @classmethod
-    def _of_names(cls, recorder: Outputs, outputs: Mapping[str, Any]) -> "Reading":
+    def _of_names(cls, recorder: Outputs, outputs: Mapping[str, Output]) -> "Reading":
         read = {name: outputs[name] for name in recorder.read if name in outputs}
-        events = tuple(name for name, output in read.items() if isinstance(output, Event))
+        events = {name: output for name, output in read.items() if isinstance(output, Event)}
         plain = any(not isinstance(output, Held | Event | Count) for output in read.values())
         over_time = bool(recorder.read) or any(isinstance(output, Held) for output in outputs.values())
         if events or plain or not over_time:
-            ordered = bool(events) and len(events) == len(read) and all(read[name].ordered for name in events)
-            return cls(tuple(recorder.read), "observed", events, plain or not events, ordered)
+            ordered = bool(events) and len(events) == len(read) and all(event.ordered for event in events.values())
+            return cls(tuple(recorder.read), "observed", tuple(events), plain or not events, ordered)
         counts = [isinstance(output, Count) for output in read.values()]
         # What is held at the moment of a count changes when two events swap places.
         return cls(tuple(recorder.read), "rate" if any(counts) else "held", (), False, all(counts) or not any(counts))
 
-    def happens(self, outputs: Mapping[str, Any], counts: Any) -> Any:
+    def happens(self, outputs: Mapping[str, Output], counts: Flag | None) -> Flag:
         """Whether there is an observation in this step."""
         happens = counts if self.plain and counts is not None else True
         for name in self.events:
-            happens = happens & jnp.asarray(outputs[name].when, bool)
+            event = outputs[name]
+            assert isinstance(event, Event)
+            happens = happens & jnp.asarray(event.when, bool)
         return happens

@@ -1,24 +1,25 @@
 """Passengers waiting for trains: Example 5 of Vázquez-Abad (2000)."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.distributions.base import Distribution, as_distribution
 from jaxsens.distributions.decisions import Threshold, When
-from jaxsens.models.contract import Model, Step
+from jaxsens.models.contract import Draws, Laws, Model, Step
 from jaxsens.models.times import sign_checks
 
 
 class _State(NamedTuple):
     """One of the two clocks is running, with `ahead` left on it. The other has just rung and is drawn afresh."""
 
-    ahead: Any
+    ahead: Real
     train_is_due: Any  # the running clock is the train's
     started: Any
-    passengers: Any
-    waited: Any  # by those on the platform, so far
+    passengers: Real
+    waited: Real  # by those on the platform, so far
 
 
 class Platform(Model):
@@ -41,17 +42,17 @@ class Platform(Model):
     def init(self) -> _State:
         return _State(0.0, False, False, 0.0, 0.0)
 
-    def draws(self, state: _State) -> Mapping[str, Any]:
+    def draws(self, state: _State) -> Laws:
         return {
             "headway": When(~state.train_is_due, Threshold(self.headway, state.ahead)),
             "group_interarrival": When(state.train_is_due, Threshold(self.group_interarrival, state.ahead)),
             "group_size": lambda drawn: When(state.started & ~self._train_comes(state, drawn), self.group_size),
         }
 
-    def _train_comes(self, state: _State, draws: Mapping[str, Any]) -> Any:
+    def _train_comes(self, state: _State, draws: Draws) -> jax.Array:
         return jnp.where(state.train_is_due, draws["group_interarrival"].above, ~draws["headway"].above)
 
-    def step(self, state: _State, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: _State, draws: Draws) -> Step:
         """A train or a group arrives. The first is a group of nobody at time zero, which starts both clocks."""
         fresh = jnp.where(state.train_is_due, draws["group_interarrival"].value, draws["headway"].value)
         train = self._train_comes(state, draws)

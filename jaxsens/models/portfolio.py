@@ -1,17 +1,18 @@
 """A portfolio of assets with random returns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, whole_number
-from jaxsens.distributions.base import Distribution, Real, Unit, as_distribution, real
+from jaxsens.distributions.base import Distribution, Unit, as_distribution, real
 from jaxsens.errors import InputError
-from jaxsens.models.contract import Model
+from jaxsens.models.contract import Draws, Laws, Model
 
 MAX_PERIODS = 10_000
 
@@ -31,7 +32,7 @@ class _Repeated(Distribution):
     def transform(self, unit: Unit) -> jax.Array:
         return jax.vmap(self.law.draw)(unit)
 
-    def log_prob(self, x: Real) -> jax.Array:
+    def log_prob(self, x: Real) -> Array:
         return jax.vmap(self.law.log_prob)(x)
 
     def checks(self) -> Sequence[Check]:
@@ -57,10 +58,10 @@ class Portfolio(Model):
     def init(self) -> tuple[()]:
         return ()
 
-    def draws(self, state: Any) -> Mapping[str, Any]:
+    def draws(self, state: tuple[()]) -> Laws:
         return {"returns": self.returns if self.periods == 1 else _Repeated(self.returns, self.periods)}
 
-    def step(self, state: Any, draws: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+    def step(self, state: tuple[()], draws: Draws) -> tuple[tuple[()], Mapping[str, jax.Array]]:
         returns = draws["returns"] if self.periods == 1 else jnp.prod(1 + draws["returns"], axis=0) - 1
         if np.shape(self.weights) != returns.shape:
             raise InputError(

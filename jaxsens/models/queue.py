@@ -1,13 +1,14 @@
 """The G/G/c queue, first come first served, one step for each arriving customer."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Flag, Real
 from jaxsens.checks import Check, is_known, whole_number
 from jaxsens.distributions.base import Distribution, as_distribution
 from jaxsens.distributions.clocks import Schedule
@@ -15,17 +16,17 @@ from jaxsens.distributions.decisions import Threshold
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.marks import continuous
-from jaxsens.models.contract import Model, Setting, Step
-from jaxsens.models.lines import count_down, replace_least, sorted_zeros
+from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
+from jaxsens.models.lines import Slots, count_down, replace_least, sorted_zeros
 from jaxsens.models.times import known_mean, sign_checks
 
 MAX_SERVERS = 10_000
 
 
 class _State(NamedTuple):
-    work: Any  # until each server is free, least first (Kiefer and Wolfowitz, 1955)
-    places: Any  # until each place is free, where there is a capacity
-    now: Any  # only with a schedule of arrivals
+    work: Slots  # until each server is free, least first (Kiefer and Wolfowitz, 1955)
+    places: Slots | None  # until each place is free, where there is a capacity
+    now: Real | None  # only with a schedule of arrivals
 
 
 class Queue(Model):
@@ -82,19 +83,21 @@ class Queue(Model):
         places = None if self.capacity is None else sorted_zeros(self.capacity)
         return _State(sorted_zeros(self.servers), places, 0.0 if isinstance(self.interarrival, Schedule) else None)
 
-    def draws(self, state: _State) -> Mapping[str, Any]:
-        laws: dict[str, Any] = self._laws()
+    def draws(self, state: _State) -> Laws:
+        laws: dict[str, Distribution | Callable[[Draws], Distribution]] = {**self._laws()}
         if isinstance(self.interarrival, Schedule):
+            assert state.now is not None
             laws["interarrival"] = self.interarrival.at(state.now)
         if (patience := self.patience) is not None:
             laws["patience"] = lambda drawn: Threshold(patience, self._offer(state, drawn)[1], censored=True)
         return laws
 
-    def _pass_time(self, state: _State, gap: Any) -> _State:
+    def _pass_time(self, state: _State, gap: Real) -> _State:
         now = None if state.now is None else state.now + gap
-        return _State(count_down(state.work, gap), count_down(state.places, gap), now)
+        work = count_down(state.work, gap)
+        return _State(work, None if state.places is None else count_down(state.places, gap), now)
 
-    def _offer(self, state: _State, draws: Mapping[str, Any]) -> tuple[_State, Any, Any]:
+    def _offer(self, state: _State, draws: Draws) -> tuple[_State, Real, Flag]:
         """The state that the customer finds, the wait that they face, and whether they are turned away."""
         if self._gap_first:
             state = self._pass_time(state, draws["interarrival"])
@@ -103,7 +106,7 @@ class Queue(Model):
         blocked = state.places[0] > 0
         return state, jnp.where(blocked, 0.0, state.work[0]), blocked
 
-    def step(self, state: _State, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: _State, draws: Draws) -> Step:
         state, wait, blocked = self._offer(state, draws)
         service, abandoned, times = draws["service"], jnp.asarray(False), dict(draws)
         if self.patience is not None:

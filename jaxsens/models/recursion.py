@@ -1,13 +1,16 @@
 """A model given by formulas, as the `recursion` config is."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check
 from jaxsens.errors import unknown_name
-from jaxsens.models.contract import Model, Step
+from jaxsens.models.contract import Draws, Laws, Model, Step
+
+State = Mapping[str, Real]
 
 
 class Recursion(Model):
@@ -16,17 +19,17 @@ class Recursion(Model):
     The outputs are the state's names, after each step.
     """
 
-    initial: Mapping[str, Any]
-    laws: Callable[[Mapping[str, Any]], Mapping[str, Any]]
-    update: Callable[[Mapping[str, Any], Mapping[str, Any]], Mapping[str, Any]]
+    initial: State
+    laws: Callable[[State], Laws]
+    update: Callable[[State, Draws], State]
 
-    def init(self) -> dict[str, Any]:
+    def init(self) -> dict[str, jax.Array]:
         return {name: jnp.asarray(value, float) for name, value in self.initial.items()}
 
-    def draws(self, state: Mapping[str, Any]) -> Mapping[str, Any]:
+    def draws(self, state: State) -> Laws:
         return self.laws(state)
 
-    def step(self, state: Mapping[str, Any], draws: Mapping[str, Any]) -> Step:
+    def step(self, state: State, draws: Draws) -> Step:
         changes = {name: jnp.asarray(value, float) for name, value in self.update(state, draws).items()}
         for name in changes:
             if name not in state:

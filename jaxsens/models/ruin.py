@@ -1,18 +1,19 @@
 """An insurer's ruin probability with interest, through the dual storage process: Example 1 of Vázquez-Abad (2000)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, is_known, require
-from jaxsens.distributions.base import Distribution, Real, as_distribution, real, real_field
+from jaxsens.distributions.base import Distribution, as_distribution, magnitude, real, real_field
 from jaxsens.distributions.lifetimes import Exponential
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.marks import continuous
-from jaxsens.models.contract import Held, Model, Setting, Step
+from jaxsens.models.contract import Draws, Held, Laws, Model, Setting, Step
 from jaxsens.models.lines import positive_part
 from jaxsens.models.times import known_mean, sign_checks
 
@@ -53,10 +54,10 @@ class Ruin(Model):
     def init(self) -> Real:
         return 0.0  # the content just before a claim
 
-    def draws(self, state: Real) -> Mapping[str, Any]:
+    def draws(self, state: Real) -> Laws:
         return {"claim": self.claim, "interarrival": Exponential(self.claim_rate)}
 
-    def step(self, state: Real, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: Real, draws: Draws) -> Step:
         content, gap = state + draws["claim"], draws["interarrival"]
         at_first = positive_part(content - self.reserve) / (self.premium + self.interest * self.reserve)
         above = jnp.minimum(gap, at_first * _relative(jnp.log1p, self.interest * at_first, -1 / 2))
@@ -65,8 +66,8 @@ class Ruin(Model):
         return Step(positive_part(content - drained), {"ruin": Held(above / gap)}, gap, checks=checks)
 
 
-def _relative(function: Any, x: Real, slope: float) -> Real:
+def _relative(function: Callable[[jax.Array], jax.Array], x: Real, slope: float) -> Real:
     """function(x) / x, which is 1 + slope × x near zero, so that no interest is an ordinary case."""
     with continuous():
-        small = abs(x) < 1e-5
+        small = magnitude(x) < 1e-5
         return jnp.where(small, 1 + slope * x, function(jnp.where(small, 1.0, x)) / jnp.where(small, 1.0, x))

@@ -1,13 +1,13 @@
 """Checks shared by the models whose draws are lengths of time."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution
 from jaxsens.errors import InputError
+from jaxsens.models.contract import Draws
 
 
 def known_mean(law: Distribution) -> float | None:
@@ -15,7 +15,7 @@ def known_mean(law: Distribution) -> float | None:
     return float(mean) if mean is not None and is_known(mean) and np.ndim(mean) == 0 else None
 
 
-def sign_checks(laws: Mapping[str, Distribution], draws: Mapping[str, Any]) -> list[Check]:
+def sign_checks(laws: Mapping[str, Distribution], draws: Draws) -> list[Check]:
     """Watch for a negative draw, wherever the law does not rule one out."""
     checks = []
     for name, law in laws.items():

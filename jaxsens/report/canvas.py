@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -77,7 +78,7 @@ def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
     panel.set_ylabel(wrapped(y, 3), fontsize=9, **LITERAL)
 
 
-def legend(panel: Axes, entries: Sequence[tuple[Any, str]], beside: bool = False) -> None:
+def legend(panel: Axes, entries: Sequence[tuple[Artist, str]], beside: bool = False) -> None:
     """The texts are set afterwards, since matplotlib would hide a name that starts with an underscore."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
     handles = [handle for handle, _ in entries]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -34,7 +35,7 @@ def plot_what_if(result: WhatIfRecord) -> Figure:
     return figure
 
 
-def _others(point: Mapping[str, Any], axis: str) -> str:
+def _others(point: Mapping[str, object], axis: str) -> str:
     return short({name: value for name, value in point.items() if name != axis}, 12)
 
 
@@ -69,7 +70,7 @@ def plot_optimum(result: OptimumRecord) -> Figure:
         return plot_estimates(result)
     roles = {measure: verb for verb, measure in result.objective.items()}
     drawn = [name for name in dict.fromkeys([*roles, *(c["measure"] for c in result.constraints)]) if name in measures]
-    variables: dict[str, dict[str, Any]] = {}
+    variables: dict[str, dict[str, Sequence[float]]] = {}
     for element, values in result.history.get("variables", {}).items():
         variables.setdefault(element.partition("[")[0], {})[element] = values
     outcome = " No feasible point was found." * (result.solution is None) + " Interrupted." * result.interrupted
@@ -87,7 +88,9 @@ def plot_optimum(result: OptimumRecord) -> Figure:
 
 def _measure_history(panel: Axes, result: OptimumRecord, measure: str, iterations: Sequence[int]) -> None:
     values = np.array(result.history["measures"][measure], float)
-    entries: list[tuple[Any, str]] = [(panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")]
+    entries: list[tuple[Artist, str]] = [
+        (panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")
+    ]
     for row in result.rows:
         if row.measure == measure and row.wrt is None:
             panel.plot([iterations[-1]] * 2, [row.low, row.high], "_-", color="black")
@@ -104,7 +107,11 @@ def _measure_history(panel: Axes, result: OptimumRecord, measure: str, iteration
 
 
 def _variable_history(
-    panel: Axes, name: str, elements: Mapping[str, Any], iterations: Sequence[int], labels: Mapping[str, str]
+    panel: Axes,
+    name: str,
+    elements: Mapping[str, Sequence[float]],
+    iterations: Sequence[int],
+    labels: Mapping[str, str],
 ) -> None:
     series = {element: np.array(values, float) for element, values in elements.items()}
     largest = sorted(series, key=lambda element: -abs(series[element][-1]))[: MAX_NAMED_LINES - 4]

@@ -1,8 +1,8 @@
 """Estimates as dots with their intervals: by measure, and by method."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,10 +14,11 @@ from jaxsens.report.words import percent, short, to_precision
 
 ROW_INCHES = 0.3
 FEWER = "choose fewer measures or parameters"
+Key = TypeVar("Key", bound=Hashable)
 
 
-def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
+def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
+    groups: dict[Key, list[Row]] = {}
     for row in rows:
         groups.setdefault(key(row), []).append(row)
     return groups

@@ -6,7 +6,7 @@ import io
 import json
 import math
 import re
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _escaped(text: str) -> str:
 
 
 def _html_table(table: list[Column]) -> str:
-    def line(tag: str, cells: Any) -> str:
+    def line(tag: str, cells: Iterable[str]) -> str:
         sides = ["right" if column.numeric else "left" for column in table]
         pairs = zip(sides, map(_escaped, cells), strict=True)
         return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
@@ -76,7 +76,7 @@ def _html_table(table: list[Column]) -> str:
 def to_csv(result: Record) -> str:
     """One line for each row, at full precision. A what-if point, or a solution, has a column for each name."""
     records, labels = [], element_labels(result)
-    solution: dict[str, Any] = {}
+    solution: dict[str, object] = {}
     if isinstance(result, OptimumRecord):
         for name, value in (result.solution or {}).items():
             for element, number in zip(element_names(name, np.shape(value)), np.ravel(value), strict=True):
@@ -89,12 +89,12 @@ def to_csv(result: Record) -> str:
     keys = ["measure", "wrt", "method", "estimate", "stderr", "low", "high"]
     keys = list(dict.fromkeys([*keys, *(key for record in records for key in record)]))
     text = io.StringIO()
-    lines: list[list[Any]] = [keys, *([record.get(key) for key in keys] for record in records)]
+    lines: list[Sequence[object]] = [keys, *([record.get(key) for key in keys] for record in records)]
     csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, line) for line in lines)
     return text.getvalue()
 
 
-def _csv_cell(value: Any) -> str:
+def _csv_cell(value: object) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or (isinstance(value, float) and math.isnan(value)):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from jaxsens.terminal import printable
 
@@ -29,7 +28,7 @@ def _down_to(value: float, place: int, plain: bool) -> str:
     return f"{rounded:.{max(_exponent(rounded, 15) - place, 0)}e}" if rounded else "0"
 
 
-def short(value: Any, digits: int = 6) -> str:
+def short(value: object, digits: int = 6) -> str:
     """Any cell that has no standard error of its own."""
     if hasattr(value, "tolist"):
         value = value.tolist()

@@ -1,14 +1,14 @@
 """A network's stations and routes, and what can be told from them without simulating."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, is_known, require, whole_number
-from jaxsens.distributions.base import Distribution, as_distribution, real
+from jaxsens.distributions.base import Distribution, as_distribution, magnitude, real
 from jaxsens.distributions.clocks import Schedule
 from jaxsens.distributions.discrete import Categorical
 from jaxsens.errors import InputError, UnstableError, unknown_name
@@ -30,7 +30,7 @@ class Station(eqx.Module):
     servers: int = eqx.field(static=True, default=1)
     capacity: int | None = eqx.field(static=True, default=None)
     interarrival: Distribution | None = None
-    routing: Mapping[str, Any] = eqx.field(default_factory=dict)
+    routing: Mapping[str, Real] = eqx.field(default_factory=dict)
     initial: int = eqx.field(static=True, default=0)
     patience: Distribution | None = None
 
@@ -65,10 +65,10 @@ class Station(eqx.Module):
         """Over the stations in `routing`, and then leaving."""
         rest = 1 - sum(self.routing.values())
         with continuous():
-            none_leave = abs(rest) < _ROUNDING
+            none_leave = magnitude(rest) < _ROUNDING
         if is_known(rest):
-            return Categorical([*self.routing.values(), 0.0 if none_leave else rest])
-        return Categorical([*self.routing.values(), jnp.where(none_leave, variation(rest), rest)])
+            return Categorical(real([*self.routing.values(), 0.0 if none_leave else rest]))
+        return Categorical(real([*self.routing.values(), jnp.where(none_leave, variation(rest), rest)]))
 
 
 Stations = Mapping[str, Station]
@@ -112,7 +112,7 @@ def _closure(links: np.ndarray) -> np.ndarray:
     return paths
 
 
-def _where(stations: Stations, test: Callable[[Station], Any]) -> np.ndarray:
+def _where(stations: Stations, test: Callable[[Station], object]) -> np.ndarray:
     return np.array([bool(test(station)) for station in stations.values()])
 
 

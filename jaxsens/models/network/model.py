@@ -5,13 +5,15 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.checks import Check
 from jaxsens.distributions.clocks import Schedule
 from jaxsens.distributions.decisions import When
@@ -19,26 +21,27 @@ from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError
 from jaxsens.horizons import SteadyState, Steps
 from jaxsens.jaxprs.marks import reordering
-from jaxsens.models.contract import Count, Event, Held, Model, Setting, Step
-from jaxsens.models.lines import first, least, picked, some, total
+from jaxsens.models.contract import Count, Draws, Event, Held, Laws, Model, Output, Setting, Step
+from jaxsens.models.lines import Flags, first, least, picked, some, total
 from jaxsens.models.network import layout
 from jaxsens.models.network.layout import Station
 from jaxsens.models.network.station import BLOCKED, BUSY, STARTING, Desk, each
 from jaxsens.models.times import sign_checks
 
 OUTSIDE = np.int32(-1)
+_State = tuple[dict[str, Desk], Real | None]  # the time is kept only with a schedule of arrivals
 
 
 class _Happening(NamedTuple):
     """The next event."""
 
     desks: dict[str, Desk]  # with their new clocks set
-    time: Any
-    rings: dict[str, dict[str, Any]]  # by station and kind of clock, in slots; at most one flag is set
-    freed: dict[str, Any]  # by station, in slots: the blocked server that can now move on
+    time: jax.Array
+    rings: dict[str, dict[str, Flags]]  # by station and kind of clock, in slots; at most one flag is set
+    freed: dict[str, Flags]  # by station, in slots: the blocked server that can now move on
 
 
-def _any(flags: Any) -> Any:
+def _any(flags: Iterable[Flag]) -> jax.Array:
     return functools.reduce(operator.or_, flags, jnp.asarray(False))
 
 
@@ -80,7 +83,7 @@ class Network(Model):
     def _index(self, name: str) -> np.int32:
         return np.int32(list(self.stations).index(name))
 
-    def init(self) -> tuple[dict[str, Desk], Any]:
+    def init(self) -> _State:
         present = {name: station.initial for name, station in self.stations.items()}
         if self._steady and not any(present.values()):  # an arrival into an empty network is a regeneration
             present[layout.entries(self.stations)[0]] = 1
@@ -91,16 +94,18 @@ class Network(Model):
         scheduled = any(isinstance(station.interarrival, Schedule) for station in self.stations.values())
         return desks, 0.0 if scheduled else None
 
-    def draws(self, state: Any) -> Mapping[str, Any]:
+    def draws(self, state: _State) -> Laws:
         desks, now = state
-        draws: dict[str, Any] = {}
+        draws: dict[str, When] = {}
         for name, station in self.stations.items():
             needs = self._needs(desks[name])
             for kind, law in station.laws.items():
-                draws[f"{name}.{kind}"] = When(needs[kind], law.at(now) if isinstance(law, Schedule) else law)
+                if isinstance(law, Schedule) and now is not None:
+                    law = law.at(now)
+                draws[f"{name}.{kind}"] = When(needs[kind], law)
         found: list[_Happening] = []
 
-        def route(name: str, drawn: Mapping[str, Any]) -> When:
+        def route(name: str, drawn: Draws) -> When:
             if not found:
                 found.append(self._next(desks, drawn))
             return When(some(found[0].rings[name]["service"]), self.stations[name].route_law())
@@ -108,18 +113,23 @@ class Network(Model):
         random = [name for name, station in self.stations.items() if station.routes_at_random]
         return draws | {f"{name}.route": functools.partial(route, name) for name in random}
 
-    def _needs(self, desk: Desk) -> dict[str, Any]:
+    def _needs(self, desk: Desk) -> dict[str, Flag]:
         patience = desk.undrawn is not None and desk.undrawn > 0
         return {"service": some(desk.having(STARTING)), "interarrival": desk.arrival_due, "patience": patience}
 
-    def _drawn(self, name: str, draws: Mapping[str, Any]) -> dict[str, Any]:
+    def _drawn(self, name: str, draws: Draws) -> dict[str, jax.Array]:
         return {kind: draws[f"{name}.{kind}"] for kind in self.stations[name].laws}
 
-    def _is_full(self, desks: Mapping[str, Desk], station: Any, names: Any) -> Any:
-        """Whether the station with this index is one of `names` and has no room."""
-        return _any((station == self._index(n)) & (desks[n].number >= self.stations[n].capacity) for n in names)
+    def _at_capacity(self, desks: Mapping[str, Desk], name: str) -> Flag:
+        capacity = self.stations[name].capacity
+        assert capacity is not None
+        return desks[name].number >= capacity
 
-    def _next(self, desks: Mapping[str, Desk], draws: Mapping[str, Any]) -> _Happening:
+    def _is_full(self, desks: Mapping[str, Desk], station: Whole, names: Iterable[str]) -> jax.Array:
+        """Whether the station with this index is one of `names` and has no room."""
+        return _any((station == self._index(n)) & self._at_capacity(desks, n) for n in names)
+
+    def _next(self, desks: Mapping[str, Desk], draws: Draws) -> _Happening:
         desks = {name: desks[name].wind(self._drawn(name, draws)) for name in self.stations}
         clocks = {name: desk.clocks() for name, desk in desks.items()}
         kinds = [(name, kind) for kind in ("service", "patience", "arrival") for name in desks if kind in clocks[name]]
@@ -130,14 +140,14 @@ class Network(Model):
             freed = self._freed(desks, ~unsettled)
             instant = unsettled | _any(map(some, freed.values()))
             winner = _first_set([own <= time for own in soonest], ~instant & (time < jnp.inf))
-            rings: dict[str, dict[str, Any]] = {name: {} for name in desks}
+            rings: dict[str, dict[str, Flags]] = {name: {} for name in desks}
             for index, (name, kind) in enumerate(kinds):
                 rings[name][kind] = first(
                     each(lambda x, index=index: (winner == index) & (x <= time), clocks[name][kind])
                 )
         return _Happening(desks, jnp.where(instant, 0.0, time), rings, freed)
 
-    def _freed(self, desks: Mapping[str, Desk], allowed: Any) -> dict[str, Any]:
+    def _freed(self, desks: Mapping[str, Desk], allowed: jax.Array) -> dict[str, Flags]:
         """Of the blocked servers whose station has room again, the one that has been blocked longest."""
         since = {}
         for name, desk in desks.items():
@@ -155,16 +165,18 @@ class Network(Model):
             for index, (name, own) in enumerate(since.items())
         }
 
-    def step(self, state: Any, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: _State, draws: Draws) -> Step:
         before, time, rings, freed = self._next(state[0], draws)
         passed = jnp.where(jnp.isfinite(time), time, 0.0)
         arrives = {name: own["arrival"][0] if "arrival" in own else jnp.asarray(False) for name, own in rings.items()}
         desks = {name: desk.elapse(passed, arrives[name]) for name, desk in before.items()}
-        goes_to: Any = OUTSIDE
-        moves, age = {}, 0.0
+        goes_to: Whole = OUTSIDE
+        age: Real = 0.0
+        moves = {}
         for name, desk in desks.items():
             server, target = rings[name]["service"], self._route(name, draws)
             if name in freed:
+                assert desk.target is not None
                 server = each(operator.or_, server, freed[name])
                 target = jnp.where(some(freed[name]), picked(freed[name], desk.target), target)
             blocked = self._is_full(before, target, self._blockers(name))
@@ -178,7 +190,7 @@ class Network(Model):
             lost[name] = arrives[name] & (station.capacity is not None and before[name].number >= station.capacity)
             joins, quitter = (goes_to == self._index(name)) | (arrives[name] & ~lost[name]), rings[name].get("patience")
             desks[name], starts, wait = desks[name].turn(joins, age, quitter)
-            quits = jnp.asarray(False) if quitter is None else quitter.any()
+            quits = jnp.asarray(False) if quitter is None else some(quitter)
             outputs[f"{name}.throughput"] = Count(1.0 * moves[name])
             outputs[f"{name}.wait"] = Event(wait, starts, ordered)
             outputs[f"{name}.abandoned"] = Event(1.0 * quits, starts | quits)
@@ -193,14 +205,14 @@ class Network(Model):
             (desks, now), outputs, time, checks=[*self._checks(state[0], desks, draws), *self._deadlocks(desks)]
         )
 
-    def _route(self, name: str, draws: Mapping[str, Any]) -> Any:
+    def _route(self, name: str, draws: Draws) -> Whole:
         targets = [self._index(target) for target in self.stations[name].routing]
         if self.stations[name].routes_at_random:
             return select(draws[f"{name}.route"], targets, OUTSIDE).astype(jnp.int32)
         return targets[0] if targets else OUTSIDE
 
-    def _levels(self, desks: Mapping[str, Desk]) -> dict[str, Any]:
-        levels = {"number": sum(desk.number for desk in desks.values())}
+    def _levels(self, desks: Mapping[str, Desk]) -> dict[str, Output]:
+        levels: dict[str, Real | Whole] = {"number": sum(desk.number for desk in desks.values())}
         for name, desk in desks.items():
             busy, blocked = (total(each(lambda own: 1.0 * own, desk.having(status))) for status in (BUSY, BLOCKED))
             own = {"number": desk.number, "waiting": desk.waiting, "blocked": blocked}
@@ -208,7 +220,7 @@ class Network(Model):
             levels |= {f"{name}.{key}": value for key, value in own.items()}
         return {name: Held(jnp.asarray(value, float)) for name, value in levels.items()}
 
-    def _checks(self, before: Any, desks: Mapping[str, Desk], draws: Mapping[str, Any]) -> Iterator[Check]:
+    def _checks(self, before: Mapping[str, Desk], desks: Mapping[str, Desk], draws: Draws) -> Iterator[Check]:
         for name, station in self.stations.items():
             desk, needs = desks[name], self._needs(before[name])
             used = {f"{name}.{kind}": jnp.where(needs[kind], x, 0.0) for kind, x in self._drawn(name, draws).items()}
@@ -239,7 +251,7 @@ class Network(Model):
         names = [
             name for name in self.stations if on_loop[name] and self._blockers(name) and self.stations[name].capacity
         ]
-        stuck = {name: desks[name].number >= self.stations[name].capacity for name in names}
+        stuck: dict[str, Any] = {name: self._at_capacity(desks, name) for name in names}
         for name in names:
             if self.stations[name].patience is not None:  # whoever is waiting will give up, and so make room
                 stuck[name] &= desks[name].waiting == 0
@@ -254,7 +266,7 @@ class Network(Model):
             yield Check(~stuck[name], message, {f"{other}.number": desks[other].number for other in names})
 
 
-def _first_set(flags: list[Any], allowed: Any) -> Any:
+def _first_set(flags: Sequence[Flag], allowed: jax.Array) -> jax.Array:
     """The position of the first flag that is set, or -1."""
     position = jnp.int32(-1)
     for index in reversed(range(len(flags))):

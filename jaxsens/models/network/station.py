@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.models.lines import first, picked, put, slots, some
+from jaxsens.arrays import Real, Whole
+from jaxsens.models.contract import Draws
+from jaxsens.models.lines import Flags, Slots, first, picked, put, slots, some
 from jaxsens.models.network.layout import Station
 
 IDLE, STARTING, BUSY, BLOCKED = (np.int32(status) for status in range(4))
@@ -18,16 +20,16 @@ each = jax.tree.map
 class Desk(NamedTuple):
     """Whatever is not in use is zero, so that two states with the same future are equal."""
 
-    number: Any
-    waiting: Any
-    status: Any  # by server
-    left: Any  # by server: service still to do, or for a blocked one the time since it finished
-    target: Any  # by server: the station that a blocked one waits for; None where nothing blocks
-    age: Any  # by server: the customer's time in the network; None unless sojourns are read
-    line: Mapping[str, Any]  # by place in the line: any of "age", "wait" and "patience"
-    undrawn: Any  # how many at the back of the line still need a patience
-    arrival: Any  # time to the next outside arrival; None where there are none
-    arrival_due: Any  # whether that has to be drawn
+    number: Whole
+    waiting: Whole
+    status: Slots  # by server
+    left: Slots  # by server: service still to do, or for a blocked one the time since it finished
+    target: Slots | None  # by server: the station that a blocked one waits for; None where nothing blocks
+    age: Slots | None  # by server: the customer's time in the network; None unless sojourns are read
+    line: Mapping[str, jax.Array]  # by place in the line: any of "age", "wait" and "patience"
+    undrawn: Whole | None  # how many at the back of the line still need a patience
+    arrival: Real | None  # time to the next outside arrival; None where there are none
+    arrival_due: Any  # whether that has to be drawn; None with `arrival`
 
     @classmethod
     def start(cls, station: Station, present: int, tracked: list[str], blocks: bool, room: int) -> "Desk":
@@ -48,7 +50,7 @@ class Desk(NamedTuple):
             arrival_due=True if is_entry else None,
         )
 
-    def having(self, status: Any) -> Any:
+    def having(self, status: np.int32) -> Flags:
         return each(lambda own: own == status, self.status)
 
     @property
@@ -56,11 +58,11 @@ class Desk(NamedTuple):
         return jnp.arange(len(next(iter(self.line.values()))), dtype=jnp.int32)
 
     @property
-    def unsettled(self) -> Any:
+    def unsettled(self) -> jax.Array:
         """Whether a clock has still to be drawn."""
         return some(self.having(STARTING)) | (False if self.undrawn is None else self.undrawn > 0)
 
-    def wind(self, drawn: Mapping[str, Any]) -> "Desk":
+    def wind(self, drawn: Draws) -> "Desk":
         """Set one clock of each kind that needs it."""
         server = first(self.having(STARTING))
         desk = self._replace(status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left))
@@ -72,14 +74,14 @@ class Desk(NamedTuple):
             desk = desk._replace(line=line, undrawn=jnp.maximum(self.undrawn - 1, 0))
         return desk
 
-    def clocks(self) -> dict[str, Any]:
+    def clocks(self) -> dict[str, Slots]:
         """The running clocks by kind, in slots; infinite where one is not running. Ties go in this order."""
         clocks = {"service": each(lambda busy, left: jnp.where(busy, left, jnp.inf), self.having(BUSY), self.left)}
         if self.undrawn is not None:
             clocks["patience"] = jnp.where(self.places < self.waiting, self.line["patience"], jnp.inf)
         return clocks if self.arrival is None else clocks | {"arrival": (self.arrival,)}
 
-    def elapse(self, time: Any, arrives: Any) -> "Desk":
+    def elapse(self, time: jax.Array, arrives: jax.Array) -> "Desk":
         left = each(lambda busy, left: jnp.where(busy, left - time, left), self.having(BUSY), self.left)
         if self.target is not None:
             left = each(lambda blocked, left: jnp.where(blocked, left + time, left), self.having(BLOCKED), left)
@@ -94,7 +96,7 @@ class Desk(NamedTuple):
         }
         return desk._replace(line=line)
 
-    def release(self, server: Any, blocked: Any, target: Any) -> "Desk":
+    def release(self, server: Flags, blocked: jax.Array, target: Whole) -> "Desk":
         """The customer at `server`, if there is one, moves on, or stays to wait for `target`."""
         leaving = each(lambda own: own & ~blocked, server)
         desk = self._replace(
@@ -109,9 +111,9 @@ class Desk(NamedTuple):
             else desk._replace(target=put(server, jnp.where(blocked, target, 0), self.target))
         )
 
-    def turn(self, joins: Any, age: Any, quitter: Any) -> tuple["Desk", Any, Any]:
+    def turn(self, joins: jax.Array, age: Real, quitter: Flags | None) -> tuple["Desk", jax.Array, Real]:
         """Someone may join the line or give up, and its head may start service. Also: whether so, and their wait."""
-        line, waiting, quits = dict(self.line), self.waiting + joins, False if quitter is None else quitter.any()
+        line, waiting, quits = dict(self.line), self.waiting + joins, False if quitter is None else some(quitter)
         if "age" in line:
             line["age"] = jnp.where(joins & (self.places == self.waiting), age, line["age"])
         idle = first(self.having(IDLE))
