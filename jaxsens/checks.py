@@ -13,10 +13,14 @@ _NUMBER = (int, float, np.integer, np.floating)
 
 
 class Check(NamedTuple):
-    """A condition that must hold on every path. `values` are shown after the message when it does not.
+    """A condition that must hold on every path. Return it in `Step.checks`, or from a law's `checks`.
 
-    A failed "error" stops the run. A failed "pathwise" rules out pathwise derivatives. A failed "room" makes the
-    engine double `Setting.room` and start again.
+    Args:
+        holds: Whether the condition is met. An array must be true throughout.
+        message: What to say when it is not, with no full stop.
+        values: Named numbers to show after the message.
+        kind: What a failure does. "error" stops the run, "pathwise" rules out pathwise derivatives, and "room" makes
+            the engine double `Setting.room` and start again.
     """
 
     holds: Flag

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class JaxsensError(Exception):
-    """Base of every refusal."""
+    """The base of every refusal. Catch it to handle any error that jaxsens raises on purpose."""
 
 
 class InputError(JaxsensError, ValueError):
@@ -25,7 +25,12 @@ class SimulationError(JaxsensError, ValueError):
 
 
 class InfeasibleError(JaxsensError):
-    """`optimize` found no point that meets the constraints. `result` holds its history and its closest point."""
+    """`optimize` found no point that meets the constraints.
+
+    Args:
+        message: What could not be met.
+        result: Kept as `.result`: the history of the search, and its closest point.
+    """
 
     def __init__(self, message: str, result: object = None) -> None:
         super().__init__(message)

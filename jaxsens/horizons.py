@@ -77,12 +77,18 @@ def _span(tick: Tick, seen: Flag) -> jax.Array | None:
 
 @dataclass(frozen=True)
 class Steps(Horizon):
-    """`n` measured steps, after `warmup` more that are not."""
+    """A horizon of `n` measured steps, after `warmup` more that are not.
+
+    Args:
+        n: How many steps are measured: customers, periods or trains, as the model has it.
+        warmup: How many come before them, so `Steps(100, warmup=20)` simulates 120.
+        max_steps: For a model with minor steps, which `n` does not count: a path that needs more is an error.
+    """
 
     n: int
     warmup: int = 0
     _: KW_ONLY
-    max_steps: int = DEFAULT_MAX_STEPS  # limits minor steps only
+    max_steps: int = DEFAULT_MAX_STEPS
 
     def __post_init__(self) -> None:
         for name, low in (("n", 1), ("warmup", 0), ("max_steps", 1)):
@@ -140,7 +146,13 @@ class _Clocked(Horizon):
 
 @dataclass(frozen=True)
 class Time(_Clocked):
-    """`t` measured units of time, after `warmup` more that are not. A path of over `max_steps` steps is an error."""
+    """A horizon of `t` measured units of the model's time, after `warmup` more that are not.
+
+    Args:
+        t: How much time is measured.
+        warmup: How much comes before it, so a path ends at `warmup + t`.
+        max_steps: A path that needs more steps is an error.
+    """
 
     t: float
     warmup: float = 0.0
@@ -162,9 +174,14 @@ class Time(_Clocked):
 
 @dataclass(frozen=True)
 class Until(_Clocked):
-    """Run until `condition(outputs, params)` holds, or to `time` if that comes first.
+    """A horizon that ends when a condition first holds, or at `time` if that comes first.
 
     `Final("time")` is then the hitting time. A model without time takes one unit for each step.
+
+    Args:
+        condition: A function of `(outputs, params)` that gives one truth value. JAX traces it.
+        time: The latest time at which a path ends; None for no limit.
+        max_steps: A path that needs more steps is an error.
     """
 
     condition: Callable[[Mapping[str, jax.Array], PyTree], Flag]
@@ -188,7 +205,10 @@ class Until(_Clocked):
 class SteadyState(Horizon):
     """The long run: by regeneration where a state recurs often, and otherwise by batches after a warm-up.
 
-    A system that neither returns nor settles within `max_steps` steps is refused as unstable.
+    It has no end, and so no `Total` or `Final`.
+
+    Args:
+        max_steps: A system that neither returns nor settles within so many steps is refused as unstable.
     """
 
     _: KW_ONLY

@@ -14,7 +14,17 @@ NUMBERS = ("estimate", "stderr", "low", "high")
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number with its standard error and confidence interval. For an array parameter each field is an array."""
+    """A number with its standard error and confidence interval.
+
+    For an array parameter each field is an array, and an index gives the `Estimate` of one element. `float()` gives the
+    estimate.
+
+    Args:
+        estimate: The estimated value.
+        stderr: Its standard error; zero for an exact answer.
+        low: The lower end of the interval, at the result's `confidence`.
+        high: The upper end.
+    """
 
     estimate: float | np.ndarray
     stderr: float | np.ndarray

@@ -76,7 +76,30 @@ class MeasureResult:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Record):
-    """Values and derivatives with their intervals. `result["sojourn"]` selects one measure."""
+    """Values and derivatives with their intervals, as the analyses return them. It prints as a table.
+
+    `result["wait"]` selects a measure, whose `.value` and `.derivative("lam", "mu")` are each an `Estimate`, and whose
+    `.grad` holds one for each parameter, in the shape of the parameters. Iterating gives the measures' names.
+
+    Args:
+        rows: One for each value and derivative, with `measure`, `wrt`, `method`, `estimate`, `stderr`, `low` and
+            `high`. `wrt` is None for a value.
+        samples: How many samples the estimates rest on; zero for an exact answer.
+        steps: How many steps were simulated or, for a log, how many observations were used.
+        seconds: The time taken, without compilation.
+        compile_seconds: The time spent compiling.
+        seed: The seed of the run, or None where nothing was simulated.
+        warnings: Reasons to doubt a row. They are not raised as Python warnings, so read them.
+        confidence: The level of the intervals.
+        device: What the run used, such as "cpu".
+        parameters: Each parameter's value by name, as a float or a nested list.
+        labels: Names for the elements of array parameters.
+        notes: How the answer was reached; nothing to act on.
+        interrupted: Whether the run was interrupted, so that this is the estimate so far.
+        errors: Each row's error split over independent groups, for `covariance`. It is not saved.
+        rebuild: Puts a list of leaves into the parameters' pytree, for `.grad`. It is not saved; without it, `.grad` is
+            a dict by name.
+    """
 
     kind: ClassVar[str] = "estimate"
 
@@ -185,7 +208,20 @@ class Paths(PathsRecord, Mapping[str, np.ndarray]):
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read a result written by `Result.save` or by `--format json`."""
+    """Read a result written by `Result.save` or by `--format json`.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        A `Result` of the kind that was saved. It has no `covariance`, and its `.grad` is a dict by parameter name.
+
+    Example:
+        >>> import jaxsens as js
+        >>> js.exact.derivatives(lambda p: {"area": p["side"] ** 2}, {"side": 3.0}).save("area.json")
+        >>> js.load_result("area.json")["area"].grad["side"].estimate
+        6.0
+    """
     where = os.fspath(path)
     try:
         saved = json.loads(Path(path).read_bytes())

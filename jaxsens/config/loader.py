@@ -41,7 +41,30 @@ class Config:
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndarray]]:
-    """The study that a config describes, and its parameters as a dict of floats and arrays."""
+    """Read a study and its parameters from a TOML config, whose format is in docs/config.md.
+
+    Args:
+        path: The config. Any data file that it names is found relative to it.
+
+    Returns:
+        The `Study`, and its parameters as a dict of floats and arrays.
+
+    Example:
+        >>> import pathlib
+        >>> import jaxsens as js
+        >>> _ = pathlib.Path("queue.toml").write_text('''
+        ... parameters = { lam = 0.5 }
+        ... horizon = { steps = 100 }
+        ... measures = { wait = { mean = "wait" } }
+        ... [model]
+        ... kind = "queue"
+        ... interarrival = { dist = "exponential", rate = "lam" }
+        ... service = { dist = "exponential", rate = 1 }
+        ... ''')
+        >>> study, params = js.load("queue.toml")
+        >>> list(study.measures), params
+        (['wait'], {'lam': 0.5})
+    """
     config = read_config(path)
     try:
         config.study.model(config.params)

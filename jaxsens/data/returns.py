@@ -44,11 +44,33 @@ def read_returns(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Returns:
-    """Read a file or DataFrame with a column of "prices" or simple "returns" for each asset.
+    """Turn a history with a column for each asset into a law of returns for `Portfolio`.
 
-    The law resamples whole rows, or is a fitted "normal" or "t". History starts where every asset has begun. A later
-    empty cell is refused, unless `gaps="drop"` leaves out the periods that it touches. `date` names the date column
-    where it is not recognised; `date_order` ("dmy", "mdy", "ymd") and `decimal` settle ambiguous spellings.
+    Rows are put in order of date; without dates they must run from oldest to newest. History starts where every asset
+    has begun.
+
+    Args:
+        source: A DataFrame, or the path of a delimited text, xlsx or Parquet file.
+        kind: What the columns hold: "prices", or "returns" for simple returns such as 0.02.
+        fit: "resample" draws whole rows. "normal" and "t" fit a multivariate law with the rows' mean.
+        assets: The columns to use, in order. By default, every column of numbers.
+        gaps: "refuse" an empty cell after the history starts, or "drop" the returns that touch it.
+        date: The date column, where it is not recognised from its name or its cells.
+        date_order: "dmy", "mdy" or "ymd", where the dates fit more than one.
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        encoding: The encoding of a text file, such as "cp1251", where it is not detected.
+        sheet: The sheet of a workbook, where several hold data.
+
+    Returns:
+        An object with the `law`, the names of the `assets`, the simple `returns` as an array (period, asset) with the
+        oldest first, and `warnings`.
+
+    Example:
+        >>> import pandas as pd
+        >>> import jaxsens as js
+        >>> history = js.read_returns(pd.DataFrame({"bonds": [100, 101, 101], "shares": [50, 55, 44]}))
+        >>> history.assets, history.returns.round(2).tolist()
+        (('bonds', 'shares'), [[0.01, 0.1], [0.0, -0.2]])
     """
     choices = (("kind", kind, ("prices", "returns")), ("fit", fit, FITS), ("gaps", gaps, ("refuse", "drop")))
     for option, value, valid in choices:

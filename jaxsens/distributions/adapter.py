@@ -16,7 +16,11 @@ from jaxsens.jaxprs.marks import continuous
 
 
 class FromNumPyro(Distribution):
-    """A continuous NumPyro distribution that has `icdf` and `log_prob`."""
+    """A NumPyro distribution as a jaxsens one.
+
+    Args:
+        law: A continuous, scalar NumPyro distribution that has `icdf` and `log_prob`. It may be batched.
+    """
 
     law: Any
 

@@ -75,9 +75,14 @@ def real_field(**options: Any) -> Any:
 
 
 class Distribution(eqx.Module):
-    """A law that turns uniforms into draws. Array parameters give an array of independent draws.
+    """The base of the laws, which turn uniforms into draws. Array parameters give an array of independent draws.
 
-    A subclass defines `transform` and, for the likelihood ratio, `log_prob`; the rest has defaults.
+    Outside a study, use `sample(uniforms)`, `log_prob(x)` and `cdf(x)`.
+
+    A subclass lists its parameters as annotated fields, and defines `transform(unit)`, which gets a uniform u as
+    `unit.below` and 1 - u as `unit.above`. For `lr`, `wd` and `what_if` it also needs `log_prob(x)`, and `bounds()` if
+    a parameter moves the support. `Threshold` needs `survival(x)`. A discrete law sets the class variable `has_density`
+    to False.
     """
 
     has_density: ClassVar[bool] = True  # and so draws that move continuously with the parameters

@@ -11,6 +11,13 @@ from jaxsens.distributions.base import Distribution, Unit, log_or_minus_infinity
 
 
 class Uniform(Distribution):
+    """The uniform law on an interval.
+
+    Args:
+        low: The lower end.
+        high: The upper end, above `low`.
+    """
+
     low: Real = real_field()
     high: Real = real_field()
 
@@ -37,6 +44,14 @@ class Uniform(Distribution):
 
 
 class Triangular(Distribution):
+    """The law whose density rises in a line from `low` to `mode`, and falls in a line to `high`.
+
+    Args:
+        low: The lower end.
+        mode: The peak. It may be at either end.
+        high: The upper end, above `low`.
+    """
+
     low: Real = real_field()
     mode: Real = real_field()
     high: Real = real_field()

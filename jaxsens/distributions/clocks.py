@@ -100,9 +100,16 @@ class UnitClocks(Distribution):
 
 
 class Schedule(Distribution):
-    """Poisson arrivals whose rate takes each of `rates` for `every` units of time, and then starts over.
+    """Poisson arrivals whose rate takes each of `rates` in turn, and then starts over.
 
-    A draw is the time from `now` to the next arrival.
+    Use it as the `interarrival` of a `Queue` or a `Station`, which then has no steady state. A draw is the time from
+    `now` to the next arrival.
+
+    Args:
+        rates: Arrivals per unit of time in each period. Some may be zero, but not all.
+        every: How long each period lasts.
+        now: The time of the draw. The built-in models set it; in your own, draw from `schedule.at(now)`.
+        remaining: The time left to the horizon, at which the likelihood stops. The engine sets it.
     """
 
     rates: Array = real_field()

@@ -20,9 +20,13 @@ from jaxsens.errors import InputError
 
 
 class When(NamedTuple):
-    """A draw that the step uses only where `needed` holds.
+    """An entry of a model's `draws` that the step uses only where `needed` holds.
 
     Elsewhere it takes no uniform from its stream and adds no score, and the step must ignore its value.
+
+    Args:
+        needed: Whether this step uses the draw.
+        law: The distribution to draw from.
     """
 
     needed: Flag
@@ -35,10 +39,14 @@ class Decision(NamedTuple):
 
 
 class Threshold(Distribution):
-    """A draw from `law`, together with the decision whether it is above `level`.
+    """A draw from `law` as `.value`, together with the decision `.above`: whether it is strictly above `level`.
 
     Branch on `.above` rather than comparing `.value` yourself: `spa` can then force the decision either way.
-    With `censored`, `.value` stops at the level, and the likelihood ratio gains from ignoring the rest.
+
+    Args:
+        law: The distribution of one number. For `spa` it needs a density and a CDF.
+        level: One number, which may depend on the state, the parameters and earlier draws.
+        censored: Whether `.value` stops at the level. The likelihood ratio then gains from ignoring the rest.
     """
 
     law: Distribution = eqx.field(converter=lambda law: as_distribution(law, "a threshold's law"))

@@ -57,6 +57,12 @@ class Discrete(Distribution):
 
 
 class Deterministic(Discrete):
+    """A constant, where a model asks for a distribution.
+
+    Args:
+        value: What every draw is.
+    """
+
     value: Real = real_field()
 
     def checks(self) -> Sequence[Check]:
@@ -88,7 +94,11 @@ class Deterministic(Discrete):
 
 
 class Empirical(Discrete):
-    """Each of `values` with equal chance. From a table, a draw is a whole row."""
+    """Each of `values` with equal chance.
+
+    Args:
+        values: A list of numbers, or a table from which a draw is a whole row.
+    """
 
     values: Array = real_field()
 
@@ -134,7 +144,11 @@ class Empirical(Discrete):
 
 
 class Bernoulli(Discrete):
-    """1.0 with probability `p`, else 0.0."""
+    """1.0 with probability `p`, else 0.0.
+
+    Args:
+        p: The chance of 1.0, from 0 to 1.
+    """
 
     p: Real = real_field()
 
@@ -168,7 +182,11 @@ class Bernoulli(Discrete):
 
 
 class Categorical(Discrete):
-    """The integer i, counted from 0, with probability `probs[i]`."""
+    """The integer i, counted from 0, with probability `probs[i]`.
+
+    Args:
+        probs: A list of probabilities that sum to one.
+    """
 
     probs: Array = real_field()
 
@@ -210,7 +228,11 @@ class Categorical(Discrete):
 
 
 class Poisson(Discrete):
-    """A count, held as a float."""
+    """A Poisson count, held as a float.
+
+    Args:
+        rate: The mean count, from 0 to 1e6.
+    """
 
     rate: Real = real_field()
 

@@ -20,6 +20,13 @@ _EDGE, _CELLS = 8.5, 340  # the table spans every normal score that a 53-bit uni
 
 
 class Gamma(Lifetime):
+    """The gamma law, with mean `shape` × `scale` and variance `shape` × `scale`².
+
+    Args:
+        shape: From 0.05 to 1e5; at least 0.2 where it is traced in float32.
+        scale: Positive. It is one over the rate.
+    """
+
     shape: Real = real_field()
     scale: Real = real_field()
 
@@ -50,7 +57,12 @@ class Gamma(Lifetime):
 
 
 class Erlang(Lifetime):
-    """The sum of `phases` exponentials, each with the given rate."""
+    """The sum of `phases` independent exponentials, with mean `phases` / `rate`.
+
+    Args:
+        phases: A whole number from 1 to 100,000. It cannot be a parameter.
+        rate: The rate of each phase; positive.
+    """
 
     phases: int = eqx.field(static=True, converter=lambda n: whole_number("Erlang: phases", n, 1, int(MAX_SHAPE)))
     rate: Real = real_field()

@@ -42,6 +42,12 @@ class _ByHazard(Lifetime):
 
 
 class Exponential(_ByHazard):
+    """The exponential law: P(X > x) = exp(-rate × x).
+
+    Args:
+        rate: Positive. It is one over the mean.
+    """
+
     rate: Real = real_field()
 
     def checks(self) -> Sequence[Check]:
@@ -66,6 +72,13 @@ class Exponential(_ByHazard):
 
 
 class Weibull(_ByHazard):
+    """The Weibull law: P(X > x) = exp(-(x / scale) ** shape).
+
+    Args:
+        shape: At least 0.05, or 0.2 where it is traced in float32. A shape of 1 gives the exponential.
+        scale: Positive. The mean is `scale` × Γ(1 + 1 / `shape`).
+    """
+
     shape: Real = real_field()
     scale: Real = real_field()
 
@@ -97,7 +110,12 @@ class Weibull(_ByHazard):
 
 
 class Pareto(Distribution):
-    """Pareto of the first kind: P(X > x) = (scale / x) ** shape, for x at least `scale`."""
+    """Pareto of the first kind: P(X > x) = (scale / x) ** shape, for x at least `scale`.
+
+    Args:
+        shape: Positive. Moments of this order and above are infinite.
+        scale: The least value; positive.
+    """
 
     shape: Real = real_field()
     scale: Real = real_field()
@@ -128,7 +146,12 @@ class Pareto(Distribution):
 
 
 class Hyperexponential(Lifetime):
-    """A mixture of exponentials. A draw takes two uniforms: one for the phase, one for the time."""
+    """A mixture of exponentials. A draw takes two uniforms: one for the phase, one for the time.
+
+    Args:
+        probs: The chance of each phase. They sum to one.
+        rates: The rate of each phase, one over its mean; positive.
+    """
 
     probs: Array = real_field()
     rates: Array = real_field()

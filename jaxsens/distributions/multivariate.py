@@ -15,7 +15,13 @@ from jaxsens.errors import InputError
 
 
 class MultivariateNormal(Distribution):
-    """`cov` may be singular, as it is when an asset has no risk, provided that it holds no parameter."""
+    """The normal law of a vector.
+
+    Args:
+        mean: A list of n numbers.
+        cov: The n by n covariance. It may be singular, as it is when an asset has no risk, provided that it holds no
+            parameter.
+    """
 
     mean: Array = real_field()
     cov: Array = real_field()
@@ -42,7 +48,13 @@ class MultivariateNormal(Distribution):
 
 
 class MultivariateT(Distribution):
-    """Student's t with `df` degrees of freedom. Its covariance is `scale` × df / (df - 2)."""
+    """Student's t law of a vector. Where `df` is above 2, its covariance is `scale` × df / (df - 2).
+
+    Args:
+        mean: The centre, a list of n numbers.
+        scale: A symmetric, positive semidefinite n by n matrix. It may be singular only if it holds no parameter.
+        df: The degrees of freedom: one number from 0.1 to 2e5, and at least 0.4 where it is traced in float32.
+    """
 
     mean: Array = real_field()
     scale: Array = real_field()

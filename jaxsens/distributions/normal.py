@@ -19,6 +19,13 @@ ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Normal(Distribution):
+    """The normal law. For a time, which must not be negative, use `TruncatedNormal`.
+
+    Args:
+        mean: The mean.
+        sd: The standard deviation, not the variance; positive.
+    """
+
     mean: Real = real_field()
     sd: Real = real_field()
 
@@ -50,7 +57,12 @@ class Normal(Distribution):
 
 
 class LogNormal(Lifetime):
-    """exp(mu + sigma Z), for a standard normal Z."""
+    """exp(mu + sigma Z), for a standard normal Z. Its mean is exp(mu + sigma² / 2).
+
+    Args:
+        mu: The mean of the logarithm.
+        sigma: The standard deviation of the logarithm; positive.
+    """
 
     mu: Real = real_field()
     sigma: Real = real_field()
@@ -81,7 +93,14 @@ class LogNormal(Lifetime):
 
 
 class TruncatedNormal(Distribution):
-    """A normal law with this `mean` and `sd`, given that it falls between `low` and `high`."""
+    """A normal law, given that it falls between `low` and `high`. That range must come within 30 `sd` of `mean`.
+
+    Args:
+        mean: The mean before truncation.
+        sd: The standard deviation before truncation; positive.
+        low: The lower limit, in the units of the draw.
+        high: The upper limit, above `low`.
+    """
 
     mean: Real = real_field()
     sd: Real = real_field()

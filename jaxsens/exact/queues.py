@@ -22,12 +22,44 @@ MAX_LINE = 100_000
 
 
 def mm1(arrival_rate: Real, service_rate: Real, *, capacity: int | None = None) -> dict[str, Real]:
-    """M/M/1, or M/M/1/K with a `capacity`, which counts the one in service."""
+    """The steady state of M/M/1, or of M/M/1/K with a `capacity`. Without one, a load of 1 or more is refused.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        service_rate: One over the mean service time.
+        capacity: The most customers present, the one in service included; None for no limit.
+
+    Returns:
+        A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
+        enter and must wait). Over time: `number`, `waiting` and `utilisation`.
+
+    Example:
+        >>> import jaxsens as js
+        >>> round(js.exact.mm1(0.8, 1.0)["wait"], 6)
+        4.0
+    """
     return mmc(arrival_rate, service_rate, 1, capacity=capacity)
 
 
 def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int | None = None) -> dict[str, Real]:
-    """M/M/c (Erlang C), or M/M/c/K with a `capacity`. A capacity equal to `servers` gives Erlang B."""
+    """The steady state of M/M/c (Erlang C), or of M/M/c/K with a `capacity`. Without one, the load must be below 1.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        service_rate: The rate of one server: one over the mean service time.
+        servers: How many there are, up to 10,000.
+        capacity: The most customers present, those in service included; None for no limit. A capacity equal to
+            `servers` gives Erlang B, as `blocked`.
+
+    Returns:
+        A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
+        enter and must wait). Over time: `number`, `waiting` and `utilisation`.
+
+    Example:
+        >>> import jaxsens as js
+        >>> round(js.exact.mmc(0.2, 0.1, servers=3)["wait"], 4)
+        4.4444
+    """
     servers, capacity = _sizes(servers, capacity)
     (lam, mu), checks = _positive(arrival_rate=arrival_rate, service_rate=service_rate)
     if capacity is not None:
@@ -38,7 +70,24 @@ def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int |
 def erlang_a(
     arrival_rate: Real, service_rate: Real, patience_rate: Real, servers: int, *, capacity: int | None = None
 ) -> dict[str, Real]:
-    """M/M/c+M: each waiting customer gives up at `patience_rate`. It is stable at any load."""
+    """The steady state of M/M/c+M, in which waiting customers give up. It is stable at any load.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        service_rate: The rate of one server: one over the mean service time.
+        patience_rate: The rate at which each waiting customer gives up: one over the mean patience.
+        servers: How many there are, up to 10,000.
+        capacity: The most customers present, those in service included; None for no limit.
+
+    Returns:
+        A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
+        enter and must wait). Over time: `number`, `waiting` and `utilisation`.
+
+    Example:
+        >>> import jaxsens as js
+        >>> round(js.exact.erlang_a(1.0, 1.0, 1.0, servers=1)["abandoned"], 4)  # 1 / e
+        0.3679
+    """
     servers, capacity = _sizes(servers, capacity)
     rates, checks = _positive(arrival_rate=arrival_rate, service_rate=service_rate, patience_rate=patience_rate)
     found = _evaluate(functools.partial(_finite_line, servers, capacity or servers + MAX_LINE), checks, *rates)
@@ -49,7 +98,22 @@ def erlang_a(
 
 
 def mg1(arrival_rate: Real, mean: Real, second_moment: Real) -> dict[str, Real]:
-    """M/G/1, by the Pollaczek-Khinchine formula, from the service time's mean and the mean of its square."""
+    """The steady state of M/G/1, by the Pollaczek-Khinchine formula. A load of 1 or more is refused.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        mean: The mean service time, E[S].
+        second_moment: The mean of its square, E[S²], not its variance.
+
+    Returns:
+        A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
+        enter and must wait). Over time: `number`, `waiting` and `utilisation`.
+
+    Example:
+        >>> import jaxsens as js
+        >>> round(js.exact.mg1(0.5, mean=1.0, second_moment=1.0)["wait"], 6)  # a constant service time
+        0.5
+    """
     (lam, mean, second), checks = _positive(arrival_rate=arrival_rate, mean=mean, second_moment=second_moment)
     spread = Check(second >= mean**2 * (1 - 1e-6), "second_moment is E[S²], not the variance, so it is at least mean²")
     require([spread])

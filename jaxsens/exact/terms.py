@@ -94,9 +94,22 @@ def derivatives(
     wrt: str | Iterable[str] | None = None,
     order: int = 1,
 ) -> Result:
-    """The values and derivatives of a function from the parameters to a dict of numbers, in float64.
+    """The values and derivatives of a formula, by automatic differentiation in float64.
 
-    For example `derivatives(lambda p: mm1(p["lam"], p["mu"]), {"lam": 0.5, "mu": 1.0})["wait"].grad["lam"]`.
+    Args:
+        formula: A function from the parameters to a dict of names and numbers, which JAX can trace.
+        params: The parameters, a pytree of floats and arrays.
+        wrt: The name or names of the parameters to differentiate in; all by default.
+        order: 1 for first derivatives, 2 to add second and mixed ones, or 0 for the values alone.
+
+    Returns:
+        A `Result` with a measure for each of the formula's names. Its rows have the method "exact" and no error.
+
+    Example:
+        >>> import jaxsens as js
+        >>> result = js.exact.derivatives(lambda p: js.exact.mm1(p["lam"], p["mu"]), {"lam": 0.5, "mu": 1.0})
+        >>> round(result["wait"].grad["lam"].estimate, 6)
+        4.0
     """
     terms = Terms(params, wrt, order)
     with jax.enable_x64():

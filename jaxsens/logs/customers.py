@@ -54,13 +54,56 @@ def from_trace(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> TraceResult:
-    """The mean wait and sojourn in a file or DataFrame, and their derivatives by the arrival and service rates.
+    """The mean wait and sojourn in the log of a real queue, and their derivatives by the arrival and service rates.
 
-    `arrival`, `start`, `end`, `gave_up` and `date` name columns; `missing` is what they hold where an event did not
-    happen. The samples are regeneration cycles, or the values of the column `group` ("day" for calendar days).
-    `within` adds the share served after at most that wait. `servers` adds the pathwise derivative by speed, and is
-    needed by `write_config`, which fits a model to the log. Rates are estimated unless given. Times, rates and
-    `within` are in `unit`. Read the result's `warnings`: each failed assumption is there. See docs/logs.md.
+    Nothing is simulated. The samples are regeneration cycles, unless there is a `group`. Read the result's `warnings`:
+    each failed assumption is there. See docs/logs.md.
+
+    Args:
+        log: A row for each customer: a DataFrame, or the path of a delimited text, xlsx or Parquet file.
+        arrival: The column for when the customer arrived.
+        start: The column for when service began.
+        end: The column for when service ended.
+        gave_up: The column for when an unserved customer left. It may be the same as `end`.
+        date: The date column, where the others hold times of day. One named "date" is used unasked.
+        group: A column whose groups are independent replications, or "day" for calendar days.
+        missing: What a cell holds, besides nothing, where an event did not happen: one value or several.
+        unit: "ms", "s", "min", "h" or "d". For clock times, the unit of the results ("min" by default); for plain
+            numbers, what they count. The rates, `within` and `tolerance` are in it too.
+        within: Adds `service_level`, the share of all customers who were served after at most this wait.
+        servers: How many there were. It adds the pathwise derivative by `speed`, a factor on the service rate.
+        arrival_rate: The rate, if it is known. By default it is estimated.
+        service_rate: Likewise, the rate of one server.
+        arrival_dist: The family of the gaps between arrivals: "exponential", "gamma", "weibull" or "normal".
+        service_dist: The family of the service times, from the same four.
+        jackknife: Whether to remove most of the bias of a short log.
+        confidence: The level of the intervals.
+        write_config: A path at which to write the config of a model fitted to the log. It needs `servers`.
+        overwrite: Whether `write_config` may replace a file.
+        tolerance: How far a start may precede its arrival and count as no wait. By default, two ticks of the log's
+            clock, if a tick is at most 5% of the mean service.
+        date_order: "dmy", "mdy" or "ymd", where the dates fit more than one.
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        encoding: The encoding of a text file, such as "cp1251", where it is not detected.
+        sheet: The sheet of a workbook, where several hold data.
+
+    Returns:
+        A `Result` with the measures `wait`, `sojourn`, `arrival_rate` and `service_rate`, and `abandoned` if any gave
+        up. Each row's `extra` has its `unit` and whether it is `reliable`. `diagnostics` holds the tests.
+
+    Example:
+        One server at a load of a half, where the mean wait is 1 and its derivative by the arrival rate is 4:
+
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsens as js
+        >>> rng = np.random.default_rng(0)
+        >>> arrival, service = rng.exponential(2, 50_000).cumsum(), rng.exponential(1, 50_000)
+        >>> before = service.cumsum() - service
+        >>> start = np.maximum(arrival, before + np.maximum.accumulate(arrival - before))
+        >>> wait = js.from_trace(pd.DataFrame({"arrival": arrival, "start": start, "end": start + service}))["wait"]
+        >>> round(wait.value.estimate, 1), round(wait.grad["arrival_rate"].estimate)
+        (1.0, 4)
     """
     began = time.perf_counter()
     for name, value in (("arrival_rate", arrival_rate), ("service_rate", service_rate)):

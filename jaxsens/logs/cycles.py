@@ -28,12 +28,33 @@ def from_cycles(
     jackknife: bool = True,
     confidence: float = 0.95,
 ) -> TraceResult:
-    """E[total] / E[per] for each of `totals`, and its derivative in the rate of one clock.
+    """E[total] / E[per] from your own sums by cycle, and its likelihood-ratio derivative in the rate of one clock.
 
-    Each array has an entry for each independent cycle or replication; without `per`, the measure is the mean total.
-    `events` counts the clock's draws. For a Poisson process or exponential times, `exposure` is how long the clock
-    ran. For any `dist`, `times` may instead list all the draws, cycle after cycle. The rate, one over the mean time,
-    is estimated unless it is given.
+    Each array but `times` has an entry for each independent cycle or replication. Give `exposure` or `times`, not both.
+
+    Args:
+        totals: For each measure's name, its sum in each cycle. The name "rate" is taken.
+        per: What the totals are divided by, such as each cycle's customers. Without it, a measure is the mean total.
+        events: How many draws the clock made in each cycle.
+        exposure: For a Poisson process or exponential times, how long the clock ran in each cycle.
+        times: For any `dist`, all the clock's draws, cycle after cycle.
+        dist: The family of the draws: "exponential", "gamma", "weibull" or "normal".
+        rate: One over the mean draw, if it is known. By default it is estimated.
+        jackknife: Whether to remove most of the bias of a small sample.
+        confidence: The level of the intervals.
+
+    Returns:
+        A `Result` with each measure, its derivative by "rate", and the estimated rate as the measure "rate".
+
+    Example:
+        Breakdowns cost 100 each, so the cost of an 8-hour shift has the derivative 800 in their hourly rate:
+
+        >>> import numpy as np
+        >>> import jaxsens as js
+        >>> breakdowns = np.random.default_rng(0).poisson(0.25 * 8, 5000)
+        >>> result = js.from_cycles({"cost": 100 * breakdowns}, events=breakdowns, exposure=np.full(5000, 8.0))
+        >>> round(result["cost"].grad["rate"].estimate, -2)
+        800.0
     """
     began = time.perf_counter()
     check_family(dist)

@@ -15,15 +15,22 @@ from jaxsens.horizons import Horizon
 
 
 class Held(NamedTuple):
-    """An output that keeps its value throughout the step. Its mean is over time."""
+    """An output that keeps its value throughout the step. Its mean is over time, so the step needs a `duration`.
+
+    Args:
+        value: The value during the step, such as the number present.
+    """
 
     value: Real | Flag
 
 
 class Event(NamedTuple):
-    """An output that is observed only in steps where `when` holds, such as a departing customer's sojourn.
+    """An output that is observed only in some steps, such as a departing customer's sojourn. Its mean is over those.
 
-    `ordered` promises that the k-th observation is of the same customer however commuting events swap places.
+    Args:
+        value: What is observed.
+        when: Whether this step has an observation.
+        ordered: A promise that the k-th observation is of the same customer however commuting events swap places.
     """
 
     value: Real | Flag
@@ -32,7 +39,11 @@ class Event(NamedTuple):
 
 
 class Count(NamedTuple):
-    """How many things happened at the end of the step. Its mean is a rate per unit of time."""
+    """An output that counts what happened at the end of the step. Its mean is a rate, so the step needs a `duration`.
+
+    Args:
+        value: How many things happened.
+    """
 
     value: Real | Flag
 
@@ -44,12 +55,21 @@ Laws = Mapping[str, Law | Callable[[Draws], Law]]
 
 
 class Step(NamedTuple):
-    """What `step` returns. A plain `(state, outputs)` will do where the rest is not needed."""
+    """What a model's `step` returns. A plain `(state, outputs)` will do where the rest is not needed.
+
+    Args:
+        state: The next state, with the structure and shapes of the last.
+        outputs: By name, each a `Held`, an `Event`, a `Count`, or a plain number, whose mean is by step.
+        duration: The time that the step takes, for a model in continuous time.
+        counts: False for a minor step, which `Steps(n)` does not count and plain outputs skip. None if the model has no
+            minor steps.
+        checks: A `Check` for each condition that must hold on every path.
+    """
 
     state: PyTree
     outputs: Mapping[str, Output]
-    duration: Real | None = None  # the time that the step takes, for models in continuous time
-    counts: Flag | None = None  # False for a minor step, which `Steps(n)` does not count and plain outputs skip
+    duration: Real | None = None
+    counts: Flag | None = None
     checks: Sequence[Check] = ()
 
 
@@ -64,7 +84,14 @@ class Setting:
 
 
 class Model(eqx.Module):
-    """A base class for models. Any object with `init`, `draws` and `step` serves as well."""
+    """A base class for models. Any object with `init`, `draws` and `step` serves as well.
+
+    It is an Equinox module, so annotated fields make the constructor. Define `init()` for the first state,
+    `draws(state)` for a dict of named distributions, and `step(state, draws)` for the next state and a dict of outputs.
+
+    The methods describe one path, and JAX traces them: use `jnp.where` rather than `if`, keep the state's structure and
+    shapes, and take all randomness from `draws`. See docs/own-model.md.
+    """
 
     def init(self) -> PyTree:
         """The state at the start: any pytree of numbers and arrays."""

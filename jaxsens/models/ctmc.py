@@ -31,14 +31,26 @@ _Clocks = tuple[State, Sequence[Real], Sequence[Flag]]  # the counts, what is le
 
 
 class Transition(NamedTuple):
-    """`rate` is a number or a function of the state, a dict. `change` is added to the state."""
+    """One kind of jump of a `CTMC`.
+
+    Args:
+        rate: A number, zero or more, or a function that gives one from the state, a dict.
+        change: What the jump adds to each state variable that it names, such as `{"n": -1}`.
+    """
 
     rate: Rate
     change: Mapping[str, Real]
 
 
 class CTMC(Model):
-    """A chain whose outputs are the state's names, held over time."""
+    """A continuous-time Markov chain. Its outputs are the state's names, held over time.
+
+    It takes any horizon but `Steps`. `exact.chain` solves a small one without simulating.
+
+    Args:
+        initial: The state at the start, a dict of names and numbers.
+        transitions: A dict of 1 to 500 names, each with its `Transition`.
+    """
 
     initial: State
     transitions: Mapping[str, Transition]
@@ -142,12 +154,43 @@ def _held(state: State) -> dict[str, Held]:
 
 
 def mm1(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTMC:
-    """The M/M/1 queue as a chain. Its output `n` is the number in the system."""
+    """The M/M/1 queue as a chain. For its steady-state formulas, see `exact.mm1`.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        service_rate: One over the mean service time.
+        initial: The number in the system at the start.
+
+    Returns:
+        A `CTMC` whose output `n` is the number in the system.
+
+    Example:
+        >>> import jaxsens as js
+        >>> study = js.Study(lambda p: js.mm1(p["lam"], 2.0), js.SteadyState(), {"n": js.Mean("n")})
+        >>> round(js.exact.chain(study, {"lam": 1.0}, truncate={"n": 60})["n"].value.estimate, 6)
+        1.0
+    """
     return _birth_and_death(arrival_rate, lambda x: service_rate * (x["n"] > 0), initial)
 
 
 def mm1k(arrival_rate: Real, service_rate: Real, capacity: int, initial: int = 0) -> CTMC:
-    """M/M/1 with room for `capacity`, the one in service included."""
+    """The M/M/1/K queue as a chain. An arrival who finds it full is lost.
+
+    Args:
+        arrival_rate: Arrivals per unit of time, those lost included.
+        service_rate: One over the mean service time.
+        capacity: The most that it holds, the one in service included.
+        initial: The number in the system at the start, at most `capacity`.
+
+    Returns:
+        A `CTMC` whose output `n` is the number in the system.
+
+    Example:
+        >>> import jaxsens as js
+        >>> study = js.Study(lambda p: js.mm1k(p["lam"], 1.0, capacity=3), js.SteadyState(), {"n": js.Mean("n")})
+        >>> round(js.exact.chain(study, {"lam": 1.0})["n"].value.estimate, 6)
+        1.5
+    """
     capacity = whole_number("capacity", capacity, 1, 2**31)
     whole_number("initial", initial, 0, capacity)
     return _birth_and_death(
@@ -156,7 +199,22 @@ def mm1k(arrival_rate: Real, service_rate: Real, capacity: int, initial: int = 0
 
 
 def mm_infinity(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTMC:
-    """M/M/∞: every customer has a server."""
+    """The M/M/∞ queue as a chain: every customer has a server.
+
+    Args:
+        arrival_rate: Arrivals per unit of time.
+        service_rate: One over the mean service time.
+        initial: The number in the system at the start.
+
+    Returns:
+        A `CTMC` whose output `n` is the number in the system.
+
+    Example:
+        >>> import jaxsens as js
+        >>> study = js.Study(lambda p: js.mm_infinity(p["lam"], 2.0), js.SteadyState(), {"n": js.Mean("n")})
+        >>> round(js.exact.chain(study, {"lam": 6.0}, truncate={"n": 40})["n"].value.estimate, 6)
+        3.0
+    """
     return _birth_and_death(arrival_rate, lambda x: service_rate * x["n"], initial)
 
 

@@ -11,9 +11,17 @@ from jaxsens.models.contract import Draws, Laws, Model, Step
 
 
 class Inventory(Model):
-    """Stock starts at `order_up_to`, and returns there at once whenever demand takes it below `reorder_point`.
+    """Periodic-review (s, S) stock, with immediate delivery and a backlog of unmet demand. A step is a period.
 
-    Its outputs, for each period, are `cost`, the `level` after demand on which that is charged, and `ordered`.
+    Its outputs are `cost`, the `level` after demand on which that is charged, and `ordered`, which is 1 or 0.
+
+    Args:
+        reorder_point: An order is placed whenever demand takes the stock below this. It is at most `order_up_to`.
+        order_up_to: The stock at the start, and after each order.
+        demand: The distribution of one period's demand.
+        holding_cost: The cost of each unit in stock, for a period.
+        backlog_cost: The cost of each unit short, for a period.
+        order_cost: The cost of each order, whatever its size.
     """
 
     reorder_point: Real = eqx.field(converter=real)

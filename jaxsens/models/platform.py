@@ -26,6 +26,11 @@ class Platform(Model):
     """Groups reach an empty platform as a renewal process, and each train takes all who wait.
 
     A step is a train. Its outputs are the total `wait` of those who board it, and their number, `boarded`.
+
+    Args:
+        headway: The distribution of the time between trains.
+        group_interarrival: The distribution of the time between groups.
+        group_size: The distribution of the number in a group.
     """
 
     headway: Distribution

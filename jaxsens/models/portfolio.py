@@ -49,7 +49,15 @@ class _Repeated(Distribution):
 
 
 class Portfolio(Model):
-    """Each step draws the assets' simple returns, compounded over `periods`. `gain` is their weighted sum."""
+    """Assets with random returns. Each step is independent, so use `Steps(1)`.
+
+    The output `gain` is the weighted sum of the assets' simple returns, each compounded over `periods`.
+
+    Args:
+        weights: The holding of each asset. They need not sum to one.
+        returns: The distribution of one period's simple returns, a vector, such as `read_returns(...).law`.
+        periods: How many independent periods are compounded, with no rebalancing; at most 10,000.
+    """
 
     weights: Real = eqx.field(converter=real)
     returns: Distribution = eqx.field(converter=lambda law: as_distribution(law, "returns"))

@@ -30,10 +30,17 @@ class _State(NamedTuple):
 
 
 class Queue(Model):
-    """A queue that starts empty. Outputs, for each arriving customer: `wait`, `sojourn`, `abandoned` and `blocked`.
+    """The G/G/c queue, first come first served. It starts empty, and a step is an arriving customer.
 
-    `capacity` counts those in service. A customer who is blocked has a wait and a sojourn of zero; one who gives up
-    has waited for their patience. `interarrival` may be a `Schedule`.
+    Its outputs are `wait`, `sojourn`, `abandoned` and `blocked`, for every arrival. A customer who is blocked has a
+    wait and a sojourn of zero; for one who gives up, both are their patience.
+
+    Args:
+        interarrival: The distribution of the time between arrivals, or a `Schedule`.
+        service: The distribution of a service time.
+        servers: How many there are, up to 10,000. It cannot be a parameter.
+        capacity: The most customers present, those in service included, up to 10,000; None for no limit.
+        patience: The distribution of how long a customer waits before giving up; None if nobody does.
     """
 
     interarrival: Distribution

@@ -19,10 +19,18 @@ from jaxsens.models.times import known_mean, sign_checks
 
 
 class Ruin(Model):
-    """The store gains each claim and drains at `premium` + `interest` × its content.
+    """An insurer's probability of ruin, through the dual storage process. It needs `SteadyState()`.
 
-    The long-run share of time that it spends above `reserve`, the mean of the output `ruin`, is the probability
-    that an insurer who starts with that reserve is ever ruined.
+    The store gains each claim and drains at `premium` + `interest` × its content. The long-run share of time that it
+    spends above `reserve`, `Mean("ruin")`, is the probability that an insurer who starts with that reserve is ever
+    ruined.
+
+    Args:
+        claim_rate: The rate of the Poisson process of claims; positive.
+        claim: The distribution of a claim's size.
+        premium: The income per unit of time; positive.
+        interest: The continuous rate of interest on the reserve; zero or more.
+        reserve: The insurer's capital at the start; zero or more.
     """
 
     claim_rate: Real = eqx.field(converter=real)

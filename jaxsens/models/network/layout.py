@@ -21,9 +21,18 @@ _ROUNDING = 1e-7
 
 
 class Station(eqx.Module):
-    """First come, first served. `capacity` counts those in service, and `initial` those present at the start.
+    """One queue of a `Network`, first come first served.
 
-    `routing` gives the chance of going on to each station; the rest leave. `interarrival` may be a `Schedule`.
+    Args:
+        service: The distribution of a service time.
+        servers: How many there are, up to 10,000. It cannot be a parameter.
+        capacity: The most customers present, those in service included; None for no limit. A full station loses outside
+            arrivals, and a customer from inside keeps their last server until there is room.
+        interarrival: The distribution of the time between outside arrivals, or a `Schedule`; None if there are none.
+        routing: The chance of going on to each named station after service. The rest leave the network.
+        initial: How many customers are present at the start.
+        patience: The distribution of how long a customer waits in this line before leaving the network; None if nobody
+            gives up.
     """
 
     service: Distribution

@@ -46,12 +46,15 @@ def _any(flags: Iterable[Flag]) -> jax.Array:
 
 
 class Network(Model):
-    """Stations joined by routes. A full station loses outside arrivals, and blocks those inside after their service.
+    """Stations joined by routes, run event by event. It takes any horizon but `Steps`.
 
-    Outputs over time: `number`, and for each station `NAME.number`, `.waiting`, `.utilisation` and `.blocked`.
-    Rates: `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `NAME.loss`, `.wait` and `.abandoned`.
-    `sojourn` and `throughput` count those who leave after a service, `.wait` those who start one. A blocked server
-    counts in `.blocked` and not in `.utilisation`.
+    Outputs over time: `number`, and for each station `NAME.number`, `.waiting`, `.utilisation` and `.blocked`. Rates:
+    `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `NAME.loss`, `.wait` and `.abandoned`. `sojourn`
+    and `throughput` count those who leave after a service, `.wait` those who start one. A blocked server counts in
+    `.blocked` and not in `.utilisation`.
+
+    Args:
+        stations: A dict of 1 to 100 names, each with its `Station`. With no outside arrivals, the network is closed.
     """
 
     stations: Mapping[str, Station]
