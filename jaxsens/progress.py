@@ -6,7 +6,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxsens.terminal import printable
 
 Progress = bool | Callable[[str], None] | None
 _REDRAW, _BEFORE_A_BAR, _BEFORE_A_LINE = 0.25, 1.0, 2.0  # seconds
@@ -36,16 +38,19 @@ class _TerminalBar:
         from rich.console import Console
         from rich.live import Live
 
-        left_alone: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
-        self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True, **left_alone)
+        self._live = Live(
+            console=Console(stderr=True),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
         self._live.start()
 
     def draw(self, seconds: float, status: Status) -> None:
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
-
-        from jaxsens.report.words import printable
 
         row, share = Table.grid(padding=(0, 1)), "" if status.done is None else f"{status.done:.0%}"
         row.add_column(no_wrap=True, min_width=16)

@@ -7,15 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Real, Unit
+from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.distributions.discrete import fine
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous
 
 
 class FromNumPyro(Distribution):
-    """A continuous NumPyro distribution that has `icdf` and `log_prob`."""
+    """A NumPyro distribution as a jaxsens one.
+
+    Args:
+        law: A continuous, scalar NumPyro distribution that has `icdf` and `log_prob`. It may be batched.
+    """
 
     law: Any
 

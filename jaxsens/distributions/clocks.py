@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Distribution, Real, Split, Unit, log_or_minus_infinity, real_field
+from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
 from jaxsens.distributions.discrete import fine, pick, select
 from jaxsens.errors import InputError
 
@@ -43,7 +44,7 @@ class Race(Distribution):
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))
 
     def transform(self, unit: Unit) -> Finish:
-        wait = unit.part(0).exponential().astype(float) / abs(sum(self.rates))
+        wait = unit.part(0).exponential().astype(float) / magnitude(sum(self.rates))
         return self._finish(wait, pick(self.rates, unit.part(1)))
 
     def draw_pair(self, other: "Race", unit: Unit, other_unit: Unit) -> tuple[Finish, Finish]:
@@ -99,12 +100,19 @@ class UnitClocks(Distribution):
 
 
 class Schedule(Distribution):
-    """Poisson arrivals whose rate takes each of `rates` for `every` units of time, and then starts over.
+    """Poisson arrivals whose rate takes each of `rates` in turn, and then starts over.
 
-    A draw is the time from `now` to the next arrival.
+    Use it as the `interarrival` of a `Queue` or a `Station`, which then has no steady state. A draw is the time from
+    `now` to the next arrival.
+
+    Args:
+        rates: Arrivals per unit of time in each period. Some may be zero, but not all.
+        every: How long each period lasts.
+        now: The time of the draw. The built-in models set it; in your own, draw from `schedule.at(now)`.
+        remaining: The time left to the horizon, at which the likelihood stops. The engine sets it.
     """
 
-    rates: Real = real_field()
+    rates: Array = real_field()
     every: Real = real_field()
     now: Real = real_field(default=0.0)
     remaining: Real = eqx.field(default=np.inf, repr=False)

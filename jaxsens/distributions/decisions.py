@@ -1,16 +1,16 @@
 """Draws that depend on the state: made only when needed, or compared with a level."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check
 from jaxsens.distributions.base import (
     Distribution,
-    Real,
     Split,
     Unit,
     as_distribution,
@@ -20,25 +20,33 @@ from jaxsens.errors import InputError
 
 
 class When(NamedTuple):
-    """A draw that the step uses only where `needed` holds.
+    """An entry of a model's `draws` that the step uses only where `needed` holds.
 
     Elsewhere it takes no uniform from its stream and adds no score, and the step must ignore its value.
+
+    Args:
+        needed: Whether this step uses the draw.
+        law: The distribution to draw from.
     """
 
-    needed: Any
+    needed: Flag
     law: Distribution
 
 
 class Decision(NamedTuple):
-    value: jax.Array
+    value: Real
     above: jax.Array  # value > level
 
 
 class Threshold(Distribution):
-    """A draw from `law`, together with the decision whether it is above `level`.
+    """A draw from `law` as `.value`, together with the decision `.above`: whether it is strictly above `level`.
 
     Branch on `.above` rather than comparing `.value` yourself: `spa` can then force the decision either way.
-    With `censored`, `.value` stops at the level, and the likelihood ratio gains from ignoring the rest.
+
+    Args:
+        law: The distribution of one number. For `spa` it needs a density and a CDF.
+        level: One number, which may depend on the state, the parameters and earlier draws.
+        censored: Whether `.value` stops at the level. The likelihood ratio then gains from ignoring the rest.
     """
 
     law: Distribution = eqx.field(converter=lambda law: as_distribution(law, "a threshold's law"))
@@ -66,7 +74,7 @@ class Threshold(Distribution):
             raise InputError("a threshold's law must draw one number.")
         return Decision(jnp.minimum(value, self.level) if self.censored else value, value > self.level)
 
-    def log_prob(self, x: Decision) -> jax.Array:
+    def log_prob(self, x: Decision) -> Array:
         if not self.censored:
             return self.law.log_prob(x.value)
         return jnp.where(x.above, self.law.log_survival(self.level), self.law.log_prob(x.value))

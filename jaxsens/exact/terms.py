@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsens.arrays import Array, Real
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
 from jaxsens.parameters import Layout
@@ -22,7 +24,7 @@ MAX_TERMS = 2000
 class Terms:
     """The derivatives that are asked for. A term lists positions in `wrt`; the value is ()."""
 
-    def __init__(self, params: Any, wrt: str | Iterable[str] | None, order: int) -> None:
+    def __init__(self, params: PyTree, wrt: str | Iterable[str] | None, order: int) -> None:
         self._started = time.perf_counter()
         self.layout, self.leaves = Layout.of(params)
         self.order = whole_number("order", order, 0, 2)
@@ -35,16 +37,16 @@ class Terms:
         self.all = [term for size in range(self.order + 1) for term in choices(size)]
         self._index = {term: index for index, term in enumerate(self.all)}
 
-    def params(self, point: Any = None) -> Any:
+    def params(self, point: Array | None = None) -> PyTree:
         """The parameters as plain numbers, or with those in `wrt` set to `point`."""
         if point is None:
             return self.layout.tree.unflatten([leaf[()] for leaf in self.leaves])
         return self.layout.tree.unflatten(self.layout.varied(list(map(jnp.asarray, self.leaves)), self.wrt, point))
 
-    def of(self, function: Callable[[Any], jax.Array], point: Any) -> jax.Array:
+    def of(self, function: Callable[[PyTree], jax.Array], point: Array) -> jax.Array:
         """Every term of a function from the parameters to a vector."""
 
-        def value(point: jax.Array) -> jax.Array:
+        def value(point: Array) -> jax.Array:
             return function(self.params(point))
 
         parts = [value(point)[None]]
@@ -64,7 +66,7 @@ class Terms:
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.array([sum(left[a] @ right[b] for a, b in self.pairs(index)) for index in range(len(self.all))])
 
-    def result(self, columns: Mapping[str, Any], **fields: Any) -> Result:
+    def result(self, columns: Mapping[str, np.ndarray], **fields: Any) -> Result:
         rows = tuple(
             Row(name, ",".join(self.names[i] for i in term) or None, "exact", number, 0.0, number, number)
             for name, column in columns.items()
@@ -86,11 +88,28 @@ class Terms:
 
 
 def derivatives(
-    formula: Callable[[Any], Mapping[str, Any]], params: Any, *, wrt: str | Iterable[str] | None = None, order: int = 1
+    formula: Callable[[PyTree], Mapping[str, Real]],
+    params: PyTree,
+    *,
+    wrt: str | Iterable[str] | None = None,
+    order: int = 1,
 ) -> Result:
-    """The values and derivatives of a function from the parameters to a dict of numbers, in float64.
+    """The values and derivatives of a formula, by automatic differentiation in float64.
 
-    For example `derivatives(lambda p: mm1(p["lam"], p["mu"]), {"lam": 0.5, "mu": 1.0})["wait"].grad["lam"]`.
+    Args:
+        formula: A function from the parameters to a dict of names and numbers, which JAX can trace.
+        params: The parameters, a pytree of floats and arrays.
+        wrt: The name or names of the parameters to differentiate in; all by default.
+        order: 1 for first derivatives, 2 to add second and mixed ones, or 0 for the values alone.
+
+    Returns:
+        A `Result` with a measure for each of the formula's names. Its rows have the method "exact" and no error.
+
+    Example:
+        >>> import jaxsens as js
+        >>> result = js.exact.derivatives(lambda p: js.exact.mm1(p["lam"], p["mu"]), {"lam": 0.5, "mu": 1.0})
+        >>> round(result["wait"].grad["lam"].estimate, 6)
+        4.0
     """
     terms = Terms(params, wrt, order)
     with jax.enable_x64():
@@ -98,7 +117,7 @@ def derivatives(
         if not (isinstance(values, Mapping) and values and all(np.ndim(value) == 0 for value in values.values())):
             raise InputError("the formula must return a dict of names and numbers.")
 
-        def vector(params: Any) -> jax.Array:
+        def vector(params: PyTree) -> jax.Array:
             found = formula(params)
             return jnp.array([found[name] for name in values], float)
 

@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsens.errors import InputError
 from jaxsens.logs import assumptions, significance
@@ -17,23 +17,44 @@ MIN_SAMPLES = 3
 
 
 def from_cycles(
-    totals: Mapping[str, Any],
-    per: Any = None,
+    totals: Mapping[str, ArrayLike],
+    per: ArrayLike | None = None,
     *,
-    events: Any,
-    exposure: Any = None,
-    times: Any = None,
+    events: ArrayLike,
+    exposure: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     dist: str = "exponential",
     rate: float | None = None,
     jackknife: bool = True,
     confidence: float = 0.95,
 ) -> TraceResult:
-    """E[total] / E[per] for each of `totals`, and its derivative in the rate of one clock.
+    """E[total] / E[per] from your own sums by cycle, and its likelihood-ratio derivative in the rate of one clock.
 
-    Each array has an entry for each independent cycle or replication; without `per`, the measure is the mean total.
-    `events` counts the clock's draws. For a Poisson process or exponential times, `exposure` is how long the clock
-    ran. For any `dist`, `times` may instead list all the draws, cycle after cycle. The rate, one over the mean time,
-    is estimated unless it is given.
+    Each array but `times` has an entry for each independent cycle or replication. Give `exposure` or `times`, not both.
+
+    Args:
+        totals: For each measure's name, its sum in each cycle. The name "rate" is taken.
+        per: What the totals are divided by, such as each cycle's customers. Without it, a measure is the mean total.
+        events: How many draws the clock made in each cycle.
+        exposure: For a Poisson process or exponential times, how long the clock ran in each cycle.
+        times: For any `dist`, all the clock's draws, cycle after cycle.
+        dist: The family of the draws: "exponential", "gamma", "weibull" or "normal".
+        rate: One over the mean draw, if it is known. By default it is estimated.
+        jackknife: Whether to remove most of the bias of a small sample.
+        confidence: The level of the intervals.
+
+    Returns:
+        A `Result` with each measure, its derivative by "rate", and the estimated rate as the measure "rate".
+
+    Example:
+        Breakdowns cost 100 each, so the cost of an 8-hour shift has the derivative 800 in their hourly rate:
+
+        >>> import numpy as np
+        >>> import jaxsens as js
+        >>> breakdowns = np.random.default_rng(0).poisson(0.25 * 8, 5000)
+        >>> result = js.from_cycles({"cost": 100 * breakdowns}, events=breakdowns, exposure=np.full(5000, 8.0))
+        >>> round(result["cost"].grad["rate"].estimate, -2)
+        800.0
     """
     began = time.perf_counter()
     check_family(dist)
@@ -74,7 +95,7 @@ def from_cycles(
     )
 
 
-def _array(name: str, given: Any, size: int | None = None, signed: bool = False) -> np.ndarray:
+def _array(name: str, given: object, size: int | None = None, signed: bool = False) -> np.ndarray:
     try:
         values = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -91,7 +112,12 @@ def _array(name: str, given: Any, size: int | None = None, signed: bool = False)
 
 
 def _clock(
-    events: np.ndarray, exposure: Any, times: Any, dist: str, rate: float | None, findings: assumptions.Findings
+    events: np.ndarray,
+    exposure: ArrayLike | None,
+    times: ArrayLike | None,
+    dist: str,
+    rate: float | None,
+    findings: assumptions.Findings,
 ) -> Clock:
     if (exposure is None) == (times is None) or (times is None and dist != "exponential"):
         raise InputError("give either exposure or times; a distribution other than the exponential needs times.")

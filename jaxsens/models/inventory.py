@@ -1,21 +1,27 @@
 """Periodic-review (s, S) stock with backlog: Example 2 of Vázquez-Abad (2000)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.checks import Check, require
-from jaxsens.distributions.base import Distribution, Real, as_distribution, real, real_field
+from jaxsens.distributions.base import Distribution, as_distribution, real, real_field
 from jaxsens.distributions.decisions import Threshold
-from jaxsens.models.contract import Model, Step
+from jaxsens.models.contract import Draws, Laws, Model, Step
 
 
 class Inventory(Model):
-    """Stock starts at `order_up_to`, and returns there at once whenever demand takes it below `reorder_point`.
+    """Periodic-review (s, S) stock, with immediate delivery and a backlog of unmet demand. A step is a period.
 
-    Its outputs, for each period, are `cost`, the `level` after demand on which that is charged, and `ordered`.
+    Its outputs are `cost`, the `level` after demand on which that is charged, and `ordered`, which is 1 or 0.
+
+    Args:
+        reorder_point: An order is placed whenever demand takes the stock below this. It is at most `order_up_to`.
+        order_up_to: The stock at the start, and after each order.
+        demand: The distribution of one period's demand.
+        holding_cost: The cost of each unit in stock, for a period.
+        backlog_cost: The cost of each unit short, for a period.
+        order_cost: The cost of each order, whatever its size.
     """
 
     reorder_point: Real = eqx.field(converter=real)
@@ -35,10 +41,10 @@ class Inventory(Model):
     def init(self) -> Real:
         return self.order_up_to
 
-    def draws(self, state: Real) -> Mapping[str, Any]:
+    def draws(self, state: Real) -> Laws:
         return {"demand": Threshold(self.demand, state - self.reorder_point)}
 
-    def step(self, state: Real, draws: Mapping[str, Any]) -> Step:
+    def step(self, state: Real, draws: Draws) -> Step:
         demand, ordered = draws["demand"]
         level = state - demand
         carrying = self.holding_cost * jnp.maximum(level, 0) + self.backlog_cost * jnp.maximum(-level, 0)

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsens.records import OptimumRecord, Row, WhatIfRecord
 from jaxsens.report.canvas import BLUE, COLOURS, GREY, RED, label, legend, line_style, panels
 from jaxsens.report.intervals import ROW_INCHES, figures, forest, grouped, plot_estimates, titled
 from jaxsens.report.sheet import element_labels, limit_of, named, problem
 from jaxsens.report.words import percent, short
-from jaxsens.results import Optimum, Row, WhatIf
 
 MAX_NAMED_LINES = 12
 
 
-def plot_what_if(result: WhatIf) -> Figure:
+def plot_what_if(result: WhatIfRecord) -> Figure:
     groups, title = grouped(result.rows, lambda row: row.measure), titled(result, "Predictions")
     axis = _axis([row.extra["at"] for row in result.rows])
     if axis is None:
@@ -34,7 +35,7 @@ def plot_what_if(result: WhatIf) -> Figure:
     return figure
 
 
-def _others(point: Mapping[str, Any], axis: str) -> str:
+def _others(point: Mapping[str, object], axis: str) -> str:
     return short({name: value for name, value in point.items() if name != axis}, 12)
 
 
@@ -63,13 +64,13 @@ def _curves(panel: Axes, rows: Sequence[Row], axis: str, simulated: Sequence[Map
         legend(panel, entries, beside=len(entries) > 4)
 
 
-def plot_optimum(result: Optimum) -> Figure:
+def plot_optimum(result: OptimumRecord) -> Figure:
     iterations, measures = result.history.get("iteration", ()), result.history.get("measures", {})
     if not len(iterations):
         return plot_estimates(result)
     roles = {measure: verb for verb, measure in result.objective.items()}
     drawn = [name for name in dict.fromkeys([*roles, *(c["measure"] for c in result.constraints)]) if name in measures]
-    variables: dict[str, dict[str, Any]] = {}
+    variables: dict[str, dict[str, Sequence[float]]] = {}
     for element, values in result.history.get("variables", {}).items():
         variables.setdefault(element.partition("[")[0], {})[element] = values
     outcome = " No feasible point was found." * (result.solution is None) + " Interrupted." * result.interrupted
@@ -85,9 +86,11 @@ def plot_optimum(result: Optimum) -> Figure:
     return figure
 
 
-def _measure_history(panel: Axes, result: Optimum, measure: str, iterations: Sequence[int]) -> None:
+def _measure_history(panel: Axes, result: OptimumRecord, measure: str, iterations: Sequence[int]) -> None:
     values = np.array(result.history["measures"][measure], float)
-    entries: list[tuple[Any, str]] = [(panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")]
+    entries: list[tuple[Artist, str]] = [
+        (panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")
+    ]
     for row in result.rows:
         if row.measure == measure and row.wrt is None:
             panel.plot([iterations[-1]] * 2, [row.low, row.high], "_-", color="black")
@@ -104,7 +107,11 @@ def _measure_history(panel: Axes, result: Optimum, measure: str, iterations: Seq
 
 
 def _variable_history(
-    panel: Axes, name: str, elements: Mapping[str, Any], iterations: Sequence[int], labels: Mapping[str, str]
+    panel: Axes,
+    name: str,
+    elements: Mapping[str, Sequence[float]],
+    iterations: Sequence[int],
+    labels: Mapping[str, str],
 ) -> None:
     series = {element: np.array(values, float) for element, values in elements.items()}
     largest = sorted(series, key=lambda element: -abs(series[element][-1]))[: MAX_NAMED_LINES - 4]

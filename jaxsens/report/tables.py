@@ -6,19 +6,19 @@ import io
 import json
 import math
 import re
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxsens.records import OptimumRecord, Record, element_names
 from jaxsens.report.sheet import Column, element_labels, sheet
-from jaxsens.report.words import printable
-from jaxsens.results import Optimum, Result, element_names
+from jaxsens.terminal import printable
 
 _MAX_ALIGNED = 16  # past this width, numbers are set flush right rather than on their decimal points
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 
 
-def to_text(result: Result, warnings: bool = True) -> str:
+def to_text(result: Record, warnings: bool = True) -> str:
     heading, tables, footing = sheet(result, warnings)
     return "\n\n".join("\n".join(lines) for lines in (heading, *map(_lines, tables), footing) if lines)
 
@@ -49,7 +49,7 @@ def _on_the_point(cells: list[str]) -> list[str]:
     return aligned if max(map(len, aligned)) <= _MAX_ALIGNED else cells
 
 
-def to_html(result: Result) -> str:
+def to_html(result: Record) -> str:
     heading, tables, footing = sheet(result, warnings=True)
     parts = [*(f"<p>{_escaped(line)}</p>" for line in heading), *map(_html_table, tables)]
     parts.append("<p>" + "<br>".join(map(_escaped, footing)) + "</p>")
@@ -62,7 +62,7 @@ def _escaped(text: str) -> str:
 
 
 def _html_table(table: list[Column]) -> str:
-    def line(tag: str, cells: Any) -> str:
+    def line(tag: str, cells: Iterable[str]) -> str:
         sides = ["right" if column.numeric else "left" for column in table]
         pairs = zip(sides, map(_escaped, cells), strict=True)
         return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
@@ -73,11 +73,11 @@ def _html_table(table: list[Column]) -> str:
     )
 
 
-def to_csv(result: Result) -> str:
+def to_csv(result: Record) -> str:
     """One line for each row, at full precision. A what-if point, or a solution, has a column for each name."""
     records, labels = [], element_labels(result)
-    solution: dict[str, Any] = {}
-    if isinstance(result, Optimum):
+    solution: dict[str, object] = {}
+    if isinstance(result, OptimumRecord):
         for name, value in (result.solution or {}).items():
             for element, number in zip(element_names(name, np.shape(value)), np.ravel(value), strict=True):
                 solution[f"solution.{element}" + (f" ({labels[element]})" if element in labels else "")] = number
@@ -89,12 +89,12 @@ def to_csv(result: Result) -> str:
     keys = ["measure", "wrt", "method", "estimate", "stderr", "low", "high"]
     keys = list(dict.fromkeys([*keys, *(key for record in records for key in record)]))
     text = io.StringIO()
-    lines: list[list[Any]] = [keys, *([record.get(key) for key in keys] for record in records)]
+    lines: list[Sequence[object]] = [keys, *([record.get(key) for key in keys] for record in records)]
     csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, line) for line in lines)
     return text.getvalue()
 
 
-def _csv_cell(value: Any) -> str:
+def _csv_cell(value: object) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or (isinstance(value, float) and math.isnan(value)):

@@ -1,20 +1,9 @@
-"""Numbers with the digits that they deserve, and users' text made safe to show."""
+"""Numbers with the digits that they deserve."""
 
 import math
-import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-_UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
-_JOINERS = "\u200c\u200d"  # Persian and Indic words need them
-
-
-def printable(text: object) -> str:
-    """The text with control characters spelled out, so that no terminal acts on them."""
-    return "".join(
-        ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSEEN and letter not in _JOINERS else letter
-        for letter in str(text)
-    )
+from jaxsens.terminal import printable
 
 
 def to_precision(values: Sequence[float], stderr: float) -> list[str]:
@@ -39,7 +28,7 @@ def _down_to(value: float, place: int, plain: bool) -> str:
     return f"{rounded:.{max(_exponent(rounded, 15) - place, 0)}e}" if rounded else "0"
 
 
-def short(value: Any, digits: int = 6) -> str:
+def short(value: object, digits: int = 6) -> str:
     """Any cell that has no standard error of its own."""
     if hasattr(value, "tolist"):
         value = value.tolist()
