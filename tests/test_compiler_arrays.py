@@ -51,7 +51,7 @@ def branches(x, y, i):
 
 def gradient_of_a_scan(x, y, i):
     def total(x):
-        step = jax.checkpoint(lambda state, row: (jnp.tanh(x @ (state @ x) + row[0]), state.max()))
+        step = jax.checkpoint(lambda state, row: (jnp.tanh(x @ (state @ x) / x.size + row[0]), state.max()))
         return lax.scan(step, jnp.ones(len(x)), y)[1].sum() + x[i % len(x)].prod()
 
     return jax.grad(total)(x), jax.jacfwd(total)(x)

@@ -144,7 +144,7 @@ def test_it_makes_code_for_other_processors(monkeypatch, processor):
     jaxpr = jax.make_jaxpr(
         lambda x: jax.lax.psum(jnp.log(x[jax.lax.axis_index("lanes")]).clip(0, 1), "lanes"), axis_env=[("lanes", 8)]
     )(np.ones(20))
-    assert len(machine.object_code(compiler.translate(jaxpr).text, processor)) > 500
+    assert len(machine.object_code(compiler.translate(jaxpr, 8).text, processor)) > 500
 
 
 def test_flags_in_registers_give_the_same_answer(monkeypatch):

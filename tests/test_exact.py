@@ -199,7 +199,11 @@ def test_refusals(call, words):
         call()
 
 
-def test_the_manual_runs():
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/exact.md").read_text(), re.S):
-        exec(example, names)
+def test_the_manual_gives_the_numbers_that_it_prints():
+    page, names = (Path(__file__).parents[1] / "docs/exact.md").read_text(encoding="utf-8"), {}
+    code = "".join(re.findall(r"```python\n(.*?)```", page, re.S))
+    exec(code, names)
+    claims = re.findall(r"^(.*)  # ([\d.]+)$", code, re.M)
+    assert len(claims) >= 5
+    for expression, number in claims:
+        assert eval(expression, names) == pytest.approx(float(number), abs=1e-6)

@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxsens.checks import Check, whole_number
 from jaxsens.engine.blueprint import Subject
@@ -30,19 +31,37 @@ _CHUNK = 256
 
 def simulate(
     study: Study,
-    params: Any,
+    params: PyTree,
     *,
     samples: int | None = None,
     seed: int = 0,
-    uniforms: Mapping[str, Any] | None = None,
+    uniforms: Mapping[str, ArrayLike] | None = None,
     steps: int | None = None,
     precision: str = "mixed",
     compiler: str = "auto",
 ) -> Paths:
-    """The outputs along `samples` paths (one by default): the same paths that `estimate` starts with for this seed.
+    """The outputs along some paths: the same paths that `estimate` starts with for this seed.
 
-    `uniforms` replays the caller's own: for each named draw an array (replications, steps), which is put through
-    the inverse CDF. A steady state has no end, so it runs for `steps` (1,000 by default).
+    Args:
+        study: The model and its horizon.
+        params: The parameter values: any pytree of numbers and arrays.
+        samples: How many paths; one by default.
+        seed: Fixes the random numbers.
+        uniforms: Your own, to replay: for each named draw an array (replications, steps), which is put through the
+            inverse CDF.
+        steps: How long to run a steady state, which has no end of its own; 1,000 by default.
+        precision: "mixed" for float32 draws and float64 states, or "float64" for both.
+        compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+
+    Returns:
+        A mapping from each output to an array (replication, step, ...), with `time`, `held`, `notes` and `plot()`.
+
+    Example:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(p["service"]))
+        >>> study = js.Study(queue, js.Steps(3), {"wait": js.Mean("wait")})
+        >>> js.simulate(study, {"service": 1.5})["wait"].tolist()
+        [[0.0, 0.5, 1.0]]
     """
     subject, vector = bind(study, params)
     subject, session = (
@@ -63,7 +82,7 @@ def simulate(
     return paths
 
 
-def _checked(uniforms: Any, subject: Subject, samples: int | None) -> dict[str, np.ndarray]:
+def _checked(uniforms: object, subject: Subject, samples: int | None) -> dict[str, np.ndarray]:
     streams = subject.blueprint.streams
     if not isinstance(uniforms, Mapping):
         raise InputError(f"uniforms must be a dict with an array for each draw: {', '.join(streams)}.")
@@ -84,11 +103,18 @@ def _checked(uniforms: Any, subject: Subject, samples: int | None) -> dict[str, 
     return arrays
 
 
-def _paths(subject: Subject, vector: Any, session: Session, count: int, given: Any, length: int | None) -> Paths | None:
+def _paths(
+    subject: Subject,
+    vector: np.ndarray,
+    session: Session,
+    count: int,
+    given: Mapping[str, np.ndarray] | None,
+    length: int | None,
+) -> Paths | None:
     """The paths, or None where the model needs more room."""
     size = count * sum(shape.size for shape in subject.blueprint.outputs.values())
     chunk, key = length or _CHUNK, seed_key(session.options.seed)
-    path, parts, checks = None, list[Any](), _facts(subject)
+    path, parts, checks = None, list[PyTree](), _facts(subject)
     run = _Chunk(subject, count, chunk, session.options.precision == "float64", checks)
     while path is None or (length is None and path.going.any()):
         if size * chunk * (len(parts) + 1) > MAX_NUMBERS:
@@ -122,7 +148,7 @@ def _paths(subject: Subject, vector: Any, session: Session, count: int, given: A
     )
 
 
-def _require_enough(given: Any, subject: Subject, path: Path, parts: list[Any]) -> None:
+def _require_enough(given: Mapping[str, np.ndarray] | None, subject: Subject, path: Path, parts: list[PyTree]) -> None:
     taken = sum(int(part[3].any(1).sum()) for part in parts)
     for name, array in (given or {}).items():
         if (int(path.uses[name].max()) if name in path.uses else taken) > array.shape[1]:
@@ -152,7 +178,7 @@ class _Chunk:
     wide: bool
     facts: _Facts
 
-    def __call__(self, arguments: Any) -> Any:
+    def __call__(self, arguments: PyTree) -> PyTree:
         """The paths so far, by lane; and what these steps show, by step and lane."""
         vector, key, given, paths, first = arguments
         streams, place = self.subject.blueprint.streams, own_place()
@@ -160,12 +186,12 @@ class _Chunk:
         process = Process(self.subject, self.subject.layout.leaves(vector), source)
         start = process.start()
 
-        def noise(lane: jax.Array, index: jax.Array) -> Any:
+        def noise(lane: jax.Array, index: jax.Array) -> Noise:
             if isinstance(source, Generated):
                 return Noise(source.select(source.presample(lane, index, 1), index & 1), lane)
-            return index, lane
+            return Noise(index, lane)
 
-        def tile(lowest: jax.Array) -> Any:
+        def tile(lowest: jax.Array) -> PyTree:
             lane, path = jnp.minimum(lowest + place, self.count - 1), start
             if paths is not None:
                 path = jax.tree.unflatten(jax.tree.structure(start), [x[lane] for x in jax.tree.leaves(paths)])
@@ -179,15 +205,15 @@ class _Chunk:
         ends, shown = jax.tree.map(lambda x: x.reshape(len(x) * tile_width(), *x.shape[2:])[: self.count], found)
         return ends, jax.tree.map(lambda x: x.swapaxes(0, 1), shown)
 
-    def _advance(self, process: Process, path: Path, noise: Any, index: jax.Array) -> Any:
+    def _advance(self, process: Process, path: Path, noise: Noise, index: jax.Array) -> PyTree:
         move, facts = process.move(process.draw(path, noise), index), self.facts
         step, going = move.step, jnp.asarray(True) if path.going is None else path.going
         facts.checks = [check for check in move.checks if check.kind != "pathwise"]
         facts.names = list(step.outputs)
         facts.held = [name for name, output in step.outputs.items() if isinstance(output, Held)]
         elapsed, whole = step.duration, going
-        if elapsed is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
-            elapsed = move.frame.clock - path.clock
+        if step.duration is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
+            elapsed = jnp.asarray(move.frame.clock) - path.clock
             remaining = process.horizon.remaining(path.clock)
             whole = going if remaining is None else going & (step.duration <= remaining)
         outputs = {}

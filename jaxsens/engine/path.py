@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
@@ -71,7 +71,8 @@ class Drawing:
     def __init__(self, process: "Process", path: Path) -> None:
         self.path = path
         self._entries = process.model.draws(path.state)
-        self._remaining = process.horizon.remaining(path.clock) if process.blueprint.timed else None
+        timed = process.blueprint.timed and path.clock is not None
+        self._remaining = process.horizon.remaining(jnp.asarray(path.clock)) if timed else None
         self.laws: dict[str, Distribution] = {}
         self.needed: dict[str, jax.Array | None] = {}
         self.values: dict[str, PyTree] = {}
@@ -81,8 +82,8 @@ class Drawing:
         self.laws[name] = law if self._remaining is None else law.until(self._remaining)
         return self.laws[name]
 
-    def if_needed(self, name: str, value: jax.Array, otherwise: float = 0.0) -> jax.Array:
-        return value if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
+    def if_needed(self, name: str, value: Array, otherwise: float = 0.0) -> jax.Array:
+        return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
     def log_likelihood(self) -> jax.Array:
         terms = [self.if_needed(name, law.log_prob(self.values[name]).sum()) for name, law in self.laws.items()]
@@ -95,7 +96,7 @@ class Process:
     def __init__(
         self,
         subject: Subject,
-        leaves: Sequence[jax.Array],
+        leaves: Sequence[Array],
         source: Source,
         observer: Observer | None = None,
         focus: Focus | None = None,
@@ -107,7 +108,7 @@ class Process:
         self.params = subject.layout.tree.unflatten(leaves)
         self.model = subject.model(self.params, self.blueprint.needed)
 
-    def at(self, leaves: Sequence[jax.Array]) -> "Process":
+    def at(self, leaves: Sequence[Array]) -> "Process":
         return Process(self.subject, leaves, self.source, self.observer, self.focus, self.finals)
 
     def start(self) -> Path:
@@ -143,8 +144,8 @@ class Process:
         path = drawing.path
         step = take_step(self.model, path.state, drawing.values)
         going = recording if path.going is None else path.going
-        values = {name: bare(output) for name, output in step.outputs.items()}
-        tick = Tick(index, path.clock, going, step.duration, step.counts)
+        values: dict[str, PyTree] = {name: bare(output) for name, output in step.outputs.items()}
+        tick = Tick(index, path.clock, going, step.duration, None if step.counts is None else jnp.asarray(step.counts))
         if isinstance(self.horizon, Until) and (stop := self.blueprint.stop):
             stops = jnp.asarray(self.horizon.condition(Outputs(values), self.params), bool)
             stops &= stop.happens(step.outputs, step.counts)
@@ -155,7 +156,10 @@ class Process:
         last, checks = dict(path.last), self._checks(drawing, step, frame)
         observations = [self._observe(name, step, values, frame, last, checks) for name in self.subject.measures]
         uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
-        state, still_going = self._typed(step.state), None if path.going is None else going & ~frame.ends
+        state, still_going = (
+            self._typed(step.state),
+            None if path.going is None else path.going & ~jnp.asarray(frame.ends),
+        )
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last)
         return Move(following, observations, checks, self.going(path, index), measured, drawing, step, frame)
@@ -193,7 +197,7 @@ class Process:
             checks.append(
                 Check(step.duration >= 0, "a step's duration is negative or NaN", {"duration": step.duration})
             )
-        if isinstance(self.horizon, Until):
+        if isinstance(self.horizon, Until) and frame.clock is not None:
             checks.append(Check(frame.clock < jnp.inf, "a path was absorbed without meeting the stopping condition"))
         return checks
 
@@ -214,11 +218,11 @@ class Process:
                 keep = happens if self._comes_early(reading) else frame.ends
                 last[name] = choose(keep, (True, read), last[name])
             any_seen, read = last[name]
-            weight = (any_seen if self._comes_early(reading) else True) & (self.finals == "closing" or frame.ends)
+            weight: Flag = (any_seen if self._comes_early(reading) else True) & (self.finals == "closing" or frame.ends)
         elif measure.is_final:
             weight = frame.ends
         else:
-            weight = happens if reading.kind == "observed" else frame.span
+            weight = happens if reading.kind == "observed" else jnp.asarray(frame.span)
         if callable(measure.of):  # a comparison inside it would swallow a NaN
             checks += [
                 Check(~jnp.isnan(value).any() | (weight == 0), f"output {key!r} is NaN on a path")
@@ -239,7 +243,7 @@ class Process:
             )
             amounts = [_weighted(amount, weight) for amount in plain]
         weight = jnp.asarray(weight, float)
-        return Observation(amounts, frame.share if measure.is_total else weight, weight, gaps)
+        return Observation(amounts, jnp.asarray(frame.share) if measure.is_total else weight, weight, gaps)
 
 
 def _weighted(value: jax.Array, weight: Flag) -> jax.Array:

@@ -161,7 +161,7 @@ class Estimator:
         carried = (blueprint.state_size + sum(blueprint.widths.values())) * passes
         beside = self.walker(gate).side_paths * blueprint.state_size
         numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
-        return xla_width(numbers, device, level=steps is not None)
+        return xla_width(numbers, device, steps is not None)
 
     # From totals to rows.
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check, whole_number
 from jaxsens.distributions.base import Distribution, Split, Unit
 from jaxsens.engine.blueprint import Subject
@@ -146,7 +146,7 @@ class Phantoms(Walker):
                 plus, minus = choose(taken, (path, path), pairs[slot][:2])
                 pairs[slot] = Pair(plus, minus, claim)
                 starts[slot] = [start._replace(taken=start.taken & ~taken) for start in starts[slot]]
-                starts[slot].append(Start(taken, name, stop_gradient(split._replace(coefficient=None))))
+                starts[slot].append(Start(taken, name, stop_gradient(split._replace(coefficient=0.0))))
         return pairs, starts
 
     def _splits(self, process: Process, drawing: Drawing, place: Place) -> list[tuple[str, Split]]:
@@ -165,7 +165,7 @@ class Phantoms(Walker):
         return law.critical_splits(value, spare) if self.critical else law.splits(value, spare)
 
 
-def _nudged(x: jax.Array, leaf: int) -> jax.Array:
+def _nudged(x: Array, leaf: int) -> Array:
     """Each element moves by its own amount, so that no difference of parameters stays at zero."""
     return x + 1e-4 * (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape)
 

@@ -48,7 +48,7 @@ class Variance:
         named = not all(isinstance(axis, int) for axis in params.get("axes", [None]))
         return [0 if op.name in _ACROSS_LANES and named else whole] * len(op.outputs)
 
-    def _looping(self, body: object, operands: list[int], first: int, count: int) -> list[int]:
+    def _looping(self, body: Traced, operands: list[int], first: int, count: int) -> list[int]:
         while True:
             found, carried = self._through(body, operands), operands[first : first + count]
             found[:count] = map(operator.or_, found, carried)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Assignment, Veto, estimators, values_only
 from jaxsens.estimators.method import Cell, Method, Vetoed
-from jaxsens.results import row_label
+from jaxsens.records import row_label
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.rows import wrt_name
 from jaxsens.runs.run import Run, compiled_together

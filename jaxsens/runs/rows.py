@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import SimulationError
-from jaxsens.results import Row
+from jaxsens.records import Row
 from jaxsens.runs.cautions import cautions
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal

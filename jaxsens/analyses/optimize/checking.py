@@ -12,7 +12,7 @@ from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import values_only
-from jaxsens.results import Row
+from jaxsens.records import Row
 from jaxsens.runs.cautions import rests_on
 from jaxsens.runs.pursuit import goals_for
 from jaxsens.runs.rounds import CHECK_LANES
