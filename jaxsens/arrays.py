@@ -15,3 +15,8 @@ Flag = bool | np.bool_ | Array
 def namespace(array: object) -> ModuleType:
     """NumPy for known numbers, so that work on the host compiles nothing."""
     return np if isinstance(array, np.ndarray | np.generic | float) else jnp
+
+
+def is_key(x: object) -> bool:
+    """Whether it is, or is the type of, a key of `jax.random`."""
+    return jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,7 @@ class Layout:
     tree: PyTreeDef
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    static: tuple[tuple[int, object], ...] = ()  # the tree's other leaves, such as activations, each with its place
 
     @classmethod
     def of(cls, params: PyTree) -> tuple["Layout", list[Array]]:
@@ -35,13 +37,16 @@ class Layout:
             pairs, tree = jax.tree_util.tree_flatten_with_path(params, is_leaf=_is_number_list)
         except ValueError as error:
             raise InputError("the keys of a dict of parameters must be all strings or all numbers.") from error
+        kept = _within_modules(params)
+        static = {place: leaf for place, (_, leaf) in enumerate(pairs) if callable(leaf) or id(leaf) in kept}
+        pairs = [pair for place, pair in enumerate(pairs) if place not in static]
         names = tuple(_name(path) for path, _ in pairs)
         if len(set(names)) < len(names) or any("," in name for name in names):
             raise InputError(f"parameter names must be distinct and hold no comma: {', '.join(names)}.")
         leaves = [_numbers(name, leaf) for name, (_, leaf) in zip(names, pairs, strict=True)]
         if sum(leaf.size for leaf in leaves) > MAX_ELEMENTS:
             raise InputError(f"there are over {MAX_ELEMENTS:,} parameters; keep fixed data in the model.")
-        return cls(tree, names, tuple(leaf.shape for leaf in leaves)), leaves
+        return cls(tree, names, tuple(leaf.shape for leaf in leaves), tuple(static.items())), leaves
 
     @functools.cached_property
     def elements(self) -> list[str]:
@@ -79,7 +84,14 @@ class Layout:
         ]
 
     def params(self, vector: Array) -> PyTree:
-        return self.tree.unflatten(self.leaves(vector))
+        return self.rebuild(self.leaves(vector))
+
+    def rebuild(self, leaves: Sequence[object]) -> PyTree:
+        """The parameters' tree, with these in place of its numbers."""
+        whole = list(leaves)
+        for place, leaf in self.static:
+            whole.insert(place, leaf)
+        return self.tree.unflatten(whole)
 
     def varied(self, leaves: Sequence[Array], wrt: Sequence[int], values: Array) -> list[Array]:
         """The leaves with the `wrt` elements replaced. Other leaves stay as they are, and so carry no derivative."""
@@ -106,6 +118,13 @@ class Layout:
 
     def named(self, vector: np.ndarray) -> dict[str, Any]:
         return {name: leaf.tolist() for name, leaf in zip(self.names, self.leaves(vector), strict=True)}
+
+
+def _within_modules(params: PyTree) -> set[int]:
+    """The identities of the flags and texts that Equinox modules hold as leaves."""
+    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, eqx.Module))
+    leaves = jax.tree.leaves([node for node in nodes if isinstance(node, eqx.Module)])
+    return {id(leaf) for leaf in leaves if isinstance(leaf, bool | str) or getattr(leaf, "dtype", None) == np.bool_}
 
 
 def _is_number_list(node: object) -> bool:

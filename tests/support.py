@@ -56,6 +56,34 @@ def one_draw(law_of, **measures):
     return js.Study(lambda p: OneDraw(law_of(p)), js.Steps(1), measures or {"x": js.Mean("x")})
 
 
+def recursion(draws, step, start=0.0, horizon=None, **measures):
+    """`draws(p)` gives the laws, and `step(p, state, drawn)` the next state and the output `y`."""
+
+    class Own(js.Model):
+        p: object
+
+        def init(self):
+            return start(self.p) if callable(start) else start
+
+        def draws(self, state):
+            return draws(self.p)
+
+        def step(self, state, drawn):
+            state, y = step(self.p, state, drawn)
+            return state, {"y": y}
+
+    return js.Study(Own, horizon or js.Steps(1), measures or {"y": js.Mean("y")})
+
+
+def of_normal(function):
+    """The mean of function(m + Z)."""
+    return recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, lambda p, state, d: (state, function(p["m"] + d["z"])))
+
+
+def warned(result, words):
+    return any(words in text for text in result.warnings)
+
+
 # Shared, so that each is compiled once in a process.
 MM1 = js.Study(mm1_queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
 MG1 = js.Study(mg1_queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})

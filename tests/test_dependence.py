@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from support import assert_close, of_normal
 
 import jaxsens as js
-from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, union
 from jaxsens.jaxprs.marks import reordering, variation
 from jaxsens.jaxprs.program import Program
 
@@ -38,6 +39,12 @@ def through_a_mutable_array(x, u):
     cell = jax.new_ref(jnp.zeros(()))
     cell[...] = jnp.floor(x)
     return cell[...]
+
+
+def named(name, function):
+    namespace = {"function": function}
+    exec(f"def {name}(x): return function(x)", namespace)
+    return namespace[name]
 
 
 JUMPS = {
@@ -85,6 +92,19 @@ JUMPS = {
     "NaN made by a comparison": lambda x, u: jnp.isnan(jnp.where(x > 0, jnp.nan, 1.0)),
     "test for infinity": lambda x, u: jnp.isfinite(1 / jnp.maximum(x, 0)),
     "mutable array": through_a_mutable_array,
+    "a trusted name": lambda x, u: jax.jit(named("_power", jnp.floor))(x),
+    "a trusted name, not compiled": lambda x, u: named("softmax", jnp.floor)(x),
+    "a trusted name with a rule": lambda x, u: jax.custom_jvp(named("softplus", jnp.floor))(x),
+    "what a trusted function has traced": lambda x, u: jnp.interp(u, GRID, GRID) + jnp.searchsorted(GRID, x, "right"),
+    "interp with a repeated knot": lambda x, u: jnp.interp(x, jnp.array([0.0, 1.0, 1.0]), GRID),
+    "interp with moving knots": lambda x, u: jnp.interp(u, jnp.array([0.0, x, x]), GRID),
+    "the sign of a logsumexp": lambda x, u: jax.nn.logsumexp(x * GRID, b=GRID - 1, return_sign=True)[1],
+    "complex log": lambda x, u: jnp.log(-1 + 1j * x).imag,
+    "complex root": lambda x, u: jnp.sqrt(-1 + 1j * x).imag,
+    "complex power": lambda x, u: jnp.power(-1 + 1j * x, u).imag,
+    "complex arctan": lambda x, u: jnp.arctan(x + 2j).real,
+    "sign by a root": lambda x, u: x / jnp.sqrt(x * x),
+    "angle by division": lambda x, u: jnp.arctan(u / x),
 }
 KINKS = {
     "min": lambda x, u: jnp.minimum(x, u),
@@ -93,6 +113,8 @@ KINKS = {
     "clip": lambda x, u: jnp.clip(u, -x, x),
     "relu": lambda x, u: jax.nn.relu(x),
     "leaky relu": lambda x, u: jax.nn.leaky_relu(x),
+    "interp": lambda x, u: jnp.interp(x, jnp.linspace(0, 1, 3), u * GRID),
+    "selu": lambda x, u: jax.nn.selu(x) + jax.nn.celu(x) + jax.nn.hard_tanh(x),
     "sort": lambda x, u: jnp.sort(x * GRID),
     "top_k": lambda x, u: lax.top_k(x * GRID, 2)[0],
     "cummax": lambda x, u: lax.cummax(x * GRID),
@@ -108,6 +130,9 @@ SMOOTH = {
     "arithmetic": lambda x, u: jnp.exp(x) * jnp.log1p(x**2) / jnp.sqrt(x + u) + x**u + jnp.square(x) + jnp.log2(x),
     "special functions": lambda x, u: jax.scipy.special.log_ndtr(x) + jax.scipy.special.gammaln(x) + jnp.tanh(x),
     "softplus": lambda x, u: jax.nn.softplus(x) + jax.nn.sigmoid(x) + jnp.logaddexp(x, u),
+    "softmax": lambda x, u: jax.nn.softmax(x * GRID) + jax.nn.log_softmax(x * GRID) + jax.nn.logsumexp(x * GRID),
+    "normal CDF": lambda x, u: jax.scipy.stats.norm.cdf(x),
+    "complex exponential": lambda x, u: jnp.exp(1j * x).real,
     "arrays": lambda x, u: jnp.stack([x, u, x]).at[0].add(x)[::-1].cumsum() @ jnp.tile(jnp.array([x]), 3),
     "indexing by noise": lambda x, u: (x * GRID).at[u.astype(int)].set(x)[u.astype(int)],
     "cholesky": lambda x, u: lax.linalg.cholesky(jnp.eye(2) * x),
@@ -142,6 +167,31 @@ def test_kinks_are_not_jumps(name):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_functions(name):
     assert analyse(SMOOTH[name]) == Dependence(moves=X)
+
+
+@pytest.mark.skipif(not hasattr(jax.config, "jax_remat3"), reason="older JAX has no such tracing")
+def test_newer_ways_of_tracing_calls():
+    options = {name: getattr(jax.config, name) for name in ("jax_custom_jvp3", "jax_remat3")}
+    try:
+        for name in options:
+            jax.config.update(name, True)
+        assert analyse(lambda x, u: jax.checkpoint(jax.nn.relu)(x)) == Dependence(moves=X, kinks=X)
+        assert analyse(lambda x, u: jax.checkpoint(with_own_rule(lambda y: jnp.round(y)))(x)).jumps
+        result = js.estimate(of_normal(jax.checkpoint(jax.nn.relu)), {"m": 0.0}, method="ipa", samples=50_000)
+    finally:
+        for name, value in options.items():
+            jax.config.update(name, value)
+    assert_close(result["y"].derivative("m"), 0.5)
+
+
+def test_which_derivatives_vary_with_the_noise():
+    def varies(function):
+        noise = Dependence(jumps=frozenset([RANDOM]))
+        return bool(union(propagate(Program.trace(function, 0.3, 0.6), [Dependence(moves=X), noise])).varies)
+
+    assert not any(map(varies, [lambda x, u: 2 * (x**2 + u) / 3, lambda x, u: (x + u) * 2 + jnp.exp(u)]))
+    assert all(map(varies, [jnp.multiply, jnp.maximum, jnp.divide, lambda x, u: jnp.where(u > 0, x, 0.0)]))
+    assert varies(lambda x, u: (x + u) * (x + u)) and varies(lambda x, u: jax.nn.relu(x + u))
 
 
 def test_marks_cover_their_own_block_only():

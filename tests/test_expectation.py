@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import stats
-from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, assert_close, one_draw
+from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, assert_close, of_normal, one_draw, recursion
 
 import jaxsens as js
 
@@ -101,3 +101,31 @@ def test_faults_raise_or_give_nan():
         jax.grad(lambda p: js.expectation(TRANSIENT, method="ipa")(p, KEY)["at_end"])(CHAIN)
     with pytest.raises(js.MethodError, match="first derivatives only"):
         jax.hessian(lambda p: js.expectation(FIRST_TEN, method="ipa", samples=16)(p, KEY)["sojourn"])(BUSY)
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_every_kind_of_key_gives_its_own_numbers(kind):
+    function = js.expectation(of_normal(lambda x: x), samples=64)
+    keys = [jax.random.key(seed, impl=kind) for seed in range(4)]
+    assert len({float(function({"m": 0.0}, key)["y"]) for key in [*keys, *jax.random.split(keys[0], 4)]}) == 8
+
+
+def test_batches_in_float32():
+    def step(p, x, drawn):
+        return (x := 0.98 * x + 0.02 * drawn["e"]), 1.0 * (x + drawn["n"] > 0)
+
+    study = recursion(lambda p: {"e": js.Normal(p["m"], 1.0), "n": js.Normal(0.0, 1.0)}, step, 0.0, js.SteadyState())
+    function = js.expectation(study, at={"m": 0.0}, samples=8192)
+    slope = jax.jit(jax.grad(lambda p: function(p, jax.random.key(0))["y"]))({"m": 0.0})["m"]
+    assert slope.dtype == np.float32 and slope == pytest.approx(0.3969, abs=0.03)  # over five standard errors
+
+
+def test_a_pilot_holds_the_contest_and_warns():
+    """The likelihood ratio, which comes first, would miss the rare loss."""
+    loss = recursion(lambda p: {"b": js.Bernoulli(p["q"])}, lambda p, s, d: (s, 1e6 * d["b"] + jnp.floor(p["n"])))
+    with pytest.warns(UserWarning, match="never"):
+        function = js.expectation(loss, at={"q": 1e-7, "n": 1.5})
+    slope = jax.grad(lambda q: function({"q": q, "n": 1.5}, jax.random.key(0))["y"])(1e-7)
+    assert slope == pytest.approx(1e6)
+    with pytest.raises(js.MethodError, match="'n'"):
+        jax.grad(lambda n: function({"q": 1e-7, "n": n}, jax.random.key(0))["y"])(1.5)

@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.optimize
 from scipy import stats
-from support import LIGHT, mm1_queue, one_draw
+from support import LIGHT, mm1_queue, of_normal, one_draw, recursion, warned
 
 import jaxsens as js
 
@@ -78,6 +78,42 @@ def test_any_optax_optimiser(optimizer, within):
     options = {"variables": {"x": {"low": 0}}, "iterations": 800, "batch": 4096}
     result = js.optimize(COVER, {"x": 0.2, "unit": 1.0}, maximize="profit", optimizer=optimizer, **options)
     assert result.solution["x"] == pytest.approx(math.log(3), abs=within)
+
+
+BOWL = of_normal(lambda x: 100 * (x - 1) ** 2)  # least at m = 1, where it is 100
+WITHIN_2_TO_4 = optax.stateless(lambda updates, params: jnp.clip(params + updates, 2, 4) - params)
+READERS = {
+    "nonnegative": (optax.chain(optax.adam(0.05), optax.keep_params_nonnegative()), 1.0),
+    "a box": (optax.chain(optax.adam(0.05), WITHIN_2_TO_4), 2.0),
+    "decay": (optax.chain(optax.add_decayed_weights(200.0), optax.sgd(1e-4)), 0.5),
+    "polyak": (optax.polyak_sgd(f_min=100.0), 1.0),
+    "schedule free": (optax.contrib.schedule_free_adamw(0.05, warmup_steps=1), 1.0),
+    "noisy": (optax.noisy_sgd(0.05, key=0), 1.0),
+    "adamw by name": ("adamw", 1.0),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_an_optimiser_sees_the_true_parameters_and_value(name):
+    optimizer, solution = READERS[name]
+    options = {"variables": {"m": {"low": -5, "high": 5}}, "iterations": 800, "batch": 4096}
+    result = js.optimize(BOWL, {"m": 3.0}, minimize="y", optimizer=optimizer, **options)
+    assert result.solution["m"] == pytest.approx(solution, abs=0.05)
+
+
+def test_an_optimiser_that_goes_uphill_is_warned_of():
+    options = {"variables": {"m": {"low": -5, "high": 5}}, "iterations": 200, "batch": 1024}
+    result = js.optimize(BOWL, {"m": 3.0}, minimize="y", optimizer=optax.polyak_sgd(f_min=1e4), **options)
+    assert warned(result, "ended worse than it began")
+
+
+def test_the_gradient_is_checked_at_the_start_and_the_solution():
+    def step(p, state, drawn):
+        return state, (drawn["x"] - 1) ** 2 + 1e9 * drawn["rare"]
+
+    study = recursion(lambda p: {"x": js.Normal(p["m"], 1.0), "rare": js.Bernoulli(1e-10 * p["m"])}, step)
+    result = js.optimize(study, {"m": 2.0}, minimize="y", variables={"m": {"low": 0.5}}, method="lr", iterations=100)
+    assert warned(result, "At the start, 1 in draw 'rare'") and warned(result, "At the solution, 1 in draw 'rare'")
 
 
 def test_an_unstable_start_in_steady_state():

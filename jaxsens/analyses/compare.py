@@ -138,7 +138,7 @@ def compare(
         steps=max(counts)[1],
         warnings=tuple(warnings),
         skipped=skipped,
-        notes=tuple(whole.workers.notes),
+        notes=(*whole.workers.notes, *subject.blueprint.notes),
         **whole.facts(subject, vector),
     )
 

@@ -1,7 +1,9 @@
 """A study as a plain JAX function, whose derivative is the chosen estimator."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +16,23 @@ from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Cycles, Gate, Pace
 from jaxsens.engine.lanes import vectorised
+from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.choice import Assignment, Veto, candidates, estimators, values_only
+from jaxsens.estimators.choice import Assignment, estimators, values_only
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Fault, Method
+from jaxsens.estimators.method import Cell, Method
 from jaxsens.horizons import SteadyState
 from jaxsens.parameters import Layout
 from jaxsens.runs.regime import Regime, Task
-from jaxsens.runs.run import Run
+from jaxsens.runs.rehearsal import Rehearsal
 from jaxsens.runs.sampler import Sampler, raise_fault
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
 
 MAX_SAMPLES = 2**30
 _STEADY_LANES = 256
+_PILOT_SAMPLES, _PILOT_SECONDS = (1024, 2**16), 5.0
 
 
 def expectation(
@@ -50,7 +54,9 @@ def expectation(
         method: The estimator that gives its derivatives, as for `estimate`.
         samples: How many samples each call takes.
         measures: The names of the measures to return; all by default.
-        at: Typical parameters, for a pilot to run at. Without them a steady state regenerates at the initial state.
+        at: Typical parameters. A pilot there holds `auto`'s contest, makes the checks of `estimate` and raises Python
+            warnings for them, and finds how to run a steady state. Without it, `auto` takes the first valid method,
+            and a steady state regenerates at the initial state.
         compiler: That of the pilot. The function itself is compiled by XLA, with the caller's own code.
 
     Returns:
@@ -69,19 +75,24 @@ def expectation(
     if not isinstance(study, Study):
         raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
     names, chosen, count = study.select(measures), as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
-    regime = Regime(Cycles() if isinstance(study.horizon, SteadyState) else Gate(), 1, study.horizon.max_steps)
-    session = Session(Options(), compiler=compiler)
-    if at is not None:
-        subject, vector = bind(study, at, names)
-        regime = Run(values_only(subject), session, vector).regime
-    task = Task(0, count)
-    if isinstance(regime.gate, Cycles):
-        lanes = min(count, max(_STEADY_LANES, 2 ** (count // _STEADY_LANES).bit_length()))
-        task = Task(0, lanes, cycles=-(-count // lanes))
+    session = Session(
+        Options(samples=int(np.clip(count, *_PILOT_SAMPLES)), max_seconds=_PILOT_SECONDS), compiler=compiler
+    )
+    if at is None:
+        gate = Cycles() if isinstance(study.horizon, SteadyState) else Gate()
+        rehearsal = Rehearsal(Regime(gate, 1, study.horizon.max_steps))
+    else:
+        rehearsal = Rehearsal.at(*bind(study, at, names), chosen, session)
+    for text in rehearsal.warnings:
+        warnings.warn(text, stacklevel=2)
 
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
         layout, leaves = Layout.of(params)
-        function = _Function(Subject(study, layout, names), chosen, task, regime)
+        function = _Function(
+            Subject(study, layout, names), chosen, count, replace(rehearsal, vetoes=[*rehearsal.vetoes])
+        )
+        for text in function.subject.blueprint.warnings if at is None else ():
+            warnings.warn(text, stacklevel=2)
         values = function.differentiable(0, None)(_key_words(key), *(jnp.asarray(leaf, float) for leaf in leaves))[0]
         return {name: values[index] for index, name in enumerate(names)}
 
@@ -94,12 +105,21 @@ def _key_words(key: object) -> jax.Array:
     words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jnp.asarray(key)
     if words.ndim != 1 or words.dtype != jnp.uint32:
         raise InputError(f"give one key from jax.random.key, and use vmap for several; this has shape {key.shape}.")
-    return jax.lax.reduce(jnp.pad(words, (len(words) % 2, 0)).reshape(-1, 2), np.uint32(0), jax.lax.bitwise_xor, (0,))
+    pairs = jnp.pad(words, (len(words) % 2, 0)).reshape(-1, 2)
+    # Some kinds of key repeat their words, so those are hashed together rather than added.
+    return functools.reduce(lambda mixed, pair: jnp.stack(threefry(*mixed, *pair)), pairs[1:], pairs[0])
+
+
+def _task(regime: Regime, samples: int) -> Task:
+    if not isinstance(regime.gate, Cycles):
+        return Task(0, samples)
+    lanes = min(samples, max(_STEADY_LANES, 2 ** (samples // _STEADY_LANES).bit_length()))
+    return Task(0, lanes, cycles=-(-samples // lanes))
 
 
 class _Function:
-    def __init__(self, subject: Subject, method: Method | None, task: Task, regime: Regime) -> None:
-        self.subject, self.method, self.task, self.regime = subject, method, task, regime
+    def __init__(self, subject: Subject, method: Method | None, samples: int, rehearsal: Rehearsal) -> None:
+        self.subject, self.method, self.samples, self.rehearsal = subject, method, samples, rehearsal
 
     def differentiable(self, order: int, moving: tuple[int, ...] | None) -> Callable[..., list[jax.Array]]:
         """The function that returns the derivatives of orders 0 to `order` in the `moving` leaves.
@@ -140,31 +160,19 @@ class _Function:
         vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])
         if is_known(vector):
             subject.check(np.asarray(vector, float))
-        assignment = self._assign(wrt, order)
+        assignment = self.rehearsal.assign(subject, self.method, wrt, order)
         chosen = estimators(assignment, subject, wrt, order) or [values_only(subject)]
         tensors = [jnp.zeros((len(subject.measures), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(chosen):
-            sampler = Sampler.of(estimator, self.regime)
-            pace = self.regime.pace(self.task, sampler.estimator.subject.blueprint)
-            width = sampler.width(self.task.lanes, jax.local_devices()[0])
-            rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(self.task.lanes))
+            estimator, regime = self.rehearsal.settings(estimator)
+            sampler, task = Sampler.of(estimator, regime), _task(regime, self.samples)
+            pace = regime.pace(task, sampler.estimator.subject.blueprint)
+            width = sampler.width(task.lanes, jax.local_devices()[0])
+            rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(task.lanes))
             if is_known(fault) and fault:
-                raise_fault(sampler, self.regime, self.task, np.asarray(vector, float), np.asarray(key))
+                raise_fault(sampler, regime, task, np.asarray(vector, float), np.asarray(key))
             tensors = [_fill(tensor, rows, estimator, assignment, subject, wrt) for tensor in tensors]
         return tensors
-
-    def _assign(self, wrt: Sequence[int], order: int) -> dict[Cell, Method]:
-        """The first valid method. One that needs watching is passed over, since a traced run cannot fall back."""
-        vetoes: list[Veto] = []
-        while True:
-            options = candidates(self.method, self.subject, wrt, order, vetoes)
-            assignment = {cell: methods[0] for cell, methods in options.items()}
-            risky = [e for e in estimators(assignment, self.subject, wrt, order) if self.method is None and e.watched]
-            if not risky:
-                return assignment
-            message, leaves = min(risky[0].watched.items())
-            fault = Fault(True, f"it would be wrong if {message}", lambda other: other.pathwise)
-            vetoes.append(Veto.of(risky[0].veto(fault, leaves)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -145,7 +145,7 @@ def what_if(
         samples=int(run.sample.tally.samples),
         steps=int(run.sample.tally.steps),
         warnings=(*study.warnings, *warnings),
-        notes=(*run.notes, *session.workers.notes),
+        notes=(*run.notes, *session.workers.notes, *run.estimator.blueprint.notes),
         simulated=tuple(sources),
         **session.facts(subject, vector),
     )

@@ -10,6 +10,7 @@ from jaxsens.arrays import Array, Real
 from jaxsens.config.evaluate import evaluate, stack
 from jaxsens.config.syntax import Node, is_name, parse
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.jaxprs.marks import from_field
 
 MAX_DIMENSIONS = 4
 _Form: TypeAlias = "Node | np.ndarray | list[_Form]"
@@ -96,7 +97,8 @@ class Formula:
             for name in self.names:
                 if name not in values:
                     raise InputError(f"no value was given for the parameter {name!r}.")
-            value = _value(self._form, values)
+            with from_field(self.field):
+                value = _value(self._form, values)
             if self.scalar and np.ndim(value):
                 raise InputError(f"expected one number, not an array of shape {np.shape(value)}; index or sum it.")
             return value

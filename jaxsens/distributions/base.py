@@ -167,6 +167,18 @@ class Distribution(eqx.Module):
         """Probabilities or rates that may be zero, where the likelihood ratio is blind."""
         return ()
 
+    def branches(self) -> Sequence[str]:
+        """Names for its distinct kinds of outcome. A run that never draws a possible one says so."""
+        return ()
+
+    def branch(self, x: PyTree, unit: Unit) -> jax.Array:
+        """Which of them this draw took, for each of its elements; anything out of range for none."""
+        raise NotImplementedError
+
+    def branch_chances(self) -> Array:
+        """Along a new last axis."""
+        raise NotImplementedError
+
     def kinks(self, x: PyTree) -> Sequence[Real]:
         """Expressions that have a kink in a parameter wherever the log-density at `x` has."""
         return () if self.is_built_in or type(self).log_prob is Distribution.log_prob else [self.log_prob(x)]

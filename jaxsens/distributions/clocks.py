@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxsens.arrays import Array, Real
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
 from jaxsens.distributions.discrete import fine, pick, select
 from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import continuous, reordering
 
 NOTHING = -1
 
@@ -24,21 +25,46 @@ class Finish(NamedTuple):
     winner: jax.Array  # NOTHING where no event happens at the end of the wait
 
 
-class Race(Distribution):
-    """The first event among independent Poisson processes."""
+class Ring(NamedTuple):
+    wait: jax.Array
+    winner: jax.Array
+    left: list[jax.Array]  # on each clock, when the wait began
+
+
+class _Processes(Distribution):
+    """Independent Poisson processes, of which a draw tells the first to have an event."""
 
     rates: tuple[Real, ...]
-    remaining: Real = np.inf
+    names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     has_density: ClassVar[bool] = False
     splits_see_empty_mass: ClassVar[bool] = True
+
+    def masses(self) -> Sequence[Real]:
+        return self.rates
+
+    def branches(self) -> Sequence[str]:
+        return [f"transition {name!r}" for name in self.names]
+
+    def branch(self, x: "Finish | Ring", unit: Unit) -> jax.Array:
+        return x.winner
+
+    def branch_chances(self) -> jax.Array:
+        rates = jnp.asarray(self.rates)
+        return rates / jnp.where(rates.sum() > 0, rates.sum(), 1.0)
+
+
+class Race(_Processes):
+    """The first event, from one uniform for its time and one for its kind."""
+
+    remaining: Real = np.inf
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
         return (2,)
 
     def until(self, remaining: Real) -> "Race":
-        return Race(self.rates, remaining)
+        return Race(self.rates, remaining, names=self.names)
 
     def _finish(self, wait: jax.Array, winner: jax.Array) -> Finish:
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))
@@ -67,9 +93,6 @@ class Race(Distribution):
     def log_prob(self, x: Finish) -> jax.Array:
         return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - sum(self.rates) * self._watched(x)
 
-    def masses(self) -> Sequence[Real]:
-        return self.rates
-
     def splits(self, x: Finish, spare: Unit) -> Sequence[Split]:
         """One more event of each kind, at a uniform time in the wait, against none."""
         watched = stop_gradient(self._watched(x))
@@ -81,22 +104,27 @@ class Race(Distribution):
         ]
 
 
-class UnitClocks(Distribution):
-    """A unit exponential for each of the Poisson processes that will run it down at its own rate."""
+class UnitClocks(_Processes):
+    """The first event by the random time change: each process runs down a unit exponential at its own rate."""
 
-    rates: tuple[Real, ...]
-
-    splits_see_empty_mass: ClassVar[bool] = True  # as the same processes' `Race` does
+    left: Sequence[Real]
+    spent: Sequence[Flag]  # the clocks that are drawn afresh
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
         return (len(self.rates),)
 
-    def transform(self, unit: Unit) -> jax.Array:
-        return unit.exponential()
-
-    def masses(self) -> Sequence[Real]:
-        return self.rates
+    def transform(self, unit: Unit) -> Ring:
+        fresh = unit.exponential().astype(float)
+        left = [jnp.where(*choice) for choice in zip(self.spent, fresh, self.left, strict=True)]
+        with continuous():
+            pairs = zip(left, self.rates, strict=True)
+            times = [jnp.where(rate > 0, x / jnp.where(rate > 0, rate, 1.0), jnp.inf) for x, rate in pairs]
+        wait, winner = jnp.asarray(jnp.inf), jnp.int32(NOTHING)
+        with reordering():
+            for index, time in enumerate(times):
+                wait, winner = jnp.where(time < wait, time, wait), jnp.where(time < wait, index, winner)
+        return Ring(wait, winner, left)
 
 
 class Schedule(Distribution):

@@ -88,6 +88,16 @@ class Threshold(Distribution):
     def masses(self) -> Sequence[Real]:
         return [self.level - self.law.bounds()[0], *self.law.masses()]  # at the edge, one side is never drawn
 
+    def branches(self) -> Sequence[str]:
+        has_cdf = type(self.law).survival is not Distribution.survival
+        return ("a value within the level", "a value above the level") if has_cdf else ()
+
+    def branch(self, x: Decision, unit: Unit) -> jax.Array:
+        return x.above.astype(jnp.int32)
+
+    def branch_chances(self) -> jax.Array:
+        return jnp.stack([self.law.cdf(self.level), self.law.survival(self.level)])
+
     def kinks(self, x: Decision) -> Sequence[Real]:
         return self.law.kinks(x.value)
 

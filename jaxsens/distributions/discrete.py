@@ -173,6 +173,15 @@ class Bernoulli(Discrete):
     def masses(self) -> Sequence[Real]:
         return [self.p, 1 - self.p]
 
+    def branches(self) -> Sequence[str]:
+        return "0", "1"
+
+    def branch(self, x: jax.Array, unit: Unit) -> jax.Array:
+        return x.astype(jnp.int32)
+
+    def branch_chances(self) -> Array:
+        return jnp.stack([1 - self.p, self.p], -1)
+
     def outcomes(self) -> float:
         return 2.0 ** min(np.size(self.p), 1000)
 
@@ -215,6 +224,15 @@ class Categorical(Discrete):
 
     def masses(self) -> Sequence[Real]:
         return [self.probs]
+
+    def branches(self) -> Sequence[str]:
+        return [f"category {i}" for i in range(len(self.probs))]
+
+    def branch(self, x: jax.Array, unit: Unit) -> jax.Array:
+        return x
+
+    def branch_chances(self) -> Array:
+        return self.probs
 
     def outcomes(self) -> float:
         return len(self.probs)
@@ -262,6 +280,15 @@ class Poisson(Discrete):
 
     def masses(self) -> Sequence[Real]:
         return [self.rate]
+
+    def branches(self) -> Sequence[str]:
+        return ("a count above zero",)
+
+    def branch(self, x: jax.Array, unit: Unit) -> jax.Array:
+        return (x == 0).astype(jnp.int32)
+
+    def branch_chances(self) -> Array:
+        return -jnp.expm1(-self.rate)[..., None]
 
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         x, rate = jnp.asarray(x), jnp.asarray(self.rate)

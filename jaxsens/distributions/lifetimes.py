@@ -198,6 +198,15 @@ class Hyperexponential(Lifetime):
     def masses(self) -> Sequence[Real]:
         return [self.probs]
 
+    def branches(self) -> Sequence[str]:
+        return [f"phase {i}" for i in range(len(self.probs))]
+
+    def branch(self, x: jax.Array, unit: Unit) -> jax.Array:
+        return pick(self.probs, unit.part(0))
+
+    def branch_chances(self) -> Array:
+        return self.probs
+
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         unit_time = abs(jnp.log(self.survival(x)))  # the draw as a unit exponential, which couples the phases to it
         weights, times = self._weights, [unit_time / rate for rate in self.rates]

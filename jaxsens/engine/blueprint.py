@@ -1,5 +1,6 @@
 """What one abstract step tells about a model: its draws, the types of its state, what its measures read."""
 
+import collections
 import functools
 import math
 import uuid
@@ -15,7 +16,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
 from jaxsens.distributions.decisions import When
-from jaxsens.engine import identity
+from jaxsens.engine import identity, randomness
 from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
@@ -23,6 +24,7 @@ from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
 from jaxsens.measures.measure import Measure
+from jaxsens.mistakes import naming_mistakes
 from jaxsens.models.contract import Count, Held, Model, Setting, Step
 from jaxsens.models.outputs import TIME, Reading, bare
 from jaxsens.parameters import Layout
@@ -30,6 +32,8 @@ from jaxsens.stats.windows import BLANK
 from jaxsens.study import Study
 
 MAX_STATE = 1_000_000
+MAX_BRANCHES = 2048  # of one draw, over all its elements; beyond it they are not tracked
+_repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces have given
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +53,9 @@ class Subject:
     @property
     def blueprint(self) -> "Blueprint":
         named = [self.study.measures[name].of for name in self.measures]
-        try:
-            if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
-                return self._inspected(frozenset(map(str, named)))
-            full = self._inspected(None)  # only a trace shows what a function reads
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "the model or a measure treats a traced value as a plain number. Use jnp.where rather than `if`, and "
-                f"jax.numpy rather than math or numpy. JAX says: {str(error).splitlines()[0]}"
-            ) from error
+        if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
+            return self._inspected(frozenset(map(str, named)))
+        full = self._inspected(None)  # only a trace shows what a function reads
         readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
         return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
 
@@ -75,7 +73,8 @@ class Subject:
             if asked.items() <= (vars(setting) | given).items():
                 return blueprint
         watched = _WatchedSetting(**vars(setting))
-        blueprint = _inspect(self, watched)
+        with naming_mistakes(anywhere=True):
+            blueprint = _inspect(self, watched)
         self.traced.append((given | watched.asked, blueprint))
         return blueprint
 
@@ -104,7 +103,8 @@ class Subject:
 
     def check(self, vector: np.ndarray) -> None:
         """Raise for any fault that these parameter values show before a path is run."""
-        self.model(self.layout.params(vector), frozenset())
+        with naming_mistakes(anywhere=True):
+            self.model(self.layout.params(vector), frozenset())
 
     def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]
@@ -138,6 +138,9 @@ class Blueprint:
     live: tuple[bool, ...]  # which leaves of the state affect what follows
     has_likelihood: bool
     outcomes: float  # how many different ways one step can go
+    branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
     digest: str  # of all that was traced
     token: str  # unique to this trace where the digest cannot vouch for it, and otherwise empty
@@ -173,16 +176,23 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
     leaves = subject.abstract_leaves()
 
     def build(leaves: list[jax.Array]) -> Model:
-        return subject.model_in(setting, subject.layout.tree.unflatten(leaves))
+        with jax.named_scope(randomness.BUILDING):
+            return subject.model_in(setting, subject.layout.rebuild(leaves))
 
-    starting = Program.trace(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
-    state = starting.output_shapes()
+    def trace_start() -> Program:
+        return Program.trace(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
+
+    def trace_step(facts: dict[str, Any]) -> Program:
+        uniform = jax.ShapeDtypeStruct((), jnp.float32)
+        return Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, uniform)
+
+    state = (starting := trace_start()).output_shapes()
+    randomness.require_no_key(state)
     if sum(leaf.size for leaf in jax.tree.leaves(state)) > MAX_STATE:
         raise InputError(f"the model's state holds over {MAX_STATE:,} numbers.")
     while True:  # a state that starts as 0 and becomes 0.5 is a float from the start
         facts: dict[str, Any] = {}
-        half = jax.ShapeDtypeStruct((), jnp.float32)
-        program = Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, half)
+        program = trace_step(facts)
         following, effects, measured, _ = program.output_shapes()
         if (wider := _widen(state, following)) == state:
             break
@@ -191,6 +201,9 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
     digest.add(subject.layout.names, jax.tree.structure(state), facts.pop("described"), facts)
     digest.add_program(starting)
     digest.add_program(program)
+    if str(digest) not in _repeatable:
+        randomness.require_repeatable([starting, program], [trace_start(), trace_step({})])
+        _repeatable.append(str(digest))
     count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
     live: set[int] = set()
     while True:
@@ -199,6 +212,7 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
             break
     return Blueprint(
         state=state,
+        warnings=tuple(dict.fromkeys(randomness.shared_noise(starting, program, count))),
         needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
         live=tuple(i in live for i in range(count)),
         work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[: ends + len(measured)]),
@@ -216,18 +230,20 @@ def _probe(
     leaves: list[jax.Array],
     u: jax.Array,
 ) -> PyTree:
-    model, params, horizon = build(leaves), subject.layout.tree.unflatten(leaves), subject.study.horizon
+    model, params, horizon = build(leaves), subject.layout.rebuild(leaves), subject.study.horizon
     entries = model.draws(state)
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
         raise InputError("a model's draws(state) must return a dict of names and distributions.")
     streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
-    has_likelihood, behaviours = True, []
+    has_likelihood, behaviours, branches = True, [], {}
     for name, entry in entries.items():
         needed, law = resolve(entry, name, values)
         streams[name] = Stream(law.noise_shape, needed is not None)
         values[name] = law.draw(unit := Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
         behaviours.append(identity.behaviour(law, unit, values[name]))
         laws.append((needed, values[name]))
+        if (kinds := law.branches()) and len(kinds) * law.branch(values[name], unit).size <= MAX_BRANCHES:
+            branches[name] = tuple(kinds)
         outcomes *= law.outcomes()
         has_likelihood &= type(law).log_prob is not Distribution.log_prob
     step = take_step(model, state, values)
@@ -249,6 +265,10 @@ def _probe(
     arrays = {name: jnp.asarray(bare(output)) for name, output in read.items()}
     shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
     facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes, has_likelihood=has_likelihood)
+    caveats = {
+        name: model.caveat(own.names) for name, own in readings.items() if callable(getattr(model, "caveat", None))
+    }
+    facts.update(branches=branches, notes=tuple(f"{name} {text}" for name, text in caveats.items() if text))
     facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(timed=step.duration is not None, minor_steps=step.counts is not None)

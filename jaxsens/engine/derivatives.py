@@ -23,15 +23,19 @@ class Forward:
     """All derivatives up to `order`. They come back on a new first axis of each column, in the order of `all_terms`."""
 
     order: int = 1
+    plainly: bool = False  # with no reverse pass within a step either
 
     def passes(self, count: int) -> int:
         """The cost, in plain runs."""
         return (1 + count) ** self.order
 
+    def has_reverse_pass(self, count: int) -> bool:
+        return self.order == 1 and count > _FEW_DIRECTIONS and not self.plainly
+
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> tuple[Sums, LaneReport]:
         def derivatives(order: int, values: jax.Array) -> tuple[list[Sums], LaneReport]:
             if order == 0:
-                sums, report = walk(values, along_axes=self.order == 1 and len(values) > _FEW_DIRECTIONS)
+                sums, report = walk(values, "along axes" if self.has_reverse_pass(len(values)) else "forwards")
                 return [sums], report
 
             def along(direction: jax.Array) -> tuple[list[Sums], Sums, LaneReport]:

@@ -112,7 +112,7 @@ class Batches(Gate):
     """
 
     def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
-        share = (number * np.uint32(_GOLDEN)).astype(float) / 2**32
+        share = (number * np.uint32(_GOLDEN)).astype(float) / 2.0**32
         return process.start(), pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
 
     def recording(self, gate: PyTree, pace: Pace, index: jax.Array) -> Flag:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsens.jaxprs.program import Traced
 from jaxsens.jaxprs.vectorise import vectorise
 from jaxsens.jaxprs.versions import trace_plainly
+from jaxsens.mistakes import naming_mistakes
 
 LANES = "lanes"
 # XLA on the CPU makes a loop over memory for each result, and repeats in each what they have in common.
@@ -20,7 +21,8 @@ _Found = TypeVar("_Found")
 
 def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[Traced, jax.tree_util.PyTreeDef]:
     """The jaxpr of a lane in a tile of this width, and the structure of its results."""
-    return trace_plainly(function, given, axes=[(LANES, width)])
+    with naming_mistakes():
+        return trace_plainly(function, given, axes=[(LANES, width)])
 
 
 def vectorised(function: Callable[[_Given], _Found], width: int, platform: str) -> Callable[[_Given], _Found]:

@@ -11,9 +11,10 @@ from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject, resolve, take_step
+from jaxsens.engine.cohort import Cohort
 from jaxsens.engine.observer import Amounts, Observer, Read
 from jaxsens.engine.uniforms import Noise, Source
-from jaxsens.horizons import Frame, Tick, Until
+from jaxsens.horizons import Frame, Tick, Time, Until
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Count, Step
@@ -27,6 +28,9 @@ class Path(NamedTuple):
     going: jax.Array | None  # None where all paths end together, or never
     uses: Mapping[str, jax.Array]  # of each on-demand stream
     last: Mapping[str, tuple[jax.Array, Read]]  # by final measure: whether it has seen an observation, and the latest
+    overtime: jax.Array | None = (
+        None  # since the horizon ended, or -1 before; None where no customer is followed past it
+    )
 
 
 class Observation(NamedTuple):
@@ -65,17 +69,24 @@ def choose(flag: Flag, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
+def alike(a: jax.Array, b: jax.Array, rounding: float) -> jax.Array:
+    if not rounding or jnp.result_type(a) != jnp.float64:
+        return jnp.all(a == b)
+    return jnp.all((a == b) | (abs(a - b) < rounding * abs(a)))
+
+
 class Drawing:
     """The draws of one step of one path. The caller takes each name in turn: asks for its law, then sets its value."""
 
     def __init__(self, process: "Process", path: Path) -> None:
         self.path = path
         self._entries = process.model.draws(path.state)
-        timed = process.blueprint.timed and path.clock is not None
+        timed = process.blueprint.timed and path.clock is not None and path.overtime is None
         self._remaining = process.horizon.remaining(jnp.asarray(path.clock)) if timed else None
         self.laws: dict[str, Distribution] = {}
         self.needed: dict[str, jax.Array | None] = {}
         self.values: dict[str, PyTree] = {}
+        self.units: Mapping[str, Unit] = {}
 
     def law(self, name: str) -> Distribution:
         self.needed[name], law = resolve(self._entries[name], name, self.values)
@@ -105,7 +116,7 @@ class Process:
         self.subject, self.leaves, self.source, self.finals = subject, leaves, source, finals
         self.observer, self.focus = observer or Observer(), focus or [[] for _ in subject.measures]
         self.blueprint, self.horizon = subject.blueprint, subject.study.horizon
-        self.params = subject.layout.tree.unflatten(leaves)
+        self.params = subject.layout.rebuild(leaves)
         self.model = subject.model(self.params, self.blueprint.needed)
 
     def at(self, leaves: Sequence[Array]) -> "Process":
@@ -120,7 +131,14 @@ class Process:
             if self._remembers(self.subject.study.measures[name], reading)
         }
         uses = {name: jnp.int32(0) for name, stream in blueprint.streams.items() if stream.on_demand}
-        return Path(self._typed(self.model.init()), clock, None if clock is None else jnp.asarray(True), uses, last)
+        going, overtime = None if clock is None else jnp.asarray(True), -jnp.ones(()) if self._followed else None
+        return Path(self._typed(self.model.init()), clock, going, uses, last, overtime)
+
+    @property
+    def _followed(self) -> list[str]:
+        """The events whose customers keep a path going after its horizon."""
+        has_end = self.blueprint.timed and isinstance(self.horizon, Time | Until)
+        return [name for reading in self.blueprint.readings.values() for name in reading.followed if has_end]
 
     def going(self, path: Path, index: jax.Array) -> Flag:
         """Whether the path has not yet ended. A block of steps may run past a fixed number of them."""
@@ -133,9 +151,10 @@ class Process:
         return self.source.units(noise, path.uses)
 
     def draw(self, path: Path, noise: Noise, make: Callable[[Distribution, Unit], PyTree] | None = None) -> Drawing:
-        drawing, units = Drawing(self, path), self.units(noise, path)
+        drawing = Drawing(self, path)
+        drawing.units = self.units(noise, path)
         for name in self.blueprint.streams:
-            law, unit = drawing.law(name), units[name]
+            law, unit = drawing.law(name), drawing.units[name]
             drawing.values[name] = law.draw(unit) if make is None else make(law, unit)
         return drawing
 
@@ -144,8 +163,9 @@ class Process:
         path = drawing.path
         step = take_step(self.model, path.state, drawing.values)
         going = recording if path.going is None else path.going
+        within = going if path.overtime is None else going & (path.overtime < 0)
         values: dict[str, PyTree] = {name: bare(output) for name, output in step.outputs.items()}
-        tick = Tick(index, path.clock, going, step.duration, None if step.counts is None else jnp.asarray(step.counts))
+        tick = Tick(index, path.clock, within, step.duration, None if step.counts is None else jnp.asarray(step.counts))
         if isinstance(self.horizon, Until) and (stop := self.blueprint.stop):
             stops = jnp.asarray(self.horizon.condition(Outputs(values), self.params), bool)
             stops &= stop.happens(step.outputs, step.counts)
@@ -154,22 +174,28 @@ class Process:
         if frame.clock is not None:
             values.setdefault(TIME, frame.clock)
         last, checks = dict(path.last), self._checks(drawing, step, frame)
-        observations = [self._observe(name, step, values, frame, last, checks) for name in self.subject.measures]
+        cohort = None
+        if path.overtime is not None:
+            events = {name: step.outputs[name] for name in self._followed}
+            cohort = Cohort.after(tick, frame, going, path.overtime, events, getattr(self.horizon, "warmup", 0.0))
+        observations = [
+            self._observe(name, step, values, frame, cohort, last, checks) for name in self.subject.measures
+        ]
         uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
         state, still_going = (
             self._typed(step.state),
-            None if path.going is None else path.going & ~jnp.asarray(frame.ends),
+            None if path.going is None else path.going & ~jnp.asarray(cohort.done if cohort else frame.ends),
         )
         measured = frame.seen if step.counts is None else frame.seen & step.counts
-        following = Path(state, frame.clock, still_going, uses, last)
+        following = Path(state, frame.clock, still_going, uses, last, cohort.overtime if cohort else None)
         return Move(following, observations, checks, self.going(path, index), measured, drawing, step, frame)
 
-    def same(self, first: PyTree, second: PyTree) -> jax.Array:
-        """Whether two states have the same future."""
+    def same(self, first: PyTree, second: PyTree, rounding: float = 0.0) -> jax.Array:
+        """Whether two states have the same future, up to this relative difference."""
         pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), self.blueprint.live, strict=True)
         same = jnp.asarray(True)
         for a, b, live in pairs:
-            same = same & jnp.all(a == b) if live else same
+            same = same & alike(a, b, rounding) if live else same
         return same
 
     def _typed(self, state: PyTree) -> PyTree:
@@ -207,11 +233,14 @@ class Process:
         step: Step,
         values: Read,
         frame: Frame,
+        cohort: Cohort | None,
         last: dict[str, tuple[jax.Array, Read]],
         checks: list[Check],
     ) -> Observation:
         measure, reading = self.subject.study.measures[name], self.blueprint.readings[name]
         read: Read = {key: values[key] for key in reading.names}
+        if cohort and reading.followed:
+            frame = frame._replace(seen=cohort.belong(reading.followed), ends=cohort.done)
         happens = frame.seen & reading.happens(step.outputs, step.counts)
         if name in last:
             if self.finals != "closing":

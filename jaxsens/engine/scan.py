@@ -13,7 +13,7 @@ from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
 from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
 from jaxsens.engine.path import choose
-from jaxsens.engine.step import Evidence, Marks, Stepper, Totals, trace_step
+from jaxsens.engine.step import Drawn, Evidence, Marks, Mode, Stepper, Totals, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.engine.walker import Sums
 from jaxsens.errors import InputError
@@ -34,6 +34,7 @@ class LaneReport(NamedTuple):
     effort: jax.Array  # all its steps
     faults: jax.Array
     histograms: Histograms  # of the whole tile
+    drawn: Drawn
     evidence: Evidence = None  # of the checks, at the lane's first fault
 
 
@@ -42,6 +43,7 @@ class _Carry(NamedTuple):
     totals: Totals
     faults: jax.Array
     evidence: Evidence
+    drawn: Drawn
     histograms: Histograms
     ahead: Ahead | None
 
@@ -54,7 +56,7 @@ def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
 
 
 def run_lane(
-    stepper: Stepper, number: jax.Array, histograms: Histograms, along_axes: bool = False, copies: str | None = None
+    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "any", copies: str | None = None
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
 
@@ -69,7 +71,7 @@ def run_lane(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
     early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
-    start, advance, prepare = trace_step(stepper, starting, lane, noise, along_axes, early)
+    start, advance, prepare = trace_step(stepper, starting, lane, noise, mode, early)
     mark = functools.partial(_add_marks, present, copies)
 
     def run_block(carry: _Carry, first: jax.Array) -> _Carry:
@@ -82,21 +84,25 @@ def run_lane(
             totals = jax.tree.map(operator.add, carry.totals, found.totals)
             evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
             seen = carry.histograms if design.closes else mark(carry.histograms, found.marks)
-            return _Carry(found.lane, totals, carry.faults | found.faults, evidence, seen, None)
+            drawn = jax.tree.map(operator.or_, carry.drawn, found.drawn)
+            return _Carry(found.lane, totals, carry.faults | found.faults, evidence, drawn, seen, None)
 
         return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
 
-    carry = _Carry(start.lane, start.totals, start.faults, start.evidence, histograms, ahead)
+    carry = _Carry(start.lane, start.totals, start.faults, start.evidence, start.drawn, histograms, ahead)
     end, late = _run(stepper, run_block, carry, steps, present, (LANES,) if copies is None else (copies, LANES))
     sums, histograms = end.totals.sums, end.histograms
     if design.closes:
-        closing, marks = stepper.close(end.lane, noise)
+        closing, marks = stepper.close(end.lane, noise, mode)
         sums, histograms = closing | sums, mark(histograms, marks)
     nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
     faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
     effort = jnp.asarray(design.subject.fixed_steps or end.totals.effort)
     counts = end.totals.measured, design.gate.samples(end.lane.gate), effort, faults
-    report = LaneReport._make([*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, end.evidence])
+    drawn = jax.tree.map(lambda words: words * present, end.drawn)
+    report = LaneReport._make(
+        [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]
+    )
     return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
 
 

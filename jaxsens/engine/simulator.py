@@ -18,7 +18,7 @@ from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import LaneReport, empty_histograms, run_lane
-from jaxsens.engine.step import Evidence, Stepper
+from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper
 from jaxsens.engine.walker import EDGE, Sums
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
@@ -26,7 +26,7 @@ from jaxsens.stats.groups import GROUPS
 from jaxsens.stats.histogram import Histograms
 
 _COUNTS = "counts"
-_Turn = tuple[jax.Array, Sums, Array, Histograms]  # the tile's index, and the totals, faults and histograms so far
+_Turn = tuple[jax.Array, Sums, Array, Histograms, Drawn]  # the tile's index, and what the tiles have given so far
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
 
 
@@ -41,12 +41,14 @@ class Tally(NamedTuple):
     late: Array  # lanes that had not finished at the limit
     faulty_lanes: Mapping[str, Array]  # by fault: one more than a lane that has it, or zero
     histograms: Histograms
+    drawn: Drawn | None = None  # None in a checkpoint of format 1
 
     def merge(self, other: "Tally") -> "Tally":
         added = jax.tree.map(operator.add, self[:6], other[:6])
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
-        return Tally._make([*added, faulty, histograms])
+        drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)
+        return Tally._make([*added, faulty, histograms, drawn])
 
     @property
     def sound(self) -> Array:
@@ -76,14 +78,14 @@ class Simulator:
         tiles = jnp.int32((inputs.first + inputs.count - first + (width - 1)) // width)
         empty = empty_histograms(self.design, inputs)
         program = Program.trace(functools.partial(self._walk, inputs), first, empty)
-        walk, (columns, _, _) = program.hoist(), program.output_shapes()
+        walk, (columns, _, _, words) = program.hoist(), program.output_shapes()
         # A lane adds up its own columns, which vectorises; they are brought into groups once, at the end.
         spare = max(self.groups // width, 1)
 
         def add(now: _Turn) -> _Turn:
-            index, totals, faulty, seen = now
+            index, totals, faulty, seen, drawn = now
             start = first + index.astype(jnp.uint32) * width
-            columns, faults, seen = walk(start + place, seen)
+            columns, faults, seen, words = walk(start + place, seen)
             row = start // width % spare
 
             def accumulate(total: jax.Array, column: jax.Array) -> jax.Array:
@@ -94,34 +96,55 @@ class Simulator:
                 )
 
             faulty = jnp.where(faults & flags != 0, start + place + 1, faulty)
-            return index + 1, jax.tree.map(accumulate, totals, columns), faulty, seen
+            return (
+                index + 1,
+                jax.tree.map(accumulate, totals, columns),
+                faulty,
+                seen,
+                jax.tree.map(operator.or_, drawn, words),
+            )
 
         def go_on(now: _Turn) -> jax.Array:
             fatal = ~(inputs.pace.trial & (flags == FAULTS["unfinished"]))
             return (now[0] < tiles) & ~jax.lax.pmax((fatal & (now[2] > 0)).any(), LANES)
 
         totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)
-        start: _Turn = jnp.int32(0), totals, np.zeros(len(FAULTS), np.uint32), empty
-        _, totals, faulty, seen = jax.lax.while_loop(go_on, add, start)
+        start: _Turn = (
+            jnp.int32(0),
+            totals,
+            np.zeros(len(FAULTS), np.uint32),
+            empty,
+            jax.tree.map(jnp.zeros_like, words),
+        )
+        _, totals, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
         sums = {name: self._grouped(jnp.stack(own, -1)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
-        return Tally._make([sums, counts[:, 0], *counts[:, 1:].sum(0), by_fault, seen])
+        return Tally._make(
+            [sums, counts[:, 0], *counts[:, 1:].sum(0), by_fault, seen, jax.tree.map(_in_any_lane, drawn)]
+        )
 
     def _grouped(self, totals: jax.Array) -> jax.Array:
         """From each lane's (tile in the groups, term, ...) to (group, term, ...)."""
         return jax.lax.all_gather(totals, LANES, axis=1).reshape(-1, self.groups, *totals.shape[1:]).sum(0)
 
-    def _walk(self, inputs: Inputs, number: jax.Array, histograms: Histograms) -> tuple[Sums, jax.Array, Histograms]:
-        def walk(values: jax.Array, along_axes: bool = False, copies: str | None = None) -> tuple[Sums, LaneReport]:
-            return run_lane(Stepper(self.design, inputs, self.wrt, values), number, histograms, along_axes, copies)
+    def _walk(
+        self, inputs: Inputs, number: jax.Array, histograms: Histograms
+    ) -> tuple[Sums, jax.Array, Histograms, Drawn]:
+        def walk(values: jax.Array, mode: Mode = "any", copies: str | None = None) -> tuple[Sums, LaneReport]:
+            return run_lane(Stepper(self.design, inputs, self.wrt, values), number, histograms, mode, copies)
 
         sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if EDGE in sums:  # from here on, how many lanes met it
             sums[EDGE] = [(own != 0).astype(float) for own in sums[EDGE]]
         present, late = number - inputs.first < inputs.count, report.faults & FAULTS["unfinished"] != 0
         counts = (present, report.steps, report.samples, report.effort, late)
-        return sums | {_COUNTS: [count.astype(float) for count in counts]}, report.faults, report.histograms
+        return (
+            sums | {_COUNTS: [count.astype(float) for count in counts]},
+            report.faults,
+            report.histograms,
+            report.drawn,
+        )
 
     def failed_check(self, inputs: Inputs, lane: int, kind: str, run: Callable[..., PyTree]) -> Check | None:
         """Run one lane again, to learn which check it failed and with what values. `run` compiles and calls."""
@@ -136,6 +159,10 @@ class Simulator:
             if not holds and check.kind == kind:
                 return Check(False, check.message, {name: values[name] for name in check.values}, check.kind)
         return None
+
+
+def _in_any_lane(words: jax.Array) -> jax.Array:
+    return jax.lax.reduce(of_all_lanes(words), np.uint32(0), jax.lax.bitwise_or, (0,))
 
 
 def xla_width(numbers_per_lane: float, device: jax.Device, level: bool) -> int:

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,19 @@ from jaxsens.arrays import Flag
 from jaxsens.checks import Check
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
-from jaxsens.engine.path import Finals, Process, choose
+from jaxsens.engine.path import Drawing, Finals, Process, choose
 from jaxsens.engine.uniforms import Generated, Noise
 from jaxsens.engine.walker import Place, Sums
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.singular import guard
 from jaxsens.jaxprs.slopes import moved_by, plant_gradients
 
+# How the step will be differentiated: in any way; forwards; or forwards, along each of the values in turn.
+Mode = Literal["any", "forwards", "along axes"]
 Marks = list[list[tuple[jax.Array, jax.Array]]]  # for the histogram of each measure's windows: a gap and its weight
 Evidence = list[tuple[jax.Array, dict[str, jax.Array]]] | None  # each check's verdict and values, if asked for
+Drawn = dict[str, jax.Array]  # by draw and element: a bit for each kind of outcome, 32 to a word along the last axis
 
 
 class Totals(NamedTuple):
@@ -41,6 +45,7 @@ class Advance(NamedTuple):
     faults: jax.Array
     marks: Marks
     evidence: Evidence
+    drawn: Drawn
 
 
 @dataclass
@@ -52,6 +57,7 @@ class Stepper:
     wrt: Sequence[int]
     values: jax.Array
     seen: list[Check] | None = None
+    at_once: bool = False  # whether to observe final measures within the step, whatever the design
 
     def __post_init__(self) -> None:
         design, inputs = self.design, self.inputs
@@ -60,7 +66,7 @@ class Stepper:
 
     def _process(self, closing: bool = False) -> Process:
         subject = self.design.subject
-        finals: Finals = "closing" if closing else "kept" if self.design.closes else "at once"
+        finals: Finals = "closing" if closing else "kept" if self.design.closes and not self.at_once else "at once"
         leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
         return Process(subject, leaves, self.source, self.design.observer, self.inputs.focus, finals)
 
@@ -85,7 +91,8 @@ class Stepper:
         if lane.path.going is not None:  # of an ended path, only the state would go on moving
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
         checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.design.watched]
-        faults, evidence = _fault_bits(checks, move.going if active is None else move.going & active), None
+        counted = move.going if active is None else move.going & active
+        faults, evidence = _fault_bits(checks, counted), None
         if self.seen is not None:
             self.seen[:] = [*(check._replace(holds=check.holds | (faults == 0)) for check in checks), *more_checks]
             evidence = _floats([(check.holds, dict(check.values)) for check in self.seen])
@@ -95,9 +102,14 @@ class Stepper:
             faults | _fault_bits(more_checks, True),
             [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations],
             evidence,
+            {
+                name: _branch_bit(move.drawing, name, counted)
+                for name in process.blueprint.branches
+                if move.drawing.units
+            },
         )
 
-    def close(self, lane: Lane, noise: Noise) -> tuple[Sums, Marks]:
+    def close(self, lane: Lane, noise: Noise, mode: Mode) -> tuple[Sums, Marks]:
         """The sums and marks of the final measures. Only the part of a step that leads to them is run."""
 
         def closing(lane: Lane) -> tuple[Sums, Marks]:
@@ -105,7 +117,10 @@ class Stepper:
             found = self.advance(lane, jnp.int32(self.design.subject.fixed_steps or 0), blank, closing=True)
             return found.totals.sums, found.marks
 
-        return Program.trace(closing, lane).run(lane)
+        program = Program.trace(closing, lane)
+        if mode != "any":
+            guard(program, set(range(len(program.avals))))
+        return program.run(lane)
 
 
 class TracedStep(NamedTuple):
@@ -114,10 +129,8 @@ class TracedStep(NamedTuple):
     prepare: Callable[[PyTree], PyTree] | None  # what must first be made of one step's presampled words
 
 
-def trace_step(
-    stepper: Stepper, starting: Program, lane: Lane, noise: Noise, along_axes: bool, early: bool
-) -> TracedStep:
-    """`starting` made `lane`. `along_axes` promises one derivative along each of the stepper's values in turn.
+def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mode: Mode, early: bool) -> TracedStep:
+    """`starting` made `lane`.
 
     With `early`, whatever follows from the presampled words alone is left to `prepare`.
     """
@@ -130,8 +143,10 @@ def trace_step(
         pairs = zip(jax.tree.leaves(start), program.outputs, strict=True)
         seeded = [x + zero.astype(x.dtype) if variable in moved else x for x, variable in pairs]
         start = program.out_tree.unflatten(seeded)
-    if along_axes and len(parameters) == 1:
+    if mode == "along axes" and len(parameters) == 1:
         plant_gradients(program, parameters[0], state)
+    if mode != "any":
+        guard(program, moved)
     words = program.inputs[1 + len(jax.tree.leaves(lane)) :][: len(jax.tree.leaves(noise.presampled))]
     prepare = program.split_off(words) if early else None
     return TracedStep(start, program.hoist(), prepare)
@@ -146,6 +161,16 @@ def _tangents(values: jax.Array, starting: Program, step: Program) -> tuple[list
         moved = moved_by(step, [*parameters, *state])
         if state == (state := state | {own for own, _, after in carried if after in moved}):
             return parameters, state, moved
+
+
+def _branch_bit(drawing: Drawing, name: str, counted: Flag) -> jax.Array:
+    law = drawing.laws[name]
+    branch, starts = (
+        stop_gradient(law.branch(drawing.values[name], drawing.units[name])),
+        range(0, len(law.branches()), 32),
+    )
+    bits = jax.lax.shift_left(np.uint32(1), jnp.uint32(branch[..., None] - np.array(starts, np.int32)))  # or zero
+    return jnp.where(drawing.if_needed(name, jnp.asarray(counted), False), bits, np.uint32(0))
 
 
 def _floats(tree: PyTree) -> PyTree:

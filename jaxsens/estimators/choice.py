@@ -8,9 +8,10 @@ import jax
 
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import MethodError
+from jaxsens.estimators.blame import describe
 from jaxsens.estimators.catalogue import AUTO, METHODS
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import findings
+from jaxsens.estimators.findings import View, culprits, findings
 from jaxsens.estimators.method import Cell, Method, Plain, Vetoed
 
 Assignment = Mapping[Cell, Method]
@@ -90,12 +91,19 @@ def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, ve
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, subject, cell, order, vetoes)
-        return f"method {method.name} is not valid for {row}: {reason}. {remedy}"
+        where, advice = _cause(subject, method.view, cell) if "jump" in str(reason) else ("", "")
+        return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
     able = [own for own in AUTO if order <= own.max_order]
     reasons = {reason_against(own, subject, cell, order, vetoes): own for own in reversed(able)}
     why = "; ".join(f"{own.name}: {reason}" for reason, own in sorted(reasons.items(), key=lambda x: AUTO.index(x[1])))
-    remedies = "".join(f"{own.remedy} " for own in able if own.remedy and own in reasons.values())
-    return f"no unbiased method applies to {row} ({why}). {remedies}{'Or' if remedies else 'You can'} {escape}."
+    where, advice = _cause(subject, "fixed", cell)
+    return f"no unbiased method applies to {row} ({why}). {where}{advice}{'Or' if advice else 'You can'} {escape}."
+
+
+def _cause(subject: Subject, view: View, cell: Cell) -> tuple[str, str]:
+    """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
+    found = next(filter(None, map(describe, culprits(subject, view, *cell))), None)
+    return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
 
 
 def estimators(assignment: Assignment, subject: Subject, wrt: Sequence[int], order: int) -> list[Estimator]:

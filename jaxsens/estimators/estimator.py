@@ -20,10 +20,10 @@ from jaxsens.engine.observer import Observer
 from jaxsens.engine.scan import BLOCK
 from jaxsens.engine.simulator import Simulator, Tally, xla_width
 from jaxsens.engine.walker import EDGE, MAIN, Walker
-from jaxsens.errors import SimulationError
 from jaxsens.estimators.controls import Controlled
 from jaxsens.estimators.findings import Findings, findings
 from jaxsens.estimators.method import Fault, Method, Vetoed
+from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.measures.measure import Means, Measure
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
@@ -40,12 +40,21 @@ _AT_AN_EDGE = (
 _NO_RETURN = "the state returns to its start but its derivative does not, as when a parameter is exactly zero"
 
 
+class NotFinite(Exception):
+    """A measure's sums, or only those of its derivatives, hold a NaN or an infinity."""
+
+    def __init__(self, measure: str, in_value: bool) -> None:
+        super().__init__(f"{'' if in_value else 'the derivative of '}measure {measure!r} is NaN or infinite on a path")
+        self.in_value = in_value
+
+
 @dataclass(frozen=True)
 class Estimator:
     method: Method
     subject: Subject
     wrt: tuple[int, ...] = ()  # elements of the parameters
     order: int = 1
+    forwards: bool = False  # whether to use no reverse pass, in which an infinite slope cannot be guarded
 
     @classmethod
     def of(cls, method: Method, subject: Subject, wrt: Sequence[int], order: int = 1) -> "Estimator":
@@ -86,6 +95,20 @@ class Estimator:
         random = {name for name in self.findings.random if self.measures[name].quantile is None}
         return np.array([not term and varies and name in random for name, term in self.rows])
 
+    def ought_to_vary(self, rows: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """Which of the flagged rows depend on the draws, so that a standard error of zero means that some are unmet."""
+        found = rows & self.random_values
+        for index in np.flatnonzero(rows) if self.blueprint.outcomes > 1 else ():
+            name, term = self.rows[index]
+            if len(term) == 1 and self.measures[name].quantile is None:
+                quantity, leaf = (
+                    findings(self.subject, "pathwise").quantities[name],
+                    self.subject.layout.owners[term[0]],
+                )
+                jumps_unmet = leaf in quantity.breaks and RANDOM in quantity.any and not estimates[index]
+                found[index] = leaf in quantity.varies or jumps_unmet
+        return found
+
     @property
     def narrows(self) -> list[bool]:
         """By measure, whether its derivatives come from a window that narrows as the run grows."""
@@ -112,7 +135,7 @@ class Estimator:
 
     @functools.cached_property
     def differentiation(self) -> Forward:
-        return self.method.differentiation(self)
+        return Forward(self.order, plainly=True) if self.forwards else self.method.differentiation(self)
 
     def walker(self, gate: Gate) -> Walker:
         return self.method.walker(self, gate)
@@ -222,10 +245,7 @@ class Estimator:
         for name, span in zip(self.measures, self.spans, strict=True):
             own = tally.sums[MAIN][..., span].sum(0)
             if not np.isfinite(own).all():
-                what = "measure" if not np.isfinite(own[0]).all() else "the derivative of measure"
-                raise SimulationError(
-                    f"{what} {name!r} is NaN or infinite on a path; look for a log, root or division out of range."
-                )
+                raise NotFinite(name, in_value=not np.isfinite(own[0]).all())
 
     # An estimator that samples at several parameter values overrides these three.
 

@@ -81,7 +81,11 @@ class FD(Method):
 
     def _changes_with_step(self, sample: Sample, rerun: Rerun) -> np.ndarray:
         """Whether a smaller run at twice the step disagrees. At an inflection, nothing else shows the bias."""
-        wider = rerun(replace(self, _stretch=2.0), sample.size // 4) if sample.size >= 4 * FEW_SAMPLES else None
+        wider = (
+            rerun(replace(self, _stretch=2 * self._stretch), sample.size // 4)
+            if sample.size >= 4 * FEW_SAMPLES
+            else None
+        )
         if wider is None:
             return np.zeros(len(sample.estimator.rows), bool)
         ours, theirs = sample.summary, wider.summary
@@ -118,7 +122,8 @@ class _Central(Forward):
         points = values + jnp.concatenate([jnp.zeros((1, len(values))), shifts, -shifts])
         sums, each, histograms = jax.vmap(at, out_axes=(0, 0, None), axis_name=_POINTS)(points)
         faults = jax.lax.reduce(each.faults, np.int32(0), jax.lax.bitwise_or, (0,))
-        return sums, LaneReport(each.steps[0], each.samples.min(), each.effort.max(), faults, histograms)
+        drawn = {name: words[0] for name, words in each.drawn.items()}
+        return sums, LaneReport(each.steps[0], each.samples.min(), each.effort.max(), faults, histograms, drawn)
 
     def ratios(self, amounts: Array, norms: Array, count: int, steps: Array) -> list[Array]:
         values = amounts / norms

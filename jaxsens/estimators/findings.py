@@ -18,12 +18,11 @@ from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
-from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.dependence import RANDOM, Blame, Dependence, Sources, propagate, union
 from jaxsens.jaxprs.marks import continuous
-from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.mistakes import naming_mistakes
 from jaxsens.stats.windows import Window
-
-RANDOM = -1  # the source that stands for the uniforms; every other source is a leaf of the parameters
 
 # Draws move with the parameters; the same, with critical events answered for; or draws are held fixed.
 View = Literal["pathwise", "critical", "fixed"]
@@ -33,7 +32,7 @@ class Findings(NamedTuple):
     plain: Mapping[str, Dependence]  # by measure
     smoothed: Mapping[str, Dependence]  # the same, with the measure's own comparisons answered for
     gaps: Mapping[str, Sequence[Dependence]]  # of each of those comparisons
-    random: frozenset[str]  # the measures whose quantity depends on the draws
+    quantities: Mapping[str, Dependence]  # by measure, apart from when it is observed
     laws: Dependence
     bounds: Dependence
     atoms: Dependence
@@ -45,9 +44,29 @@ class Findings(NamedTuple):
     splits: Mapping[str, Sequence[Dependence]]  # by draw, the coefficient of each term
     checks: Mapping[str, Dependence]  # "pathwise" checks, by message
 
+    @property
+    def random(self) -> frozenset[str]:
+        """The measures whose quantity depends on the draws."""
+        return frozenset(name for name, own in self.quantities.items() if RANDOM in own.any)
+
 
 def findings(subject: Subject, view: View) -> Findings:
     return _findings(replace(subject, pathwise=view != "fixed", room=1), view)
+
+
+def culprits(subject: Subject, view: View, measure: str, leaf: int) -> list[Op]:
+    """The operations at which the measure, or a law, comes to jump with this leaf."""
+    ops: dict[int, Op] = {}
+
+    def blame(op: Op, moving: Sources) -> Sources:
+        if leaf not in moving:
+            return frozenset()
+        ops.setdefault(source := RANDOM - id(op.site), op)
+        return frozenset([source])
+
+    found = _analyse(replace(subject, pathwise=view != "fixed", room=1), view, blame)
+    jumps = found.plain[measure].jumps | (found.laws.jumps if view == "fixed" else frozenset())
+    return [op for source, op in ops.items() if source in jumps]
 
 
 class _OneUniform(NamedTuple):
@@ -63,7 +82,11 @@ def _unit(u: jax.Array, shape: tuple[int, ...] = ()) -> Unit:
 
 @functools.lru_cache(maxsize=256)
 def _findings(subject: Subject, view: View) -> Findings:
-    with jax.enable_x64():
+    return _analyse(subject, view, None)
+
+
+def _analyse(subject: Subject, view: View, blame: Blame | None) -> Findings:
+    with jax.enable_x64(), naming_mistakes():
         source, leaves = _OneUniform(subject.blueprint.streams), subject.abstract_leaves()
         u, index = jax.ShapeDtypeStruct((), jnp.float32), jax.ShapeDtypeStruct((), jnp.int32)
         starting = Program.trace(lambda leaves: Process(subject, leaves, source).start(), leaves)
@@ -79,9 +102,9 @@ def _findings(subject: Subject, view: View) -> Findings:
         live = subject.blueprint.live
     by_parameter = [Dependence(moves=frozenset([leaf])) for leaf in range(len(leaves))]
     noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
-    carried = propagate(starting, by_parameter)
+    carried = propagate(starting, by_parameter, blame)
     while True:
-        results = propagate(stepping, [*by_parameter, *carried, *noise])
+        results = propagate(stepping, [*by_parameter, *carried, *noise], blame)
         following = [union(pair) for pair in zip(carried, results, strict=False)]
         if following == carried:
             break
@@ -99,7 +122,7 @@ def _findings(subject: Subject, view: View) -> Findings:
         plain={name: union([*own.amounts[: widths[name]], own.norm, stop]) for name, own in seen.items()},
         smoothed={name: union([*own.amounts[-widths[name] :], own.norm, stop]) for name, own in seen.items()},
         gaps={name: own.gaps for name, own in seen.items()},
-        random=frozenset(name for name in seen if RANDOM in report["quantities"][name].any),
+        quantities=report["quantities"],
         state=union(own for own, matters in zip(carried, live, strict=False) if matters),
         stop=union([report["stop"], *(own.weight for own in seen.values())]),
         remembered=whole(report["last"]),

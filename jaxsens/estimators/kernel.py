@@ -15,10 +15,10 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.simulator import Tally
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import RANDOM
 from jaxsens.estimators.ipa import IPA, Pathwise
 from jaxsens.estimators.method import Fault, Method
 from jaxsens.jaxprs.comparisons import crossings
+from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.marks import variation
 from jaxsens.stats.windows import Focus, Window
 

@@ -79,7 +79,6 @@ class Method:
     unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
     unbeaten: ClassVar[bool] = False  # `auto` holds no contest where it is valid, and `compare` runs it everywhere
-    remedy: ClassVar[str] = ""  # what a user can do to make it valid
 
     @property
     def pathwise(self) -> bool:

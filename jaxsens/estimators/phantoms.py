@@ -21,7 +21,7 @@ from jaxsens.distributions.base import Distribution, Split, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.gates import Gate
-from jaxsens.engine.path import Drawing, Move, Path, Process, choose, held_fixed
+from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose, held_fixed
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import EDGE, MAIN, Place, Stride, Walker, columns, empty_mass
 from jaxsens.estimators.estimator import Estimator
@@ -34,6 +34,7 @@ _SPARE, _THINNING = "~spare", "~thinning"
 
 
 Splits = tuple[tuple[str, int], ...]  # each as its draw, and its place among that draw's splits
+_ROUNDING = 1e-12  # two paths may reach one state by different arithmetic
 _PHANTOM_COST = 4  # in plain steps
 
 
@@ -167,7 +168,7 @@ class Phantoms(Walker):
 
 def _nudged(x: Array, leaf: int) -> Array:
     """Each element moves by its own amount, so that no difference of parameters stays at zero."""
-    return x + 1e-4 * (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape)
+    return x + 1e-4 * (1 + jnp.abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape)
 
 
 def _move_pair(process: Process, pair: Pair, starts: Sequence[Start], place: Place) -> tuple[Move, Move]:
@@ -188,8 +189,8 @@ def _retire(process: Process, pair: Pair, plus: Path, minus: Path) -> Pair:
     if pair.plus.going is not None and pair.minus.going is not None:
         plus, minus = choose(pair.plus.going, plus, pair.plus), choose(pair.minus.going, minus, pair.minus)
         ended = ~jnp.asarray(plus.going) & ~jnp.asarray(minus.going)
-    rest = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), plus[1:], minus[1:]))
-    done = ended | functools.reduce(operator.and_, rest, process.same(plus.state, minus.state))
+    rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, _ROUNDING), plus[1:], minus[1:]))
+    done = ended | functools.reduce(operator.and_, rest, process.same(plus.state, minus.state, _ROUNDING))
     return Pair(plus, minus, Claim(*(jnp.where(done, 0.0, x) for x in pair.claim)))
 
 

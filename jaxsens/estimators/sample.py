@@ -57,3 +57,16 @@ class Sample:
     @property
     def unseen(self) -> np.ndarray:
         return self.estimator.method.unseen(self)
+
+    @functools.cached_property
+    def never_varied(self) -> np.ndarray:
+        return self.estimator.ought_to_vary(self.summary.stderr == 0, self.summary.estimate)
+
+    @functools.cached_property
+    def undrawn(self) -> dict[str, np.ndarray]:
+        """For each draw that has kinds of outcome which no path took: which, by element and kind."""
+        found = {}
+        for name, words in (self.tally.drawn or {}).items():
+            kinds = np.arange(len(self.estimator.blueprint.branches[name]))
+            found[name] = np.asarray(words)[..., kinds // 32] >> kinds % 32 & 1 == 0
+        return {name: missing for name, missing in found.items() if missing.any()}

@@ -30,7 +30,6 @@ class SPA(WithPhantoms, Smoothing):
 
     name: ClassVar[str] = "spa"
     view: ClassVar[View] = "critical"
-    remedy: ClassVar[str] = "Declare the jump as a Threshold, for spa."
     _unanswered: ClassVar[str] = "a comparison, count or discrete choice that is not a declared threshold"
 
     def __post_init__(self) -> None:

@@ -124,7 +124,7 @@ def _refuse_jumps(study: Study, row: Callable[..., jax.Array], terms: Terms, sta
     """Refuse a parameter that moves the states or enters through a jump. Returns those that enter through a kink."""
 
     def parts(leaves: list[Array], state: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        params = terms.layout.tree.unflatten(leaves)
+        params = terms.layout.rebuild(leaves)
         return row(params, state), _structure(study.model(params))
 
     sources = [Dependence(moves=frozenset([leaf])) for leaf in range(len(terms.leaves))]

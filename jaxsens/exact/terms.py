@@ -40,8 +40,8 @@ class Terms:
     def params(self, point: Array | None = None) -> PyTree:
         """The parameters as plain numbers, or with those in `wrt` set to `point`."""
         if point is None:
-            return self.layout.tree.unflatten([leaf[()] for leaf in self.leaves])
-        return self.layout.tree.unflatten(self.layout.varied(list(map(jnp.asarray, self.leaves)), self.wrt, point))
+            return self.layout.rebuild([leaf[()] for leaf in self.leaves])
+        return self.layout.rebuild(self.layout.varied(list(map(jnp.asarray, self.leaves)), self.wrt, point))
 
     def of(self, function: Callable[[PyTree], jax.Array], point: Array) -> jax.Array:
         """Every term of a function from the parameters to a vector."""
@@ -82,7 +82,7 @@ class Terms:
             seconds=time.perf_counter() - self._started,
             parameters=self.layout.named(self.layout.vector(self.leaves)),
             errors=np.zeros((len(rows), 1)),
-            rebuild=self.layout.tree.unflatten,
+            rebuild=self.layout.rebuild,
             **fields,
         )
 

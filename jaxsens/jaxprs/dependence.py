@@ -4,17 +4,20 @@ Each variable has a `Dependence`. An operation joins those of its operands, and 
 a kink, as through `max`, or become a jump, as through a comparison. The analysis errs towards finding a jump.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 
 from jaxsens.jaxprs.marks import REORDERING
-from jaxsens.jaxprs.operations import Kind, is_partial, is_real, kind_of, tests_for_nan
-from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, tests_for_nan
+from jaxsens.jaxprs.program import CALLS, Op, Program
+from jaxsens.jaxprs.versions import COMPOSITE, body_of
 
 Sources = frozenset[int]  # the caller numbers them
 NONE: Sources = frozenset()
+RANDOM = -1  # the source that stands for the uniforms
+Blame = Callable[[Op, Sources], Sources]  # further sources to mark a jump with, given those that jump at an operation
 
 
 class Dependence(NamedTuple):
@@ -22,6 +25,7 @@ class Dependence(NamedTuple):
     kinks: Sources = NONE  # the first derivative jumps
     reorders: Sources = NONE  # the value jumps, but only because commuting events swap places
     jumps: Sources = NONE
+    varies: Sources = NONE  # the derivative depends on RANDOM
 
     @property
     def any(self) -> Sources:
@@ -36,7 +40,7 @@ class Dependence(NamedTuple):
 
     def discrete(self) -> "Dependence":
         """For a result that does not move, and adds no jump of its own."""
-        return self._replace(moves=NONE, kinks=NONE)
+        return self._replace(moves=NONE, kinks=NONE, varies=NONE)
 
     def cut(self, by_reordering: bool) -> "Dependence":
         """For a result that jumps wherever this moves."""
@@ -52,7 +56,9 @@ def union(items: Iterable[Dependence]) -> Dependence:
     return Dependence(*(NONE.union(*own) for own in zip(*distinct, strict=True)))
 
 
-def propagate(program: Program, inputs: Sequence[Dependence], *, nested: bool = False) -> list[Dependence]:
+def propagate(
+    program: Program, inputs: Sequence[Dependence], blame: Blame | None = None, nested: bool = False
+) -> list[Dependence]:
     """The dependence of the program's outputs, given that of its inputs."""
     known = dict(zip(program.inputs, inputs, strict=True))
     undefined = set(program.inputs if nested else ())  # what may turn NaN or infinite as a source moves
@@ -62,7 +68,7 @@ def propagate(program: Program, inputs: Sequence[Dependence], *, nested: bool = 
         if tests_for_nan(op) and op.inputs[0] not in undefined:
             results = [whole.discrete()]
         else:
-            results = _results(op, operands, program) if whole.any else [whole] * len(op.outputs)
+            results = _results(op, operands, program, blame) if whole.any else [whole] * len(op.outputs)
         known.update(zip(op.outputs, results, strict=True))
         if undefined.intersection(op.inputs) or (whole.moves and is_partial(op, bool(operands[-1].kinks))):
             undefined.update(op.outputs)
@@ -72,11 +78,13 @@ def propagate(program: Program, inputs: Sequence[Dependence], *, nested: bool = 
     return [known.get(i, Dependence()) for i in program.outputs]
 
 
-def _results(op: Op, operands: list[Dependence], program: Program) -> list[Dependence]:
+def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame | None) -> list[Dependence]:
     whole = union(operands)
+    if RANDOM in whole.any and op.name not in CALLS:
+        whole = whole._replace(varies=whole.varies | _varying(op, operands))
     match kind := kind_of(op, program):
         case Kind.MIN_OR_MAX:
-            return [union(operands[1:]).kinked()]
+            return [union(operands[1:]).kinked()._replace(varies=whole.varies)]
         case Kind.PASSES_ON_NAN:
             return [union(operands[1:])]
         case Kind.SMOOTH_WHOLE:
@@ -84,14 +92,29 @@ def _results(op: Op, operands: list[Dependence], program: Program) -> list[Depen
         case Kind.KINKED_WHOLE:
             return _vouched_for(whole.kinked(), op.outputs, program)
         case Kind.CALL:  # a custom rule may pass on a derivative that the value does not show
-            shown = _vouched_for(Dependence(whole.moves if "custom" in op.name else NONE), op.outputs, program)
-            return list(map(union, zip(propagate(op.bodies()[0], operands, nested=True), shown, strict=True)))
+            shown = _vouched_for(
+                Dependence(whole.moves if "custom" in op.name or op.name == COMPOSITE else NONE), op.outputs, program
+            )
+            return list(map(union, zip(propagate(body_of(op, program), operands, blame, True), shown, strict=True)))
         case Kind.LOOP:
-            return _vouched_for(_through_loop(op, whole), op.outputs, program)
+            return _vouched_for(_through_loop(op, whole, blame), op.outputs, program)
     cut, continuous = whole.cut(REORDERING in op.scope), whole.kinked() if kind is Kind.KINKED else whole
+    if blame is not None:
+        cut = cut._replace(jumps=cut.jumps | blame(op, whole.moves))
     # Of a sort, only the key is continuous: what is sorted by it is not.
     moving = () if kind is Kind.JUMPING else op.outputs[:1] if op.name == "sort" else op.outputs
     return [continuous if i in moving and is_real(program, i) else cut for i in op.outputs]
+
+
+def _varying(op: Op, operands: list[Dependence]) -> Sources:
+    """The sources whose derivative is multiplied here by something random."""
+    random = [RANDOM in own.any for own in operands]
+    if not is_product(op):
+        return NONE
+    own_counts = curves(op) and (op.name != "div" or random[1])
+    return NONE.union(
+        *(own.moves for own, mine in zip(operands, random, strict=True) if own_counts or sum(random) > mine)
+    )
 
 
 def _vouched_for(dependence: Dependence, variables: Sequence[int], program: Program) -> list[Dependence]:
@@ -99,11 +122,11 @@ def _vouched_for(dependence: Dependence, variables: Sequence[int], program: Prog
     return [dependence if is_real(program, i) else dependence.discrete() for i in variables]
 
 
-def _through_loop(op: Op, whole: Dependence) -> Dependence:
+def _through_loop(op: Op, whole: Dependence, blame: Blame | None) -> Dependence:
     """Loops and branches: whatever goes in, or comes out of one turn, may reach any variable of the next."""
     bodies, before = op.bodies(), None
     while whole != before:
         before = whole
         for body in bodies:
-            whole = union([whole, *propagate(body, _vouched_for(whole, body.inputs, body), nested=True)])
+            whole = union([whole, *propagate(body, _vouched_for(whole, body.inputs, body), blame, True)])
     return whole

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Real
+from jaxsens.arrays import Real, is_key
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.versions import COMPOSITE, trace_plainly
 
@@ -45,8 +45,7 @@ class Digest:
         if isinstance(value, jax.core.Tracer | jax.Ref):
             self.complete = False
             return
-        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        self._hash.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        self._hash.update(np.asarray(jax.random.key_data(jnp.asarray(value)) if is_key(value) else value).tobytes())
 
     def _add_parameters(self, op: Op) -> None:
         for name, value in sorted(op.equation.params.items()):

@@ -1,14 +1,19 @@
 """Marks that code leaves in a trace, for automatic differentiation and for the analysis of jumps."""
 
+import re
 from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
 
+from jaxsens.arrays import Real
 from jaxsens.jaxprs.program import Op
+from jaxsens.jaxprs.sites import lines_of, users_line
 
 CONTINUOUS = "jaxsens_continuous"
 REORDERING = "jaxsens_reordering"
+COUNT = "jaxsens_count"
+_FIELD = "jaxsens_field:"
 
 
 def continuous() -> AbstractContextManager[None]:
@@ -37,6 +42,25 @@ def reordering() -> AbstractContextManager[None]:
     Averages over time then stay continuous (Glasserman, 1991), though the state at an instant does not.
     """
     return jax.named_scope(REORDERING)
+
+
+def as_count(x: Real) -> jax.Array:
+    """`x` itself, marked as a whole number: whatever moves it makes it jump."""
+    with jax.named_scope(COUNT):
+        return jax.lax.stop_gradient(jnp.asarray(x, float))
+
+
+def from_field(field: str) -> AbstractContextManager[None]:
+    """Mark what a config's formula computes, since it has no line of Python."""
+    return jax.named_scope(_FIELD + field.encode().hex())
+
+
+def place_of(op: Op) -> str | None:
+    """The user's own line, or config field, that the operation comes from."""
+    if fields := re.findall(f"{_FIELD}([0-9a-f]+)", op.scope):
+        return bytes.fromhex(fields[-1]).decode()
+    line = users_line(lines_of(op.site))
+    return None if line is None else str(line)
 
 
 @jax.custom_jvp

@@ -1,13 +1,16 @@
 """What one operation does to continuity, from its name and from the few idioms that are recognised as a whole."""
 
 import math
+import re
 from enum import Enum, auto
 
 import jax
 import jax.numpy as jnp
 
 from jaxsens.jaxprs.marks import CONTINUOUS
-from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.jaxprs.program import INTERP_BETWEEN_KNOTS, Op, Program, names
+from jaxsens.jaxprs.sites import jax_functions, lines_of
+from jaxsens.jaxprs.versions import COMPOSITE
 
 ORDER_COMPARISONS = names("lt le gt ge")
 _KINKS = names("""
@@ -17,20 +20,35 @@ _KINKS = names("""
 # These give NaN over a whole range of inputs, so a test for NaN after one of them is a comparison.
 _PARTIAL = names("sqrt rsqrt log log2 log1p pow acos asin acosh atanh erf_inv cholesky igamma igammac")
 # Any other operation that returns a real number is taken to jump, as floor, atan2, eig and a callback may.
-_SMOOTH = _PARTIAL | names("""
-    add add_any sub mul div neg fma fmuladd integer_pow square one_minus_square polynomial cbrt exp exp2 expm1 logistic
-    sin cos tan atan sinh cosh tanh asinh erf erfc lgamma digamma polygamma zeta bessel_i0e bessel_i1e
-    regularized_incomplete_beta reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp dot_general
-    conv_general_dilated triangular_solve fft real imag complex conj select_n convert_element_type copy device_put
-    broadcast_in_dim broadcast_to reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice concatenate
-    split stack unstack tile pad gather scatter scatter-add scatter-sub scatter-mul optimization_barrier name stage
-    sharding_constraint reshard pvary
+_LINEAR = names("""
+    add add_any sub neg reduce_sum reduce_window_sum cumsum fft real imag complex conj convert_element_type copy
+    device_put broadcast_in_dim broadcast_to reshape squeeze transpose rev slice concatenate split stack unstack tile
+    pad optimization_barrier name stage sharding_constraint reshard pvary
 """)
-_CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call")
+_PRODUCTS = names("""
+    mul dot_general conv_general_dilated select_n dynamic_slice dynamic_update_slice gather scatter scatter-add
+    scatter-sub
+""")
+_SMOOTH = (
+    _PARTIAL
+    | _LINEAR
+    | _PRODUCTS
+    | names("""
+    div fma fmuladd integer_pow square one_minus_square polynomial cbrt exp exp2 expm1 logistic sin cos tan atan sinh
+    cosh tanh asinh erf erfc lgamma digamma polygamma zeta bessel_i0e bessel_i1e regularized_incomplete_beta
+    reduce_prod cumprod cumlogsumexp triangular_solve scatter-mul
+""")
+)
+_CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call") | {COMPOSITE}
 _LOOPS = names("scan while cond reduce")
-# Library functions that are continuous, though they choose between formulas.
-_SMOOTH_CALLS = names("ndtr ndtri _ndtri log_ndtr logaddexp softplus _softmax _logsumexp_impl sinc _power hypot")
-_KINKED_CALLS = names("elu leaky_relu hard_tanh")
+# On complex numbers these have a branch cut, or an order that jumps.
+_CUT = _KINKS - {"abs"} | _PARTIAL | names("atan asinh cbrt")
+# JAX's functions that are continuous, though they choose between formulas or stop a gradient.
+_SMOOTH_CALLS = names("""
+    ndtr ndtri _ndtri log_ndtr logaddexp logaddexp2 softplus softmax _softmax log_softmax logsumexp _logsumexp_impl sinc
+    _power
+""")
+_KINKED_CALLS = names("elu celu selu leaky_relu hard_tanh sparse_plus hypot") | {INTERP_BETWEEN_KNOTS}
 
 
 class Kind(Enum):
@@ -50,15 +68,36 @@ def kind_of(op: Op, program: Program) -> Kind:
         return Kind.MIN_OR_MAX
     if _passes_on_nan(op, program):
         return Kind.PASSES_ON_NAN
-    if _within(op, _SMOOTH_CALLS):
-        return Kind.SMOOTH_WHOLE
-    if CONTINUOUS in op.scope or _within(op, _KINKED_CALLS):
+    if CONTINUOUS in op.scope:
         return Kind.KINKED_WHOLE
-    if op.name in _CALLS | _LOOPS:
-        return Kind.CALL if op.name in _CALLS else Kind.LOOP
+    if is_complex(op, program) and op.name in _CUT:
+        return Kind.JUMPING
     if op.name in _KINKS:
-        return Kind.KINKED
-    return Kind.SMOOTH if op.name in _SMOOTH and not _is_sign(op, program) else Kind.JUMPING
+        plain = Kind.KINKED
+    elif op.name in _CALLS | _LOOPS:
+        plain = Kind.CALL if op.name in _CALLS else Kind.LOOP
+    else:
+        plain = Kind.SMOOTH if op.name in _SMOOTH and not _is_a_step(op, program) else Kind.JUMPING
+    if (plain is Kind.SMOOTH and is_real(program, op.outputs[0])) or is_complex(op, program):
+        return plain
+    within = {*re.findall("<(.*?)>", op.scope), *jax_functions(lines_of(op.site))}
+    if "logsumexp" in within and op.name == "sign":  # with weights of both signs it returns this too
+        return plain
+    return Kind.SMOOTH_WHOLE if within & _SMOOTH_CALLS else Kind.KINKED_WHOLE if within & _KINKED_CALLS else plain
+
+
+def is_complex(op: Op, program: Program) -> bool:
+    return any(jnp.issubdtype(getattr(program.avals[i], "dtype", bool), jnp.complexfloating) for i in op.inputs)
+
+
+def curves(op: Op) -> bool:
+    """Whether its slope in one operand changes with that operand itself."""
+    return op.name not in _LINEAR | _PRODUCTS
+
+
+def is_product(op: Op) -> bool:
+    """Whether its slope in one operand changes with the others."""
+    return op.name not in _LINEAR
 
 
 def is_real(program: Program, variable: int) -> bool:
@@ -74,22 +113,20 @@ def is_partial(op: Op, last_has_kinks: bool) -> bool:
     return op.name in _PARTIAL | _CALLS | _LOOPS
 
 
-def _within(op: Op, functions: frozenset[str]) -> bool:
-    """Whether the operation is part of one of these functions, or a call to it."""
-    if op.name == "custom_jvp_call" and op.equation.params["call_jaxpr"].debug_info.func_name in functions:
-        return True
-    return "<" in op.scope and any(f"<{name}>" in op.scope for name in functions)
-
-
 def tests_for_nan(op: Op) -> bool:
     return op.name == "is_finite" or (op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1])
 
 
-def _is_sign(op: Op, program: Program) -> bool:
-    """Whether this is a ratio such as `x / abs(x)` or `max(x, 0) / x`, or a division by any absolute value."""
+def _is_a_step(op: Op, program: Program) -> bool:
+    """Whether smooth operations make a jump here: `x / abs(x)`, `max(x, 0) / x`, `x / sqrt(x * x)` or `atan(y / x)`."""
+    if op.name == "atan":
+        ratio = program.makers.get(op.inputs[0])
+        return ratio is not None and ratio.name == "div" and ratio.inputs[1] not in program.constants
     if op.name != "div":
         return False
     top, bottom = (program.makers.get(i) for i in op.inputs)
+    if bottom is not None and bottom.name == "sqrt" and (square := program.makers.get(bottom.inputs[0])):
+        return square.name in ("mul", "square", "integer_pow") and set(square.inputs) == {op.inputs[0]}
     if top is None or top.name not in _KINKS or op.inputs[1] not in top.inputs:
         return bottom is not None and bottom.name == "abs"
     return all(i == op.inputs[1] or repr(_origin(i, program)) == "0.0" for i in top.inputs)

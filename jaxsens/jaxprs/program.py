@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.source_info_util import user_context
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Real
+from jaxsens.jaxprs.sites import is_in_jax
 
 
 def names(text: str) -> frozenset[str]:
@@ -17,6 +20,7 @@ def names(text: str) -> frozenset[str]:
 
 Traced = Jaxpr | ClosedJaxpr
 JIT = names("jit")
+INTERP_BETWEEN_KNOTS = "interp between rising knots"
 # Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
 CALLS = JIT | names("closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call remat2 checkpoint")
 _ELEMENTWISE = names("""
@@ -29,7 +33,10 @@ class Op(NamedTuple):
     equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    scope: str  # the named scopes around it
+    scope: str  # the named scopes around it, and as <name> the functions of JAX's that it was inlined from
+    # JAX keeps the traces of its own functions, whose tracebacks are then those of some earlier call. So within one,
+    # this is the equation that called it; elsewhere it is the operation's own.
+    site: JaxprEqn
 
     @property
     def name(self) -> str:
@@ -47,11 +54,12 @@ class Op(NamedTuple):
 
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
-        return [Program(jaxpr) for jaxpr in _jaxprs(self.equation)]
+        inside = self.site is not self.equation
+        return [Program(own, site=self.site if inside or is_in_jax(own) else None) for own in _jaxprs(self.equation)]
 
     def apply(self, values: Sequence[Real]) -> list[jax.Array]:
         primitive = self.equation.primitive
-        with self.equation.ctx.manager:
+        with self.equation.ctx.manager, user_context(self.site.source_info.traceback):
             result = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
         return list(result) if primitive.multiple_results else [result]
 
@@ -67,13 +75,15 @@ Apply = Callable[[Op, Sequence[Any]], list[Any]]  # the values may be an interpr
 class Program:
     """The calls named by `inline` are inlined, unused operations are left out, and variables are numbered."""
 
-    def __init__(self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT) -> None:
+    def __init__(
+        self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT, site: JaxprEqn | None = None
+    ) -> None:
         self.out_tree, self._inlined = out_tree, inline
         self.avals: list[Any] = []
         self.constants: dict[int, Real] = {}
         self.ops: list[Op] = []
         self.inputs = [self._variable(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
-        self.outputs = self._inline(jaxpr, self.inputs, "", self.ops)
+        self.outputs = self._inline(jaxpr, self.inputs, "", site, self.ops)
         self._prune()
 
     def _prune(self) -> None:
@@ -112,7 +122,7 @@ class Program:
         """Compute the operation's results by this function of these variables instead."""
         shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in operands]
         found: list[Op] = []
-        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, found)
+        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, op.site, found)
         renamed, place = dict(zip(results, op.outputs, strict=True)), [own is op for own in self.ops].index(True)
         self.ops[place : place + 1] = [
             own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found
@@ -169,7 +179,9 @@ class Program:
         self.constants[number := self._variable(aval)] = value
         return number
 
-    def _inline(self, closed: Traced, inputs: Sequence[int], scope: str, ops: list[Op]) -> list[int]:
+    def _inline(
+        self, closed: Traced, inputs: Sequence[int], scope: str, site: JaxprEqn | None, ops: list[Op]
+    ) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -182,13 +194,33 @@ class Program:
             operands = tuple(map(number, equation.invars))
             inner_scope = f"{scope}/{equation.source_info.name_stack}"
             if equation.primitive.name in self._inlined:
-                name = equation.params.get("name")
-                results = self._inline(_jaxprs(equation)[0], operands, f"{inner_scope}/<{name}>", ops)
+                body = _jaxprs(equation)[0]
+                if is_in_jax(body):
+                    inner_scope += f"/<{self._called(equation, operands, ops)}>"
+                results = self._inline(
+                    body, operands, inner_scope, site or (equation if is_in_jax(body) else None), ops
+                )
             else:
                 results = [self._variable(var.aval) for var in equation.outvars]
-                ops.append(Op(equation, operands, tuple(results), inner_scope))
+                ops.append(Op(equation, operands, tuple(results), inner_scope, site or equation))
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
+
+    def _called(self, call: JaxprEqn, operands: Sequence[int], earlier: Sequence[Op]) -> str:
+        """The function's name. Whether `interp` is continuous shows only here, in its arguments."""
+        name = str(call.params.get("name"))
+        if name != "_interp" or len(operands) != 3:
+            return name
+        needed, ops = {operands[1]}, list[Op]()
+        for op in reversed(earlier):
+            if needed.intersection(op.outputs):
+                needed = needed.difference(op.outputs).union(op.inputs)
+                ops.insert(0, op)
+        if not all(i in self.constants and not isinstance(self.constants[i], jax.core.Tracer) for i in needed):
+            return name
+        with jax.ensure_compile_time_eval():
+            (knots,) = _evaluate(ops, self.constants, (), operands[1:2], ())
+        return INTERP_BETWEEN_KNOTS if (np.diff(knots) > 0).all() else name
 
 
 def _evaluate(

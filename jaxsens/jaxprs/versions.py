@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from jaxsens.jaxprs.program import Op, Traced
+from jaxsens.jaxprs.program import Op, Program, Traced
 
 COMPOSITE = "call_hi_primitive"  # newer versions trace some functions, such as `searchsorted`, as one such operation
 
@@ -21,6 +21,14 @@ def trace_plainly(
 
     jax.make_jaxpr(trace, axis_env=axes)()
     return found[0]
+
+
+def body_of(op: Op, program: Program) -> Program:
+    """What a call computes. A composite operation shows that only when it is lowered."""
+    if op.name != COMPOSITE:
+        return op.bodies()[0]
+    shapes = [jax.ShapeDtypeStruct(program.avals[i].shape, program.avals[i].dtype) for i in op.inputs]
+    return Program(trace_plainly(lambda *operands: op.apply(operands), *shapes)[0], site=op.site)
 
 
 def scan_parts(op: Op) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """What a model is: an initial state, the laws it draws from, and a step."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,11 +31,16 @@ class Event(NamedTuple):
         value: What is observed.
         when: Whether this step has an observation.
         ordered: A promise that the k-th observation is of the same customer however commuting events swap places.
+        age: How long before the end of the step the customer arrived. With it, a horizon of time measures those who
+            arrive in its period, and follows them past its end; without it, the observations made in its period.
+        oldest: With `age`: that of the oldest customer who is still to be observed after this step, or -1 for none.
     """
 
     value: Real | Flag
     when: Flag
     ordered: bool = False
+    age: Real | None = None
+    oldest: Real | None = None
 
 
 class Count(NamedTuple):
@@ -111,3 +116,7 @@ class Model(eqx.Module):
     def prepare(self, setting: Setting) -> "Model":
         """The model to run in this setting. Raise here to refuse it, as for an unstable queue in steady state."""
         return self
+
+    def caveat(self, outputs: Collection[str]) -> str | None:
+        """What a user should know about a measure that reads these outputs. Results carry it as a note."""
+        return None

@@ -18,9 +18,10 @@ from jaxsens.distributions.clocks import NOTHING, Race, UnitClocks
 from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
-from jaxsens.jaxprs.marks import continuous, reordering
+from jaxsens.jaxprs.marks import as_count
 from jaxsens.models.contract import Draws, Held, Laws, Model, Setting, Step
 from jaxsens.models.lines import positive_part
+from jaxsens.models.outputs import Outputs
 
 MAX_TRANSITIONS = 500
 _MAX_CLOCKS = 24  # watching for one transition switching off another takes the square of their number
@@ -86,10 +87,10 @@ class CTMC(Model):
         return rates
 
     def init(self) -> dict[str, jax.Array]:
-        return {name: jnp.asarray(value, float) for name, value in self.initial.items()}
+        return {name: jnp.asarray(self._amount(name, value), float) for name, value in self.initial.items()}
 
     def draws(self, state: State) -> Laws:
-        return {"event": Race(self.rates(state))}
+        return {"event": Race(self.rates(state), names=tuple(self.transitions))}
 
     def step(self, state: State, draws: Draws) -> Step:
         wait, winner = draws["event"]
@@ -100,7 +101,22 @@ class CTMC(Model):
 
     def _fire(self, state: State, winner: jax.Array) -> dict[str, Real]:
         changes = [change for _, change in self.transitions.values()]
-        return {name: x + select(winner, [change.get(name, 0.0) for change in changes]) for name, x in state.items()}
+        return {
+            name: x + select(winner, [self._amount(name, own.get(name, 0.0)) for own in changes])
+            for name, x in state.items()
+        }
+
+    def _amount(self, name: str, value: Real) -> Real:
+        """What is put into a variable. Where that is a count, it has no derivative."""
+        return value if is_known(value) or not self._is_count(name) else as_count(value)
+
+    def _is_count(self, name: str) -> bool:
+        """Whether it falls in whole steps and a rate reads it, so that a fraction could not be used up."""
+        changes = [change.get(name, 0.0) for _, change in self.transitions.values()]
+        if not any(is_known(change) and change < 0 and change % 1 == 0 for change in changes):
+            return False
+        self.rates(state := Outputs(dict.fromkeys(self.initial, jnp.ones(()))))
+        return name in state.read
 
     def _rate_checks(self, state: State, rates: tuple[Array, ...]) -> list[Check]:
         return [
@@ -119,18 +135,11 @@ class _OwnClocks(Model):
         return self.chain.init(), (0.0,) * len(self.chain.transitions), (True,) * len(self.chain.transitions)
 
     def draws(self, state: _Clocks) -> Laws:
-        return {"clocks": UnitClocks(self.chain.rates(state[0]))}
+        return {"clocks": UnitClocks(self.chain.rates(state[0]), *state[1:], names=tuple(self.chain.transitions))}
 
     def step(self, state: _Clocks, draws: Draws) -> Step:
-        counts, left, spent = state
+        counts, (wait, winner, left) = state[0], draws["clocks"]
         rates = self.chain.rates(counts)
-        left = [jnp.where(*choice) for choice in zip(spent, draws["clocks"], left, strict=True)]
-        with continuous():
-            times = [jnp.where(r > 0, x / jnp.where(r > 0, r, 1.0), jnp.inf) for x, r in zip(left, rates, strict=True)]
-        wait, winner = jnp.asarray(jnp.inf), jnp.int32(NOTHING)
-        with reordering():
-            for index, time in enumerate(times):
-                wait, winner = jnp.where(time < wait, time, wait), jnp.where(time < wait, index, winner)
         passed = jnp.where(winner == NOTHING, 0.0, wait)
         left = [positive_part(x - rate * passed) for x, rate in zip(left, rates, strict=True)]
         state = self.chain._fire(counts, winner), tuple(left), tuple(winner == index for index in range(len(rates)))

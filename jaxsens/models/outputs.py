@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.arrays import Flag, Real
-from jaxsens.errors import unknown_name
+from jaxsens.errors import InputError, unknown_name
 from jaxsens.models.contract import Count, Event, Held, Output
 
 TIME = "time"
@@ -49,6 +49,7 @@ class Reading(NamedTuple):
     events: tuple[str, ...]  # it is observed where all of these are
     plain: bool  # it reads a plain output, which minor steps skip
     ordered: bool  # its long-run mean is blind to two commuting events swapping places
+    followed: tuple[str, ...] = ()  # the events that belong to their customer's arrival
 
     @classmethod
     def of(
@@ -68,7 +69,10 @@ class Reading(NamedTuple):
         over_time = bool(recorder.read) or any(isinstance(output, Held) for output in outputs.values())
         if events or plain or not over_time:
             ordered = bool(events) and len(events) == len(read) and all(event.ordered for event in events.values())
-            return cls(tuple(recorder.read), "observed", tuple(events), plain or not events, ordered)
+            if any((event.age is None) != (event.oldest is None) for event in events.values()):
+                raise InputError("an Event needs both age and oldest, or neither.")
+            followed = tuple(name for name, event in events.items() if event.age is not None)
+            return cls(tuple(recorder.read), "observed", tuple(events), plain or not events, ordered, followed)
         counts = [isinstance(output, Count) for output in read.values()]
         # What is held at the moment of a count changes when two events swap places.
         return cls(tuple(recorder.read), "rate" if any(counts) else "held", (), False, all(counts) or not any(counts))

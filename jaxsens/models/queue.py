@@ -1,7 +1,7 @@
 """The G/G/c queue, first come first served, one step for each arriving customer."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import equinox as eqx
@@ -32,8 +32,8 @@ class _State(NamedTuple):
 class Queue(Model):
     """The G/G/c queue, first come first served. It starts empty, and a step is an arriving customer.
 
-    Its outputs are `wait`, `sojourn`, `abandoned` and `blocked`, for every arrival. A customer who is blocked has a
-    wait and a sojourn of zero; for one who gives up, both are their patience.
+    Its outputs are `wait`, `sojourn`, `served`, `abandoned` and `blocked`, for every arrival. A customer who is
+    blocked has a wait and a sojourn of zero; for one who gives up, both are their patience.
 
     Args:
         interarrival: The distribution of the time between arrivals, or a `Schedule`.
@@ -86,6 +86,15 @@ class Queue(Model):
                 )
         return dataclasses.replace(self, _gap_first=False)
 
+    def caveat(self, outputs: Collection[str]) -> str | None:
+        fates = ["abandoned"] * (self.patience is not None) + ["blocked"] * (self.capacity is not None)
+        if "served" in outputs or all(fate in outputs for fate in fates) or not {"wait", "sojourn"} & set(outputs):
+            return None
+        return (
+            "counts those who give up or are turned away, so a short time need not mean service. For a service level, "
+            "take the mean of served × (wait ≤ target)."
+        )
+
     def init(self) -> _State:
         places = None if self.capacity is None else sorted_zeros(self.capacity)
         return _State(sorted_zeros(self.servers), places, 0.0 if isinstance(self.interarrival, Schedule) else None)
@@ -129,5 +138,6 @@ class Queue(Model):
         if not self._gap_first:
             state = self._pass_time(state, draws["interarrival"])
         outputs = {"wait": wait, "sojourn": sojourn, "abandoned": 1.0 * abandoned, "blocked": 1.0 * blocked}
+        outputs["served"] = 1.0 * ~(abandoned | blocked)
         checks: list[Check] = sign_checks(self._laws(), times)
         return Step(state, outputs, draws["interarrival"], checks=checks)

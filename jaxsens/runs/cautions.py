@@ -11,6 +11,7 @@ from jaxsens.errors import JaxsensError
 from jaxsens.estimators.method import Method, Vetoed
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.focusing import pooled
+from jaxsens.runs.kinks import kinked_rows
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
@@ -23,58 +24,92 @@ _NAMED = 12
 def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
     """One warning that names the flagged rows, if there are any."""
     named = [label for label, flag in zip(labels, rows, strict=True) if flag]
-    more = f" and {len(named) - _NAMED} more rows" if len(named) > _NAMED else ""
+    more = f" and {len(named) - _NAMED} more" if len(named) > _NAMED else ""
     if named:
         yield f"{', '.join(named[:_NAMED])}{more}: {text}"
 
 
+def _about(goal: Goal, rows: np.ndarray, text: str) -> Iterator[str]:
+    return listed(goal.labels, rows & goal.owned, text)
+
+
 def cautions(goal: Goal, session: Session) -> Iterator[str]:
+    yield from _about_precision(goal, session)
+    yield from about_bias(goal)
+
+
+def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
     run, options = goal.run, session.options
     summary = run.sample.summary
-
-    def about(rows: np.ndarray, text: str) -> Iterator[str]:
-        return listed(goal.labels, rows & goal.owned, text)
 
     if options.rel_error is not None:
         missed = half_widths(summary, options.confidence) > options.rel_error * abs(summary.estimate)
         zero = abs(summary.estimate) <= 3 * summary.stderr
         goal_text = f"did not reach a relative error of {options.rel_error:g}"
-        yield from about(missed & zero, f"{goal_text}, because it cannot be told from zero. Its interval holds.")
+        yield from _about(goal, missed & zero, f"{goal_text}, because it cannot be told from zero. Its interval holds.")
         slow = "that would take a long time; set max_seconds to allow it"
-        yield from about(missed & ~zero & goal.given_up, f"{goal_text}: {slow}. Its interval holds.")
-        yield from about(
-            missed & ~zero & ~goal.given_up, f"{goal_text} before the run was stopped. Its interval holds."
+        yield from _about(goal, missed & ~zero & goal.given_up, f"{goal_text}: {slow}. Its interval holds.")
+        yield from _about(
+            goal, missed & ~zero & ~goal.given_up, f"{goal_text} before the run was stopped. Its interval holds."
         )
-        flat = (summary.estimate == 0) & (summary.stderr == 0) & ~run.estimator.random_values
-        yield from about(flat, "was zero on every path, so it has no relative error.")
+        flat = (summary.estimate == 0) & (summary.stderr == 0) & ~run.sample.never_varied
+        yield from _about(goal, flat, "was zero on every path, so it has no relative error.")
     elif options.samples is not None and run.samples < options.samples:
         yield f"The run was stopped after {run.samples:,} of {options.samples:,} samples."
     elif options.samples is None and options.max_seconds is None and session.out_of_time:
         yield "The model is slower than its count of work suggests, so the clock stopped the run. Its intervals hold."
-    yield from about(
-        run.estimator.random_values & (summary.stderr == 0),
-        f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
-        "missed, and then this row and its derivatives are wrong.",
-    )
     lopsided = (abs(summary.skewness) > MAX_SKEWNESS) | (run.samples < FEW_SAMPLES) & (summary.stderr > 0)
     # A derivative rests on rarer paths than its value does, and may look tame only because it has met none.
     rows = run.estimator.rows
     doubted = {name for (name, term), flag in zip(rows, lopsided, strict=True) if flag and not term}
     lopsided |= np.array([bool(term) and name in doubted for name, term in rows]) & (summary.stderr > 0)
-    yield from about(
+    yield from _about(
+        goal,
         lopsided,
         "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
         "narrow. Take more samples; if this persists, the variance may be infinite.",
     )
-    yield from about(
+
+
+def about_bias(goal: Goal) -> Iterator[str]:
+    """Those that speak against the estimates themselves, and not only against their intervals."""
+    run = goal.run
+    yield from run.estimator.blueprint.warnings
+    yield from _about(
+        goal,
+        run.sample.never_varied,
+        f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
+        "missed, and then this row and its derivatives are wrong.",
+    )
+    for row, below, above in kinked_rows(run) if run.estimator.wrt else ():
+        if goal.owned[row]:
+            yield (
+                f"{goal.labels[row]} does not exist: paths hit a kink here, and the slope is about {below:.4g} just "
+                f"below these parameters and {above:.4g} just above. Move them a little to one side."
+            )
+    yield from about_method(goal)
+    yield from _unobserved(run)
+    yield from _window_cautions(goal)
+
+
+def about_method(goal: Goal) -> Iterator[str]:
+    """Those that would hold as well at parameters nearby, and so for a search."""
+    run, summary = goal.run, goal.run.sample.summary
+    if missed := run.missed_outcomes:
+        named = [f"{outcome} (about one sample in {1 / chance:.2g} has it)" for outcome, chance in missed]
+        yield from listed(
+            named,
+            np.ones(len(named), bool),
+            f"was never drawn in {run.samples:,} samples. Every row leaves out its effect, which may be large.",
+        )
+    yield from _about(
+        goal,
         run.sample.forgotten > summary.stderr / 2,
         "the run is too short for its own correlation: doubling the window of scores still moves the estimate, so it "
         "may be biased by more than its interval shows.",
     )
     for text, flagged in run.estimator.method.cautions(run.sample, functools.partial(_rerun, run)):
-        yield from [text] if flagged is None else about(flagged, text)
-    yield from _unobserved(run)
-    yield from _window_cautions(goal)
+        yield from [text] if flagged is None else _about(goal, flagged, text)
 
 
 def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:

@@ -29,7 +29,7 @@ from jaxsens.runs.session import Options, Session
 from jaxsens.stats.histogram import Histogram
 from jaxsens.stats.windows import Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a tally of format 1 lacks `drawn`, which then takes its default
 _EVERY = 1.0  # seconds
 _RECORDS = {"State": RunState, "Task": Task, "Tally": Tally, "Histogram": Histogram, "Window": Window, "Veto": Veto}
 _NAMES = {cls: name for name, cls in _RECORDS.items()}

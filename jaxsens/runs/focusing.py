@@ -34,9 +34,8 @@ def first_focus(
     samples = fewest if isinstance(regime.gate, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
 
     def probe() -> Tally:
-        tally = functools.reduce(Tally.merge, launcher.tallies(regime, tasks(WINDOW_LANES, samples), focus))
-        estimator.inspect(tally, estimator.blank_focus())
-        return tally
+        lanes = tasks(WINDOW_LANES, samples)
+        return functools.reduce(Tally.merge, launcher.tallies(regime, lanes, focus, estimator.blank_focus()))
 
     tally = probe()
     while _thinnest(tally, quantiles) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS:

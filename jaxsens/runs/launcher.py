@@ -1,15 +1,18 @@
 """Sending ranges of lanes to an estimator's simulator, and turning the faults that come back into errors."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxsens.engine.design import Inputs
+from jaxsens.engine.diagnosis import place_of_nan
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.uniforms import seed_key
+from jaxsens.engine.walker import MAIN
 from jaxsens.errors import SimulationError, UnstableError
-from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.estimator import Estimator, NotFinite
 from jaxsens.estimators.method import Fault
 from jaxsens.horizons import SteadyState
 from jaxsens.runs.regime import Regime, Task
@@ -22,6 +25,10 @@ MAX_ROOM = 256
 
 class NeedsRoom(Exception):
     """A model's fixed-size state overflowed."""
+
+
+class NeedsForward(Exception):
+    """A reverse pass gave NaN, where forward mode may not."""
 
 
 class Launcher:
@@ -49,15 +56,21 @@ class Launcher:
         lanes = np.array([page, first, task.lanes], np.uint32)
         return Inputs(vector, key, lanes[0], lanes[1], lanes[2], pace, focus, self.estimator.arguments(vector))
 
-    def tallies(self, regime: Regime, tasks: Iterable[Task], focus: Focus | None = None) -> Iterator[Tally]:
-        """One checked tally for each task, joined over the sources."""
+    def tallies(
+        self, regime: Regime, tasks: Iterable[Task], focus: Focus, judged: Focus | None = None
+    ) -> Iterator[Tally]:
+        """One checked tally for each task, joined over the sources. Its windows are `judged` in place of `focus`."""
         simulator, sources = self.simulator(regime), range(len(self.vectors))
         inputs = [self.inputs(regime, task, focus, source) for task in tasks for source in sources]
         parts = []
         for given, tally in zip(inputs, self.session.workers.map(simulator, inputs, self.width(regime)), strict=True):
             parts.append(self.checked(simulator, given, tally))
             if len(parts) == len(sources):
-                yield self.estimator.join(parts)
+                try:
+                    self.estimator.inspect(joined := self.estimator.join(parts), judged or focus)
+                except NotFinite as error:
+                    raise self._not_finite(error, regime, given) from None
+                yield joined
                 parts = []
 
     def trial(self, simulator: Simulator, inputs: Inputs, width: int) -> Tally:
@@ -70,12 +83,36 @@ class Launcher:
             if tally.has(kind):
                 self._raise_for(kind, simulator, inputs, tally)
         if tally.has("nan"):
-            raise SimulationError(
-                "the model's state became NaN on a path; look for a log, root or division out of range."
-            )
+            lane = inputs._replace(first=np.uint32(tally.faulty_lanes["nan"] - 1))
+            raise self._nan("the model's state became NaN on a path", replace(simulator, wrt=()), lane)
         if must_finish and tally.has("unfinished"):
             raise self.unfinished(simulator.design.gate)
         return tally
+
+    def _not_finite(self, error: NotFinite, regime: Regime, inputs: Inputs) -> Exception:
+        """Halve the range until one lane at fault is left, and ask it where."""
+        simulator, estimator = self.simulator(regime), self.estimator
+        if (
+            not error.in_value
+            and estimator.method.unbiased
+            and estimator.differentiation.has_reverse_pass(len(estimator.wrt))
+        ):
+            return NeedsForward()
+        while inputs.count > 1:
+            lower = inputs._replace(count=np.uint32(inputs.count // 2))
+            sums = self.session.workers.run(simulator, lower, self.width(regime)).sums[MAIN]
+            upper = inputs._replace(
+                first=np.uint32(inputs.first + lower.count), count=np.uint32(inputs.count - lower.count)
+            )
+            inputs = upper if np.isfinite(sums[:, 0] if error.in_value else sums).all() else lower
+        return self._nan(str(error), replace(simulator, wrt=()) if error.in_value else simulator, inputs)
+
+    def _nan(self, what: str, simulator: Simulator, lane: Inputs) -> SimulationError:
+        place = place_of_nan(simulator, lane, self.session.workers.run_here)
+        remedy = "a log, root or division out of range"
+        if simulator.wrt:
+            remedy = "an infinite slope, as of a root at zero, or a branch that is undefined where it is not taken"
+        return SimulationError(f"{what}{f', first at {place}' if place else ''}; look for {remedy}.")
 
     def _raise_for(self, kind: str, simulator: Simulator, inputs: Inputs, tally: Tally) -> None:
         estimator = self.estimator

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from jaxsens.engine.design import Design
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Simulator, Tally
-from jaxsens.engine.survey import PILOT_LANES, Survey, Surveyor
+from jaxsens.engine.survey import PILOT_LANES, AlongOneDirection, Survey, Surveyor
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Plain
+from jaxsens.estimators.method import Fault, Plain
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import Launcher
@@ -29,6 +30,12 @@ _SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
 _found: dict[object, Regime] = {}
 _REMEMBERED = 64
+
+
+class _Settling(NamedTuple):
+    length: int  # of the survey
+    survey: Survey
+    drifting: int  # the longest survey whose derivatives differed from those of the one before
 
 
 def find_regime(launcher: Launcher) -> Regime:
@@ -104,14 +111,15 @@ def _steady(launcher: Launcher) -> Regime:
     surveys = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
     found = [next(own) for own in surveys]
     for looked in range(2):  # early, in case it recurs; and once the system has settled
-        if (anchor := found[0][1].commonest) is not None:
+        if (anchor := found[0].survey.commonest) is not None:
             other = _with_cycle_length(launcher, best._replace(anchor=anchor))
             best = min(best, other, key=lambda regime: regime.sample_steps)
         if best.sample_steps <= (LONG_CYCLE if looked else SHORT_CYCLE):
             return best
         found = [[last, *own][-1] for last, own in zip(found, surveys, strict=True)]
-    length, memory = max(length for length, _ in found), max(survey.memory for _, survey in found)
-    warmup = max(math.ceil(10 * memory), length // 2)
+    length, memory = max(own.length for own in found), max(own.survey.memory for own in found)
+    # A drift shows in a survey for about four of its time constants; three times that leaves e⁻¹² of it.
+    warmup = max(math.ceil(10 * memory), length // 2, *(3 * own.drifting for own in found))
     regime = Regime(Batches(), 4 * warmup, 40 * warmup + 4096, warmup=warmup, length=3 * warmup)
     return _narrowed(regime._replace(lag=math.ceil(1.25 * memory)), estimator)
 
@@ -152,24 +160,38 @@ def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
 
 
 def _survey(launcher: Launcher, regime: Regime, source: int) -> Tally:
-    """A batch in each lane, on a plain simulator that all methods share."""
+    """A batch in each lane, on a simulator that methods share where they can."""
     plain, wide = Estimator(Plain(), launcher.estimator.subject), launcher.session.options.precision == "float64"
-    simulator = Simulator(Design(plain.subject, Surveyor(), Observer(), Batches(), wide), groups=PILOT_LANES)
+    moving = _moving_the_state(launcher.estimator)
+    design = Design(plain.subject, Surveyor(bool(moving) and not plain.subject.pathwise), Observer(), Batches(), wide)
+    simulator = Simulator(design, moving, AlongOneDirection(launcher.estimator.order if moving else 0), PILOT_LANES)
     inputs = launcher.inputs(regime._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_focus(), source)
     arguments = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
     return launcher.trial(simulator, inputs._replace(arguments=arguments), PILOT_LANES)
 
 
-def _surveys(launcher: Launcher, source: int) -> Iterator[tuple[int, Survey]]:
+def _moving_the_state(estimator: Estimator) -> tuple[int, ...]:
+    """The elements in which the state has a derivative. That can remember far longer than the state itself."""
+    moves = estimator.findings.state.moves if estimator.wrt else frozenset()
+    return tuple(i for i in estimator.wrt if estimator.subject.layout.owners[i] in moves)
+
+
+def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
     """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
     estimator, session = launcher.estimator, launcher.session
-    length, earlier, longest = 128, None, estimator.subject.study.horizon.max_steps // 8
+    length, drifting, earlier, longest = 128, 0, None, estimator.subject.study.horizon.max_steps // 8
     while True:
         tally = _survey(launcher, Regime(Batches(), 0, 0, warmup=length, length=length), source)
         survey = Survey.of(tally, length, estimator.blueprint)
-        yield length, survey
-        if earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier):
+        if earlier is not None and not survey.slopes_agree_with(earlier):
+            drifting = length
+        yield _Settling(length, survey, drifting)
+        settled = earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier)
+        if settled and drifting < length:
             return
+        if settled and length >= longest:
+            reason = f"the state settles, but its derivative had not after {2 * length:,} steps"
+            raise estimator.veto(Fault(True, reason, lambda other: other.pathwise == estimator.method.pathwise))
         if length >= longest or not math.isfinite(survey.memory):
             raise UnstableError(
                 f"the system seems unstable: it had not settled after {2 * length:,} steps. Lower the load or use a "

@@ -18,10 +18,11 @@ from jaxsens.runs.stopping import Goal, sample_until_done
 
 
 def pursue(
-    selection: Selection, method: Method | None, checkpoint: Checkpoint | None = None
+    selection: Selection, method: Method | None, checkpoint: Checkpoint | None = None, vetoes: list[Veto] | None = None
 ) -> tuple[list[Goal], Assignment]:
+    """`vetoes` holds those that are known already, and gains those that are found."""
     stored = checkpoint.load() if checkpoint else None
-    vetoes: list[Veto] = stored["vetoes"] if stored else []
+    vetoes = stored["vetoes"] if stored else [] if vetoes is None else vetoes
     while True:
         try:
             assignment = selection.assign(method, vetoes)
@@ -33,7 +34,8 @@ def pursue(
             _sample_and_save(goals, selection.session, checkpoint, vetoes)
             return goals, assignment
         except Vetoed as fault:
-            vetoes, stored = [*vetoes, Veto.of(fault)], None
+            vetoes.append(Veto.of(fault))
+            stored = None
 
 
 def _resume(runs: Sequence[Run], stored: Mapping[str, Any]) -> None:

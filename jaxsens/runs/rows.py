@@ -44,6 +44,7 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
     found.sort(key=lambda item: item[0])
     if session.interrupted:
         warnings.append("The run was interrupted; this is the estimate so far.")
+    caveats = dict.fromkeys(note for goal in goals for note in goal.run.estimator.blueprint.notes)
     longest = max((goal.run for goal in goals), key=lambda run: run.sample.tally.steps)
     return {
         "rows": tuple(row for _, row, _ in found),
@@ -51,7 +52,7 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
         "samples": int(longest.sample.tally.samples),
         "steps": int(longest.sample.tally.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": (*longest.notes, *session.workers.notes),
+        "notes": (*longest.notes, *session.workers.notes, *caveats),
     }
 
 

@@ -14,9 +14,9 @@ from jaxsens.engine.walker import SHORT
 from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.sample import Sample
-from jaxsens.runs import rounds, tasks
+from jaxsens.runs import outcomes, rounds, tasks
 from jaxsens.runs.focusing import Probed, aim_all, first_focus, pooled
-from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.pilots import find_regime, first_regime
 from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.session import Session
@@ -39,11 +39,14 @@ class RunState:
 
 
 class Run:
-    def __init__(self, estimator: Estimator, session: Session, *vectors: np.ndarray) -> None:
+    def __init__(
+        self, estimator: Estimator, session: Session, *vectors: np.ndarray, regime: Regime | None = None
+    ) -> None:
         self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState()
         self.seconds = 0.0  # spent on samples that count
-        self._regime: Regime | None = None
+        self._regime = regime
         self._sample: Sample | None = None
+        self._chances: dict[str, np.ndarray] | None = None
 
     @property
     def estimator(self) -> Estimator:
@@ -52,7 +55,7 @@ class Run:
     @property
     def regime(self) -> Regime:
         if self._regime is None:
-            self._regime = self._with_room(self._find_regime)
+            self._regime = self._adapting(self._find_regime)
         return self._regime.widened(self.state.stretch) if self.state.stretch > 1 else self._regime
 
     @property
@@ -77,6 +80,13 @@ class Run:
         return regime.sample_seconds(self.estimator) * len(self.launcher.vectors)
 
     @property
+    def missed_outcomes(self) -> list[tuple[str, float]]:
+        """Each kind of outcome that can happen and has not, with how often a sample should see it."""
+        if self.sample.undrawn and self._chances is None:
+            self._chances = self._adapting(lambda: outcomes.chances(self.launcher, self.regime))
+        return outcomes.missed(self.sample, self._chances or {})
+
+    @property
     def first_samples(self) -> int:
         return rounds.first_samples(self.regime, self.sample_seconds)
 
@@ -94,7 +104,7 @@ class Run:
         state, options = self.state, self.session.options
         samples = rounds.samples_after(self.samples, samples, self.sample_seconds, options.sampling)
         if state.focus is None:
-            state.focus, state.probed = self._with_room(lambda: first_focus(self.launcher, self.regime, self._tasks))
+            state.focus, state.probed = self._adapting(lambda: first_focus(self.launcher, self.regime, self._tasks))
         if state.probed is not None:
             seen, histograms = pooled(state.probed, state.tally)
             growth = max(samples, options.samples or 0) / float(seen)
@@ -109,14 +119,13 @@ class Run:
             regime, started, focus = self.regime, self.session.seconds, self.state.focus
             assert focus is not None
             for tally in self.launcher.tallies(regime, list(self.state.pending), focus):
-                self.estimator.inspect(tally, focus)
                 merged = tally if self.state.tally is None else self.state.tally.merge(tally)
                 self.state = replace(self.state, tally=merged, pending=self.state.pending[1:])  # whole, under Ctrl-C
                 self.seconds, started = self.seconds + self.session.seconds - started, self.session.seconds
                 if should_stop():
                     break
 
-        self._with_room(drain)
+        self._adapting(drain)
 
     @property
     def notes(self) -> Sequence[str]:
@@ -129,8 +138,8 @@ class Run:
         trail = f"; scores trail by {3 * regime.lag:,} to {4 * regime.lag:,} steps" if SHORT in tally.sums else ""
         return [f"The system seldom regenerates, so a sample is {batch}{trail}."]
 
-    def _with_room(self, action: Callable[[], _Found]) -> _Found:
-        """Do it, growing the model's buffers until they suffice. Their size changes no path, so no sample is lost."""
+    def _adapting(self, action: Callable[[], _Found]) -> _Found:
+        """Do it, with larger buffers or in forward mode if need be. Neither changes a path, so no sample is lost."""
         while True:
             if self.estimator.subject.room != self.state.room:
                 subject = replace(self.estimator.subject, room=self.state.room)
@@ -139,6 +148,8 @@ class Run:
                 return action()
             except NeedsRoom:
                 self.state.room *= 2
+            except NeedsForward:
+                self.launcher.estimator = replace(self.estimator, forwards=True)
 
     def _find_regime(self) -> Regime:
         with self.session.workers.compiling():

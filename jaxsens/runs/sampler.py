@@ -16,7 +16,7 @@ from jaxsens.errors import MethodError, SimulationError, UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Vetoed
 from jaxsens.runs.focusing import aim_all
-from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.session import Options, Session
@@ -97,7 +97,9 @@ def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray
     seed = int(key[0]) << 32 | int(key[1])
     launcher = Launcher(sampler.estimator, Session(Options(seed=seed)), [vector])
     try:
-        for tally in launcher.tallies(regime._replace(gate=sampler.simulator.design.gate), [task]):
+        for tally in launcher.tallies(
+            regime._replace(gate=sampler.simulator.design.gate), [task], sampler.estimator.blank_focus()
+        ):
             focus = aim_all(sampler.estimator, sampler.estimator.blank_focus(), tally.histograms, 1.0)
             sampler.estimator.inspect(tally, focus)
     except Vetoed as fault:
@@ -105,6 +107,10 @@ def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray
     except NeedsRoom:
         raise SimulationError(
             "the model's buffers overflowed; pass at=params, so that a pilot can size them."
+        ) from None
+    except NeedsForward:
+        raise SimulationError(
+            "a derivative is NaN in reverse mode; pass at=params, so that a pilot can try forward mode."
         ) from None
     except UnstableError as error:
         raise UnstableError(

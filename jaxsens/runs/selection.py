@@ -29,10 +29,8 @@ class Selection:
         wrt: Sequence[int],
         order: int,
         session: Session,
-        contest: bool = True,
     ) -> None:
         self.subject, self.vector, self.wrt, self.order, self.session = subject, vector, wrt, order, session
-        self.contest = contest  # without one, the first valid method is taken
         self._runs: dict[Estimator, Run] = {}
 
     def run(self, estimator: Estimator) -> Run:
@@ -54,8 +52,6 @@ class Selection:
         return self.run(estimators(dict.fromkeys(cells, method), self.subject, self.wrt, self.order)[0])
 
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
-        if not self.contest:
-            return dict.fromkeys(cells, methods[0])
         rivals = {method: _Rival(self._run_for(cells, method)) for method in methods}
         methods = [own for own in methods if own.is_worth_a_trial([rivals[m] for m in rivals if m != own])]
         if len(methods) == 1:

@@ -138,5 +138,5 @@ class Session:
             "parameters": subject.layout.named(vector),
             "labels": {name: list(labels) for name, labels in subject.study.labels.items()},
             "interrupted": self.interrupted,
-            "rebuild": subject.layout.tree.unflatten,
+            "rebuild": subject.layout.rebuild,
         }

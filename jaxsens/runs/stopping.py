@@ -99,11 +99,16 @@ def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
     goal.given_up = (growth > 1) & (spent >= _LEAST_EFFORT) & (spent * np.maximum(at_best, 1) > budget)
     growth = np.where(goal.given_up, 0, growth)
     if spent < _LEAST_EFFORT:
-        unseen = (run.estimator.random_values & (summary.stderr == 0)) | run.sample.unseen
+        unseen = run.sample.never_varied | run.sample.unseen | _may_yet_be_drawn(run)
         doubt = np.where(unseen, _GROWTH, np.nan_to_num(summary.skewness / MAX_SKEWNESS) ** 2)
         growth = np.where(spent * at_best > budget, np.minimum(growth, _LEAST_EFFORT / spent), growth)
         growth = np.maximum(growth, np.minimum(doubt, _LEAST_EFFORT / spent))
     return float(growth[goal.owned].max(initial=0))
+
+
+def _may_yet_be_drawn(run: Run) -> bool:
+    affordable = _LEAST_EFFORT / run.sample_seconds
+    return any(chance * affordable > 1 for _, chance in run.missed_outcomes)
 
 
 def _window_is_short(goal: Goal, session: Session) -> bool:

@@ -11,9 +11,10 @@ from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import JaxsensError
-from jaxsens.estimators.choice import values_only
+from jaxsens.estimators.choice import Assignment, values_only
+from jaxsens.estimators.method import Vetoed
 from jaxsens.records import Row
-from jaxsens.runs.cautions import rests_on
+from jaxsens.runs.cautions import about_method, rests_on
 from jaxsens.runs.pursuit import goals_for
 from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.run import Run
@@ -134,6 +135,19 @@ class Checker:
         step = -(np.linalg.lstsq(effects / np.outer(norms, norms), misses / norms, rcond=1e-4)[0] / norms) @ moves
         trusted = np.maximum(scale, 0.02 * abs(point))
         return self.space.project(point + step / max(1.0, (abs(step) * felt / trusted).max()))
+
+    def gradient_warnings(self, runs: Sequence[Run], assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
+        """The checks that `estimate` would make of these runs' estimators at the solution."""
+        session = self.session.spawn(replace(self.session.options, samples=None), _CHECK_SECONDS)
+        for earlier in runs:
+            run = Run(earlier.estimator, session, vector)
+            run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
+            try:
+                run.plan(max(run.first_samples, min(int(_CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES)))
+                run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
+                yield from about_method(*goals_for([run], assignment))
+            except (JaxsensError, Vetoed) as error:
+                yield f"method {run.estimator.method.name} fails: {str(error).rstrip('.')}."
 
     def history_warnings(self, rows: Sequence[Row]) -> Iterator[str]:
         """How much of a finite history a bound on a tail rests on."""

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.optimize.checking import Checker
 from jaxsens.analyses.optimize.lagrangian import Lagrangian
-from jaxsens.analyses.optimize.optimizers import Optimizer
+from jaxsens.analyses.optimize.optimizers import Optimizer, transformation_for
 from jaxsens.analyses.optimize.problem import Space, targets
 from jaxsens.analyses.optimize.search import ALLOWANCE, Search
 from jaxsens.analyses.optimize.state import SearchState
@@ -20,18 +20,21 @@ from jaxsens.checks import whole_number
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InfeasibleError
 from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.choice import Assignment, estimators
-from jaxsens.estimators.method import Method
+from jaxsens.estimators.choice import Assignment, Veto
+from jaxsens.estimators.method import Cell, Method
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
+from jaxsens.runs.cautions import about_method
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.pursuit import pursue
 from jaxsens.runs.rows import collect
 from jaxsens.runs.selection import Selection
 from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.stopping import Goal
 from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
+_PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
 _PATIENCE = 3 * ALLOWANCE  # seconds; the search counts its work for two cores, and runs on one
 
 
@@ -108,15 +111,15 @@ def optimize(
     reported = replace(reported, measures=tuple(dict.fromkeys([*subject.measures, *reported.measures])))
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
-    lagrangian, chosen, saved = Lagrangian(space, goals, Optimizer.of(optimizer)), as_method(method), None
+    transformation, chosen, saved = transformation_for(optimizer), as_method(method), None
     checker = Checker(subject, vector, space, goals, session)
     with session:
         point, warnings = checker.usable_start()
         start = checker.at(space.values(point))
-        assignment = _assign(subject, start, space, chosen, session)
-        search = Search(
-            lagrangian, estimators(assignment, subject, space.elements, 1), assignment, vector, session, batch
-        )
+        lagrangian = Lagrangian(space, goals, Optimizer.of(transformation, space.scale(point)))
+        pilots, assignment = _pilots(subject, start, space, chosen, session)
+        warnings += [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
+        search = Search(lagrangian, [goal.run for goal in pilots], assignment, vector, session, batch)
         state = search.start(point)
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "optimize", "targets": goals, "variables": repr(space)}
@@ -137,9 +140,12 @@ def optimize(
         state = search.run(state, iterations, after_stage)
         values, unmet = checker.polish(state)
         solution = checker.at(values)
+        warnings += [
+            f"At the solution, {text}" for text in checker.gradient_warnings(search.pilots, assignment, solution)
+        ]
         fresh = checker.measure(reported, solution, session.options if unmet.any() else options)
     found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution)
-    found["warnings"] += (*warnings, *checker.history_warnings(found["rows"]), *search_cautions(state, session))
+    found["warnings"] += (*warnings, *checker.history_warnings(found["rows"]), *search_cautions(state, goals, session))
     names = " and ".join(estimator.method.name for estimator in search.estimators)
     found["notes"] += (f"Gradients by {names}, for {state.iterations:,} iterations.",)
     result = judge(found, goals, variables, reported, solution, space, state, unmet)
@@ -148,9 +154,20 @@ def optimize(
     return result
 
 
-def _assign(subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session) -> Assignment:
-    """For each cell, the first valid method to survive a short run. One with windows leads: it sees past a plateau."""
-    pilot = session.spawn(replace(session.options, samples=64))
-    assignment = dict(pursue(Selection(subject, vector, space.elements, 1, pilot, contest=False), method)[1])
-    wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
-    return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
+def _pilots(
+    subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session
+) -> tuple[list[Goal], Assignment]:
+    """Short runs of the methods that the search will use, which have passed the checks that need a run."""
+    pilot = session.spawn(replace(session.options, samples=_PILOT_SAMPLES), _PILOT_SECONDS)
+    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot), method)
+
+
+class _ForSearch(Selection):
+    def assign(self, method: Method | None, vetoes: Sequence[Veto]) -> dict[Cell, Method]:
+        assignment = super().assign(method, vetoes)
+        wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
+        return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
+
+    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
+        """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
+        return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)

@@ -38,7 +38,6 @@ class Carry(NamedTuple):
     units: Array  # each constraint's last direction u
     previous: Array  # each target's last value
     noise: Array  # and its variance from one iteration to the next
-    travelled: Array  # the sum of the updates, which the optimiser takes for its parameters
     stride: Array  # the optimiser's largest update in the first stage, in units of the scale
 
 
@@ -49,10 +48,8 @@ class Lagrangian:
     optimizer: Optimizer
 
     def start(self, point: np.ndarray) -> Carry:
-        each, state = np.zeros(len(self.targets)), self.optimizer.start(len(point))
-        return Carry(
-            point, point, state, each[1:], each, np.outer(each[1:], point), each, each, 0 * point, np.zeros(())
-        )
+        each, state = np.zeros(len(self.targets)), self.optimizer.start(self.space.values(point))
+        return Carry(point, point, state, each[1:], each, np.outer(each[1:], point), each, each, np.zeros(()))
 
     def update(self, carry: Carry, values: jax.Array, gradients: jax.Array, scale: Array, early: Flag) -> Carry:
         """`values` are the targets' measures, and `gradients` those of f and each c. The first stage is `early`."""
@@ -61,8 +58,10 @@ class Lagrangian:
         misses = self._misses(values, jnp.where(started, carry.stride, RATE) * sizes, carry.noise)
         # Far outside, the constraints lead, and the gradient is kept to its usual size.
         gradient = (units[0] + jnp.maximum(carry.multipliers + misses, 0) @ units[1:]) / misses.max(initial=1)
-        value = self.targets[0].sign * values[0] / jnp.where(sizes[0] > 0, sizes[0], 1)
-        step, state = self.optimizer.step(carry.optimizer, jnp.asarray(carry.travelled), value, gradient)
+        objective, size = self.targets[0].sign * values[0], jnp.where(sizes[0] > 0, sizes[0], 1)
+        step, state = self.optimizer.step(
+            carry.optimizer, self.space.values(carry.point), objective, gradient, size, scale
+        )
         # There a constraint's own push suffices; a multiplier that grew as well would overshoot afterwards.
         growth = _RHO * jnp.where(misses > _FAR, 0, jnp.maximum(misses, -_FAR))
         change = jnp.where(started, (values - carry.previous) ** 2 / 2, 0)
@@ -75,7 +74,6 @@ class Lagrangian:
             units=units[1:],
             previous=values,
             noise=_averaged(carry.noise, change, _NOISE_MEMORY),
-            travelled=carry.travelled + step,
             stride=jnp.where(~started | early, jnp.maximum(carry.stride, abs(step).max()), carry.stride),
         )
 

@@ -16,7 +16,6 @@ from jaxsens.engine.gates import Cycles
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import Assignment
-from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import MAX_ROOM
@@ -34,7 +33,7 @@ _RETREATS = 12
 @dataclass
 class Search:
     lagrangian: Lagrangian
-    estimators: Sequence[Estimator]
+    pilots: Sequence[Run]  # at the start, one for each estimator
     assignment: Assignment
     vector: np.ndarray
     session: Session
@@ -42,6 +41,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self._stage = functools.cache(lambda samplers: Stage(self.lagrangian, samplers, self.assignment))
+        self.estimators = [run.estimator for run in self.pilots]
         self._regimes: list[Regime] = []
         self._allowance, self._asked = math.inf, 0  # counted seconds; iterations
 
@@ -120,8 +120,8 @@ class Search:
             try:
                 subject.check(vector := space.into(self.vector, space.values(point)))
                 runs = [Run(estimator, self.session, vector) for estimator in self.estimators]
-                for run in runs:
-                    run.restart(room=state.room)
+                for run, pilot in zip(runs, self.pilots, strict=True):
+                    run.restart(room=state.room, stretch=pilot.state.stretch)
                 self._regimes = [_impatient(run.regime) for run in runs]
                 return replace(state, room=max(regime.room for regime in self._regimes))
             except JaxsensError:

@@ -33,6 +33,6 @@ class SearchState:
 
     def restored(self, stored: dict[str, Any]) -> "SearchState":
         """The stored state, with this one's kind of optimiser."""
-        carry = Carry(*stored["carry"])
+        carry = Carry._make([*stored["carry"][:8], stored["carry"][-1]])  # format 1 has one more field between them
         optimizer = jax.tree.unflatten(jax.tree.structure(self.carry.optimizer), carry.optimizer)
         return replace(SearchState(**stored), carry=carry._replace(optimizer=optimizer))

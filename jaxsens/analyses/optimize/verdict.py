@@ -14,8 +14,13 @@ from jaxsens.runs.session import Session
 _FULL_HISTORY = 50_000  # numbers; a longer history keeps every tenth iteration
 
 
-def search_cautions(state: SearchState, session: Session) -> list[str]:
+def search_cautions(state: SearchState, goals: Sequence[Target], session: Session) -> list[str]:
     found = []
+    if len(goals) == 1 and _ended_worse(goals[0].sign * np.concatenate([np.zeros((0, 1)), *state.values])[:, 0]):
+        found.append(
+            "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the "
+            "value is given the objective, or its negative under maximize."
+        )
     if session.interrupted:
         found.append("The search was interrupted; this is the best point so far.")
     elif state.travelling:
@@ -31,6 +36,11 @@ def search_cautions(state: SearchState, session: Session) -> list[str]:
             f"The model failed at {state.rejected:.0%} of the last points tried: the solution lies at its edge."
         )
     return found
+
+
+def _ended_worse(losses: np.ndarray) -> bool:
+    losses = losses[~np.isnan(losses)]
+    return len(losses) > 20 and bool(losses[-20:].mean() > losses[0] + 5 * losses[-20:].std() + 1e-6 * abs(losses[0]))
 
 
 def judge(

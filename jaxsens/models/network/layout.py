@@ -125,6 +125,17 @@ def _where(stations: Stations, test: Callable[[Station], object]) -> np.ndarray:
     return np.array([bool(test(station)) for station in stations.values()])
 
 
+def with_a_way_out(stations: Stations) -> list[str]:
+    """The stations from which a customer can come to leave the network."""
+
+    def leaks(station: Station) -> bool:
+        routed = sum(station.routing.values())
+        return station.patience is not None or not is_known(routed) or bool(routed < 1 - _ROUNDING)
+
+    paths = reach(stations) | np.eye(len(stations), dtype=bool)
+    return [name for name, leaves in zip(stations, paths[:, _where(stations, leaks)].any(1), strict=True) if leaves]
+
+
 def is_tandem(stations: Stations) -> bool:
     """One line of single servers, in which nobody can overtake."""
     sources = [target for station in stations.values() for target in station.routing] + entries(stations)

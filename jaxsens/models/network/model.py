@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -49,9 +49,9 @@ class Network(Model):
     """Stations joined by routes, run event by event. It takes any horizon but `Steps`.
 
     Outputs over time: `number`, and for each station `NAME.number`, `.waiting`, `.utilisation` and `.blocked`. Rates:
-    `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `NAME.loss`, `.wait` and `.abandoned`. `sojourn`
-    and `throughput` count those who leave after a service, `.wait` those who start one. A blocked server counts in
-    `.blocked` and not in `.utilisation`.
+    `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `served`, `NAME.loss`, `.wait`, `.abandoned` and
+    `.served`. `sojourn` and `throughput` count those who leave after a service, `.wait` those who start one. A blocked
+    server counts in `.blocked` and not in `.utilisation`. Whoever arrives within a horizon of time is followed past it.
 
     Args:
         stations: A dict of 1 to 100 names, each with its `Station`. With no outside arrivals, the network is closed.
@@ -79,6 +79,30 @@ class Network(Model):
     def _reads(self, output: str) -> bool:
         return self._setting is None or self._setting.outputs is None or output in self._setting.outputs
 
+    @property
+    def _follows(self) -> bool:
+        return not self._steady
+
+    def _tracked(self, name: str) -> list[str]:
+        """What the station must know of each customer. Following them past a horizon takes their time of arrival."""
+        fates = self._follows and (self._reads(f"{name}.abandoned") or self._reads(f"{name}.served"))
+        age = self._reads("sojourn") or (self._follows and self._reads("served"))
+        return ["age"] * age + ["wait"] * (self._reads(f"{name}.wait") or fates)
+
+    def _starts_in_line(self, name: str) -> bool:
+        return self._follows and self.stations[name].initial > 0 and "wait" in self._tracked(name)
+
+    def caveat(self, outputs: Collection[str]) -> str | None:
+        for name, station in self.stations.items():
+            if station.loses and f"{name}.wait" in outputs:
+                return f"is only over those who start service. The output {name}.served gives their share."
+        loses = any(station.loses for station in self.stations.values())
+        return (
+            "is only over those who finish. The output served gives their share."
+            if loses and "sojourn" in outputs
+            else None
+        )
+
     def _blockers(self, name: str) -> list[str]:
         """The stations that can hold up this one. A customer who is routed straight back keeps their place."""
         return [to for to in self.stations[name].routing if to != name and self.stations[to].capacity is not None]
@@ -92,8 +116,8 @@ class Network(Model):
             present[layout.entries(self.stations)[0]] = 1
         desks, room = {}, self._setting.room if self._setting else 1
         for name, station in self.stations.items():
-            tracked = ["age"] * self._reads("sojourn") + ["wait"] * self._reads(f"{name}.wait")
-            desks[name] = Desk.start(station, present[name], tracked, bool(self._blockers(name)), room)
+            blocks, in_line = bool(self._blockers(name)), self._starts_in_line(name)
+            desks[name] = Desk.start(station, present[name], self._tracked(name), blocks, room, in_line)
         scheduled = any(isinstance(station.interarrival, Schedule) for station in self.stations.values())
         return desks, 0.0 if scheduled else None
 
@@ -139,7 +163,12 @@ class Network(Model):
         soonest = [least(clocks[name][kind]) for name, kind in kinds]
         time = least(tuple(soonest))
         with reordering() if layout.events_commute(self.stations, self._steady) else contextlib.nullcontext():
-            unsettled = _any(desk.unsettled for desk in desks.values())
+            unsettled = _any(
+                [
+                    *(desk.unsettled for desk in desks.values()),
+                    *(desks[n].can_start for n in desks if self._starts_in_line(n)),
+                ]
+            )
             freed = self._freed(desks, ~unsettled)
             instant = unsettled | _any(map(some, freed.values()))
             winner = _first_set([own <= time for own in soonest], ~instant & (time < jnp.inf))
@@ -188,25 +217,41 @@ class Network(Model):
             age = age if desk.age is None else age + picked(server, desk.age)
             desks[name] = desk.release(server, blocked, target)
         leaves = _any(moves.values()) & (goes_to == OUTSIDE)
-        ordered, outputs, lost = layout.is_tandem(self.stations), self._levels(before), {}
+        ordered, outputs, lost, quits = layout.is_tandem(self.stations), self._levels(before), {}, {}
+        leavers_age = age
         for name, station in self.stations.items():
             lost[name] = arrives[name] & (station.capacity is not None and before[name].number >= station.capacity)
             joins, quitter = (goes_to == self._index(name)) | (arrives[name] & ~lost[name]), rings[name].get("patience")
-            desks[name], starts, wait = desks[name].turn(joins, age, quitter)
-            quits = jnp.asarray(False) if quitter is None else some(quitter)
+            desks[name], starts, left_line = desks[name].turn(joins, age, quitter)
+            quits[name], wait = jnp.asarray(False) if quitter is None else some(quitter), left_line.get("wait", 0.0)
+            oldest = desks[name].oldest("wait") if self._follows and "wait" in left_line else None
+            since = None if oldest is None else jnp.where(lost[name], 0.0, wait)
+            if quitter is not None and "age" in left_line:
+                leavers_age = jnp.where(quits[name], left_line["age"], leavers_age)
             outputs[f"{name}.throughput"] = Count(1.0 * moves[name])
-            outputs[f"{name}.wait"] = Event(wait, starts, ordered)
-            outputs[f"{name}.abandoned"] = Event(1.0 * quits, starts | quits)
+            outputs[f"{name}.wait"] = Event(wait, starts, ordered, since, oldest)
+            outputs[f"{name}.abandoned"] = Event(1.0 * quits[name], starts | quits[name], False, since, oldest)
+            outputs[f"{name}.served"] = Event(1.0 * starts, starts | quits[name] | lost[name], False, since, oldest)
             if station.interarrival is not None:
                 outputs[f"{name}.loss"] = Event(1.0 * lost[name], arrives[name])
         outputs["throughput"] = Count(1.0 * leaves)
         if layout.entries(self.stations):
             outputs["loss"] = Event(1.0 * _any(lost.values()), _any(arrives.values()))
-        outputs["sojourn"] = Event(age, leaves, ordered)
+        oldest = self._oldest(desks)
+        since = None if oldest is None else jnp.asarray(leavers_age)
+        outputs["sojourn"] = Event(age, leaves, ordered, since, oldest)
+        outputs["served"] = Event(1.0 * leaves, _any([leaves, *lost.values(), *quits.values()]), False, since, oldest)
         now = None if state[1] is None else state[1] + passed
         return Step(
             (desks, now), outputs, time, checks=[*self._checks(state[0], desks, draws), *self._deadlocks(desks)]
         )
+
+    def _oldest(self, desks: Mapping[str, Desk]) -> jax.Array | None:
+        """The greatest age among those who will leave, where ages are kept for following them."""
+        if not self._follows or any(desk.age is None for desk in desks.values()):
+            return None
+        ages = [desks[name].oldest("age") for name in layout.with_a_way_out(self.stations)]
+        return functools.reduce(jnp.maximum, ages, -jnp.ones(()))
 
     def _route(self, name: str, draws: Draws) -> Whole:
         targets = [self._index(target) for target in self.stations[name].routing]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsens.arrays import Real, Whole
 from jaxsens.models.contract import Draws
-from jaxsens.models.lines import Flags, Slots, first, picked, put, slots, some
+from jaxsens.models.lines import Flags, Slots, first, least, picked, put, slots, some
 from jaxsens.models.network.layout import Station
 
 IDLE, STARTING, BUSY, BLOCKED = (np.int32(status) for status in range(4))
@@ -32,10 +32,14 @@ class Desk(NamedTuple):
     arrival_due: Any  # whether that has to be drawn; None with `arrival`
 
     @classmethod
-    def start(cls, station: Station, present: int, tracked: list[str], blocks: bool, room: int) -> "Desk":
-        serving = min(present, station.servers)
-        waiting, zeros = np.int32(present - serving), slots([0.0] * station.servers)
-        size = min(waiting + _PLACES * room, (station.capacity or np.inf) - station.servers + 1)
+    def start(
+        cls, station: Station, present: int, tracked: list[str], blocks: bool, room: int, in_line: bool
+    ) -> "Desk":
+        """With `in_line`, even those who find a server start in the line, so that their wait of zero is observed."""
+        behind = max(present - station.servers, 0)
+        waiting, zeros = np.int32(present if in_line else behind), slots([0.0] * station.servers)
+        serving = present - waiting
+        size = max(min(waiting + _PLACES * room, (station.capacity or np.inf) - station.servers + 1), waiting + 1)
         impatient, is_entry = station.patience is not None, station.interarrival is not None
         return cls(
             number=np.int32(present),
@@ -45,7 +49,7 @@ class Desk(NamedTuple):
             target=slots([np.int32(0)] * station.servers) if blocks else None,
             age=zeros if "age" in tracked else None,
             line={name: jnp.zeros(int(size)) for name in tracked + ["patience"] * impatient},
-            undrawn=waiting if impatient else None,
+            undrawn=np.int32(behind) if impatient else None,
             arrival=0.0 if is_entry else None,
             arrival_due=True if is_entry else None,
         )
@@ -61,6 +65,17 @@ class Desk(NamedTuple):
     def unsettled(self) -> jax.Array:
         """Whether a clock has still to be drawn."""
         return some(self.having(STARTING)) | (False if self.undrawn is None else self.undrawn > 0)
+
+    @property
+    def can_start(self) -> jax.Array:
+        return some(self.having(IDLE)) & (self.waiting > 0)
+
+    def oldest(self, kind: str) -> jax.Array:
+        """The greatest "wait" or "age" here, or -1 for none. Those in service have an age but no wait."""
+        oldest = jnp.where(self.places < self.waiting, self.line[kind], -1.0).max()
+        if kind == "wait":
+            return oldest
+        return jnp.maximum(oldest, -least(each(lambda s, age: jnp.where(s == IDLE, 1.0, -age), self.status, self.age)))
 
     def wind(self, drawn: Draws) -> "Desk":
         """Set one clock of each kind that needs it."""
@@ -111,8 +126,13 @@ class Desk(NamedTuple):
             else desk._replace(target=put(server, jnp.where(blocked, target, 0), self.target))
         )
 
-    def turn(self, joins: jax.Array, age: Real, quitter: Flags | None) -> tuple["Desk", jax.Array, Real]:
-        """Someone may join the line or give up, and its head may start service. Also: whether so, and their wait."""
+    def turn(
+        self, joins: jax.Array, age: Real, quitter: Flags | None
+    ) -> tuple["Desk", jax.Array, Mapping[str, jax.Array]]:
+        """Someone may join the line or give up, and its head may start service.
+
+        Also gives whether someone starts, and what the line held of whoever has left it.
+        """
         line, waiting, quits = dict(self.line), self.waiting + joins, False if quitter is None else some(quitter)
         if "age" in line:
             line["age"] = jnp.where(joins & (self.places == self.waiting), age, line["age"])
@@ -123,6 +143,8 @@ class Desk(NamedTuple):
             gone = jnp.where(starts, 0, len(self.places))
             gone = gone if quitter is None else jnp.where(quits, picked(quitter, self.places), gone)
             line = {name: jnp.where(self.places >= gone, jnp.append(x[1:], 0.0), x) for name, x in line.items()}
+        if quitter is not None:
+            heads = {name: jnp.where(quits, picked(quitter, self.line[name]), x) for name, x in heads.items()}
         waiting = waiting - starts - quits
         desk = self._replace(
             number=self.number + joins - quits,
@@ -132,4 +154,4 @@ class Desk(NamedTuple):
             line=line,
             undrawn=None if self.undrawn is None else jnp.minimum(self.undrawn + joins, waiting),
         )
-        return desk, starts, heads.get("wait", 0.0)
+        return desk, starts, heads

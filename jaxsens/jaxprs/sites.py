@@ -1,0 +1,59 @@
+"""Where in the source a traced operation, or an exception, comes from."""
+
+import functools
+import itertools
+import os
+import sysconfig
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn
+
+_JAX, _OURS = (os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__)))
+_LIBRARIES = frozenset(["equinox", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "optax", "scipy"])
+
+
+class Line(NamedTuple):
+    file: str
+    number: int
+    function: str
+
+    def __str__(self) -> str:
+        return f"{self.file}, line {self.number}"
+
+
+def is_in_jax(jaxpr: object) -> bool:
+    """Whether it was traced from one of JAX's own functions. A name alone would not show that."""
+    source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info  # type: ignore[attr-defined]
+    return (source or "").partition(" at ")[2].startswith(_JAX)
+
+
+def lines_of(equation: JaxprEqn) -> Iterator[Line]:
+    """The calls that made it, the innermost first."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return (Line(frame.file_name, frame.line_num, frame.function_name) for frame in frames)
+
+
+def jax_functions(lines: Iterable[Line]) -> Iterator[str]:
+    """JAX's own functions, out to the one that other code called."""
+    for line in lines:
+        if not line.file.startswith(_JAX):
+            return
+        yield line.function
+
+
+def users_line(lines: Iterable[Line]) -> Line | None:
+    """The innermost line outside the libraries, unless this package's own code comes first."""
+    line = next((line for line in lines if not _is_library(line.file)), None)
+    return None if line is None or line.file.startswith(_OURS) else line
+
+
+@functools.cache
+def _is_library(file: str) -> bool:
+    if file.startswith(_OURS):
+        return False
+    parts = file.split(os.sep)
+    if packages := [after for before, after in itertools.pairwise(parts) if before.endswith("-packages")]:
+        return packages[-1] in _LIBRARIES
+    return file.startswith((_JAX, sysconfig.get_path("stdlib"), "<frozen")) or file.endswith(".pyx")
