@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import jax
 
 from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import place_of
+from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.sites import Line, users_line
 
 # Exactly these. A subclass is someone's own way to refuse, and is left for them to catch.
@@ -48,5 +50,19 @@ def naming_mistakes(anywhere: bool = False) -> Iterator[None]:
         said = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300].rstrip('.')}"
         if isinstance(error, KeyError):
             said = f"there is no entry {error}; check it against the names of the parameters, the draws and the state"
-        where = "in the model or a measure" if line is None else f"at {line}"
-        raise InputError(f"{where}: {hint or said}.") from error
+        raise InputError(f"{_where(line)}: {hint or said}.") from error
+
+
+def require_no_leak(program: Program) -> None:
+    """JAX takes a value that was kept from a finished trace for a constant, and fails only much later."""
+    for variable, constant in program.constants.items():
+        try:
+            if isinstance(constant, jax.core.Tracer):
+                jax.lax.reshape(constant, (1, *constant.shape))
+        except jax.errors.UnexpectedTracerError as error:
+            place = next(filter(None, (place_of(op) for op in program.ops if variable in op.inputs)), None)
+            raise InputError(f"{_where(place)}: {_HINTS[jax.errors.UnexpectedTracerError]}.") from error
+
+
+def _where(place: object) -> str:
+    return "in the model or a measure" if place is None else f"at {place}"

@@ -94,7 +94,7 @@ JUMPS = {
     "mutable array": through_a_mutable_array,
     "a trusted name": lambda x, u: jax.jit(named("_power", jnp.floor))(x),
     "a trusted name, not compiled": lambda x, u: named("softmax", jnp.floor)(x),
-    "a trusted name with a rule": lambda x, u: jax.custom_jvp(named("softplus", jnp.floor))(x),
+    "a trusted name with a rule": lambda x, u: with_own_rule(named("softplus", jnp.floor))(x),
     "what a trusted function has traced": lambda x, u: jnp.interp(u, GRID, GRID) + jnp.searchsorted(GRID, x, "right"),
     "interp with a repeated knot": lambda x, u: jnp.interp(x, jnp.array([0.0, 1.0, 1.0]), GRID),
     "interp with moving knots": lambda x, u: jnp.interp(u, jnp.array([0.0, x, x]), GRID),
@@ -169,7 +169,7 @@ def test_smooth_functions(name):
     assert analyse(SMOOTH[name]) == Dependence(moves=X)
 
 
-@pytest.mark.skipif(not hasattr(jax.config, "jax_remat3"), reason="older JAX has no such tracing")
+@pytest.mark.skipif(not hasattr(jax.config, "jax_custom_jvp3"), reason="older JAX has no such tracing")
 def test_newer_ways_of_tracing_calls():
     options = {name: getattr(jax.config, name) for name in ("jax_custom_jvp3", "jax_remat3")}
     try:

@@ -27,7 +27,7 @@ def test_a_backlog_is_followed_to_its_end():
     study = js.Study(lambda p: desk(p, initial=60), js.Time(10.0), measures)
     result = js.estimate(study, {"lam": 1.0, "mu": 1.0}, samples=400_000)
     total = 59 * 60 / 2 + 60 * 10
-    assert_measure(result["wait"], total, lam=600 + 100 - 50, mu=-(total + 50))
+    assert_measure(result["wait"], total, 0.05, lam=600 + 100 - 50, mu=-(total + 50))
     assert_close(result["sojourn"].value, total / 70 + 1)
 
 

@@ -97,7 +97,7 @@ def test_a_refusal_names_the_line_and_a_remedy_that_fits(function, remedy):
 
 def test_a_refusal_names_a_configs_field(tmp_path):
     (config := tmp_path / "own.toml").write_text(
-        '[parameters]\nm = 0.0\n[model]\nkind = "recursion"\nstate = { y = 0 }\n'
+        '[parameters]\nm = 0.0\n[model]\nkind = "recursion"\ninitial = { y = 0 }\n'
         'draws = { z = { dist = "normal", mean = 0, sd = 1 } }\nupdate = { y = "(m + z > 0) + 1" }\n'
         '[horizon]\nsteps = 1\n[measures]\ny = { mean = "y" }\n'
     )
@@ -156,7 +156,7 @@ def test_an_equinox_module_as_the_parameters():
     policy = Policy(eqx.nn.MLP(1, 1, 3, 1, key=jax.random.key(0)), eqx.nn.Dropout(inference=True))
     study = recursion(lambda p: NORMAL, lambda p, s, d: (s, p.dropout(p.net(d["z"][None]))[0] ** 2))
     gradient = js.estimate(study, policy, wrt="net", samples=50_000)["y"].grad
-    mean = np.mean(jax.vmap(policy.net)(jax.scipy.special.ndtri((np.arange(4000)[:, None] + 0.5) / 4000)))
+    mean = float(jnp.mean(jax.vmap(policy.net)(jax.scipy.special.ndtri((np.arange(4000)[:, None] + 0.5) / 4000))))
     assert_close(gradient.net.layers[1].bias[0], 2 * mean)
     assert gradient.net.activation is policy.net.activation
     function = js.expectation(study, samples=50_000)

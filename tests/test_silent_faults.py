@@ -33,7 +33,7 @@ def test_a_second_derivative_that_remembers_longer_than_the_first():
 
 def test_a_derivative_that_never_settles():
     def step(p, state, drawn):
-        return (drawn["x"], state[1] + p["g"]), drawn["x"] + state[1]
+        return (drawn["x"], state[1] + p["g"]), sum(state)
 
     study = recursion(lambda p: {"x": js.Exponential(1.0)}, step, (0.0, 0.0), js.SteadyState(max_steps=2**14))
     with pytest.raises(js.MethodError, match="its derivative had not"):
@@ -67,7 +67,7 @@ SHARED_NOISE = {
 
 @pytest.mark.parametrize("name", SHARED_NOISE)
 def test_noise_from_outside_the_draws_is_refused(name):
-    with pytest.raises(js.InputError, match="every path .*would share"):
+    with pytest.raises(js.InputError, match=r"every path .*would share"):
         js.estimate(SHARED_NOISE[name], {"m": 0.0})
 
 
@@ -114,7 +114,7 @@ def with_rare_transition(p):
 
 def with_rare_route(p):
     desk = js.Station(js.Exponential(2.0), interarrival=js.Exponential(p["r"]), routing={"court": 1e-9})
-    return js.Network({"desk": desk, "court": js.Station(js.Exponential(1e-9))})
+    return js.Network({"desk": desk, "court": js.Station(js.Exponential(2e-9))})
 
 
 RARE = {

@@ -24,7 +24,7 @@ from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
 from jaxsens.measures.measure import Measure
-from jaxsens.mistakes import naming_mistakes
+from jaxsens.mistakes import naming_mistakes, require_no_leak
 from jaxsens.models.contract import Count, Held, Model, Setting, Step
 from jaxsens.models.outputs import TIME, Reading, bare
 from jaxsens.parameters import Layout
@@ -184,7 +184,9 @@ def _inspect(subject: Subject, setting: _WatchedSetting) -> Blueprint:
 
     def trace_step(facts: dict[str, Any]) -> Program:
         uniform = jax.ShapeDtypeStruct((), jnp.float32)
-        return Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, uniform)
+        program = Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, uniform)
+        require_no_leak(program)
+        return program
 
     state = (starting := trace_start()).output_shapes()
     randomness.require_no_key(state)

@@ -19,7 +19,7 @@ _REMEDY = "Name each random number in draws(state), such as js.Normal(0, 1)."
 def require_repeatable(first: Sequence[Program], second: Sequence[Program]) -> None:
     """Two traces of the same code differ if it takes numbers from NumPy's generators, a clock or an iterator."""
     for ours, theirs in zip(first, second, strict=True):
-        if difference := _difference(ours, theirs):
+        if (difference := _difference(ours, theirs)) is not None:
             where = next((f", at {place}" for place in map(place_of, difference) if place), "")
             raise InputError(
                 f"the model gives different numbers each time it is traced{where}. Randomness from NumPy or Python is "
@@ -27,18 +27,18 @@ def require_repeatable(first: Sequence[Program], second: Sequence[Program]) -> N
             )
 
 
-def _difference(first: Program, second: Program) -> list[Op]:
-    """The operations at which they first differ."""
+def _difference(first: Program, second: Program) -> list[Op] | None:
+    """The operations at which they first differ, the innermost first; None if they do not."""
     for ours, theirs in zip(first.ops, second.ops, strict=False):
         if ours.name != theirs.name or any(
             _differs(first, second, *pair) for pair in zip(ours.inputs, theirs.inputs, strict=False)
         ):
             return [ours]
         for bodies in zip(ours.bodies(), theirs.bodies(), strict=False):
-            if inner := _difference(*bodies):
+            if (inner := _difference(*bodies)) is not None:
                 return [*inner, ours]
     changed = any(_differs(first, second, *pair) for pair in zip(first.outputs, second.outputs, strict=False))
-    return [first.ops[-1]] * changed if first.ops else []
+    return [] if changed else None
 
 
 def _differs(first: Program, second: Program, ours: int, theirs: int) -> bool:

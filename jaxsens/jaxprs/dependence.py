@@ -11,7 +11,7 @@ import jax
 
 from jaxsens.jaxprs.marks import REORDERING
 from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, tests_for_nan
-from jaxsens.jaxprs.program import CALLS, Op, Program
+from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.versions import COMPOSITE, body_of
 
 Sources = frozenset[int]  # the caller numbers them
@@ -79,16 +79,16 @@ def propagate(
 
 
 def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame | None) -> list[Dependence]:
-    whole = union(operands)
-    if RANDOM in whole.any and op.name not in CALLS:
+    whole, kind = union(operands), kind_of(op, program)
+    if RANDOM in whole.any and kind is not Kind.CALL:
         whole = whole._replace(varies=whole.varies | _varying(op, operands))
-    match kind := kind_of(op, program):
+    match kind:
         case Kind.MIN_OR_MAX:
             return [union(operands[1:]).kinked()._replace(varies=whole.varies)]
         case Kind.PASSES_ON_NAN:
             return [union(operands[1:])]
-        case Kind.SMOOTH_WHOLE:
-            return _vouched_for(whole, op.outputs, program)
+        case Kind.SMOOTH_WHOLE:  # a second result, as of logsumexp, is a sign
+            return _vouched_for(whole, op.outputs[:1], program) + [whole.cut(False)] * (len(op.outputs) - 1)
         case Kind.KINKED_WHOLE:
             return _vouched_for(whole.kinked(), op.outputs, program)
         case Kind.CALL:  # a custom rule may pass on a derivative that the value does not show
@@ -99,11 +99,12 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
         case Kind.LOOP:
             return _vouched_for(_through_loop(op, whole, blame), op.outputs, program)
     cut, continuous = whole.cut(REORDERING in op.scope), whole.kinked() if kind is Kind.KINKED else whole
-    if blame is not None:
-        cut = cut._replace(jumps=cut.jumps | blame(op, whole.moves))
     # Of a sort, only the key is continuous: what is sorted by it is not.
-    moving = () if kind is Kind.JUMPING else op.outputs[:1] if op.name == "sort" else op.outputs
-    return [continuous if i in moving and is_real(program, i) else cut for i in op.outputs]
+    candidates = () if kind is Kind.JUMPING else op.outputs[:1] if op.name == "sort" else op.outputs
+    moving = [i for i in candidates if is_real(program, i)]
+    if blame is not None and len(moving) < len(op.outputs):
+        cut = cut._replace(jumps=cut.jumps | blame(op, whole.moves))
+    return [continuous if i in moving else cut for i in op.outputs]
 
 
 def _varying(op: Op, operands: list[Dependence]) -> Sources:

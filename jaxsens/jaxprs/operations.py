@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsens.jaxprs.marks import CONTINUOUS
 from jaxsens.jaxprs.program import INTERP_BETWEEN_KNOTS, Op, Program, names
-from jaxsens.jaxprs.sites import jax_functions, lines_of
+from jaxsens.jaxprs.sites import is_in_jax, jax_functions, lines_of
 from jaxsens.jaxprs.versions import COMPOSITE
 
 ORDER_COMPARISONS = names("lt le gt ge")
@@ -39,7 +39,9 @@ _SMOOTH = (
     reduce_prod cumprod cumlogsumexp triangular_solve scatter-mul
 """)
 )
-_CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call") | {COMPOSITE}
+_CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call eval_jaxpr") | {
+    COMPOSITE
+}
 _LOOPS = names("scan while cond reduce")
 # On complex numbers these have a branch cut, or an order that jumps.
 _CUT = _KINKS - {"abs"} | _PARTIAL | names("atan asinh cbrt")
@@ -78,9 +80,11 @@ def kind_of(op: Op, program: Program) -> Kind:
         plain = Kind.CALL if op.name in _CALLS else Kind.LOOP
     else:
         plain = Kind.SMOOTH if op.name in _SMOOTH and not _is_a_step(op, program) else Kind.JUMPING
-    if (plain is Kind.SMOOTH and is_real(program, op.outputs[0])) or is_complex(op, program):
+    if (plain is Kind.SMOOTH and op.name != "select_n" and is_real(program, op.outputs[0])) or is_complex(op, program):
         return plain
     within = {*re.findall("<(.*?)>", op.scope), *jax_functions(lines_of(op.site))}
+    if op.name == "custom_jvp_call" and is_in_jax(body := op.equation.params["call_jaxpr"]):
+        within.add(body.debug_info.func_name)
     if "logsumexp" in within and op.name == "sign":  # with weights of both signs it returns this too
         return plain
     return Kind.SMOOTH_WHOLE if within & _SMOOTH_CALLS else Kind.KINKED_WHOLE if within & _KINKED_CALLS else plain
