@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, mm1_queue
+from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, mm1_queue, of_normal
 
 import jaxsens as js
 from jaxsens.engine.gates import Gate
@@ -151,10 +151,22 @@ def test_stored_files_of_every_format_version_open(tmp_path):
     for stored in formats.glob("*.json"):
         assert js.load_result(stored).to_dict().items() >= json.loads(stored.read_text()).items()
     assert len(list(formats.glob("*.json"))) == 5
-    saved = shutil.copy(formats / "estimate-1.npz", tmp_path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_of_every_format_version_resume(tmp_path, version):
+    formats = Path(__file__).parent / "data" / "formats"
+    saved = shutil.copy(formats / f"estimate-{version}.npz", tmp_path)
     resumed = js.estimate(FIRST_TEN, BUSY, method="ipa", samples=100, checkpoint=saved)
     assert resumed.samples == 200
     assert numbers(resumed) == pytest.approx(numbers(js.estimate(FIRST_TEN, BUSY, method="ipa", samples=200)), rel=1e-5)
+    assert js.estimate(FIRST_TEN, BUSY, method="ipa", samples=300, checkpoint=saved).samples == 300
+    saved, bowl = shutil.copy(formats / f"optimize-{version}.npz", tmp_path), of_normal(lambda x: (x - 1) ** 2)
+    best = js.optimize(bowl, {"m": 3.0}, minimize="y", variables={"m": {}}, iterations=300, batch=256, checkpoint=saved)
+    with np.load(formats / f"optimize-{version}.npz") as stored:
+        first_stage = next(stored[name][:, 0] for name in stored if stored[name].shape == (100, 1))
+    assert best.history["variables"]["m"][:100] == first_stage.tolist()
+    assert best.solution["m"] == pytest.approx(1, abs=0.05)
 
 
 def test_results_load_again(tmp_path):
