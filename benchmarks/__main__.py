@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import footprint, methods, ratios
+from benchmarks import chains, footprint, methods, ratios
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -17,6 +17,11 @@ SECTIONS = {
         ratios.call_centre,
         ratios.one_percent,
         ratios.many_parameters,
+        chains.reaction_networks,
+        chains.gene_efficiency,
+        chains.policy_gradient,
+        chains.policy_training,
+        chains.compile_times,
         footprint.memory,
         footprint.start_up,
         footprint.repeated_study,

@@ -38,14 +38,15 @@ def ours(study: js.Study, params: Any, per: str = "steps", **options: Any) -> Ca
     return run
 
 
-def checked(outcome: Outcome, exact: Mapping[str, float], name: str) -> Outcome:
-    for key, value in outcome.estimates.items():
+def checked(outcome: Outcome, exact: Mapping[str, float] | None, name: str) -> Outcome:
+    """With no exact values, the caller checks it."""
+    for key, value in outcome.estimates.items() if exact else ():
         if abs(value - exact[key]) > SIGMAS * outcome.stderrs[key] + 1e-5 * abs(exact[key]):
             raise SystemExit(f"{name} gave {key} = {value} ± {outcome.stderrs[key]}, but it is {exact[key]}.")
     return outcome
 
 
-def race(contestants: Mapping[str, tuple[Callable[[int], Outcome], Mapping[str, float]]]) -> dict[str, Outcome]:
+def race(contestants: Mapping[str, tuple[Callable[[int], Outcome], Mapping[str, float] | None]]) -> dict[str, Outcome]:
     """Each contestant's median run. They take turns, after a first turn that compiles, so that noise falls on all."""
     turns = [
         {name: checked(run(seed), exact, name) for name, (run, exact) in contestants.items()}

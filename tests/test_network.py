@@ -170,18 +170,18 @@ def test_simulate_follows_a_line_worked_by_hand():
     paths = js.simulate(js.Study(network, js.Time(10.0), means("number")), {"slow": 2.5})
     sojourns, waits = (paths[name][0][~np.isnan(paths[name][0])] for name in ("sojourn", "a.wait"))
     assert sojourns.tolist() == [3.5, 6.0, 8.5]
-    assert waits.tolist() == [1.0, 3.5]
+    assert waits.tolist() == [0.0, 1.0, 3.5]
     assert np.nansum(paths["a.blocked"][0] * np.diff(paths.time[0], prepend=0.0)) == 3.0
 
 
 def test_a_long_line_grows_and_drops_nobody():
-    """Customer k arrives at time k and leaves at 2k + 1, so 100 are waiting by the end."""
+    """Customer k arrives at time k and leaves at 2k + 1, so 100 of the 201 are still waiting at the end."""
 
     def network(p):
         return js.Network({"a": Station(js.Deterministic(p["slow"]), interarrival=js.Deterministic(1.0))})
 
     result = js.estimate(js.Study(network, js.Time(201.5), means("sojourn")), {"slow": 2.0}, wrt=[], samples=64)
-    assert result["sojourn"].value.estimate == pytest.approx(51.5)
+    assert result["sojourn"].value.estimate == pytest.approx(102)
 
 
 def test_impatience_breaks_what_would_be_a_deadlock():

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -58,8 +58,17 @@ class Split(NamedTuple):
     coefficient: Real
     plus: PyTree
     minus: PyTree
-    mass: Real = 1.0  # the term's rough size, which sets its chance to survive thinning
-    possible: Flag = True  # False where `plus` has a rate of exactly zero; a nudged rate may be negative
+    mass: Real = 1.0  # the term's rough size, which sets its chance to be sampled
+    possible: Flag = True  # False where `plus` has a rate of exactly zero
+
+
+class Choices(NamedTuple):
+    """The splits of one draw, along a first axis."""
+
+    coefficients: jax.Array
+    masses: jax.Array
+    possible: jax.Array
+    outcomes: Callable[[jax.Array], tuple[PyTree, PyTree]]  # plus and minus, of the split at an index
 
 
 def real(value: object) -> Array:
@@ -145,6 +154,10 @@ class Distribution(eqx.Module):
         """Draws for two coupled paths, each with its own law."""
         return self.draw(unit), other.draw(other_unit)
 
+    def draw_among(self, unit: Unit, copies: str) -> PyTree:
+        """A draw coupled with those of the other paths along this named axis, each with its own law."""
+        return self.draw(unit)
+
     def checks(self) -> Sequence[Check]:
         return ()
 
@@ -204,6 +217,24 @@ class Distribution(eqx.Module):
     def critical_splits(self, x: PyTree, spare: Unit) -> Sequence[Split]:
         """The jumps that the pathwise derivative misses; `spa` adds them."""
         return ()
+
+    def choices(self, x: PyTree, spare: Unit, critical: bool) -> Choices:
+        splits = self.critical_splits(x, spare) if critical else self.splits(x, spare)
+
+        def outcomes(index: jax.Array) -> tuple[PyTree, PyTree]:
+            found = splits[0][1:3]
+            for place, split in enumerate(splits[1:], 1):
+                found = jax.tree.map(functools.partial(jnp.where, index == place), split[1:3], found)
+            return found
+
+        coefficients, masses, possible = zip(
+            *((own.coefficient, own.mass, own.possible) for own in splits), strict=True
+        )
+        return Choices(jnp.array(coefficients, float), jnp.array(masses, float), jnp.array(possible, bool), outcomes)
+
+    def rebased(self, choices: Choices, slopes: jax.Array) -> tuple[Choices, jax.Array]:
+        """The same derivative in terms that differ less, if the coefficients' slopes suggest any; and their slopes."""
+        return choices, slopes
 
     def _positive(self, *names: str) -> list[Check]:
         return [self._check(name, getattr(self, name) > 0, "positive and finite") for name in names]

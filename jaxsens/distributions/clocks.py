@@ -12,8 +12,8 @@ from jax.lax import stop_gradient
 
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
-from jaxsens.distributions.discrete import fine, pick, select
+from jaxsens.distributions.base import Choices, Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
+from jaxsens.distributions.discrete import pick, pick_within, select
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, reordering
 
@@ -74,17 +74,11 @@ class Race(_Processes):
         return self._finish(wait, pick(self.rates, unit.part(1)))
 
     def draw_pair(self, other: "Race", unit: Unit, other_unit: Unit) -> tuple[Finish, Finish]:
-        """Both paths race at the larger of each rate and thin its events, so their clocks never part."""
-        rates = [jnp.maximum(a, b) for a, b in zip(self.rates, other.rates, strict=True)]
-        wait, winner = Race(tuple(rates)).transform(unit)
-        starts = [sum(rates[:index], jnp.zeros(())) for index in range(len(rates))]
-        within = fine(unit.part(1)) * sum(rates) - select(winner, starts)
-        first, second = (
-            race._finish(wait, jnp.where((within <= rate) & (rate > 0), winner, NOTHING))
-            for race in (self, other)
-            for rate in [select(winner, race.rates)]
-        )
+        first, second = _thinned([self, other], list(map(jnp.maximum, self.rates, other.rates)), unit)
         return first, second
+
+    def draw_among(self, unit: Unit, copies: str) -> Finish:
+        return _thinned([self], list(jax.lax.pmax(jnp.array(self.rates), copies)), unit)[0]
 
     def _watched(self, x: Finish) -> jax.Array:
         watched = jnp.minimum(x.wait, self.remaining)
@@ -102,6 +96,49 @@ class Race(_Processes):
             Split(rate * watched, Finish(time, jnp.int32(index)), nothing, watched, rate != 0)
             for index, rate in enumerate(self.rates)
         ]
+
+    def choices(self, x: Finish, spare: Unit, critical: bool) -> Choices:
+        """Those splits, and a last for no event, whose coefficient makes them sum to zero."""
+        watched, rates = stop_gradient(self._watched(x)), jnp.array(self.rates, float)
+
+        def outcomes(index: jax.Array) -> tuple[Finish, Finish]:
+            time = watched * spare.below
+            return Finish(time, jnp.where(index < len(rates), index, NOTHING)), Finish(time, jnp.int32(NOTHING))
+
+        coefficients, masses = jnp.append(rates, -rates.sum()) * watched, jnp.append(rates * watched, 0.0)
+        return Choices(coefficients, masses, jnp.append(rates != 0, True), outcomes)
+
+    def rebased(self, choices: Choices, slopes: jax.Array) -> tuple[Choices, jax.Array]:
+        """Since the coefficients sum to zero, any outcome can be the `minus` of all. Take the one that moves most.
+
+        Where a policy shares a rate between two transitions, each pair then compares one with the other.
+        """
+        events, none, masses = slopes[:-1], slopes[-1], stop_gradient(choices.masses[:-1])
+        none = jnp.where(abs(none) > 1e3 * jnp.finfo(slopes.dtype).eps * abs(events).sum(), none, 0.0)
+        moves = jnp.where(masses > 0, abs(events), 0.0)
+        base = jnp.where(moves.max() > 1.001 * abs(none), moves.argmax(), NOTHING).astype(jnp.int32)
+        own, places = masses[base], jnp.append(jnp.arange(len(masses), dtype=jnp.int32), NOTHING)
+        # A choice between two rates is the more uncertain, the greater their harmonic mean.
+        between = jnp.append(masses * own / jnp.where(own > 0, masses + own, 1.0), own)
+
+        def outcomes(index: jax.Array) -> tuple[Finish, Finish]:
+            plus, minus = choices.outcomes(index)
+            return plus, minus._replace(winner=base)
+
+        rebased = choices._replace(masses=jnp.where(base == NOTHING, choices.masses, between), outcomes=outcomes)
+        return rebased, jnp.where(places == base, 0.0, jnp.append(events, none))
+
+
+def _thinned(races: Sequence[Race], greatest: Sequence[jax.Array], unit: Unit) -> list[Finish]:
+    """All race at the greatest of each rate and thin its events, so their clocks never part (Anderson, 2012).
+
+    A transition then fires in two of them at the lesser of their rates, and in one alone at the excess.
+    """
+    wait = unit.part(0).exponential().astype(float) / magnitude(sum(greatest))
+    winner, within = pick_within(greatest, unit.part(1))
+    rates, whole = [select(winner, race.rates) for race in races], select(winner, greatest)
+    fires = [((within <= rate) | (rate == whole)) & (rate > 0) for rate in rates]
+    return [race._finish(wait, jnp.where(own, winner, NOTHING)) for race, own in zip(races, fires, strict=True)]
 
 
 class UnitClocks(_Processes):

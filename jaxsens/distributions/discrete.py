@@ -1,5 +1,6 @@
 """Laws on a finite or countable set."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -27,15 +28,21 @@ def fine(unit: Unit) -> jax.Array:
 
 def pick(weights: Sequence[Real] | Array, unit: Unit) -> jax.Array:
     """An index, with chances in proportion to `weights`. One of weight zero is never picked."""
+    return pick_within(weights, unit)[0]
+
+
+def pick_within(weights: Sequence[Real] | Array, unit: Unit) -> tuple[jax.Array, jax.Array]:
+    """The index, and how far into its weight the uniform fell."""
     if len(weights) > _FEW:
         weights = jnp.asarray(weights)
         sums = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))  # a parallel sum rounds unevenly
-        return jnp.searchsorted(sums, fine(unit) * sums[-1]).astype(jnp.int32)
-    edges = [weights[0]]
-    for index in range(1, len(weights)):
-        edges.append(edges[-1] + weights[index])
+        point = fine(unit) * sums[-1]
+        index = jnp.searchsorted(sums, point).astype(jnp.int32)
+        return index, point - jnp.where(index > 0, sums[index - 1], 0.0)
+    edges = list(itertools.accumulate(weights[index] for index in range(len(weights))))
     point = fine(unit) * edges[-1]
-    return sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
+    index = sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
+    return index, point - select(index - 1, edges[:-1])
 
 
 def select(index: jax.Array, options: Sequence[Real | Whole] | Array, otherwise: Real | Whole = 0.0) -> jax.Array:
@@ -239,10 +246,11 @@ class Categorical(Discrete):
 
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         count, probs = len(self.probs), jnp.asarray(self.probs / self.probs.sum())
+        doubts = probs * (1 - probs) + 1e-12
         if count > _FEW:  # one category at random stands for all
             other = jnp.minimum((spare.below * count).astype(jnp.int32), count - 1)
-            return [Split(count * probs[other], other, x, 1.0 * (other != x), probs[other] != 0)]
-        return [Split(probs[i], jnp.int32(i), x, 1.0 * (x != i), probs[i] != 0) for i in range(count)]
+            return [Split(count * probs[other], other, x, count * doubts[other] * (other != x), probs[other] != 0)]
+        return [Split(probs[i], jnp.int32(i), x, doubts[i] * (x != i), probs[i] != 0) for i in range(count)]
 
 
 class Poisson(Discrete):

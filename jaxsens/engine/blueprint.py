@@ -137,6 +137,7 @@ class Blueprint:
     minor_steps: bool
     live: tuple[bool, ...]  # which leaves of the state affect what follows
     has_likelihood: bool
+    is_discrete: bool  # whether every draw picks among outcomes, so that two paths can meet exactly
     outcomes: float  # how many different ways one step can go
     branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
     warnings: tuple[str, ...]
@@ -237,7 +238,7 @@ def _probe(
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
         raise InputError("a model's draws(state) must return a dict of names and distributions.")
     streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
-    has_likelihood, behaviours, branches = True, [], {}
+    has_likelihood, discrete, behaviours, branches = True, True, [], {}
     for name, entry in entries.items():
         needed, law = resolve(entry, name, values)
         streams[name] = Stream(law.noise_shape, needed is not None)
@@ -246,6 +247,7 @@ def _probe(
         laws.append((needed, values[name]))
         if (kinds := law.branches()) and len(kinds) * law.branch(values[name], unit).size <= MAX_BRANCHES:
             branches[name] = tuple(kinds)
+        discrete &= law.splits_see_empty_mass and not law.has_density
         outcomes *= law.outcomes()
         has_likelihood &= type(law).log_prob is not Distribution.log_prob
     step = take_step(model, state, values)
@@ -270,7 +272,9 @@ def _probe(
     caveats = {
         name: model.caveat(own.names) for name, own in readings.items() if callable(getattr(model, "caveat", None))
     }
-    facts.update(branches=branches, notes=tuple(f"{name} {text}" for name, text in caveats.items() if text))
+    facts.update(
+        is_discrete=discrete, branches=branches, notes=tuple(f"{name} {text}" for name, text in caveats.items() if text)
+    )
     facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(timed=step.duration is not None, minor_steps=step.counts is not None)

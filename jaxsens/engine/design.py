@@ -30,7 +30,16 @@ class Design:
 
     @property
     def streams(self) -> dict[str, Stream]:
-        return {**self.subject.blueprint.streams, **self.walker.streams()}
+        """Where a path waits, lanes are at different steps, so nothing can be sampled ahead for them all."""
+        streams = {**self.subject.blueprint.streams, **self.walker.streams()}
+        return {
+            name: Stream(shape, on_demand or self.walker.side_steps > 0) for name, (shape, on_demand) in streams.items()
+        }
+
+    @property
+    def fixed_turns(self) -> int | None:
+        """Of the loop, where every lane takes the same number."""
+        return None if self.walker.side_steps else self.subject.fixed_steps
 
     @property
     def closes(self) -> bool:

@@ -58,6 +58,9 @@ class Gate:
     def running(self, lane: Lane, pace: Pace, index: jax.Array) -> jax.Array | None:
         return lane.path.going
 
+    def regenerates(self, process: Process, pace: Pace, state: PyTree) -> jax.Array:
+        return jnp.asarray(False)
+
     def samples(self, gate: PyTree) -> Whole:
         return 1
 
@@ -69,8 +72,8 @@ class Cycles(Gate):
     # Where a parameter enters the state directly, the anchor's own derivative is known only once a path reaches it.
     skip_first: bool = False
 
-    def _anchor(self, process: Process, pace: Pace) -> list[jax.Array]:
-        return choose(pace.anchored, pace.anchor, jax.tree.leaves(process.start().state))
+    def regenerates(self, process: Process, pace: Pace, state: PyTree) -> jax.Array:
+        return process.same(state, choose(pace.anchored, pace.anchor, jax.tree.leaves(process.start().state)))
 
     def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
         # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.
@@ -84,13 +87,13 @@ class Cycles(Gate):
         """The state at each visit, plain and weighted by the step: its derivative must be the same at all of them."""
         if not self.skip_first:
             return {}
-        visit = process.same(lane.path.state, self._anchor(process, pace)) & self.recording(lane.gate, pace, index)
+        visit = self.regenerates(process, pace, lane.path.state) & self.recording(lane.gate, pace, index)
         leaves = zip(jax.tree.leaves(lane.path.state), process.blueprint.live, strict=True)
         state = jnp.where(visit, sum((variation(jnp.asarray(x, float)).sum() for x, live in leaves if live), 0.0), 0.0)
         return {ANCHOR: [state, visit, state * (index + 1), visit * (index + 1)]}
 
     def after(self, process: Process, walker: Walker, lane: Lane, pace: Pace, index: jax.Array) -> Lane:
-        regenerated = process.same(lane.path.state, self._anchor(process, pace))
+        regenerated = self.regenerates(process, pace, lane.path.state)
         running, cycles = lane.gate
         cycles = cycles + (regenerated & running)
         enough = (index + 1 >= pace.steps) | (cycles >= pace.cycles)

@@ -56,17 +56,17 @@ def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
 
 
 def run_lane(
-    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "any", copies: str | None = None
+    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "any"
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
 
-    `copies` names an axis of `vmap` over parameters. Its members run in step, and only the first fills the histograms.
+    Of copies at other parameters, only the first fills the histograms.
     """
-    design, source, steps = stepper.design, stepper.source, _block_length(stepper.design)
+    design, source, copies, steps = stepper.design, stepper.source, stepper.copies, _block_length(stepper.design)
     present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
     starting = Program.trace(stepper.start, present, number)
     lane = starting.run((present, number))
-    ahead = source.look_ahead(number, lane.path.uses, None) if steps == 2 else None
+    ahead = source.look_ahead(number, lane.path.uses, None) if steps == 2 and not design.walker.side_steps else None
     noise = Noise(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
@@ -97,7 +97,7 @@ def run_lane(
         sums, histograms = closing | sums, mark(histograms, marks)
     nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
     faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(design.subject.fixed_steps or end.totals.effort)
+    effort = jnp.asarray(design.fixed_turns or end.totals.effort)
     counts = end.totals.measured, design.gate.samples(end.lane.gate), effort, faults
     drawn = jax.tree.map(lambda words: words * present, end.drawn)
     report = LaneReport._make(
@@ -115,7 +115,7 @@ def _run(
     axes: tuple[str, ...],
 ) -> tuple[_Carry, jax.Array | bool]:
     """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
-    fixed_steps, limit = stepper.design.subject.fixed_steps, stepper.inputs.pace.limit
+    fixed_steps, limit = stepper.design.fixed_turns, stepper.inputs.pace.limit
     if fixed_steps is not None:
         # Reverse mode then keeps only each block's starting state.
         block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
@@ -126,12 +126,14 @@ def _run(
 
     def go_on(now: tuple[jax.Array, _Carry]) -> jax.Array:
         index, carry = now
-        return (index < limit) & in_any_lane(stepper.is_active(carry.lane, index)) & ~in_any_lane(carry.faults != 0)
+        within = stepper.design.walker.indices(carry.lane.memory, index)[1] < limit
+        return in_any_lane(within & jnp.asarray(stepper.is_active(carry.lane, index))) & ~in_any_lane(carry.faults != 0)
 
     index, carry = jax.lax.while_loop(
         go_on, lambda now: (now[0] + steps, run_block(now[1], now[0])), (jnp.int32(0), carry)
     )
-    return carry, (index >= limit) & stepper.is_active(carry.lane, index)
+    reached = stepper.design.walker.indices(carry.lane.memory, index)[1]
+    return carry, (reached >= limit) & jnp.asarray(stepper.is_active(carry.lane, index))
 
 
 def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, times: int, stride: int) -> _Carried:
@@ -156,6 +158,8 @@ def _block_length(design: Design) -> int:
     for name, stream in design.streams.items():
         if (fixed_steps or 2 * design.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
             raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")
+    if design.walker.side_steps:
+        return 2
     if fixed_steps is None:  # an on-demand stream can look only two steps ahead
         return 2 if any(stream.on_demand for stream in design.streams.values()) else BLOCK
     if fixed_steps <= 2 * BLOCK:

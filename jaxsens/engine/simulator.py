@@ -132,7 +132,7 @@ class Simulator:
         self, inputs: Inputs, number: jax.Array, histograms: Histograms
     ) -> tuple[Sums, jax.Array, Histograms, Drawn]:
         def walk(values: jax.Array, mode: Mode = "any", copies: str | None = None) -> tuple[Sums, LaneReport]:
-            return run_lane(Stepper(self.design, inputs, self.wrt, values), number, histograms, mode, copies)
+            return run_lane(Stepper(self.design, inputs, self.wrt, values, copies=copies), number, histograms, mode)
 
         sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         if EDGE in sums:  # from here on, how many lanes met it

@@ -57,6 +57,7 @@ class Stepper:
     wrt: Sequence[int]
     values: jax.Array
     seen: list[Check] | None = None
+    copies: str | None = None  # a named axis of `vmap` over parameters, whose members run in step
     at_once: bool = False  # whether to observe final measures within the step, whatever the design
 
     def __post_init__(self) -> None:
@@ -75,32 +76,47 @@ class Stepper:
         path, opened = self.design.gate.start(process, self.inputs.pace, present, number)
         return Lane(path, self.design.walker.start(process, path, self.inputs.arguments), opened)
 
-    def is_active(self, lane: Lane, index: jax.Array) -> jax.Array | None:
+    def is_active(self, lane: Lane, turn: jax.Array) -> jax.Array | None:
         """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
-        running = self.design.gate.running(lane, self.inputs.pace, index)
-        return None if running is None else running | self.design.walker.busy(lane.memory)
+        design, index = self.design, self.design.walker.indices(lane.memory, turn)[0]
+        running, steps = design.gate.running(lane, self.inputs.pace, index), design.subject.fixed_steps
+        return index < steps if running is None and steps is not None and design.fixed_turns is None else running
 
-    def advance(self, lane: Lane, index: jax.Array, noise: Noise, closing: bool = False) -> Advance:
-        process, pace = self._process(closing), self.inputs.pace
-        walker, gate, active = self.design.walker, self.design.gate, self.is_active(lane, index)
-        recording, running = gate.recording(lane.gate, pace, index), gate.running(lane, pace, index)
-        place = Place(noise, index, recording, running, self.inputs.arguments)
-        move, memory, sums, more_checks = walker.step(process, lane.path, lane.memory, place)
-        sums = {name: own for name, own in {**sums, **gate.sums(process, lane, pace, index)}.items() if own}
+    def advance(self, lane: Lane, turn: jax.Array, noise: Noise, closing: bool = False) -> Advance:
+        process, pace, walker, gate = self._process(closing), self.inputs.pace, self.design.walker, self.design.gate
+        index, active = walker.indices(lane.memory, turn)[0], self.is_active(lane, turn)
+        recording, regenerates = (
+            gate.recording(lane.gate, pace, index),
+            functools.partial(gate.regenerates, process, pace),
+        )
+        place = Place(noise, index, recording, active, self.inputs.arguments, pace.lag, regenerates, self.copies)
+        move, memory, sums, more_checks, waits = walker.step(process, lane.path, lane.memory, place)
         path = move.path
-        if lane.path.going is not None:  # of an ended path, only the state would go on moving
+        if lane.path.going is not None and waits is False:  # of an ended path, only the state would go on moving
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
+        following, gate_sums = (
+            gate.after(process, walker, Lane(path, memory, lane.gate), pace, index),
+            gate.sums(process, lane, pace, index),
+        )
+        marks = [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations]
+        counted, measured = move.going if active is None else move.going & active, move.measured
+        if waits is not False:
+            following = choose(waits, lane._replace(memory=None), following._replace(memory=None))._replace(
+                memory=memory
+            )
+            gate_sums, marks = jax.tree.map(lambda x: jnp.where(waits, 0.0, x), (gate_sums, marks))
+            counted, measured = jnp.where(waits, False, counted), jnp.where(waits, False, measured)
+        sums = {name: own for name, own in {**sums, **gate_sums}.items() if own}
         checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.design.watched]
-        counted = move.going if active is None else move.going & active
         faults, evidence = _fault_bits(checks, counted), None
         if self.seen is not None:
             self.seen[:] = [*(check._replace(holds=check.holds | (faults == 0)) for check in checks), *more_checks]
             evidence = _floats([(check.holds, dict(check.values)) for check in self.seen])
         return Advance(
-            gate.after(process, walker, Lane(path, memory, lane.gate), pace, index),
-            Totals(_floats(sums), jnp.int32(move.measured), None if active is None else jnp.int32(active)),
+            following,
+            Totals(_floats(sums), jnp.int32(measured), None if active is None else jnp.int32(active)),
             faults | _fault_bits(more_checks, True),
-            [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations],
+            marks,
             evidence,
             {
                 name: _branch_bit(move.drawing, name, counted)

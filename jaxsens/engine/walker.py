@@ -1,6 +1,6 @@
 """The estimator's side of the scan: how draws are made, and what is carried beside the path."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Flag, Whole
 from jaxsens.checks import Check
 from jaxsens.engine.path import Drawing, Move, Observation, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
@@ -27,6 +27,9 @@ class Place(NamedTuple):
     recording: Flag
     running: Flag | None  # None where all lanes end together
     arguments: PyTree  # the method's own
+    lag: Whole  # in batches, the steps in a block of a trailing window
+    regenerates: Callable[[PyTree], jax.Array]  # whether a cycle starts at a state
+    copies: str | None  # the named axis of copies of the lane at other parameters, if there are any
 
 
 class Stride(NamedTuple):
@@ -34,6 +37,7 @@ class Stride(NamedTuple):
     memory: PyTree
     sums: Sums
     checks: Sequence[Check] = ()  # beyond those of the move
+    waits: Flag = False  # whether the move is not the path's own, which stays where it is
 
 
 def columns(observations: Sequence[Observation]) -> list[jax.Array]:
@@ -59,8 +63,8 @@ class Walker:
     overrun: ClassVar[str | None] = None  # why it may keep a lane going for ever, if it may
 
     @property
-    def side_paths(self) -> int:
-        """The paths that it runs beside the lane's own."""
+    def side_steps(self) -> int:
+        """About how many turns it takes for itself, while the path waits, for each of the path's steps."""
         return 0
 
     def streams(self) -> Mapping[str, Stream]:
@@ -81,6 +85,6 @@ class Walker:
         """In batches, `passed` is set once in every `Pace.lag` steps."""
         return memory
 
-    def busy(self, memory: PyTree) -> Flag:
-        """Whether the lane must go on although its path has ended."""
-        return False
+    def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """At this turn of the loop, the index of the path's step, and that of the step which is being taken."""
+        return turn, turn

@@ -30,6 +30,10 @@ class Controlled(Walker):
     def closes(self) -> bool:  # type: ignore[override]
         return self.inner.closes
 
+    @property
+    def side_steps(self) -> int:
+        return self.inner.side_steps
+
     def streams(self) -> Mapping[str, Stream]:
         return self.inner.streams()
 
@@ -39,7 +43,7 @@ class Controlled(Walker):
     def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
         stride = self.inner.step(process, path, memory, place)
         drawing = stride.move.drawing
-        going = process.going(path, place.index) & place.recording
+        going = process.going(path, place.index) & place.recording & jnp.logical_not(stride.waits)
         controls = [
             stop_gradient(jnp.where(going & (law.finite_moments() > 2), drawing.if_needed(name, value - mean), 0.0))
             for name, law in drawing.laws.items()
@@ -57,8 +61,8 @@ class Controlled(Walker):
     def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
         return self.inner.after_lag(memory, passed)
 
-    def busy(self, memory: PyTree) -> Flag:
-        return self.inner.busy(memory)
+    def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.inner.indices(memory, turn)
 
 
 def regress(summary: Summary, controls: Summary) -> Summary:

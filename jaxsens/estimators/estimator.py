@@ -140,6 +140,11 @@ class Estimator:
     def walker(self, gate: Gate) -> Walker:
         return self.method.walker(self, gate)
 
+    @property
+    def fixed_turns(self) -> int | None:
+        """Of a lane's loop, where all take the same number."""
+        return None if self.walker(Gate()).side_steps else self.subject.fixed_steps
+
     def arguments(self, vector: Array) -> PyTree:
         return self.method.arguments(self, vector)
 
@@ -179,10 +184,10 @@ class Estimator:
 
     def width(self, gate: Gate, device: jax.Device) -> int:
         """The lanes in a tile under XLA, from the numbers that each holds."""
-        blueprint, steps, reverse = self.blueprint, self.subject.fixed_steps, isinstance(self.differentiation, Reverse)
+        blueprint, steps, reverse = self.blueprint, self.fixed_turns, isinstance(self.differentiation, Reverse)
         passes = 1 if reverse else self.differentiation.passes(len(self.wrt))
         carried = (blueprint.state_size + sum(blueprint.widths.values())) * passes
-        beside = self.walker(gate).side_paths * blueprint.state_size
+        beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size
         numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
         return xla_width(numbers, device, steps is not None)
 

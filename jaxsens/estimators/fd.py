@@ -7,15 +7,18 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
+from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.derivatives import Forward, Walk
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Gate
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.simulator import Tally
-from jaxsens.engine.walker import MAIN, Sums, Walker
+from jaxsens.engine.walker import MAIN, Place, Stride, Sums, Walker, columns
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings
 from jaxsens.estimators.ipa import IPA
@@ -57,7 +60,7 @@ class FD(Method):
             yield from (Fault(window.atom, reason, measures=(name,)) for window in windows)
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        return Walker()
+        return _Coupled()
 
     def differentiation(self, estimator: Estimator) -> Forward:
         return _Central()
@@ -107,11 +110,26 @@ def _default_step(subject: Subject, leaf: int) -> float:
 
 
 @dataclass(frozen=True)
+class _Coupled(Walker):
+    """Lets each law keep the paths at the different points as close as it can."""
+
+    def step(self, process: Process, path: Path, memory: None, place: Place) -> Stride:
+        def draw(law: Distribution, unit: Unit) -> PyTree:
+            return law.draw(unit) if place.copies is None else law.draw_among(unit, place.copies)
+
+        move = process.move(process.draw(path, place.noise, draw), place.index, place.recording)
+        return Stride(move, memory, {MAIN: columns(move.observations)})
+
+
+@dataclass(frozen=True)
 class _Central(Forward):
     """The terms of the sums are the run itself, then each parameter raised, then each lowered."""
 
     def passes(self, count: int) -> int:
         return 1 + 2 * count
+
+    def has_reverse_pass(self, count: int) -> bool:
+        return False
 
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> tuple[Sums, LaneReport]:
         def at(point: jax.Array) -> tuple[Sums, LaneReport, Histograms]:

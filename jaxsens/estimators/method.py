@@ -130,7 +130,16 @@ class Method:
 
     def cost(self, estimator: "Estimator") -> float:
         """Of one step, in plain steps."""
-        return estimator.differentiation.passes(len(estimator.wrt))
+        count, differentiation = len(estimator.wrt), estimator.differentiation
+        if (
+            self.pathwise
+            or not differentiation.has_reverse_pass(count)
+            or estimator.findings.state.moves & estimator.leaves
+        ):
+            return differentiation.passes(count)
+        # One pass backwards through the step gives every parameter's weight, which then joins each column.
+        columns = 1 + estimator.spans[-1].stop * (not all(own.is_final for own in estimator.measures.values()))
+        return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.blueprint.work + 20))
 
     # What to warn of.
 

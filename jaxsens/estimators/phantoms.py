@@ -1,9 +1,11 @@
 """Phantoms: two continuations of a path, Y⁺ and Y⁻, whose difference times a weight is a term of a derivative.
 
-A pair starts wherever a draw has a `Split`, runs on the path's own uniforms, and retires when the two meet.
+At a sampled decision the path waits, while a pair runs on from there on the path's own uniforms until the two meet.
+Their difference does not depend on the parameter. Only its weight does, so one pair serves every parameter.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,33 +17,30 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Flag
+from jaxsens.arrays import Array
 from jaxsens.checks import Check, whole_number
-from jaxsens.distributions.base import Distribution, Split, Unit
-from jaxsens.engine.blueprint import Subject
+from jaxsens.distributions.base import Choices, Unit
 from jaxsens.engine.derivatives import Forward
-from jaxsens.engine.gates import Gate
-from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose, held_fixed
+from jaxsens.engine.gates import Batches, Gate
+from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose
 from jaxsens.engine.uniforms import Stream
-from jaxsens.engine.walker import EDGE, MAIN, Place, Stride, Walker, columns, empty_mass
+from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.lr import LR
-from jaxsens.estimators.method import Method
-from jaxsens.estimators.slots import Claim, admit, slots_for, slots_in_use
+from jaxsens.estimators.method import Method, Rival
+from jaxsens.estimators.starts import Ledger, chances, decision_at
 from jaxsens.jaxprs.marks import variation
 
-_SPARE, _THINNING = "~spare", "~thinning"
-
-
-Splits = tuple[tuple[str, int], ...]  # each as its draw, and its place among that draw's splits
+_SPARE, _LUCK = "~spare", "~luck"
 _ROUNDING = 1e-12  # two paths may reach one state by different arithmetic
-_PHANTOM_COST = 4  # in plain steps
+_LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
+_LARGE_STEP = 500  # operations
 
 
-def splits_of(estimator: Estimator) -> Splits:
-    """Those whose weight depends on the estimator's parameters."""
+def split_draws(estimator: Estimator) -> tuple[str, ...]:
+    """The draws that have a split whose weight depends on the estimator's parameters."""
     found = estimator.findings.splits.items()
-    return tuple((name, i) for name, own in found for i, split in enumerate(own) if split.moves & estimator.leaves)
+    return tuple(name for name, splits in found if any(split.moves & estimator.leaves for split in splits))
 
 
 @dataclass(frozen=True)
@@ -54,147 +53,213 @@ class WithPhantoms(Method):
         whole_number("slots", self.slots, 1, 32)
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        if not (splits := splits_of(estimator)):
+        if not (draws := split_draws(estimator)):
             return super().walker(estimator, gate)
-        return Phantoms(self.pathwise, splits, slots_in_use(self.slots, len(splits)), estimator.leaves)
+        direct = not self.pathwise and not estimator.findings.state.moves & estimator.leaves
+        out_of_step = any(stream.on_demand for stream in estimator.blueprint.streams.values())
+        trailing = out_of_step and isinstance(gate, Batches)
+        return Phantoms(self.pathwise, draws, self.slots, estimator.leaves, direct, out_of_step, trailing)
 
     def differentiation(self, estimator: Estimator) -> Forward:
-        return Forward() if splits_of(estimator) else super().differentiation(estimator)
+        return Forward() if split_draws(estimator) else super().differentiation(estimator)
 
     def cost(self, estimator: Estimator) -> float:
-        return super().cost(estimator) + _PHANTOM_COST * self.walker(estimator, Gate()).side_paths
+        """The second of a pair, and the slopes that size the decisions."""
+        return super().cost(estimator) + 3 * bool(split_draws(estimator))
 
-    def gives_way(self, subject: Subject, valid: Sequence[Method]) -> bool:
-        """Two paths that have used a stream a different number of times never rejoin."""
-        return LR() in valid and any(stream.on_demand for stream in subject.blueprint.streams.values())
+    def _may_beat(self, scores: Rival) -> bool:
+        """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
+        estimator = scores.estimator
+        may_rejoin = estimator.blueprint.work < _LARGE_STEP or estimator.blueprint.is_discrete
+        if may_rejoin and scores.memory > _LONG_MEMORY:
+            return True
+        return bool(estimator.findings.masses.any & estimator.leaves) and bool(scores.glance().unseen.any())
+
+    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
+        scores = next((rival for rival in rivals if rival.estimator.method == LR()), None)
+        return scores is None or self._may_beat(scores)
 
 
-class Pair(NamedTuple):
-    plus: Path
-    minus: Path
-    claim: Claim  # its weight is zero, with the pair's weight for each parameter as its derivative
+class _Pair(NamedTuple):
+    sides: tuple[Path, Path]
+    going: tuple[jax.Array, jax.Array]  # neither is, between pairs
+    age: jax.Array  # its steps so far
+    decision: jax.Array  # its place among those of the path's step
+    weight: jax.Array  # zero, with the pair's weight for each parameter as its derivative
+
+    @property
+    def alive(self) -> jax.Array:
+        return self.going[0] | self.going[1]
 
 
-class Start(NamedTuple):
-    """The draw that sets a new pair apart, where `taken`."""
-
-    taken: jax.Array
-    draw: str
-    split: Split
+class _Memory(NamedTuple):
+    steps: jax.Array  # that the path has taken
+    pair: _Pair
+    started: jax.Array  # pairs, at the path's present step
+    rate: jax.Array  # of starting them there
+    ledger: Ledger
 
 
 @dataclass(frozen=True)
 class Phantoms(Walker):
+    """Each turn moves two paths: the pair while there is one, and otherwise the lane's own path twice over."""
+
     critical: bool  # SPA, which keeps the pathwise term, rather than weak derivatives
-    terms: Splits
+    draws: tuple[str, ...]
     slots: int
     moving: frozenset[int]  # the leaves of the parameters that are differentiated
+    direct: bool  # whether weights depend on those directly and not through the path, so that a step shows their slopes
+    out_of_step: bool  # whether the two may use a stream a different number of times, and so never meet
+    trailing: bool  # whether a pair is then given up after a window of steps
 
     closes: ClassVar[bool] = False
     overrun: ClassVar[str | None] = "its phantom paths do not rejoin, as a steady state needs"
 
     @property
-    def side_paths(self) -> int:
-        return 2 * self.slots
+    def side_steps(self) -> int:
+        return self.slots
 
     def streams(self) -> Mapping[str, Stream]:
-        return {_SPARE: Stream(()), _THINNING: Stream((len(self.terms),))}
+        return {_SPARE: Stream(()), _LUCK: Stream(())}
 
-    def start(self, process: Process, path: Path, arguments: PyTree) -> list[Pair]:
-        return [Pair(stop_gradient(path), stop_gradient(path), Claim(jnp.zeros(()), jnp.zeros(())))] * self.slots
+    def start(self, process: Process, path: Path, arguments: PyTree) -> _Memory:
+        side, no, zero = stop_gradient(path), jnp.asarray(False), jnp.int32(0)
+        return _Memory(
+            zero, _Pair((side, side), (no, no), zero, zero, jnp.zeros(())), zero, jnp.zeros(()), Ledger.blank()
+        )
 
-    def busy(self, memory: list[Pair]) -> Flag:
-        return sum(pair.claim.mass for pair in memory) > 0
+    def indices(self, memory: _Memory, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return memory.steps, memory.steps + memory.pair.age
 
-    def step(self, process: Process, path: Path, memory: list[Pair], place: Place) -> Stride:
-        drawing = process.draw(path, place.noise, None if self.critical else held_fixed)
-        move = process.move(drawing, place.index, place.recording)
-        pairs, starts = self._spawn(process, drawing, list(memory), place)
-        frozen, sums, checks = process.at(stop_gradient(process.leaves)), columns(move.observations), []
-        for slot, pair in enumerate(pairs):
-            plus, minus = _move_pair(frozen, pair, starts[slot], place)
-            alive = pair.claim.mass > 0
-            sums = [
-                total + pair.claim.weight * stop_gradient(jnp.where(alive, 1.0 * up - down, 0.0))
-                for total, up, down in zip(sums, columns(plus.observations), columns(minus.observations), strict=True)
-            ]
-            for side in (plus, minus):
-                idle = ~(alive & side.going)
-                checks += [_on_phantom(check, idle) for check in side.checks if check.kind != "pathwise"]
-            pairs[slot] = _retire(frozen, pair, stop_gradient(plus.path), stop_gradient(minus.path))
-        blind = [name for name, law in drawing.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        return Stride(move, pairs, {MAIN: sums, EDGE: [empty_mass(drawing, blind, place.running)]}, checks)
+    def step(self, process: Process, path: Path, memory: _Memory, place: Place) -> Stride:
+        pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
+        index = self.indices(memory, place.index)[1]
+        first = Drawing(process, choose(pair.alive, pair.sides[0], path))
+        second = Drawing(frozen, choose(pair.alive, pair.sides[1], stop_gradient(path)))
+        counts = dict.fromkeys([*process.blueprint.streams, *self.streams()], index)
+        for drawing in (first, second):
+            drawing.units = process.source.units(place.noise, counts | dict(drawing.path.uses))
+        coefficients, sizes = self._draw(frozen, first, second, pair)
+        moves = process.move(first, index, pair.alive | place.recording), frozen.move(second, index)
+
+        free = ~pair.alive & jnp.asarray(place.running)
+        memory = memory._replace(pair=self._advance(frozen, pair, moves, index, place))
+        sizes = jnp.where(free & place.recording, sizes, 0.0)
+        memory, starts = self._decide(memory, path, free, coefficients, sizes, first.units[_LUCK])
+        waits = starts | ~free
+        blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
+        sums = self._sums(pair, moves, waits, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
+        checks = [check for side in zip(moves, pair.going, strict=True) for check in _on_phantom(*side)]
+        return Stride(moves[0], memory, sums, checks, waits)
+
+    def _draw(self, frozen: Process, first: Drawing, second: Drawing, pair: _Pair) -> tuple[jax.Array, jax.Array]:
+        """Make the draws, and give the coefficient and the size of each decision among the first's.
+
+        A pair's first step repeats the path's, up to the draw that sets the two apart.
+        """
+        coefficients, sizes = list[jax.Array](), list[jax.Array]()
+        for name in frozen.blueprint.streams:
+            values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
+            values = values if self.critical else stop_gradient(values)
+            if name in self.draws:
+                choices, size = self._choices(frozen, first, name, values[0])
+                own = pair.decision - sum(map(len, sizes))
+                apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
+                values = choose(apart, stop_gradient(choices.outcomes(own)), values)
+                coefficients.append(choices.coefficients)
+                sizes.append(first.if_needed(name, size))
+            first.values[name], second.values[name] = values[0], stop_gradient(values[1])
+        return jnp.concatenate(coefficients), jnp.concatenate(sizes)
+
+    def _choices(self, frozen: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
+        """A draw's decisions, and their sizes: the law's own, plus the weight's slope in one direction of them all."""
+        law, spare = drawing.laws[name], drawing.units[_SPARE]
+
+        def coefficients_at(moving: Mapping[int, Array]) -> jax.Array:
+            there = Drawing(
+                frozen.at([moving.get(i, x) for i, x in enumerate(frozen.leaves)]), stop_gradient(drawing.path)
+            )
+            there.values = stop_gradient(drawing.values)
+            return there.law(name).choices(stop_gradient(value), spare, self.critical).coefficients
+
+        moving = {leaf: jnp.asarray(frozen.leaves[leaf]) for leaf in sorted(self.moving)}
+        root = math.sqrt(sum(x.size for x in moving.values()))
+        direction = {leaf: _uneven(x, leaf) / root for leaf, x in moving.items()}
+        slopes = jnp.nan_to_num(jax.jvp(coefficients_at, (moving,), (direction,))[1], nan=1, posinf=1, neginf=-1)
+        choices = law.choices(value, spare, self.critical)
+        if self.direct:
+            choices, slopes = law.rebased(choices, slopes)
+        masses = stop_gradient(choices.masses)
+        # An outcome that cannot happen now still counts if it could at nearby parameters.
+        counts = jnp.where(choices.possible, (masses > 0) & ((slopes != 0) | (not self.direct)), slopes != 0)
+        return choices, jnp.where(counts & jnp.isfinite(masses), masses + abs(slopes), 0.0)
+
+    def _advance(self, frozen: Process, pair: _Pair, moves: Sequence[Move], index: jax.Array, place: Place) -> _Pair:
+        """A pair ends once the two have the same future, which needs the same place in each stream too.
+
+        Two that are out of step in a steady state each go on to a regeneration, where their futures have one law.
+        """
+        sides = [
+            choose(going, stop_gradient(move.path), old)
+            for going, move, old in zip(pair.going, moves, pair.sides, strict=True)
+        ]
+        going = [own & frozen.going(side, index + 1) for own, side in zip(pair.going, sides, strict=True)]
+        if self.out_of_step:
+            going = [own & ~place.regenerates(side.state) for own, side in zip(going, sides, strict=True)]
+        rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, _ROUNDING), sides[0][1:], sides[1][1:]))
+        same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, _ROUNDING))
+        over = (same & going[0] & going[1]) | (self.trailing and pair.age + 1 >= 4 * place.lag)
+        pair = pair._replace(sides=(sides[0], sides[1]), going=(going[0] & ~over, going[1] & ~over))
+        return pair._replace(age=jnp.where(pair.alive, pair.age + 1, 0))
+
+    def _decide(
+        self, memory: _Memory, path: Path, free: jax.Array, coefficients: jax.Array, sizes: jax.Array, luck: Unit
+    ) -> tuple[_Memory, jax.Array]:
+        """Start the next pair of the path's present step, or else let it take that step. Also: whether one starts."""
+        ledger, no = memory.ledger.with_step(jnp.where(memory.started == 0, sizes, 0.0)), jnp.asarray(False)
+        rate = jnp.where(memory.started == 0, ledger.rate(memory.steps + 1, self.slots), memory.rate)
+        own = chances(sizes, rate)
+        decision = decision_at(luck.below.astype(float) + memory.started, own)
+        starts, place = decision < len(own), jnp.minimum(decision, len(own) - 1)
+        weight = variation(coefficients[place]) / jnp.where(starts, own[place], 1.0)
+        side = stop_gradient(path)
+        pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight), memory.pair)
+        pair = pair._replace(weight=jnp.where(pair.alive, pair.weight, 0.0))
+        ledger = ledger._replace(pairs=ledger.pairs + starts, pair_steps=ledger.pair_steps + ~free)
+        moves_on = free & ~starts
+        return _Memory(
+            memory.steps + moves_on, pair, jnp.where(moves_on, 0, memory.started + starts), rate, ledger
+        ), starts
+
+    def _sums(self, pair: _Pair, moves: Sequence[Move], waits: jax.Array, place: Place) -> Sums:
+        own, *sides = (columns(move.observations) for move in (moves[0], *moves))
+        up, down = (
+            [jnp.where(going, stop_gradient(x), 0.0) for x in side]
+            for side, going in zip(sides, pair.going, strict=True)
+        )
+        weights = {MAIN: pair.weight}
+        if self.trailing:
+            weights[SHORT] = jnp.where(pair.age < 2 * place.lag, pair.weight, 0.0)
+        return {
+            name: [jnp.where(waits, 0.0, x) + weight * (a - b) for x, a, b in zip(own, up, down, strict=True)]
+            for name, weight in weights.items()
+        }
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
         """Whether a rate or probability of zero in this draw would go unseen."""
-        return splits_see != (name in dict(self.terms)) if self.critical else not splits_see
-
-    def _spawn(
-        self, process: Process, drawing: Drawing, pairs: list[Pair], place: Place
-    ) -> tuple[list[Pair], list[list[Start]]]:
-        """The pairs with this step's newcomers among them, and for each slot how its pair may start."""
-        path = stop_gradient(drawing.path)
-        going = place.recording if path.going is None else path.going
-        luck = process.source.units(place.noise, {})[_THINNING].below
-        starts: list[list[Start]] = [[] for _ in pairs]
-        for index, (name, split) in enumerate(self._splits(process, drawing, place)):
-            mass = stop_gradient(jnp.asarray(split.mass, float))
-            mass = jnp.where(drawing.if_needed(name, going & split.possible & jnp.isfinite(mass), False), mass, 0.0)
-            weight = jnp.where(mass > 0, variation(jnp.asarray(split.coefficient, float)), 0.0)
-            own = slots_for(index, len(self.terms), self.slots)
-            outcomes = admit([pairs[slot].claim for slot in own], Claim(mass, weight), luck[index])
-            for slot, (claim, taken) in zip(own, outcomes, strict=True):
-                plus, minus = choose(taken, (path, path), pairs[slot][:2])
-                pairs[slot] = Pair(plus, minus, claim)
-                starts[slot] = [start._replace(taken=start.taken & ~taken) for start in starts[slot]]
-                starts[slot].append(Start(taken, name, stop_gradient(split._replace(coefficient=0.0))))
-        return pairs, starts
-
-    def _splits(self, process: Process, drawing: Drawing, place: Place) -> list[tuple[str, Split]]:
-        """The terms in this step. One that cannot happen now still counts if it could at nearby parameters."""
-        spare = process.source.units(place.noise, {})[_SPARE]
-        leaves = [_nudged(x, leaf) if leaf in self.moving else x for leaf, x in enumerate(process.leaves)]
-        nearby = Drawing(process.at(stop_gradient(leaves)), drawing.path)
-        nearby.values = drawing.values
-        found = {}
-        for name in dict(self.terms):
-            here, there = (self._of(law, drawing.values[name], spare) for law in (drawing.laws[name], nearby.law(name)))
-            found[name] = [a._replace(possible=a.possible | b.possible) for a, b in zip(here, there, strict=True)]
-        return [(name, found[name][position]) for name, position in self.terms]
-
-    def _of(self, law: Distribution, value: PyTree, spare: Unit) -> Sequence[Split]:
-        return law.critical_splits(value, spare) if self.critical else law.splits(value, spare)
+        return splits_see != (name in self.draws) if self.critical else not splits_see
 
 
-def _nudged(x: Array, leaf: int) -> Array:
+def _uneven(x: jax.Array, leaf: int) -> jax.Array:
     """Each element moves by its own amount, so that no difference of parameters stays at zero."""
-    return x + 1e-4 * (1 + jnp.abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape)
+    return (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape).astype(x.dtype)
 
 
-def _move_pair(process: Process, pair: Pair, starts: Sequence[Start], place: Place) -> tuple[Move, Move]:
-    plus, minus = Drawing(process, pair.plus), Drawing(process, pair.minus)
-    units = [process.units(place.noise._replace(ahead=None), side.path) for side in (plus, minus)]
-    for name in process.blueprint.streams:
-        values = plus.law(name).draw_pair(minus.law(name), units[0][name], units[1][name])
-        for start in starts:
-            if start.draw == name:
-                values = choose(start.taken, (start.split.plus, start.split.minus), values)
-        plus.values[name], minus.values[name] = values
-    return process.move(plus, place.index), process.move(minus, place.index)
-
-
-def _retire(process: Process, pair: Pair, plus: Path, minus: Path) -> Pair:
-    """Free the slot once the two paths have the same future, which needs the same place in each stream too."""
-    ended: Flag = False
-    if pair.plus.going is not None and pair.minus.going is not None:
-        plus, minus = choose(pair.plus.going, plus, pair.plus), choose(pair.minus.going, minus, pair.minus)
-        ended = ~jnp.asarray(plus.going) & ~jnp.asarray(minus.going)
-    rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, _ROUNDING), plus[1:], minus[1:]))
-    done = ended | functools.reduce(operator.and_, rest, process.same(plus.state, minus.state, _ROUNDING))
-    return Pair(plus, minus, Claim(*(jnp.where(done, 0.0, x) for x in pair.claim)))
-
-
-def _on_phantom(check: Check, idle: jax.Array) -> Check:
+def _on_phantom(move: Move, going: jax.Array) -> list[Check]:
     """A phantom's failure rules out the method, not the model."""
-    kind = "pathwise" if check.kind == "error" else check.kind
-    return Check(check.holds | idle, f"on a phantom path, {check.message}", check.values, kind)
+    idle = ~(going & move.going)
+    return [
+        Check(holds | idle, f"on a phantom path, {message}", values, "pathwise" if kind == "error" else kind)
+        for holds, message, values, kind in move.checks
+        if kind != "pathwise"
+    ]

@@ -11,8 +11,8 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import View
 from jaxsens.estimators.kernel import Kernel, Smoothing
-from jaxsens.estimators.method import Method
-from jaxsens.estimators.phantoms import WithPhantoms, splits_of
+from jaxsens.estimators.method import Method, Rival
+from jaxsens.estimators.phantoms import WithPhantoms, split_draws
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class SPA(WithPhantoms, Smoothing):
     """The pathwise derivative, plus the effect of the jumps at thresholds and discrete draws (Vázquez-Abad, 2000).
 
     Args:
-        slots: The most pairs of phantoms that a path carries at once, from 1 to 32.
+        slots: The steps that pairs of phantoms may take, on average, for each step of the path; from 1 to 32.
         bandwidth: As for `Kernel`, which serves the comparisons in a measure.
         assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
     """
@@ -41,7 +41,12 @@ class SPA(WithPhantoms, Smoothing):
         return self.bandwidth
 
     def simpler(self, estimator: Estimator) -> Method | None:
-        return None if splits_of(estimator) else super().simpler(estimator) or Kernel()
+        return None if split_draws(estimator) else super().simpler(estimator) or Kernel()
 
     def gives_way(self, subject: Subject, valid: Sequence[Method]) -> bool:
-        return Kernel() in valid or super().gives_way(subject, valid)  # the first has no threshold to cross
+        return Kernel() in valid  # there is then no threshold to cross
+
+    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
+        """Its pathwise term usually makes it the best, unless its pairs get out of step."""
+        streams = [stream for rival in rivals for stream in rival.estimator.blueprint.streams.values()]
+        return not any(stream.on_demand for stream in streams) or super().is_worth_a_trial(rivals)

@@ -92,11 +92,7 @@ class Launcher:
     def _not_finite(self, error: NotFinite, regime: Regime, inputs: Inputs) -> Exception:
         """Halve the range until one lane at fault is left, and ask it where."""
         simulator, estimator = self.simulator(regime), self.estimator
-        if (
-            not error.in_value
-            and estimator.method.unbiased
-            and estimator.differentiation.has_reverse_pass(len(estimator.wrt))
-        ):
+        if not error.in_value and estimator.differentiation.has_reverse_pass(len(estimator.wrt)):
             return NeedsForward()
         while inputs.count > 1:
             lower = inputs._replace(count=np.uint32(inputs.count // 2))

@@ -71,7 +71,8 @@ def _pilot(launcher: Launcher) -> Regime:
         return _with_side_paths(launcher, _steady(launcher))
     if (regime := first_regime(estimator)) is None:
         steps = estimator.subject.fixed_steps or 0
-        return _narrowed(Regime(Gate(), steps, horizon.max_steps), estimator, samples)
+        overhead = 1 + estimator.walker(Gate()).side_steps
+        return _narrowed(Regime(Gate(), steps, steps + horizon.max_steps, overhead=overhead), estimator, samples)
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
     lanes = _trial_lanes(regime, estimator)
     while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
@@ -95,7 +96,7 @@ def _trial(launcher: Launcher, regime: Regime, task: Task, source: int = 0) -> T
 
 def _narrowed(regime: Regime, estimator: Estimator, samples: int | None = None) -> Regime:
     """Fewer lanes to a tile where lanes are long, so that a first answer comes soon."""
-    seconds = regime.sample_steps * estimator.step_seconds
+    seconds = regime.sample_seconds(estimator)
     lanes = _TILE_SECONDS / seconds
     if samples is not None and 1024 * seconds > 0.05:
         lanes = min(lanes, samples / 2)
@@ -126,14 +127,14 @@ def _steady(launcher: Launcher) -> Regime:
 
 def _with_side_paths(launcher: Launcher, regime: Regime) -> Regime:
     """Rule a method out early where it keeps most lanes going for many cycles or memories."""
-    if not launcher.estimator.walker(regime.gate).overrun:
+    if not (walker := launcher.estimator.walker(regime.gate)).overrun:
         return regime
     memory = regime.warmup or regime.sample_steps
     short = regime._replace(limit=int(1024 + 4 * memory), warmup=0, length=min(regime.length, 64))
     tally = _trial(launcher, short, Task(PILOT, PILOT_LANES, steps=64))
     if tally.late > tally.lanes.sum() / 2:
         raise launcher.unfinished(regime.gate)
-    return regime._replace(limit=min(regime.limit, int(max(2**15, 2000 * memory**2))))
+    return regime._replace(limit=min(regime.limit, int(max(2**15, 2000 * memory**2))), overhead=1 + walker.side_steps)
 
 
 def _with_cycle_length(launcher: Launcher, regime: Regime) -> Regime:

@@ -33,10 +33,11 @@ class Regime(NamedTuple):
     lag: int = 1  # the steps in each block of a trailing window of weights
     anchor: list[np.ndarray] | None = None  # the leaves of the state at which cycles start, if not the initial one
     room: int = 1
+    overhead: float = 1  # the turns of the loop for each of `sample_steps`
 
     def sample_seconds(self, estimator: Estimator) -> float:
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
-        return (self.sample_steps + 2) * estimator.step_seconds
+        return (self.sample_steps * self.overhead + 2) * estimator.step_seconds
 
     def widened(self, factor: int) -> "Regime":
         """The same batches with a longer trailing window, and a warm-up that fills it."""

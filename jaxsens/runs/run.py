@@ -75,8 +75,8 @@ class Run:
     def sample_seconds(self) -> float:
         """The counted cost of a sample at every point. The run's own paths soon tell it better than the pilot's."""
         regime, tally = self.regime, self.state.tally
-        if tally is not None and self.samples >= 32 and not isinstance(regime.gate, Cycles):
-            regime = regime._replace(sample_steps=max(float(tally.effort / tally.samples), 1))
+        if tally is not None and self.samples >= 32 and (regime.overhead > 1 or not isinstance(regime.gate, Cycles)):
+            regime = regime._replace(sample_steps=max(float(tally.effort / tally.samples), 1), overhead=1)
         return regime.sample_seconds(self.estimator) * len(self.launcher.vectors)
 
     @property

@@ -106,7 +106,7 @@ class Search:
             paces.append(regime.pace(task, sampler.estimator.blueprint))
             widths.append(sampler.width(fewest_lanes(estimator, regime), device))
             # The smallest batch may cost more than was planned.
-            seconds += task.lanes * regime.sample_steps * estimator.step_seconds
+            seconds += task.lanes * regime.sample_seconds(estimator)
         first, start = np.int32(state.iterations), np.int32(-max(sampler.passes for sampler in samplers))
         key, focuses = seed_key(self.session.options.seed), [sampler.estimator.blank_focus() for sampler in samplers]
         given = Arguments(state.carry, self.vector, key, state.scale, first, start, start, focuses, lanes, paces)

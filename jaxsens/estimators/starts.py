@@ -1,0 +1,45 @@
+"""At which decisions pairs of phantoms start.
+
+A decision of size s gets a pair with chance π = min(1, r s), and that pair's weight is divided by π, so the sum keeps
+its expectation (Horvitz and Thompson, 1952) however r was chosen from what has gone before. After n steps with C
+decisions of total size S, where a pair lasts L steps on average, pairs take `slots` steps for each of the path's if
+
+    r = slots × n / (L S),   or r = ∞ where even all C of them would take no more.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Ledger(NamedTuple):
+    """Of one lane so far."""
+
+    decisions: jax.Array  # C
+    size: jax.Array  # S
+    pairs: jax.Array
+    pair_steps: jax.Array
+
+    @classmethod
+    def blank(cls) -> "Ledger":
+        return cls(*[jnp.zeros(())] * 4)
+
+    def with_step(self, sizes: jax.Array) -> "Ledger":
+        return self._replace(decisions=self.decisions + (sizes > 0).sum(), size=self.size + sizes.sum())
+
+    def rate(self, steps: jax.Array, slots: int) -> jax.Array:
+        affordable = slots * steps * (self.pairs + 1) / (self.pair_steps + 1)
+        return jnp.where(affordable >= self.decisions, jnp.inf, affordable / self.size)
+
+
+def chances(sizes: jax.Array, rate: jax.Array) -> jax.Array:
+    return jnp.where(sizes > 0, jnp.minimum(rate * sizes, 1), 0.0)
+
+
+def decision_at(point: jax.Array, chances: jax.Array) -> jax.Array:
+    """With a step's chances laid end to end, the decision that holds this point; their number if none does.
+
+    The points u, u + 1, u + 2, ... for one uniform u then take each decision with its own chance, and at most once.
+    """
+    return (jnp.cumsum(chances) <= point).sum(dtype=jnp.int32)
