@@ -1,6 +1,6 @@
 """Conditions on parameters and states. They raise at once on known numbers, and are watched on traced ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import jax
@@ -10,6 +10,21 @@ from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.errors import InputError
 
 _NUMBER = (int, float, np.integer, np.floating)
+
+
+class OneOf(str):
+    """A key of a check's values that also stands in its message, where it is replaced by the name at that index.
+
+    One check can then cover many things, and still say which failed.
+    """
+
+    names: Sequence[str]
+
+    @classmethod
+    def among(cls, names: Iterable[str]) -> "OneOf":
+        key = cls("<which>")
+        key.names = list(names)
+        return key
 
 
 class Check(NamedTuple):
@@ -29,8 +44,12 @@ class Check(NamedTuple):
     kind: Literal["error", "pathwise", "room"] = "error"
 
     def describe(self) -> str:
-        shown = ", ".join(f"{name} = {_show(value)}" for name, value in self.values.items())
-        return f"{self.message} ({shown})" if shown else self.message
+        message, numbers = self.message, {name: x for name, x in self.values.items() if not isinstance(name, OneOf)}
+        for name in self.values:
+            if isinstance(name, OneOf):
+                message = message.replace(name, repr(name.names[int(self.values[name])]), 1)
+        shown = ", ".join(f"{name} = {_show(value)}" for name, value in numbers.items())
+        return f"{message} ({shown})" if shown else message
 
 
 def is_known(*trees: object) -> bool:

@@ -218,8 +218,10 @@ class Distribution(eqx.Module):
         """The jumps that the pathwise derivative misses; `spa` adds them."""
         return ()
 
-    def choices(self, x: PyTree, spare: Unit, critical: bool) -> Choices:
-        splits = self.critical_splits(x, spare) if critical else self.splits(x, spare)
+    def choices(self, x: PyTree, spare: Unit, critical: bool) -> Choices | None:
+        """Its splits or its critical splits together, if it has any."""
+        if not (splits := self.critical_splits(x, spare) if critical else self.splits(x, spare)):
+            return None
 
         def outcomes(index: jax.Array) -> tuple[PyTree, PyTree]:
             found = splits[0][1:3]

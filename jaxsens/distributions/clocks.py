@@ -12,12 +12,15 @@ from jax.lax import stop_gradient
 
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Choices, Distribution, Split, Unit, log_or_minus_infinity, magnitude, real_field
+from jaxsens.distributions.base import Choices, Distribution, Unit, log_or_minus_infinity, magnitude, real_field
 from jaxsens.distributions.discrete import pick, pick_within, select
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, reordering
 
 NOTHING = -1
+
+
+Rates = Sequence[Real] | jax.Array  # a few are kept apart, which vectorises best, and many as one array
 
 
 class Finish(NamedTuple):
@@ -34,14 +37,14 @@ class Ring(NamedTuple):
 class _Processes(Distribution):
     """Independent Poisson processes, of which a draw tells the first to have an event."""
 
-    rates: tuple[Real, ...]
+    rates: Rates
     names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     has_density: ClassVar[bool] = False
     splits_see_empty_mass: ClassVar[bool] = True
 
     def masses(self) -> Sequence[Real]:
-        return self.rates
+        return [self.rates] if isinstance(self.rates, jax.Array) else self.rates
 
     def branches(self) -> Sequence[str]:
         return [f"transition {name!r}" for name in self.names]
@@ -70,36 +73,31 @@ class Race(_Processes):
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))
 
     def transform(self, unit: Unit) -> Finish:
-        wait = unit.part(0).exponential().astype(float) / magnitude(sum(self.rates))
+        wait = unit.part(0).exponential().astype(float) / magnitude(total(self.rates))
         return self._finish(wait, pick(self.rates, unit.part(1)))
 
     def draw_pair(self, other: "Race", unit: Unit, other_unit: Unit) -> tuple[Finish, Finish]:
-        first, second = _thinned([self, other], list(map(jnp.maximum, self.rates, other.rates)), unit)
+        first, second = _thinned([self, other], jax.tree.map(jnp.maximum, self.rates, other.rates), unit)
         return first, second
 
     def draw_among(self, unit: Unit, copies: str) -> Finish:
-        return _thinned([self], list(jax.lax.pmax(jnp.array(self.rates), copies)), unit)[0]
+        return _thinned([self], jax.lax.pmax(jax.tree.map(jnp.asarray, self.rates), copies), unit)[0]
 
     def _watched(self, x: Finish) -> jax.Array:
         watched = jnp.minimum(x.wait, self.remaining)
         return jnp.where(watched < jnp.inf, watched, 0.0)
 
     def log_prob(self, x: Finish) -> jax.Array:
-        return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - sum(self.rates) * self._watched(x)
+        return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - total(self.rates) * self._watched(x)
 
-    def splits(self, x: Finish, spare: Unit) -> Sequence[Split]:
-        """One more event of each kind, at a uniform time in the wait, against none."""
-        watched = stop_gradient(self._watched(x))
-        time = watched * spare.below
-        nothing = Finish(time, jnp.int32(NOTHING))
-        return [
-            Split(rate * watched, Finish(time, jnp.int32(index)), nothing, watched, rate != 0)
-            for index, rate in enumerate(self.rates)
-        ]
+    def choices(self, x: Finish, spare: Unit, critical: bool) -> Choices | None:
+        """One more event of each kind, at a uniform time in the wait, against none.
 
-    def choices(self, x: Finish, spare: Unit, critical: bool) -> Choices:
-        """Those splits, and a last for no event, whose coefficient makes them sum to zero."""
-        watched, rates = stop_gradient(self._watched(x)), jnp.array(self.rates, float)
+        A last choice stands for no event. Its coefficient makes them sum to zero.
+        """
+        if critical:
+            return None
+        watched, rates = stop_gradient(self._watched(x)), jnp.asarray(self.rates, float)
 
         def outcomes(index: jax.Array) -> tuple[Finish, Finish]:
             time = watched * spare.below
@@ -129,12 +127,16 @@ class Race(_Processes):
         return rebased, jnp.where(places == base, 0.0, jnp.append(events, none))
 
 
-def _thinned(races: Sequence[Race], greatest: Sequence[jax.Array], unit: Unit) -> list[Finish]:
+def total(rates: Rates) -> Real:
+    return rates.sum() if isinstance(rates, jax.Array) else sum(rates)
+
+
+def _thinned(races: Sequence[Race], greatest: Rates, unit: Unit) -> list[Finish]:
     """All race at the greatest of each rate and thin its events, so their clocks never part (Anderson, 2012).
 
     A transition then fires in two of them at the lesser of their rates, and in one alone at the excess.
     """
-    wait = unit.part(0).exponential().astype(float) / magnitude(sum(greatest))
+    wait = unit.part(0).exponential().astype(float) / magnitude(total(greatest))
     winner, within = pick_within(greatest, unit.part(1))
     rates, whole = [select(winner, race.rates) for race in races], select(winner, greatest)
     fires = [((within <= rate) | (rate == whole)) & (rate > 0) for rate in rates]

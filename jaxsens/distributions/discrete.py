@@ -16,7 +16,7 @@ from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_i
 from jaxsens.errors import InputError
 
 MAX_POISSON_RATE = 1e6
-_FEW = 16  # up to this many categories are handled one by one, which vectorises best
+FEW = 16  # up to this many categories are handled one by one, which vectorises best
 _Search = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 
@@ -33,12 +33,13 @@ def pick(weights: Sequence[Real] | Array, unit: Unit) -> jax.Array:
 
 def pick_within(weights: Sequence[Real] | Array, unit: Unit) -> tuple[jax.Array, jax.Array]:
     """The index, and how far into its weight the uniform fell."""
-    if len(weights) > _FEW:
-        weights = jnp.asarray(weights)
-        sums = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))  # a parallel sum rounds unevenly
-        point = fine(unit) * sums[-1]
-        index = jnp.searchsorted(sums, point).astype(jnp.int32)
-        return index, point - jnp.where(index > 0, sums[index - 1], 0.0)
+    if len(weights) > FEW:
+        weights, count = stop_gradient(jnp.asarray(weights)), len(weights)
+        # A parallel sum rounds unevenly, so the point stays clear of the end, and each weight is tested too.
+        sums = jnp.cumsum(weights)
+        point = fine(unit) * (sums[-1] * (1 - 32 * jnp.finfo(sums.dtype).eps))
+        index = jnp.where((sums >= point) & (weights > 0), np.arange(count, dtype=np.int32), np.int32(count - 1)).min()
+        return index, point - sums[index] + weights[index]
     edges = list(itertools.accumulate(weights[index] for index in range(len(weights))))
     point = fine(unit) * edges[-1]
     index = sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
@@ -47,7 +48,7 @@ def pick_within(weights: Sequence[Real] | Array, unit: Unit) -> tuple[jax.Array,
 
 def select(index: jax.Array, options: Sequence[Real | Whole] | Array, otherwise: Real | Whole = 0.0) -> jax.Array:
     """`options[index]`, or `otherwise` where the index is outside the range."""
-    if len(options) > _FEW:
+    if len(options) > FEW:
         return jnp.where((index >= 0) & (index < len(options)), jnp.asarray(options)[index], otherwise)
     chosen: Any = otherwise
     for position in range(len(options)):
@@ -247,7 +248,7 @@ class Categorical(Discrete):
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         count, probs = len(self.probs), jnp.asarray(self.probs / self.probs.sum())
         doubts = probs * (1 - probs) + 1e-12
-        if count > _FEW:  # one category at random stands for all
+        if count > FEW:  # one category at random stands for all
             other = jnp.minimum((spare.below * count).astype(jnp.int32), count - 1)
             return [Split(count * probs[other], other, x, count * doubts[other] * (other != x), probs[other] != 0)]
         return [Split(probs[i], jnp.int32(i), x, doubts[i] * (x != i), probs[i] != 0) for i in range(count)]

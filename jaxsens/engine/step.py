@@ -21,6 +21,7 @@ from jaxsens.engine.uniforms import Generated, Noise
 from jaxsens.engine.walker import Place, Sums
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.singular import guard
 from jaxsens.jaxprs.slopes import moved_by, plant_gradients
 
@@ -151,6 +152,7 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
     With `early`, whatever follows from the presampled words alone is left to `prepare`.
     """
     program = Program.trace(stepper.advance, lane, jnp.int32(0), noise)
+    share_repeats(program)
     parameters, state, moved = _tangents(stepper.values, starting, program)
     start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.output_shapes())._replace(lane=lane)
     if len(stepper.values):

@@ -48,11 +48,11 @@ def columns(observations: Sequence[Observation]) -> list[jax.Array]:
 def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> jax.Array:
     """Zero, with the derivative of the probabilities and rates that are zero. No path shows those growing."""
     terms = [
-        drawing.if_needed(name, jnp.where(mass == 0, variation(jnp.asarray(mass)), 0.0).sum())
+        drawing.if_needed(name, jnp.where(mass == 0, mass, 0.0).sum())
         for name in names
         for mass in drawing.laws[name].masses()
     ]
-    return jnp.where(True if going is None else going, sum(terms, jnp.zeros(())), 0.0)
+    return jnp.where(True if going is None else going, variation(sum(terms, jnp.zeros(()))), 0.0)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag, Real
-from jaxsens.distributions.base import Distribution, Split, Unit
+from jaxsens.arrays import Flag
+from jaxsens.distributions.base import Choices, Distribution, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process
@@ -41,7 +41,7 @@ class Findings(NamedTuple):
     state: Dependence
     remembered: Dependence  # outputs kept for a final measure
     stop: Dependence  # the moment at which a path ends, and which steps are measured
-    splits: Mapping[str, Sequence[Dependence]]  # by draw, the coefficient of each term
+    splits: Mapping[str, Dependence]  # of their coefficients, by each draw that has any
     checks: Mapping[str, Dependence]  # "pathwise" checks, by message
 
     @property
@@ -163,14 +163,14 @@ def _step(
     quantities = dict.fromkeys(subject.measures, u)
     process = Process(subject, leaves, source, _BothWays(quantities))
     drawing, units = Drawing(process, path), process.units(Noise(u, index), path)
-    splits: dict[str, list[Real]] = {}
+    splits: dict[str, jax.Array] = {}
     for name in subject.blueprint.streams:
         law, unit = drawing.law(name), units[name]
         value = held[name] if view == "fixed" else law.draw(unit)
-        terms = _terms(law, view, value, _unit(u))
-        with continuous() if view == "critical" and terms else contextlib.nullcontext():
+        choices = _choices(law, view, value, _unit(u))
+        with continuous() if view == "critical" and choices else contextlib.nullcontext():
             drawing.values[name] = law.draw(unit) if view == "critical" else value
-        splits[name] = [term.coefficient for term in terms]
+        splits |= {name: choices.coefficients} if choices else {}
     move, laws = process.move(drawing, index), drawing.laws.values()
     checks: dict[str, list[Flag]] = {}
     for check in move.checks:
@@ -193,10 +193,10 @@ def _step(
     return jax.tree.map(jnp.asarray, (move.path._replace(going=path.going), report))
 
 
-def _terms(law: Distribution, view: View, value: PyTree, spare: Unit) -> Sequence[Split]:
+def _choices(law: Distribution, view: View, value: PyTree, spare: Unit) -> Choices | None:
     if view == "pathwise":
-        return ()
+        return None
     try:
-        return law.critical_splits(value, spare) if view == "critical" else law.splits(value, spare)
+        return law.choices(value, spare, view == "critical")
     except NotImplementedError:  # a law without a log-density; its methods refuse what would need it
-        return ()
+        return None

@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.checks import Check, whole_number
-from jaxsens.distributions.base import Choices, Unit
+from jaxsens.distributions.base import Choices, Distribution, Unit
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose
@@ -40,7 +40,7 @@ _LARGE_STEP = 500  # operations
 def split_draws(estimator: Estimator) -> tuple[str, ...]:
     """The draws that have a split whose weight depends on the estimator's parameters."""
     found = estimator.findings.splits.items()
-    return tuple(name for name, splits in found if any(split.moves & estimator.leaves for split in splits))
+    return tuple(name for name, splits in found if splits.moves & estimator.leaves)
 
 
 @dataclass(frozen=True)
@@ -175,18 +175,23 @@ class Phantoms(Walker):
         """A draw's decisions, and their sizes: the law's own, plus the weight's slope in one direction of them all."""
         law, spare = drawing.laws[name], drawing.units[_SPARE]
 
+        def choices_of(law: Distribution, value: PyTree) -> Choices:
+            found = law.choices(value, spare, self.critical)
+            assert found is not None
+            return found
+
         def coefficients_at(moving: Mapping[int, Array]) -> jax.Array:
             there = Drawing(
                 frozen.at([moving.get(i, x) for i, x in enumerate(frozen.leaves)]), stop_gradient(drawing.path)
             )
             there.values = stop_gradient(drawing.values)
-            return there.law(name).choices(stop_gradient(value), spare, self.critical).coefficients
+            return choices_of(there.law(name), stop_gradient(value)).coefficients
 
         moving = {leaf: jnp.asarray(frozen.leaves[leaf]) for leaf in sorted(self.moving)}
         root = math.sqrt(sum(x.size for x in moving.values()))
         direction = {leaf: _uneven(x, leaf) / root for leaf, x in moving.items()}
         slopes = jnp.nan_to_num(jax.jvp(coefficients_at, (moving,), (direction,))[1], nan=1, posinf=1, neginf=-1)
-        choices = law.choices(value, spare, self.critical)
+        choices = choices_of(law, value)
         if self.direct:
             choices, slopes = law.rebased(choices, slopes)
         masses = stop_gradient(choices.masses)

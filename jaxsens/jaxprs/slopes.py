@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 
@@ -18,6 +19,7 @@ from jaxsens.jaxprs.marks import is_variation
 from jaxsens.jaxprs.program import Op, Program, names
 
 _SUMS = names("add add_any sub neg convert_element_type")
+_POLYNOMIAL = _SUMS | names("mul slice split squeeze reshape broadcast_in_dim lt le gt ge")
 _FLAT = names("stop_gradient floor ceil round sign")
 
 
@@ -36,6 +38,7 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
     `state` holds the other variables that may have tangents.
     """
     direct, indirect = moved_by(program, [parameters]), moved_by(program, state)
+    tame = _tame(program)
     wanted = (), program.avals[parameters].dtype
     for op in [op for op in program.ops if is_variation(op)]:
         found = program.avals[target := op.inputs[0]]
@@ -46,13 +49,28 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
         read = list(dict.fromkeys([parameters, *(i for own in between for i in own.inputs)]))
         # Some operations, such as a `while`, have no reverse mode. Those are left to go forwards.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError, AssertionError):
-            program.replace(op, functools.partial(_planted, between, read, direct, target), read)
+            program.replace(op, functools.partial(_planted, between, read, direct, tame, target), read)
 
 
-def _planted(ops: Sequence[Op], read: Sequence[int], moved: set[int], target: int, *values: jax.Array) -> jax.Array:
+def _tame(program: Program) -> set[int]:
+    """The polynomials in the state and the parameters. Their slopes are finite, and need no masks."""
+
+    def is_infinite(x: object) -> bool:
+        return isinstance(x, float | np.generic | np.ndarray) and not np.isfinite(x).all()
+
+    tame = {*program.inputs, *(i for i, x in program.constants.items() if not is_infinite(x))}
+    for op in program.ops:
+        if op.name in _POLYNOMIAL and tame.issuperset(op.inputs):
+            tame.update(op.outputs)
+    return tame
+
+
+def _planted(
+    ops: Sequence[Op], read: Sequence[int], moved: set[int], tame: set[int], target: int, *values: jax.Array
+) -> jax.Array:
     """The first of the variables that are `read` holds the parameters."""
     return _plant(
-        _gradient(ops, dict(zip(read, stop_gradient(values), strict=True)), moved, target, read[0]), values[0]
+        _gradient(ops, dict(zip(read, stop_gradient(values), strict=True)), moved, tame, target, read[0]), values[0]
     )
 
 
@@ -67,9 +85,22 @@ class _Term(NamedTuple):
         return self.value if self.dropped is None else jnp.where(self.dropped, 0, self.value)
 
 
-def _gradient(ops: Sequence[Op], known: dict[int, jax.Array], moved: set[int], target: int, source: int) -> jax.Array:
+def _gradient(
+    ops: Sequence[Op], known: dict[int, jax.Array], moved: set[int], tame: set[int], target: int, source: int
+) -> jax.Array:
     terms: dict[int, list[_Term]] = {}
+    pieces: dict[int, list[tuple[int, jax.Array]]] = {}  # of a vector's cotangent, each with where it starts
+
+    def arrived(variable: int, like: jax.Array) -> _Term:
+        assembled = [_Term(_assembled(pieces.pop(variable), like), True)] if variable in pieces else []
+        return _joined([*terms.pop(variable, []), *assembled], like, variable == target)
+
     for op in reversed(ops):
+        if op.name == "slice" and known[op.inputs[0]].ndim == 1 and not op.equation.params["strides"]:
+            (start,), (end,) = op.equation.params["start_indices"], op.equation.params["limit_indices"]
+            piece = arrived(op.outputs[0], known[op.inputs[0]][start:end]).settled()
+            pieces.setdefault(op.inputs[0], []).append((start, piece))
+            continue
         places = [place for place, i in enumerate(op.inputs) if i in moved]
         operands = [known[i] for i in op.inputs]
         if elementwise := op.is_elementwise:  # so that each element is masked before any are summed
@@ -84,17 +115,31 @@ def _gradient(ops: Sequence[Op], known: dict[int, jax.Array], moved: set[int], t
 
         results, backwards = jax.vjp(apply, *(operands[place] for place in places))
         outputs = [i for i in op.outputs if i in moved]
-        arriving = [_joined(terms.pop(i, []), x, i == target) for i, x in zip(outputs, results, strict=True)]
+        arriving = [arrived(i, x) for i, x in zip(outputs, results, strict=True)]
         first = arriving[0]
         if elementwise and op.name != "select_n":
-            risky = first.selected and first.dropped is None and op.name not in _SUMS
+            risky = (
+                first.selected and first.dropped is None and op.name not in _SUMS and not tame.issuperset(op.outputs)
+            )
             dropped = first.value == 0 if risky else first.dropped
             found = [_Term(x, first.selected, dropped) for x in backwards([first.value])]
         else:
             found = [_Term(x, True) for x in backwards([term.settled() for term in arriving])]
         for place, term in zip(places, found, strict=True):
             terms.setdefault(op.inputs[place], []).append(_summed_to(term, jnp.shape(known[op.inputs[place]])))
-    return _joined(terms.get(source, []), known[source], False).settled()
+    return arrived(source, known[source]).settled()
+
+
+def _assembled(pieces: list[tuple[int, jax.Array]], like: jax.Array) -> jax.Array:
+    """Padding each piece to the whole, as JAX would, takes time as the square of their number."""
+    layers: list[tuple[int, list[jax.Array]]] = []  # each holds pieces that do not overlap, and has where they end
+    for start, piece in sorted(pieces, key=lambda own: own[0]):
+        place = next((place for place, (end, _) in enumerate(layers) if end <= start), len(layers))
+        end, parts = layers[place] if place < len(layers) else (0, [])
+        parts += [jnp.zeros(start - end, like.dtype)] * (start > end) + [piece]
+        layers[place : place + 1] = [(start + len(piece), parts)]
+    wholes = [jax.lax.concatenate([*parts, jnp.zeros(len(like) - end, like.dtype)], 0) for end, parts in layers]
+    return functools.reduce(jax.lax.add, wholes)
 
 
 def _joined(terms: Sequence[_Term], like: jax.Array, is_target: bool) -> _Term:

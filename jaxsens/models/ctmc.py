@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, Real
-from jaxsens.checks import Check, is_known, require, whole_number
+from jaxsens.checks import Check, OneOf, is_known, require, whole_number
 from jaxsens.distributions.base import real
-from jaxsens.distributions.clocks import NOTHING, Race, UnitClocks
-from jaxsens.distributions.discrete import select
+from jaxsens.distributions.clocks import NOTHING, Race, Rates, UnitClocks, total
+from jaxsens.distributions.discrete import FEW, select
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
 from jaxsens.jaxprs.marks import as_count
@@ -56,6 +57,7 @@ class CTMC(Model):
     initial: State
     transitions: Mapping[str, Transition]
     _steady: bool = eqx.field(static=True, default=False, repr=False)
+    _last: list[PyTree] = eqx.field(init=False, default_factory=list, repr=False)
 
     def __check_init__(self) -> None:
         if not (isinstance(self.initial, Mapping) and self.initial):
@@ -73,7 +75,7 @@ class CTMC(Model):
         if isinstance(setting.horizon, Steps):
             raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
         if is_known(start := {name: real(value) for name, value in self.initial.items()}):
-            require(self._rate_checks(start, self.rates(start)))
+            require([self._rate_check(start, self.rates(start))])
         # Commuting events may swap places unseen only in an integral up to a fixed time.
         if setting.pathwise and isinstance(setting.horizon, Time) and len(self.transitions) <= _MAX_CLOCKS:
             return _OwnClocks(self)
@@ -90,21 +92,29 @@ class CTMC(Model):
         return {name: jnp.asarray(self._amount(name, value), float) for name, value in self.initial.items()}
 
     def draws(self, state: State) -> Laws:
-        return {"event": Race(self.rates(state), names=tuple(self.transitions))}
+        return {"event": Race(self._for_a_law(state), names=tuple(self.transitions))}
 
     def step(self, state: State, draws: Draws) -> Step:
         wait, winner = draws["event"]
-        checks = self._rate_checks(state, self.rates(state))
+        checks = [self._rate_check(state, self._for_a_law(state))]
         if self._steady:
             checks.append(Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", state))
         return Step(self._fire(state, winner), _held(state), wait, checks=checks)
 
     def _fire(self, state: State, winner: jax.Array) -> dict[str, Real]:
-        changes = [change for _, change in self.transitions.values()]
-        return {
-            name: x + select(winner, [self._amount(name, own.get(name, 0.0)) for own in changes])
-            for name, x in state.items()
+        return {name: x + self._change(name, winner) for name, x in state.items()}
+
+    def _change(self, name: str, winner: jax.Array) -> Real:
+        """Most variables are changed by few of the transitions."""
+        changes = {
+            i: self._amount(name, own[name]) for i, (_, own) in enumerate(self.transitions.values()) if name in own
         }
+        if len(changes) > FEW:
+            return select(winner, [changes.get(i, 0.0) for i in range(len(self.transitions))])
+        found: Real = 0.0
+        for index, change in changes.items():
+            found = jnp.where(winner == index, change, found)
+        return found
 
     def _amount(self, name: str, value: Real) -> Real:
         """What is put into a variable. Where that is a count, it has no derivative."""
@@ -118,12 +128,20 @@ class CTMC(Model):
         self.rates(state := Outputs(dict.fromkeys(self.initial, jnp.ones(()))))
         return name in state.read
 
-    def _rate_checks(self, state: State, rates: tuple[Array, ...]) -> list[Check]:
-        return [
-            Check((rate >= 0) & (rate < np.inf), f"transition {name!r} has a negative or undefined rate", values)
-            for name, rate in zip(self.transitions, rates, strict=True)
-            for values in [{"its rate": rate} | dict(state)]
-        ]
+    def _for_a_law(self, state: State) -> Rates:
+        """`draws` and `step` are given the same state, and tracing hundreds of rates twice takes seconds."""
+        leaves = list(state.values())
+        if not (self._last and all(map(operator.is_, self._last[0], leaves))):
+            rates = self.rates(state)
+            self._last[:] = leaves, rates if len(rates) <= FEW else jnp.stack(rates)
+        return self._last[1]
+
+    def _rate_check(self, state: State, rates: Rates) -> Check:
+        xp, which = np if is_known(rates) else jnp, OneOf.among(self.transitions)
+        holds, rates = total(rates) < np.inf, xp.asarray(rates)
+        worst = xp.where((rates >= 0) & (rates < np.inf), 0, 1).argmax()
+        values = {which: worst, "its rate": rates[worst], **state}
+        return Check(holds & ~(rates < 0).any(), f"transition {which} has a negative or undefined rate", values)
 
 
 class _OwnClocks(Model):
@@ -143,7 +161,7 @@ class _OwnClocks(Model):
         passed = jnp.where(winner == NOTHING, 0.0, wait)
         left = [positive_part(x - rate * passed) for x, rate in zip(left, rates, strict=True)]
         state = self.chain._fire(counts, winner), tuple(left), tuple(winner == index for index in range(len(rates)))
-        checks = [*self.chain._rate_checks(counts, rates), self._commute(counts, rates)]
+        checks = [self.chain._rate_check(counts, rates), self._commute(counts, rates)]
         return Step(state, _held(counts), wait, checks=checks)
 
     def _commute(self, counts: State, rates: tuple[Array, ...]) -> Check:

@@ -1,0 +1,39 @@
+"""Computing once what a program computes twice, as when two rates of a chain both ask the same neural network."""
+
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.sites import is_in_jax
+
+
+def share_repeats(program: Program) -> None:
+    first: dict[Hashable, tuple[int, ...]] = {}
+    same = {i: first.setdefault(_constant(value, program.avals[i]), (i,))[0] for i, value in program.constants.items()}
+    kept = []
+    for op in program.ops:
+        op = op._replace(inputs=tuple(same.get(i, i) for i in op.inputs))
+        if (key := _operation(op)) is not None and first.setdefault(key, op.outputs) != op.outputs:
+            same.update(zip(op.outputs, first[key], strict=True))
+        else:
+            kept.append(op)
+    program.ops, program.outputs = kept, [same.get(i, i) for i in program.outputs]
+
+
+def _constant(value: object, aval: jax.core.ShapedArray) -> Hashable:
+    is_number = isinstance(value, int | float | np.generic | np.ndarray) and not aval.shape
+    return (aval, np.asarray(value).tobytes()) if is_number else id(value)
+
+
+def _operation(op: Op) -> Hashable | None:
+    """None where two that look alike may differ."""
+    params = op.equation.params
+    if op.name == "custom_jvp_call" and is_in_jax(params["call_jaxpr"]):
+        params = {"source": params["call_jaxpr"].debug_info.func_src_info, "body": str(params["call_jaxpr"])}
+    try:
+        hash(key := (op.equation.primitive, op.inputs, *params.items()))
+    except TypeError:
+        return None
+    return None if op.has_effects else key
