@@ -133,6 +133,7 @@ class Array:
     def __init__(self, scope: Scope, shape: Shape, dtype: np.dtype, varying: bool) -> None:
         self.scope, self.code, self.shape, self.dtype, self.varying = scope, scope.code, shape, dtype, varying
         self.size, self.cost, self.reads = math.prod(shape), 0, frozenset[Memory]()
+        self.scattered = frozenset[Memory]()  # of that memory, what an element may read other than at its own place
         self._found: dict[Index, Value] = {}
 
     def at(self, index: Iterable[Position]) -> Value:
@@ -217,6 +218,12 @@ class Formula(Array):
         self.cost = cost + sum(source.cost for source in sources)
         self.depth: int = 1 + max((getattr(source, "depth", 0) for source in sources), default=0)
         self.reads, self._formula = frozenset().union(*(source.reads for source in sources)), element
+        self.scattered = self.reads
+
+    def pointwise(self, sources: Sequence[Array]) -> "Formula":
+        """Declare that an element reads only its own place in each of the sources that is as large."""
+        self.scattered = frozenset().union(*(own.scattered if own.size == self.size else own.reads for own in sources))
+        return self
 
     def _element(self, index: Index) -> Value:
         return self._formula(index)

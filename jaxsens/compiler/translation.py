@@ -73,7 +73,7 @@ def _type(aval: jax.core.ShapedArray) -> tuple[Shape, np.dtype]:
 
 class _Translator:
     def __init__(self, code: Code) -> None:
-        self.code, self.variance, self.slots = code, Variance(), 0
+        self.code, self.variance, self.slots = code, Variance(final=True), 0
         self._tables: dict[int, tuple[object, Stored]] = {}
 
     def run(self, program: Program, operands: Sequence[Array], since: int | None = None) -> list[Array]:

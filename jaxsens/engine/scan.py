@@ -91,7 +91,7 @@ def run_lane(
 
     carry = _Carry(start.lane, start.totals, start.faults, start.evidence, start.drawn, histograms, ahead)
     end, late = _run(stepper, run_block, carry, steps, present, (LANES,) if copies is None else (copies, LANES))
-    sums, histograms = end.totals.sums, end.histograms
+    sums, histograms = end.totals.sums | design.walker.last_sums(end.lane.memory), end.histograms
     if design.closes:
         closing, marks = stepper.close(end.lane, noise, mode)
         sums, histograms = closing | sums, mark(histograms, marks)

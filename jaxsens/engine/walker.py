@@ -12,7 +12,7 @@ from jaxsens.arrays import Flag, Whole
 from jaxsens.checks import Check
 from jaxsens.engine.path import Drawing, Move, Observation, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
-from jaxsens.jaxprs.marks import variation
+from jaxsens.jaxprs.marks import any_slope
 
 Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
 # The names that others read: the measures; the same under a shorter memory; and what `empty_mass` gives.
@@ -52,7 +52,7 @@ def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> ja
         for name in names
         for mass in drawing.laws[name].masses()
     ]
-    return jnp.where(True if going is None else going, variation(sum(terms, jnp.zeros(()))), 0.0)
+    return jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,10 @@ class Walker:
     def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
         move = process.move(process.draw(path, place.noise), place.index, place.recording)
         return Stride(move, memory, {MAIN: columns(move.observations)})
+
+    def last_sums(self, memory: PyTree) -> Sums:
+        """Columns that its memory gives once the lane has ended."""
+        return {}
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Flag
 from jaxsens.engine.path import Path, Process
 from jaxsens.engine.uniforms import Stream
-from jaxsens.engine.walker import Place, Stride, Walker
+from jaxsens.engine.walker import Place, Stride, Sums, Walker
 from jaxsens.errors import InputError
 from jaxsens.stats.groups import Summary
 
@@ -54,6 +54,9 @@ class Controlled(Walker):
         if not controls:
             raise InputError("controlled sampling needs a scalar draw with a known mean, and this model has none.")
         return stride._replace(sums={**stride.sums, CONTROLS: controls})
+
+    def last_sums(self, memory: PyTree) -> Sums:
+        return self.inner.last_sums(memory)
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return self.inner.after_cycle(memory, regenerated)

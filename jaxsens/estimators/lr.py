@@ -14,7 +14,7 @@ from jaxsens.arrays import Flag
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.path import Path, Process, choose, held_fixed
-from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Walker, columns, empty_mass
+from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings
 from jaxsens.estimators.method import Caution, Cell, Method, Rerun
@@ -44,7 +44,7 @@ class FixedDraws(Method):
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
         may_be_zero = bool(estimator.findings.masses.any & estimator.leaves)
-        return _Scores(isinstance(gate, Batches), estimator.order, may_be_zero)
+        return _Scores(isinstance(gate, Batches), estimator.order, may_be_zero, gate != Gate())
 
     def unseen(self, sample: Sample) -> np.ndarray:
         """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
@@ -106,6 +106,7 @@ class _Scores(Remembering):
 
     order: int = 1
     watch_masses: bool = True
+    steady: bool = False
 
     def start(self, process: Process, path: Path, arguments: PyTree) -> Blocks:
         return self._blocks(jnp.zeros(()))
@@ -116,10 +117,15 @@ class _Scores(Remembering):
         score = jnp.where(process.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
         memory, sums = (memory[0] + score, *memory[1:]), {}
         for name, span in self._spans(memory).items():
-            weight = sum(variation(span) ** power / math.factorial(power) for power in range(1, self.order + 1)) + 1
+            weight = sum(
+                (variation(span) ** k / math.factorial(k) for k in range(2, self.order + 1)), 1 + variation(span)
+            )
             sums[name] = [column * weight for column in columns(move.observations)]
-        if process.finals != "kept":
-            sums[_SCORE] = [memory[0] if process.finals == "closing" else jnp.where(place.recording, score, 0.0)]
+        if self.steady:
+            sums[_SCORE] = [jnp.where(place.recording, score, 0.0)]
         if self.watch_masses and process.finals != "closing":
             sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
         return Stride(move, memory, sums)
+
+    def last_sums(self, memory: Blocks) -> Sums:
+        return {} if self.steady else {_SCORE: [memory[0]]}

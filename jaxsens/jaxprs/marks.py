@@ -13,6 +13,7 @@ from jaxsens.jaxprs.sites import lines_of, users_line
 CONTINUOUS = "jaxsens_continuous"
 REORDERING = "jaxsens_reordering"
 COUNT = "jaxsens_count"
+ANY_SLOPE = "jaxsens_any_slope"
 _FIELD = "jaxsens_field:"
 
 
@@ -72,6 +73,12 @@ def variation(x: jax.Array) -> jax.Array:
 @variation.defjvp
 def _variation_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return variation(primals[0]), tangents[0]
+
+
+def any_slope(x: jax.Array) -> jax.Array:
+    """`variation(x)`, for a caller that asks only whether it has a slope. With many parameters, its value may tell."""
+    with jax.named_scope(ANY_SLOPE):
+        return variation(x)
 
 
 def is_variation(op: Op) -> bool:

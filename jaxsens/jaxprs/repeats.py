@@ -9,13 +9,16 @@ from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.sites import is_in_jax
 
 
-def share_repeats(program: Program) -> None:
+def share_repeats(program: Program, final: bool = False) -> None:
+    """A `final` program will not be differentiated again, so stopping a gradient changes nothing."""
     first: dict[Hashable, tuple[int, ...]] = {}
     same = {i: first.setdefault(_constant(value, program.avals[i]), (i,))[0] for i, value in program.constants.items()}
     kept = []
     for op in program.ops:
         op = op._replace(inputs=tuple(same.get(i, i) for i in op.inputs))
-        if (key := _operation(op)) is not None and first.setdefault(key, op.outputs) != op.outputs:
+        if final and op.name == "stop_gradient":
+            same[op.outputs[0]] = op.inputs[0]
+        elif (key := _operation(op)) is not None and first.setdefault(key, op.outputs) != op.outputs:
             same.update(zip(op.outputs, first[key], strict=True))
         else:
             kept.append(op)

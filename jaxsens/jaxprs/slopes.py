@@ -15,11 +15,12 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 
-from jaxsens.jaxprs.marks import is_variation
+from jaxsens.jaxprs.marks import ANY_SLOPE, is_variation
 from jaxsens.jaxprs.program import Op, Program, names
 
 _SUMS = names("add add_any sub neg convert_element_type")
 _POLYNOMIAL = _SUMS | names("mul slice split squeeze reshape broadcast_in_dim lt le gt ge")
+_MANY = 16  # parameters
 _FLAT = names("stop_gradient floor ceil round sign")
 
 
@@ -49,7 +50,10 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
         read = list(dict.fromkeys([parameters, *(i for own in between for i in own.inputs)]))
         # Some operations, such as a `while`, have no reverse mode. Those are left to go forwards.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError, AssertionError):
-            program.replace(op, functools.partial(_planted, between, read, direct, tame, target), read)
+            if ANY_SLOPE in op.scope and program.avals[parameters].size > _MANY:
+                program.replace(op, functools.partial(_in_one_direction, between, read, direct, target), read)
+            else:
+                program.replace(op, functools.partial(_planted, between, read, direct, tame, target), read)
 
 
 def _tame(program: Program) -> set[int]:
@@ -63,6 +67,22 @@ def _tame(program: Program) -> set[int]:
         if op.name in _POLYNOMIAL and tame.issuperset(op.inputs):
             tame.update(op.outputs)
     return tame
+
+
+def _in_one_direction(
+    ops: Sequence[Op], read: Sequence[int], moved: set[int], target: int, *values: jax.Array
+) -> jax.Array:
+    """The size of the slope along a direction in which each parameter moves by its own amount."""
+    known = dict(zip(read, stop_gradient(values), strict=True))
+    tangents = {read[0]: jnp.asarray(np.random.default_rng(0).uniform(0.5, 1, len(values[0])), values[0].dtype)}
+    for op in ops:
+        places = [place for place, i in enumerate(op.inputs) if i in tangents]
+        operands = [known[i] for i in op.inputs]
+        given = [operands[place] for place in places], [tangents[op.inputs[place]] for place in places]
+        found = jax.jvp(functools.partial(_applied, op, operands, places, moved), *given)[1]
+        tangents.update(zip([i for i in op.outputs if i in moved], found, strict=True))
+    slope = tangents[target]
+    return jnp.where(jnp.isnan(slope), 0, abs(slope))
 
 
 def _planted(
@@ -106,14 +126,8 @@ def _gradient(
         if elementwise := op.is_elementwise:  # so that each element is masked before any are summed
             whole = jnp.broadcast_shapes(*map(jnp.shape, operands))
             operands = [jnp.broadcast_to(x, whole) if place in places else x for place, x in enumerate(operands)]
-
-        def apply(
-            *changed: jax.Array, op: Op = op, given: list[jax.Array] = operands, places: list[int] = places
-        ) -> list[jax.Array]:
-            results = op.apply(list((dict(enumerate(given)) | dict(zip(places, changed, strict=True))).values()))
-            return [x for i, x in zip(op.outputs, results, strict=True) if i in moved]
-
-        results, backwards = jax.vjp(apply, *(operands[place] for place in places))
+        function = functools.partial(_applied, op, operands, places, moved)
+        results, backwards = jax.vjp(function, *(operands[place] for place in places))
         outputs = [i for i in op.outputs if i in moved]
         arriving = [arrived(i, x) for i, x in zip(outputs, results, strict=True)]
         first = arriving[0]
@@ -128,6 +142,14 @@ def _gradient(
         for place, term in zip(places, found, strict=True):
             terms.setdefault(op.inputs[place], []).append(_summed_to(term, jnp.shape(known[op.inputs[place]])))
     return arrived(source, known[source]).settled()
+
+
+def _applied(
+    op: Op, operands: Sequence[jax.Array], places: Sequence[int], moved: set[int], *changed: jax.Array
+) -> list[jax.Array]:
+    """Its results that move, with other operands in these places."""
+    results = op.apply(list((dict(enumerate(operands)) | dict(zip(places, changed, strict=True))).values()))
+    return [x for i, x in zip(op.outputs, results, strict=True) if i in moved]
 
 
 def _assembled(pieces: list[tuple[int, jax.Array]], like: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Sequence
 
 from jaxsens.jaxprs.program import CALLS, Op, Program, Traced
+from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.versions import scan_parts
 
 _LANE = 1  # a set of sources is held as bits: this one for the lane's own number, and the next for each input
@@ -12,13 +13,15 @@ _ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})
 
 
 class Variance:
-    def __init__(self) -> None:
+    def __init__(self, final: bool = False) -> None:
+        self._final = final  # whether its programs are about to become machine code
         self._programs: dict[int, tuple[Traced, Program]] = {}
         self._summaries: dict[Program, list[int]] = {}
 
     def program(self, jaxpr: Traced) -> Program:
         if id(jaxpr) not in self._programs:
             self._programs[id(jaxpr)] = jaxpr, Program(jaxpr, inline=CALLS)
+            share_repeats(self._programs[id(jaxpr)][1], final=self._final)
         return self._programs[id(jaxpr)][1]
 
     def of_results(self, op: Op, operands: Sequence[bool]) -> list[bool]:

@@ -24,7 +24,7 @@ class _InRegisters:
         self.values = [loop.carry(value, self.varying) for value in self.values]
         return self._array(self.values)
 
-    def advance(self, loop: Loop, following: Array) -> None:
+    def advance(self, loop: Loop, following: Array, later: Sequence[Array]) -> None:
         for value, own in zip(self.values, following.elements(), strict=True):
             loop.advance(value, own)
 
@@ -46,10 +46,12 @@ class _InMemory:
         self.now, self.other = (self._at(loop.carry(own.address)) for own in (self.start.memory, self.second))
         return Stored(self.now, self.start.shape)
 
-    def advance(self, loop: Loop, following: Array) -> None:
+    def advance(self, loop: Loop, following: Array, later: Sequence[Array]) -> None:
+        """`later` is what the loop has yet to work out in this turn."""
         self.in_place = isinstance(following, Stored) and following.memory is self.now
         if not self.in_place:
-            self.other.fill(following)
+            self.in_place = self.now not in following.scattered.union(*(own.reads for own in later))
+            (self.now if self.in_place else self.other).fill(following)
         addresses = [self.now.address, self.other.address]
         for address, own in zip(addresses, addresses if self.in_place else addresses[::-1], strict=True):
             loop.advance(address, own)
@@ -67,6 +69,12 @@ def _carried(site: Site, operands: Sequence[Array], first: int, count: int) -> l
             _InRegisters(start, flag) if start.size <= SMALL else _InMemory(site.writable(start, others, flag))
         )
     return found
+
+
+def _advance(loop: Loop, carried: Sequence[_InRegisters | _InMemory], following: Sequence[Array]) -> None:
+    """From the last to the first, since sums tend to come after what they read."""
+    for place in reversed(range(len(carried))):
+        carried[place].advance(loop, following[place], following[:place])
 
 
 def _chosen(site: Site, which: Array, cases: Sequence[Array], result: int) -> Array:
@@ -94,8 +102,11 @@ def _while(site: Site, *operands: Array) -> list[Array]:
         loop.require(site.code.in_any_lane(goes_on.at(())))
         body = site.body(site.params["body_jaxpr"])
         following = run(body, [*constants[tested:], *now], None if goes_on.varying else since)
-        for number, (own, old, new) in enumerate(zip(carried, now, following, strict=True)):
-            own.advance(loop, _chosen(site, goes_on, [old, new], number) if goes_on.varying else new)
+        if goes_on.varying:
+            following = [
+                _chosen(site, goes_on, both, number) for number, both in enumerate(zip(now, following, strict=True))
+            ]
+        _advance(loop, carried, following)
     return [own.result(loop) for own in carried]
 
 
@@ -118,8 +129,7 @@ def _scan(site: Site, *operands: Array) -> list[Array]:
         found = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)
         for draft, row in zip(stacked, found[count:], strict=True):
             draft.place(row, lambda index: (place, *index))
-        for own, following in zip(carried, found, strict=False):
-            own.advance(loop, following)
+        _advance(loop, carried, found[:count])
         loop.advance(turn, turn + 1)
     return [*(own.result(loop) for own in carried), *(draft.finish() for draft in stacked)]
 

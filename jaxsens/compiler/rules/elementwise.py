@@ -81,7 +81,7 @@ def mapped(site: Site, function: Callable[..., Value], *operands: Array, cost: i
             *(x.at(own if size > 1 else 0 for own, size in zip(index, x.shape, strict=False)) for x in operands)
         )
 
-    return site.formula(element, *operands, cost=cost)
+    return site.formula(element, *operands, cost=cost).pointwise(operands)
 
 
 @rule(" ".join([*_QUICK, *_SLOW]))
