@@ -87,7 +87,7 @@ class Record:
     interrupted: bool = False
     # Neither of these is saved: each row's error split over independent groups, and the parameters' pytree.
     errors: np.ndarray | None = field(default=None, compare=False)
-    rebuild: Callable[[list[Estimate | None]], "PyTree"] | None = field(default=None, compare=False)
+    rebuild: Callable[[Sequence[object]], "PyTree"] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

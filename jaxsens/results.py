@@ -175,6 +175,12 @@ class Optimum(OptimumRecord, Result):
 
     kind: ClassVar[str] = "optimize"
 
+    @property
+    def params(self) -> Any:
+        """All the parameters at the solution, in the pytree that was given; by name, for a result that was loaded."""
+        leaves = [np.asarray(value, float)[()] for value in self.parameters.values()]
+        return dict(zip(self.parameters, leaves, strict=True)) if self.rebuild is None else self.rebuild(leaves)
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TraceResult(TraceRecord, Result):

@@ -89,7 +89,8 @@ def _has_crashed(future: "Future[Compiled]") -> bool:
 
 
 def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
-    jaxpr, results = trace(job.function, arguments, lanes := compiler.lanes())
+    lanes = min(compiler.lanes(), 8) if getattr(job.function, "carries_much", False) else compiler.lanes()
+    jaxpr, results = trace(job.function, arguments, lanes)
     try:
         translation = compiler.translate(jaxpr, lanes)
     except compiler.Unsupported as error:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, namespace
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.walker import MAIN, Sums
@@ -57,23 +57,29 @@ class Forward:
 
         return jax.tree.map(join, *found), report
 
-    def ratios(self, amounts: Array, norms: Array, count: int, arguments: PyTree) -> list[Array]:
+    def ratios(self, amounts: Array, norms: Array, count: int, arguments: PyTree) -> Array:
         """For each term, that derivative of amounts / norms. Both hold the terms on their first axis."""
-        return ratio_derivatives(amounts, norms, all_terms(count, self.order))
+        xp = namespace(amounts)
+        if self.order > 1:
+            return xp.stack(ratio_derivatives(amounts, norms, all_terms(count, self.order)))
+        values = amounts[:1] / norms[:1]
+        return xp.concatenate([values, (amounts[1:] - values * norms[1:]) / norms[:1]])
 
 
 @dataclass(frozen=True)
 class Reverse(Forward):
-    """First derivatives in many parameters, over a fixed number of steps."""
+    """First derivatives in many parameters."""
 
     fixed: tuple[int, ...] = ()  # the main columns that no parameter moves, which need no backward pass
 
+    runs: int = 4  # its cost
+
     def passes(self, count: int) -> int:
-        return 4
+        return self.runs
 
     def __call__(self, walk: Walk, values: jax.Array, inputs: Inputs) -> tuple[Sums, LaneReport]:
         def totals(values: jax.Array) -> tuple[PyTree, tuple[Sums, LaneReport]]:
-            sums, report = walk(values)
+            sums, report = walk(values, "backwards")
             moving = [None if i in self.fixed else x for i, x in enumerate(sums[MAIN])]
             return {**sums, MAIN: moving}, (sums, report)
 

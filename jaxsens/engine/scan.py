@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
@@ -18,6 +19,7 @@ from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.engine.walker import Sums
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.reversal import PLACES, reversible_loop
 from jaxsens.stats import histogram
 from jaxsens.stats.histogram import Histogram, Histograms
 
@@ -56,7 +58,7 @@ def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
 
 
 def run_lane(
-    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "any"
+    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "none"
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
 
@@ -90,7 +92,7 @@ def run_lane(
         return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
 
     carry = _Carry(start.lane, start.totals, start.faults, start.evidence, start.drawn, histograms, ahead)
-    end, late = _run(stepper, run_block, carry, steps, present, (LANES,) if copies is None else (copies, LANES))
+    end, late = _run(stepper, run_block, carry, steps, present, mode)
     sums, histograms = end.totals.sums | design.walker.last_sums(end.lane.memory), end.histograms
     if design.closes:
         closing, marks = stepper.close(end.lane, noise, mode)
@@ -112,28 +114,58 @@ def _run(
     carry: _Carry,
     steps: int,
     present: jax.Array,
-    axes: tuple[str, ...],
+    mode: Mode,
 ) -> tuple[_Carry, jax.Array | bool]:
     """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
     fixed_steps, limit = stepper.design.fixed_turns, stepper.inputs.pace.limit
-    if fixed_steps is not None:
+    blocks, axes = -(-(fixed_steps or 0) // steps), (LANES,) if stepper.copies is None else (stepper.copies, LANES)
+    if fixed_steps is not None and (mode != "backwards" or blocks <= PLACES):
         # Reverse mode then keeps only each block's starting state.
-        block = run_block if fixed_steps <= steps else jax.checkpoint(run_block, prevent_cse=False)
-        return _repeat(block, carry, -(-fixed_steps // steps), steps), False
+        block = run_block if blocks == 1 else jax.checkpoint(run_block, prevent_cse=False)
+        return _repeat(block, carry, blocks, steps), False
 
-    def in_any_lane(flag: jax.Array | None) -> jax.Array:
-        return functools.reduce(jax.lax.pmax, axes, present & jnp.asarray(flag))
+    def in_any_lane(flag: jax.Array) -> jax.Array:
+        return functools.reduce(jax.lax.pmax, axes, present & flag)
 
-    def go_on(now: tuple[jax.Array, _Carry]) -> jax.Array:
-        index, carry = now
-        within = stepper.design.walker.indices(carry.lane.memory, index)[1] < limit
-        return in_any_lane(within & jnp.asarray(stepper.is_active(carry.lane, index))) & ~in_any_lane(carry.faults != 0)
+    def go_on(index: jax.Array, lane: Lane, faults: jax.Array) -> jax.Array:
+        if fixed_steps is not None:
+            return index < fixed_steps
+        within = stepper.design.walker.indices(lane.memory, index)[1] < limit
+        return in_any_lane(within & jnp.asarray(stepper.is_active(lane, index))) & ~in_any_lane(faults != 0)
 
-    index, carry = jax.lax.while_loop(
-        go_on, lambda now: (now[0] + steps, run_block(now[1], now[0])), (jnp.int32(0), carry)
-    )
+    if mode == "backwards":
+        index, carry = _reversibly(go_on, run_block, carry, steps)
+    else:
+        index, carry = jax.lax.while_loop(
+            lambda now: go_on(now[0], now[1].lane, now[1].faults),
+            lambda now: (now[0] + steps, run_block(now[1], now[0])),
+            (jnp.int32(0), carry),
+        )
+    if fixed_steps is not None:
+        return carry, False
     reached = stepper.design.walker.indices(carry.lane.memory, index)[1]
     return carry, (reached >= limit) & jnp.asarray(stepper.is_active(carry.lane, index))
+
+
+def _reversibly(
+    go_on: Callable[[jax.Array, Lane, jax.Array], jax.Array],
+    run_block: Callable[[_Carry, jax.Array], _Carry],
+    carry: _Carry,
+    steps: int,
+) -> tuple[jax.Array, _Carry]:
+    def apart(carry: _Carry) -> tuple[PyTree, Sums, PyTree]:
+        rest = carry._replace(lane=None, ahead=None, totals=carry.totals._replace(sums={}))  # type: ignore[arg-type]
+        return (carry.lane, carry.ahead), carry.totals.sums, rest
+
+    def joined(state: PyTree, sums: Sums, rest: PyTree) -> _Carry:
+        return rest._replace(lane=state[0], ahead=state[1], totals=rest.totals._replace(sums=sums))
+
+    blocks, *end = reversible_loop(
+        lambda block, state, rest: go_on(block * steps, state[0], rest.faults),
+        lambda block, *parts: apart(run_block(joined(*parts), block * steps)),
+        *apart(carry),
+    )
+    return blocks * steps, joined(*end)
 
 
 def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, times: int, stride: int) -> _Carried:

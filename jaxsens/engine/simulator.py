@@ -44,7 +44,9 @@ class Tally(NamedTuple):
     drawn: Drawn | None = None  # None in a checkpoint of format 1
 
     def merge(self, other: "Tally") -> "Tally":
-        added = jax.tree.map(operator.add, self[:6], other[:6])
+        groups = min(len(self.lanes), len(other.lanes))  # a checkpoint of format 1 may have more
+        first, second = (own._replace(**_regrouped(own, groups)) for own in (self, other))
+        added = jax.tree.map(operator.add, first[:6], second[:6])
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
         drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)
@@ -64,12 +66,22 @@ class Tally(NamedTuple):
         return bool(self.faulty_lanes[fault])
 
 
+def _regrouped(tally: Tally, groups: int) -> dict[str, PyTree]:
+    grouped = {"sums": tally.sums, "lanes": tally.lanes} if len(tally.lanes) > groups else {}
+    return jax.tree.map(lambda x: x.reshape(-1, groups, *x.shape[1:]).sum(0), grouped)
+
+
 @dataclass(frozen=True)
 class Simulator:
     design: Design
     wrt: tuple[int, ...] = ()
     derivatives: Forward = field(default_factory=Forward)
     groups: int = GROUPS  # or one or two, where no interval is wanted
+
+    @property
+    def carries_much(self) -> bool:
+        """Whether a lane's derivatives crowd the cache, so that fewer lanes run faster."""
+        return len(self.wrt) > 32
 
     def __call__(self, inputs: Inputs) -> Tally:
         """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""
@@ -131,7 +143,7 @@ class Simulator:
     def _walk(
         self, inputs: Inputs, number: jax.Array, histograms: Histograms
     ) -> tuple[Sums, jax.Array, Histograms, Drawn]:
-        def walk(values: jax.Array, mode: Mode = "any", copies: str | None = None) -> tuple[Sums, LaneReport]:
+        def walk(values: jax.Array, mode: Mode = "none", copies: str | None = None) -> tuple[Sums, LaneReport]:
             return run_lane(Stepper(self.design, inputs, self.wrt, values, copies=copies), number, histograms, mode)
 
         sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)

@@ -25,8 +25,9 @@ from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.singular import guard
 from jaxsens.jaxprs.slopes import moved_by, plant_gradients
 
-# How the step will be differentiated: in any way; forwards; or forwards, along each of the values in turn.
-Mode = Literal["any", "forwards", "along axes"]
+# How the step will be differentiated: not at all; forwards; forwards along each of the values in turn; or backwards.
+Mode = Literal["none", "forwards", "along axes", "backwards"]
+_FORWARDS = ("forwards", "along axes")
 Marks = list[list[tuple[jax.Array, jax.Array]]]  # for the histogram of each measure's windows: a gap and its weight
 Evidence = list[tuple[jax.Array, dict[str, jax.Array]]] | None  # each check's verdict and values, if asked for
 Drawn = dict[str, jax.Array]  # by draw and element: a bit for each kind of outcome, 32 to a word along the last axis
@@ -135,7 +136,7 @@ class Stepper:
             return found.totals.sums, found.marks
 
         program = Program.trace(closing, lane)
-        if mode != "any":
+        if mode in _FORWARDS:
             guard(program, set(range(len(program.avals))))
         return program.run(lane)
 
@@ -163,7 +164,7 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
         start = program.out_tree.unflatten(seeded)
     if mode == "along axes" and len(parameters) == 1:
         plant_gradients(program, parameters[0], state)
-    if mode != "any":
+    if mode in _FORWARDS:
         guard(program, moved)
     words = program.inputs[1 + len(jax.tree.leaves(lane)) :][: len(jax.tree.leaves(noise.presampled))]
     prepare = program.split_off(words) if early else None

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jaxsens.estimators.sample import Sample
 
 _OPERATIONS_A_SECOND = 3e10  # on two cores; it only turns counted work into rough seconds, the same everywhere
+_MANY, _FEWER_GROUPS = 256, 128  # with more parameters, a tally of all the groups would be slow to pass about
 _AT_AN_EDGE = (
     "a rate or probability is zero at these parameters, or a threshold lies at the edge of its law, so the paths that "
     "a small change would add are never seen"
@@ -163,7 +164,8 @@ class Estimator:
             return {}
         return {text: leaves for text, own in self.findings.checks.items() if (leaves := self.leaves & own.any)}
 
-    def simulator(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int = GROUPS) -> Simulator:
+    def simulator(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int | None = None) -> Simulator:
+        groups = groups or (GROUPS if len(self.wrt) <= _MANY else _FEWER_GROUPS)
         walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
         design = Design(self.subject, walker, self.observer, gate, wide, sampling, frozenset(self.watched))
         return Simulator(design, self.wrt, self.differentiation, groups)
@@ -199,7 +201,7 @@ class Estimator:
         ends = list(itertools.accumulate(1 + width for width in self.blueprint.widths.values()))
         return list(map(slice, [0, *ends], ends))
 
-    def means(self, totals: Array, arguments: PyTree, span: slice) -> list[Array]:
+    def means(self, totals: Array, arguments: PyTree, span: slice) -> Array:
         """By term, that derivative of the means of one measure's amounts. `totals` is shaped (..., term, column)."""
         own = namespace(totals).moveaxis(totals[..., span], -2, 0)
         return self.differentiation.ratios(own[..., 1:], own[..., :1], len(self.wrt), arguments)
@@ -208,8 +210,8 @@ class Estimator:
         """Every measure's terms, one after another, on the first axis."""
         terms, rows = all_terms(len(self.wrt), self.order), []
         for (name, measure), span in zip(self.measures.items(), self.spans, strict=True):
-            rows += measure.rows(Means(terms, self.means(totals, arguments, span), locations.get(name)))
-        return namespace(totals).stack(rows)
+            rows.append(measure.rows(Means(terms, self.means(totals, arguments, span), locations.get(name))))
+        return namespace(totals).concatenate(rows)
 
     def statistic(self, sample: "Sample") -> Statistic:
         """The function from a run's totals to its rows."""

@@ -143,9 +143,10 @@ class _Central(Forward):
         drawn = {name: words[0] for name, words in each.drawn.items()}
         return sums, LaneReport(each.steps[0], each.samples.min(), each.effort.max(), faults, histograms, drawn)
 
-    def ratios(self, amounts: Array, norms: Array, count: int, steps: Array) -> list[Array]:
+    def ratios(self, amounts: Array, norms: Array, count: int, steps: Array) -> Array:
         values = amounts / norms
-        return [values[0], *((values[1 + i] - values[1 + count + i]) / (2 * steps[i]) for i in range(count))]
+        widths = 2 * steps.reshape(-1, *[1] * (values.ndim - 1))
+        return namespace(values).concatenate([values[:1], (values[1 : 1 + count] - values[1 + count :]) / widths])
 
 
 def _bends_too_much(sample: Sample) -> np.ndarray:

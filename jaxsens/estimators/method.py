@@ -109,13 +109,19 @@ class Method:
         return Observer()
 
     def differentiation(self, estimator: "Estimator") -> Forward:
-        """Reverse mode needs a fixed number of steps, and pays where there are many more parameters than columns."""
-        few = len(estimator.wrt) <= 2 + 3 * sum(estimator.blueprint.widths.values())
-        if estimator.subject.fixed_steps is None or estimator.order > 1 or few:
+        """Reverse mode pays where there are many more parameters than columns, and the state moves with them.
+
+        Where it does not, a reverse pass within each step does better, unless the steps are few and fixed.
+        """
+        columns, fixed = sum(estimator.blueprint.widths.values()), estimator.subject.fixed_steps is not None
+        runs = 4 if fixed else 4 + 3 * columns
+        if estimator.order > 1 or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns:
             return Forward(estimator.order)
+        if not (fixed or self.pathwise or estimator.findings.state.moves & estimator.leaves):
+            return Forward()
         readings = zip(estimator.spans, estimator.blueprint.readings.values(), strict=True)
         counted = [span.start for span, reading in readings if reading.kind == "observed"]
-        return Reverse(fixed=tuple(counted) if self.pathwise else ())
+        return Reverse(fixed=tuple(counted) if self.pathwise else (), runs=runs)
 
     def arguments(self, estimator: "Estimator", vector: Array) -> PyTree:
         """Numbers for its walker or its differentiation, which may change without compiling again."""

@@ -202,6 +202,6 @@ class Reweighting(Estimator):
         """From (case, target, column) and (case, target, measure) to (row, case)."""
         means = [totals[..., span][..., 1:] / norms[..., place, None] for place, span in enumerate(self.spans)]
         values = [
-            measure.rows(Means([()], [own]))[0] for measure, own in zip(self.measures.values(), means, strict=True)
+            measure.rows(Means([()], own[None]))[0] for measure, own in zip(self.measures.values(), means, strict=True)
         ]
         return np.concatenate([own.T for own in values])

@@ -1,7 +1,8 @@
 """A traced function as a flat list of operations, to inspect or to run in parts."""
 
+import copy
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -113,6 +114,11 @@ class Program:
 
     def evaluate(self, operands: Sequence[Any], apply: Apply) -> list[Any]:
         return _evaluate(self.ops, self.constants, self.inputs, self.outputs, operands, apply)
+
+    def with_constants(self, values: Mapping[int, Real]) -> "Program":
+        changed = copy.copy(self)
+        changed.constants = self.constants | dict(values)
+        return changed
 
     def output_shapes(self) -> PyTree:
         avals = [self.avals[i] for i in self.outputs]

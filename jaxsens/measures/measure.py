@@ -19,7 +19,7 @@ class Means(NamedTuple):
     """What a run found of one measure."""
 
     terms: Sequence[Term]  # the value, (), and then each derivative
-    found: Sequence[Array]  # by term, that derivative of the means of the amounts, which lie along the last axis
+    found: Array  # (term, ..., amount): that derivative of the mean of that amount
     location: Location | None = None  # of the measure's quantile, if it has one
 
 
@@ -80,10 +80,10 @@ class Measure:
         """The amounts, for a measure that needs the window on its quantile to form them."""
         return [jnp.asarray(amount, float) for amount in self.amounts(quantity)]
 
-    def rows(self, means: Means) -> list[Array]:
-        """The value and each derivative."""
+    def rows(self, means: Means) -> Array:
+        """The value and each derivative, along the first axis."""
         if self.is_one_mean:
-            return [found[..., 0] for found in means.found]
+            return means.found[..., 0]
         return chain_rule(self.value, means.found, means.terms)
 
     def tail_share(self, estimate: float) -> float | None:

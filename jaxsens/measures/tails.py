@@ -60,7 +60,7 @@ class _Tail(OfTheLaw):
         cvar = jnp.add(window.origin + window.centre, excess)
         return [below - w * moved, cvar, w, w * g, w * g**2, w * moved, w * g * moved]
 
-    def _quantile_rows(self, means: Means) -> list[Array]:
+    def _quantile_rows(self, means: Means) -> Array:
         """q and its derivatives, -dF(c) / f(c), carried along the local line from the window's mean to q."""
         assert means.location is not None
         xp, at, window = namespace(means.found[0]), _named(means.found[0]), means.location.window
@@ -69,12 +69,11 @@ class _Tail(OfTheLaw):
         middle = at.w_g / density
         spread = at.w_gg / density - middle**2
         spread = xp.where(spread > 1e-4 * window.width**2, spread, xp.inf)
-        rows = [window.origin + offset]
-        for slopes in map(_named, means.found[1:]):
-            moved = slopes.w_moved / density
-            trend = (slopes.w_g_moved / density - moved * middle) / spread
-            rows.append(xp.where(window.atom, moved, -slopes.cdf / density + trend * (offset - middle)))
-        return rows
+        slopes = _named(means.found[1:])
+        moved = slopes.w_moved / density
+        trend = (slopes.w_g_moved / density - moved * middle) / spread
+        moves = xp.where(window.atom, moved, -slopes.cdf / density + trend * (offset - middle))
+        return xp.concatenate([xp.asarray(window.origin + offset)[None], moves])
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Quantile(_Tail):
 
     needs_density: ClassVar[bool] = True
 
-    def rows(self, means: Means) -> list[Array]:
+    def rows(self, means: Means) -> Array:
         return self._quantile_rows(means)
 
 
@@ -103,9 +102,8 @@ class CVaR(_Tail):
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
     """
 
-    def rows(self, means: Means) -> list[Array]:
-        at, *slopes = map(_named, means.found)
+    def rows(self, means: Means) -> Array:
+        at, slopes = _named(means.found[0]), _named(means.found[1:])
         # The centre misses the quantile slightly; the second term takes back the mass between them.
         between = (at.cdf - self.level) / (1 - self.level)
-        moves = self._quantile_rows(means)[1:]
-        return [at.cvar, *(own.cvar + between * move for own, move in zip(slopes, moves, strict=True))]
+        return namespace(at.cvar).concatenate([at.cvar[None], slopes.cvar + between * self._quantile_rows(means)[1:]])

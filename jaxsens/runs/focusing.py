@@ -32,13 +32,17 @@ def first_focus(
     seconds = regime.sample_seconds(estimator)
     fewest = 32 if 32 * seconds < _PROBE_SECONDS else 8
     samples = fewest if isinstance(regime.gate, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
+    most = launcher.session.options.pilot_samples
+    samples = min(samples, most)
 
     def probe() -> Tally:
         lanes = tasks(WINDOW_LANES, samples)
         return functools.reduce(Tally.merge, launcher.tallies(regime, lanes, focus, estimator.blank_focus()))
 
     tally = probe()
-    while _thinnest(tally, quantiles) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS:
+    while (
+        _thinnest(tally, quantiles) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS and 8 * samples <= most
+    ):
         samples *= 8
         tally = probe()
     # Each pass over the same paths moves the origin ten times nearer to a quantile; an atom must be hit exactly.

@@ -79,6 +79,7 @@ class Launcher:
         return self.checked(simulator, inputs, self.session.workers.run(simulator, inputs, width), must_finish=False)
 
     def checked(self, simulator: Simulator, inputs: Inputs, tally: Tally, must_finish: bool = True) -> Tally:
+        self.session.meter.samples += int(tally.samples)
         for kind in ("room", "error", "pathwise"):
             if tally.has(kind):
                 self._raise_for(kind, simulator, inputs, tally)

@@ -41,6 +41,7 @@ def chances(launcher: Launcher, regime: Regime) -> dict[str, np.ndarray]:
     plain, wide = Estimator(Plain(), launcher.estimator.subject), launcher.session.options.precision == "float64"
     simulator = Simulator(Design(plain.subject, _Chances(), Observer(), regime.gate, wide), groups=1)
     lanes = int(np.clip(_PILOT_SECONDS / regime.sample_seconds(plain), 8, 8 * PILOT_LANES))
+    lanes = min(lanes, launcher.session.options.pilot_samples)
     inputs = launcher.inputs(regime, Task(PILOT, lanes, cycles=4), plain.blank_focus())
     tally = launcher.trial(simulator, inputs, PILOT_LANES)
     return {

@@ -42,7 +42,7 @@ def find_regime(launcher: Launcher) -> Regime:
     """Pilots use a seed of their own, so that runs which differ only in theirs can share the answer."""
     session = launcher.session
     options = replace(session.options, seed=0)
-    settings = options.samples, options.sampling, options.precision, session.workers.compiler
+    settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
     key = (launcher.estimator, settings, session.workers.devices[0], *(vector.tobytes() for vector in launcher.vectors))
     if (regime := _found.pop(key, None)) is None:
         regime = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
@@ -74,7 +74,7 @@ def _pilot(launcher: Launcher) -> Regime:
         overhead = 1 + estimator.walker(Gate()).side_steps
         return _narrowed(Regime(Gate(), steps, steps + horizon.max_steps, overhead=overhead), estimator, samples)
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
-    lanes = _trial_lanes(regime, estimator)
+    lanes = min(_trial_lanes(regime, estimator), launcher.session.options.pilot_samples)
     while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
         if regime.limit >= horizon.max_steps:
             raise launcher.unfinished(regime.gate)

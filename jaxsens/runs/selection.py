@@ -95,6 +95,7 @@ class _Rival:
 def _pilot(run: Run, seconds: float) -> Sample:
     run.restart(next_lane=CONTEST_LANES)
     samples = max(run.first_samples // 2, int(seconds / run.sample_seconds))
-    run.plan(min(samples, max(run.session.options.samples or samples, 1024)))
+    options = run.session.options
+    run.plan(min(samples, max(options.samples or samples, 1024), options.pilot_samples))
     run.work(lambda: run.session.out_of_time and run.samples > 1)
     return run.sample

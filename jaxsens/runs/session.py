@@ -39,6 +39,7 @@ class Options:
     seed: int = 0
     sampling: str = "independent"
     precision: str = "mixed"
+    pilot_samples: int = MAX_SAMPLES  # the most that one pilot may take, where it has the choice
 
     def __post_init__(self) -> None:
         if self.samples is not None and self.rel_error is not None:
@@ -72,6 +73,13 @@ def bind(
     return subject, vector
 
 
+@dataclass
+class Meter:
+    """The samples that a session and its children have simulated, pilots included."""
+
+    samples: int = 0
+
+
 class Session:
     """Within `with`, it shows its progress. `patience` limits the seconds where `max_seconds` does not."""
 
@@ -86,7 +94,7 @@ class Session:
         self.options, self.display = options, Display(progress)
         self.workers = Workers(device, executor, compiler, self.display)
         self.started = time.perf_counter()
-        self.interrupted = False
+        self.interrupted, self.meter = False, Meter()
         self.patience = PATIENCE if options.samples is None and options.rel_error is None else math.inf
 
     def __enter__(self) -> "Session":

@@ -34,9 +34,7 @@ def ratio_derivatives(amounts: Array, norms: Array, terms: Sequence[Term]) -> li
     return ratios
 
 
-def chain_rule(
-    function: Callable[[Sequence[Array]], Array], found: Sequence[Array], terms: Sequence[Term]
-) -> list[Array]:
+def chain_rule(function: Callable[[Sequence[Array]], Array], found: Array, terms: Sequence[Term]) -> Array:
     """Each derivative of function(m), where `found` holds those of m, with m's elements on the last axis.
 
     The Taylor polynomial Σ found[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
@@ -56,7 +54,7 @@ def chain_rule(
         tensors = [derivative(jnp.zeros(powers.shape[1])) for derivative in orders]
         return jnp.stack([jnp.asarray(tensors[len(term)])[..., *term] for term in terms])
 
-    if isinstance(found[0], jax.Array):
-        return list(rows(jnp.stack(list(found))))
+    if isinstance(found, jax.Array):
+        return rows(found)
     with jax.enable_x64():
-        return list(np.asarray(rows(jnp.stack(list(found)))))
+        return np.asarray(rows(jnp.asarray(found)))

@@ -8,17 +8,16 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.runs.regime import Regime, Task
 
 FIRST_SECONDS, LAST_SECONDS = 0.03, 0.8  # of counted work in a stage
-_STEADY_LANES = 256
 _LEAST_CYCLES = 8  # in a lane
 _EVENTS_TO_SEE = 10  # beyond a probability's bound, in each iteration
 
 
 def fewest_lanes(estimator: Estimator, regime: Regime) -> int:
     """Long paths get few, so that a stage does not take minutes."""
-    if isinstance(regime.gate, Cycles):
-        return _STEADY_LANES
-    seconds = regime.sample_steps * estimator.step_seconds
-    return next((lanes for lanes in (1024, 128, 32) if LENGTH * lanes * seconds <= LAST_SECONDS), 16)
+    # A tile waits for its longest cycle, so a lane takes several.
+    samples, widths = (_LEAST_CYCLES, (256, 64)) if isinstance(regime.gate, Cycles) else (1, (1024, 128, 32))
+    seconds = samples * regime.sample_seconds(estimator)
+    return next((lanes for lanes in widths if LENGTH * lanes * seconds <= LAST_SECONDS), 16)
 
 
 def batch_for(estimator: Estimator, regime: Regime, seconds: float, sharers: int, rarest: float) -> Task:
@@ -28,11 +27,12 @@ def batch_for(estimator: Estimator, regime: Regime, seconds: float, sharers: int
     samples = int(max(seconds * each_second, for_the_tail, lanes))
     if not isinstance(regime.gate, Cycles):
         return Task(0, samples // lanes * lanes)
-    return batch_of(regime, max(samples, _LEAST_CYCLES * lanes))
+    return Task(0, lanes, steps=math.ceil(max(samples / lanes, _LEAST_CYCLES) * regime.sample_steps))
 
 
-def batch_of(regime: Regime, samples: int) -> Task:
+def batch_of(estimator: Estimator, regime: Regime, samples: int) -> Task:
+    """At most so many, and nearly all."""
     if not isinstance(regime.gate, Cycles):
         return Task(0, samples)
-    lanes = min(_STEADY_LANES, samples)
-    return Task(0, lanes, steps=math.ceil(samples / lanes * regime.sample_steps))
+    lanes = min(fewest_lanes(estimator, regime), samples)
+    return Task(0, lanes, cycles=samples // lanes)

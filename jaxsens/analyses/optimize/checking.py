@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.blueprint import Subject
@@ -33,6 +34,7 @@ class Checker:
     space: Space
     targets: Sequence[Target]
     session: Session
+    budget: Budget
 
     def at(self, values: np.ndarray) -> np.ndarray:
         return self.space.into(self.vector, values)
@@ -44,21 +46,26 @@ class Checker:
         options: Options,
         first_lane: int = 0,
         seconds: float = _CHECK_SECONDS,
+        most: int = _MOST_SAMPLES,
     ) -> list[Goal]:
         subject.check(vector)
         # With time running out, each check still gets a tenth of what was allowed.
         allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, _CHECK_SECONDS)
         run = Run(values_only(subject), self.session.spawn(options, allowed), vector)
         if options.samples is None and options.rel_error is None:
-            samples = int(np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), _MOST_SAMPLES))
+            samples = int(
+                np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), min(most, _MOST_SAMPLES))
+            )
             run.session.options = replace(run.session.options, samples=samples)
         run.restart(next_lane=first_lane)
         sample_until_done(goals := goals_for([run], {}), run.session)
         return goals
 
-    def _misses(self, values: np.ndarray, options: Options, draw: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    def _misses(
+        self, values: np.ndarray, options: Options, draw: int, seconds: float, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each target's sign × (measure - bound) and its standard error, on lanes that nothing else uses."""
-        (goal,) = self.measure(self.subject, self.at(values), options, CHECK_LANES + draw * 2**44, seconds)
+        (goal,) = self.measure(self.subject, self.at(values), options, CHECK_LANES + draw * 2**44, seconds, most)
         summary, rows = (
             goal.run.sample.summary,
             [self.subject.measures.index(target.measure) for target in self.targets],
@@ -67,7 +74,7 @@ class Checker:
         return signs * (summary.estimate[rows] - bounds), summary.stderr[rows]
 
     def _glance(self, point: np.ndarray) -> np.ndarray:
-        return self._misses(self.space.values(point), self.session.options, 0, 0.005)[0]
+        return self._misses(self.space.values(point), self.session.options, 0, 0.005, self.budget.pilot_samples)[0]
 
     def usable_start(self) -> tuple[np.ndarray, list[str]]:
         """The given values brought within their bounds; or, if the model fails there, the nearest of some others."""
@@ -94,7 +101,7 @@ class Checker:
             return None
         size, found = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
         for point in [state.best, *self.space.scattered(state.best, _SCATTERED)]:
-            if self.session.out_of_time:
+            if self.session.out_of_time or self.budget.for_search < self.budget.samples / 2:
                 break
             with contextlib.suppress(JaxsensError):
                 objective, *rest = self._glance(point)
@@ -108,7 +115,9 @@ class Checker:
         rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
-                found = self._misses(self.space.tidy(point), self.session.options, draw, _CHECK_SECONDS)
+                found = self._misses(
+                    self.space.tidy(point), self.session.options, draw, _CHECK_SECONDS, self.budget.polish_samples
+                )
             except JaxsensError:
                 if draw == 1:
                     raise
@@ -120,7 +129,7 @@ class Checker:
             active = binding | (aimed > 0)
             if ((aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))).all():
                 break
-            if draw > 1 and self.session.out_of_time:
+            if (draw > 1 and self.session.out_of_time) or self.budget.left < 1.5 * self.budget.polish_samples:
                 break
             point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
         return self.space.tidy(best), unmet
@@ -140,10 +149,13 @@ class Checker:
         """The checks that `estimate` would make of these runs' estimators at the solution."""
         session = self.session.spawn(replace(self.session.options, samples=None), _CHECK_SECONDS)
         for earlier in runs:
-            run = Run(earlier.estimator, session, vector)
+            if self.budget.left < (4 + 8 * any(earlier.sample.focus)) * self.budget.pilot_samples:
+                return
+            run = Run(earlier.estimator, session, vector, regime=earlier.regime if self.budget.is_set else None)
             run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
             try:
-                run.plan(max(run.first_samples, min(int(_CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES)))
+                samples = max(run.first_samples, min(int(_CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
+                run.plan(min(samples, self.budget.pilot_samples))
                 run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
                 yield from about_method(*goals_for([run], assignment))
             except (JaxsensError, Vetoed) as error:

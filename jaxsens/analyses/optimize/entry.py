@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from jaxsens.analyses.optimize.budget import LEAST, Budget
 from jaxsens.analyses.optimize.checking import Checker
 from jaxsens.analyses.optimize.lagrangian import Lagrangian
 from jaxsens.analyses.optimize.optimizers import Optimizer, transformation_for
-from jaxsens.analyses.optimize.problem import Space, targets
+from jaxsens.analyses.optimize.problem import Space, domains, targets
 from jaxsens.analyses.optimize.search import ALLOWANCE, Search
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.analyses.optimize.verdict import judge, search_cautions
@@ -29,7 +30,7 @@ from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.pursuit import pursue
 from jaxsens.runs.rows import collect
 from jaxsens.runs.selection import Selection
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import MAX_SAMPLES, Options, Session, bind
 from jaxsens.runs.stopping import Goal
 from jaxsens.study import Study
 
@@ -44,12 +45,13 @@ def optimize(
     *,
     minimize: str | None = None,
     maximize: str | None = None,
-    variables: Mapping[str, Mapping[str, object]],
+    variables: Mapping[str, Mapping[str, object]] | Sequence[str] | str | None = None,
     subject_to: Iterable[Mapping[str, object]] = (),
     optimizer: optax.GradientTransformation | str | None = None,
     method: str | Method = "auto",
     iterations: int | None = None,
     batch: int | None = None,
+    budget: int | None = None,
     measures: str | Iterable[str] | None = None,
     samples: int | None = None,
     rel_error: float | None = None,
@@ -71,12 +73,14 @@ def optimize(
         params: The values to start from, which need not be feasible.
         minimize: The name of the measure to make least.
         maximize: The name of the measure to make greatest. Give exactly one of the two.
-        variables: The parameters to move, such as `{"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}`.
+        variables: The parameters to move, such as `{"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}`, or
+            names alone for no bounds. By default all move freely, as the weights of a policy do.
         subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`.
         optimizer: An optax optimiser or its name; by default Adam with little momentum.
         method: The estimator of the gradients, as for `estimate`.
         iterations: The length of the search; by default it goes on until the point settles.
         batch: The samples in each iteration; by default they grow as the point settles.
+        budget: The most samples that the search may use, its pilots included. The final check comes on top.
         measures: What to report beside the objective and the constraints; all by default.
         samples: The size of the final check.
         rel_error: Its precision, instead.
@@ -90,8 +94,8 @@ def optimize(
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
 
     Returns:
-        A `Result` with the `solution`, a `verdict` on its feasibility, the `constraints` and the `history`. Its rows
-        are the measures at the solution, from samples that the search never saw.
+        A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
+        and the `history`. Its rows are the measures at the solution, from samples that the search never saw.
 
     Example:
         >>> import jaxsens as js
@@ -104,37 +108,48 @@ def optimize(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(replace(options, samples=None, rel_error=None), device, None, progress, compiler)
-    session.patience = _PATIENCE if iterations is None and samples is None and rel_error is None else math.inf
+    session.patience = (
+        _PATIENCE if iterations is None and budget is None and samples is None and rel_error is None else math.inf
+    )
     reported, vector = bind(study, params, measures, check=False)
-    goals, space = targets(study, minimize, maximize, subject_to), Space.of(reported.layout, variables)
+    bounds = domains(reported.layout, variables)
+    goals, space = targets(study, minimize, maximize, subject_to), Space.of(reported.layout, bounds)
     subject = replace(reported, measures=tuple(dict.fromkeys(target.measure for target in goals)))
     reported = replace(reported, measures=tuple(dict.fromkeys([*subject.measures, *reported.measures])))
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
     transformation, chosen, saved = transformation_for(optimizer), as_method(method), None
-    checker = Checker(subject, vector, space, goals, session)
+    limit = Budget(
+        math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES),
+        session.meter,
+        len(goals) > 1,
+    )
+    session.options = replace(session.options, pilot_samples=limit.pilot_samples)
+    checker = Checker(subject, vector, space, goals, session, limit)
     with session:
         point, warnings = checker.usable_start()
         start = checker.at(space.values(point))
         lagrangian = Lagrangian(space, goals, Optimizer.of(transformation, space.scale(point)))
         pilots, assignment = _pilots(subject, start, space, chosen, session)
         warnings += [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
-        search = Search(lagrangian, [goal.run for goal in pilots], assignment, vector, session, batch)
+        search = Search(lagrangian, [goal.run for goal in pilots], assignment, vector, session, batch, limit)
         state = search.start(point)
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "optimize", "targets": goals, "variables": repr(space)}
+            asked |= {} if budget is None else {"budget": budget}
             asked |= {"method": repr(chosen), "optimizer": lagrangian.optimizer.behaviour(), "batch": batch}
             saved = Checkpoint(
                 checkpoint, subject, start, asked | {"seed": options.seed, "precision": precision}, session
             )
             state = state if (stored := saved.load()) is None else state.restored(stored)
+            session.meter.samples = max(session.meter.samples, state.samples)
 
         def after_stage(state: SearchState) -> SearchState:
             if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
                 fresh = search.start(better)
                 state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
             if saved is not None:
-                saved.save(state.stored())
+                saved.save(replace(state, samples=session.meter.samples).stored())
             return state
 
         state = search.run(state, iterations, after_stage)
@@ -143,12 +158,15 @@ def optimize(
         warnings += [
             f"At the solution, {text}" for text in checker.gradient_warnings(search.pilots, assignment, solution)
         ]
-        fresh = checker.measure(reported, solution, session.options if unmet.any() else options)
+        used = session.meter.samples
+        fresh = checker.measure(
+            reported, solution, replace(options, samples=None, rel_error=None) if unmet.any() else options
+        )
     found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution)
     found["warnings"] += (*warnings, *checker.history_warnings(found["rows"]), *search_cautions(state, goals, session))
     names = " and ".join(estimator.method.name for estimator in search.estimators)
-    found["notes"] += (f"Gradients by {names}, for {state.iterations:,} iterations.",)
-    result = judge(found, goals, variables, reported, solution, space, state, unmet)
+    found["notes"] += (f"Gradients by {names}, for {state.iterations:,} iterations and about {used:,} samples.",)
+    result = judge(found, goals, bounds, reported, solution, space, state, unmet, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)
     return result
@@ -158,7 +176,9 @@ def _pilots(
     subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session
 ) -> tuple[list[Goal], Assignment]:
     """Short runs of the methods that the search will use, which have passed the checks that need a run."""
-    pilot = session.spawn(replace(session.options, samples=_PILOT_SAMPLES), _PILOT_SECONDS)
+    pilot = session.spawn(
+        replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
+    )
     return pursue(_ForSearch(subject, vector, space.elements, 1, pilot), method)
 
 

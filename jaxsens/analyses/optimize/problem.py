@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -71,6 +71,14 @@ def _fields(what: str, given: object, keys: Sequence[str]) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value is not None and value is not False}
 
 
+def domains(layout: Layout, variables: Any) -> Any:
+    """Names alone stand for variables with no bounds, and None for all the parameters."""
+    if variables is None or isinstance(variables, str | list | tuple):
+        names = layout.names if variables is None else [variables] if isinstance(variables, str) else variables
+        return {str(name): {} for name in names}
+    return variables
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """A point holds a bounded variable as it is, and a weight on a simplex as its logarithm."""
@@ -79,6 +87,7 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     simplices: np.ndarray  # (simplex, variable): which variables belong to it
+    leaves: np.ndarray = field(repr=False)  # the array that each variable is an element of
 
     @classmethod
     def of(cls, layout: Layout, variables: object) -> "Space":
@@ -108,7 +117,13 @@ class Space:
             raise InputError(f"name each variable once, and at most {MAX_VARIABLES:,} in all.")
         order = np.argsort(elements)
         simplices = np.array([np.isin(elements, group)[order] for group in groups], float).reshape(-1, len(order))
-        return cls(tuple(sorted(elements)), np.array(low)[order], np.array(high)[order], simplices)
+        return cls(
+            tuple(sorted(elements)),
+            np.array(low)[order],
+            np.array(high)[order],
+            simplices,
+            np.array(layout.owners)[sorted(elements)],
+        )
 
     @property
     def weights(self) -> np.ndarray:
@@ -165,6 +180,9 @@ class Space:
         """A first guess at how far each coordinate may have to move."""
         width, nearest = self.high - self.low, np.minimum(point - self.low, self.high - point)
         size = np.maximum(abs(point), np.where(np.isfinite(nearest) & ~np.isfinite(width), nearest, 0))
+        # The elements of an array with no bounds, such as a layer's weights, may each grow as large as the rest.
+        typical = np.sqrt(np.bincount(self.leaves, point**2) / np.maximum(np.bincount(self.leaves), 1))[self.leaves]
+        size = np.where(np.isinf(nearest), np.maximum(size, typical), size)
         size = np.where(size > 0, size, np.where(np.isfinite(width), width / 4, 1.0))
         return np.where(self.weights, 3.0, np.minimum(size, width))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt
 from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
+from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.lagrangian import Lagrangian
 from jaxsens.analyses.optimize.stage import LENGTH, Arguments, Stage, Trail
 from jaxsens.analyses.optimize.state import SearchState
@@ -19,7 +20,7 @@ from jaxsens.estimators.choice import Assignment
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import MAX_ROOM
-from jaxsens.runs.regime import Regime
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.run import Run
 from jaxsens.runs.sampler import Sampler
 from jaxsens.runs.session import Session
@@ -38,11 +39,13 @@ class Search:
     vector: np.ndarray
     session: Session
     batch: int | None
+    budget: Budget
 
     def __post_init__(self) -> None:
         self._stage = functools.cache(lambda samplers: Stage(self.lagrangian, samplers, self.assignment))
         self.estimators = [run.estimator for run in self.pilots]
         self._regimes: list[Regime] = []
+        self._survey_samples = self.session.meter.samples
         self._allowance, self._asked = math.inf, 0  # counted seconds; iterations
 
     def start(self, point: np.ndarray) -> SearchState:
@@ -55,6 +58,8 @@ class Search:
         self, state: SearchState, iterations: int | None, after_stage: Callable[[SearchState], SearchState]
     ) -> SearchState:
         """Until the point settles, or for so many iterations. Ctrl-C keeps the last whole stage."""
+        if self.budget.is_set and iterations is None and self.batch is None:
+            iterations = self.budget.iterations(len(self.estimators), LENGTH, MAX_STAGES * LENGTH)
         most, self._asked = iterations or MAX_STAGES * LENGTH, iterations or 0
         if iterations is None and self.session.options.max_seconds is None:
             self._allowance = ALLOWANCE
@@ -62,7 +67,9 @@ class Search:
             while state.iterations < most and not (state.settled and iterations is None):
                 if state.iterations and self._must_stop():
                     break
-                state = after_stage(self._advance(state, min(LENGTH, most - state.iterations)))
+                if (advanced := self._advance(state, min(LENGTH, most - state.iterations))) is None:
+                    break
+                state = after_stage(advanced)
         except KeyboardInterrupt:
             self.session.interrupted = True
         return state
@@ -70,14 +77,24 @@ class Search:
     def _must_stop(self) -> bool:
         return self.session.out_of_time or self._allowance <= 0
 
-    def _advance(self, state: SearchState, iterations: int) -> SearchState:
-        """One stage, in calls short enough to stop between."""
+    def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
+        """One stage, in calls short enough to stop between; None if the budget allows none of it."""
         state = self._survey(state)
-        stage, given, width, seconds = self._prepare(state)
+        stage, given, width, seconds, samples = self._prepare(state)
+        if (
+            iterations := int(
+                min(
+                    iterations,
+                    self.budget.for_search // samples + int(given.start) if self.budget.is_set else iterations,
+                )
+            )
+        ) < 1:
+            return None
         trail, done = None, 0
         while done < iterations and not (done and self._must_stop()):
             stop = min(done + max(int(_CALL_SECONDS / seconds), 1), iterations)
             carry, focuses, found = self.session.workers.run(stage, given._replace(stop=np.int32(stop)), width)
+            self.session.meter.samples += (stop - int(given.start)) * samples
             found = Trail(*(own[done:stop] for own in found))
             trail = found if trail is None else Trail(*map(np.concatenate, zip(trail, found, strict=True)))
             if found.cramped.any() and state.room < MAX_ROOM:
@@ -90,32 +107,38 @@ class Search:
         assert trail is not None
         return adapt(self.lagrangian, state, given.carry, trail, LENGTH * seconds)
 
-    def _prepare(self, state: SearchState) -> tuple[Stage, Arguments, int, float]:
-        """The stage, its first arguments, its width under XLA, and the counted seconds of one iteration."""
+    def _prepare(self, state: SearchState) -> tuple[Stage, Arguments, int, float, int]:
+        """The stage, its first arguments, its width under XLA, and the counted seconds and samples of one iteration."""
         device, wide = self.session.workers.devices[0], self.session.options.precision == "float64"
         rarest = min(target.tail(self.estimators[0].subject.study) for target in self.lagrangian.targets)
-        samplers, lanes, paces, widths, seconds = [], [], [], [], 0.0
+        samplers, lanes, paces, widths, seconds, samples = [], [], [], [], 0.0, 0
+        batch = self.batch
+        if batch is None and self.budget.is_set:
+            spare = 3 * math.ceil((self._asked - state.iterations) / LENGTH)
+            batch = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare), 2)
         for estimator, regime in zip(self.estimators, self._regimes, strict=True):
             regime = regime._replace(room=state.room)
-            if self.batch:
-                task = batch_of(regime, self.batch)
+            if batch:
+                task = batch_of(estimator, regime, batch)
             else:
                 task = batch_for(estimator, regime, state.seconds, len(self.estimators), rarest)
             samplers.append(sampler := replace(Sampler.of(estimator, regime, wide), reach=True))
             lanes.append(np.uint32(task.lanes))
             paces.append(regime.pace(task, sampler.estimator.blueprint))
             widths.append(sampler.width(fewest_lanes(estimator, regime), device))
-            # The smallest batch may cost more than was planned.
-            seconds += task.lanes * regime.sample_seconds(estimator)
+            samples += (own := _samples(regime, task))
+            seconds += own * regime.sample_seconds(estimator)  # the smallest batch may cost more than was planned
         first, start = np.int32(state.iterations), np.int32(-max(sampler.passes for sampler in samplers))
         key, focuses = seed_key(self.session.options.seed), [sampler.estimator.blank_focus() for sampler in samplers]
         given = Arguments(state.carry, self.vector, key, state.scale, first, start, start, focuses, lanes, paces)
-        return self._stage(tuple(samplers)), given, min(widths), seconds
+        return self._stage(tuple(samplers)), given, min(widths), seconds, samples
 
     def _survey(self, state: SearchState) -> SearchState:
         """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
         subject, space = self.estimators[0].subject, self.lagrangian.space
-        for attempt in range(_RETREATS if isinstance(subject.study.horizon, SteadyState) or not self._regimes else 0):
+        again = isinstance(subject.study.horizon, SteadyState) and 50 * self._survey_samples < self.budget.for_search
+        for attempt in range(_RETREATS if again or not self._regimes else 0):
+            before = self.session.meter.samples
             point = state.carry.point
             try:
                 subject.check(vector := space.into(self.vector, space.values(point)))
@@ -123,6 +146,7 @@ class Search:
                 for run, pilot in zip(runs, self.pilots, strict=True):
                     run.restart(room=state.room, stretch=pilot.state.stretch)
                 self._regimes = [_impatient(run.regime) for run in runs]
+                self._survey_samples = max(self._survey_samples, self.session.meter.samples - before)
                 return replace(state, room=max(regime.room for regime in self._regimes))
             except JaxsensError:
                 if not state.points or attempt == _RETREATS - 1:
@@ -137,6 +161,13 @@ class Search:
         stages = max(math.log2(LAST_SECONDS / state.seconds), 1)  # at the least, before the batches are full
         planned = self._asked or max(state.iterations + LENGTH * stages, LENGTH * LEAST_STAGES)
         return Status(", ".join([f"iteration {taken:,}", *values]), taken / planned)
+
+
+def _samples(regime: Regime, task: Task) -> int:
+    """Exactly, unless its lanes stop at a step."""
+    if not isinstance(regime.gate, Cycles):
+        return task.lanes
+    return task.lanes * min(task.cycles, math.ceil(task.steps / regime.sample_steps))
 
 
 def _impatient(regime: Regime) -> Regime:

@@ -22,6 +22,7 @@ class SearchState:
     iterations: int = 0
     seconds: float = FIRST_SECONDS  # of counted work in the next stage
     room: int = 1
+    samples: int = 0  # that had been simulated when it was stored
     settled: bool = False
     travelling: bool = True
     rejected: float = 0.0  # the latest stage's share of iterations

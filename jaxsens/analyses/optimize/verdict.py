@@ -52,6 +52,7 @@ def judge(
     space: Space,
     state: SearchState,
     unmet: np.ndarray,
+    samples: int,
 ) -> Optimum:
     rows, layout = {row.measure: row for row in found["rows"]}, subject.layout
     constraints = [
@@ -93,6 +94,7 @@ def judge(
         constraints=tuple(constraints),
         history={
             "iteration": kept.tolist(),
+            "samples": samples,
             "variables": dict(zip(names, space.values(points[kept]).T.tolist(), strict=True)),
             "measures": {target.measure: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
         },
