@@ -39,11 +39,13 @@ def estimates(make, g, params, methods, x64=True):
     def one(p, unit, spare):
         x = make(p).draw(unit)
 
-        def split_terms(kind):
+        def split_terms(critical):
             def total(p):
-                splits = getattr(make(p), kind)(x, spare)  # a term with no mass is never followed
-                jumps = [stop_gradient((g(s.plus) - g(s.minus)) * (s.mass > 0)) for s in splits]
-                return sum(s.coefficient * jump for s, jump in zip(splits, jumps, strict=True)) + 0 * p[0]
+                if (choices := make(p).choices(x, spare, critical)) is None:
+                    return 0 * p[0]
+                jumps = jnp.array([g(a) - g(b) for a, b in map(choices.outcomes, range(len(choices.masses)))])
+                # A term with no mass is never followed.
+                return choices.coefficients @ stop_gradient(jumps * (choices.masses > 0)) + 0 * p[0]
 
             return jax.jacfwd(total)(p)
 
@@ -53,8 +55,8 @@ def estimates(make, g, params, methods, x64=True):
         ways = {
             "ipa": pathwise,
             "lr": lambda: g(x) * jax.jacfwd(lambda p: make(p).log_prob(x).sum())(p),
-            "wd": lambda: split_terms("splits"),
-            "spa": lambda: pathwise() + split_terms("critical_splits"),
+            "wd": lambda: split_terms(False),
+            "spa": lambda: pathwise() + split_terms(True),
         }
         return [ways[method]() for method in methods.split()]
 
@@ -170,17 +172,12 @@ def test_threshold_on_a_count():
     assert not make(params).critical_splits(None, None)
 
 
-def test_a_chance_nudged_below_zero_is_still_possible():
-    """The engine nudges the parameters to tell a rate that is zero for now from one that is always zero."""
-
-    @jax.jit
-    def possible(p):
-        half = Unit(jnp.float32(0.5), jnp.float32(0.5))
-        by_choice = js.Categorical([p, 1 - p]).splits(0, half)
-        return by_choice[1].possible, Race((p, 1 - p)).splits(Finish(1.0, 0), half)[1].possible
-
-    assert all(possible(1.0001))
-    assert not any(possible(1.0))
+def test_a_race_is_rebased_on_the_transition_that_a_policy_trades_with():
+    race, half = Race((1.0, 0.5, 1.5)), Unit(jnp.float32(0.5), jnp.float32(0.5))
+    choices = race.choices(Finish(jnp.asarray(1.0), 0), half, False)
+    for slopes, kept, minus in [([0, 2, -2, 0], [0, 0, -2, 0], 1), ([0, 2, 1, -3], [0, 2, 1, 0], NOTHING)]:
+        rebased, found = race.rebased(choices, jnp.array(slopes, float))
+        assert found.tolist() == kept and [side.winner for side in rebased.outcomes(2)] == [2, minus]
 
 
 def test_race_to_a_horizon():

@@ -153,3 +153,12 @@ def test_a_checkpoint_resumes_to_the_same_answer(tmp_path):
 def test_bad_problems(options, message):
     with pytest.raises(js.InputError, match=message):
         js.optimize(COVER, {"x": 1.0, "unit": 1.0}, **options)
+
+
+@pytest.mark.parametrize("budget", [2000, 300_000])
+@pytest.mark.parametrize("problem", [{"maximize": "profit"}, AT_MOST_5_PERCENT | {"batch": None}])
+def test_a_budget_is_kept_to_and_mostly_used(budget, problem):
+    best = js.optimize(COVER, {"x": 2.0, "unit": 1.0}, variables={"x": {"low": 0}}, budget=budget, **problem)
+    assert 0.7 * budget < best.history["samples"] <= budget
+    optimum = math.log(3 if "maximize" in problem else 20)
+    assert best.solution["x"] == pytest.approx(optimum, rel=0.4 if budget < 10_000 else 0.1)

@@ -179,7 +179,8 @@ class _Function:
 def _evaluate(sampler: Sampler, width: int, *given: Array | Pace | np.uint32) -> tuple[jax.Array, jax.Array]:
     def lane(given: PyTree) -> tuple[jax.Array, jax.Array]:
         vector, key, pace, count = given
-        rows, _, fault = sampler.rows(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
+        inputs = sampler.inputs(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
+        rows, fault = sampler.rows(inputs, sampler.simulator(inputs))
         return jnp.where(fault, jnp.nan, rows), fault
 
     return vectorised(lane, width, jax.default_backend())(given)

@@ -55,6 +55,7 @@ Method = Annotated[
 Methods = Annotated[Many, Option("--method", metavar="NAME", help="Run only this method. Repeatable.")]
 Order = Annotated[int | None, Option("--order", help="0 for values only, 1 (default), or 2 for second derivatives.")]
 Samples = Annotated[str | None, Option("--samples", metavar="N", help="Replications, or cycles in steady state.")]
+Budget = Annotated[str | None, Option("--budget", metavar="N", help="The most samples that the search may use.")]
 RelError = Annotated[
     float | None, Option("--rel-error", metavar="E", help="Run until each half-width is at most E times its estimate.")
 ]
@@ -87,14 +88,14 @@ CommonNumbers = Annotated[
 ]
 
 
-def count(text: str) -> int:
+def count(text: str, flag: str = "--samples") -> int:
     """A whole number, which may be written 1e6 or 1_000_000."""
     try:
         if float(text).is_integer():
             return int(float(text))
     except ValueError:
         pass
-    raise InputError(f"--samples must be a whole number, such as 20000 or 1e6, not {text!r}.")
+    raise InputError(f"{flag} must be a whole number, such as 20000 or 1e6, not {text!r}.")
 
 
 def assignments(texts: Sequence[str]) -> Iterator[tuple[str, Numbers]]:

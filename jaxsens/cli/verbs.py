@@ -119,6 +119,7 @@ def optimize(
     device: flags.Device = None,
     compiler: flags.Compiler = None,
     checkpoint: flags.Checkpoint = None,
+    budget: flags.Budget = None,
 ) -> None:
     """The best parameters, under chance constraints too.
 
@@ -127,9 +128,10 @@ def optimize(
     job = Job(locals())
     if not job.config.optimize:
         raise InputError(f"{config} has no [optimize] table. For a model of one, see `jaxsens examples service_level`.")
-    arguments = job.arguments("checkpoint") | {"method": job.method()}
+    arguments = {**job.config.optimize, **job.arguments("checkpoint"), "method": job.method()}
+    arguments |= {} if budget is None else {"budget": flags.count(budget, "--budget")}
     try:
-        job.emit(jaxsens.optimize(job.study, job.params, **job.config.optimize, **arguments))
+        job.emit(jaxsens.optimize(job.study, job.params, **arguments))
     except InfeasibleError as error:
         if error.result is not None:  # its solution is null, and its history shows what was tried
             job.emit(error.result)  # type: ignore[arg-type]

@@ -173,11 +173,12 @@ class Constraint(Table):
 class Optimize(Table):
     minimize: str | None = None
     maximize: str | None = None
-    variables: dict[str, Variable]
+    variables: dict[str, Variable] | None = None
     subject_to: list[Constraint] = Field(default_factory=list)
     optimizer: str | None = None
     iterations: Whole | None = None
     batch: Whole | None = None
+    budget: Whole | None = None
 
     @model_validator(mode="after")
     def _one_objective(self) -> "Optimize":

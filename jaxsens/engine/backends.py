@@ -88,8 +88,12 @@ def _has_crashed(future: "Future[Compiled]") -> bool:
     return future.done() and future.exception() is not None
 
 
+def llvm_lanes(function: object) -> int:
+    return min(compiler.lanes(), 8) if getattr(function, "carries_much", False) else compiler.lanes()
+
+
 def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
-    lanes = min(compiler.lanes(), 8) if getattr(job.function, "carries_much", False) else compiler.lanes()
+    lanes = llvm_lanes(job.function)
     jaxpr, results = trace(job.function, arguments, lanes)
     try:
         translation = compiler.translate(jaxpr, lanes)

@@ -25,6 +25,7 @@ from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
 from jaxsens.stats.histogram import Histograms
 
+MANY_DERIVATIVES = 32
 _COUNTS = "counts"
 _Turn = tuple[jax.Array, Sums, Array, Histograms, Drawn]  # the tile's index, and what the tiles have given so far
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
@@ -45,12 +46,18 @@ class Tally(NamedTuple):
 
     def merge(self, other: "Tally") -> "Tally":
         groups = min(len(self.lanes), len(other.lanes))  # a checkpoint of format 1 may have more
-        first, second = (own._replace(**_regrouped(own, groups)) for own in (self, other))
+        first, second = self.regrouped(groups), other.regrouped(groups)
         added = jax.tree.map(operator.add, first[:6], second[:6])
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
         drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)
         return Tally._make([*added, faulty, histograms, drawn])
+
+    def regrouped(self, groups: int) -> "Tally":
+        if groups == len(self.lanes):
+            return self
+        sums, lanes = jax.tree.map(lambda x: x.reshape(-1, groups, *x.shape[1:]).sum(0), (self.sums, self.lanes))
+        return self._replace(sums=sums, lanes=lanes)
 
     @property
     def sound(self) -> Array:
@@ -66,11 +73,6 @@ class Tally(NamedTuple):
         return bool(self.faulty_lanes[fault])
 
 
-def _regrouped(tally: Tally, groups: int) -> dict[str, PyTree]:
-    grouped = {"sums": tally.sums, "lanes": tally.lanes} if len(tally.lanes) > groups else {}
-    return jax.tree.map(lambda x: x.reshape(-1, groups, *x.shape[1:]).sum(0), grouped)
-
-
 @dataclass(frozen=True)
 class Simulator:
     design: Design
@@ -81,7 +83,7 @@ class Simulator:
     @property
     def carries_much(self) -> bool:
         """Whether a lane's derivatives crowd the cache, so that fewer lanes run faster."""
-        return len(self.wrt) > 32
+        return len(self.wrt) > MANY_DERIVATIVES
 
     def __call__(self, inputs: Inputs) -> Tally:
         """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""

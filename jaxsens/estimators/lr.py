@@ -75,6 +75,10 @@ class LR(FixedDraws):
     name: ClassVar[str] = "lr"
     max_order: ClassVar[float] = math.inf
 
+    def search_handicap(self, memory: float) -> float:
+        """On a long memory its signal lies in rare long paths. A short pilot misses those, and a step clips them."""
+        return max(memory / 10, 1)
+
 
 @dataclass(frozen=True)
 class Remembering(Walker):

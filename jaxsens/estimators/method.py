@@ -173,6 +173,10 @@ class Method:
         """The variant for the small batches of `optimize`."""
         return self
 
+    def search_handicap(self, memory: float) -> float:
+        """A factor on its variance in `optimize`'s contest, where a sample depends on so many steps."""
+        return 1.0
+
     def _require_positive(self, option: str) -> None:
         value = getattr(self, option)
         if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):

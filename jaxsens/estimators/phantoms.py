@@ -139,30 +139,31 @@ class Phantoms(Walker):
         counts = dict.fromkeys([*process.blueprint.streams, *self.streams()], index)
         for drawing in (first, second):
             drawing.units = process.source.units(place.noise, counts | dict(drawing.path.uses))
-        coefficients, sizes = self._draw(frozen, first, second, pair)
+        coefficients, sizes = self._draw(process, first, second, pair)
         moves = process.move(first, index, pair.alive | place.recording), frozen.move(second, index)
 
         free = ~pair.alive & jnp.asarray(place.running)
         memory = memory._replace(pair=self._advance(frozen, pair, moves, index, place))
-        sizes = jnp.where(free & place.recording, sizes, 0.0)
-        memory, starts = self._decide(memory, path, free, coefficients, sizes, first.units[_LUCK])
+        memory, starts = self._decide(
+            memory, path, free, free & place.recording, coefficients, sizes, first.units[_LUCK]
+        )
         waits = starts | ~free
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
         sums = self._sums(pair, moves, waits, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
         checks = [check for side in zip(moves, pair.going, strict=True) for check in _on_phantom(*side)]
         return Stride(moves[0], memory, sums, checks, waits)
 
-    def _draw(self, frozen: Process, first: Drawing, second: Drawing, pair: _Pair) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, process: Process, first: Drawing, second: Drawing, pair: _Pair) -> tuple[jax.Array, jax.Array]:
         """Make the draws, and give the coefficient and the size of each decision among the first's.
 
         A pair's first step repeats the path's, up to the draw that sets the two apart.
         """
         coefficients, sizes = list[jax.Array](), list[jax.Array]()
-        for name in frozen.blueprint.streams:
+        for name in process.blueprint.streams:
             values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
             values = values if self.critical else stop_gradient(values)
             if name in self.draws:
-                choices, size = self._choices(frozen, first, name, values[0])
+                choices, size = self._choices(process, first, name, values[0])
                 own = pair.decision - sum(map(len, sizes))
                 apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
                 values = choose(apart, stop_gradient(choices.outcomes(own)), values)
@@ -171,7 +172,7 @@ class Phantoms(Walker):
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
         return jnp.concatenate(coefficients), jnp.concatenate(sizes)
 
-    def _choices(self, frozen: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
+    def _choices(self, process: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
         """A draw's decisions, and their sizes: the law's own, plus the weight's slope in one direction of them all."""
         law, spare = drawing.laws[name], drawing.units[_SPARE]
 
@@ -181,16 +182,16 @@ class Phantoms(Walker):
             return found
 
         def coefficients_at(moving: Mapping[int, Array]) -> jax.Array:
-            there = Drawing(
-                frozen.at([moving.get(i, x) for i, x in enumerate(frozen.leaves)]), stop_gradient(drawing.path)
-            )
-            there.values = stop_gradient(drawing.values)
-            return choices_of(there.law(name), stop_gradient(value)).coefficients
+            there = Drawing(process.at([moving.get(i, x) for i, x in enumerate(process.leaves)]), drawing.path)
+            there.values = drawing.values
+            return choices_of(there.law(name), value).coefficients
 
-        moving = {leaf: jnp.asarray(frozen.leaves[leaf]) for leaf in sorted(self.moving)}
+        moving = {leaf: jnp.asarray(process.leaves[leaf]) for leaf in sorted(self.moving)}
         root = math.sqrt(sum(x.size for x in moving.values()))
-        direction = {leaf: _uneven(x, leaf) / root for leaf, x in moving.items()}
-        slopes = jnp.nan_to_num(jax.jvp(coefficients_at, (moving,), (direction,))[1], nan=1, posinf=1, neginf=-1)
+        direction = {leaf: _uneven(stop_gradient(x), leaf) / root for leaf, x in moving.items()}
+        slopes = jnp.nan_to_num(
+            stop_gradient(jax.jvp(coefficients_at, (moving,), (direction,))[1]), nan=1, posinf=1, neginf=-1
+        )
         choices = choices_of(law, value)
         if self.direct:
             choices, slopes = law.rebased(choices, slopes)
@@ -218,15 +219,22 @@ class Phantoms(Walker):
         return pair._replace(age=jnp.where(pair.alive, pair.age + 1, 0))
 
     def _decide(
-        self, memory: _Memory, path: Path, free: jax.Array, coefficients: jax.Array, sizes: jax.Array, luck: Unit
+        self,
+        memory: _Memory,
+        path: Path,
+        free: jax.Array,
+        deciding: jax.Array,
+        coefficients: jax.Array,
+        sizes: jax.Array,
+        luck: Unit,
     ) -> tuple[_Memory, jax.Array]:
         """Start the next pair of the path's present step, or else let it take that step. Also: whether one starts."""
-        ledger, no = memory.ledger.with_step(jnp.where(memory.started == 0, sizes, 0.0)), jnp.asarray(False)
-        rate = jnp.where(memory.started == 0, ledger.rate(memory.steps + 1, self.slots), memory.rate)
-        own = chances(sizes, rate)
+        ledger, no = memory.ledger.with_step(sizes, deciding & (memory.started == 0)), jnp.asarray(False)
+        rate = jnp.where(memory.started == 0, ledger.rate(self.slots), memory.rate)
+        own = chances(jnp.where(deciding, sizes, 0.0), rate)
         decision = decision_at(luck.below.astype(float) + memory.started, own)
         starts, place = decision < len(own), jnp.minimum(decision, len(own) - 1)
-        weight = variation(coefficients[place]) / jnp.where(starts, own[place], 1.0)
+        weight = variation(coefficients[place] * (1 / jnp.where(starts, own[place], 1.0)))
         side = stop_gradient(path)
         pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight), memory.pair)
         pair = pair._replace(weight=jnp.where(pair.alive, pair.weight, 0.0))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 class Ledger(NamedTuple):
     """Of one lane so far."""
 
+    steps: jax.Array  # n
     decisions: jax.Array  # C
     size: jax.Array  # S
     pairs: jax.Array
@@ -23,13 +24,14 @@ class Ledger(NamedTuple):
 
     @classmethod
     def blank(cls) -> "Ledger":
-        return cls(*[jnp.zeros(())] * 4)
+        return cls(*[jnp.zeros(())] * 5)
 
-    def with_step(self, sizes: jax.Array) -> "Ledger":
-        return self._replace(decisions=self.decisions + (sizes > 0).sum(), size=self.size + sizes.sum())
+    def with_step(self, sizes: jax.Array, counts: jax.Array) -> "Ledger":
+        more = counts, (sizes > 0).sum(), sizes.sum()
+        return self._make([*(x + jnp.where(counts, own, 0) for x, own in zip(self, more, strict=False)), *self[3:]])
 
-    def rate(self, steps: jax.Array, slots: int) -> jax.Array:
-        affordable = slots * steps * (self.pairs + 1) / (self.pair_steps + 1)
+    def rate(self, slots: int) -> jax.Array:
+        affordable = slots * self.steps * (self.pairs + 1) / (self.pair_steps + 1)
         return jnp.where(affordable >= self.decisions, jnp.inf, affordable / self.size)
 
 

@@ -115,7 +115,8 @@ def _steady(launcher: Launcher) -> Regime:
         if (anchor := found[0].survey.commonest) is not None:
             other = _with_cycle_length(launcher, best._replace(anchor=anchor))
             best = min(best, other, key=lambda regime: regime.sample_steps)
-        if best.sample_steps <= (LONG_CYCLE if looked else SHORT_CYCLE):
+        # Cycles that are short beside the system's memory cost far less than its warm-up would.
+        if best.sample_steps <= (max(LONG_CYCLE, found[0].survey.memory) if looked else SHORT_CYCLE):
             return best
         found = [[last, *own][-1] for last, own in zip(found, surveys, strict=True)]
     length, memory = max(own.length for own in found), max(own.survey.memory for own in found)

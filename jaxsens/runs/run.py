@@ -163,7 +163,7 @@ class Run:
     def _tasks(self, first: int, samples: int) -> Iterator[Task]:
         counted, paired = self.sample_seconds, self.session.options.sampling == "antithetic"
         whole = rounds.round_of(self.regime, first, samples, counted, paired, len(self.launcher.vectors))
-        width = self.session.workers.tile_width(self.launcher.width(self.regime))
+        width = self.session.workers.tile_width(self.launcher.simulator(self.regime), self.launcher.width(self.regime))
         return tasks.cut(whole, width, counted * tasks.slowness(self.samples * counted, self.seconds))
 
 

@@ -1,5 +1,6 @@
 """An estimator at a fixed sample size, wholly inside a JAX computation: for `expectation` and `optimize`."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Array, Whole
+from jaxsens.arrays import Array, Whole, namespace
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Cycles, Pace
 from jaxsens.engine.simulator import Simulator, Tally
@@ -20,6 +21,7 @@ from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.session import Options, Session
+from jaxsens.runs.workers import Workers, cores
 from jaxsens.stats import histogram
 from jaxsens.stats.windows import Focus, Location, recentre
 
@@ -48,16 +50,28 @@ class Sampler:
         has_quantile = any(measure.quantile for measure in self.estimator.measures.values())
         return 3 if has_quantile else int(any(self.estimator.blank_focus()))
 
-    def tally(self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus) -> Tally:
-        page, first, count = (jnp.asarray(x, jnp.uint32) for x in (page, 0, count))
-        return self.simulator(Inputs(vector, key, page, first, count, pace, focus, self.estimator.arguments(vector)))
+    def inputs(self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus) -> Inputs:
+        page, first, count = (namespace(vector).asarray(x, np.uint32) for x in (page, 0, count))
+        return Inputs(vector, key, page, first, count, pace, focus, self.estimator.arguments(vector))
+
+    def tally_by(self, workers: Workers, inputs: Inputs, width: int) -> Tally:
+        """What `simulator(inputs)` gives, from every core. It runs the pilots' simulator, so nothing is compiled."""
+        simulator = self.estimator.simulator(self.simulator.design.gate, self.simulator.design.wide)
+        tile, count = workers.tile_width(simulator, width), int(inputs.count)
+        size = tile * math.ceil(count / tile / cores())
+        tasks = [
+            inputs._replace(first=np.uint32(i), count=np.uint32(min(size, count - i))) for i in range(0, count, size)
+        ]
+        return functools.reduce(
+            Tally.merge, (own.regrouped(self.simulator.groups) for own in workers.map(simulator, tasks, width))
+        )
 
     def focus(self, vector: Array, key: Array, pace: Pace, count: Whole) -> Focus:
         """Windows from passes over paths of their own."""
         focus = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), self.estimator.blank_focus())
 
         def look(_: jax.Array, focus: Focus) -> Focus:
-            return self.refocus(focus, self.tally(vector, key, pace, count, PILOT // PAGE, focus))
+            return self.refocus(focus, self.simulator(self.inputs(vector, key, pace, count, PILOT // PAGE, focus)))
 
         return jax.lax.fori_loop(0, self.passes, look, focus) if self.passes else focus
 
@@ -67,11 +81,9 @@ class Sampler:
         aimed = [[recentre(own[0])] if measure.quantile else own for own, measure in pairs]
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), aimed, focus)
 
-    def rows(
-        self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus
-    ) -> tuple[jax.Array, Tally, jax.Array]:
-        """The estimator's rows, its tally, and whether anything makes them wrong."""
-        estimator, tally = self.estimator, self.tally(vector, key, pace, count, page, focus)
+    def rows(self, inputs: Inputs, tally: Tally) -> tuple[jax.Array, jax.Array]:
+        """The estimator's rows, and whether anything makes them wrong."""
+        estimator, focus = self.estimator, inputs.focus
         # A window that reaches is wanted for its direction alone, so an atom in it is no fault.
         judged = estimator.blank_focus() if self.reach else focus
         fault = jnp.array([~tally.sound, *(jnp.any(own.found) for own in estimator.faults(tally, judged))]).any()
@@ -83,13 +95,13 @@ class Sampler:
         halves = tally.sums[MAIN]
         totals = halves.sum(0, keepdims=True)
         cases = totals if len(halves) == 1 else jnp.concatenate([totals, halves])
-        rows = jnp.asarray(estimator.rows_from(cases, estimator.arguments(vector), locations))
+        rows = jnp.asarray(estimator.rows_from(cases, inputs.arguments, locations))
         whole = rows[:, 0]
         if len(halves) == 2:
             corrected = 2 * whole - rows[:, 1:] @ (tally.lanes / tally.lanes.sum())
             plain = np.array([not term or name in locations for name, term in estimator.rows])
             whole = jnp.where(plain | ~jnp.isfinite(corrected), whole, corrected)
-        return whole, tally, fault | ~jnp.isfinite(whole).all()
+        return whole, fault | ~jnp.isfinite(whole).all()
 
 
 def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray, key: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches
 from jaxsens.estimators.choice import Veto, candidates, estimators
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell, Method, Rival
 from jaxsens.estimators.sample import Sample
 from jaxsens.runs.rounds import CONTEST_LANES
 from jaxsens.runs.run import Run, compiled_together
@@ -58,10 +58,13 @@ class Selection:
             return dict.fromkeys(cells, methods[0])
         leaves = list(dict.fromkeys(cell.leaf for cell in cells))
         runs = compiled_together([self._run_for(cells, method) for method in methods])
-        costs = np.array([self._log_costs(run, leaves) for run in runs])
+        costs = np.array([np.log(self._handicap(_Rival(run))) + self._log_costs(run, leaves) for run in runs])
         overall = int(costs.sum(1).argmin())
         best = np.where(costs[overall] - costs.min(0) > np.log(_WORTH_A_SECOND_RUN), costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
+
+    def _handicap(self, rival: Rival) -> float:
+        return 1.0
 
     def _log_costs(self, run: Run, leaves: list[int]) -> list[float]:
         """For each leaf, the mean logarithm of variance × work over its rows."""

@@ -16,7 +16,6 @@ from typing import Any, Protocol, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from jaxsens.compiler import lanes
 from jaxsens.engine import backends
 from jaxsens.engine.backends import COMPILERS, Compiled, Job
 from jaxsens.errors import InputError, unknown_name
@@ -115,9 +114,9 @@ class Workers:
         self._sent: set[Job] = set()
         self._compiling = False
 
-    def tile_width(self, under_xla: int) -> int:
+    def tile_width(self, function: object, under_xla: int) -> int:
         uses_xla = self.compiler == "xla" or self.devices[0].platform != "cpu" or self.notes
-        return under_xla if uses_xla else lanes()
+        return under_xla if uses_xla else backends.llvm_lanes(function)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:

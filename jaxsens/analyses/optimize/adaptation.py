@@ -2,6 +2,9 @@
 
 The rule for scales is Kesten's (1958), by stage. A coordinate that keeps crossing its own mean takes steps too long,
 and one that never does is still travelling. Once none travels, only noise is left, and each stage doubles the work.
+
+Among many weights, some always seem to travel, and scales of their own would grow until they wrecked the rest. So those
+follow their median.
 """
 
 from dataclasses import replace
@@ -57,6 +60,8 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     factors = np.select(
         [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
     )
+    if (crowd := lagrangian.space.crowd).any():
+        factors = np.where(crowd, np.median(factors[crowd]), factors)
     if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
         factors = np.minimum(factors, _SHRINK)
     elif motion.drifting:
@@ -69,7 +74,7 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
         state,
         carry=carry,
         scale=np.minimum(state.scale * factors, lagrangian.space.largest_scale),
-        best=lagrangian.space.project(points[-1] if travelling else points.mean(0)),
+        best=lagrangian.space.project(points[-_FEWEST_POINTS:].mean(0) if travelling else points.mean(0)),
         gradients=gradients.mean(0) if kept.any() else state.gradients,
         drift=motion.drift,
         iterations=iterations,

@@ -8,14 +8,17 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.runs.regime import Regime, Task
 
 FIRST_SECONDS, LAST_SECONDS = 0.03, 0.8  # of counted work in a stage
-_LEAST_CYCLES = 8  # in a lane
 _EVENTS_TO_SEE = 10  # beyond a probability's bound, in each iteration
+
+
+def _least_cycles(regime: Regime) -> float:
+    """In a lane. A tile waits for its longest cycle, and the longer they are on average, the more they vary."""
+    return min(max(regime.sample_steps / 10, 8), 24)
 
 
 def fewest_lanes(estimator: Estimator, regime: Regime) -> int:
     """Long paths get few, so that a stage does not take minutes."""
-    # A tile waits for its longest cycle, so a lane takes several.
-    samples, widths = (_LEAST_CYCLES, (256, 64)) if isinstance(regime.gate, Cycles) else (1, (1024, 128, 32))
+    samples, widths = (_least_cycles(regime), (256, 64)) if isinstance(regime.gate, Cycles) else (1, (1024, 128, 32))
     seconds = samples * regime.sample_seconds(estimator)
     return next((lanes for lanes in widths if LENGTH * lanes * seconds <= LAST_SECONDS), 16)
 
@@ -27,7 +30,7 @@ def batch_for(estimator: Estimator, regime: Regime, seconds: float, sharers: int
     samples = int(max(seconds * each_second, for_the_tail, lanes))
     if not isinstance(regime.gate, Cycles):
         return Task(0, samples // lanes * lanes)
-    return Task(0, lanes, steps=math.ceil(max(samples / lanes, _LEAST_CYCLES) * regime.sample_steps))
+    return Task(0, lanes, steps=math.ceil(max(samples / lanes, _least_cycles(regime)) * regime.sample_steps))
 
 
 def batch_of(estimator: Estimator, regime: Regime, samples: int) -> Task:

@@ -51,7 +51,7 @@ class Budget:
         wanted = min(3 * math.sqrt(self.for_search / runs), affordable, most)
         return int(wanted if wanted < stage else wanted // stage * stage)
 
-    def batch(self, runs: int, done: int, iterations: int, spare: int) -> int:
-        """For each run of the next iterations, so that batches grow steadily. `spare` more iterations place windows."""
-        sizes = _GROWTH ** (np.arange(done, iterations) / iterations)
+    def batch(self, runs: int, done: int, iterations: int, spare: int, stage: int) -> int:
+        """For each run of the next stage, so that batches grow steadily. `spare` more iterations place windows."""
+        sizes = _GROWTH ** (np.arange(done, iterations) // stage * stage / iterations)
         return int(self.for_search / runs / (sizes.sum() / sizes[0] + spare))

@@ -14,7 +14,7 @@ from jaxsens.analyses.optimize.checking import Checker
 from jaxsens.analyses.optimize.lagrangian import Lagrangian
 from jaxsens.analyses.optimize.optimizers import Optimizer, transformation_for
 from jaxsens.analyses.optimize.problem import Space, domains, targets
-from jaxsens.analyses.optimize.search import ALLOWANCE, Search
+from jaxsens.analyses.optimize.search import Search
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.analyses.optimize.verdict import judge, search_cautions
 from jaxsens.checks import whole_number
@@ -22,7 +22,7 @@ from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InfeasibleError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.choice import Assignment, Veto
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell, Method, Rival
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
 from jaxsens.runs.cautions import about_method
@@ -36,7 +36,7 @@ from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
 _PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
-_PATIENCE = 3 * ALLOWANCE  # seconds; the search counts its work for two cores, and runs on one
+_PATIENCE = 120.0  # seconds; the search counts its work for two cores, and runs on one
 
 
 def optimize(
@@ -191,3 +191,6 @@ class _ForSearch(Selection):
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
         """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
         return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
+
+    def _handicap(self, rival: Rival) -> float:
+        return rival.estimator.method.search_handicap(rival.memory)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Array, namespace
@@ -16,6 +17,7 @@ from jaxsens.study import Study
 _Array = TypeVar("_Array", bound=Array)
 MAX_VARIABLES, MAX_CONSTRAINTS = 10_000, 50
 RAREST = 1e-5
+_CROWD = 12
 _LEAST_LOG_WEIGHT = -11.0  # beside the largest; a weight that falls this far can still come back
 
 
@@ -129,9 +131,17 @@ class Space:
     def weights(self) -> np.ndarray:
         return self.simplices.sum(0) > 0
 
-    def into(self, vector: np.ndarray, values: Array) -> np.ndarray:
+    @property
+    def crowd(self) -> np.ndarray:
+        """The variables with no bounds, where they are as many as the weights of a policy. They adapt as one."""
+        free = np.isinf(self.low) & np.isinf(self.high) & ~self.weights
+        return free & (free.sum() >= _CROWD)
+
+    def into(self, vector: Array, values: Array) -> Array:
         """All the parameters, with the variables at these values."""
-        placed = vector.copy()
+        if namespace(values) is not np:
+            return jnp.asarray(vector).at[np.array(self.elements)].set(values)
+        placed = np.array(vector)
         placed[list(self.elements)] = values
         return placed
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt
 from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
 from jaxsens.analyses.optimize.budget import Budget
-from jaxsens.analyses.optimize.lagrangian import Lagrangian
+from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
 from jaxsens.analyses.optimize.stage import LENGTH, Arguments, Stage, Trail
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.gates import Cycles
@@ -24,10 +24,13 @@ from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.run import Run
 from jaxsens.runs.sampler import Sampler
 from jaxsens.runs.session import Session
+from jaxsens.stats.windows import Focus
 
 MAX_STAGES = 40
 ALLOWANCE = MAX_STAGES * LAST_SECONDS  # of counted work
 _CALL_SECONDS = 0.25  # of counted work between looks at the clock
+_WORTH_SHARING = 0.003  # counted seconds in an iteration
+_CROWD_STAGES = 20  # the progress of many weights hides in their noise
 _RETREATS = 12
 
 
@@ -63,8 +66,9 @@ class Search:
         most, self._asked = iterations or MAX_STAGES * LENGTH, iterations or 0
         if iterations is None and self.session.options.max_seconds is None:
             self._allowance = ALLOWANCE
+        least = iterations or _CROWD_STAGES * LENGTH * bool(self.lagrangian.space.crowd.any())
         try:
-            while state.iterations < most and not (state.settled and iterations is None):
+            while state.iterations < (least if state.settled else most):
                 if state.iterations and self._must_stop():
                     break
                 if (advanced := self._advance(state, min(LENGTH, most - state.iterations))) is None:
@@ -81,19 +85,15 @@ class Search:
         """One stage, in calls short enough to stop between; None if the budget allows none of it."""
         state = self._survey(state)
         stage, given, width, seconds, samples = self._prepare(state)
-        if (
-            iterations := int(
-                min(
-                    iterations,
-                    self.budget.for_search // samples + int(given.start) if self.budget.is_set else iterations,
-                )
-            )
-        ) < 1:
+        if self.budget.is_set:
+            iterations = min(iterations, int(self.budget.for_search // samples) + int(given.start))
+        if iterations < 1:
             return None
-        trail, done = None, 0
+        shares = seconds >= _WORTH_SHARING and self.session.workers.devices[0].platform == "cpu"
+        run, trail, done = self._on_every_core if shares else self.session.workers.run, None, 0
         while done < iterations and not (done and self._must_stop()):
-            stop = min(done + max(int(_CALL_SECONDS / seconds), 1), iterations)
-            carry, focuses, found = self.session.workers.run(stage, given._replace(stop=np.int32(stop)), width)
+            stop = min(done + (1 if shares else max(int(_CALL_SECONDS / seconds), 1)), iterations)
+            carry, focuses, found = run(stage, given._replace(stop=np.int32(stop)), width)
             self.session.meter.samples += (stop - int(given.start)) * samples
             found = Trail(*(own[done:stop] for own in found))
             trail = found if trail is None else Trail(*map(np.concatenate, zip(trail, found, strict=True)))
@@ -107,6 +107,17 @@ class Search:
         assert trail is not None
         return adapt(self.lagrangian, state, given.carry, trail, LENGTH * seconds)
 
+    def _on_every_core(self, stage: Stage, given: Arguments, width: int) -> tuple[Carry, list[Focus], Trail]:
+        """What the stage's own loop would give, with only the last row of its trail."""
+        workers = self.session.workers
+        for index in map(np.int32, range(given.start, given.stop)):
+            pairs = zip(stage.samplers, stage.inputs(given.carry.point, given, index, given.focuses), strict=True)
+            tallies = [sampler.tally_by(workers, inputs, width) for sampler, inputs in pairs]
+            one = given._replace(start=index, stop=index + np.int32(1), tallies=tallies)
+            carry, focuses, trail = workers.run(stage, one, 1)
+            given = given._replace(carry=carry, focuses=focuses)
+        return carry, focuses, trail
+
     def _prepare(self, state: SearchState) -> tuple[Stage, Arguments, int, float, int]:
         """The stage, its first arguments, its width under XLA, and the counted seconds and samples of one iteration."""
         device, wide = self.session.workers.devices[0], self.session.options.precision == "float64"
@@ -115,7 +126,7 @@ class Search:
         batch = self.batch
         if batch is None and self.budget.is_set:
             spare = 3 * math.ceil((self._asked - state.iterations) / LENGTH)
-            batch = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare), 2)
+            batch = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare, LENGTH), 2)
         for estimator, regime in zip(self.estimators, self._regimes, strict=True):
             regime = regime._replace(room=state.room)
             if batch:

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
 from jaxsens.arrays import Array, Whole
+from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Pace
 from jaxsens.engine.path import choose
+from jaxsens.engine.simulator import MANY_DERIVATIVES, Tally
 from jaxsens.estimators.choice import Assignment
 from jaxsens.estimators.method import Cell
 from jaxsens.runs.rounds import PAGE, PILOT
@@ -42,6 +44,7 @@ class Arguments(NamedTuple):
     focuses: list[Focus]  # these three are by sampler
     lanes: list[np.uint32]
     paces: list[Pace]
+    tallies: list[Tally] | None = None  # for one iteration, if the caller has run its `inputs`
 
 
 _Now = tuple[Carry, list[Focus], Trail]
@@ -52,6 +55,10 @@ class Stage:
     lagrangian: Lagrangian
     samplers: tuple[Sampler, ...]
     assignment: Assignment
+
+    @property
+    def carries_much(self) -> bool:
+        return any(len(sampler.estimator.wrt) > MANY_DERIVATIVES for sampler in self.samplers)
 
     def __call__(self, given: Arguments) -> _Now:
         """Some iterations of a stage, as the program of one lane. The trail has a row for each of a whole stage."""
@@ -71,16 +78,24 @@ class Stage:
         start = given.carry, given.focuses, Trail(points, values, gradients, flags, flags)
         return jax.lax.fori_loop(given.start, given.stop, iterate, start)
 
+    def inputs(self, point: Array, given: Arguments, index: Whole, focuses: list[Focus]) -> list[Inputs]:
+        """By sampler. Each iteration has a page of lanes of its own."""
+        space = self.lagrangian.space
+        vector = space.into(given.vector, space.values(point))
+        page = PILOT // PAGE + (index >= 0) * (1 + given.first + index)
+        each = zip(self.samplers, given.paces, given.lanes, focuses, strict=True)
+        return [sampler.inputs(vector, given.key, pace, lanes, page, focus) for sampler, pace, lanes, focus in each]
+
     def _measure(
         self, point: Array, given: Arguments, index: jax.Array, focuses: list[Focus]
     ) -> tuple[Trail, list[Focus]]:
-        """One row of the trail, on a page of lanes of its own. Its histograms place the next iteration's windows."""
-        space, targets = self.lagrangian.space, self.lagrangian.targets
-        vector = jnp.asarray(given.vector).at[np.array(space.elements)].set(space.values(point))
-        page = PILOT // PAGE + jnp.where(index < 0, 0, 1 + given.first + index)
+        """One row of the trail. Its histograms place the next iteration's windows."""
+        targets = self.lagrangian.targets
         rows, refocused, rejected, cramped = [], [], jnp.asarray(False), jnp.asarray(False)
-        for sampler, pace, lanes, focus in zip(self.samplers, given.paces, given.lanes, focuses, strict=True):
-            own, tally, fault = sampler.rows(vector, given.key, pace, lanes, page, focus)
+        for place, inputs in enumerate(self.inputs(point, given, index, focuses)):
+            sampler, focus = self.samplers[place], inputs.focus
+            tally = sampler.simulator(inputs) if given.tallies is None else given.tallies[place]
+            own, fault = sampler.rows(inputs, tally)
             rows.append(own)
             # Windows that are still blank give no estimate, which is no fault of the point.
             refocused.append(choose(fault & (index >= 0), focus, sampler.refocus(focus, tally)))
