@@ -130,7 +130,7 @@ class _Clocked(Horizon):
         untimed = 1.0 if tick.counts is None else tick.counts.astype(float)
         duration = jnp.where(tick.stops_before, 0.0, untimed if tick.duration is None else tick.duration)
         remaining = self.end - tick.clock
-        fits = duration <= remaining
+        fits = jnp.asarray(self.end == math.inf or duration <= remaining)
         with continuous():
             passed = jnp.where(tick.going, jnp.minimum(duration, remaining), 0.0)
             span = passed - jnp.clip(self.warmup - tick.clock, 0, passed) if self.warmup else passed

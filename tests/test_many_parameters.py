@@ -111,12 +111,12 @@ class Tank(js.Model):
     def step(self, level, draws):
         outflow = 1.5 + self.weights @ jnp.tanh(level + jnp.arange(len(self.weights)) / 10)
         level = jnp.maximum(level + draws["inflow"] - outflow, 0)
-        return js.Step(level, {"level": js.Held(level)}, duration=1.0)
+        return js.Step(level, {"level": js.Held(level), "inflow": draws["inflow"]}, duration=1.0)
 
 
 @pytest.mark.parametrize("compiler", ["llvm", "xla"])
 @pytest.mark.parametrize(
-    "horizon", [js.Time(700.0), js.SteadyState(), js.Steps(3000), js.Until(lambda o, p: o["level"] > 4)]
+    "horizon", [js.Time(700.0), js.SteadyState(), js.Steps(3000), js.Until(lambda o, p: o["inflow"] > 4)]
 )
 def test_reverse_mode_gives_the_forward_numbers(horizon, compiler):
     study, params = js.Study(lambda p: Tank(p["w"]), horizon, {"level": js.Mean("level")}), {"w": np.full(24, 0.01)}

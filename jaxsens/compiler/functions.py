@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.special
 
 from jaxsens.compiler.arithmetic import absolute, convert, integer_remainder
 from jaxsens.compiler.libraries import SPECIAL
@@ -79,6 +80,29 @@ def tanh(x: Value) -> Value:
 
 def logistic(x: Value) -> Value:
     return 1 / (exp(-x) + 1)
+
+
+def erfc(x: Value) -> Value:
+    """For x ≥ 0 it is exp(-x²) t P(2t - 1), with t = 3 / (3 + x), where P is smooth right out to infinity."""
+    size = absolute(x)
+    size = (size > 30).where(30, size)
+    t, square = 3 / (size + 3), size * size
+    fall = exp(-square) * (1 - size.call("fma", size, -square))  # with what the rounding of the square lost
+    tail = fall * t * _polynomial(2 * t - 1, _erfc_terms(26 if x.dtype == _DOUBLE else 12))
+    return (x < 0).where(2 - tail, tail)
+
+
+@functools.cache
+def _erfc_terms(count: int) -> list[float]:
+    nodes = np.cos(np.pi * (np.arange(400) + 0.5) / 400)  # so many that their own rounding averages out
+    t = (nodes + 1) / 2
+    series = np.polynomial.chebyshev.chebfit(nodes, scipy.special.erfcx(3 / t - 3) / t, count - 1)
+    return list(map(float, np.polynomial.chebyshev.cheb2poly(series)))
+
+
+def erf(x: Value) -> Value:
+    terms = [2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(18 if x.dtype == _DOUBLE else 10)]
+    return (absolute(x) < 1).where(x * _polynomial(x * x, terms), (1 - erfc(absolute(x))).call("copysign", x))
 
 
 def library(name: str) -> Callable[..., Value]:

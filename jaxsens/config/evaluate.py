@@ -13,6 +13,7 @@ import numpy as np
 from jaxsens.arrays import Array, Real
 from jaxsens.config.syntax import Node
 from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import UNUSED
 
 Value = Array | np.float64 | np.bool_  # numbers or truth values
 
@@ -126,7 +127,8 @@ class _Evaluator:
         if library(value) is jnp:
             _broadcast(value, *self.used)
             for used in self.used:
-                value = jnp.where(used, value, 1.0)
+                with jax.named_scope(UNUSED):
+                    value = jnp.where(used, value, 1.0)
         return value
 
     def _negate(self, _: None, operands: Sequence[Node]) -> Value:

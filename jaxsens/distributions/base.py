@@ -150,6 +150,14 @@ class Distribution(eqx.Module):
         with continuous():
             return jnp.asarray(self.transform(unit), float)
 
+    @property
+    def source(self) -> "Distribution":
+        """The law of the number behind a draw, which `conclude` turns into the draw."""
+        return self
+
+    def conclude(self, value: PyTree) -> PyTree:
+        return value
+
     def draw_pair(self, other: Self, unit: Unit, other_unit: Unit) -> tuple[PyTree, PyTree]:
         """Draws for two coupled paths, each with its own law."""
         return self.draw(unit), other.draw(other_unit)

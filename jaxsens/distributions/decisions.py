@@ -69,7 +69,13 @@ class Threshold(Distribution):
         return self.law.pathwise_checks()
 
     def transform(self, unit: Unit) -> Decision:
-        value = self.law.draw(unit)
+        return self.conclude(self.law.draw(unit))
+
+    @property
+    def source(self) -> Distribution:
+        return self.law
+
+    def conclude(self, value: jax.Array) -> Decision:
         if jnp.ndim(value):
             raise InputError("a threshold's law must draw one number.")
         return Decision(jnp.minimum(value, self.level) if self.censored else value, value > self.level)
@@ -112,7 +118,7 @@ class Threshold(Distribution):
     def critical_splits(self, x: Decision, spare: Unit) -> Sequence[Split]:
         """The critical rate is the total derivative of P(above), through the law and through the level."""
         if not self.law.has_density:
-            return ()  # a level that crosses an atom has no rate, so `spa` must see the jump and refuse
+            return ()  # the level's own noise, if it has any, gives the rate
         density = jnp.where(self.level > self.law.bounds()[0], jnp.exp(self.law.log_prob(self.level)), 0.0)
         above, below = (Decision(self.level, jnp.asarray(side)) for side in (True, False))
         return [Split(self.law.survival(self.level), above, below, density)]

@@ -39,7 +39,7 @@ class Normal(Distribution):
         return -0.5 * ((x - self.mean) * (1 / self.sd)) ** 2 - jnp.log(self.sd * ROOT_TWO_PI)
 
     def survival(self, x: Real) -> jax.Array:
-        return ndtr(jnp.asarray((self.mean - x) / self.sd))
+        return jax.lax.erfc(jnp.asarray((x - self.mean) * (math.sqrt(0.5) / self.sd), float)) / 2
 
     def expected(self) -> Real:
         return self.mean

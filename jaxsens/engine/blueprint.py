@@ -65,6 +65,11 @@ class Subject:
         with jax.enable_x64():
             return self.study.horizon.fixed_steps(self.blueprint.minor_steps)
 
+    @property
+    def quantiles(self) -> list[float | None]:
+        """The level that each list of windows is on, if any: one for each measure, and a last for those of a walker."""
+        return [*(self.study.measures[name].quantile for name in self.measures), None]
+
     def _inspected(self, outputs: frozenset[str] | None) -> "Blueprint":
         """One trace serves every setting that agrees with it in what the model asked about."""
         setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)

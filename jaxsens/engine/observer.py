@@ -24,7 +24,7 @@ class Observer:
     """Leaves it to the measure. A method that looks inside the quantity has a subclass."""
 
     def windows(self, subject: Subject) -> list[int]:
-        """How many windows each measure has."""
+        """How many windows each measure has; and then the walker, if it has any."""
         return [int(subject.study.measures[name].quantile is not None) for name in subject.measures]
 
     def observe(

@@ -79,7 +79,7 @@ class Drawing:
     """The draws of one step of one path. The caller takes each name in turn: asks for its law, then sets its value."""
 
     def __init__(self, process: "Process", path: Path) -> None:
-        self.path = path
+        self.process, self.path = process, path
         self._entries = process.model.draws(path.state)
         timed = process.blueprint.timed and path.clock is not None and path.overtime is None
         self._remaining = process.horizon.remaining(jnp.asarray(path.clock)) if timed else None

@@ -51,10 +51,8 @@ class _Carry(NamedTuple):
 
 
 def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
-    measures = [design.subject.study.measures[name] for name in design.subject.measures]
-    return [
-        [histogram.empty(m.quantile is not None) for _ in own] for m, own in zip(measures, inputs.focus, strict=True)
-    ]
+    levels = design.subject.quantiles
+    return [[histogram.empty(level is not None) for _ in own] for level, own in zip(levels, inputs.focus, strict=False)]
 
 
 def run_lane(

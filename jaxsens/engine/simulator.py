@@ -19,7 +19,7 @@ from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import LaneReport, empty_histograms, run_lane
 from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper
-from jaxsens.engine.walker import EDGE, Sums
+from jaxsens.engine.walker import Sums
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
@@ -63,10 +63,9 @@ class Tally(NamedTuple):
     def sound(self) -> Array:
         return functools.reduce(operator.or_, self.faulty_lanes.values()) == 0
 
-    @property
-    def at_edge(self) -> Array:
-        """By term, whether paths meet a moving zero more often than the rounding of a draw would explain."""
-        met = self.sums[EDGE].sum(0)[:, 0]
+    def often(self, name: str) -> Array:
+        """By term, whether more lanes met what these sums count than the rounding of a draw would explain."""
+        met = self.sums[name].sum(0)[:, 0]
         return (met > 3 + _ROUNDING_TIES * self.effort) | (met >= self.lanes.sum() / 2)
 
     def has(self, fault: str) -> bool:
@@ -149,12 +148,10 @@ class Simulator:
             return run_lane(Stepper(self.design, inputs, self.wrt, values, copies=copies), number, histograms, mode)
 
         sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
-        if EDGE in sums:  # from here on, how many lanes met it
-            sums[EDGE] = [(own != 0).astype(float) for own in sums[EDGE]]
         present, late = number - inputs.first < inputs.count, report.faults & FAULTS["unfinished"] != 0
         counts = (present, report.steps, report.samples, report.effort, late)
         return (
-            sums | {_COUNTS: [count.astype(float) for count in counts]},
+            self.design.walker.judged(sums) | {_COUNTS: [count.astype(float) for count in counts]},
             report.faults,
             report.histograms,
             report.drawn,

@@ -92,7 +92,7 @@ class Stepper:
             functools.partial(gate.regenerates, process, pace),
         )
         place = Place(noise, index, recording, active, self.inputs.arguments, pace.lag, regenerates, self.copies)
-        move, memory, sums, more_checks, waits = walker.step(process, lane.path, lane.memory, place)
+        move, memory, sums, more_checks, waits, more_marks = walker.step(process, lane.path, lane.memory, place)
         path = move.path
         if lane.path.going is not None and waits is False:  # of an ended path, only the state would go on moving
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
@@ -101,6 +101,7 @@ class Stepper:
             gate.sums(process, lane, pace, index),
         )
         marks = [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations]
+        marks += [stop_gradient(list(more_marks))] if more_marks else []
         counted, measured = move.going if active is None else move.going & active, move.measured
         if waits is not False:
             following = choose(waits, lane._replace(memory=None), following._replace(memory=None))._replace(

@@ -38,6 +38,7 @@ class Stride(NamedTuple):
     sums: Sums
     checks: Sequence[Check] = ()  # beyond those of the move
     waits: Flag = False  # whether the move is not the path's own, which stays where it is
+    marks: Sequence[tuple[jax.Array, jax.Array]] = ()  # for the walker's own windows: a gap and its weight
 
 
 def columns(observations: Sequence[Observation]) -> list[jax.Array]:
@@ -81,6 +82,10 @@ class Walker:
     def last_sums(self, memory: PyTree) -> Sums:
         """Columns that its memory gives once the lane has ended."""
         return {}
+
+    def judged(self, sums: Sums) -> Sums:
+        """A lane's sums with their derivatives, as they are to be added to those of other lanes."""
+        return sums | {EDGE: [(own != 0).astype(float) for own in sums[EDGE]]} if EDGE in sums else sums
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory

@@ -4,19 +4,22 @@ from jaxsens.jaxprs.marks import COUNT, place_of
 from jaxsens.jaxprs.operations import ORDER_COMPARISONS
 from jaxsens.jaxprs.program import Op, names
 
-_ROUNDING = "A rounded number has no derivative: keep it unrounded, or draw it from a law such as Poisson."
+_ROUNDING = (
+    "No continuous draw moves what is rounded, so the result moves in steps: keep it unrounded, or draw it from a law "
+    "such as Poisson."
+)
 _KINDS = [
     (
         ORDER_COMPARISONS | names("eq ne sign"),
         "comparison",
-        "If it compares a draw with a level, declare it as a Threshold, for spa. If its two branches meet, write it "
-        "with maximum or minimum, or inside js.continuous().",
+        "What it compares has no density that is known, so the result moves in steps: draw from a continuous law, and "
+        "keep the comparison out of while loops. If its two branches meet, write it with maximum or minimum.",
     ),
     (names("floor ceil round rem convert_element_type reduce_precision"), "rounding", _ROUNDING),
     (
         names("argmax argmin sort top_k"),
         "choice of the largest or smallest",
-        "Use the extreme value itself, or choose at random with Categorical(softmax(...)).",
+        "No continuous draw moves what it chooses among: use the extreme value itself, or Categorical(softmax(...)).",
     ),
     (names("stop_gradient"), "stop_gradient", "Remove it: it hides a part of the derivative."),
     (names("div atan atan2 log log1p sqrt rsqrt pow cbrt asin acos asinh acosh atanh"), "branch cut or sign", ""),

@@ -9,6 +9,7 @@ import jax
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import MethodError
 from jaxsens.estimators.blame import describe
+from jaxsens.estimators.boundaries import boundaries
 from jaxsens.estimators.catalogue import AUTO, METHODS
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import View, culprits, findings
@@ -48,26 +49,35 @@ def candidates(
 ) -> dict[Cell, list[Method]]:
     """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
     leaves = dict.fromkeys(subject.layout.owners[i] for i in wrt)
-    found = {}
+    found: dict[Cell, list[Method]] = {}
     for cell in (Cell(measure, leaf) for measure in subject.measures for leaf in leaves):
+        # A mixed derivative needs one method for both its parameters.
+        cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
         if method is None:
-            found[cell] = _valid(subject, cell, order, vetoes)
+            found[cell] = found.get(cells[0]) or _valid(subject, cells, order, vetoes)
         else:
             found[cell] = [] if reason_against(method, subject, cell, order, vetoes) else [method]
         if not found[cell]:
-            raise MethodError(_refusal(method, subject, cell, order, vetoes))
-    return _share_runs(found, subject, vetoes) if method is None else found
+            alone = [own for own in cells if method is None and not _valid(subject, [own], order, vetoes)]
+            if method is None and not alone:
+                raise MethodError(
+                    f"no one method gives the mixed derivatives of {cell.measure!r}: take fewer parameters (wrt)."
+                )
+            raise MethodError(_refusal(method, subject, [*alone, cell][0], order, vetoes))
+    return _share_runs(found, subject, vetoes) if method is None and order == 1 else found
 
 
-def _valid(subject: Subject, cell: Cell, order: int, vetoes: Sequence[Veto]) -> list[Method]:
-    valid = []
+def _valid(subject: Subject, cells: Sequence[Cell], order: int, vetoes: Sequence[Veto]) -> list[Method]:
+    valid = list[Method]()
     for method in AUTO:
-        if not reason_against(method, subject, cell, order, vetoes):
+        with jax.enable_x64():
+            if order > method.max_order or method.gives_way(subject, cells[0], order, valid):
+                continue
+        if not any(reason_against(method, subject, cell, order, vetoes) for cell in cells):
             if method.unbeaten:
                 return [method]
             valid.append(method)
-    with jax.enable_x64():
-        return [method for method in valid if not method.gives_way(subject, valid)]
+    return valid
 
 
 def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Sequence[Veto]) -> dict[Cell, list[Method]]:
@@ -86,23 +96,25 @@ def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Seque
 
 def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, vetoes: Sequence[Veto]) -> str:
     row = f"the derivative of {cell.measure!r} in {subject.layout.names[cell.leaf]!r}"
-    works = " or ".join(own.name for own in _valid(subject, cell, order, vetoes))
+    works = " or ".join(own.name for own in _valid(subject, [cell], order, vetoes))
     escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, subject, cell, order, vetoes)
-        where, advice = _cause(subject, method.view, cell) if "jump" in str(reason) else ("", "")
+        where, advice = _cause(subject, method.view, cell, not works) if "jump" in str(reason) else ("", "")
         return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
     able = [own for own in AUTO if order <= own.max_order]
     reasons = {reason_against(own, subject, cell, order, vetoes): own for own in reversed(able)}
     why = "; ".join(f"{own.name}: {reason}" for reason, own in sorted(reasons.items(), key=lambda x: AUTO.index(x[1])))
-    where, advice = _cause(subject, "fixed", cell)
+    where, advice = _cause(subject, "fixed", cell, True)
     return f"no unbiased method applies to {row} ({why}). {where}{advice}{'Or' if advice else 'You can'} {escape}."
 
 
-def _cause(subject: Subject, view: View, cell: Cell) -> tuple[str, str]:
+def _cause(subject: Subject, view: View, cell: Cell, hopeless: bool) -> tuple[str, str]:
     """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
-    found = next(filter(None, map(describe, culprits(subject, view, *cell))), None)
+    with jax.enable_x64():
+        ops = boundaries(subject).unanswered(*cell) if hopeless else culprits(subject, view, *cell)
+    found = next(filter(None, map(describe, ops)), None)
     return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
 
 

@@ -58,6 +58,9 @@ class Controlled(Walker):
     def last_sums(self, memory: PyTree) -> Sums:
         return self.inner.last_sums(memory)
 
+    def judged(self, sums: Sums) -> Sums:
+        return self.inner.judged(sums)
+
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return self.inner.after_cycle(memory, regenerated)
 

@@ -113,8 +113,9 @@ class Estimator:
     @property
     def narrows(self) -> list[bool]:
         """By measure, whether its derivatives come from a window that narrows as the run grows."""
-        pairs = zip(self.measures.values(), self.observer.windows(self.subject), strict=True)
-        return [measure.needs_density or (measure.quantile is None and count > 0) for measure, count in pairs]
+        counts = self.observer.windows(self.subject)
+        in_the_step, pairs = len(counts) > len(self.measures), zip(self.measures.values(), counts, strict=False)
+        return [in_the_step or own.needs_density or (own.quantile is None and count > 0) for own, count in pairs]
 
     @functools.cached_property
     def convergence(self) -> np.ndarray:
@@ -234,7 +235,7 @@ class Estimator:
 
     def faults(self, tally: Tally, focus: Focus) -> Iterator[Fault]:
         if EDGE in tally.sums:
-            yield Fault(tally.at_edge, _AT_AN_EDGE, lambda other: self.method.pathwise and other.view == "pathwise")
+            yield Fault(tally.often(EDGE), _AT_AN_EDGE, lambda other: self.method.pathwise and other.view == "pathwise")
         if ANCHOR in tally.sums and self.method.unbiased:
             yield Fault(_fails_to_regenerate(tally.sums[ANCHOR]), _NO_RETURN, lambda other: other.unbiased)
         yield from self.method.faults(self, tally, focus)

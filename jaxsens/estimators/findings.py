@@ -18,7 +18,7 @@ from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
-from jaxsens.jaxprs.dependence import RANDOM, Blame, Dependence, Sources, propagate, union
+from jaxsens.jaxprs.dependence import RANDOM, Blame, Dependence, Sources, propagate, settled, union
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.mistakes import naming_mistakes
@@ -102,13 +102,10 @@ def _analyse(subject: Subject, view: View, blame: Blame | None) -> Findings:
         live = subject.blueprint.live
     by_parameter = [Dependence(moves=frozenset([leaf])) for leaf in range(len(leaves))]
     noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
-    carried = propagate(starting, by_parameter, blame)
-    while True:
-        results = propagate(stepping, [*by_parameter, *carried, *noise], blame)
-        following = [union(pair) for pair in zip(carried, results, strict=False)]
-        if following == carried:
-            break
-        carried = following
+    known = settled(stepping, by_parameter, propagate(starting, by_parameter, blame), noise, blame)
+    carried, results = (
+        [known.get(i, Dependence()) for i in own] for own in (stepping.inputs[len(leaves) :], stepping.outputs)
+    )
     report = stepping.out_tree.unflatten(results)[1]
     # An earlier or later stop adds or removes whole steps, whatever order they come in.
     stop = Dependence(jumps=report["stop"].any) if isinstance(subject.study.horizon, Until) else Dependence()
@@ -167,7 +164,7 @@ def _step(
     for name in subject.blueprint.streams:
         law, unit = drawing.law(name), units[name]
         value = held[name] if view == "fixed" else law.draw(unit)
-        choices = _choices(law, view, value, _unit(u))
+        choices = choices_in(law, view, value, _unit(u))
         with continuous() if view == "critical" and choices else contextlib.nullcontext():
             drawing.values[name] = law.draw(unit) if view == "critical" else value
         splits |= {name: choices.coefficients} if choices else {}
@@ -193,7 +190,7 @@ def _step(
     return jax.tree.map(jnp.asarray, (move.path._replace(going=path.going), report))
 
 
-def _choices(law: Distribution, view: View, value: PyTree, spare: Unit) -> Choices | None:
+def choices_in(law: Distribution, view: View, value: PyTree, spare: Unit) -> Choices | None:
     if view == "pathwise":
         return None
     try:

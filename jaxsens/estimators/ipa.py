@@ -22,7 +22,6 @@ class Pathwise(Method):
     """What the methods whose draws move have in common."""
 
     view: ClassVar[View] = "pathwise"
-    _unanswered: ClassVar[str] = "a comparison, count or discrete choice"
 
     def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
         found = findings(subject, self.view)
@@ -34,7 +33,7 @@ class Pathwise(Method):
             return None
         if subject.study.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
             return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
-        return f"the path jumps as the parameter moves: {self._unanswered} depends on it"
+        return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
         watch = not self.assume_valid and estimator.findings.masses.any & estimator.leaves

@@ -42,7 +42,7 @@ class Smoothing(Pathwise):
         return _Windows(comparisons) if any(comparisons) else Observer()
 
     def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        for (name, measure), windows in zip(estimator.measures.items(), focus, strict=True):
+        for (name, measure), windows in zip(estimator.measures.items(), focus, strict=False):
             for window in windows if measure.quantile is None else ():
                 yield Fault(window.atom, _ATOM, lambda other: other.smooths, (name,))
 

@@ -91,7 +91,8 @@ class Method:
         """Why it has no estimate at all."""
         if order > measure.max_order:
             return "quantiles and CVaR have first derivatives only"
-        return "it gives first derivatives only" if order > self.max_order else None
+        most = "first derivatives" if self.max_order == 1 else f"derivatives up to order {self.max_order}"
+        return f"it gives {most} only" if order > self.max_order else None
 
     def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
         """Why its estimate would be wrong, as far as the trace of a step shows. `assume_valid` overrules this."""
@@ -147,7 +148,18 @@ class Method:
         columns = 1 + estimator.spans[-1].stop * (not all(own.is_final for own in estimator.measures.values()))
         return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.blueprint.work + 20))
 
-    # What to warn of.
+    # What to say of it.
+
+    def resolution(self, estimator: "Estimator") -> np.ndarray | float:
+        """By row, a relative error that its arithmetic may leave, however many the samples."""
+        return 0.0
+
+    def label(self, estimator: "Estimator") -> str:
+        """Its name in the rows of derivatives."""
+        return self.name
+
+    def notes(self, estimator: "Estimator") -> Sequence[str]:
+        return ()
 
     def unseen(self, sample: "Sample") -> np.ndarray:
         """The rows that have yet to meet something that drives them. The run grows for a while on their account."""
@@ -162,8 +174,8 @@ class Method:
         """The method that it comes down to here."""
         return None
 
-    def gives_way(self, subject: Subject, valid: Sequence["Method"]) -> bool:
-        """Whether one of the other valid methods is known to be no worse, so that `auto` need not consider it."""
+    def gives_way(self, subject: Subject, cell: Cell, order: int, valid: Sequence["Method"]) -> bool:
+        """Whether one of these valid methods is known to be no worse, so that `auto` need not consider it."""
         return False
 
     def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:

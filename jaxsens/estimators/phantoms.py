@@ -17,7 +17,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check, whole_number
 from jaxsens.distributions.base import Choices, Distribution, Unit
 from jaxsens.engine.derivatives import Forward
@@ -25,6 +25,7 @@ from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
+from jaxsens.estimators.crossings import LEAPS, PAIRS, SIZES, TIES, Aim, Approach, Crossings, Ties, moved
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.lr import LR
 from jaxsens.estimators.method import Method, Rival
@@ -37,12 +38,6 @@ _LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phanto
 _LARGE_STEP = 500  # operations
 
 
-def split_draws(estimator: Estimator) -> tuple[str, ...]:
-    """The draws that have a split whose weight depends on the estimator's parameters."""
-    found = estimator.findings.splits.items()
-    return tuple(name for name, splits in found if splits.moves & estimator.leaves)
-
-
 @dataclass(frozen=True)
 class WithPhantoms(Method):
     """Adds phantoms to a method, wherever a split depends on the parameters."""
@@ -53,19 +48,32 @@ class WithPhantoms(Method):
         whole_number("slots", self.slots, 1, 32)
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        if not (draws := split_draws(estimator)):
+        if not self.has_phantoms(estimator):
             return super().walker(estimator, gate)
         direct = not self.pathwise and not estimator.findings.state.moves & estimator.leaves
         out_of_step = any(stream.on_demand for stream in estimator.blueprint.streams.values())
         trailing = out_of_step and isinstance(gate, Batches)
-        return Phantoms(self.pathwise, draws, self.slots, estimator.leaves, direct, out_of_step, trailing)
+        draws, crossings = self.draws(estimator), self.crossings(estimator)
+        if estimator.order > 1:  # the two then differ by a hair, and take every decision alike
+            out_of_step = trailing = False
+        return Phantoms(self.pathwise, draws, self.slots, estimator.leaves, direct, out_of_step, trailing, crossings)
+
+    def draws(self, estimator: Estimator) -> tuple[str, ...]:
+        """Those that have a split whose weight depends on the estimator's parameters."""
+        return tuple(name for name, splits in estimator.findings.splits.items() if splits.moves & estimator.leaves)
+
+    def crossings(self, estimator: Estimator) -> Crossings | None:
+        return None
+
+    def has_phantoms(self, estimator: Estimator) -> bool:
+        return bool(self.crossings(estimator) or self.draws(estimator))
 
     def differentiation(self, estimator: Estimator) -> Forward:
-        return Forward() if split_draws(estimator) else super().differentiation(estimator)
+        return Forward(estimator.order) if self.has_phantoms(estimator) else super().differentiation(estimator)
 
     def cost(self, estimator: Estimator) -> float:
         """The second of a pair, and the slopes that size the decisions."""
-        return super().cost(estimator) + 3 * bool(split_draws(estimator))
+        return super().cost(estimator) + 3 * self.has_phantoms(estimator)
 
     def _may_beat(self, scores: Rival) -> bool:
         """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
@@ -86,10 +94,23 @@ class _Pair(NamedTuple):
     age: jax.Array  # its steps so far
     decision: jax.Array  # its place among those of the path's step
     weight: jax.Array  # zero, with the pair's weight for each parameter as its derivative
+    aim: Aim | None  # blank unless it starts at a boundary
 
     @property
     def alive(self) -> jax.Array:
         return self.going[0] | self.going[1]
+
+
+class _Decisions(NamedTuple):
+    """Those of one step, at each of which a pair could start."""
+
+    coefficients: jax.Array  # the variation of one is its pair's weight
+    sizes: jax.Array
+    aims: Aim | None
+
+    @staticmethod
+    def joined(parts: Sequence["_Decisions"]) -> "_Decisions":
+        return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)  # type: ignore[no-any-return]
 
 
 class _Memory(NamedTuple):
@@ -98,6 +119,7 @@ class _Memory(NamedTuple):
     started: jax.Array  # pairs, at the path's present step
     rate: jax.Array  # of starting them there
     ledger: Ledger
+    direction: PyTree  # along which the path is moved to a boundary
 
 
 @dataclass(frozen=True)
@@ -111,6 +133,7 @@ class Phantoms(Walker):
     direct: bool  # whether weights depend on those directly and not through the path, so that a step shows their slopes
     out_of_step: bool  # whether the two may use a stream a different number of times, and so never meet
     trailing: bool  # whether a pair is then given up after a window of steps
+    crossings: Crossings | None = None
 
     closes: ClassVar[bool] = False
     overrun: ClassVar[str | None] = "its phantom paths do not rejoin, as a steady state needs"
@@ -124,9 +147,9 @@ class Phantoms(Walker):
 
     def start(self, process: Process, path: Path, arguments: PyTree) -> _Memory:
         side, no, zero = stop_gradient(path), jnp.asarray(False), jnp.int32(0)
-        return _Memory(
-            zero, _Pair((side, side), (no, no), zero, zero, jnp.zeros(())), zero, jnp.zeros(()), Ledger.blank()
-        )
+        aim, direction = (Aim.blank(), self.crossings.first_direction(side)) if self.crossings else (None, None)
+        pair = _Pair((side, side), (no, no), zero, zero, jnp.zeros(()), aim)
+        return _Memory(zero, pair, zero, jnp.zeros(()), Ledger.blank(), direction)
 
     def indices(self, memory: _Memory, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
         return memory.steps, memory.steps + memory.pair.age
@@ -134,43 +157,89 @@ class Phantoms(Walker):
     def step(self, process: Process, path: Path, memory: _Memory, place: Place) -> Stride:
         pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
         index = self.indices(memory, place.index)[1]
-        first = Drawing(process, choose(pair.alive, pair.sides[0], path))
-        second = Drawing(frozen, choose(pair.alive, pair.sides[1], stop_gradient(path)))
+        paths = [choose(pair.alive, pair.sides[0], path), choose(pair.alive, pair.sides[1], stop_gradient(path))]
         counts = dict.fromkeys([*process.blueprint.streams, *self.streams()], index)
-        for drawing in (first, second):
-            drawing.units = process.source.units(place.noise, counts | dict(drawing.path.uses))
-        coefficients, sizes = self._draw(process, first, second, pair)
+        units = [process.source.units(place.noise, counts | dict(own.uses)) for own in paths]
+        approach = None
+        if self.crossings is not None:
+            aim = choose(pair.alive & (pair.age == 0), pair.aim, Aim.blank())
+            approach = Approach(self.crossings, process, units[0], memory.direction, aim)
+            paths = approach.paths(paths)
+        first, second = drawings = Drawing(process, paths[0]), Drawing(frozen, paths[1])
+        first.units, second.units = units
+        decisions = self._draw(drawings, pair, approach)
         moves = process.move(first, index, pair.alive | place.recording), frozen.move(second, index)
+        sides, added = [move.path for move in moves], [columns(move.observations) for move in moves]
 
-        free = ~pair.alive & jnp.asarray(place.running)
-        memory = memory._replace(pair=self._advance(frozen, pair, moves, index, place))
-        memory, starts = self._decide(
-            memory, path, free, free & place.recording, coefficients, sizes, first.units[_LUCK]
-        )
-        waits = starts | ~free
+        free, survey = ~pair.alive & jnp.asarray(place.running), None
+        undecided = approach is not None and approach.plan.looks_ahead and pair.age == 0
+        if approach is not None:
+            survey = approach.survey(drawings, index, pair.alive | place.recording, first.units[_SPARE])
+            decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.aims)])
+            pair = pair._replace(weight=pair.weight * jnp.where(aim.margin == 0, 1.0, stop_gradient(survey.share)))
+            if survey.slopes is not None:
+                sides[1], added[1] = moved((sides[1], added[1]), survey.slopes, 2 * aim.margin)
+        pair, lost = self._without_nan(pair, sides, added)
+        memory = memory._replace(pair=self._advance(frozen, pair, sides, index, place, undecided))
+        memory, starts = self._decide(memory, path, free, free & place.recording, decisions, first.units[_LUCK])
+        waits, marks = starts | ~free, ()
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        sums = self._sums(pair, moves, waits, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
+        sums = self._sums(pair, added, waits, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
+        if survey is not None:
+            counted = ~waits & place.recording
+            sums[TIES] = [jnp.where(counted, own, 0.0) for own in survey.ties]
+            marks = [(gap, counted * weight) for gap, weight in survey.marks]
+            if self._by_windows:
+                assert survey.slopes is not None
+                sums[PAIRS] = [1.0 * starts, 1.0 * lost]
+                memory = memory._replace(direction=choose(waits, memory.direction, survey.slopes[0]))
+        # A phantom that is carried along a tangent is slightly off the states that the model can reach.
         checks = [check for side in zip(moves, pair.going, strict=True) for check in _on_phantom(*side)]
-        return Stride(moves[0], memory, sums, checks, waits)
+        checks = [check for check in checks if check.kind == "room" or not (self.crossings and self.crossings.extends)]
+        return Stride(moves[0], memory, sums, checks, waits, marks)
 
-    def _draw(self, process: Process, first: Drawing, second: Drawing, pair: _Pair) -> tuple[jax.Array, jax.Array]:
-        """Make the draws, and give the coefficient and the size of each decision among the first's.
+    @property
+    def _by_windows(self) -> bool:
+        return self.crossings is not None and self.crossings.by_windows
+
+    @property
+    def _order(self) -> int:
+        return 1 if self.crossings is None else self.crossings.order
+
+    def judged(self, sums: Sums) -> Sums:
+        return super().judged(sums) | ({TIES: Ties(*sums[TIES]).counted()} if TIES in sums else {})
+
+    def _draw(self, drawings: Sequence[Drawing], pair: _Pair, approach: Approach | None) -> _Decisions:
+        """Make the draws, and give the decisions among the first's.
 
         A pair's first step repeats the path's, up to the draw that sets the two apart.
         """
-        coefficients, sizes = list[jax.Array](), list[jax.Array]()
-        for name in process.blueprint.streams:
-            values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
+        (first, second), found = drawings, list[_Decisions]()
+        for name in first.process.blueprint.streams:
+            if approach is not None and approach.moves(name):
+                values = approach.draws(name, drawings)
+            else:
+                values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
             values = values if self.critical else stop_gradient(values)
             if name in self.draws:
-                choices, size = self._choices(process, first, name, values[0])
-                own = pair.decision - sum(map(len, sizes))
+                choices, size = self._choices(first.process, first, name, values[0])
+                own = pair.decision - sum(len(earlier.sizes) for earlier in found)
                 apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
                 values = choose(apart, stop_gradient(choices.outcomes(own)), values)
-                coefficients.append(choices.coefficients)
-                sizes.append(first.if_needed(name, size))
+                found.append(
+                    _Decisions(choices.coefficients, first.if_needed(name, size), approach and Aim.blank(len(size)))
+                )
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
-        return jnp.concatenate(coefficients), jnp.concatenate(sizes)
+        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), Aim.blank(0))])
+
+    def _without_nan(self, pair: _Pair, sides: Sequence[Path], added: PyTree) -> tuple[_Pair, Flag]:
+        """A pair that a window has moved to where the model is undefined is given up, and counted."""
+        if not self._by_windows:
+            return pair, False
+        lost = (
+            functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves((sides, added))]) & pair.alive
+        )
+        return pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost)), lost
 
     def _choices(self, process: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
         """A draw's decisions, and their sizes: the law's own, plus the weight's slope in one direction of them all."""
@@ -200,21 +269,27 @@ class Phantoms(Walker):
         counts = jnp.where(choices.possible, (masses > 0) & ((slopes != 0) | (not self.direct)), slopes != 0)
         return choices, jnp.where(counts & jnp.isfinite(masses), masses + abs(slopes), 0.0)
 
-    def _advance(self, frozen: Process, pair: _Pair, moves: Sequence[Move], index: jax.Array, place: Place) -> _Pair:
+    def _advance(
+        self, frozen: Process, pair: _Pair, paths: Sequence[Path], index: jax.Array, place: Place, undecided: Flag
+    ) -> _Pair:
         """A pair ends once the two have the same future, which needs the same place in each stream too.
 
         Two that are out of step in a steady state each go on to a regeneration, where their futures have one law.
+        They are `undecided` while the comparison that will part them is still to come.
         """
         sides = [
-            choose(going, stop_gradient(move.path), old)
-            for going, move, old in zip(pair.going, moves, pair.sides, strict=True)
+            choose(going, stop_gradient(new), old)
+            for going, new, old in zip(pair.going, paths, pair.sides, strict=True)
         ]
         going = [own & frozen.going(side, index + 1) for own, side in zip(pair.going, sides, strict=True)]
         if self.out_of_step:
             going = [own & ~place.regenerates(side.state) for own, side in zip(going, sides, strict=True)]
-        rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, _ROUNDING), sides[0][1:], sides[1][1:]))
-        same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, _ROUNDING))
-        over = (same & going[0] & going[1]) | (self.trailing and pair.age + 1 >= 4 * place.lag)
+        rounding = _ROUNDING if self.crossings is None else self.crossings.rounding
+        rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, rounding), sides[0][1:], sides[1][1:]))
+        same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, rounding))
+        over = (same & ~jnp.asarray(undecided) & going[0] & going[1]) | (
+            self.trailing and pair.age + 1 >= 4 * place.lag
+        )
         pair = pair._replace(sides=(sides[0], sides[1]), going=(going[0] & ~over, going[1] & ~over))
         return pair._replace(age=jnp.where(pair.alive, pair.age + 1, 0))
 
@@ -224,28 +299,34 @@ class Phantoms(Walker):
         path: Path,
         free: jax.Array,
         deciding: jax.Array,
-        coefficients: jax.Array,
-        sizes: jax.Array,
+        decisions: _Decisions,
         luck: Unit,
     ) -> tuple[_Memory, jax.Array]:
         """Start the next pair of the path's present step, or else let it take that step. Also: whether one starts."""
+        coefficients, sizes, aims = decisions
+        if not len(sizes):
+            return memory._replace(steps=memory.steps + free), jnp.asarray(False)
         ledger, no = memory.ledger.with_step(sizes, deciding & (memory.started == 0)), jnp.asarray(False)
         rate = jnp.where(memory.started == 0, ledger.rate(self.slots), memory.rate)
         own = chances(jnp.where(deciding, sizes, 0.0), rate)
         decision = decision_at(luck.below.astype(float) + memory.started, own)
         starts, place = decision < len(own), jnp.minimum(decision, len(own) - 1)
-        weight = variation(coefficients[place] * (1 / jnp.where(starts, own[place], 1.0)))
-        side = stop_gradient(path)
-        pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight), memory.pair)
+        rarity = 1 / jnp.where(starts, own[place], 1.0)
+        weight = (
+            variation(coefficients[place] * rarity)
+            if self._order == 1
+            else variation(coefficients[place]) ** 2 * rarity / 2
+        )
+        side, aim = stop_gradient((path, jax.tree.map(lambda x: x[place], aims)))
+        pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight, aim), memory.pair)
         pair = pair._replace(weight=jnp.where(pair.alive, pair.weight, 0.0))
         ledger = ledger._replace(pairs=ledger.pairs + starts, pair_steps=ledger.pair_steps + ~free)
         moves_on = free & ~starts
-        return _Memory(
-            memory.steps + moves_on, pair, jnp.where(moves_on, 0, memory.started + starts), rate, ledger
-        ), starts
+        steps, started = memory.steps + moves_on, jnp.where(moves_on, 0, memory.started + starts)
+        return _Memory(steps, pair, started, rate, ledger, memory.direction), starts
 
-    def _sums(self, pair: _Pair, moves: Sequence[Move], waits: jax.Array, place: Place) -> Sums:
-        own, *sides = (columns(move.observations) for move in (moves[0], *moves))
+    def _sums(self, pair: _Pair, sides: Sequence[Sequence[jax.Array]], waits: jax.Array, place: Place) -> Sums:
+        own = [jnp.where(waits, 0.0, x) for x in sides[0]]
         up, down = (
             [jnp.where(going, stop_gradient(x), 0.0) for x in side]
             for side, going in zip(sides, pair.going, strict=True)
@@ -253,10 +334,14 @@ class Phantoms(Walker):
         weights = {MAIN: pair.weight}
         if self.trailing:
             weights[SHORT] = jnp.where(pair.age < 2 * place.lag, pair.weight, 0.0)
-        return {
-            name: [jnp.where(waits, 0.0, x) + weight * (a - b) for x, a, b in zip(own, up, down, strict=True)]
+        sums = {
+            name: [x + weight * (a - b) for x, a, b in zip(own, up, down, strict=True)]
             for name, weight in weights.items()
         }
+        if self._order > 1 and pair.aim is not None and not self._by_windows:
+            apart = [pair.aim.tail * abs(a - b) for a, b in zip(up, down, strict=True)]
+            sums |= {LEAPS: apart, SIZES: [stop_gradient(abs(x)) for x in own]}
+        return sums
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
         """Whether a rate or probability of zero in this draw would go unseen."""

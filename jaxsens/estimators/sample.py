@@ -39,6 +39,7 @@ class Sample:
     @functools.cached_property
     def summary(self) -> Summary:
         summary = self.estimator.adjust(self.errors_of(self._statistic), self)
+        summary = summary.no_finer_than(self.estimator.method.resolution(self.estimator) * abs(summary.estimate))
         if CONTROLS not in self.tally.sums:
             return summary
         return regress(summary, self.errors_of(lambda totals: totals[CONTROLS][:, 0].T / totals["lanes"]))

@@ -1,28 +1,51 @@
 """Smoothed perturbation analysis: dE[Y]/dθ = E[dY/dθ] + Σ E[rate of a critical event × (Y⁺ - Y⁻)].
 
-A critical event is a draw that lies on a threshold, or a discrete draw that changes. Phantoms give Y⁺ - Y⁻.
+A critical event is a discrete draw that changes, or a path that lies on a boundary. Phantoms give Y⁺ - Y⁻. Where every
+boundary is a `Threshold`, its law gives the rate. Otherwise they are all found in the trace; see `crossings.py`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
+import numpy as np
+
 from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.simulator import Tally
+from jaxsens.estimators.boundaries import Plan, boundaries
+from jaxsens.estimators.crossings import LEAPS, PAIRS, SIZES, TIES, Crossings
+from jaxsens.estimators.edges import MAX_WINDOWS, Edges
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import View
+from jaxsens.estimators.findings import View, findings
 from jaxsens.estimators.kernel import Kernel, Smoothing
-from jaxsens.estimators.method import Method, Rival
-from jaxsens.estimators.phantoms import WithPhantoms, split_draws
+from jaxsens.estimators.lr import LR
+from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun, Rival
+from jaxsens.estimators.phantoms import WithPhantoms
+from jaxsens.estimators.pivots import Pivots, overshoot
+from jaxsens.estimators.sample import Sample
+from jaxsens.stats.windows import FEW_POINTS, Focus
+
+_SMALL_STEP = 100  # operations
+_ATOM = (
+    "a boundary has an atom (paths lie exactly on it, or at the end of a law), so the two sides differ and there is no "
+    "derivative: move the parameter off it. If instead a draw is multiplied by zero, give spa a bandwidth"
+)
+_COINCIDE = "two boundaries coincide at these parameters and move apart with them: move one of them a little"
+_LEAPS = "the path jumps at a comparison, and only a kink has a second derivative by phantoms"
 
 
 @dataclass(frozen=True)
 class SPA(WithPhantoms, Smoothing):
-    """The pathwise derivative, plus the effect of the jumps at thresholds and discrete draws (Vázquez-Abad, 2000).
+    """The pathwise derivative, plus the effect of the jumps at comparisons and discrete draws (Vázquez-Abad, 2000).
+
+    It also gives second derivatives through kinks.
 
     Args:
         slots: The steps that pairs of phantoms may take, on average, for each step of the path; from 1 to 32.
-        bandwidth: As for `Kernel`, which serves the comparisons in a measure.
-        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+        bandwidth: As for `Kernel`. It puts a window of that half-width on every comparison that is not a `Threshold`.
+        assume_valid: Skip the search for jumps that have no term. The answer is then only as right as that assumption.
     """
 
     slots: int = 2
@@ -30,7 +53,7 @@ class SPA(WithPhantoms, Smoothing):
 
     name: ClassVar[str] = "spa"
     view: ClassVar[View] = "critical"
-    _unanswered: ClassVar[str] = "a comparison, count or discrete choice that is not a declared threshold"
+    max_order: ClassVar[float] = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,13 +63,129 @@ class SPA(WithPhantoms, Smoothing):
     def window_width(self) -> float | None:
         return self.bandwidth
 
-    def simpler(self, estimator: Estimator) -> Method | None:
-        return None if split_draws(estimator) else super().simpler(estimator) or Kernel()
+    # Where it is valid.
 
-    def gives_way(self, subject: Subject, valid: Sequence[Method]) -> bool:
-        return Kernel() in valid  # there is then no threshold to cross
+    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
+        if order == 1 and not self._needs_boundaries(subject, cell):
+            return None
+        found = boundaries(subject)
+        if cell.leaf in found.dependence(cell.measure).breaks:
+            return "the path jumps as the parameter moves, at a place where no continuous draw is known to give a rate"
+        plan = self._plan(subject, frozenset([cell.leaf]), order)
+        if len(plan.windows) > MAX_WINDOWS:
+            return f"the step has over {MAX_WINDOWS} comparisons that would each need a window"
+        if order == 1:
+            return None
+        splits = [own for name, own in findings(subject, self.view).splits.items() if name not in found.decisions]
+        if any(cell.leaf in own.moves for own in splits) or found.jumps_among(plan.windows):
+            return _LEAPS
+        if found.hides_kinks(cell.measure, cell.leaf):
+            return "the parameter enters a law or a loop whose second derivative is not known"
+        return None
+
+    def _needs_boundaries(self, subject: Subject, cell: Cell) -> bool:
+        """Whether it jumps at more than thresholds, discrete draws and the comparisons in the measure."""
+        return super().bias(subject, cell, 1) is not None
+
+    def _plan(self, subject: Subject, leaves: frozenset[int], order: int) -> Plan:
+        return boundaries(subject).plan(leaves, order, self.bandwidth is not None)
+
+    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
+        yield from super().faults(estimator, tally, focus)
+        if TIES in tally.sums:
+            _, apart, near = tally.sums[TIES].sum(0).T
+            yield Fault(tally.often(TIES), _ATOM)
+            yield Fault((apart > 3) & (apart > near / 4), _COINCIDE)
+        if LEAPS in tally.sums and self._has_jumps(estimator):
+            leaps, sizes = (tally.sums[name].sum(0)[0] for name in (LEAPS, SIZES))
+            yield Fault((leaps > min(1e3 * overshoot(2, leaps.dtype), 0.01) * sizes).any(), _LEAPS)
+
+    def _has_jumps(self, estimator: Estimator) -> bool:
+        with jax.enable_x64():
+            plan = self._plan(estimator.subject, estimator.leaves, estimator.order)
+            return boundaries(estimator.subject).jumps_among(plan.jumps)
+
+    # How it walks.
+
+    def crossings(self, estimator: Estimator) -> Crossings | None:
+        subject, leaves, order = estimator.subject, estimator.leaves, estimator.order
+        with jax.enable_x64():
+            cells = (Cell(name, leaf) for name in subject.measures for leaf in leaves)
+            if order == 1 and not any(self._needs_boundaries(subject, cell) for cell in cells):
+                return None
+            plan = self._plan(subject, leaves, order)
+        return (Edges if plan.windows else Pivots)(leaves, order) if plan.jumps else None
+
+    def draws(self, estimator: Estimator) -> tuple[str, ...]:
+        """Beside other boundaries, a `Threshold` is one more of them."""
+        if self.crossings(estimator) is None:
+            return super().draws(estimator)
+        with jax.enable_x64():
+            return tuple(
+                name for name in super().draws(estimator) if name not in boundaries(estimator.subject).decisions
+            )
+
+    def observer(self, estimator: Estimator) -> Observer:
+        if (crossings := self.crossings(estimator)) is None:
+            return super().observer(estimator)
+        with jax.enable_x64():
+            count = len(self._plan(estimator.subject, estimator.leaves, estimator.order).windows)
+        return _WithWindows(count) if crossings.by_windows else Observer()
+
+    def cost(self, estimator: Estimator) -> float:
+        """Finding the boundaries takes about one more pass."""
+        return super().cost(estimator) * (1 if self.crossings(estimator) is None else 2)
+
+    # What to say of it.
+
+    def resolution(self, estimator: Estimator) -> np.ndarray:
+        """A kink's term is a difference over a tiny overshoot, and may have no sampling error to hide that in."""
+        return 1e-5 * np.array([len(term) > 1 for _, term in estimator.rows])
+
+    def label(self, estimator: Estimator) -> str:
+        return f"{self.name}+kernel" if isinstance(estimator.observer, _WithWindows) else self.name
+
+    def notes(self, estimator: Estimator) -> Sequence[str]:
+        text = (
+            "finds the jumps from the paths in a window round each boundary, whose small bias shrinks as the run grows"
+        )
+        return [f"{self.label(estimator)} {text}."] if isinstance(estimator.observer, _WithWindows) else []
+
+    def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
+        if PAIRS in sample.tally.sums:
+            pairs, lost = sample.tally.sums[PAIRS].sum(0)[0]
+            rows = np.array([len(term) == sample.estimator.order for _, term in sample.estimator.rows])
+            if pairs < FEW_POINTS:
+                yield Caution(f"too few paths came near a boundary ({pairs:.0f}) to trust it; take more samples.", rows)
+            elif lost > pairs / 50:
+                yield Caution(
+                    f"{lost / pairs:.0%} of the phantoms met a NaN beside a boundary, and were left out.", rows
+                )
+
+    # How it stands to other methods.
+
+    def simpler(self, estimator: Estimator) -> Method | None:
+        return None if self.has_phantoms(estimator) else super().simpler(estimator) or Kernel()
+
+    def gives_way(self, subject: Subject, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
+        """Against the likelihood ratio, boundaries are worth finding only in a small step, and where they are exact."""
+        if Kernel() in valid:  # there is then no boundary in the step
+            return True
+        if LR() not in valid or (order == 1 and not self._needs_boundaries(subject, cell)):
+            return False
+        if order > 1 or subject.blueprint.is_discrete or subject.blueprint.work > _SMALL_STEP:
+            return True
+        return bool(self._plan(subject, frozenset([cell.leaf]), order).windows)
 
     def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
         """Its pathwise term usually makes it the best, unless its pairs get out of step."""
         streams = [stream for rival in rivals for stream in rival.estimator.blueprint.streams.values()]
         return not any(stream.on_demand for stream in streams) or super().is_worth_a_trial(rivals)
+
+
+@dataclass(frozen=True)
+class _WithWindows(Observer):
+    count: int  # on the step's boundaries
+
+    def windows(self, subject: Subject) -> list[int]:
+        return [*super().windows(subject), self.count]

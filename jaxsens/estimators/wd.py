@@ -9,7 +9,7 @@ from typing import ClassVar
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.lr import LR, FixedDraws
 from jaxsens.estimators.method import Method
-from jaxsens.estimators.phantoms import WithPhantoms, split_draws
+from jaxsens.estimators.phantoms import WithPhantoms
 
 
 @dataclass(frozen=True)
@@ -26,4 +26,4 @@ class WD(WithPhantoms, FixedDraws):
     name: ClassVar[str] = "wd"
 
     def simpler(self, estimator: Estimator) -> Method | None:
-        return None if split_draws(estimator) else LR()
+        return None if self.has_phantoms(estimator) else LR()

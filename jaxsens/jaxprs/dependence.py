@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsens.jaxprs.marks import REORDERING
+from jaxsens.jaxprs.marks import ANSWERED, REORDERING
 from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, tests_for_nan
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.versions import COMPOSITE, body_of
@@ -60,6 +60,29 @@ def propagate(
     program: Program, inputs: Sequence[Dependence], blame: Blame | None = None, nested: bool = False
 ) -> list[Dependence]:
     """The dependence of the program's outputs, given that of its inputs."""
+    known = dependences(program, inputs, blame, nested)
+    return [known.get(i, Dependence()) for i in program.outputs]
+
+
+def settled(
+    step: Program,
+    before: Sequence[Dependence],
+    carried: Sequence[Dependence],
+    after: Sequence[Dependence],
+    blame: Blame | None = None,
+) -> dict[int, Dependence]:
+    """By variable, where the step's first outputs feed its `carried` inputs over and over."""
+    while True:
+        known = dependences(step, [*before, *carried, *after], blame)
+        following = [union([own, known.get(i, Dependence())]) for own, i in zip(carried, step.outputs, strict=False)]
+        if following == list(carried):
+            return known
+        carried = following
+
+
+def dependences(
+    program: Program, inputs: Sequence[Dependence], blame: Blame | None = None, nested: bool = False
+) -> dict[int, Dependence]:
     known = dict(zip(program.inputs, inputs, strict=True))
     undefined = set(program.inputs if nested else ())  # what may turn NaN or infinite as a source moves
     for op in program.ops:
@@ -75,13 +98,15 @@ def propagate(
         if op.has_effects:  # a write to a mutable array reaches every later read
             written = [i for i in op.inputs if isinstance(program.avals[i], jax.ref.AbstractRef)]
             known.update(dict.fromkeys(written, whole._replace(jumps=whole.any)))
-    return [known.get(i, Dependence()) for i in program.outputs]
+    return known
 
 
 def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame | None) -> list[Dependence]:
     whole, kind = union(operands), kind_of(op, program)
     if RANDOM in whole.any and kind is not Kind.CALL:
         whole = whole._replace(varies=whole.varies | _varying(op, operands))
+    if ANSWERED in op.scope:
+        return _vouched_for(whole if op.name in ("rem", "sort", "top_k") else whole.discrete(), op.outputs, program)
     match kind:
         case Kind.MIN_OR_MAX:
             return [union(operands[1:]).kinked()._replace(varies=whole.varies)]

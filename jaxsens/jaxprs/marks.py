@@ -13,6 +13,9 @@ from jaxsens.jaxprs.sites import lines_of, users_line
 CONTINUOUS = "jaxsens_continuous"
 REORDERING = "jaxsens_reordering"
 COUNT = "jaxsens_count"
+LAW = "jaxsens_law"  # the making of a draw from its uniforms
+ANSWERED = "jaxsens_answered"  # a branch whose jump has a term of its own
+UNUSED = "jaxsens_unused"  # a `where` that changes only results which are thrown away
 ANY_SLOPE = "jaxsens_any_slope"
 _FIELD = "jaxsens_field:"
 

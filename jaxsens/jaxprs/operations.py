@@ -13,14 +13,14 @@ from jaxsens.jaxprs.sites import is_in_jax, jax_functions, lines_of
 from jaxsens.jaxprs.versions import COMPOSITE
 
 ORDER_COMPARISONS = names("lt le gt ge")
-_KINKS = names("""
+KINKS = names("""
     max min abs clamp reduce_max reduce_min reduce_window_max reduce_window_min cummax cummin sort top_k
     scatter-max scatter-min
 """)
 # These give NaN over a whole range of inputs, so a test for NaN after one of them is a comparison.
 _PARTIAL = names("sqrt rsqrt log log2 log1p pow acos asin acosh atanh erf_inv cholesky igamma igammac")
 # Any other operation that returns a real number is taken to jump, as floor, atan2, eig and a callback may.
-_LINEAR = names("""
+LINEAR = names("""
     add add_any sub neg reduce_sum reduce_window_sum cumsum fft real imag complex conj convert_element_type copy
     device_put broadcast_in_dim broadcast_to reshape squeeze transpose rev slice concatenate split stack unstack tile
     pad optimization_barrier name stage sharding_constraint reshard pvary
@@ -31,7 +31,7 @@ _PRODUCTS = names("""
 """)
 _SMOOTH = (
     _PARTIAL
-    | _LINEAR
+    | LINEAR
     | _PRODUCTS
     | names("""
     div fma fmuladd integer_pow square one_minus_square polynomial cbrt exp exp2 expm1 logistic sin cos tan atan sinh
@@ -44,7 +44,7 @@ _CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint rema
 }
 _LOOPS = names("scan while cond reduce")
 # On complex numbers these have a branch cut, or an order that jumps.
-_CUT = _KINKS - {"abs"} | _PARTIAL | names("atan asinh cbrt")
+_CUT = KINKS - {"abs"} | _PARTIAL | names("atan asinh cbrt")
 # JAX's functions that are continuous, though they choose between formulas or stop a gradient.
 _SMOOTH_CALLS = names("""
     ndtr ndtri _ndtri log_ndtr logaddexp logaddexp2 softplus softmax _softmax log_softmax logsumexp _logsumexp_impl sinc
@@ -74,7 +74,7 @@ def kind_of(op: Op, program: Program) -> Kind:
         return Kind.KINKED_WHOLE
     if is_complex(op, program) and op.name in _CUT:
         return Kind.JUMPING
-    if op.name in _KINKS:
+    if op.name in KINKS:
         plain = Kind.KINKED
     elif op.name in _CALLS | _LOOPS:
         plain = Kind.CALL if op.name in _CALLS else Kind.LOOP
@@ -96,12 +96,12 @@ def is_complex(op: Op, program: Program) -> bool:
 
 def curves(op: Op) -> bool:
     """Whether its slope in one operand changes with that operand itself."""
-    return op.name not in _LINEAR | _PRODUCTS
+    return op.name not in LINEAR | _PRODUCTS
 
 
 def is_product(op: Op) -> bool:
     """Whether its slope in one operand changes with the others."""
-    return op.name not in _LINEAR
+    return op.name not in LINEAR
 
 
 def is_real(program: Program, variable: int) -> bool:
@@ -131,7 +131,7 @@ def _is_a_step(op: Op, program: Program) -> bool:
     top, bottom = (program.makers.get(i) for i in op.inputs)
     if bottom is not None and bottom.name == "sqrt" and (square := program.makers.get(bottom.inputs[0])):
         return square.name in ("mul", "square", "integer_pow") and set(square.inputs) == {op.inputs[0]}
-    if top is None or top.name not in _KINKS or op.inputs[1] not in top.inputs:
+    if top is None or top.name not in KINKS or op.inputs[1] not in top.inputs:
         return bottom is not None and bottom.name == "abs"
     return all(i == op.inputs[1] or repr(_origin(i, program)) == "0.0" for i in top.inputs)
 

@@ -98,7 +98,7 @@ class Program:
 
     @functools.cached_property
     def makers(self) -> dict[int, Op]:
-        """The operation behind each variable, as first traced."""
+        """The operation behind each variable."""
         return {output: op for op in self.ops for output in op.outputs}
 
     def sources(self, variables: Iterable[int]) -> set[int]:
@@ -134,6 +134,26 @@ class Program:
             own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found
         ]
         self._prune()
+        vars(self).pop("makers", None)
+
+    def repeat(self, ops: Sequence[Op], inputs: Mapping[int, int]) -> list[Op]:
+        """Add copies of these operations, which read other variables in place of some, and return them."""
+        renamed, copies = dict(inputs), []
+        for op in ops:
+            renamed |= {i: self._variable(self.avals[i]) for i in op.outputs}
+            inward, outward = (tuple(renamed.get(i, i) for i in own) for own in (op.inputs, op.outputs))
+            copies.append(op._replace(inputs=inward, outputs=outward))
+        self.ops += copies
+        vars(self).pop("makers", None)
+        return copies
+
+    def values_of(self, variables: Iterable[int], arguments: PyTree) -> dict[int, Real]:
+        """These variables and all that they are computed from."""
+        needed = self.sources(variables)
+        ops, wanted = [op for op in self.ops if needed.intersection(op.outputs)], sorted(needed)
+        return dict(
+            zip(wanted, _evaluate(ops, self.constants, self.inputs, wanted, jax.tree.leaves(arguments)), strict=True)
+        )
 
     def hoist(self) -> Callable[..., PyTree]:
         """Compute now whatever does not depend on the arguments, and return the rest as a function.

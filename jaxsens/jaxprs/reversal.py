@@ -52,7 +52,7 @@ def reversible_loop(
         return found, (found[0], given)
 
     def backwards(kept: PyTree, cotangents: PyTree) -> PyTree:
-        turns, (constants, state, sums, rest) = kept
+        turns, (constants, state, sums, rest) = jax.tree.map(jnp.asarray, kept)
 
         def advance(constants: PyTree, index: jax.Array, state: _State) -> PyTree:
             return turn(constants, index, state, sums, rest)[:2]

@@ -139,7 +139,7 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
     if run.state.probed is None:
         return
     estimator, (samples, pool) = run.estimator, pooled(run.state.probed, run.state.tally)
-    for (name, measure), windows, own in zip(estimator.measures.items(), run.sample.focus, pool, strict=True):
+    for (name, measure), windows, own in zip(estimator.measures.items(), run.sample.focus, pool, strict=False):
         level = measure.quantile
         for window, seen in zip(windows, own, strict=True):
             count = min(float(seen.count * run.samples / samples), estimator.history)

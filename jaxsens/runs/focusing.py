@@ -26,7 +26,7 @@ def first_focus(
     launcher: Launcher, regime: Regime, tasks: Callable[[int, int], Iterable[Task]]
 ) -> tuple[Focus, Probed | None]:
     estimator = launcher.estimator
-    focus, quantiles = estimator.blank_focus(), [measure.quantile for measure in estimator.measures.values()]
+    focus, quantiles = estimator.blank_focus(), estimator.subject.quantiles
     if not any(focus):
         return focus, None
     seconds = regime.sample_seconds(estimator)
@@ -41,17 +41,19 @@ def first_focus(
 
     tally = probe()
     while (
-        _thinnest(tally, quantiles) < _PROBE_POINTS and 8 * samples * seconds < _PROBE_SECONDS and 8 * samples <= most
+        _thinnest(tally, quantiles[:-1]) < _PROBE_POINTS
+        and 8 * samples * seconds < _PROBE_SECONDS
+        and 8 * samples <= most
     ):
         samples *= 8
         tally = probe()
     # Each pass over the same paths moves the origin ten times nearer to a quantile; an atom must be hit exactly.
     for done in range(_MOST_PASSES if any(quantiles) else 0):
         aimed = aim_all(estimator, focus, tally.histograms, 1.0)
-        tails = [(a[0], h[0]) for a, h, level in zip(aimed, tally.histograms, quantiles, strict=True) if level]
+        tails = [(a[0], h[0]) for a, h, level in zip(aimed, tally.histograms, quantiles, strict=False) if level]
         if done >= 2 and all(histogram.share_within(seen, window.centre, 0) < 0.002 for window, seen in tails):
             break
-        focus = [[recentre(new[0])] if level else own for own, new, level in zip(focus, aimed, quantiles, strict=True)]
+        focus = [[recentre(new[0])] if level else own for own, new, level in zip(focus, aimed, quantiles, strict=False)]
         tally = probe()
     return focus, (tally.samples, tally.histograms)
 
@@ -64,16 +66,17 @@ def pooled(probed: Probed, tally: Tally | None) -> Probed:
 def aim_all(estimator: Estimator, focus: Focus, histograms: Histograms, growth: float, reach: bool = False) -> Focus:
     """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
     width, aimed = estimator.method.window_width, []
-    for measure, windows, own in zip(estimator.measures.values(), focus, histograms, strict=True):
+    for level, windows, own in zip(estimator.subject.quantiles, focus, histograms, strict=False):
+        own = own if len(aimed) < len(estimator.measures) else list(map(histogram.unfolded, own))
         counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]
         each = zip(windows, own, counts, strict=True)
-        aimed.append([aim(window, seen, measure.quantile, count, width, reach) for window, seen, count in each])
+        aimed.append([aim(window, seen, level, count, width, reach) for window, seen, count in each])
     return aimed
 
 
 def _thinnest(tally: Tally, quantiles: Iterable[float | None]) -> float:
     points = [np.inf]
-    for own, level in zip(tally.histograms, quantiles, strict=True):
+    for own, level in zip(tally.histograms, quantiles, strict=False):
         for seen in own:
             share = float(histogram.shares(seen)[0]) if level is None else level
             points.append(float(seen.count) * min(share, 1 - share))

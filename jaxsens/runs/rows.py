@@ -29,6 +29,8 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
         run, summary = goal.run, goal.run.sample.summary
         require_finite(summary, goal.labels)
         numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T
+        method = run.estimator.method
+        label = method.label(run.estimator)
         for index in np.flatnonzero(goal.owned):
             name, term = run.estimator.rows[index]
             value, stderr, low, high = (numbers[index] + 0.0).tolist()
@@ -38,13 +40,14 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
                 low, high = _within(subject.study.measures[name].bounds, low, high, unseen)
             wrt = wrt_name(subject, term)
             extra = {"name": labels[wrt]} if wrt in labels else {}
-            row = Row(name, wrt, run.estimator.method.name, value, stderr, low, high, extra)
+            row = Row(name, wrt, label if term else method.name, value, stderr, low, high, extra)
             found.append(((subject.measures.index(name), len(term), term), row, summary.errors[index]))
         warnings += cautions(goal, session)
     found.sort(key=lambda item: item[0])
     if session.interrupted:
         warnings.append("The run was interrupted; this is the estimate so far.")
-    caveats = dict.fromkeys(note for goal in goals for note in goal.run.estimator.blueprint.notes)
+    used = [goal.run.estimator for goal in goals]
+    caveats = dict.fromkeys(note for own in used for note in (*own.method.notes(own), *own.blueprint.notes))
     longest = max((goal.run for goal in goals), key=lambda run: run.sample.tally.steps)
     return {
         "rows": tuple(row for _, row, _ in found),

@@ -77,8 +77,8 @@ class Sampler:
 
     def refocus(self, focus: Focus, tally: Tally) -> Focus:
         aimed = aim_all(self.estimator, focus, tally.histograms, 1.0, self.reach)
-        pairs = zip(aimed, self.estimator.measures.values(), strict=True)
-        aimed = [[recentre(own[0])] if measure.quantile else own for own, measure in pairs]
+        pairs = zip(aimed, self.estimator.subject.quantiles, strict=False)
+        aimed = [[recentre(own[0])] if level else own for own, level in pairs]
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), aimed, focus)
 
     def rows(self, inputs: Inputs, tally: Tally) -> tuple[jax.Array, jax.Array]:
@@ -89,7 +89,7 @@ class Sampler:
         fault = jnp.array([~tally.sound, *(jnp.any(own.found) for own in estimator.faults(tally, judged))]).any()
         locations = {
             name: Location(windows[0], histogram.quantiles(seen[0], measure.quantile))
-            for (name, measure), windows, seen in zip(estimator.measures.items(), focus, tally.histograms, strict=True)
+            for (name, measure), windows, seen in zip(estimator.measures.items(), focus, tally.histograms, strict=False)
             if measure.quantile
         }
         halves = tally.sums[MAIN]

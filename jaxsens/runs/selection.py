@@ -17,6 +17,7 @@ from jaxsens.runs.session import Session
 
 _PILOT_SECONDS = 0.1
 _WORTH_A_SECOND_RUN = 3.0
+_MANY_ROWS = 7  # among more, a few that have seen nothing do not decide
 
 
 class Selection:
@@ -67,7 +68,7 @@ class Selection:
         return 1.0
 
     def _log_costs(self, run: Run, leaves: list[int]) -> list[float]:
-        """For each leaf, the mean logarithm of variance × work over its rows."""
+        """For each leaf, the typical logarithm of variance × work over its rows."""
         sample = _pilot(run, _PILOT_SECONDS)
         estimator, stderr = run.estimator, sample.summary.stderr
         # A kernel's variance falls more slowly, so it is judged as at a run some twenty times the pilot.
@@ -75,7 +76,8 @@ class Selection:
         saw_nothing = (cost == 0) & (sample.summary.estimate == 0)
         logs = np.where(sample.unseen, 800.0, np.where(saw_nothing, 700.0, np.log(np.maximum(cost, 1e-300))))
         owners = [self.subject.layout.owners[term[0]] if term else -1 for term in estimator.terms]
-        return [float(logs[np.tile(owners, len(estimator.subject.measures)) == leaf].mean()) for leaf in leaves]
+        by_leaf = [logs[np.tile(owners, len(estimator.subject.measures)) == leaf] for leaf in leaves]
+        return [float(np.median(own) if len(own) > _MANY_ROWS else own.mean()) for own in by_leaf]
 
 
 @dataclass

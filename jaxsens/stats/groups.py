@@ -35,6 +35,11 @@ class Summary(NamedTuple):
         scaled = self.errors / np.where(stderr > 0, stderr, 1.0)
         return (scaled * scaled * scaled).sum(-1)
 
+    def no_finer_than(self, least: np.ndarray) -> "Summary":
+        """With these standard errors wherever its own are smaller."""
+        even = least[:, None] * np.resize([1, -1], self.errors.shape[1]) / np.sqrt(self.errors.shape[1])
+        return self._replace(errors=np.where((self.stderr < least)[:, None], even, self.errors))
+
     def interval(self, confidence: float) -> tuple[np.ndarray, np.ndarray]:
         """Student's t interval, corrected for skewness by the transformation of Hall (1992)."""
         t = scipy.special.stdtrit(self.freedom, (1 + confidence) / 2)

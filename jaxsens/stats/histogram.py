@@ -83,6 +83,19 @@ def shares(histogram: Histogram) -> tuple[Array, Array]:
     return histogram.mass[:_ZERO].sum() / total, histogram.mass[_ZERO] / total
 
 
+def unfolded(histogram: Histogram) -> Histogram:
+    """With no mass at the level. A gap that stops there, as max(x, 0) does, gets that mass as its other side."""
+    xp, mass = namespace(histogram.mass), histogram.mass
+    below, above = mass[:_ZERO][::-1], mass[_ZERO + 1 :]
+
+    def filled(side: Array, other: Array) -> Array:
+        mirrored = xp.diff(xp.minimum(xp.cumsum(other), mass[_ZERO]), prepend=0.0)
+        return xp.where(side.any(), side, mirrored)
+
+    mass = xp.concatenate([filled(below, above)[::-1], 0 * mass[:1], filled(above, below)])
+    return histogram._replace(mass=mass, count=mass.sum())
+
+
 def share_within(histogram: Histogram, centre: Real, width: Real) -> float:
     """The share of the mass in the bins that touch centre ± width."""
     touching = (centre - width < _ENDS) & (centre + width > _STARTS)

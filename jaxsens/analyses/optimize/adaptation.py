@@ -4,7 +4,7 @@ The rule for scales is Kesten's (1958), by stage. A coordinate that keeps crossi
 and one that never does is still travelling. Once none travels, only noise is left, and each stage doubles the work.
 
 Among many weights, some always seem to travel, and scales of their own would grow until they wrecked the rest. So those
-follow their median.
+share one factor, which grows only while most of them race, and otherwise slowly cools.
 """
 
 from dataclasses import replace
@@ -20,7 +20,7 @@ from jaxsens.analyses.optimize.state import SearchState
 LEAST_STAGES = 6
 # Moves, relative to the size of a variable: too small to matter, worth following, and worth a warning at the end.
 _NEGLIGIBLE, _REAL, _LARGE = 3e-4, 3e-3, 9e-3
-_GROW, _EASE, _SHRINK = 2.5, 0.7, 0.4  # factors for a scale
+_GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
 _SOME, _MANY = 10, 20  # crossings in a stage
 _FEWEST_POINTS = 10  # to tell a pattern from
 
@@ -30,7 +30,7 @@ class _Motion(NamedTuple):
 
     crossings: np.ndarray  # by coordinate, of its own mean
     onward: np.ndarray  # by coordinate, whether it went one way throughout
-    travelling: bool  # some coordinate did so, far and nearly as fast as its steps allow
+    racing: np.ndarray  # whether it also went far, and nearly as fast as its steps allow
     drift: np.ndarray  # of the mean since the stage before, as a relative move
     drifting: bool  # that is a real move, in the same direction as the one before
     close: bool  # no coordinate wanders more than a negligible amount
@@ -44,10 +44,12 @@ class _Motion(NamedTuple):
         fast = net > state.scale * stride * len(points) / 4
         drift = (mean - state.best) * relative
         aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
-        travelling, close = (onward & fast & (net * relative > _REAL)).any(), points.std(0) * relative <= _NEGLIGIBLE
-        return cls(
-            crossings, onward, bool(travelling), drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all())
-        )
+        racing, close = onward & fast & (net * relative > _REAL), points.std(0) * relative <= _NEGLIGIBLE
+        return cls(crossings, onward, racing, drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all()))
+
+    @property
+    def travelling(self) -> bool:
+        return bool(self.racing.any())
 
 
 def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail, seconds: float) -> SearchState:
@@ -61,7 +63,9 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
         [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
     )
     if (crowd := lagrangian.space.crowd).any():
-        factors = np.where(crowd, np.median(factors[crowd]), factors)
+        factors = np.where(
+            crowd, _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL), factors
+        )
     if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
         factors = np.minimum(factors, _SHRINK)
     elif motion.drifting:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.problem import Space, Target
+from jaxsens.analyses.optimize.search import Search
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import JaxsensError
@@ -19,7 +20,7 @@ from jaxsens.runs.cautions import about_method, rests_on
 from jaxsens.runs.pursuit import goals_for
 from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.run import Run
-from jaxsens.runs.session import Options, Session
+from jaxsens.runs.session import PATIENCE, Options, Session
 from jaxsens.runs.stopping import Goal, sample_until_done
 
 _CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
@@ -145,13 +146,16 @@ class Checker:
         trusted = np.maximum(scale, 0.02 * abs(point))
         return self.space.project(point + step / max(1.0, (abs(step) * felt / trusted).max()))
 
-    def gradient_warnings(self, runs: Sequence[Run], assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
-        """The checks that `estimate` would make of these runs' estimators at the solution."""
+    def gradient_warnings(self, search: Search, assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
+        """The checks that `estimate` would make of the search's estimators at the solution."""
         session = self.session.spawn(replace(self.session.options, samples=None), _CHECK_SECONDS)
-        for earlier in runs:
+        for earlier, latest in zip(search.pilots, search.regimes or [run.regime for run in search.pilots], strict=True):
             if self.budget.left < (4 + 8 * any(earlier.sample.focus)) * self.budget.pilot_samples:
                 return
-            run = Run(earlier.estimator, session, vector, regime=earlier.regime if self.budget.is_set else None)
+            # With no pilots to spare, the last regime serves, unless its cycles start from a state that has moved.
+            short = self.budget.is_set or session.seconds > PATIENCE
+            usable = short and not (latest.anchor is not None and earlier.estimator.cycles.skip_first)
+            run = Run(earlier.estimator, session, vector, regime=latest if usable else None)
             run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
             try:
                 samples = max(run.first_samples, min(int(_CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))

@@ -155,9 +155,7 @@ def optimize(
         state = search.run(state, iterations, after_stage)
         values, unmet = checker.polish(state)
         solution = checker.at(values)
-        warnings += [
-            f"At the solution, {text}" for text in checker.gradient_warnings(search.pilots, assignment, solution)
-        ]
+        warnings += [f"At the solution, {text}" for text in checker.gradient_warnings(search, assignment, solution)]
         used = session.meter.samples
         fresh = checker.measure(
             reported, solution, replace(options, samples=None, rel_error=None) if unmet.any() else options

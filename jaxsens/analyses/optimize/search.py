@@ -47,7 +47,7 @@ class Search:
     def __post_init__(self) -> None:
         self._stage = functools.cache(lambda samplers: Stage(self.lagrangian, samplers, self.assignment))
         self.estimators = [run.estimator for run in self.pilots]
-        self._regimes: list[Regime] = []
+        self.regimes: list[Regime] = []
         self._survey_samples = self.session.meter.samples
         self._allowance, self._asked = math.inf, 0  # counted seconds; iterations
 
@@ -76,7 +76,14 @@ class Search:
                 state = after_stage(advanced)
         except KeyboardInterrupt:
             self.session.interrupted = True
-        return state
+        return self._averaged(state)
+
+    def _averaged(self, state: SearchState) -> SearchState:
+        """Many weights wander for longer than a stage, so they are averaged over the last part of the search."""
+        space = self.lagrangian.space
+        if state.travelling or not space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
+            return state
+        return replace(state, best=np.concatenate(state.points)[-state.iterations // 3 :].mean(0))
 
     def _must_stop(self) -> bool:
         return self.session.out_of_time or self._allowance <= 0
@@ -98,7 +105,7 @@ class Search:
             found = Trail(*(own[done:stop] for own in found))
             trail = found if trail is None else Trail(*map(np.concatenate, zip(trail, found, strict=True)))
             if found.cramped.any() and state.room < MAX_ROOM:
-                self._regimes = []
+                self.regimes = []
                 return self._advance(replace(state, room=2 * state.room), iterations)
             self._allowance -= (stop - done) * seconds
             given, done = given._replace(carry=carry, focuses=focuses, start=np.int32(stop)), stop
@@ -127,7 +134,7 @@ class Search:
         if batch is None and self.budget.is_set:
             spare = 3 * math.ceil((self._asked - state.iterations) / LENGTH)
             batch = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare, LENGTH), 2)
-        for estimator, regime in zip(self.estimators, self._regimes, strict=True):
+        for estimator, regime in zip(self.estimators, self.regimes, strict=True):
             regime = regime._replace(room=state.room)
             if batch:
                 task = batch_of(estimator, regime, batch)
@@ -148,7 +155,7 @@ class Search:
         """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
         subject, space = self.estimators[0].subject, self.lagrangian.space
         again = isinstance(subject.study.horizon, SteadyState) and 50 * self._survey_samples < self.budget.for_search
-        for attempt in range(_RETREATS if again or not self._regimes else 0):
+        for attempt in range(_RETREATS if again or not self.regimes else 0):
             before = self.session.meter.samples
             point = state.carry.point
             try:
@@ -156,9 +163,9 @@ class Search:
                 runs = [Run(estimator, self.session, vector) for estimator in self.estimators]
                 for run, pilot in zip(runs, self.pilots, strict=True):
                     run.restart(room=state.room, stretch=pilot.state.stretch)
-                self._regimes = [_impatient(run.regime) for run in runs]
+                self.regimes = [_impatient(run.regime) for run in runs]
                 self._survey_samples = max(self._survey_samples, self.session.meter.samples - before)
-                return replace(state, room=max(regime.room for regime in self._regimes))
+                return replace(state, room=max(regime.room for regime in self.regimes))
             except JaxsensError:
                 if not state.points or attempt == _RETREATS - 1:
                     raise

@@ -49,8 +49,8 @@ _QUICK: dict[str, Callable[..., Value]] = {
     "shift_right_arithmetic": arithmetic.shift_right_arithmetic,
 }
 _SLOW: dict[str, Callable[..., Value]] = {
-    **{name: getattr(functions, name) for name in ("log", "log1p", "exp", "expm1", "tanh", "logistic")},
-    **{name: functions.library(name) for name in names("sin cos tan asin acos atan atan2 cbrt exp2 log2 erf erfc")},
+    **{name: getattr(functions, name) for name in ("log", "log1p", "exp", "expm1", "tanh", "logistic", "erf", "erfc")},
+    **{name: functions.library(name) for name in names("sin cos tan asin acos atan atan2 cbrt exp2 log2")},
     **{name: functions.library(name) for name in names("sinh cosh asinh acosh atanh")},
     "div": arithmetic.divide,
     "rem": functions.remainder,
