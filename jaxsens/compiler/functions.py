@@ -101,7 +101,10 @@ def _erfc_terms(count: int) -> list[float]:
 
 
 def erf(x: Value) -> Value:
-    terms = [2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(18 if x.dtype == _DOUBLE else 10)]
+    terms = [
+        2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1))
+        for k in range(18 if x.dtype == _DOUBLE else 10)
+    ]
     return (absolute(x) < 1).where(x * _polynomial(x * x, terms), (1 - erfc(absolute(x))).call("copysign", x))
 
 

@@ -14,6 +14,7 @@ from jaxsens.engine.path import Path, Process, choose
 from jaxsens.engine.walker import Sums, Walker
 from jaxsens.jaxprs.marks import variation
 
+FOREVER = 2**31 - 2**10
 ANCHOR = "anchor"  # the name of the sums that test a regeneration
 _GOLDEN = 0x9E3779B9  # its multiples spread evenly over 32 bits
 
@@ -35,6 +36,11 @@ class Pace(NamedTuple):
     anchored: Flag  # whether to regenerate at `anchor` rather than at the initial state
     anchor: Sequence[Array]  # the leaves of a state
     trial: Flag  # whether to go on to the next tile though a lane has not finished
+
+    @property
+    def paths(self) -> jax.Array:
+        """Under a finite horizon, `cycles` counts the paths that a lane runs in turn."""
+        return jnp.where(self.cycles == FOREVER, 1, self.cycles)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """One step of one path: make the draws, move the model, and weigh what the measures see."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -67,6 +68,10 @@ def held_fixed(law: Distribution, unit: Unit) -> PyTree:
 
 def choose(flag: Flag, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+def has_nan(tree: PyTree) -> jax.Array:
+    return functools.reduce(jnp.logical_or, [jnp.isnan(x).any() for x in jax.tree.leaves(tree)], jnp.asarray(False))
 
 
 def alike(a: jax.Array, b: jax.Array, rounding: float) -> jax.Array:

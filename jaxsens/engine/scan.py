@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
 from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
-from jaxsens.engine.path import choose
+from jaxsens.engine.path import choose, has_nan
 from jaxsens.engine.step import Drawn, Evidence, Marks, Mode, Stepper, Totals, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.engine.walker import Sums
@@ -95,10 +95,14 @@ def run_lane(
     if design.closes:
         closing, marks = stepper.close(end.lane, noise, mode)
         sums, histograms = closing | sums, mark(histograms, marks)
-    nan = functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves(end.lane.path.state)], False)
-    faults = end.faults | nan * FAULTS["nan"] | late * FAULTS["unfinished"]
+    faults = end.faults | has_nan(end.lane.path.state) * FAULTS["nan"] | late * FAULTS["unfinished"]
     effort = jnp.asarray(design.fixed_turns or end.totals.effort)
-    counts = end.totals.measured, design.gate.samples(end.lane.gate), effort, faults
+    counts = (
+        end.totals.measured,
+        design.gate.samples(end.lane.gate) * design.walker.paths(end.lane.memory),
+        effort,
+        faults,
+    )
     drawn = jax.tree.map(lambda words: words * present, end.drawn)
     report = LaneReport._make(
         [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]

@@ -91,7 +91,9 @@ class Stepper:
             gate.recording(lane.gate, pace, index),
             functools.partial(gate.regenerates, process, pace),
         )
-        place = Place(noise, index, recording, active, self.inputs.arguments, pace.lag, regenerates, self.copies)
+        place = Place(
+            noise, index, recording, active, self.inputs.arguments, pace.lag, regenerates, self.copies, pace.paths
+        )
         move, memory, sums, more_checks, waits, more_marks = walker.step(process, lane.path, lane.memory, place)
         path = move.path
         if lane.path.going is not None and waits is False:  # of an ended path, only the state would go on moving

@@ -38,6 +38,7 @@ class Noise(NamedTuple):
     presampled: PyTree
     lane: jax.Array
     ahead: "Ahead | None" = None
+    salts: Mapping[str, jax.Array] | None = None  # by on-demand stream; any but zero gives other, independent words
 
 
 class Ahead(NamedTuple):
@@ -160,7 +161,8 @@ class Generated:
             labels = [name + suffix for suffix in self.suffixes for name in names]
             words |= {label: [word] for label, word in zip(labels, found, strict=True)}
         for name, suffix in itertools.product([name for name in uses if name not in words], self.suffixes):
-            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, slots) for slots in self._slots(name)]
+            salt = 0 if noise.salts is None else noise.salts[name]
+            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, own, salt) for own in self._slots(name)]
             words[name + suffix] = [_word(pair, uses[name]) for pair in pairs]
 
         def unit(name: str) -> Unit:
@@ -176,9 +178,12 @@ class Generated:
         slots = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         return [np.asarray(slot) for slot in slots] if shape == (2,) else [slots]
 
-    def _words(self, name: str, suffix: str, lane: jax.Array, pairs: jax.Array, slots: np.ndarray) -> Words:
+    def _words(
+        self, name: str, suffix: str, lane: jax.Array, pairs: jax.Array, slots: np.ndarray, salt: Whole = 0
+    ) -> Words:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
-        words = self._generate(self.keys[name + suffix], lane, counter)
+        first, second = self.keys[name + suffix]
+        words = self._generate((first, second ^ jnp.uint32(salt)), lane, counter)
         if self.sampling == "qmc" and not suffix:
             words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words

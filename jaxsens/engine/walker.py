@@ -30,6 +30,7 @@ class Place(NamedTuple):
     lag: Whole  # in batches, the steps in a block of a trailing window
     regenerates: Callable[[PyTree], jax.Array]  # whether a cycle starts at a state
     copies: str | None  # the named axis of copies of the lane at other parameters, if there are any
+    paths: Whole = 1  # under a finite horizon, how many a walker with side steps is to run, one after another
 
 
 class Stride(NamedTuple):
@@ -82,6 +83,10 @@ class Walker:
     def last_sums(self, memory: PyTree) -> Sums:
         """Columns that its memory gives once the lane has ended."""
         return {}
+
+    def paths(self, memory: PyTree) -> Whole:
+        """How many the lane has run."""
+        return 1
 
     def judged(self, sums: Sums) -> Sums:
         """A lane's sums with their derivatives, as they are to be added to those of other lanes."""

@@ -26,6 +26,7 @@ from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, un
 from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, UNUSED, continuous
 from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of
 from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.roots import Solver
 from jaxsens.jaxprs.slopes import moved_by
 from jaxsens.mistakes import naming_mistakes
@@ -89,6 +90,7 @@ class Boundaries:
         point = point._replace(shifts=jax.eval_shape(self._continuous_draws, point))
         self.program = program = Program.trace(self._step, point)
         expose(program)
+        share_repeats(program, by_scope=True)
         self.inputs: Point = jax.tree.structure(point).unflatten(program.inputs)
         self.following, self.columns, self._observed = program.out_tree.unflatten(program.outputs)
         self._carried = dict(zip(jax.tree.leaves(self.inputs.path), jax.tree.leaves(self.following), strict=True))
@@ -111,9 +113,7 @@ class Boundaries:
                 jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(value)
             ):
                 found[name] = jax.tree.map(lambda x: jnp.asarray(x, float), value)
-                known = all(
-                    getattr(type(law.source), own) is not getattr(Distribution, own) for own in ("survival", "log_prob")
-                )
+                known = type(law.source).survival is not Distribution.survival
                 self.scalars += [name] * (known and isinstance(value, jax.Array) and not value.ndim)
         return found
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Flag, Whole
 from jaxsens.engine.path import Path, Process
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Place, Stride, Sums, Walker
@@ -57,6 +57,9 @@ class Controlled(Walker):
 
     def last_sums(self, memory: PyTree) -> Sums:
         return self.inner.last_sums(memory)
+
+    def paths(self, memory: PyTree) -> Whole:
+        return self.inner.paths(memory)
 
     def judged(self, sums: Sums) -> Sums:
         return self.inner.judged(sums)

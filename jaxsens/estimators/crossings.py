@@ -8,6 +8,7 @@ Where Y is continuous, a kink adds E[δ(g) g' g'ᵀ K] to the second derivative,
 near phantom is then carried over the boundary along its own tangent, so the two differ by K times the overshoot.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -19,8 +20,10 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag
 from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.estimators.boundaries import Boundaries, Plan, Point, boundaries
+from jaxsens.estimators.starts import Ledger
 from jaxsens.jaxprs.branches import Sides, sides
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Op
@@ -106,6 +109,11 @@ class Crossings:
     def rounding(self) -> float:
         """The relative difference at which two phantoms have rejoined. It exceeds their own distance at the start."""
         return 1e-10 if self.order == 1 else 0.0
+
+    def first_ledger(self, subject: Subject) -> Ledger:
+        """Sizes are at most about 1. A pair that has a state to remember by may last half the path."""
+        length = min((subject.fixed_steps or math.inf) / 2, 10) if subject.blueprint.state_size else 1
+        return Ledger.blank(0.5, max(length, 1))
 
     def first_direction(self, path: Path) -> PyTree:
         return None

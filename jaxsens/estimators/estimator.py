@@ -228,8 +228,8 @@ class Estimator:
         return totals[MAIN][None, :, 0, norm + 1] / totals[MAIN][None, :, 0, norm]
 
     def observed_shares(self, tally: Tally) -> Array:
-        """Each measure's norm for one lane. For a final measure, that is the share of paths that have it."""
-        return tally.sums[MAIN][:, 0, [span.start for span in self.spans]].sum(0) / tally.lanes.sum()
+        """Each measure's norm for one sample. For a final measure, that is the share of paths that have it."""
+        return tally.sums[MAIN][:, 0, [span.start for span in self.spans]].sum(0) / tally.samples
 
     # What can go wrong.
 

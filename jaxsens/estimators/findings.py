@@ -96,7 +96,7 @@ def _analyse(subject: Subject, view: View, blame: Blame | None) -> Findings:
                 lambda leaves, *at: Process(subject, leaves, source).draw(*at).values,
                 leaves,
                 path,
-                Noise._make([u, index, None]),
+                Noise._make([u, index, None, None]),
             )
         stepping = Program.trace(functools.partial(_step, subject, view, source), leaves, path, index, u, held)
         live = subject.blueprint.live

@@ -1,6 +1,6 @@
 """Phantoms: two continuations of a path, Y⁺ and Y⁻, whose difference times a weight is a term of a derivative.
 
-At a sampled decision the path waits, while a pair runs on from there on the path's own uniforms until the two meet.
+At a sampled decision the path waits, while a pair runs on from there on shared uniforms until the two meet.
 Their difference does not depend on the parameter. Only its weight does, so one pair serves every parameter.
 """
 
@@ -22,7 +22,7 @@ from jaxsens.checks import Check, whole_number
 from jaxsens.distributions.base import Choices, Distribution, Unit
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose
+from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose, has_nan
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
 from jaxsens.estimators.crossings import LEAPS, PAIRS, SIZES, TIES, Aim, Approach, Crossings, Ties, moved
@@ -114,6 +114,7 @@ class _Decisions(NamedTuple):
 
 
 class _Memory(NamedTuple):
+    paths: jax.Array  # that the lane has finished before this one
     steps: jax.Array  # that the path has taken
     pair: _Pair
     started: jax.Array  # pairs, at the path's present step
@@ -149,7 +150,8 @@ class Phantoms(Walker):
         side, no, zero = stop_gradient(path), jnp.asarray(False), jnp.int32(0)
         aim, direction = (Aim.blank(), self.crossings.first_direction(side)) if self.crossings else (None, None)
         pair = _Pair((side, side), (no, no), zero, zero, jnp.zeros(()), aim)
-        return _Memory(zero, pair, zero, jnp.zeros(()), Ledger.blank(), direction)
+        ledger = self.crossings.first_ledger(process.subject) if self.crossings else Ledger.blank()
+        return _Memory(zero, zero, pair, zero, jnp.zeros(()), ledger, direction)
 
     def indices(self, memory: _Memory, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
         return memory.steps, memory.steps + memory.pair.age
@@ -158,8 +160,7 @@ class Phantoms(Walker):
         pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
         index = self.indices(memory, place.index)[1]
         paths = [choose(pair.alive, pair.sides[0], path), choose(pair.alive, pair.sides[1], stop_gradient(path))]
-        counts = dict.fromkeys([*process.blueprint.streams, *self.streams()], index)
-        units = [process.source.units(place.noise, counts | dict(own.uses)) for own in paths]
+        units = [self._units(process, path, own, memory, place) for own in paths]
         approach = None
         if self.crossings is not None:
             aim = choose(pair.alive & (pair.age == 0), pair.aim, Aim.blank())
@@ -196,7 +197,32 @@ class Phantoms(Walker):
         # A phantom that is carried along a tangent is slightly off the states that the model can reach.
         checks = [check for side in zip(moves, pair.going, strict=True) for check in _on_phantom(*side)]
         checks = [check for check in checks if check.kind == "room" or not (self.crossings and self.crossings.extends)]
-        return Stride(moves[0], memory, sums, checks, waits, marks)
+        return self._next_path(process, Stride(moves[0], memory, sums, checks, waits, marks), place)
+
+    def _units(self, process: Process, path: Path, side: Path, memory: _Memory, place: Place) -> Mapping[str, Unit]:
+        """After the step that it starts from, a pair has uniforms of its own, so that pairs do not err together."""
+        streams, (start, now) = process.blueprint.streams, self.indices(memory, place.index)
+        counts, starts = (dict.fromkeys(streams, index) | dict(own.uses) for index, own in ((now, side), (start, path)))
+        of_path, of_pair = jnp.uint32(2 * memory.paths), 2 * memory.ledger.pairs.astype(jnp.uint32) + 1
+        salts = {name: jnp.where(counts[name] == starts[name], of_path, of_pair) for name in streams}
+        noise = place.noise._replace(salts=salts | dict.fromkeys(self.streams(), of_path))
+        return process.source.units(noise, counts | dict.fromkeys(self.streams(), start))
+
+    def _next_path(self, process: Process, stride: Stride, place: Place) -> Stride:
+        """Once the path has ended, start the lane's next, if it has one."""
+        memory, path = stride.memory, stride.move.path
+        if (going := process.going(path, memory.steps)) is True:
+            return stride
+        again = ~(stride.waits | going) & (memory.paths + 1 < place.paths)
+        fresh = memory._replace(
+            paths=memory.paths + 1, steps=0, direction=jax.tree.map(jnp.zeros_like, memory.direction)
+        )
+        move = stride.move._replace(path=choose(again, process.start(), path))
+        checks = [*stride.checks, Check(~(again & has_nan(path.state)), "the model's state became NaN on a path")]
+        return stride._replace(move=move, memory=choose(again, fresh, memory), checks=checks)
+
+    def paths(self, memory: _Memory) -> jax.Array:
+        return memory.paths + 1
 
     @property
     def _by_windows(self) -> bool:
@@ -236,9 +262,7 @@ class Phantoms(Walker):
         """A pair that a window has moved to where the model is undefined is given up, and counted."""
         if not self._by_windows:
             return pair, False
-        lost = (
-            functools.reduce(operator.or_, [jnp.isnan(x).any() for x in jax.tree.leaves((sides, added))]) & pair.alive
-        )
+        lost = has_nan((sides, added)) & pair.alive
         return pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost)), lost
 
     def _choices(self, process: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
@@ -323,7 +347,7 @@ class Phantoms(Walker):
         ledger = ledger._replace(pairs=ledger.pairs + starts, pair_steps=ledger.pair_steps + ~free)
         moves_on = free & ~starts
         steps, started = memory.steps + moves_on, jnp.where(moves_on, 0, memory.started + starts)
-        return _Memory(steps, pair, started, rate, ledger, memory.direction), starts
+        return _Memory(memory.paths, steps, pair, started, rate, ledger, memory.direction), starts
 
     def _sums(self, pair: _Pair, sides: Sequence[Sequence[jax.Array]], waits: jax.Array, place: Place) -> Sums:
         own = [jnp.where(waits, 0.0, x) for x in sides[0]]

@@ -68,7 +68,10 @@ class Pivots(Crossings):
 
     def _atoms(self, found: Boundaries, plan: Plan, scene: Scene) -> tuple[Ties, jax.Array]:
         """The slope of any gap that is zero, or that its draw has no hold on; and whether any is zero."""
-        factors, solved = [i for pivot in plan.pivots for i in pivot.factors], [op for pivot in plan.pivots for op in pivot.jumps]
+        factors, solved = (
+            [i for pivot in plan.pivots for i in pivot.factors],
+            [op for pivot in plan.pivots for op in pivot.jumps],
+        )
         ops = list({op.outputs: op for op in (*plan.jumps, *solved)}.values())
         values = found.program.values_of([*factors, *(i for op in ops for i in op.inputs)], scene.points[0])
         each, rounding = all_sides(ops, values), 1e-11 if jnp.result_type(float) == jnp.float64 else 0
@@ -95,10 +98,11 @@ class Pivots(Crossings):
             root, margin = (jnp.where(nearest, own[:count], 0.0).sum() for own in (roots.at, roots.margins))
             exists = (order.min() < jnp.inf) & (root > low + margin) & (root < high - margin)
             safe = jnp.where(exists, root, stop_gradient(x))
-            tail, density = jnp.asarray(law.survival(safe), float), stop_gradient(jnp.exp(law.log_prob(safe)))
+            tail, fall = jax.jvp(lambda at: jnp.asarray(law.survival(at), float), (safe,), (jnp.ones_like(safe),))
+            density = stop_gradient(-fall)
             scale = 1.0 if self.order == 1 else jax.lax.rsqrt(jnp.where(density > 0, density * margin, 1.0))
             may_jump = tied | (nearest & (roots.kinds[:count] == 0)).any()
-            size = drawing.if_needed(pivot.name, jnp.where(exists & may_jump, density, 0.0))
+            size = drawing.if_needed(pivot.name, jnp.where(exists & may_jump, _size(law, density), 0.0))
             ends.append(
                 (sign * scale * tail, size, stop_gradient(root - x), sign * margin, jnp.minimum(tail, 1 - tail))
             )
@@ -144,3 +148,9 @@ class Pivots(Crossings):
         """Relative; it goes by the least precise number between the draw and the branches."""
         between = found.program.sources(read) & pivot.solver.moved
         return max(overshoot(self.order, found.program.avals[i].dtype) for i in between)
+
+
+def _size(law: Distribution, density: jax.Array) -> jax.Array:
+    """Free of the draw's units. With the root, a boundary in a tail is sampled more often than it is met."""
+    low, high = (law.draw(Unit(*jnp.array([u, 1 - u], jnp.float32))) for u in (0.2, 0.8))
+    return jnp.sqrt(stop_gradient(density * (high - low)).astype(jnp.float32)).astype(float)

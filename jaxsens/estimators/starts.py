@@ -23,8 +23,9 @@ class Ledger(NamedTuple):
     pair_steps: jax.Array
 
     @classmethod
-    def blank(cls) -> "Ledger":
-        return cls(*[jnp.zeros(())] * 5)
+    def blank(cls, size: float = 0.0, length: float = 1.0) -> "Ledger":
+        """Guesses at a step's size and a pair's length keep a young path from spending all on its first decisions."""
+        return cls(*(jnp.full((), x, float) for x in (0, 0, size, 0, length - 1)))
 
     def with_step(self, sizes: jax.Array, counts: jax.Array) -> "Ledger":
         more = counts, (sizes > 0).sum(), sizes.sum()

@@ -59,6 +59,11 @@ def from_field(field: str) -> AbstractContextManager[None]:
     return jax.named_scope(_FIELD + field.encode().hex())
 
 
+def marks_of(op: Op) -> frozenset[str]:
+    """Those around it that bear on its continuity, and the functions of JAX's that it is a part of."""
+    return frozenset(re.findall(f"{CONTINUOUS}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|<.*?>", op.scope))
+
+
 def place_of(op: Op) -> str | None:
     """The user's own line, or config field, that the operation comes from."""
     if fields := re.findall(f"{_FIELD}([0-9a-f]+)", op.scope):

@@ -5,12 +5,16 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
+from jaxsens.jaxprs.marks import marks_of
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.sites import is_in_jax
 
 
-def share_repeats(program: Program, final: bool = False) -> None:
-    """A `final` program will not be differentiated again, so stopping a gradient changes nothing."""
+def share_repeats(program: Program, final: bool = False, by_scope: bool = False) -> None:
+    """A `final` program will not be differentiated again, so stopping a gradient changes nothing.
+
+    With `by_scope`, operations under different marks stay apart.
+    """
     first: dict[Hashable, tuple[int, ...]] = {}
     same = {i: first.setdefault(_constant(value, program.avals[i]), (i,))[0] for i, value in program.constants.items()}
     kept = []
@@ -18,11 +22,12 @@ def share_repeats(program: Program, final: bool = False) -> None:
         op = op._replace(inputs=tuple(same.get(i, i) for i in op.inputs))
         if final and op.name == "stop_gradient":
             same[op.outputs[0]] = op.inputs[0]
-        elif (key := _operation(op)) is not None and first.setdefault(key, op.outputs) != op.outputs:
+        elif (key := _operation(op, by_scope)) is not None and first.setdefault(key, op.outputs) != op.outputs:
             same.update(zip(op.outputs, first[key], strict=True))
         else:
             kept.append(op)
     program.ops, program.outputs = kept, [same.get(i, i) for i in program.outputs]
+    vars(program).pop("makers", None)
 
 
 def _constant(value: object, aval: jax.core.ShapedArray) -> Hashable:
@@ -30,13 +35,13 @@ def _constant(value: object, aval: jax.core.ShapedArray) -> Hashable:
     return (aval, np.asarray(value).tobytes()) if is_number else id(value)
 
 
-def _operation(op: Op) -> Hashable | None:
+def _operation(op: Op, by_scope: bool) -> Hashable | None:
     """None where two that look alike may differ."""
     params = op.equation.params
     if op.name == "custom_jvp_call" and is_in_jax(params["call_jaxpr"]):
         params = {"source": params["call_jaxpr"].debug_info.func_src_info, "body": str(params["call_jaxpr"])}
     try:
-        hash(key := (op.equation.primitive, op.inputs, *params.items()))
+        hash(key := (op.equation.primitive, op.inputs, by_scope and marks_of(op), *params.items()))
     except TypeError:
         return None
     return None if op.has_effects else key

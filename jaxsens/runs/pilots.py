@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsens.engine.design import Design
-from jaxsens.engine.gates import Batches, Gate
+from jaxsens.engine.gates import FOREVER, Batches, Gate
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.survey import PILOT_LANES, AlongOneDirection, Survey, Surveyor
@@ -18,7 +18,7 @@ from jaxsens.estimators.method import Fault, Plain
 from jaxsens.horizons import SteadyState
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import Launcher
-from jaxsens.runs.regime import FOREVER, Regime, Task
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.runs.rounds import PILOT
 from jaxsens.runs.session import PATIENCE
 
@@ -69,17 +69,19 @@ def _pilot(launcher: Launcher) -> Regime:
     horizon, samples = estimator.subject.study.horizon, launcher.session.options.samples
     if isinstance(horizon, SteadyState):
         return _with_side_paths(launcher, _steady(launcher))
+    side_steps = estimator.walker(Gate()).side_steps
+    repeats = side_steps > 0 and launcher.session.options.sampling != "qmc"
     if (regime := first_regime(estimator)) is None:
         steps = estimator.subject.fixed_steps or 0
-        overhead = 1 + estimator.walker(Gate()).side_steps
-        return _narrowed(Regime(Gate(), steps, steps + horizon.max_steps, overhead=overhead), estimator, samples)
+        regime = Regime(Gate(), steps, steps + horizon.max_steps, overhead=1 + side_steps, repeats=repeats)
+        return _narrowed(regime, estimator, samples)
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
     lanes = min(_trial_lanes(regime, estimator), launcher.session.options.pilot_samples)
     while (tally := _trial(launcher, regime, Task(PILOT, lanes))).has("unfinished"):
         if regime.limit >= horizon.max_steps:
             raise launcher.unfinished(regime.gate)
         regime, lanes = regime._replace(limit=min(8 * regime.limit, horizon.max_steps), most_lanes=64), 8
-    return regime._replace(limit=horizon.max_steps, sample_steps=max(float(tally.effort) / lanes, 1))
+    return regime._replace(limit=horizon.max_steps, sample_steps=max(float(tally.effort) / lanes, 1), repeats=repeats)
 
 
 def _trial_lanes(regime: Regime, estimator: Estimator) -> int:

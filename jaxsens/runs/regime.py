@@ -6,14 +6,15 @@ import jax
 import numpy as np
 
 from jaxsens.engine.blueprint import Blueprint
-from jaxsens.engine.gates import Gate, Pace
+from jaxsens.engine.gates import FOREVER, Cycles, Gate, Pace
 from jaxsens.estimators.estimator import Estimator
-
-FOREVER = 2**31 - 2**10
 
 
 class Task(NamedTuple):
-    """A range of lanes. In cycles, each stops at the first regeneration after so many steps or cycles."""
+    """A range of lanes. In cycles, each stops at the first regeneration after so many steps or cycles.
+
+    Under a finite horizon a lane runs one path, or `cycles` of them in turn.
+    """
 
     first: int
     lanes: int
@@ -34,6 +35,7 @@ class Regime(NamedTuple):
     anchor: list[np.ndarray] | None = None  # the leaves of the state at which cycles start, if not the initial one
     room: int = 1
     overhead: float = 1  # the turns of the loop for each of `sample_steps`
+    repeats: bool = False  # whether a lane may run several paths to their horizon
 
     def sample_seconds(self, estimator: Estimator) -> float:
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
@@ -47,7 +49,7 @@ class Regime(NamedTuple):
     def pace(self, task: Task, blueprint: Blueprint) -> Pace:
         steps = self.length or task.steps
         planned = 2 * self.warmup + (0 if steps == FOREVER else steps)
-        if steps == FOREVER and task.cycles != FOREVER:
+        if steps == FOREVER and task.cycles != FOREVER and isinstance(self.gate, Cycles):
             planned = int(2 * task.cycles * self.sample_steps)
         limit = min(planned + self.limit, FOREVER)
         counts = np.array([steps, task.cycles, limit, self.warmup, self.lag], np.int32)

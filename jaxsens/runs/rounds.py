@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxsens.engine.gates import Cycles
+from jaxsens.engine.gates import FOREVER, Cycles
 from jaxsens.engine.uniforms import SHIFTS
-from jaxsens.runs.regime import FOREVER, Regime, Task
+from jaxsens.runs.regime import Regime, Task
 from jaxsens.stats.groups import GROUPS
 
 PAGE = 2**31  # lanes
@@ -15,6 +15,7 @@ PILOT = 2**30 * PAGE
 CHECK_LANES, WINDOW_LANES, CONTEST_LANES = PILOT // 2, 2 * PILOT, 3 * PILOT
 
 FEWEST_LANES, _USUAL_LANES = 16, 2048  # in a round
+_MOST_PATHS = 32  # in a lane
 _FIRST_SECONDS = 0.5
 _LONGEST_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
 
@@ -38,7 +39,10 @@ def round_of(regime: Regime, first: int, samples: int, sample_seconds: float, pa
     """The lanes, from about `first` on, that give so many samples: one each, or in steady state some cycles each."""
     samples = max(samples, 1)
     if not isinstance(regime.gate, Cycles):
-        return Task(first, samples)
+        # Lanes with side steps take very different times, which a run of several paths evens out.
+        paths = int(min(samples // _USUAL_LANES, _MOST_PATHS, 4096 / regime.sample_steps)) if regime.repeats else 1
+        lanes = samples // max(paths, 1)
+        return Task(first, lanes - lanes % 2 * paired, cycles=paths) if paths > 1 else Task(first, samples)
     mean = regime.sample_steps
     needed = samples * mean / _lane_steps(mean, sample_seconds)
     lanes = min(samples, _USUAL_LANES * math.ceil(needed / _USUAL_LANES))
