@@ -26,6 +26,7 @@ SECTIONS = {
         footprint.start_up,
         footprint.repeated_study,
         methods.phantoms,
+        methods.boundaries,
         methods.variance_reduction,
         methods.stations,
         methods.optimisers,

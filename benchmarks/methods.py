@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsens as js
-from benchmarks.common import example, mm1_study, ours, race, table
+from benchmarks.common import SIGMAS, example, mm1_study, ours, race, table
 from benchmarks.peers import mg1, mm1, portfolio
 
 _OPTIMIZE_SECONDS = 40
@@ -31,6 +31,25 @@ def phantoms() -> None:
             )
     header = "Method | Variance per replication | µs per replication | Their product"
     table("M/M/1 as a chain: derivative of the final state in λ", header, rows)
+
+
+def boundaries() -> None:
+    """Each is checked against the other, since a difference has a bias of its own."""
+    rows = []
+    for name, samples in {
+        "control_chart": 300_000,
+        "reorder": 40_000,
+        "dispatch": 5_000_000,
+        "barrier": 2_000_000,
+    }.items():
+        runs = {m: (ours(*example(name), "samples", method=m, samples=samples), None) for m in ("spa", "fd")}
+        spa, fd = race(runs).values()
+        for key in list(spa.estimates)[1:]:
+            if abs(spa.estimates[key] - fd.estimates[key]) > SIGMAS * np.hypot(spa.stderrs[key], fd.stderrs[key]):
+                raise SystemExit(f"{name}: spa gave {spa.estimates[key]} for {key}, and fd {fd.estimates[key]}.")
+            ratio = fd.variance(key) / spa.variance(key)
+            rows.append([f"{name}, by {key}", ratio, fd.rate / spa.rate, ratio * spa.rate / fd.rate])
+    table("Boundaries against finite differences", "Derivative | Times less variance | Times the cost | Gain", rows)
 
 
 def variance_reduction() -> None:

@@ -1,7 +1,8 @@
 """How often the 95% intervals hold the exact value, over many seeds. Prints a Markdown table.
 
 At the usual size no row may miss without a warning over 7% of the time, or be covered over 97% of the time;
-the exit status is 1 otherwise. Over 1,000 seeds a coverage has a standard error of 0.7 points.
+the exit status is 1 otherwise. A row with no sampling error is covered every time, and is set apart.
+Over 1,000 seeds a coverage has a standard error of 0.7 points.
 """
 
 import argparse
@@ -20,10 +21,12 @@ BAND = (0.93, 0.97)
 class Coverage(NamedTuple):
     covered: np.ndarray  # (seed, row)
     warned: np.ndarray
+    exact: np.ndarray  # by row, whether every seed gave the same to six digits
 
     def describe(self) -> str:
-        rates = self.covered.mean(0)
-        return f"{100 * rates.min():.1f}–{100 * rates.max():.1f} | {100 * self.warned.mean():.0f}"
+        rates = self.covered.mean(0)[~self.exact]
+        rest = f", and {100 * self.covered[:, self.exact].mean():.0f} where exact" if self.exact.any() else ""
+        return f"{100 * rates.min():.1f}–{100 * rates.max():.1f}{rest} | {100 * self.warned.mean():.0f}"
 
     @property
     def silent_misses(self) -> float:
@@ -32,17 +35,18 @@ class Coverage(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return bool((self.covered.mean(0) <= BAND[1]).all()) and self.silent_misses <= 1 - BAND[0] + 1e-9
+        return bool((self.covered.mean(0)[~self.exact] <= BAND[1]).all()) and self.silent_misses <= 1 - BAND[0] + 1e-9
 
 
 def cover(case: Case, samples: int, seeds: int) -> Coverage:
-    covered, warned = [], []
+    covered, warned, estimates = [], [], []
     for seed in range(seeds):
         result = case.run(samples, seed)
         covered.append([row.low <= exact <= row.high for row, exact in zip(result.rows, case.exact(), strict=True)])
+        estimates.append([row.estimate for row in result.rows])
         named = [name.split(" at ")[0] for text in result.warnings for name in text.split(": ")[0].split(", ")]
         warned.append([row.label in named for row in result.rows])
-    return Coverage(np.array(covered), np.array(warned))
+    return Coverage(np.array(covered), np.array(warned), np.ptp(estimates, axis=0) < 1e-6 * np.abs(estimates[0]))
 
 
 def study(index: int, seeds: int) -> tuple[str, bool]:

@@ -21,9 +21,24 @@ class Case(NamedTuple):
     exact: Callable[[], Sequence[float]]  # in the order of the result's rows
 
 
+def _platform(p: Any) -> js.Platform:
+    return js.Platform(js.Deterministic(p["headway"]), js.Exponential(0.6), js.Deterministic(2.0))
+
+
+def _two_lines(p: Any) -> js.Network:
+    desk = js.Station(js.Uniform(0.5, p["high"]), servers=2, capacity=2, interarrival=js.Exponential(1.0))
+    return js.Network({"desk": desk})
+
+
+_IN_PYTHON = {
+    "headway": (js.Study(_platform, js.Steps(5), {"wait": js.Total("wait")}), {"headway": 3.0}),
+    "loss": (js.Study(_two_lines, js.SteadyState(), {"loss": js.Mean("loss")}), {"high": 2.5}),
+}
+
+
 @functools.cache
 def _load(config: str) -> tuple[js.Study, Any]:
-    return js.load(CONFIGS / f"{config}.toml")
+    return _IN_PYTHON[config] if config in _IN_PYTHON else js.load(CONFIGS / f"{config}.toml")
 
 
 def _cases(
@@ -58,6 +73,16 @@ def _sojourn_tail(lam: float) -> list[float]:
 def _firm_default() -> list[float]:
     score = (math.log(0.7) - 0.05 + 0.25**2 / 2) / 0.25
     return [stats.norm.cdf(score), -4 * stats.norm.pdf(score), (1 - 4 * score) * stats.norm.pdf(score)]
+
+
+def _call() -> list[float]:
+    """Black and Scholes's value, delta and gamma."""
+    score = math.log(100 / 105) / 0.2 + 0.1
+    return [
+        100 * stats.norm.cdf(score) - 105 * stats.norm.cdf(score - 0.2),
+        stats.norm.cdf(score),
+        stats.norm.pdf(score) / 20,
+    ]
 
 
 def _shortfall() -> list[float]:
@@ -127,6 +152,13 @@ CASES = [
     *_cases("Inventory", "inventory", "spa", (200, 10_000), [8.015558, -1.671853, 1.322961]),
     *_cases("Ruin", "ruin", "ipa lr", (1000, 50_000), [0.1344856, 0.5254116, -0.3604772]),
     *_cases("Trains", "trains", "spa wd", (100, 1000), [303.0, 121.2]),
+    *_cases("Control chart", "control_chart", "spa", (200, 5000), [20.43078, 69.83496, -61.98664]),
+    *_cases("Reorder point, in batches", "reorder", "spa", (32, 256), [8.015558, -1.671853, 1.322961]),
+    *_cases("Nearest vehicle", "dispatch", "spa", (200, 10_000), [0.83, -0.8, -0.9]),
+    *_cases("Barrier option", "barrier", "spa", (500, 10_000), [1.287292, 0.2178381, -0.07811363, -12.12844]),
+    *_cases("Call option, order 2", "call_option", "spa", (200, 10_000), _call(), order=2),
+    *_cases("Fixed headway, by windows", "headway", "spa", (500, 10_000), [27.0, 18.0]),
+    *_cases("Loss network, by windows", "loss", "spa", (2000, 20_000), [9 / 29, 84 / 841]),
     *_cases("Call centre, in batches", "call_centre", "lr", (32, 256), [0.06428574, 0.02933752], wrt="lam"),
     *_cases("Rework network", "rework", "lr", (1000, 20_000), [119 / 39, 8.351414], measures="parts", wrt="redo"),
     *_cases("Blocking network", "blocking", "lr", (500, 10_000), [1.584631, 1.472647, -0.4499075, -0.6648212]),

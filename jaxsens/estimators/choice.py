@@ -9,7 +9,7 @@ import jax
 from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import MethodError
 from jaxsens.estimators.blame import describe
-from jaxsens.estimators.boundaries import boundaries
+from jaxsens.estimators.boundaries.step import boundaries
 from jaxsens.estimators.catalogue import AUTO, METHODS
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import View, culprits, findings

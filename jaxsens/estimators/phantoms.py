@@ -5,7 +5,6 @@ Their difference does not depend on the parameter. Only its weight does, so one 
 """
 
 import functools
-import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,79 +12,30 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Flag
-from jaxsens.checks import Check, whole_number
-from jaxsens.distributions.base import Choices, Distribution, Unit
-from jaxsens.engine.derivatives import Forward
-from jaxsens.engine.gates import Batches, Gate
+from jaxsens.arrays import Flag
+from jaxsens.checks import Check
+from jaxsens.distributions.base import Unit
 from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose, has_nan
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
-from jaxsens.estimators.crossings import LEAPS, PAIRS, SIZES, TIES, Aim, Approach, Crossings, Ties, moved
-from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.lr import LR
-from jaxsens.estimators.method import Method, Rival
+from jaxsens.estimators.boundaries.crossings import (
+    TIES,
+    Aim,
+    Approach,
+    Crossings,
+    Survey,
+    Ties,
+    moved,
+)
+from jaxsens.estimators.splits import sized_choices
 from jaxsens.estimators.starts import Ledger, chances, decision_at
 from jaxsens.jaxprs.marks import variation
 
 _SPARE, _LUCK = "~spare", "~luck"
 _ROUNDING = 1e-12  # two paths may reach one state by different arithmetic
-_LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
-_LARGE_STEP = 500  # operations
-
-
-@dataclass(frozen=True)
-class WithPhantoms(Method):
-    """Adds phantoms to a method, wherever a split depends on the parameters."""
-
-    slots: int = 1
-
-    def __post_init__(self) -> None:
-        whole_number("slots", self.slots, 1, 32)
-
-    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        if not self.has_phantoms(estimator):
-            return super().walker(estimator, gate)
-        direct = not self.pathwise and not estimator.findings.state.moves & estimator.leaves
-        out_of_step = any(stream.on_demand for stream in estimator.blueprint.streams.values())
-        trailing = out_of_step and isinstance(gate, Batches)
-        draws, crossings = self.draws(estimator), self.crossings(estimator)
-        if estimator.order > 1:  # the two then differ by a hair, and take every decision alike
-            out_of_step = trailing = False
-        return Phantoms(self.pathwise, draws, self.slots, estimator.leaves, direct, out_of_step, trailing, crossings)
-
-    def draws(self, estimator: Estimator) -> tuple[str, ...]:
-        """Those that have a split whose weight depends on the estimator's parameters."""
-        return tuple(name for name, splits in estimator.findings.splits.items() if splits.moves & estimator.leaves)
-
-    def crossings(self, estimator: Estimator) -> Crossings | None:
-        return None
-
-    def has_phantoms(self, estimator: Estimator) -> bool:
-        return bool(self.crossings(estimator) or self.draws(estimator))
-
-    def differentiation(self, estimator: Estimator) -> Forward:
-        return Forward(estimator.order) if self.has_phantoms(estimator) else super().differentiation(estimator)
-
-    def cost(self, estimator: Estimator) -> float:
-        """The second of a pair, and the slopes that size the decisions."""
-        return super().cost(estimator) + 3 * self.has_phantoms(estimator)
-
-    def _may_beat(self, scores: Rival) -> bool:
-        """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
-        estimator = scores.estimator
-        may_rejoin = estimator.blueprint.work < _LARGE_STEP or estimator.blueprint.is_discrete
-        if may_rejoin and scores.memory > _LONG_MEMORY:
-            return True
-        return bool(estimator.findings.masses.any & estimator.leaves) and bool(scores.glance().unseen.any())
-
-    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
-        scores = next((rival for rival in rivals if rival.estimator.method == LR()), None)
-        return scores is None or self._may_beat(scores)
 
 
 class _Pair(NamedTuple):
@@ -111,6 +61,25 @@ class _Decisions(NamedTuple):
     @staticmethod
     def joined(parts: Sequence["_Decisions"]) -> "_Decisions":
         return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)  # type: ignore[no-any-return]
+
+
+class _Turn(NamedTuple):
+    """What the two moves of a turn gave."""
+
+    pair: _Pair  # before them
+    sides: list[Path]
+    added: list[list[jax.Array]]  # by side, the columns
+    decisions: _Decisions
+    undecided: Flag = False  # whether the comparison that will part the two is still to come
+    lost: Flag = False  # whether the pair is given up
+
+    @property
+    def differences(self) -> list[jax.Array]:
+        up, down = (
+            [jnp.where(going, stop_gradient(x), 0.0) for x in own]
+            for own, going in zip(self.added, self.pair.going, strict=True)
+        )
+        return [a - b for a, b in zip(up, down, strict=True)]
 
 
 class _Memory(NamedTuple):
@@ -158,10 +127,9 @@ class Phantoms(Walker):
 
     def step(self, process: Process, path: Path, memory: _Memory, place: Place) -> Stride:
         pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
-        index = self.indices(memory, place.index)[1]
+        index, recording = self.indices(memory, place.index)[1], pair.alive | place.recording
         paths = [choose(pair.alive, pair.sides[0], path), choose(pair.alive, pair.sides[1], stop_gradient(path))]
-        units = [self._units(process, path, own, memory, place) for own in paths]
-        approach = None
+        units, approach = [self._units(process, path, own, memory, place) for own in paths], None
         if self.crossings is not None:
             aim = choose(pair.alive & (pair.age == 0), pair.aim, Aim.blank())
             approach = Approach(self.crossings, process, units[0], memory.direction, aim)
@@ -169,35 +137,26 @@ class Phantoms(Walker):
         first, second = drawings = Drawing(process, paths[0]), Drawing(frozen, paths[1])
         first.units, second.units = units
         decisions = self._draw(drawings, pair, approach)
-        moves = process.move(first, index, pair.alive | place.recording), frozen.move(second, index)
-        sides, added = [move.path for move in moves], [columns(move.observations) for move in moves]
-
-        free, survey = ~pair.alive & jnp.asarray(place.running), None
-        undecided = approach is not None and approach.plan.looks_ahead and pair.age == 0
+        moves = process.move(first, index, recording), frozen.move(second, index)
+        turn = _Turn(pair, [move.path for move in moves], [columns(move.observations) for move in moves], decisions)
         if approach is not None:
-            survey = approach.survey(drawings, index, pair.alive | place.recording, first.units[_SPARE])
-            decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.aims)])
-            pair = pair._replace(weight=pair.weight * jnp.where(aim.margin == 0, 1.0, stop_gradient(survey.share)))
-            if survey.slopes is not None:
-                sides[1], added[1] = moved((sides[1], added[1]), survey.slopes, 2 * aim.margin)
-        pair, lost = self._without_nan(pair, sides, added)
-        memory = memory._replace(pair=self._advance(frozen, pair, sides, index, place, undecided))
-        memory, starts = self._decide(memory, path, free, free & place.recording, decisions, first.units[_LUCK])
-        waits, marks = starts | ~free, ()
+            survey = approach.survey(drawings, index, recording, first.units[_SPARE])
+            turn = _at_boundaries(turn, approach, survey)
+
+        free = ~pair.alive & jnp.asarray(place.running)
+        memory = memory._replace(pair=self._advance(frozen, turn, index, place))
+        memory, starts = self._decide(memory, path, free, free & place.recording, turn.decisions, first.units[_LUCK])
+        waits = starts | ~free
+        own, differences = [jnp.where(waits, 0.0, x) for x in turn.added[0]], turn.differences
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        sums = self._sums(pair, added, waits, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
-        if survey is not None:
-            counted = ~waits & place.recording
-            sums[TIES] = [jnp.where(counted, own, 0.0) for own in survey.ties]
-            marks = [(gap, counted * weight) for gap, weight in survey.marks]
-            if self._by_windows:
-                assert survey.slopes is not None
-                sums[PAIRS] = [1.0 * starts, 1.0 * lost]
-                memory = memory._replace(direction=choose(waits, memory.direction, survey.slopes[0]))
-        # A phantom that is carried along a tangent is slightly off the states that the model can reach.
-        checks = [check for side in zip(moves, pair.going, strict=True) for check in _on_phantom(*side)]
-        checks = [check for check in checks if check.kind == "room" or not (self.crossings and self.crossings.extends)]
-        return self._next_path(process, Stride(moves[0], memory, sums, checks, waits, marks), place)
+        sums = self._sums(turn.pair, own, differences, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
+        checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
+        stride = Stride(moves[0], memory, sums, checks, waits)
+        if approach is not None:
+            assert pair.aim is not None
+            more = approach.crossings.more_sums(pair.aim, own, differences, (starts, turn.lost))
+            stride = _with_findings(stride._replace(sums=sums | more), approach.crossings, survey, place)
+        return self._next_path(process, stride, place)
 
     def _units(self, process: Process, path: Path, side: Path, memory: _Memory, place: Place) -> Mapping[str, Unit]:
         """After the step that it starts from, a pair has uniforms of its own, so that pairs do not err together."""
@@ -225,10 +184,6 @@ class Phantoms(Walker):
         return memory.paths + 1
 
     @property
-    def _by_windows(self) -> bool:
-        return self.crossings is not None and self.crossings.by_windows
-
-    @property
     def _order(self) -> int:
         return 1 if self.crossings is None else self.crossings.order
 
@@ -248,62 +203,26 @@ class Phantoms(Walker):
                 values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
             values = values if self.critical else stop_gradient(values)
             if name in self.draws:
-                choices, size = self._choices(first.process, first, name, values[0])
+                choices, size = sized_choices(
+                    first, name, values[0], first.units[_SPARE], self.critical, self.moving, self.direct
+                )
                 own = pair.decision - sum(len(earlier.sizes) for earlier in found)
                 apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
                 values = choose(apart, stop_gradient(choices.outcomes(own)), values)
-                found.append(
-                    _Decisions(choices.coefficients, first.if_needed(name, size), approach and Aim.blank(len(size)))
-                )
+                aims = None if approach is None else Aim.blank(len(size))
+                found.append(_Decisions(choices.coefficients, first.if_needed(name, size), aims))
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
         return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), Aim.blank(0))])
 
-    def _without_nan(self, pair: _Pair, sides: Sequence[Path], added: PyTree) -> tuple[_Pair, Flag]:
-        """A pair that a window has moved to where the model is undefined is given up, and counted."""
-        if not self._by_windows:
-            return pair, False
-        lost = has_nan((sides, added)) & pair.alive
-        return pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost)), lost
-
-    def _choices(self, process: Process, drawing: Drawing, name: str, value: PyTree) -> tuple[Choices, jax.Array]:
-        """A draw's decisions, and their sizes: the law's own, plus the weight's slope in one direction of them all."""
-        law, spare = drawing.laws[name], drawing.units[_SPARE]
-
-        def choices_of(law: Distribution, value: PyTree) -> Choices:
-            found = law.choices(value, spare, self.critical)
-            assert found is not None
-            return found
-
-        def coefficients_at(moving: Mapping[int, Array]) -> jax.Array:
-            there = Drawing(process.at([moving.get(i, x) for i, x in enumerate(process.leaves)]), drawing.path)
-            there.values = drawing.values
-            return choices_of(there.law(name), value).coefficients
-
-        moving = {leaf: jnp.asarray(process.leaves[leaf]) for leaf in sorted(self.moving)}
-        root = math.sqrt(sum(x.size for x in moving.values()))
-        direction = {leaf: _uneven(stop_gradient(x), leaf) / root for leaf, x in moving.items()}
-        slopes = jnp.nan_to_num(
-            stop_gradient(jax.jvp(coefficients_at, (moving,), (direction,))[1]), nan=1, posinf=1, neginf=-1
-        )
-        choices = choices_of(law, value)
-        if self.direct:
-            choices, slopes = law.rebased(choices, slopes)
-        masses = stop_gradient(choices.masses)
-        # An outcome that cannot happen now still counts if it could at nearby parameters.
-        counts = jnp.where(choices.possible, (masses > 0) & ((slopes != 0) | (not self.direct)), slopes != 0)
-        return choices, jnp.where(counts & jnp.isfinite(masses), masses + abs(slopes), 0.0)
-
-    def _advance(
-        self, frozen: Process, pair: _Pair, paths: Sequence[Path], index: jax.Array, place: Place, undecided: Flag
-    ) -> _Pair:
+    def _advance(self, frozen: Process, turn: _Turn, index: jax.Array, place: Place) -> _Pair:
         """A pair ends once the two have the same future, which needs the same place in each stream too.
 
         Two that are out of step in a steady state each go on to a regeneration, where their futures have one law.
-        They are `undecided` while the comparison that will part them is still to come.
         """
+        pair = turn.pair
         sides = [
             choose(going, stop_gradient(new), old)
-            for going, new, old in zip(pair.going, paths, pair.sides, strict=True)
+            for going, new, old in zip(pair.going, turn.sides, pair.sides, strict=True)
         ]
         going = [own & frozen.going(side, index + 1) for own, side in zip(pair.going, sides, strict=True)]
         if self.out_of_step:
@@ -311,9 +230,8 @@ class Phantoms(Walker):
         rounding = _ROUNDING if self.crossings is None else self.crossings.rounding
         rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, rounding), sides[0][1:], sides[1][1:]))
         same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, rounding))
-        over = (same & ~jnp.asarray(undecided) & going[0] & going[1]) | (
-            self.trailing and pair.age + 1 >= 4 * place.lag
-        )
+        met = same & ~jnp.asarray(turn.undecided) & going[0] & going[1]
+        over = met | (self.trailing and pair.age + 1 >= 4 * place.lag)
         pair = pair._replace(sides=(sides[0], sides[1]), going=(going[0] & ~over, going[1] & ~over))
         return pair._replace(age=jnp.where(pair.alive, pair.age + 1, 0))
 
@@ -349,32 +267,45 @@ class Phantoms(Walker):
         steps, started = memory.steps + moves_on, jnp.where(moves_on, 0, memory.started + starts)
         return _Memory(memory.paths, steps, pair, started, rate, ledger, memory.direction), starts
 
-    def _sums(self, pair: _Pair, sides: Sequence[Sequence[jax.Array]], waits: jax.Array, place: Place) -> Sums:
-        own = [jnp.where(waits, 0.0, x) for x in sides[0]]
-        up, down = (
-            [jnp.where(going, stop_gradient(x), 0.0) for x in side]
-            for side, going in zip(sides, pair.going, strict=True)
-        )
+    def _sums(self, pair: _Pair, own: Sequence[jax.Array], differences: Sequence[jax.Array], place: Place) -> Sums:
         weights = {MAIN: pair.weight}
         if self.trailing:
             weights[SHORT] = jnp.where(pair.age < 2 * place.lag, pair.weight, 0.0)
-        sums = {
-            name: [x + weight * (a - b) for x, a, b in zip(own, up, down, strict=True)]
-            for name, weight in weights.items()
+        return {
+            name: [x + weight * d for x, d in zip(own, differences, strict=True)] for name, weight in weights.items()
         }
-        if self._order > 1 and pair.aim is not None and not self._by_windows:
-            apart = [pair.aim.tail * abs(a - b) for a, b in zip(up, down, strict=True)]
-            sums |= {LEAPS: apart, SIZES: [stop_gradient(abs(x)) for x in own]}
-        return sums
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
         """Whether a rate or probability of zero in this draw would go unseen."""
         return splits_see != (name in self.draws) if self.critical else not splits_see
 
 
-def _uneven(x: jax.Array, leaf: int) -> jax.Array:
-    """Each element moves by its own amount, so that no difference of parameters stays at zero."""
-    return (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape).astype(x.dtype)
+def _at_boundaries(turn: _Turn, approach: Approach, survey: Survey) -> _Turn:
+    """Add the boundaries to the decisions, and finish the first step of a pair that starts at one."""
+    pair, sides, added, decisions, *_ = turn
+    decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.aims)])
+    weight = pair.weight * jnp.where(approach.aim.margin == 0, 1.0, stop_gradient(survey.share))
+    if survey.slopes is not None:
+        side, own = moved((sides[1], added[1]), survey.slopes, 2 * approach.aim.margin)
+        sides, added = [sides[0], side], [added[0], own]
+    # A window may move a pair to where the model is undefined.
+    lost = jnp.asarray(approach.crossings.by_windows and has_nan((sides, added)) & pair.alive)
+    pair = pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost), weight=weight)
+    return _Turn(pair, sides, added, decisions, approach.plan.looks_ahead and pair.age == 0, lost)
+
+
+def _with_findings(stride: Stride, crossings: Crossings, survey: Survey, place: Place) -> Stride:
+    """Add what the path's own step has shown of the boundaries."""
+    counted, memory = jnp.logical_not(stride.waits) & place.recording, stride.memory
+    if memory.direction is not None and survey.slopes is not None:
+        memory = memory._replace(direction=choose(stride.waits, memory.direction, survey.slopes[0]))
+    return stride._replace(
+        memory=memory,
+        sums=stride.sums | {TIES: [jnp.where(counted, own, 0.0) for own in survey.ties]},
+        # A phantom that is carried along a tangent is slightly off the states that the model can reach.
+        checks=[check for check in stride.checks if check.kind == "room" or not crossings.extends],
+        marks=[(gap, counted * weight) for gap, weight in survey.marks],
+    )
 
 
 def _on_phantom(move: Move, going: jax.Array) -> list[Check]:

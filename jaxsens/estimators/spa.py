@@ -1,7 +1,7 @@
 """Smoothed perturbation analysis: dE[Y]/dθ = E[dY/dθ] + Σ E[rate of a critical event × (Y⁺ - Y⁻)].
 
 A critical event is a discrete draw that changes, or a path that lies on a boundary. Phantoms give Y⁺ - Y⁻. Where every
-boundary is a `Threshold`, its law gives the rate. Otherwise they are all found in the trace; see `crossings.py`.
+boundary is a `Threshold`, its law gives the rate. Otherwise they are all found in the trace; see `boundaries/`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,16 +14,17 @@ import numpy as np
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Tally
-from jaxsens.estimators.boundaries import Plan, boundaries
-from jaxsens.estimators.crossings import LEAPS, PAIRS, SIZES, TIES, Crossings
-from jaxsens.estimators.edges import MAX_WINDOWS, Edges
+from jaxsens.estimators.boundaries.crossings import LEAPS, PAIRS, SIZES, TIES, Crossings
+from jaxsens.estimators.boundaries.pivots import Pivots, overshoot
+from jaxsens.estimators.boundaries.plan import Plan, has_jumps, plan_for
+from jaxsens.estimators.boundaries.step import boundaries
+from jaxsens.estimators.boundaries.windows import MAX_WINDOWS, Windows
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import View, findings
 from jaxsens.estimators.kernel import Kernel, Smoothing
 from jaxsens.estimators.lr import LR
 from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun, Rival
-from jaxsens.estimators.phantoms import WithPhantoms
-from jaxsens.estimators.pivots import Pivots, overshoot
+from jaxsens.estimators.pairing import WithPhantoms
 from jaxsens.estimators.sample import Sample
 from jaxsens.stats.windows import FEW_POINTS, Focus
 
@@ -77,7 +78,7 @@ class SPA(WithPhantoms, Smoothing):
         if order == 1:
             return None
         splits = [own for name, own in findings(subject, self.view).splits.items() if name not in found.decisions]
-        if any(cell.leaf in own.moves for own in splits) or found.jumps_among(plan.windows):
+        if any(cell.leaf in own.moves for own in splits) or has_jumps(plan.windows):
             return _LEAPS
         if found.hides_kinks(cell.measure, cell.leaf):
             return "the parameter enters a law or a loop whose second derivative is not known"
@@ -88,7 +89,7 @@ class SPA(WithPhantoms, Smoothing):
         return super().bias(subject, cell, 1) is not None
 
     def _plan(self, subject: Subject, leaves: frozenset[int], order: int) -> Plan:
-        return boundaries(subject).plan(leaves, order, self.bandwidth is not None)
+        return plan_for(boundaries(subject), leaves, order, self.bandwidth is not None)
 
     def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
         yield from super().faults(estimator, tally, focus)
@@ -103,7 +104,7 @@ class SPA(WithPhantoms, Smoothing):
     def _has_jumps(self, estimator: Estimator) -> bool:
         with jax.enable_x64():
             plan = self._plan(estimator.subject, estimator.leaves, estimator.order)
-            return boundaries(estimator.subject).jumps_among(plan.jumps)
+            return has_jumps(plan.jumps)
 
     # How it walks.
 
@@ -114,16 +115,15 @@ class SPA(WithPhantoms, Smoothing):
             if order == 1 and not any(self._needs_boundaries(subject, cell) for cell in cells):
                 return None
             plan = self._plan(subject, leaves, order)
-        return (Edges if plan.windows else Pivots)(leaves, order) if plan.jumps else None
+        return (Windows if plan.windows else Pivots)(leaves, order) if plan.jumps else None
 
     def draws(self, estimator: Estimator) -> tuple[str, ...]:
         """Beside other boundaries, a `Threshold` is one more of them."""
         if self.crossings(estimator) is None:
             return super().draws(estimator)
         with jax.enable_x64():
-            return tuple(
-                name for name in super().draws(estimator) if name not in boundaries(estimator.subject).decisions
-            )
+            splits, decisions = estimator.findings.splits, boundaries(estimator.subject).decisions
+        return tuple(name for name, own in splits.items() if own.any & estimator.leaves and name not in decisions)
 
     def observer(self, estimator: Estimator) -> Observer:
         if (crossings := self.crossings(estimator)) is None:

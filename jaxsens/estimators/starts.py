@@ -28,8 +28,8 @@ class Ledger(NamedTuple):
         return cls(*(jnp.full((), x, float) for x in (0, 0, size, 0, length - 1)))
 
     def with_step(self, sizes: jax.Array, counts: jax.Array) -> "Ledger":
-        more = counts, (sizes > 0).sum(), sizes.sum()
-        return self._make([*(x + jnp.where(counts, own, 0) for x, own in zip(self, more, strict=False)), *self[3:]])
+        steps, decisions, size = (jnp.where(counts, own, 0) for own in (1, (sizes > 0).sum(), sizes.sum()))
+        return self._replace(steps=self.steps + steps, decisions=self.decisions + decisions, size=self.size + size)
 
     def rate(self, slots: int) -> jax.Array:
         affordable = slots * self.steps * (self.pairs + 1) / (self.pair_steps + 1)

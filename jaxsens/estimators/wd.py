@@ -9,7 +9,7 @@ from typing import ClassVar
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.lr import LR, FixedDraws
 from jaxsens.estimators.method import Method
-from jaxsens.estimators.phantoms import WithPhantoms
+from jaxsens.estimators.pairing import WithPhantoms
 
 
 @dataclass(frozen=True)

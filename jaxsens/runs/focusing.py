@@ -65,7 +65,7 @@ def pooled(probed: Probed, tally: Tally | None) -> Probed:
 
 def aim_all(estimator: Estimator, focus: Focus, histograms: Histograms, growth: float, reach: bool = False) -> Focus:
     """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
-    width, aimed = estimator.method.window_width, []
+    width, aimed = estimator.method.window_width, Focus()
     for level, windows, own in zip(estimator.subject.quantiles, focus, histograms, strict=False):
         own = own if len(aimed) < len(estimator.measures) else list(map(histogram.unfolded, own))
         counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]

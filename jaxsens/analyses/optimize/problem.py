@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -137,13 +137,13 @@ class Space:
         free = np.isinf(self.low) & np.isinf(self.high) & ~self.weights
         return free & (free.sum() >= _CROWD)
 
-    def into(self, vector: Array, values: Array) -> Array:
+    def into(self, vector: Array, values: _Array) -> _Array:
         """All the parameters, with the variables at these values."""
         if namespace(values) is not np:
-            return jnp.asarray(vector).at[np.array(self.elements)].set(values)
+            return cast(_Array, jnp.asarray(vector).at[np.array(self.elements)].set(values))
         placed = np.array(vector)
         placed[list(self.elements)] = values
-        return placed
+        return cast(_Array, placed)
 
     def _spread(self, x: Array) -> Array:
         """For each weight, the sum of x over its simplex."""

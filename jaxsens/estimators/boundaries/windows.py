@@ -7,6 +7,7 @@ A boundary may be tested again in later steps, and each step then gets a term. S
 phantoms go on from the far side, and differ only in how this step's comparisons came out.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,10 +17,24 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
+from jaxsens.arrays import Flag
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.path import Path
-from jaxsens.estimators.boundaries import Boundaries, Plan
-from jaxsens.estimators.crossings import Aim, Crossings, Scene, Survey, Ties, all_sides, along, joined, slope_where
+from jaxsens.engine.walker import Sums
+from jaxsens.estimators.boundaries.crossings import (
+    PAIRS,
+    Aim,
+    Crossings,
+    Scene,
+    Survey,
+    Ties,
+    all_sides,
+    along,
+    joined,
+    slope_where,
+)
+from jaxsens.estimators.boundaries.plan import Plan, without
+from jaxsens.estimators.boundaries.step import Boundaries
 from jaxsens.jaxprs.marks import variation
 
 MAX_WINDOWS = 128
@@ -29,7 +44,7 @@ _NUDGE = 1 / 64
 
 
 @dataclass(frozen=True)
-class Edges(Crossings):
+class Windows(Crossings):
     by_windows: ClassVar[bool] = True
 
     def first_direction(self, path: Path) -> PyTree:
@@ -48,19 +63,20 @@ class Edges(Crossings):
 
         return stop_gradient(jax.tree.map(slope, value, nudged))
 
+    def more_sums(
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+    ) -> Sums:
+        return {PAIRS: [jnp.asarray(count, float) for count in counts]}
+
     def survey(self, found: Boundaries, plan: Plan, scene: Scene) -> Survey:
-        ops = [
-            *plan.windows,
-            *plan.bystanders,
-            *(op for op in plan.jumps if not any(op is own for own in plan.windows)),
-        ]
+        ops = [*plan.windows, *plan.bystanders, *without(plan.jumps, plan.windows)]
         sides = all_sides(ops, found.program.values_of([i for op in ops for i in op.inputs], scene.points[0]))
         (near, _), (slopes, following) = along(found, ops, scene.points[1], scene.direction)
         counts = [own.gap.size for own in sides]
         windows = scene.drawing.process.focus[-1]
         widths = jnp.repeat(joined([own.width for own in windows]), np.array(counts[: len(windows)]))
-        jumps = np.repeat([any(op is own for own in plan.jumps) for op in ops], counts)
-        felt = np.repeat([any(op is own for own in (*plan.jumps, *plan.bystanders)) for op in ops], counts)
+        jumps = np.repeat([not without([op], plan.jumps) for op in ops], counts)
+        felt = np.repeat([not without([op], [*plan.jumps, *plan.bystanders]) for op in ops], counts)
         gaps, near, slopes = joined([own.gap for own in sides]), joined(near), joined(slopes)
 
         rounding = float(jnp.finfo(gaps.dtype).eps) ** 0.7

@@ -1,7 +1,7 @@
 """The term that a boundary g = 0 adds to the pathwise derivative: E[δ(g) g' (Y⁺ - Y⁻)].
 
 Y⁺ and Y⁻ are a pair of phantoms, whose first step is the path's own, moved to each side of the boundary. All the
-comparisons that test that boundary then flip together, however they are spelled. `pivots.py` and `edges.py` are the
+comparisons that test that boundary then flip together, however they are spelled. `pivots.py` and `windows.py` are the
 two ways to stand for δ.
 
 Where Y is continuous, a kink adds E[δ(g) g' g'ᵀ K] to the second derivative, with K the change of Y's slope in g. The
@@ -18,11 +18,13 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Flag, Real
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.path import Drawing, Path, Process
-from jaxsens.estimators.boundaries import Boundaries, Plan, Point, boundaries
+from jaxsens.engine.walker import Sums
+from jaxsens.estimators.boundaries.plan import Plan, plan_for
+from jaxsens.estimators.boundaries.step import Boundaries, Point, boundaries
 from jaxsens.estimators.starts import Ledger
 from jaxsens.jaxprs.branches import Sides, sides
 from jaxsens.jaxprs.marks import variation
@@ -115,6 +117,12 @@ class Crossings:
         length = min((subject.fixed_steps or math.inf) / 2, 10) if subject.blueprint.state_size else 1
         return Ledger.blank(0.5, max(length, 1))
 
+    def more_sums(
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+    ) -> Sums:
+        """Those by which it is judged. `counts` are whether a pair starts, and whether one is given up."""
+        return {}
+
     def first_direction(self, path: Path) -> PyTree:
         return None
 
@@ -134,7 +142,7 @@ class Approach:
     ) -> None:
         self.crossings, self.aim, self.direction = crossings, aim, Direction(slopes, dict[str, PyTree]())
         self.found = boundaries(process.subject, jnp.result_type(jnp.float32, *jax.tree.leaves(units)))
-        self.plan = self.found.plan(crossings.leaves, crossings.order, crossings.by_windows)
+        self.plan = plan_for(self.found, crossings.leaves, crossings.order, crossings.by_windows)
         self.distances = aim.reach + aim.margin, aim.reach - aim.margin
         self.shifts = dict[str, PyTree](), dict[str, PyTree]()
 
@@ -178,11 +186,11 @@ def moved(tree: PyTree, direction: PyTree, distance: jax.Array) -> PyTree:
     return jax.tree.map(move, direction, tree, is_leaf=lambda node: node is None)
 
 
-def all_sides(ops: Sequence[Op], values: Mapping[int, jax.Array]) -> list[Sides]:
+def all_sides(ops: Sequence[Op], values: Mapping[int, Real]) -> list[Sides]:
     return [sides(op, [values[i] for i in op.inputs])._replace(period=None) for op in ops]
 
 
-def joined(arrays: Sequence[jax.Array]) -> jax.Array:
+def joined(arrays: Sequence[Real]) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])
 
 

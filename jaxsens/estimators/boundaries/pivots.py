@@ -14,9 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxsens.arrays import Flag
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.estimators.boundaries import Boundaries, Pivot, Plan
-from jaxsens.estimators.crossings import Aim, Crossings, Scene, Survey, Ties, all_sides, along, joined, slope_where
+from jaxsens.engine.walker import Sums
+from jaxsens.estimators.boundaries.crossings import (
+    LEAPS,
+    SIZES,
+    Aim,
+    Crossings,
+    Scene,
+    Survey,
+    Ties,
+    all_sides,
+    along,
+    joined,
+    slope_where,
+)
+from jaxsens.estimators.boundaries.plan import Pivot, Plan
+from jaxsens.estimators.boundaries.step import Boundaries
 from jaxsens.jaxprs.marks import variation
 
 # The overshoot, as a power of the precision. It must outweigh rounding; a second derivative also divides by it.
@@ -50,6 +65,13 @@ class Pivots(Crossings):
     def direction_of(self, plan: Plan, name: str, law: Distribution, unit: Unit, aim: Aim) -> jax.Array | None:
         names = [pivot.name for pivot in plan.pivots]
         return 1.0 * (aim.place == names.index(name)) if name in names else None
+
+    def more_sums(
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+    ) -> Sums:
+        if self.order == 1:
+            return {}
+        return {LEAPS: [aim.tail * abs(x) for x in differences], SIZES: [stop_gradient(abs(x)) for x in own]}
 
     def survey(self, found: Boundaries, plan: Plan, scene: Scene) -> Survey:
         atoms, tied = self._atoms(found, plan, scene)
@@ -151,6 +173,7 @@ class Pivots(Crossings):
 
 
 def _size(law: Distribution, density: jax.Array) -> jax.Array:
-    """Free of the draw's units. With the root, a boundary in a tail is sampled more often than it is met."""
+    """The density, free of the draw's units. Far out in a tail it is raised, so that a rare boundary is sampled too."""
     low, high = (law.draw(Unit(*jnp.array([u, 1 - u], jnp.float32))) for u in (0.2, 0.8))
-    return jnp.sqrt(stop_gradient(density * (high - low)).astype(jnp.float32)).astype(float)
+    size = stop_gradient(density * (high - low)).astype(jnp.float32)
+    return jnp.maximum(size, jnp.sqrt(size) / 8).astype(float)
