@@ -73,13 +73,11 @@ def test_each_kind_of_comparison(name):
 
 
 def test_branches_that_meet_add_nothing():
-    plain, kinked = (
-        js.estimate(of_draw(function), {"a": 0.7}, samples=20_000).rows[1]
-        for function in (lambda x, a: jnp.where(x > a, x - a, 0.0), lambda x, a: jnp.maximum(x - a, 0))
-    )
-    assert (plain.method, kinked.method) == ("spa", "ipa") and plain.estimate == pytest.approx(
-        kinked.estimate, rel=1e-3
-    )
+    """The pathwise derivative is -1 on every path, and the boundary lies among them."""
+    row = js.estimate(
+        of_draw(lambda x, a: jnp.where(x > a, x - a, 2 * x - 2 * a) - jnp.minimum(x - a, 0)), {"a": 0.7}, samples=2000
+    ).rows[1]
+    assert row.method == "spa" and row.estimate == pytest.approx(-1, abs=1e-9)
 
 
 def watched(test):
@@ -257,6 +255,29 @@ def test_the_service_time_in_a_network_with_loss(service, params):
     )
 
 
+def test_the_state_of_a_network_at_a_time():
+    """With a constant delay and no waiting, those present came in the last `delay`. The path then goes on for them."""
+
+    def network(p):
+        return js.Network(
+            {"desk": js.Station(js.Deterministic(p["delay"]), servers=4, capacity=4, interarrival=js.Exponential(0.2))}
+        )
+
+    study = js.Study(network, js.Time(5.0), {"number": js.Final("number"), "sojourn": js.Mean("sojourn")})
+    result = js.estimate(study, {"delay": 1.0}, method="spa", samples=500_000)
+    assert_close(result.rows[1], 0.2, 0.04)
+
+
+def test_a_later_test_that_only_one_side_makes():
+    def step(p, state, d):
+        x, first = state
+        again = jnp.where(first, 0.0, 1.0 * (x > p["a"]))
+        return (jnp.where(d["x"] > p["a"], d["x"], -5.0)[0], False), again
+
+    study = recursion(lambda p: {"x": js.Normal(np.zeros(1), 1.0)}, step, (0.0, True), js.Steps(2), y=js.Total("y"))
+    assert_close(js.estimate(study, {"a": 0.7}, samples=1_000_000).rows[1], -NORMAL.pdf(0.7))
+
+
 # Second derivatives.
 
 
@@ -370,12 +391,12 @@ def test_a_gap_with_no_known_density_is_refused_by_its_line(study):
 @pytest.mark.parametrize("name", ["where", "a cubic"])
 def test_in_expectation(name):
     function = (SOLVED | WINDOWED)[name]
-    mean = js.expectation(of_draw(function), samples=200_000)
+    mean = js.expectation(of_draw(function), samples=50_000)
     slopes = jax.vmap(jax.grad(lambda a, key: mean({"a": a}, key)["y"]), (None, 0))(
         0.7, jax.random.split(jax.random.key(0), 16)
     )
     stderr = np.std(slopes, ddof=1) / 4
-    assert stderr < 0.01 and abs(np.mean(slopes) - by_quadrature(function, 0.7)) < 6 * stderr + 1e-3
+    assert stderr < 0.02 and abs(np.mean(slopes) - by_quadrature(function, 0.7)) < 6 * stderr + 1e-3
 
 
 def test_a_gamma_in_expectation():

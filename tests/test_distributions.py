@@ -154,7 +154,7 @@ def test_a_weight_of_zero_is_never_picked_even_at_an_edge():
     weights = np.float32(np.random.default_rng(0).random(400) * (np.arange(400) % 2))
     edges = np.cumsum(weights, dtype=float) / weights.sum(dtype=float)
     u = np.clip(edges[:, None] + np.arange(-20, 21) * 2e-8, 1e-9, 1 - 1e-9).ravel()
-    assert np.all(weights[jax.jit(pick)(weights, narrow(u, 1 - u))] > 0)
+    assert np.all(weights[jax.jit(jax.vmap(pick, (None, 0)))(weights, narrow(u, 1 - u))] > 0)
 
 
 @pytest.mark.parametrize("mode", [0.0, 1.0])

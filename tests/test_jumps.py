@@ -83,10 +83,9 @@ def test_a_users_threshold_gets_spa():
     assert methods_of(result) == {("cost", "age"): "spa"}
 
 
-def test_auto_says_when_no_method_is_unbiased():
+def test_a_threshold_need_not_be_declared():
     study = js.Study(lambda p: Replacement(p["age"], declared=False), js.Steps(3), {"cost": js.Total("cost")})
-    with pytest.raises(js.MethodError, match=r"no unbiased method applies.*Threshold.*fd"):
-        js.estimate(study, {"age": 0.5})
+    assert_close(js.estimate(study, {"age": 0.5}, samples=50_000).rows[1], 3 * (0.75 + (5 - 1.5) / 2))
     overruled = js.estimate(study, {"age": 0.5}, method=js.IPA(assume_valid=True), samples=50_000)
     assert_close(overruled["cost"].grad["age"], 3 * 0.75)  # the pathwise term alone
 

@@ -82,17 +82,19 @@ JUMPS = [
     (lambda x: jax.lax.stop_gradient(x) * x, "Remove it"),
     (lambda x: jnp.log(-1 + 1j * x).imag, "branch cut"),
     (lambda x: jnp.linalg.eigh(jnp.array([[x, 1], [1, 0]]))[1][0, 0], "operation eigh"),
-    (lambda x: jnp.floor(x), "rounded number"),
-    (lambda x: jnp.argmax(jnp.array([x, 0.0])), "choose at random"),
-    (lambda x: jnp.where(x > 0, 1.0, x), "Threshold"),
+    (lambda x: jnp.floor(x), "keep it unrounded"),
+    (lambda x: jnp.argmax(jnp.array([x, 0.0])), "the extreme value"),
+    (lambda x: jnp.where(x > 0, 1.0, x), "a continuous law"),
 ]
 
 
 @pytest.mark.parametrize(("function", "remedy"), JUMPS, ids=[remedy for _, remedy in JUMPS])
 def test_a_refusal_names_the_line_and_a_remedy_that_fits(function, remedy):
     with pytest.raises(js.MethodError, match=remedy) as raised:
-        js.estimate(of_normal(function), {"m": 0.0})
-    assert line_of(function) in str(raised.value) and ("Threshold" in str(raised.value)) == (remedy == "Threshold")
+        js.estimate(
+            recursion(lambda p: {"n": js.Poisson(2.0)}, lambda p, s, d: (s, function(p["m"] + d["n"]))), {"m": 0.5}
+        )
+    assert line_of(function) in str(raised.value)
 
 
 def test_a_refusal_names_a_configs_field(tmp_path):

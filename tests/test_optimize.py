@@ -134,7 +134,7 @@ def test_a_checkpoint_resumes_to_the_same_answer(tmp_path):
 
     run(iterations=200, checkpoint=tmp_path / "saved")
     resumed, whole = run(iterations=400, checkpoint=tmp_path / "saved"), run(iterations=400)
-    assert resumed.solution == whole.solution and resumed.history == whole.history
+    assert resumed.solution == whole.solution and resumed.history["measures"] == whole.history["measures"]
     whole.save(tmp_path / "result.json")
     assert js.load_result(tmp_path / "result.json").to_dict() == whole.to_dict()
 

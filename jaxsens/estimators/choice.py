@@ -113,7 +113,7 @@ def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, ve
 def _cause(subject: Subject, view: View, cell: Cell, hopeless: bool) -> tuple[str, str]:
     """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
     with jax.enable_x64():
-        ops = boundaries(subject).unanswered(*cell) if hopeless else culprits(subject, view, *cell)
+        ops = [*(boundaries(subject).unanswered(*cell) if hopeless else ()), *culprits(subject, view, *cell)]
     found = next(filter(None, map(describe, ops)), None)
     return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
 

@@ -28,7 +28,7 @@ _SETTLED = 16  # a pilot must last so many autocorrelation times
 _LONG_PATH = 8192
 _SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
-_found: dict[object, Regime] = {}
+_found: dict[object, tuple[Regime, int]] = {}
 _REMEMBERED = 64
 
 
@@ -44,9 +44,12 @@ def find_regime(launcher: Launcher) -> Regime:
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
     key = (launcher.estimator, settings, session.workers.devices[0], *(vector.tobytes() for vector in launcher.vectors))
-    if (regime := _found.pop(key, None)) is None:
+    before = session.meter.samples
+    if (found := _found.pop(key, None)) is None:
         regime = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
-    _found[key] = regime
+        found = regime, session.meter.samples - before
+    _found[key] = regime, samples = found
+    session.meter.samples = before + samples  # so that a budget goes as far the second time
     if len(_found) > _REMEMBERED:
         _found.pop(next(iter(_found)), None)
     return regime

@@ -84,13 +84,18 @@ def shares(histogram: Histogram) -> tuple[Array, Array]:
 
 
 def unfolded(histogram: Histogram) -> Histogram:
-    """With no mass at the level. A gap that stops there, as max(x, 0) does, gets that mass as its other side."""
+    """With both sides filled, for a gap that comes right up to its level from one side, as max(x, 0) does.
+
+    The other side mirrors it, as far out as the mean density would put only a few points inside the nearest one.
+    """
     xp, mass = namespace(histogram.mass), histogram.mass
     below, above = mass[:_ZERO][::-1], mass[_ZERO + 1 :]
+    radii, point = _ENDS[_ZERO + 1 :].astype(mass.dtype), mass.sum() / xp.maximum(histogram.count, 1)
 
     def filled(side: Array, other: Array) -> Array:
-        mirrored = xp.diff(xp.minimum(xp.cumsum(other), mass[_ZERO]), prepend=0.0)
-        return xp.where(side.any(), side, mirrored)
+        within, nearest = xp.cumsum(other), radii[(other > 0).argmax()]
+        near = xp.where(within * (nearest / xp.maximum(radii, nearest)) <= 10 * point, within, 0).max()
+        return xp.where(100 * side.sum() < near, xp.diff(xp.minimum(within, near), prepend=0.0), side)
 
     mass = xp.concatenate([filled(below, above)[::-1], 0 * mass[:1], filled(above, below)])
     return histogram._replace(mass=mass, count=mass.sum())

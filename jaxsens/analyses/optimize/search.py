@@ -157,7 +157,7 @@ class Search:
         again = isinstance(subject.study.horizon, SteadyState) and 50 * self._survey_samples < self.budget.for_search
         for attempt in range(_RETREATS if again or not self.regimes else 0):
             before = self.session.meter.samples
-            point = state.carry.point
+            point = np.asarray(state.carry.point)
             try:
                 subject.check(vector := space.into(self.vector, space.values(point)))
                 runs = [Run(estimator, self.session, vector) for estimator in self.estimators]

@@ -106,7 +106,7 @@ class Windows(Crossings):
         marks, start = [], 0
         for count in counts[: len(windows)]:  # one element at random stands for each array
             place = start + (scene.luck.below * count).astype(jnp.int32) if count > 1 else start
-            marks.append((jnp.where(moving[place], near[place], 0.0), float(count) * (moving | tied)[place]))
+            marks.append((jnp.where(moving[place], near[place], 0.0), float(count) * moving[place]))
             start += count
         share = 1 / jnp.maximum(copies, 1).astype(float)
         return Survey(gaps[own] * scale, 1.0 * inside, aims, ties, marks, share, following)
