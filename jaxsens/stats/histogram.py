@@ -90,7 +90,7 @@ def unfolded(histogram: Histogram) -> Histogram:
     """
     xp, mass = namespace(histogram.mass), histogram.mass
     below, above = mass[:_ZERO][::-1], mass[_ZERO + 1 :]
-    radii, point = _ENDS[_ZERO + 1 :].astype(mass.dtype), mass.sum() / xp.maximum(histogram.count, 1)
+    radii, point = xp.asarray(_ENDS[_ZERO + 1 :], mass.dtype), mass.sum() / xp.maximum(histogram.count, 1)
 
     def filled(side: Array, other: Array) -> Array:
         within, nearest = xp.cumsum(other), radii[(other > 0).argmax()]
