@@ -15,6 +15,7 @@ from jaxsens.estimators.phantoms import Phantoms
 
 _LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
 _LARGE_STEP = 500  # operations
+_FEW_KINDS = 24
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class WithPhantoms(Method):
         """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
         estimator = scores.estimator
         may_rejoin = estimator.blueprint.work < _LARGE_STEP or estimator.blueprint.is_discrete
-        if may_rejoin and scores.memory > _LONG_MEMORY:
+        # A pair serves every parameter of its own decision, but with many of each, most get few pairs.
+        kinds = sum(map(len, estimator.blueprint.branches.values()))
+        if may_rejoin and min(kinds, len(estimator.wrt)) <= _FEW_KINDS and scores.memory > _LONG_MEMORY:
             return True
         return bool(estimator.findings.masses.any & estimator.leaves) and bool(scores.glance().unseen.any())
 
