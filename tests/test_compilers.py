@@ -19,9 +19,13 @@ from jaxsens.runs import pilots
 from studies.compilers import CONFIGS, MOST, both_ways, distance
 
 EXAMPLES = {
+    "barrier": "spa",
     "blocking": "lr",
     "call_centre": "lr",
+    "call_option": "spa",
+    "control_chart": "spa",
     "dimerisation": "lr",
+    "dispatch": "spa",
     "firm_default": "kernel",
     "inventory": "spa",
     "machine_repair": "ipa",
@@ -32,6 +36,7 @@ EXAMPLES = {
     "mmc": "ipa",
     "newsvendor": "ipa",
     "portfolio": "fd",
+    "reorder": "spa",
     "rework": "lr",
     "ruin": "lr",
     "rush_hour": "ipa",

@@ -102,5 +102,5 @@ def test_the_api_page_has_exactly_the_public_names():
 
 
 def test_the_architecture_page_names_real_files():
-    named = re.findall(r"`(\w+/(?:\w+\.py)?|\w+\.py)`", read(ROOT / "docs/architecture.md"))
+    named = re.findall(r"`((?:\w+/)+(?:\w+\.py)?|\w+\.py)`", read(ROOT / "docs/architecture.md"))
     assert [name for name in named if not ((ROOT / "jaxsens" / name).exists() or (ROOT / name).exists())] == []

@@ -73,6 +73,7 @@ class LR(FixedDraws):
     """
 
     name: ClassVar[str] = "lr"
+    scored: ClassVar[bool] = True
     max_order: ClassVar[float] = math.inf
 
     def search_handicap(self, memory: float) -> float:

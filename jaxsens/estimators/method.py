@@ -78,6 +78,7 @@ class Method:
     max_order: ClassVar[float] = 1
     unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
+    scored: ClassVar[bool] = False  # whether it weights outputs by scores, so that its variance grows with the memory
     unbeaten: ClassVar[bool] = False  # `auto` holds no contest where it is valid, and `compare` runs it everywhere
 
     @property

@@ -9,7 +9,6 @@ from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.walker import Walker
 from jaxsens.estimators.boundaries.crossings import Crossings
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.lr import LR
 from jaxsens.estimators.method import Method, Rival
 from jaxsens.estimators.phantoms import Phantoms
 
@@ -66,5 +65,5 @@ class WithPhantoms(Method):
         return bool(estimator.findings.masses.any & estimator.leaves) and bool(scores.glance().unseen.any())
 
     def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
-        scores = next((rival for rival in rivals if rival.estimator.method == LR()), None)
+        scores = next((rival for rival in rivals if rival.estimator.method.scored), None)
         return scores is None or self._may_beat(scores)
