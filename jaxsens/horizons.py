@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
-from jaxsens.jaxprs.marks import continuous
+from jaxsens.jaxprs.marks import as_count, continuous
 
 MAX_STEPS = 2**30
 DEFAULT_MAX_STEPS = 2**22
@@ -39,6 +39,22 @@ class Frame(NamedTuple):
     span: jax.Array | None  # how much of its duration is measured
     share: Array | None  # its part of the horizon; a path's shares add up to one
     ends: Flag
+    by_then: Flag = True  # within a period: whether the step's own observation is made by the period's end
+
+
+class Period(NamedTuple):
+    """Between two of a measure's times. The first has no lower end."""
+
+    low: jax.Array
+    high: jax.Array
+
+    def holds(self, moment: jax.Array) -> jax.Array:
+        return (just_after(self.low) < moment) & (moment <= just_after(self.high))
+
+
+def just_after(time: Real) -> Real:
+    """What happens within rounding of a time counts as having happened by it. No time is negative."""
+    return time * (1 + float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75)
 
 
 class Horizon:
@@ -56,6 +72,18 @@ class Horizon:
         return None
 
     def frame(self, tick: Tick) -> Frame:
+        raise NotImplementedError
+
+    def objection_to(self, times: Sequence[float], final: bool) -> str | None:
+        """Why a measure cannot have these times."""
+        return "a steady state has no times; use a horizon of time or steps"
+
+    def during(self, tick: Tick, frame: Frame, period: Period) -> Frame:
+        """The frame as if only this period were measured, and the horizon ended with it."""
+        raise NotImplementedError
+
+    def reach(self, tick: Tick, frame: Frame) -> tuple[jax.Array, jax.Array]:
+        """The step concerns only the periods from the one that holds the first, to the one that holds the second."""
         raise NotImplementedError
 
     def _whole(self, name: str, low: int) -> None:
@@ -109,6 +137,23 @@ class Steps(Horizon):
         last = counts & (taken == self.warmup + self.n - 1)
         return Frame(clock, seen, _span(tick, seen), (seen & counts).astype(float) / self.n, last)
 
+    def objection_to(self, times: Sequence[float], final: bool) -> str | None:
+        if all(time % 1 == 0 and self.warmup < time <= self.warmup + self.n for time in times):
+            return None
+        wanted = f"whole numbers from {self.warmup + 1:,} to {self.warmup + self.n:,}"
+        return f"times count steps here, those of the warm-up too, so they must be {wanted}"
+
+    def during(self, tick: Tick, frame: Frame, period: Period) -> Frame:
+        number = self.reach(tick, frame)[0]
+        seen = frame.seen & (period.low < number) & (number <= period.high)
+        counted = seen if tick.counts is None else seen & tick.counts
+        share = counted / (period.high - jnp.maximum(period.low, self.warmup))
+        return Frame(frame.clock, seen, _span(tick, seen), share, counted & (number == period.high))
+
+    def reach(self, tick: Tick, frame: Frame) -> tuple[jax.Array, jax.Array]:
+        number = 1 + jnp.asarray(tick.index if tick.counts is None else tick.clock, float)
+        return number, number + 0.5 * (True if tick.counts is None else tick.counts)
+
 
 class _Clocked(Horizon):
     """A horizon that follows the model's time."""
@@ -143,6 +188,28 @@ class _Clocked(Horizon):
     def _share(self, span: jax.Array, ends: Array) -> Array:
         return ends.astype(float)
 
+    def objection_to(self, times: Sequence[float], final: bool) -> str | None:
+        if times[0] < self.warmup or times[-1] > self.end * (1 + 1e-12):
+            counted = ", those of the warm-up too" * bool(self.warmup)
+            return f"times are the model's own{counted}, so they must lie from {self.warmup:g} to {self.end:g}"
+        if times[0] == self.warmup and not final:
+            return f"each time ends a period, and none ends at the start; leave out {times[0]:g}"
+        return None
+
+    def during(self, tick: Tick, frame: Frame, period: Period) -> Frame:
+        assert tick.clock is not None and frame.clock is not None
+        with continuous():
+            low, clock = jnp.maximum(period.low, self.warmup), jnp.minimum(frame.clock, period.high)
+            span = jnp.maximum(clock - jnp.maximum(tick.clock, low), 0.0)
+        # A step that a parameter moves across one of the times makes a jump that no boundary answers for.
+        before, after, end = as_count(tick.clock), as_count(frame.clock), just_after(period.high)
+        ends = tick.going & (before <= end) & ((end < after) | frame.ends)
+        return Frame(clock, frame.seen & period.holds(after), span, ends.astype(float), ends, after <= end)
+
+    def reach(self, tick: Tick, frame: Frame) -> tuple[jax.Array, jax.Array]:
+        assert tick.clock is not None and frame.clock is not None
+        return tick.clock, jnp.where(frame.ends, jnp.inf, frame.clock)
+
 
 @dataclass(frozen=True)
 class Time(_Clocked):
@@ -170,6 +237,12 @@ class Time(_Clocked):
 
     def _share(self, span: jax.Array, ends: Array) -> Array:
         return span / self.t
+
+    def during(self, tick: Tick, frame: Frame, period: Period) -> Frame:
+        found = super().during(tick, frame, period)
+        assert found.span is not None
+        # The step that holds a time ends after it, unless it ends the path; and that one is not seen.
+        return found._replace(share=found.span / (period.high - jnp.maximum(period.low, self.warmup)), by_then=False)
 
 
 @dataclass(frozen=True)

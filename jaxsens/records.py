@@ -49,18 +49,23 @@ class Row:
     stderr: float
     low: float
     high: float
-    extra: Mapping[str, Any] = field(default_factory=dict)  # further columns, such as "at" or "unit"
+    extra: Mapping[str, Any] = field(default_factory=dict)  # further columns, such as "time", "at" or "unit"
 
     @property
     def label(self) -> str:
-        return row_label(self.measure, self.wrt)
+        return row_label(self.measure, self.wrt, self.time)
+
+    @property
+    def time(self) -> float | None:
+        """For a measure with `times`, the one that this row is at."""
+        return self.extra.get("time")
 
     def to_dict(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "extra"} | dict(self.extra)
 
 
-def row_label(measure: str, wrt: str | None) -> str:
-    return measure if wrt is None else f"d {measure} / d {wrt}"
+def row_label(measure: str, wrt: str | None, time: float | None = None) -> str:
+    return (measure if wrt is None else f"d {measure} / d {wrt}") + ("" if time is None else f" at time {time:.12g}")
 
 
 def element_names(name: str, shape: Sequence[int]) -> list[str]:

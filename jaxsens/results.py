@@ -1,9 +1,10 @@
 """What every analysis returns: rows of estimates with intervals, and their versioned JSON form."""
 
+import itertools
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -36,10 +37,19 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class MeasureResult:
-    """The rows of one measure."""
+    """The rows of one measure. Where it has `times`, every estimate gains a first axis along them."""
 
     _result: "Result" = field(repr=False)
     name: str
+
+    @property
+    def _rows(self) -> list[Row]:
+        return [row for row in self._result.rows if row.measure == self.name]
+
+    @property
+    def times(self) -> np.ndarray | None:
+        times = list(dict.fromkeys(row.time for row in self._rows))
+        return None if times == [None] else np.array(times)
 
     @property
     def value(self) -> Estimate:
@@ -48,30 +58,31 @@ class MeasureResult:
     @property
     def grad(self) -> "PyTree":
         """First derivatives in the shape of the parameters. A parameter that was left out gives None."""
-        known = {row.wrt: row for row in self._result.rows if row.measure == self.name}
+        known, times = {(row.time, row.wrt): row for row in self._rows}, self.times
         leaves: dict[str, Estimate | None] = {}
         for name, value in self._result.parameters.items():
-            shape = np.shape(value)
-            rows = [known.get(element) for element in element_names(name, shape)]
-            table = np.array([[getattr(row, key, np.nan) for row in rows] for key in NUMBERS])
-            columns = [column.reshape(shape) if shape else float(column[0]) for column in table]
-            leaves[name] = Estimate(*columns) if any(rows) else None
+            keys = itertools.product([None] if times is None else times, element_names(name, np.shape(value)))
+            rows = [known.get(key) for key in keys]
+            leaves[name] = _gathered(rows, np.shape(times) + np.shape(value)) if any(rows) else None
         rebuild = self._result.rebuild
         return leaves if rebuild is None else rebuild(list(leaves.values()))
 
     def derivative(self, *wrt: str) -> Estimate:
         """The derivative in the named parameters, in any order: `derivative("lam", "mu")`."""
-        rows = [row for row in self._result.rows if row.measure == self.name]
-        found = [row for row in rows if sorted(row.wrt.split(",") if row.wrt else []) == sorted(wrt)]
+        found = [row for row in self._rows if sorted(row.wrt.split(",") if row.wrt else []) == sorted(wrt)]
         if not found:
-            raise unknown_name("derivative", ",".join(wrt), [row.wrt for row in rows if row.wrt])
-        if len(found) > 1:
-            raise InputError(f"{found[0].label} has {len(found)} rows here; read them from .rows or .to_pandas().")
-        return Estimate(*(getattr(found[0], key) for key in NUMBERS))
+            raise unknown_name("derivative", ",".join(wrt), list(dict.fromkeys(r.wrt for r in self._rows if r.wrt)))
+        if (count := len(found) // np.size(self.times)) > 1:
+            raise InputError(f"{found[0].label} has {count} rows here; read them from .rows or .to_pandas().")
+        return _gathered(found, np.shape(self.times))
 
     def __repr__(self) -> str:
-        rows = [row for row in self._result.rows if row.measure == self.name]
-        return "\n".join(f"{row.label} = {row.estimate:.6g} [{row.low:.6g}, {row.high:.6g}]" for row in rows)
+        return "\n".join(f"{row.label} = {row.estimate:.6g} [{row.low:.6g}, {row.high:.6g}]" for row in self._rows)
+
+
+def _gathered(rows: Sequence[Row | None], shape: tuple[int, ...]) -> Estimate:
+    table = np.array([[getattr(row, key, np.nan) for row in rows] for key in NUMBERS])
+    return Estimate(*(column.reshape(shape) if shape else float(column[0]) for column in table))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -79,11 +90,12 @@ class Result(Record):
     """Values and derivatives with their intervals, as the analyses return them. It prints as a table.
 
     `result["wait"]` selects a measure, whose `.value` and `.derivative("lam", "mu")` are each an `Estimate`, and whose
-    `.grad` holds one for each parameter, in the shape of the parameters. Iterating gives the measures' names.
+    `.grad` holds one for each parameter, in the shape of the parameters. For a measure with `.times`, they hold arrays
+    with those on the first axis. Iterating gives the measures' names.
 
     Args:
         rows: One for each value and derivative, with `measure`, `wrt`, `method`, `estimate`, `stderr`, `low` and
-            `high`. `wrt` is None for a value.
+            `high`. `wrt` is None for a value. Those of a measure with times have `time` too.
         samples: How many samples the estimates rest on; zero for an exact answer.
         steps: How many steps were simulated or, for a log, how many observations were used.
         seconds: The time taken, without compilation.

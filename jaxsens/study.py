@@ -46,9 +46,11 @@ class Study:
         object.__setattr__(self, "measures", dict(self.measures))
         for name, measure in self.measures.items():
             if not (isinstance(name, str) and isinstance(measure, Measure)):
-                raise InputError(f"measure {name!r} must be a Mean, Total, Final, Probability, Quantile or CVaR.")
+                raise InputError(f"measure {name!r} must be a measure, such as Mean, Final, Probability or Derived.")
             if isinstance(self.horizon, SteadyState) and (measure.is_final or measure.is_total):
                 raise InputError(f"measure {name!r}: a steady state has no end and no total; use a mean.")
+            if measure.times and (objection := self.horizon.objection_to(measure.times, measure.is_final)):
+                raise InputError(f"measure {name!r}: {objection}.")
 
     def select(self, names: str | Iterable[str] | None = None) -> tuple[str, ...]:
         """The named measures, checked; all of them for None."""

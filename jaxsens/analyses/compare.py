@@ -128,8 +128,9 @@ def compare(
     ]
     rows.sort(
         key=lambda row: (
-            subject.measures.index(row.measure),
+            subject.names.index(row.measure),
             -1 if row.wrt is None else subject.layout.elements.index(row.wrt),
+            row.time or 0,
         )
     )
     return Comparison(
@@ -165,7 +166,7 @@ class _Contestant:
         """The estimator, the cells that it runs in, and what speaks against it in each."""
         method, subject = self.method, self.subject
         leaves = {subject.layout.owners[i] for i in self.elements}
-        cells = [Cell(name, leaf) for name in subject.measures for leaf in leaves]
+        cells = [Cell(name, leaf) for name in subject.names for leaf in leaves]
         judged = replace(method, assume_valid=False)
         with self.session.workers.compiling():
             reasons = {cell: reason_against(judged, subject, cell, 1, self.vetoes) for cell in cells}
@@ -173,7 +174,8 @@ class _Contestant:
         running = [
             cell
             for cell, reason in reasons.items()
-            if not reason or (forced and not method.inability(subject.study.measures[cell.measure], 1))
+            if not reason
+            or (forced and not any(method.inability(subject.measures[own], 1) for own in subject.inputs(cell.measure)))
         ]
         if not running:
             raise MethodError(str(reasons[cells[0]]))
@@ -223,7 +225,7 @@ def _judge(entries: Sequence[_Entry]) -> Iterator[Row]:
     limit = -scipy.special.ndtri(FALSE_ALARM / 2 / len(entries))
     groups: dict[object, list[_Entry]] = {}
     for entry in entries:
-        groups.setdefault((entry.row.measure, entry.row.wrt), []).append(entry)
+        groups.setdefault(entry.row.label, []).append(entry)
     for group in groups.values():
         best = min((_cost(entry) for entry in group if entry.valid and _cost(entry) > 0), default=None)
         for entry in group:

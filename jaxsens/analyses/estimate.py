@@ -20,7 +20,7 @@ from jaxsens.runs.workers import Executor
 from jaxsens.study import Study
 
 MAX_ORDER = 8
-MAX_TERMS = 20_000  # parameters to the power of the order, times measures
+MAX_TERMS = 20_000  # parameters to the power of the order, times the measures and their times
 
 
 def estimate(
@@ -87,13 +87,18 @@ def estimate(
     subject, vector = bind(study, params, measures)
     order = whole_number("order", order, 0, MAX_ORDER)
     elements = subject.layout.select(wrt) if order else ()
-    if len(elements) ** order * len(subject.measures) > MAX_TERMS or (order > 2 and len(elements) ** order > 256):
-        raise InputError(f"order {order} in {len(elements)} parameters is too many derivatives; name fewer in wrt.")
+    if len(elements) ** order * len(subject.parts(subject.names)) > MAX_TERMS or (
+        order > 2 and len(elements) ** order > 256
+    ):
+        raise InputError(
+            f"order {order} in {len(elements)} parameters is too many derivatives; name fewer in wrt, or take fewer "
+            "measures or times."
+        )
     with session:
         saved = None
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
-            asked |= {"measures": subject.measures, "wrt": elements, "seed": options.seed}
+            asked |= {"measures": subject.names, "wrt": elements, "seed": options.seed}
             asked |= {"sampling": sampling, "precision": precision}
             saved = Checkpoint(checkpoint, subject, vector, asked, session)
         goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), session), as_method(method), saved)

@@ -60,7 +60,7 @@ def expectation(
         compiler: That of the pilot. The function itself is compiled by XLA, with the caller's own code.
 
     Returns:
-        A function `(params, key) -> {measure: estimate}`.
+        A function `(params, key) -> {measure: estimate}`. A measure with times gives an array.
 
     Example:
         >>> import jax
@@ -94,7 +94,7 @@ def expectation(
         for text in function.subject.blueprint.warnings if at is None else ():
             warnings.warn(text, stacklevel=2)
         values = function.differentiable(0, None)(_key_words(key), *(jnp.asarray(leaf, float) for leaf in leaves))[0]
-        return {name: values[index] for index, name in enumerate(names)}
+        return {name: values[function.place_of(name)] for name in names}
 
     return evaluate
 
@@ -120,6 +120,12 @@ def _task(regime: Regime, samples: int) -> Task:
 class _Function:
     def __init__(self, subject: Subject, method: Method | None, samples: int, rehearsal: Rehearsal) -> None:
         self.subject, self.method, self.samples, self.rehearsal = subject, method, samples, rehearsal
+        self.parts = subject.parts(subject.names)
+
+    def place_of(self, name: str) -> int | slice:
+        """Among the values."""
+        own = [place for place, part in enumerate(self.parts) if part.name == name]
+        return own[0] if self.parts[own[0]].time is None else slice(own[0], own[-1] + 1)
 
     def differentiable(self, order: int, moving: tuple[int, ...] | None) -> Callable[..., list[jax.Array]]:
         """The function that returns the derivatives of orders 0 to `order` in the `moving` leaves.
@@ -162,7 +168,7 @@ class _Function:
             subject.check(np.asarray(vector, float))
         assignment = self.rehearsal.assign(subject, self.method, wrt, order)
         chosen = estimators(assignment, subject, wrt, order) or [values_only(subject)]
-        tensors = [jnp.zeros((len(subject.measures), *[len(wrt)] * k)) for k in range(order + 1)]
+        tensors = [jnp.zeros((len(self.parts), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(chosen):
             estimator, regime = self.rehearsal.settings(estimator)
             sampler, task = Sampler.of(estimator, regime), _task(regime, self.samples)
@@ -195,10 +201,9 @@ def _fill(
     wrt: Sequence[int],
 ) -> jax.Array:
     """Copy the estimator's own rows into a tensor of derivatives."""
-    place = {(name, tuple(sorted(term))): index for index, (name, term) in enumerate(estimator.rows)}
-    source = np.full(tensor.shape, -1)
+    source, parts = np.full(tensor.shape, -1), subject.parts(subject.names)
     for index in np.ndindex(*tensor.shape):
-        name, term = subject.measures[index[0]], tuple(sorted(wrt[i] for i in index[1:]))
+        (name, _, time), term = parts[index[0]], tuple(sorted(wrt[i] for i in index[1:]))
         if not term or assignment[Cell(name, subject.layout.owners[term[0]])] == estimator.method:
-            source[index] = place.get((name, term), -1)
+            source[index] = estimator.places.get((name, time, term), -1)
     return jnp.where(source >= 0, rows[source], tensor)

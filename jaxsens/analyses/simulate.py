@@ -65,7 +65,7 @@ def simulate(
     """
     subject, vector = bind(study, params)
     subject, session = (
-        replace(subject, measures=()),
+        replace(subject, names=()),
         Session(Options(seed=seed, precision=precision), compiler=compiler),
     )
     if steps is not None and not isinstance(study.horizon, SteadyState):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -98,8 +98,8 @@ def what_if(
         raise unknown_name("weights", weights, ["mixture", "interpolate"])
     if weights == "interpolate" and len(sources) != 2:
         raise InputError(f"interpolation needs exactly two simulated points, not {len(sources)}.")
-    if len(targets) * len(subject.measures) * len(sources) > MAX_ROWS:
-        raise InputError(f"points × measures × runs must be at most {MAX_ROWS:,}; ask for fewer at a time.")
+    if len(targets) * len(subject.parts(subject.names)) * len(sources) > MAX_ROWS:
+        raise InputError(f"points × measures × times × runs must be at most {MAX_ROWS:,}; ask for fewer at a time.")
     vectors = [_vector(subject, vector, point) for point in (*targets, *sources)]
     varied = np.flatnonzero(np.ptp(vectors, axis=0) > 0)
     for leaf in {subject.layout.owners[i] for i in varied}:
@@ -120,9 +120,10 @@ def what_if(
         mixture=weights == "mixture",
         common=bool(common_random_numbers),
     )
-    cases = list(itertools.product(subject.measures, targets))
-    labels = [f"{name} at {_describe(point)}" for name, point in cases]
-    goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), np.ones(len(cases), bool), labels)
+    cases = list(itertools.product(estimator.parts, targets))
+    labels = [f"{part.label} at {_describe(point)}" for part, point in cases]
+    asked = np.array([part.name in subject.names for part, _ in cases])
+    goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), asked, labels)
     with session:
         sample_until_done([goal], session)
     summary, (effective, doubtful) = run.sample.summary, _diagnose(run.sample, estimator)
@@ -130,9 +131,20 @@ def what_if(
     method = weights if len(sources) > 1 else "lr"
     numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence), effective]).T.tolist()
     rows = [
-        Row(name, None, method, value, stderr, low, high, {"at": at, "ess": ess})
-        for (name, at), (value, stderr, low, high, ess) in zip(cases, numbers, strict=True)
+        Row(
+            name,
+            None,
+            method,
+            value,
+            stderr,
+            low,
+            high,
+            ({} if time is None else {"time": time}) | {"at": at, "ess": ess},
+        )
+        for ((name, _, time), at), (value, stderr, low, high, ess) in zip(cases, numbers, strict=True)
+        if name in subject.names
     ]
+    rows.sort(key=lambda row: subject.names.index(row.measure))
     distrust = (
         "the weights cannot be trusted: they are too uneven, so the interval may be far too narrow. Simulate nearer."
     )
@@ -152,11 +164,11 @@ def what_if(
 
 
 def _without_tails(subject: Subject, named: bool) -> tuple[Subject, list[str]]:
-    tails = [name for name in subject.measures if subject.study.measures[name].quantile]
-    rest = tuple(name for name in subject.measures if name not in tails)
+    tails = [name for name in subject.names if any(subject.measures[own].quantile for own in subject.inputs(name))]
+    rest = tuple(name for name in subject.names if name not in tails)
     if tails and (named or not rest):
         raise MethodError(f"what-if cannot reweight the quantile or CVaR {tails[0]!r}; ask for a probability instead.")
-    return replace(subject, measures=rest), [f"{name} is left out: what-if has no quantiles or CVaR." for name in tails]
+    return replace(subject, names=rest), [f"{name} is left out: what-if has no quantiles or CVaR." for name in tails]
 
 
 def _points(subject: Subject, what: str, points: Points | None, most: int) -> list[dict[str, Any]]:
@@ -214,7 +226,7 @@ def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.nd
     def moment(name: str) -> Summary:
         return sample.errors_of(lambda totals: by_source(totals, name) / by_source(totals, "plain"))
 
-    mean, square, rows = moment(MAIN), moment("squares"), len(estimator.rows)
+    mean, square, rows = moment(MAIN), moment("squares"), len(estimator.spans) * len(estimator.targets)
     with np.errstate(all="ignore"):
         shares = np.clip(np.nan_to_num(mean.estimate**2 / square.estimate), 0, 1).reshape(-1, rows)
     unsteady = ~(square.stderr <= MAX_MOMENT_ERROR * square.estimate).reshape(-1, rows)
@@ -223,4 +235,15 @@ def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.nd
     effective = shares.mean(0) * sample.tally.samples
     failed = unsteady | astray
     # Interpolation leans on the better of its two runs, so one poor run does no harm unless it misses mass.
-    return effective, failed.all(0) | astray.any(0) | (effective < FEW_EFFECTIVE)
+    doubtful = failed.all(0) | astray.any(0) | (effective < FEW_EFFECTIVE)
+    return _worst_of_inputs(estimator, effective, np.min), _worst_of_inputs(estimator, doubtful, np.any)
+
+
+def _worst_of_inputs(estimator: Reweighting, simulated: np.ndarray, worst: Callable[..., np.ndarray]) -> np.ndarray:
+    """A figure for every row, from one for each simulated row."""
+    table = simulated.reshape(len(estimator.spans), -1)
+    names = [part.name for part in estimator.parts]
+    derived = [
+        worst(table[np.isin(names[: len(table)], estimator.subject.inputs(name))], 0) for name in names[len(table) :]
+    ]
+    return np.concatenate([simulated, *derived])

@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
 import jaxsens
-from jaxsens.arrays import Array, Real
-from jaxsens.config.formulas import FieldError, Formula, check_names, naming
+from jaxsens.arrays import Array, Flag, Real
+from jaxsens.config.formulas import FieldError, Formula, check_names, is_met, naming
 from jaxsens.config.laws import LawFormula
 from jaxsens.config.models import ModelTable
 from jaxsens.config.schema import RawFormula, RawLaw, Table
@@ -18,6 +19,7 @@ from jaxsens.distributions.decisions import Decision, Threshold
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.models import recursion
 from jaxsens.models.contract import Draws, Laws, Model
+from jaxsens.models.outputs import TIME
 
 Values = Mapping[str, Real]
 
@@ -29,13 +31,17 @@ def _initial(raw: Mapping[str, RawFormula], known: Collection[str]) -> dict[str,
     return {name: Formula(value, f"model.initial.{name}", known) for name, value in raw.items()}
 
 
+def _require_state(names: Collection[str], field: str, state: Collection[str]) -> None:
+    with naming(field):
+        for name in names:
+            if name not in state:
+                raise unknown_name("state variable", name, state)
+
+
 def _by_state(
     raw: Mapping[str, RawFormula], field: str, state: Collection[str], known: Collection[str]
 ) -> dict[str, Formula]:
-    with naming(field):
-        for name in raw:
-            if name not in state:
-                raise unknown_name("state variable", name, state)
+    _require_state(raw, field, state)
     return {name: Formula(value, f"{field}.{name}", known) for name, value in raw.items()}
 
 
@@ -43,8 +49,21 @@ def _each(formulas: Mapping[str, Formula], values: Values) -> dict[str, Array]:
     return {name: formula(values) for name, formula in formulas.items()}
 
 
-def _in_state(formula: Formula, params: Values, state: Values) -> Array:
-    return formula({**params, **state})
+def _in_state(formula: Formula | LawFormula, params: Values, state: Values) -> Array | Distribution:
+    """Only the names that it uses are read, which is how a chain learns that it reads the time."""
+    return formula({name: params[name] if name in params else state[name] for name in formula.names})
+
+
+def _bound(formulas: Mapping[str, Formula | LawFormula], params: Values) -> dict[str, Any]:
+    """Each as its value, or as a function of the state if it reads that."""
+    return {
+        name: own(params) if set(own.names) <= set(params) else functools.partial(_in_state, own, params)
+        for name, own in formulas.items()
+    }
+
+
+def _holds(formula: Formula, params: Values, state: Values) -> Flag:
+    return is_met(_in_state(formula, params, state))
 
 
 class Transition(Table):
@@ -52,31 +71,51 @@ class Transition(Table):
     change: dict[str, RawFormula]
 
 
+class Event(Table):
+    when: str
+    set: dict[str, RawFormula]
+
+
 class CTMC(ModelTable):
     initial: dict[str, RawFormula]
     transitions: dict[str, Transition]
+    events: dict[str, Event] = Field(default_factory=dict)
 
     def read(self, known: Collection[str]) -> "_Chain":
-        initial, transitions = _initial(self.initial, known), {}
+        initial, transitions, events = _initial(self.initial, known), {}, {}
+        visible = [*known, *initial, TIME]
         for name, transition in self.transitions.items():
             field = f"model.transitions.{name}"
-            rate = Formula(transition.rate, f"{field}.rate", [*known, *initial], scalar=True)
-            transitions[name] = rate, _by_state(transition.change, f"{field}.change", initial, known)
-        return _Chain(initial, transitions)
+            _require_state(transition.change, f"{field}.change", initial)
+            changes: dict[str, Formula | LawFormula] = {
+                key: (LawFormula if isinstance(raw, dict) else Formula)(raw, f"{field}.change.{key}", visible)
+                for key, raw in transition.change.items()
+            }
+            transitions[name] = Formula(transition.rate, f"{field}.rate", visible, scalar=True), changes
+        for name, event in self.events.items():
+            field = f"model.events.{name}"
+            condition = Formula(event.when, f"{field}.when", visible, scalar=True)
+            events[name] = condition, _by_state(event.set, f"{field}.set", initial, visible)
+        return _Chain(initial, transitions, events)
 
 
 @dataclass(frozen=True)
 class _Chain:
     initial: Mapping[str, Formula]
-    transitions: Mapping[str, tuple[Formula, Mapping[str, Formula]]]
+    transitions: Mapping[str, tuple[Formula, Mapping[str, Formula | LawFormula]]]
+    events: Mapping[str, tuple[Formula, Mapping[str, Formula]]]
 
     def __call__(self, params: Values) -> Model:
         transitions = {
-            name: jaxsens.Transition(functools.partial(_in_state, rate, params), _each(change, params))
+            name: jaxsens.Transition(functools.partial(_in_state, rate, params), _bound(change, params))
             for name, (rate, change) in self.transitions.items()
         }
+        events = {
+            name: {"when": functools.partial(_holds, condition, params), "set": _bound(values, params)}
+            for name, (condition, values) in self.events.items()
+        }
         with naming("model"):
-            return jaxsens.CTMC(_each(self.initial, params), transitions)
+            return jaxsens.CTMC(_each(self.initial, params), transitions, events)
 
 
 class Recursion(ModelTable):

@@ -204,7 +204,7 @@ class _Evaluator:
         if function in ("min", "max"):
             _broadcast(*values)
             return functools.reduce(xp.minimum if function == "min" else xp.maximum, values)
-        return getattr(xp, function)(values[0] if function == "abs" else self.harmless(values[0]))
+        return getattr(xp, function)(self.harmless(values[0]) if function in ("exp", "log", "sqrt") else values[0])
 
     def _where(self, condition: Node, if_true: Node, if_false: Node) -> Value:
         value = self.value(condition)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxsens.arrays import Array, Real
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.config.evaluate import evaluate, stack
 from jaxsens.config.syntax import Node, is_name, parse
 from jaxsens.errors import InputError, unknown_name
@@ -108,6 +108,11 @@ def _value(form: _Form, values: Mapping[str, Real]) -> Array:
     if isinstance(form, Node):
         return evaluate(form, values)
     return stack([_value(item, values) for item in form]) if isinstance(form, list) else form
+
+
+def is_met(condition: Any) -> Flag:
+    """An undefined condition is not."""
+    return (condition != 0) & (condition == condition)
 
 
 def describe(raw: object) -> str:

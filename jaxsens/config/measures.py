@@ -6,11 +6,13 @@ from typing import Any
 
 from jaxsens import horizons
 from jaxsens.config import schema
-from jaxsens.config.formulas import Formula, naming
+from jaxsens.config.formulas import Formula, is_met, naming
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.measures.derived import Derived
 from jaxsens.measures.means import Final, Mean, Total
 from jaxsens.measures.measure import Measure
 from jaxsens.measures.probability import Probability
+from jaxsens.measures.spread import StdDev, Variance
 from jaxsens.measures.tails import CVaR, Quantile
 
 _MEASURES: dict[str, type[Measure]] = {
@@ -20,14 +22,17 @@ _MEASURES: dict[str, type[Measure]] = {
     "probability": Probability,
     "quantile": Quantile,
     "cvar": CVaR,
+    "variance": Variance,
+    "sd": StdDev,
 }
 
 
 @dataclass(frozen=True)
 class _OfOutputs:
-    """A formula as a function of the outputs and the parameters. Only the model knows which outputs there are."""
+    """A formula as a function of the parameters and the outputs, which only the model knows; or the other measures."""
 
     formula: Formula
+    kind: str = "an output"
 
     def __call__(self, outputs: Mapping[str, Any], params: Mapping[str, Any]) -> Any:
         values = {}
@@ -35,22 +40,23 @@ class _OfOutputs:
             for name in self.formula.names:
                 if name in params and name in outputs:
                     raise InputError(
-                        f"{name!r} is ambiguous: it is both a parameter and an output. Rename the parameter."
+                        f"{name!r} is ambiguous: it is both a parameter and {self.kind}. Rename the parameter."
                     )
                 if name not in params and name not in outputs:
-                    raise unknown_name("output or parameter", name, [*outputs, *params])
+                    raise unknown_name(f"{self.kind.split()[1]} or parameter", name, [*outputs, *params])
                 values[name] = params[name] if name in params else outputs[name]
         return self.formula(values)
 
 
 class _Holds(_OfOutputs):
     def __call__(self, outputs: Mapping[str, Any], params: Mapping[str, Any]) -> Any:
-        value = super().__call__(outputs, params)
-        return (value != 0) & (value == value)  # an undefined condition is not met
+        return is_met(super().__call__(outputs, params))
 
 
 def read_measure(name: str, table: schema.Measure, known: Collection[str]) -> Measure:
     field, options = f"measures.{name}", table.given()
+    if table.derived is not None:
+        return Derived(_OfOutputs(Formula(table.derived, f"{field}.derived"), "a measure"))
     formula = Formula(options.pop(table.kind), f"{field}.{table.kind}", scalar=True)
     for key in {"at_most", "at_least"} & set(options):
         level = Formula(options[key], f"{field}.{key}", known, scalar=True)

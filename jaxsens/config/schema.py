@@ -80,6 +80,10 @@ class Measure(Table):
     probability: str | None = None
     quantile: str | None = None
     cvar: str | None = None
+    variance: str | None = None
+    sd: str | None = None
+    derived: str | None = None
+    times: list[float] | None = None
     at_most: RawFormula = None
     at_least: RawFormula = None
     level: float | None = None
@@ -87,12 +91,14 @@ class Measure(Table):
 
     @property
     def kind(self) -> str:
-        return self.one_of("mean", "total", "final", "probability", "quantile", "cvar")
+        return self.one_of("mean", "total", "final", "probability", "quantile", "cvar", "variance", "sd", "derived")
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> "Measure":
-        keys = {self.kind}
-        if self.kind == "probability":
+        keys = {self.kind} if self.kind == "derived" else {self.kind, "times"}
+        if self.kind in ("variance", "sd"):
+            keys |= {"when"}
+        elif self.kind == "probability":
             keys |= {self.one_of("at_most", "at_least"), "when"}
         elif self.kind in ("quantile", "cvar"):
             keys |= {"level", "when"}

@@ -11,7 +11,8 @@ MAX_LENGTH = 10_000
 MAX_NESTING = 32
 
 # The least and the most arguments of each function.
-FUNCTIONS = dict.fromkeys(("min", "max"), (1, MAX_LENGTH)) | dict.fromkeys(("abs", "exp", "log", "sqrt", "sum"), (1, 1))
+FUNCTIONS = dict.fromkeys(("min", "max"), (1, MAX_LENGTH))
+FUNCTIONS |= dict.fromkeys(("abs", "exp", "log", "sqrt", "sin", "cos", "floor", "sum"), (1, 1))
 FUNCTIONS["where"] = (3, 3)
 KEYWORDS = ("and", "or", "not")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")

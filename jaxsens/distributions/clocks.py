@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxsens.arrays import Array, Flag, Real
-from jaxsens.checks import Check
+from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Choices, Distribution, Unit, log_or_minus_infinity, magnitude, real_field
 from jaxsens.distributions.discrete import pick, pick_within, select
 from jaxsens.errors import InputError
@@ -67,7 +67,8 @@ class Race(_Processes):
         return (2,)
 
     def until(self, remaining: Real) -> "Race":
-        return Race(self.rates, remaining, names=self.names)
+        endless = is_known(self.remaining) and self.remaining == np.inf
+        return Race(self.rates, remaining if endless else jnp.minimum(remaining, self.remaining), names=self.names)
 
     def _finish(self, wait: jax.Array, winner: jax.Array) -> Finish:
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +23,8 @@ from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
-from jaxsens.measures.measure import Measure
+from jaxsens.measures.derived import Derivation, Derived, of_parameters
+from jaxsens.measures.measure import Measure, Part
 from jaxsens.mistakes import naming_mistakes, require_no_leak
 from jaxsens.models.contract import Count, Held, Model, Setting, Step
 from jaxsens.models.outputs import TIME, Reading, bare
@@ -40,19 +41,60 @@ _repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces
 class Subject:
     """What is simulated. Two are equal where their code traces to the same program, so they key the caches.
 
-    `traced` is shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
+    Its traces are shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
     """
 
     study: Study
     layout: Layout
-    measures: tuple[str, ...]
+    names: tuple[str, ...]  # of the measures that are asked for
     pathwise: bool = False
     room: int = 1
     traced: list[tuple[dict[str, object], "Blueprint"]] = field(default_factory=list, repr=False)
+    derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
+
+    def _derivation(self, name: str) -> Derivation | None:
+        if isinstance(self.study.measures[name], Derived) and name not in self.derivations:
+            self.derivations[name] = Derivation.of(self.study.measures, name, self.layout)
+        return self.derivations.get(name)
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Derivation]:
+        """Those of the names that follow from other measures."""
+        return {name: own for name in self.names if (own := self._derivation(name)) and own.inputs}
+
+    def inputs(self, name: str) -> tuple[str, ...]:
+        """The simulated measures behind one of the names."""
+        return self.derived[name].inputs if name in self.derived else (name,)
+
+    @functools.cached_property
+    def measures(self) -> dict[str, Measure]:
+        """Those that are simulated. A function of the parameters alone is the mean of a constant."""
+        given = self.study.measures
+        return {
+            name: Measure(functools.partial(of_parameters, given, name)) if name in self.derivations else given[name]
+            for asked in self.names
+            for name in self.inputs(asked)
+        }
+
+    def parts(self, names: Iterable[str]) -> list[Part]:
+        measures, found = {**self.study.measures, **self.measures}, []
+        for name in names:
+            times = self.derived[name].times if name in self.derived else measures[name].times
+            found += [Part(name, measures[name], time) for time in times or [None]]  # type: ignore[list-item]
+        return found
+
+    @functools.cached_property
+    def courses(self) -> list[list[str]]:
+        """The measures with times, in groups that are read or added up at the same moments."""
+        groups: dict[object, list[str]] = {}
+        for name, measure in self.measures.items():
+            if measure.times:
+                groups.setdefault((measure.times, measure.is_final), []).append(name)
+        return list(groups.values())
 
     @property
     def blueprint(self) -> "Blueprint":
-        named = [self.study.measures[name].of for name in self.measures]
+        named = [measure.of for measure in self.measures.values()]
         if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
             return self._inspected(frozenset(map(str, named)))
         full = self._inspected(None)  # only a trace shows what a function reads
@@ -67,13 +109,13 @@ class Subject:
 
     @property
     def quantiles(self) -> list[float | None]:
-        """The level that each list of windows is on, if any: one for each measure, and a last for those of a walker."""
-        return [*(self.study.measures[name].quantile for name in self.measures), None]
+        """The level that each list of windows is on, if any: one for each part, and a last for those of a walker."""
+        return [*(part.measure.quantile for part in self.parts(self.measures)), None]
 
     def _inspected(self, outputs: frozenset[str] | None) -> "Blueprint":
         """One trace serves every setting that agrees with it in what the model asked about."""
         setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
-        given = {"measures": self.measures, "precision": jnp.result_type(float)}
+        given = {"measures": tuple(self.measures), "precision": jnp.result_type(float)}
         for asked, blueprint in self.traced:
             if asked.items() <= (vars(setting) | given).items():
                 return blueprint
@@ -84,9 +126,9 @@ class Subject:
         return blueprint
 
     @functools.cached_property
-    def _identity(self) -> tuple[str, str]:
+    def _identity(self) -> tuple[object, ...]:
         with jax.enable_x64():
-            return self.blueprint.digest, self.blueprint.token
+            return self.blueprint.digest, self.blueprint.token, self.names, *self.derived.values()
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -264,8 +306,8 @@ def _probe(
     readings, quantities, amounts = {}, [], {}
     for name in subject.measures:
         readings[name], quantity = _reading(subject, name, step, params, u if has_clock else None)
-        quantities.append((name, identity.settings(subject.study.measures[name]), quantity))
-        amounts[name] = _amounts(subject.study.measures[name], quantity)
+        quantities.append((name, identity.settings(subject.measures[name]), quantity))
+        amounts[name] = _amounts(subject.measures[name], quantity)
     stop, stops = None, None
     if isinstance(horizon, Until):
         stop, stops = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, None)
@@ -305,7 +347,7 @@ def _amounts(measure: Measure, quantity: jax.Array) -> tuple[Sequence[jax.Array]
 def _reading(
     subject: Subject, name: str, step: Step, params: PyTree, clock: jax.Array | None
 ) -> tuple[Reading, jax.Array]:
-    measure = subject.study.measures[name]
+    measure = subject.measures[name]
     try:
         reading, value = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, clock)
     except InputError as error:

@@ -22,6 +22,7 @@ class Cohort(NamedTuple):
     overtime: jax.Array  # since the horizon ended, or -1 before
     members: Mapping[str, jax.Array]  # by event, whether this step's customer arrived in the period
     done: jax.Array  # whether the path ends with this step
+    arrivals: Mapping[str, jax.Array]  # by event, when that customer arrived
 
     @classmethod
     def after(
@@ -34,7 +35,9 @@ class Cohort(NamedTuple):
         for name, event in events.items():
             members[name] = (event.age >= overtime) & going & (not warmup or now - event.age > warmup)
         waiting = functools.reduce(operator.or_, [event.oldest >= overtime for event in events.values()])
-        return cls(overtime, members, (overtime >= 0) & ~waiting & going)
+        return cls(
+            overtime, members, (overtime >= 0) & ~waiting & going, {name: now - own.age for name, own in events.items()}
+        )
 
     def belong(self, events: Iterable[str]) -> jax.Array:
         return functools.reduce(operator.and_, [self.members[name] for name in events])

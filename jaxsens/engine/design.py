@@ -44,7 +44,7 @@ class Design:
     @property
     def closes(self) -> bool:
         """Whether every measure is observed in one closing step after the loop."""
-        final = all(self.subject.study.measures[name].is_final for name in self.subject.measures)
+        final = all(measure.is_final and not measure.times for measure in self.subject.measures.values())
         return final and self.walker.closes and self.subject.fixed_steps != 1
 
 

@@ -25,11 +25,11 @@ class Observer:
 
     def windows(self, subject: Subject) -> list[int]:
         """How many windows each measure has; and then the walker, if it has any."""
-        return [int(subject.study.measures[name].quantile is not None) for name in subject.measures]
+        return [int(subject.measures[name].quantile is not None) for name in subject.measures]
 
     def observe(
         self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        value, measure = quantity(read), subject.study.measures[name]
+        value, measure = quantity(read), subject.measures[name]
         gaps = [stop_gradient(value) - window.origin for window in windows]
         return Amounts(measure.observe(value, windows[0] if windows else None), gaps)

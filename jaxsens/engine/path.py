@@ -15,8 +15,8 @@ from jaxsens.engine.blueprint import Subject, resolve, take_step
 from jaxsens.engine.cohort import Cohort
 from jaxsens.engine.observer import Amounts, Observer, Read
 from jaxsens.engine.uniforms import Noise, Source
-from jaxsens.horizons import Frame, Tick, Time, Until
-from jaxsens.jaxprs.marks import continuous
+from jaxsens.horizons import Frame, Period, Tick, Time, Until
+from jaxsens.jaxprs.marks import as_count, continuous
 from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Count, Step
 from jaxsens.models.outputs import TIME, Outputs, Reading, bare
@@ -55,6 +55,7 @@ class Move(NamedTuple):
     drawing: "Drawing"
     step: Step
     frame: Frame
+    reach: tuple[jax.Array, jax.Array] | None = None  # the earliest and latest times that its observations concern
 
 
 # Final measures are observed in the step that ends a path. Where all are final, it is faster only to keep their
@@ -78,6 +79,12 @@ def alike(a: jax.Array, b: jax.Array, rounding: float) -> jax.Array:
     if not rounding or jnp.result_type(a) != jnp.float64:
         return jnp.all(a == b)
     return jnp.all((a == b) | (abs(a - b) < rounding * abs(a)))
+
+
+def whole_courses(subject: Subject) -> list[Period]:
+    """For each, a period that reaches to its last time."""
+    ends = [subject.parts(names)[-1].time for names in subject.courses]
+    return [Period(jnp.asarray(-jnp.inf, float), jnp.asarray(end, float)) for end in ends]
 
 
 class Drawing:
@@ -117,7 +124,10 @@ class Process:
         observer: Observer | None = None,
         focus: Focus | None = None,
         finals: Finals = "at once",
+        periods: Sequence[Period] | None = None,
     ) -> None:
+        """Measures with times are observed in one period only, which `periods` gives for each course."""
+        self.periods = whole_courses(subject) if periods is None else periods
         self.subject, self.leaves, self.source, self.finals = subject, leaves, source, finals
         self.observer, self.focus = observer or Observer(), focus or [[] for _ in subject.measures]
         self.blueprint, self.horizon = subject.blueprint, subject.study.horizon
@@ -125,7 +135,7 @@ class Process:
         self.model = subject.model(self.params, self.blueprint.needed)
 
     def at(self, leaves: Sequence[Array]) -> "Process":
-        return Process(self.subject, leaves, self.source, self.observer, self.focus, self.finals)
+        return Process(self.subject, leaves, self.source, self.observer, self.focus, self.finals, self.periods)
 
     def start(self) -> Path:
         blueprint = self.blueprint
@@ -133,7 +143,7 @@ class Process:
         last = {
             name: (jnp.asarray(False), {key: jnp.zeros_like(blueprint.outputs[key]) for key in reading.names})
             for name, reading in blueprint.readings.items()
-            if self._remembers(self.subject.study.measures[name], reading)
+            if self._remembers(self.subject.measures[name], reading)
         }
         uses = {name: jnp.int32(0) for name, stream in blueprint.streams.items() if stream.on_demand}
         going, overtime = None if clock is None else jnp.asarray(True), -jnp.ones(()) if self._followed else None
@@ -183,9 +193,8 @@ class Process:
         if path.overtime is not None:
             events = {name: step.outputs[name] for name in self._followed}
             cohort = Cohort.after(tick, frame, going, path.overtime, events, getattr(self.horizon, "warmup", 0.0))
-        observations = [
-            self._observe(name, step, values, frame, cohort, last, checks) for name in self.subject.measures
-        ]
+        scene = _Scene(step, values, tick, frame, cohort, last, checks)
+        observations = [self._observe(name, scene) for name in self.subject.measures]
         uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
         state, still_going = (
             self._typed(step.state),
@@ -193,7 +202,16 @@ class Process:
         )
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last, cohort.overtime if cohort else None)
-        return Move(following, observations, checks, self.going(path, index), measured, drawing, step, frame)
+        going = self.going(path, index)
+        return Move(following, observations, checks, going, measured, drawing, step, frame, self._reach(scene, going))
+
+    def _reach(self, scene: "_Scene", going: Flag) -> tuple[jax.Array, jax.Array] | None:
+        if not self.periods:
+            return None
+        first, last = self.horizon.reach(scene.tick, scene.frame)
+        for name, arrival in scene.cohort.arrivals.items() if scene.cohort else ():
+            first = jnp.where(scene.cohort.members[name], jnp.minimum(first, arrival), first)  # type: ignore[union-attr]
+        return jax.lax.stop_gradient((jnp.where(going, first, jnp.inf), jnp.where(going, last, -jnp.inf)))  # type: ignore[no-any-return]
 
     def same(self, first: PyTree, second: PyTree, rounding: float = 0.0) -> jax.Array:
         """Whether two states have the same future, up to this relative difference."""
@@ -232,36 +250,28 @@ class Process:
             checks.append(Check(frame.clock < jnp.inf, "a path was absorbed without meeting the stopping condition"))
         return checks
 
-    def _observe(
-        self,
-        name: str,
-        step: Step,
-        values: Read,
-        frame: Frame,
-        cohort: Cohort | None,
-        last: dict[str, tuple[jax.Array, Read]],
-        checks: list[Check],
-    ) -> Observation:
-        measure, reading = self.subject.study.measures[name], self.blueprint.readings[name]
-        read: Read = {key: values[key] for key in reading.names}
-        if cohort and reading.followed:
-            frame = frame._replace(seen=cohort.belong(reading.followed), ends=cohort.done)
-        happens = frame.seen & reading.happens(step.outputs, step.counts)
+    def _observe(self, name: str, scene: "_Scene") -> Observation:
+        measure, reading, step = self.subject.measures[name], self.blueprint.readings[name], scene.step
+        read: Read = {key: scene.values[key] for key in reading.names}
+        whole, frame = self._frames(name, scene)
+        happens, last = reading.happens(step.outputs, step.counts), scene.last
+        if TIME in read and TIME not in step.outputs and measure.is_final and name not in last:
+            read = {**read, TIME: jnp.asarray(frame.clock)}
         if name in last:
+            earlier, early = last[name], self._comes_early(reading)
             if self.finals != "closing":
-                keep = happens if self._comes_early(reading) else frame.ends
-                last[name] = choose(keep, (True, read), last[name])
-            any_seen, read = last[name]
-            weight: Flag = (any_seen if self._comes_early(reading) else True) & (self.finals == "closing" or frame.ends)
+                last[name] = choose(whole.seen & happens if early else whole.ends, (True, read), earlier)
+            any_seen, read = last[name] if frame.by_then is True else choose(frame.by_then, last[name], earlier)
+            weight: Flag = (any_seen if early else True) & (self.finals == "closing" or frame.ends)
         elif measure.is_final:
             weight = frame.ends
         else:
-            weight = happens if reading.kind == "observed" else jnp.asarray(frame.span)
+            weight = frame.seen & happens if reading.kind == "observed" else jnp.asarray(frame.span)
         if callable(measure.of):  # a comparison inside it would swallow a NaN
-            checks += [
-                Check(~jnp.isnan(value).any() | (weight == 0), f"output {key!r} is NaN on a path")
-                for key, value in read.items()
-            ]
+            counts, values = (weight != 0, read) if frame is whole else (whole.seen & happens, scene.values)
+            scene.checks.extend(
+                Check(~(jnp.isnan(values[key]).any() & counts), f"output {key!r} is NaN on a path") for key in read
+            )
         if self.finals == "kept":
             return Observation()
         if reading.kind == "rate":
@@ -271,13 +281,39 @@ class Process:
             between, at_event = (measure.quantity(Outputs(outputs), self.params) for outputs in (idle, read))
             amounts, gaps = Amounts([_weighted(between, weight) + _weighted(at_event - between, frame.seen)])
         else:
-            windows = self.focus[self.subject.measures.index(name)]
+            windows = self.focus[list(self.subject.measures).index(name)]
             plain, gaps = self.observer.observe(
                 self.subject, name, lambda read: measure.quantity(Outputs(read), self.params), read, windows
             )
             amounts = [_weighted(amount, weight) for amount in plain]
         weight = jnp.asarray(weight, float)
         return Observation(amounts, jnp.asarray(frame.share) if measure.is_total else weight, weight, gaps)
+
+    def _frames(self, name: str, scene: "_Scene") -> tuple[Frame, Frame]:
+        """The step as this measure sees it: in the whole horizon, and in the period if it has times."""
+        measure, followed, cohort = self.subject.measures[name], self.blueprint.readings[name].followed, scene.cohort
+        if not followed or (measure.times and measure.is_final):
+            cohort = None
+        whole = scene.frame._replace(seen=cohort.belong(followed), ends=cohort.done) if cohort else scene.frame
+        if not measure.times:
+            return whole, whole
+        period = next(own for own, names in zip(self.periods, self.subject.courses, strict=True) if name in names)
+        frame = self.horizon.during(scene.tick, scene.frame, period)
+        if cohort:
+            frame = frame._replace(seen=whole.seen & period.holds(as_count(cohort.arrivals[followed[0]])))
+        return whole, frame
+
+
+class _Scene(NamedTuple):
+    """One step, for its measures. They add to the last two."""
+
+    step: Step
+    values: Read
+    tick: Tick
+    frame: Frame
+    cohort: Cohort | None
+    last: dict[str, tuple[jax.Array, Read]]
+    checks: list[Check]
 
 
 def _weighted(value: jax.Array, weight: Flag) -> jax.Array:

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.engine.design import FAULTS, Design, Inputs
+from jaxsens.engine.books import Books, Keeper
+from jaxsens.engine.design import FAULTS, Design
 from jaxsens.engine.gates import Lane
-from jaxsens.engine.lanes import LANES, of_all_lanes, on_xla_cpu
+from jaxsens.engine.lanes import LANES, on_xla_cpu
 from jaxsens.engine.path import choose, has_nan
-from jaxsens.engine.step import Drawn, Evidence, Marks, Mode, Stepper, Totals, trace_step
+from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.engine.walker import Sums
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.reversal import PLACES, reversible_loop
-from jaxsens.stats import histogram
-from jaxsens.stats.histogram import Histogram, Histograms
+from jaxsens.stats.histogram import Histograms
 
 BLOCK = 8  # steps whose uniforms are made together
 _SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
@@ -42,27 +42,18 @@ class LaneReport(NamedTuple):
 
 class _Carry(NamedTuple):
     lane: Lane
-    totals: Totals
+    books: Books
     faults: jax.Array
     evidence: Evidence
     drawn: Drawn
-    histograms: Histograms
     ahead: Ahead | None
-
-
-def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
-    levels = design.subject.quantiles
-    return [[histogram.empty(level is not None) for _ in own] for level, own in zip(levels, inputs.focus, strict=False)]
 
 
 def run_lane(
     stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "none"
 ) -> tuple[Sums, LaneReport]:
-    """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`.
-
-    Of copies at other parameters, only the first fills the histograms.
-    """
-    design, source, copies, steps = stepper.design, stepper.source, stepper.copies, _block_length(stepper.design)
+    """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`."""
+    design, source, steps = stepper.design, stepper.source, _block_length(stepper.design)
     present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
     starting = Program.trace(stepper.start, present, number)
     lane = starting.run((present, number))
@@ -71,8 +62,8 @@ def run_lane(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
     early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
-    start, advance, prepare = trace_step(stepper, starting, lane, noise, mode, early)
-    mark = functools.partial(_add_marks, present, copies)
+    start, advance, prepare, timed = trace_step(stepper, starting, lane, noise, mode, early)
+    keeper = Keeper(stepper, present, timed)
 
     def run_block(carry: _Carry, first: jax.Array) -> _Carry:
         block = source.presample(number, first, steps)
@@ -80,25 +71,24 @@ def run_lane(
         words = None if ahead is None else source.look_ahead(number, carry.lane.path.uses, carry.ahead)
 
         def step(carry: _Carry, offset: jax.Array) -> _Carry:
-            found = advance(carry.lane, first + offset, Noise(source.select(block, offset), number, words))
-            totals = jax.tree.map(operator.add, carry.totals, found.totals)
+            noise = Noise(source.select(block, offset), number, words)
+            found, books = keeper.enter(carry.books, functools.partial(advance, carry.lane, first + offset, noise))
             evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
-            seen = carry.histograms if design.closes else mark(carry.histograms, found.marks)
             drawn = jax.tree.map(operator.or_, carry.drawn, found.drawn)
-            return _Carry(found.lane, totals, carry.faults | found.faults, evidence, drawn, seen, None)
+            return _Carry(found.lane, books, carry.faults | found.faults, evidence, drawn, None)
 
         return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
 
-    carry = _Carry(start.lane, start.totals, start.faults, start.evidence, start.drawn, histograms, ahead)
+    carry = _Carry(start.lane, keeper.open(start.totals, histograms), start.faults, start.evidence, start.drawn, ahead)
     end, late = _run(stepper, run_block, carry, steps, present, mode)
-    sums, histograms = end.totals.sums | design.walker.last_sums(end.lane.memory), end.histograms
+    sums, histograms = keeper.sums(end.books) | design.walker.last_sums(end.lane.memory), end.books.histograms
     if design.closes:
         closing, marks = stepper.close(end.lane, noise, mode)
-        sums, histograms = closing | sums, mark(histograms, marks)
+        sums, histograms = closing | sums, keeper.marked(histograms, marks, range(len(marks)))
     faults = end.faults | has_nan(end.lane.path.state) * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(design.fixed_turns or end.totals.effort)
+    effort = jnp.asarray(design.fixed_turns or end.books.totals.effort)
     counts = (
-        end.totals.measured,
+        end.books.totals.measured,
         design.gate.samples(end.lane.gate) * design.walker.paths(end.lane.memory),
         effort,
         faults,
@@ -155,12 +145,15 @@ def _reversibly(
     carry: _Carry,
     steps: int,
 ) -> tuple[jax.Array, _Carry]:
+    def with_sums(carry: _Carry, sums: Sums) -> _Carry:
+        return carry._replace(books=carry.books._replace(totals=carry.books.totals._replace(sums=sums)))
+
     def apart(carry: _Carry) -> tuple[PyTree, Sums, PyTree]:
-        rest = carry._replace(lane=None, ahead=None, totals=carry.totals._replace(sums={}))  # type: ignore[arg-type]
-        return (carry.lane, carry.ahead), carry.totals.sums, rest
+        sums = carry.books.totals.sums
+        return (carry.lane, carry.ahead), sums, with_sums(carry, {})._replace(lane=None, ahead=None)  # type: ignore[arg-type]
 
     def joined(state: PyTree, sums: Sums, rest: PyTree) -> _Carry:
-        return rest._replace(lane=state[0], ahead=state[1], totals=rest.totals._replace(sums=sums))
+        return with_sums(rest, sums)._replace(lane=state[0], ahead=state[1])
 
     blocks, *end = reversible_loop(
         lambda block, state, rest: go_on(block * steps, state[0], rest.faults),
@@ -176,15 +169,6 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
         return body(carry, jnp.int32(0))
     start = (jnp.int32(0), carry)
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
-
-
-def _add_marks(present: jax.Array, copies: str | None, histograms: Histograms, marks: Marks) -> Histograms:
-    def add(seen: Histogram, gap: jax.Array, weight: jax.Array) -> Histogram:
-        if copies is not None:
-            gap, weight = (jax.lax.all_gather(own, copies)[0] for own in (gap, weight))
-        return histogram.add(seen, *map(of_all_lanes, (histogram.locate(gap), gap, weight * present)))
-
-    return [[add(seen, *mark) for seen, mark in zip(*own, strict=True)] for own in zip(histograms, marks, strict=True)]
 
 
 def _block_length(design: Design) -> int:

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
 from jaxsens.checks import Check
+from jaxsens.engine.books import by_part, empty_histograms
+from jaxsens.engine.courses import Table
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
-from jaxsens.engine.scan import LaneReport, empty_histograms, run_lane
+from jaxsens.engine.scan import LaneReport, run_lane
 from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper
 from jaxsens.engine.walker import Sums
 from jaxsens.jaxprs.program import Program
@@ -130,11 +132,18 @@ class Simulator:
             jax.tree.map(jnp.zeros_like, words),
         )
         _, totals, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
-        sums = {name: self._grouped(jnp.stack(own, -1)) for name, own in totals.items()}
+        sums = {name: self._grouped(_side_by_side(own)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
         return Tally._make(
-            [sums, counts[:, 0], *counts[:, 1:].sum(0), by_fault, seen, jax.tree.map(_in_any_lane, drawn)]
+            [
+                sums,
+                counts[:, 0],
+                *counts[:, 1:].sum(0),
+                by_fault,
+                by_part(self.design, seen),
+                jax.tree.map(_in_any_lane, drawn),
+            ]
         )
 
     def _grouped(self, totals: jax.Array) -> jax.Array:
@@ -170,6 +179,10 @@ class Simulator:
             if not holds and check.kind == kind:
                 return Check(False, check.message, {name: values[name] for name in check.values}, check.kind)
         return None
+
+
+def _side_by_side(columns: Sequence[jax.Array | Table]) -> jax.Array:
+    return jnp.concatenate([own.values if isinstance(own, Table) else own[..., None] for own in columns], -1)
 
 
 def _in_any_lane(words: jax.Array) -> jax.Array:

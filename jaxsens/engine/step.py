@@ -14,11 +14,13 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag
 from jaxsens.checks import Check
+from jaxsens.engine.courses import Course, View, by_measure
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
 from jaxsens.engine.path import Drawing, Finals, Process, choose
 from jaxsens.engine.uniforms import Generated, Noise
 from jaxsens.engine.walker import Place, Sums
+from jaxsens.errors import MethodError
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.repeats import share_repeats
@@ -48,6 +50,7 @@ class Advance(NamedTuple):
     marks: Marks
     evidence: Evidence
     drawn: Drawn
+    reach: tuple[jax.Array, jax.Array] | None  # as of a `Move`
 
 
 @dataclass
@@ -66,12 +69,17 @@ class Stepper:
         design, inputs = self.design, self.inputs
         self.source = Generated(design.streams, inputs.key, inputs.page, design.wide, design.sampling)
         self._leaves = design.subject.layout.leaves(inputs.vector)
+        self.courses = Course.all_of(design.subject, inputs.focus)
 
-    def _process(self, closing: bool = False) -> Process:
+    def _process(self, views: Sequence[View] = (), closing: bool = False) -> Process:
         subject = self.design.subject
         finals: Finals = "closing" if closing else "kept" if self.design.closes and not self.at_once else "at once"
         leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
-        return Process(subject, leaves, self.source, self.design.observer, self.inputs.focus, finals)
+        windows = {name: own for view in views for name, own in view.windows.items()}
+        given = zip([*subject.measures, None], by_measure(subject, self.inputs.focus), strict=False)
+        focus = [list(windows.get(name, parts[0])) for name, parts in given]  # type: ignore[arg-type]
+        periods = [view.period for view in views] or None
+        return Process(subject, leaves, self.source, self.design.observer, focus, finals, periods)
 
     def start(self, present: jax.Array, number: jax.Array) -> Lane:
         process = self._process()
@@ -84,8 +92,15 @@ class Stepper:
         running, steps = design.gate.running(lane, self.inputs.pace, index), design.subject.fixed_steps
         return index < steps if running is None and steps is not None and design.fixed_turns is None else running
 
-    def advance(self, lane: Lane, turn: jax.Array, noise: Noise, closing: bool = False) -> Advance:
-        process, pace, walker, gate = self._process(closing), self.inputs.pace, self.design.walker, self.design.gate
+    def advance(
+        self, lane: Lane, turn: jax.Array, noise: Noise, views: Sequence[View] = (), closing: bool = False
+    ) -> Advance:
+        process, pace, walker, gate = (
+            self._process(views, closing),
+            self.inputs.pace,
+            self.design.walker,
+            self.design.gate,
+        )
         index, active = walker.indices(lane.memory, turn)[0], self.is_active(lane, turn)
         recording, regenerates = (
             gate.recording(lane.gate, pace, index),
@@ -128,6 +143,7 @@ class Stepper:
                 for name in process.blueprint.branches
                 if move.drawing.units
             },
+            move.reach,
         )
 
     def close(self, lane: Lane, noise: Noise, mode: Mode) -> tuple[Sums, Marks]:
@@ -146,8 +162,9 @@ class Stepper:
 
 class TracedStep(NamedTuple):
     start: Advance  # the lane before its first step, with nothing added up yet
-    advance: Callable[[Lane, jax.Array, Noise], Advance]
+    advance: Callable[[Lane, jax.Array, Noise, Sequence[View]], Advance]
     prepare: Callable[[PyTree], PyTree] | None  # what must first be made of one step's presampled words
+    timed: list[list[int]]  # by course, the places of its columns among all the sums
 
 
 def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mode: Mode, early: bool) -> TracedStep:
@@ -155,8 +172,10 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
 
     With `early`, whatever follows from the presampled words alone is left to `prepare`.
     """
-    program = Program.trace(stepper.advance, lane, jnp.int32(0), noise)
+    views = [course.view(0) for course in stepper.courses]
+    program = Program.trace(stepper.advance, lane, jnp.int32(0), noise, views)
     share_repeats(program)
+    timed = _timed_columns(program, views)
     parameters, state, moved = _tangents(stepper.values, starting, program)
     start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.output_shapes())._replace(lane=lane)
     if len(stepper.values):
@@ -171,7 +190,20 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
         guard(program, moved)
     words = program.inputs[1 + len(jax.tree.leaves(lane)) :][: len(jax.tree.leaves(noise.presampled))]
     prepare = program.split_off(words) if early else None
-    return TracedStep(start, program.hoist(), prepare)
+    return TracedStep(start, program.hoist(), prepare, timed)
+
+
+def _timed_columns(step: Program, views: Sequence[View]) -> list[list[int]]:
+    leaves, shape = jax.tree.flatten(views)
+    results, found = step.out_tree.unflatten(step.outputs), []
+    for view in shape.unflatten(step.inputs[len(step.inputs) - len(leaves) :]):
+        reached = set(jax.tree.leaves(view))
+        for op in step.ops:
+            reached.update(() if reached.isdisjoint(op.inputs) else op.outputs)
+        if not reached.isdisjoint(jax.tree.leaves(results.lane)):
+            raise MethodError("this method cannot follow a comparison in a measure with times; use lr or fd.")
+        found.append([place for place, own in enumerate(jax.tree.leaves(results.totals.sums)) if own in reached])
+    return found
 
 
 def _tangents(values: jax.Array, starting: Program, step: Program) -> tuple[list[int], set[int], set[int]]:

@@ -35,13 +35,22 @@ class Veto(NamedTuple):
 
 def reason_against(method: Method, subject: Subject, cell: Cell, order: int, vetoes: Iterable[Veto]) -> str | None:
     """Why the method would be wrong here, or None."""
+    if derivation := subject.derived.get(cell.measure):
+        if cell.leaf in derivation.jumps:
+            return "the derived measure compares or rounds the parameter"
+        reasons = ((own, reason_against(method, subject, own, order, vetoes)) for own in _behind(subject, [cell]))
+        return next((f"for {own.measure!r}, which it reads, {reason}" for own, reason in reasons if reason), None)
     for veto in vetoes:
         if method.name in veto.methods and cell.measure in veto.measures and cell.leaf in veto.leaves:
             return veto.reason
-    if unable := method.inability(subject.study.measures[cell.measure], order):
+    if unable := method.inability(subject.measures[cell.measure], order):
         return unable
     with jax.enable_x64():
         return None if method.assume_valid else method.bias(subject, cell, order)
+
+
+def _behind(subject: Subject, cells: Sequence[Cell]) -> list[Cell]:
+    return [Cell(name, cell.leaf) for cell in cells for name in subject.inputs(cell.measure)]
 
 
 def candidates(
@@ -50,7 +59,7 @@ def candidates(
     """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
     leaves = dict.fromkeys(subject.layout.owners[i] for i in wrt)
     found: dict[Cell, list[Method]] = {}
-    for cell in (Cell(measure, leaf) for measure in subject.measures for leaf in leaves):
+    for cell in (Cell(measure, leaf) for measure in subject.names for leaf in leaves):
         # A mixed derivative needs one method for both its parameters.
         cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
         if method is None:
@@ -71,7 +80,8 @@ def _valid(subject: Subject, cells: Sequence[Cell], order: int, vetoes: Sequence
     valid = list[Method]()
     for method in AUTO:
         with jax.enable_x64():
-            if order > method.max_order or method.gives_way(subject, cells[0], order, valid):
+            first = _behind(subject, cells[:1])
+            if order > method.max_order or all(method.gives_way(subject, cell, order, valid) for cell in first):
                 continue
         if not any(reason_against(method, subject, cell, order, vetoes) for cell in cells):
             if method.unbeaten:
@@ -87,7 +97,10 @@ def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Seque
         return found
     drawn, pathwise = findings(subject, "fixed").laws.any, findings(subject, "pathwise")
     for cell, methods in found.items():
-        independent = cell.measure not in pathwise.random or cell.leaf not in pathwise.plain[cell.measure].any
+        independent = all(
+            name not in pathwise.random or cell.leaf not in pathwise.plain[name].any
+            for name in subject.inputs(cell.measure)
+        )
         if methods[0].unbeaten and (independent or cell.leaf not in drawn):
             usable = [[m for m in own if not reason_against(m, subject, cell, 1, vetoes)] for own in others]
             found[cell] = next((own for own in usable if own and own in others), methods)
@@ -113,7 +126,9 @@ def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, ve
 def _cause(subject: Subject, view: View, cell: Cell, hopeless: bool) -> tuple[str, str]:
     """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
     with jax.enable_x64():
-        ops = [*(boundaries(subject).unanswered(*cell) if hopeless else ()), *culprits(subject, view, *cell)]
+        cells = _behind(subject, [cell])
+        ops = [op for own in cells if hopeless for op in boundaries(subject).unanswered(*own)]
+        ops += [op for own in cells for op in culprits(subject, view, *own)]
     found = next(filter(None, map(describe, ops)), None)
     return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
 
@@ -123,10 +138,10 @@ def estimators(assignment: Assignment, subject: Subject, wrt: Sequence[int], ord
     found, places = [], {name: place for place, name in enumerate(METHODS)}
     for method in sorted(set(assignment.values()), key=lambda method: places.get(method.name, len(places))):
         cells = [cell for cell, own in assignment.items() if own == method]
-        measures = tuple(name for name in subject.measures if any(cell.measure == name for cell in cells))
+        names = tuple(name for name in subject.names if any(cell.measure == name for cell in cells))
         leaves = {cell.leaf for cell in cells}
         elements = [i for i in wrt if subject.layout.owners[i] in leaves]
-        found.append(Estimator.of(method, replace(subject, measures=measures, room=1), elements, order))
+        found.append(Estimator.of(method, replace(subject, names=names, room=1), elements, order))
     return found
 
 

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, namespace
 from jaxsens.engine.blueprint import Blueprint, Subject
+from jaxsens.engine.courses import by_measure
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.design import Design
 from jaxsens.engine.gates import ANCHOR, Cycles, Gate
@@ -21,10 +22,11 @@ from jaxsens.engine.scan import BLOCK
 from jaxsens.engine.simulator import Simulator, Tally, xla_width
 from jaxsens.engine.walker import EDGE, MAIN, Walker
 from jaxsens.estimators.controls import Controlled
+from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.findings import Findings, findings
 from jaxsens.estimators.method import Fault, Method, Vetoed
 from jaxsens.jaxprs.dependence import RANDOM
-from jaxsens.measures.measure import Means, Measure
+from jaxsens.measures.measure import Means, Measure, Part
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
 from jaxsens.stats.windows import BLANK, Focus, Location, locate
@@ -74,9 +76,9 @@ class Estimator:
     def leaves(self) -> frozenset[int]:
         return frozenset(self.subject.layout.owners[i] for i in self.wrt)
 
-    @functools.cached_property
+    @property
     def measures(self) -> dict[str, Measure]:
-        return {name: self.subject.study.measures[name] for name in self.subject.measures}
+        return self.subject.measures
 
     # Its rows.
 
@@ -86,22 +88,44 @@ class Estimator:
         return [tuple(self.wrt[i] for i in term) for term in all_terms(len(self.wrt), self.order)]
 
     @functools.cached_property
+    def parts(self) -> list[Part]:
+        """Those that are simulated, and then those that are derived from them."""
+        return self.subject.parts([*self.measures, *self.subject.derived])
+
+    @functools.cached_property
     def rows(self) -> list[tuple[str, Term]]:
-        return list(itertools.product(self.measures, self.terms))
+        """Each part's terms in turn."""
+        return list(itertools.product((part.name for part in self.parts), self.terms))
+
+    @functools.cached_property
+    def times(self) -> list[float | None]:
+        """By row."""
+        return [part.time for part, _ in itertools.product(self.parts, self.terms)]
+
+    @functools.cached_property
+    def places(self) -> dict[tuple[str, float | None, Term], int]:
+        """Of each row, by its measure, its time and its term in rising order."""
+        rows = enumerate(zip(self.rows, self.times, strict=True))
+        return {(name, time, tuple(sorted(term))): place for place, ((name, term), time) in rows}
+
+    @functools.cached_property
+    def _may_vary(self) -> np.ndarray:
+        """The rows that are simulated means, after the start."""
+        plain = {name for name, own in self.measures.items() if own.quantile is None and self.blueprint.outcomes > 1}
+        return np.array([name in plain and time != 0 for (name, _), time in zip(self.rows, self.times, strict=True)])
 
     @functools.cached_property
     def random_values(self) -> np.ndarray:
         """Which rows are values that depend on the draws, and so ought to vary."""
-        varies = self.blueprint.outcomes > 1
-        random = {name for name in self.findings.random if self.measures[name].quantile is None}
-        return np.array([not term and varies and name in random for name, term in self.rows])
+        random = self.findings.random
+        return self._may_vary & np.array([not term and name in random for name, term in self.rows])
 
     def ought_to_vary(self, rows: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Which of the flagged rows depend on the draws, so that a standard error of zero means that some are unmet."""
         found = rows & self.random_values
-        for index in np.flatnonzero(rows) if self.blueprint.outcomes > 1 else ():
+        for index in np.flatnonzero(rows & self._may_vary):
             name, term = self.rows[index]
-            if len(term) == 1 and self.measures[name].quantile is None:
+            if len(term) == 1:
                 quantity, leaf = (
                     findings(self.subject, "pathwise").quantities[name],
                     self.subject.layout.owners[term[0]],
@@ -121,6 +145,7 @@ class Estimator:
     def convergence(self) -> np.ndarray:
         """For each row, the power of the precision that its samples grow with: 3 under a narrowing window, else 2."""
         narrows = dict(zip(self.measures, self.narrows, strict=True))
+        narrows |= {name: any(map(narrows.get, own.inputs)) for name, own in self.subject.derived.items()}
         return np.array([3 if term and narrows[name] and self.history == math.inf else 2 for name, term in self.rows])
 
     @property
@@ -151,7 +176,9 @@ class Estimator:
         return self.method.arguments(self, vector)
 
     def blank_focus(self) -> Focus:
-        return [[BLANK] * count for count in self.observer.windows(self.subject)]
+        parts = [*(len(own.times or [None]) for own in self.measures.values()), 1]
+        counts = zip(self.observer.windows(self.subject), parts, strict=False)
+        return [[BLANK] * count for count, repeats in counts for _ in range(repeats)]
 
     @property
     def cycles(self) -> Cycles:
@@ -189,7 +216,7 @@ class Estimator:
         """The lanes in a tile under XLA, from the numbers that each holds."""
         blueprint, steps, reverse = self.blueprint, self.fixed_turns, isinstance(self.differentiation, Reverse)
         passes = 1 if reverse else self.differentiation.passes(len(self.wrt))
-        carried = (blueprint.state_size + sum(blueprint.widths.values())) * passes
+        carried = (blueprint.state_size + self.spans[-1].stop - len(self.spans)) * passes
         beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size
         numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
         return xla_width(numbers, device, steps is not None)
@@ -197,38 +224,51 @@ class Estimator:
     # From totals to rows.
 
     @functools.cached_property
+    def _blocks(self) -> dict[str, slice]:
+        """Where each measure lies among the columns: its norm and then each amount, all with a column for each time."""
+        found, start = {}, 0
+        for name, width in self.blueprint.widths.items():
+            count = len(self.measures[name].times or [None])
+            found[name] = slice(start, start := start + (1 + width) * count, count)
+        return found
+
+    @functools.cached_property
     def spans(self) -> list[slice]:
-        """Where each measure lies among the columns: its norm, and then its amounts."""
-        ends = list(itertools.accumulate(1 + width for width in self.blueprint.widths.values()))
-        return list(map(slice, [0, *ends], ends))
+        """Where the norm and the amounts of each simulated part lie among the columns."""
+        return [slice(own.start + i, own.stop, own.step) for own in self._blocks.values() for i in range(own.step)]
 
-    def means(self, totals: Array, arguments: PyTree, span: slice) -> Array:
-        """By term, that derivative of the means of one measure's amounts. `totals` is shaped (..., term, column)."""
-        own = namespace(totals).moveaxis(totals[..., span], -2, 0)
-        return self.differentiation.ratios(own[..., 1:], own[..., :1], len(self.wrt), arguments)
+    def columns_of(self, name: str, totals: Array) -> Array:
+        """From all the columns on the last axis, to a measure's own as (..., time, norm and amounts)."""
+        block = self._blocks[name]
+        return totals[..., block.start : block.stop].reshape(*totals.shape[:-1], -1, block.step).swapaxes(-1, -2)
 
-    def rows_from(self, totals: Array, arguments: PyTree, locations: Mapping[str, Location]) -> Array:
-        """Every measure's terms, one after another, on the first axis."""
-        terms, rows = all_terms(len(self.wrt), self.order), []
-        for (name, measure), span in zip(self.measures.items(), self.spans, strict=True):
-            rows.append(measure.rows(Means(terms, self.means(totals, arguments, span), locations.get(name))))
-        return namespace(totals).concatenate(rows)
+    def rows_from(self, totals: Array, arguments: PyTree, locations: Sequence[Location | None], vector: Array) -> Array:
+        """From totals shaped (case, term, column) to (row, case). `locations` are by part."""
+        xp, terms, found = namespace(totals), all_terms(len(self.wrt), self.order), {}
+        for (name, measure), located in zip(self.measures.items(), by_measure(self.subject, locations), strict=True):
+            own = self.columns_of(name, totals).swapaxes(0, 1)
+            means = self.differentiation.ratios(own[..., 1:], own[..., :1], len(self.wrt), arguments)
+            if measure.quantile is None:
+                found[name] = measure.rows(Means(terms, means))
+            else:
+                found[name] = xp.stack(
+                    [measure.rows(Means(terms, means[:, :, i], x)) for i, x in enumerate(located)], -1
+                )
+        found |= derive(self.subject, self.wrt, self.order, found, vector)
+        return xp.concatenate([own.transpose(2, 0, 1).reshape(-1, len(totals)) for own in found.values()])
 
     def statistic(self, sample: "Sample") -> Statistic:
         """The function from a run's totals to its rows."""
-        locations = {}
-        for place, (name, measure) in enumerate(self.measures.items()):
-            if measure.quantile is not None:
-                cdf = sample.errors_of(functools.partial(self._cdf, self.spans[place].start))
+        locations: list[Location | None] = [None] * len(self.spans)
+        for place, (part, span) in enumerate(zip(self.parts, self.spans, strict=False)):
+            if (level := part.measure.quantile) is not None:
+                cdf = sample.errors_of(functools.partial(_cdf, span))
                 (window,), (seen,) = sample.focus[place], sample.tally.histograms[place]
-                locations[name] = locate(measure.quantile, window, seen, cdf.estimate[0], cdf.stderr[0])
-        return lambda totals: self.rows_from(totals[MAIN], sample.arguments, locations)
-
-    def _cdf(self, norm: int, totals: Mapping[str, np.ndarray]) -> np.ndarray:
-        return totals[MAIN][None, :, 0, norm + 1] / totals[MAIN][None, :, 0, norm]
+                locations[place] = locate(level, window, seen, cdf.estimate[0], cdf.stderr[0])
+        return lambda totals: self.rows_from(totals[MAIN], sample.arguments, locations, sample.vector)
 
     def observed_shares(self, tally: Tally) -> Array:
-        """Each measure's norm for one sample. For a final measure, that is the share of paths that have it."""
+        """Each simulated part's norm for one sample. For a final measure, that is the share of paths that have it."""
         return tally.sums[MAIN][:, 0, [span.start for span in self.spans]].sum(0) / tally.samples
 
     # What can go wrong.
@@ -241,7 +281,7 @@ class Estimator:
         yield from self.method.faults(self, tally, focus)
 
     def veto(self, fault: Fault, leaves: Iterable[int] | None = None) -> Vetoed:
-        fault = fault._replace(measures=fault.measures or self.subject.measures)
+        fault = fault._replace(measures=fault.measures or tuple(self.measures))
         return Vetoed(self.method, fault, tuple(sorted(self.leaves if leaves is None else leaves)))
 
     def inspect(self, tally: Tally, focus: Focus) -> None:
@@ -250,7 +290,7 @@ class Estimator:
             if np.any(fault.found):
                 terms = [self.terms[i] for i in np.flatnonzero(fault.found)] if np.ndim(fault.found) else [self.wrt]
                 raise self.veto(fault, {self.subject.layout.owners[i] for term in terms for i in term} or None)
-        for name, span in zip(self.measures, self.spans, strict=True):
+        for (name, *_), span in zip(self.parts, self.spans, strict=False):
             own = tally.sums[MAIN][..., span].sum(0)
             if not np.isfinite(own).all():
                 raise NotFinite(name, in_value=not np.isfinite(own[0]).all())
@@ -265,6 +305,11 @@ class Estimator:
 
     def join(self, tallies: Sequence[Tally]) -> Tally:
         return tallies[0]
+
+
+def _cdf(span: slice, totals: Mapping[str, np.ndarray]) -> np.ndarray:
+    norm, below = totals[MAIN][:, 0, span].T[:2]
+    return (below / norm)[None]
 
 
 def _fails_to_regenerate(sums: Array) -> Flag:

@@ -56,7 +56,7 @@ class FD(Method):
 
     def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
         reason = "the quantile lies in an atom (many paths give exactly that value)"
-        for name, windows in zip(estimator.measures, focus, strict=True):
+        for (name, *_), windows in zip(estimator.parts, focus, strict=True):
             yield from (Fault(window.atom, reason, measures=(name,)) for window in windows)
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
@@ -99,7 +99,7 @@ class FD(Method):
 def _default_step(subject: Subject, leaf: int) -> float:
     with jax.enable_x64():
         jumps = any(
-            IPA().inability(subject.study.measures[name], 1) or IPA().bias(subject, Cell(name, leaf), 1)
+            IPA().inability(subject.measures[name], 1) or IPA().bias(subject, Cell(name, leaf), 1)
             for name in subject.measures
         )
         # A mixture's phase, a reordered event or a change of regeneration jumps too, unseen by that test.
@@ -158,7 +158,7 @@ def _bends_too_much(sample: Sample) -> np.ndarray:
         def statistic(totals: Totals) -> np.ndarray:
             rows = []
             for span in estimator.spans:
-                means = (totals[MAIN][..., span.start + 1] / totals[MAIN][..., span.start]).T
+                means = (totals[MAIN][..., span.start + span.step] / totals[MAIN][..., span.start]).T
                 moves = means - means[0]
                 rows.append(np.concatenate([moves[:1], moves[1 : 1 + count] + sign * moves[1 + count :]]) / steps)
             return np.concatenate(rows)
@@ -168,4 +168,5 @@ def _bends_too_much(sample: Sample) -> np.ndarray:
     bends, doubled = differences(1.0), differences(-1.0)
     bend, slope = np.maximum(abs(bends.estimate) - 3 * bends.stderr, 0), abs(doubled.estimate) / 2
     bias = np.minimum(bend**2 / np.maximum(4 * slope, 1e-300), bend / 8)
-    return (bias > doubled.stderr / 4) & (bias > 1e-6 * slope)
+    flagged = (bias > doubled.stderr / 4) & (bias > 1e-6 * slope)
+    return np.pad(flagged, (0, len(estimator.rows) - len(flagged)))  # the warnings of its inputs serve a derived row

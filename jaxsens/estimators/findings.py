@@ -138,7 +138,7 @@ class _BothWays(Observer):
     def observe(
         self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        measure, self.quantities[name] = subject.study.measures[name], quantity(read)
+        measure, self.quantities[name] = subject.measures[name], quantity(read)
 
         def amounts(read: Read) -> Sequence[jax.Array]:  # a measure answers for what it does in its own window
             return measure.observe(quantity(read), None) if measure.quantile is None else [quantity(read)]

@@ -31,7 +31,7 @@ class Pathwise(Method):
 
         if not jumps(found.plain[cell.measure]):
             return None
-        if subject.study.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
+        if subject.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
             return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
         return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
 
@@ -61,7 +61,7 @@ def _order_is_free(subject: Subject, measure: str) -> bool:
     reading = subject.blueprint.readings[measure]
     if reading.kind == "observed":
         return reading.ordered and isinstance(subject.study.horizon, SteadyState)
-    return reading.ordered and not subject.study.measures[measure].is_final
+    return reading.ordered and not subject.measures[measure].is_final
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Smoothing(Pathwise):
         return _Windows(comparisons) if any(comparisons) else Observer()
 
     def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        for (name, measure), windows in zip(estimator.measures.items(), focus, strict=False):
+        for (name, measure, _), windows in zip(estimator.parts, focus, strict=False):
             for window in windows if measure.quantile is None else ():
                 yield Fault(window.atom, _ATOM, lambda other: other.smooths, (name,))
 
@@ -83,7 +83,7 @@ class _Windows(Observer):
     def observe(
         self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        measure, chosen = subject.study.measures[name], self.comparisons[subject.measures.index(name)]
+        measure, chosen = subject.measures[name], self.comparisons[list(subject.measures).index(name)]
         if measure.quantile is not None or not chosen:
             return super().observe(subject, name, quantity, read, windows)
         amounts, found = crossings(lambda read: measure.observe(quantity(read), None), read)

@@ -113,11 +113,12 @@ class Method:
     def differentiation(self, estimator: "Estimator") -> Forward:
         """Reverse mode pays where there are many more parameters than columns, and the state moves with them.
 
-        Where it does not, a reverse pass within each step does better, unless the steps are few and fixed.
+        Where it does not, a reverse pass within each step does better, unless the steps are few and fixed. The
+        loop over a measure's times cannot be reversed.
         """
         columns, fixed = sum(estimator.blueprint.widths.values()), estimator.subject.fixed_steps is not None
         runs = 4 if fixed else 4 + 3 * columns
-        if estimator.order > 1 or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns:
+        if estimator.order > 1 or estimator.subject.courses or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns:
             return Forward(estimator.order)
         if not (fixed or self.pathwise or estimator.findings.state.moves & estimator.leaves):
             return Forward()
@@ -146,7 +147,9 @@ class Method:
         ):
             return differentiation.passes(count)
         # One pass backwards through the step gives every parameter's weight, which then joins each column.
-        columns = 1 + estimator.spans[-1].stop * (not all(own.is_final for own in estimator.measures.values()))
+        columns = 1 + sum(1 + own for own in estimator.blueprint.widths.values()) * (
+            not all(own.is_final for own in estimator.measures.values())
+        )
         return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.blueprint.work + 20))
 
     # What to say of it.

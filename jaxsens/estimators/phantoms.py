@@ -151,7 +151,7 @@ class Phantoms(Walker):
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
         sums = self._sums(turn.pair, own, differences, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
         checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
-        stride = Stride(moves[0], memory, sums, checks, waits)
+        stride = Stride(_reaching_as_both(*moves), memory, sums, checks, waits)
         if approach is not None:
             assert pair.aim is not None
             more = approach.crossings.more_sums(pair.aim, own, differences, (starts, turn.lost))
@@ -306,6 +306,13 @@ def _with_findings(stride: Stride, crossings: Crossings, survey: Survey, place: 
         checks=[check for check in stride.checks if check.kind == "room" or not crossings.extends],
         marks=[(gap, counted * weight) for gap, weight in survey.marks],
     )
+
+
+def _reaching_as_both(first: Move, second: Move) -> Move:
+    if first.reach is None or second.reach is None:
+        return first
+    earliest, latest = zip(first.reach, second.reach, strict=True)
+    return first._replace(reach=(jnp.minimum(*earliest), jnp.maximum(*latest)))
 
 
 def _on_phantom(move: Move, going: jax.Array) -> list[Check]:

@@ -14,11 +14,13 @@ import numpy as np
 from jaxsens.arrays import Array, Flag
 from jaxsens.distributions.base import Distribution
 from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.courses import by_measure
 from jaxsens.engine.gates import Batches, Cycles, Gate
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.simulator import Tally
 from jaxsens.engine.walker import MAIN, Place, Stride, Walker, columns
 from jaxsens.errors import MethodError, SimulationError
+from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings
 from jaxsens.estimators.lr import Blocks, Remembering
@@ -103,7 +105,7 @@ def _misses(drawing: Drawing, name: str, target: Distribution) -> Flag:
 
 @dataclass(frozen=True)
 class Reweighting(Estimator):
-    """Its rows are each measure at each target."""
+    """Its rows are each part at each target."""
 
     varied: tuple[int, ...] = ()
     targets: tuple[tuple[float, ...], ...] = ()
@@ -155,12 +157,13 @@ class Reweighting(Estimator):
 
     def statistic(self, sample: Sample) -> Statistic:
         if self.mixture:
-            return lambda totals: self._rows(pooled := totals[MAIN].sum(1), self.norms(pooled))
-        first, gap = sample.errors_of(lambda totals: self._single(totals, 0)), sample.errors_of(self._gap)
+            return lambda totals: self._rows(sample, pooled := totals[MAIN].sum(1), self.norms(pooled))
+        single, between = functools.partial(self._single, sample, 0), functools.partial(self._gap, sample)
+        first, gap = sample.errors_of(single), sample.errors_of(between)
         spread = np.square(gap.errors).sum(-1)
         share = -(first.errors * gap.errors).sum(-1) / np.where(spread > 0, spread, np.inf)
         # The regression of X¹ on X² - X¹, whose intercept is the paper's estimate.
-        return lambda totals: self._single(totals, 0) + share[:, None] * self._gap(totals)
+        return lambda totals: single(totals) + share[:, None] * between(totals)
 
     def observed_shares(self, tally: Tally) -> Array:
         return tally.sums["plain"][:, :, 0].sum((0, 1)) / tally.lanes.sum()
@@ -169,7 +172,7 @@ class Reweighting(Estimator):
         """The intercept's own standard error, on one degree of freedom fewer."""
         if self.mixture or summary.freedom < 2:
             return summary
-        gap, freedom = sample.errors_of(self._gap), summary.freedom
+        gap, freedom = sample.errors_of(functools.partial(self._gap, sample)), summary.freedom
         leverage = (
             np.where(gap.stderr > 0, gap.estimate / np.where(gap.stderr > 0, gap.stderr, 1.0), 0.0) ** 2 / freedom
         )
@@ -177,31 +180,38 @@ class Reweighting(Estimator):
             summary.estimate, summary.errors * np.sqrt(freedom / (freedom - 1) * (1 + leverage))[:, None], freedom - 1
         )
 
-    def _single(self, totals: Totals, source: int) -> np.ndarray:
+    def _single(self, sample: Sample, source: int, totals: Totals) -> np.ndarray:
         """The estimate from one source. Where every path has the same norm it is the paper's plain mean of h × L."""
         main, plain = totals[MAIN][:, source], totals["plain"][:, source]
-        return self._rows(main, np.where(self.same_norms, plain, self.norms(main)))
+        return self._rows(sample, main, np.where(self.same_norms, plain, self.norms(main)))
 
-    def _gap(self, totals: Totals) -> np.ndarray:
-        return self._single(totals, 1) - self._single(totals, 0)
+    def _gap(self, sample: Sample, totals: Totals) -> np.ndarray:
+        return self._single(sample, 1, totals) - self._single(sample, 0, totals)
 
     @functools.cached_property
     def same_norms(self) -> list[bool]:
-        """By measure, whether every path has the same norm, whatever the parameters."""
-        study = self.subject.study
-        fixed, counted = isinstance(study.horizon, Steps | Time), isinstance(study.horizon, Steps)
+        """By simulated part, whether every path has the same norm, whatever the parameters."""
+        horizon, readings = self.subject.study.horizon, self.blueprint.readings
+        fixed, counted = isinstance(horizon, Steps | Time), isinstance(horizon, Steps)
         return [
-            study.measures[name].is_total or (fixed and not reading.events and (reading.kind == "observed") == counted)
-            for name, reading in self.blueprint.readings.items()
+            measure.is_total or (fixed and not readings[name].events and (readings[name].kind == "observed") == counted)
+            for name, measure, _ in self.subject.parts(self.measures)
         ]
 
     def norms(self, totals: np.ndarray) -> np.ndarray:
         return totals[..., [span.start for span in self.spans]]
 
-    def _rows(self, totals: np.ndarray, norms: np.ndarray) -> np.ndarray:
-        """From (case, target, column) and (case, target, measure) to (row, case)."""
-        means = [totals[..., span][..., 1:] / norms[..., place, None] for place, span in enumerate(self.spans)]
-        values = [
-            measure.rows(Means([()], own[None]))[0] for measure, own in zip(self.measures.values(), means, strict=True)
+    def _rows(self, sample: Sample, totals: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """From (case, target, column) and (case, target, part) to (row, case)."""
+        found, divisors = {}, by_measure(self.subject, list(np.moveaxis(norms, -1, 0)))
+        for (name, measure), own in zip(self.measures.items(), divisors, strict=True):
+            means = self.columns_of(name, totals)[..., 1:] / np.stack(own, -1)[..., None]
+            found[name] = measure.rows(Means([()], means[None]))
+        vectors = np.tile(sample.vector, (len(self.targets), 1))
+        vectors[:, list(self.varied)] = self.targets
+        derived = [
+            derive(self.subject, (), 1, {name: x[:, :, i] for name, x in found.items()}, own)
+            for i, own in enumerate(vectors)
         ]
-        return np.concatenate([own.T for own in values])
+        found |= {name: np.stack([own[name] for own in derived], 2) for name in self.subject.derived}
+        return np.concatenate([own[0].T.reshape(-1, len(totals)) for own in found.values()])

@@ -25,6 +25,7 @@ class Sample:
     focus: Focus
     arguments: PyTree  # the method's own
     sampling: str
+    vector: np.ndarray  # the parameters
 
     def errors_of(self, statistic: Statistic) -> Summary:
         """Any smooth function of the totals of the sums, among which is "lanes"."""

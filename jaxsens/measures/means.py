@@ -12,6 +12,7 @@ class Mean(Measure):
 
     Args:
         of: An output's name, or a function `(outputs, params)` that returns one number.
+        times: Rising times, each of which ends a period that gets its own estimate.
     """
 
     reads_counts: ClassVar[bool] = True
@@ -23,6 +24,7 @@ class Total(Measure):
 
     Args:
         of: An output's name, or a function `(outputs, params)` that returns one number.
+        times: Rising times, each of which ends a period that gets its own estimate.
     """
 
     is_total: ClassVar[bool] = True
@@ -35,6 +37,7 @@ class Final(Measure):
 
     Args:
         of: An output's name, or a function `(outputs, params)` that returns one number.
+        times: Rising times at which to read it, instead of at the end.
     """
 
     @property

@@ -7,12 +7,17 @@ from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.records import row_label
 from jaxsens.stats.calculus import Term, chain_rule
 from jaxsens.stats.windows import Location, Window
+
+MAX_TIMES = 1000
+Times = tuple[float, ...]
 
 
 class Means(NamedTuple):
@@ -31,6 +36,8 @@ class Measure:
     """
 
     of: str | Callable[[Mapping[str, jax.Array], PyTree], jax.Array | float]
+    _: KW_ONLY
+    times: Sequence[float] | None = None
 
     is_total: ClassVar[bool] = False  # whether the amounts are summed along a path, rather than averaged
     reads_counts: ClassVar[bool] = False  # whether it makes sense for a count of events
@@ -41,6 +48,8 @@ class Measure:
     def __post_init__(self) -> None:
         if not (isinstance(self.of, str) or callable(self.of)):
             raise InputError(f"{type(self).__name__} takes an output's name or a function, not {self.of!r}.")
+        if self.times is not None:
+            object.__setattr__(self, "times", _rising(self.times))
 
     @property
     def is_final(self) -> bool:
@@ -89,6 +98,30 @@ class Measure:
     def tail_share(self, estimate: float) -> float | None:
         """The share of the observations on one side of the level that it rests on, if there is such a level."""
         return self.quantile
+
+
+def _rising(given: object) -> Times:
+    try:
+        times = np.asarray(given)
+    except (TypeError, ValueError):
+        times = np.asarray(None)
+    if times.ndim != 1 or times.dtype.kind not in "fiu" or not 1 <= len(times) <= MAX_TIMES:
+        raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} fixed numbers.")
+    if not (np.isfinite(times).all() and (times[1:] > times[:-1]).all()):
+        raise InputError("times must be finite, and each later than the one before.")
+    return tuple(map(float, times))
+
+
+class Part(NamedTuple):
+    """A measure at one of its times, or the whole of one that has none."""
+
+    name: str
+    measure: Measure
+    time: float | None
+
+    @property
+    def label(self) -> str:
+        return row_label(self.name, None, self.time)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class Probability(OfTheLaw):
     Args:
         of: An output's name, or a function `(outputs, params)` that returns one number.
         when: "steps" for the share of customers, periods or time; "final" for the chance at the end of the horizon.
+        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
         at_most: The level, as a number or a function of the parameters.
         at_least: The same for the other side. Give exactly one of the two.
     """

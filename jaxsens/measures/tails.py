@@ -84,6 +84,7 @@ class Quantile(_Tail):
         of: An output's name, or a function `(outputs, params)` that returns one number.
         level: A probability strictly between 0 and 1.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
+        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
     """
 
     needs_density: ClassVar[bool] = True
@@ -100,6 +101,7 @@ class CVaR(_Tail):
         of: An output's name, or a function `(outputs, params)` that returns one number.
         level: A probability strictly between 0 and 1.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
+        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
     """
 
     def rows(self, means: Means) -> Array:

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsens.records import ComparisonRecord, OptimumRecord, Record, Row, TraceRecord, WhatIfRecord, element_names
+from jaxsens.records import (
+    ComparisonRecord,
+    OptimumRecord,
+    Record,
+    Row,
+    TraceRecord,
+    WhatIfRecord,
+    element_names,
+    row_label,
+)
 from jaxsens.report.words import percent, short, to_precision
 from jaxsens.terminal import printable
 
@@ -52,7 +61,8 @@ def named(element: str, labels: Mapping[str, str]) -> str:
 
 def quantity(row: Row, labels: Mapping[str, str]) -> str:
     name = row.extra.get("name") or labels.get(row.wrt or "")
-    return printable(f"{row.label} ({name})" if name else row.label)
+    label = row_label(row.measure, row.wrt)
+    return printable(f"{label} ({name})" if name else label)
 
 
 def limit_of(constraint: Mapping[str, Any]) -> tuple[str, float]:
@@ -65,6 +75,10 @@ def _rows(result: Record) -> list[Column]:
     figures = [to_precision([row.estimate, row.stderr, row.low, row.high], row.stderr) for row in rows]
     points = [row.extra.get("at") or {} for row in rows]
     columns = [Column("quantity", [quantity(row, labels) for row in rows])]
+    if any(row.time is not None for row in rows):
+        columns.append(
+            Column("time", ["" if row.time is None else short(row.time, _POINT_DIGITS) for row in rows], True)
+        )
     for name in dict.fromkeys(name for point in points for name in point):
         cells = [short(point[name], _POINT_DIGITS) if name in point else "" for point in points]
         columns.append(Column(f"at {named(name, labels)}", cells, True))
@@ -74,7 +88,7 @@ def _rows(result: Record) -> list[Column]:
         Column("std. error", [four[1] for four in figures], True),
         Column(f"{percent(result.confidence)} interval", [f"[{four[2]}, {four[3]}]" for four in figures]),
     ]
-    for key in dict.fromkeys(key for row in rows for key in row.extra if key not in ("at", "name")):
+    for key in dict.fromkeys(key for row in rows for key in row.extra if key not in ("at", "name", "time")):
         values = [row.extra.get(key) for row in rows]
         cells = [_extra(key, value) for value in values]
         numeric = any(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
@@ -93,7 +107,7 @@ def _extra(key: str, value: Any) -> str:
 def problem(result: OptimumRecord) -> str:
     goal = ", ".join(f"{verb.capitalize()} {measure}" for verb, measure in result.objective.items())
     limits = [f"{c['measure']} {words} {short(limit)}" for c in result.constraints for words, limit in [limit_of(c)]]
-    return f"{goal}, with {' and '.join(limits)}." if limits else f"{goal}."
+    return f"{goal}, with {' and '.join(dict.fromkeys(limits))}." if limits else f"{goal}."
 
 
 def _solution(result: OptimumRecord) -> list[Column]:
@@ -107,7 +121,9 @@ def _solution(result: OptimumRecord) -> list[Column]:
 def _constraints(result: OptimumRecord) -> list[Column]:
     limits = [limit_of(constraint) for constraint in result.constraints]
     return [
-        Column("constraint", [printable(constraint["measure"]) for constraint in result.constraints]),
+        Column(
+            "constraint", [printable(row_label(own["measure"], None, own.get("time"))) for own in result.constraints]
+        ),
         Column("limit", [f"{words} {short(limit)}" for words, limit in limits]),
         Column("status", [printable(constraint.get("status", "")) for constraint in result.constraints]),
     ]

@@ -30,7 +30,7 @@ def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
 
 
 def _about(goal: Goal, rows: np.ndarray, text: str) -> Iterator[str]:
-    return listed(goal.labels, rows & goal.owned, text)
+    return listed(goal.labels, rows & goal.concerned, text)
 
 
 def cautions(goal: Goal, session: Session) -> Iterator[str]:
@@ -44,6 +44,7 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
 
     if options.rel_error is not None:
         missed = half_widths(summary, options.confidence) > options.rel_error * abs(summary.estimate)
+        missed &= goal.owned
         zero = abs(summary.estimate) <= 3 * summary.stderr
         goal_text = f"did not reach a relative error of {options.rel_error:g}"
         yield from _about(goal, missed & zero, f"{goal_text}, because it cannot be told from zero. Its interval holds.")
@@ -52,7 +53,7 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
         yield from _about(
             goal, missed & ~zero & ~goal.given_up, f"{goal_text} before the run was stopped. Its interval holds."
         )
-        flat = (summary.estimate == 0) & (summary.stderr == 0) & ~run.sample.never_varied
+        flat = (summary.estimate == 0) & (summary.stderr == 0) & ~run.sample.never_varied & goal.owned
         yield from _about(goal, flat, "was zero on every path, so it has no relative error.")
     elif options.samples is not None and run.samples < options.samples:
         yield f"The run was stopped after {run.samples:,} of {options.samples:,} samples."
@@ -60,9 +61,9 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
         yield "The model is slower than its count of work suggests, so the clock stopped the run. Its intervals hold."
     lopsided = (abs(summary.skewness) > MAX_SKEWNESS) | (run.samples < FEW_SAMPLES) & (summary.stderr > 0)
     # A derivative rests on rarer paths than its value does, and may look tame only because it has met none.
-    rows = run.estimator.rows
-    doubted = {name for (name, term), flag in zip(rows, lopsided, strict=True) if flag and not term}
-    lopsided |= np.array([bool(term) and name in doubted for name, term in rows]) & (summary.stderr > 0)
+    valued = np.array([not term for _, term in run.estimator.rows])
+    if not valued.all():
+        lopsided |= np.repeat(lopsided[valued], len(run.estimator.terms)) & (summary.stderr > 0)
     yield from _about(
         goal,
         lopsided,
@@ -82,7 +83,7 @@ def about_bias(goal: Goal) -> Iterator[str]:
         "missed, and then this row and its derivatives are wrong.",
     )
     for row, below, above in kinked_rows(run) if run.estimator.wrt else ():
-        if goal.owned[row]:
+        if goal.concerned[row]:
             yield (
                 f"{goal.labels[row]} does not exist: paths hit a kink here, and the slope is about {below:.4g} just "
                 f"below these parameters and {above:.4g} just above. Move them a little to one side."
@@ -126,11 +127,11 @@ def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:
 
 def _unobserved(run: Run) -> Iterator[str]:
     estimator = run.estimator
-    for name, share in zip(estimator.subject.measures, estimator.observed_shares(run.sample.tally), strict=True):
-        if estimator.subject.study.measures[name].is_final and share < 1 - 1e-9:
+    for part, share in zip(estimator.parts, estimator.observed_shares(run.sample.tally), strict=False):
+        if part.measure.is_final and share < 1 - 1e-9:
             yield (
-                f"{name}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is for the "
-                "rest alone. For a value that holds over time, the model should return it as Held."
+                f"{part.label}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is "
+                "for the rest alone. For a value that holds over time, the model should return it as Held."
             )
 
 
@@ -139,8 +140,8 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
     if run.state.probed is None:
         return
     estimator, (samples, pool) = run.estimator, pooled(run.state.probed, run.state.tally)
-    for (name, measure), windows, own in zip(estimator.measures.items(), run.sample.focus, pool, strict=False):
-        level = measure.quantile
+    for part, windows, own in zip(estimator.subject.parts(estimator.measures), run.sample.focus, pool, strict=False):
+        name, level = part.label, part.measure.quantile
         for window, seen in zip(windows, own, strict=True):
             count = min(float(seen.count * run.samples / samples), estimator.history)
             below = float(histogram.shares(seen)[0]) if level is None else level

@@ -67,7 +67,7 @@ def aim_all(estimator: Estimator, focus: Focus, histograms: Histograms, growth: 
     """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
     width, aimed = estimator.method.window_width, Focus()
     for level, windows, own in zip(estimator.subject.quantiles, focus, histograms, strict=False):
-        own = own if len(aimed) < len(estimator.measures) else list(map(histogram.unfolded, own))
+        own = own if len(aimed) < len(estimator.spans) else list(map(histogram.unfolded, own))
         counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]
         each = zip(windows, own, counts, strict=True)
         aimed.append([aim(window, seen, level, count, width, reach) for window, seen, count in each])

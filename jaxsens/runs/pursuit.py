@@ -62,11 +62,15 @@ def goals_for(runs: Sequence[Run], assignment: Assignment) -> list[Goal]:
     goals, valued = [], set[str]()
     for run in runs:
         estimator, owners = run.estimator, run.estimator.subject.layout.owners
+        unvalued = set(estimator.subject.names) - valued
         owned = [
-            assignment.get(Cell(name, owners[term[0]])) == estimator.method if term else name not in valued
+            assignment.get(Cell(name, owners[term[0]])) == estimator.method if term else name in unvalued
             for name, term in estimator.rows
         ]
-        valued.update(estimator.subject.measures)
-        labels = [row_label(name, wrt_name(estimator.subject, term)) for name, term in estimator.rows]
+        valued.update(unvalued)
+        labels = [
+            row_label(name, wrt_name(estimator.subject, term), time)
+            for (name, term), time in zip(estimator.rows, estimator.times, strict=True)
+        ]
         goals.append(Goal(run, np.array(owned), labels))
     return goals

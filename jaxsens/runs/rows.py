@@ -39,9 +39,10 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
                 unseen = -math.log(1 - confidence) / run.samples if never_varied else 0.0
                 low, high = _within(subject.study.measures[name].bounds, low, high, unseen)
             wrt = wrt_name(subject, term)
-            extra = {"name": labels[wrt]} if wrt in labels else {}
+            time = run.estimator.times[index]
+            extra = ({} if time is None else {"time": time}) | ({"name": labels[wrt]} if wrt in labels else {})
             row = Row(name, wrt, label if term else method.name, value, stderr, low, high, extra)
-            found.append(((subject.measures.index(name), len(term), term), row, summary.errors[index]))
+            found.append(((subject.names.index(name), len(term), term, index), row, summary.errors[index]))
         warnings += cautions(goal, session)
     found.sort(key=lambda item: item[0])
     if session.interrupted:
@@ -69,6 +70,6 @@ def require_finite(summary: Summary, labels: Sequence[str]) -> None:
     bad = ~np.isfinite(summary.estimate) | ~np.isfinite(summary.stderr)
     if bad.any():
         raise SimulationError(
-            f"{labels[int(bad.argmax())]} has no estimate: fewer than two samples observed it. "
-            "Take more samples or a longer horizon."
+            f"{labels[int(bad.argmax())]} has no estimate: fewer than two samples observed it, or its formula is "
+            "undefined there. Take more samples, or a longer horizon or period."
         )

@@ -67,8 +67,9 @@ class Run:
         tally, focus = self.state.tally, self.state.focus
         assert tally is not None and focus is not None
         if self._sample is None or self._sample.tally is not tally:
-            arguments, sampling = self.estimator.arguments(self.launcher.vectors[0]), self.session.options.sampling
-            self._sample = Sample(self.estimator, tally, self.samples, focus, arguments, sampling)
+            vector, sampling = self.launcher.vectors[0], self.session.options.sampling
+            arguments = self.estimator.arguments(vector)
+            self._sample = Sample(self.estimator, tally, self.samples, focus, arguments, sampling, vector)
         return self._sample
 
     @property

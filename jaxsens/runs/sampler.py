@@ -37,7 +37,8 @@ class Sampler:
         estimator = replace(estimator, subject=replace(estimator.subject, room=regime.room))
         gate = estimator.cycles if isinstance(regime.gate, Cycles) else regime.gate
         # Each half of the lanes is centred by the other's mean, which leaves the likelihood ratio unbiased.
-        groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) else 2
+        # The same halves take the bias out of what is not linear in the means.
+        groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) and not _curved(estimator) else 2
         return cls(estimator, estimator.simulator(gate, wide, groups=groups))
 
     def width(self, lanes: int, device: jax.Device) -> int:
@@ -87,21 +88,31 @@ class Sampler:
         # A window that reaches is wanted for its direction alone, so an atom in it is no fault.
         judged = estimator.blank_focus() if self.reach else focus
         fault = jnp.array([~tally.sound, *(jnp.any(own.found) for own in estimator.faults(tally, judged))]).any()
-        locations = {
-            name: Location(windows[0], histogram.quantiles(seen[0], measure.quantile))
-            for (name, measure), windows, seen in zip(estimator.measures.items(), focus, tally.histograms, strict=False)
-            if measure.quantile
-        }
+        locations = [
+            Location(windows[0], histogram.quantiles(seen[0], level)) if level else None
+            for level, windows, seen in zip(estimator.subject.quantiles[:-1], focus, tally.histograms, strict=False)
+        ]
         halves = tally.sums[MAIN]
         totals = halves.sum(0, keepdims=True)
         cases = totals if len(halves) == 1 else jnp.concatenate([totals, halves])
-        rows = jnp.asarray(estimator.rows_from(cases, inputs.arguments, locations))
+        rows = jnp.asarray(estimator.rows_from(cases, inputs.arguments, locations, inputs.vector))
         whole = rows[:, 0]
         if len(halves) == 2:
             corrected = 2 * whole - rows[:, 1:] @ (tally.lanes / tally.lanes.sum())
-            plain = np.array([not term or name in locations for name, term in estimator.rows])
+            tails, curved = _with_quantiles(estimator), _curved(estimator)
+            plain = np.array([name in tails or not (term or name in curved) for name, term in estimator.rows])
             whole = jnp.where(plain | ~jnp.isfinite(corrected), whole, corrected)
         return whole, fault | ~jnp.isfinite(whole).all()
+
+
+def _with_quantiles(estimator: Estimator) -> set[str]:
+    subject = estimator.subject
+    return {name for name, *_ in estimator.parts if any(subject.measures[own].quantile for own in subject.inputs(name))}
+
+
+def _curved(estimator: Estimator) -> set[str]:
+    others = {name for name, measure in estimator.measures.items() if not measure.is_one_mean}
+    return others.union(estimator.subject.derived) - _with_quantiles(estimator)
 
 
 def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray, key: np.ndarray) -> None:

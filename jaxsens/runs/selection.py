@@ -76,7 +76,7 @@ class Selection:
         saw_nothing = (cost == 0) & (sample.summary.estimate == 0)
         logs = np.where(sample.unseen, 800.0, np.where(saw_nothing, 700.0, np.log(np.maximum(cost, 1e-300))))
         owners = [self.subject.layout.owners[term[0]] if term else -1 for term in estimator.terms]
-        by_leaf = [logs[np.tile(owners, len(estimator.subject.measures)) == leaf] for leaf in leaves]
+        by_leaf = [logs[np.tile(owners, len(estimator.parts)) == leaf] for leaf in leaves]
         return [float(np.median(own) if len(own) > _MANY_ROWS else own.mean()) for own in by_leaf]
 
 

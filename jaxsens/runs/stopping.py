@@ -1,5 +1,6 @@
 """Sampling until the answer is as precise as was asked, or cannot become so."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -31,6 +32,14 @@ class Goal:
 
     def __post_init__(self) -> None:
         self.given_up = np.zeros(len(self.owned), bool)
+
+    @functools.cached_property
+    def concerned(self) -> np.ndarray:
+        """Its own rows, and those that they are derived from."""
+        subject, rows = self.run.estimator.subject, self.run.estimator.rows
+        derived = {row for row, owned in zip(rows, self.owned, strict=True) if owned and row[0] in subject.derived}
+        behind = {(own, term) for name, term in derived for own in subject.inputs(name)}
+        return self.owned | np.array([row in behind for row in rows])
 
 
 def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[], None] = lambda: None) -> None:
@@ -97,13 +106,13 @@ def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
     near_zero = ~(size > 3 * summary.stderr)
     budget = np.where(near_zero, _BUDGET_FOR_ZERO, _BUDGET if options.max_seconds is None else np.inf)
     goal.given_up = (growth > 1) & (spent >= _LEAST_EFFORT) & (spent * np.maximum(at_best, 1) > budget)
-    growth = np.where(goal.given_up, 0, growth)
+    growth = np.where(goal.given_up | ~goal.owned, 0, growth)
     if spent < _LEAST_EFFORT:
         unseen = run.sample.never_varied | run.sample.unseen | _may_yet_be_drawn(run)
         doubt = np.where(unseen, _GROWTH, np.nan_to_num(summary.skewness / MAX_SKEWNESS) ** 2)
         growth = np.where(spent * at_best > budget, np.minimum(growth, _LEAST_EFFORT / spent), growth)
         growth = np.maximum(growth, np.minimum(doubt, _LEAST_EFFORT / spent))
-    return float(growth[goal.owned].max(initial=0))
+    return float(growth[goal.concerned].max(initial=0))
 
 
 def _may_yet_be_drawn(run: Run) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 
@@ -35,26 +36,37 @@ def ratio_derivatives(amounts: Array, norms: Array, terms: Sequence[Term]) -> li
 
 
 def chain_rule(function: Callable[[Sequence[Array]], Array], found: Array, terms: Sequence[Term]) -> Array:
-    """Each derivative of function(m), where `found` holds those of m, with m's elements on the last axis.
-
-    The Taylor polynomial Σ found[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
-    """
+    """Each derivative of function(m), where `found` holds those of m, with m's elements on the last axis."""
 
     def rows(found: jax.Array) -> jax.Array:
-        if len(terms[-1]) <= 1:
-            value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), found[0])
-            return jnp.concatenate([value[None], jax.vmap(linear)(found[1:])])
-        powers = np.array([np.bincount(term, minlength=terms[-1][-1] + 1) for term in map(list, terms[1:])])
-
-        def near(shift: jax.Array) -> Array:
-            factors = [math.prod(shift[i] ** int(k) / math.factorial(k) for i, k in enumerate(own)) for own in powers]
-            return function(jnp.unstack(found[0] + jnp.tensordot(jnp.array(factors), found[1:], 1), axis=-1))
-
-        orders = itertools.accumulate(range(len(terms[-1])), lambda lower, _: jax.jacfwd(lower), initial=near)
-        tensors = [derivative(jnp.zeros(powers.shape[1])) for derivative in orders]
-        return jnp.stack([jnp.asarray(tensors[len(term)])[..., *term] for term in terms])
+        if len(terms[-1]) > 1:
+            return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), found, terms)
+        value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), found[0])
+        return jnp.concatenate([value[None], jax.vmap(linear)(found[1:])])
 
     if isinstance(found, jax.Array):
         return rows(found)
     with jax.enable_x64():
         return np.asarray(rows(jnp.asarray(found)))
+
+
+def composed(function: Callable[[PyTree, jax.Array], Array], found: PyTree, terms: Sequence[Term]) -> jax.Array:
+    """Each derivative of function(m, δ) in a shift δ of the parameters, where `found` holds those of m.
+
+    The Taylor polynomial Σ found[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
+    """
+    order, zero = len(terms[-1]), jnp.zeros(1 + max(terms[-1], default=-1))
+
+    def near(shift: jax.Array) -> Array:
+        counts = map(Counter, terms[1:] if order > 1 else ())
+        powers = [math.prod(shift[i] ** k / math.factorial(k) for i, k in own.items()) for own in counts]
+        factors = jnp.array(powers) if powers else shift
+        return function(jax.tree.map(lambda x: x[0] + jnp.tensordot(factors, x[1:], 1), found), shift)
+
+    value = jnp.asarray(near(zero))
+    if order == 1:
+        slopes = (jax.jacrev if len(zero) > value.size else jax.jacfwd)(near)(zero)
+        return jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])
+    orders = itertools.accumulate(range(order), lambda lower, _: jax.jacfwd(lower), initial=near)
+    tensors = [value, *(derivative(zero) for derivative in itertools.islice(orders, 1, None))]
+    return jnp.stack([tensors[len(term)][..., *term] for term in terms])

@@ -27,12 +27,20 @@ class Histogram(NamedTuple):
     high: Array | None
 
 
-Histograms = list[list[Histogram]]  # by measure and window
+Histograms = list[list[Histogram]]  # by part of a measure, and window
 
 
-def empty(exact: bool) -> Histogram:
-    edges = (jnp.full(len(_STARTS), jnp.inf), jnp.full(len(_STARTS), -jnp.inf)) if exact else (None, None)
-    return Histogram(jnp.zeros(len(_STARTS)), jnp.zeros(()), *edges)
+def empty(exact: bool, parts: int | None = None) -> Histogram:
+    """With `parts`, it holds so many histograms end to end."""
+    size = len(_STARTS) * (parts or 1)
+    edges = (jnp.full(size, jnp.inf), jnp.full(size, -jnp.inf)) if exact else (None, None)
+    return Histogram(jnp.zeros(size), jnp.zeros(parts or ()), *edges)
+
+
+def part(histogram: Histogram, place: int) -> Histogram:
+    mass, count, *edges = histogram
+    mass, low, high = jax.tree.map(lambda x: x[place * len(_STARTS) : (place + 1) * len(_STARTS)], (mass, *edges))
+    return Histogram(mass, count[place], low, high)
 
 
 def locate(gap: jax.Array) -> jax.Array:
@@ -42,7 +50,11 @@ def locate(gap: jax.Array) -> jax.Array:
     return _ZERO + jnp.where(gap > 0, size, -size)
 
 
-def add(histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Array) -> Histogram:
+def add(
+    histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Array, parts: jax.Array | None = None
+) -> Histogram:
+    bins = bins if parts is None else bins + parts * len(_STARTS)
+
     def into(array: Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
         return scatter(array, bins[:, None], values, jax.lax.ScatterDimensionNumbers((), (0,), (0,)), mode="clip")
 
@@ -51,7 +63,8 @@ def add(histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Arr
     if low is not None and high is not None:
         low = into(low, jax.lax.scatter_min, jnp.where(seen, gaps, jnp.inf))
         high = into(high, jax.lax.scatter_max, jnp.where(seen, gaps, -jnp.inf))
-    return Histogram(into(mass, jax.lax.scatter_add, weights), count + seen.sum(), low, high)
+    count = count + seen.sum() if parts is None else jnp.asarray(count).at[parts].add(seen.astype(float), mode="clip")
+    return Histogram(into(mass, jax.lax.scatter_add, weights), count, low, high)
 
 
 def merge(first: Histogram, second: Histogram) -> Histogram:

@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
 
 BLANK = Window(np.float64(0), np.float64(0), np.float64(0), np.False_)
-Focus = list[list[Window]]  # by measure; and then those on the step's boundaries, if there are any
+Focus = list[list[Window]]  # by part of a measure; and then those on the step's boundaries, if there are any
 
 
 class Location(NamedTuple):

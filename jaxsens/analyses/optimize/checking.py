@@ -69,9 +69,9 @@ class Checker:
         (goal,) = self.measure(self.subject, self.at(values), options, CHECK_LANES + draw * 2**44, seconds, most)
         summary, rows = (
             goal.run.sample.summary,
-            [self.subject.measures.index(target.measure) for target in self.targets],
+            [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets],
         )
-        signs, bounds = np.array([target[1:] for target in self.targets]).T
+        signs, bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
         return signs * (summary.estimate[rows] - bounds), summary.stderr[rows]
 
     def _glance(self, point: np.ndarray) -> np.ndarray:

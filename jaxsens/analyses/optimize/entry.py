@@ -13,7 +13,7 @@ from jaxsens.analyses.optimize.budget import LEAST, Budget
 from jaxsens.analyses.optimize.checking import Checker
 from jaxsens.analyses.optimize.lagrangian import Lagrangian
 from jaxsens.analyses.optimize.optimizers import Optimizer, transformation_for
-from jaxsens.analyses.optimize.problem import Space, domains, targets
+from jaxsens.analyses.optimize.problem import Space, at_each_time, domains, targets
 from jaxsens.analyses.optimize.search import Search
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.analyses.optimize.verdict import judge, search_cautions
@@ -75,7 +75,7 @@ def optimize(
         maximize: The name of the measure to make greatest. Give exactly one of the two.
         variables: The parameters to move, such as `{"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}`, or
             names alone for no bounds. By default all move freely, as the weights of a policy do.
-        subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`.
+        subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`. One on a measure with times holds at each.
         optimizer: An optax optimiser or its name; by default Adam with little momentum.
         method: The estimator of the gradients, as for `estimate`.
         iterations: The length of the search; by default it goes on until the point settles.
@@ -114,8 +114,9 @@ def optimize(
     reported, vector = bind(study, params, measures, check=False)
     bounds = domains(reported.layout, variables)
     goals, space = targets(study, minimize, maximize, subject_to), Space.of(reported.layout, bounds)
-    subject = replace(reported, measures=tuple(dict.fromkeys(target.measure for target in goals)))
-    reported = replace(reported, measures=tuple(dict.fromkeys([*subject.measures, *reported.measures])))
+    subject = replace(reported, names=tuple(dict.fromkeys(target.measure for target in goals)))
+    reported = replace(reported, names=tuple(dict.fromkeys([*subject.names, *reported.names])))
+    asked_for, goals = [target[:3] for target in goals], at_each_time(subject, goals)
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
     transformation, chosen, saved = transformation_for(optimizer), as_method(method), None
@@ -135,7 +136,7 @@ def optimize(
         search = Search(lagrangian, [goal.run for goal in pilots], assignment, vector, session, batch, limit)
         state = search.start(point)
         if checkpoint is not None:
-            asked: dict[str, object] = {"analysis": "optimize", "targets": goals, "variables": repr(space)}
+            asked: dict[str, object] = {"analysis": "optimize", "targets": asked_for, "variables": repr(space)}
             asked |= {} if budget is None else {"budget": budget}
             asked |= {"method": repr(chosen), "optimizer": lagrangian.optimizer.behaviour(), "batch": batch}
             saved = Checkpoint(

@@ -91,7 +91,7 @@ class Lagrangian:
 
     def _misses(self, values: jax.Array, per_step: jax.Array, noise: Array) -> jax.Array:
         """Each constraint's m. Noise alone must not make it large, so its unit is at least two standard deviations."""
-        signs, bounds = np.array([target[1:] for target in self.targets]).T
+        signs, bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
         unit = jnp.maximum(jnp.maximum(_REACH * per_step, 2 * jnp.sqrt(noise)), 1e-300)
         misses = jnp.clip(signs * (values - bounds) / unit, -_FARTHEST, _FARTHEST)
         # A probability of exactly 0 or 1 that meets its bound is well inside it, however small the difference.

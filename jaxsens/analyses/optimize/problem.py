@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Array, namespace
+from jaxsens.engine.blueprint import Subject
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
+from jaxsens.records import row_label
 from jaxsens.study import Study
 
 _Array = TypeVar("_Array", bound=Array)
@@ -27,9 +29,15 @@ class Target(NamedTuple):
     measure: str
     sign: float
     bound: float = 0.0
+    time: float | None = None
+
+    @property
+    def label(self) -> str:
+        return row_label(self.measure, None, self.time)
 
     def describe(self) -> dict[str, object]:
-        return {"measure": self.measure, "at_most" if self.sign > 0 else "at_least": self.bound}
+        time = {} if self.time is None else {"time": self.time}
+        return {"measure": self.measure, **time, "at_most" if self.sign > 0 else "at_least": self.bound}
 
     def tail(self, study: Study) -> float:
         """How near the bound is to an end of the measure's range, as a share of it; infinite if that is no concern."""
@@ -62,6 +70,15 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
                 ends = f"{RAREST * (high - low):g} of {low:g} or {high:g}"
                 raise InputError(f"the bound on {name!r} is within {ends}, too rare for plain sampling.")
     return found
+
+
+def at_each_time(subject: Subject, given: Sequence[Target]) -> list[Target]:
+    """A constraint on a measure with times holds at each of them."""
+    if len(parts := subject.parts([given[0].measure])) > 1:
+        raise InputError(
+            f"the objective {given[0].measure!r} has {len(parts)} times; reduce them with a derived measure."
+        )
+    return [target._replace(time=part.time) for target in given for part in subject.parts([target.measure])]
 
 
 def _fields(what: str, given: object, keys: Sequence[str]) -> dict[str, Any]:

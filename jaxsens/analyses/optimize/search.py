@@ -175,7 +175,7 @@ class Search:
 
     def _describe(self, state: SearchState, trail: Trail) -> Status:
         taken, latest = state.iterations + len(trail.values), trail.values[~trail.rejected].mean(0)
-        values = [f"{target.measure} {x:.5g}" for target, x in zip(self.lagrangian.targets, latest, strict=True)]
+        values = [f"{target.label} {x:.5g}" for target, x in zip(self.lagrangian.targets, latest, strict=True)]
         stages = max(math.log2(LAST_SECONDS / state.seconds), 1)  # at the least, before the batches are full
         planned = self._asked or max(state.iterations + LENGTH * stages, LENGTH * LEAST_STAGES)
         return Status(", ".join([f"iteration {taken:,}", *values]), taken / planned)

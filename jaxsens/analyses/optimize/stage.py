@@ -105,10 +105,14 @@ class Stage:
 
     def _places(self) -> np.ndarray:
         """By target, where its value and each derivative lie among all the samplers' rows."""
-        places: dict[tuple[str, Term], int] = {}
-        rows = [(sampler.estimator, *row) for sampler in self.samplers for row in sampler.estimator.rows]
-        for place, (estimator, name, term) in enumerate(rows):
-            if not term or self.assignment[Cell(name, estimator.subject.layout.owners[term[0]])] == estimator.method:
-                places.setdefault((name, term), place)
+        places, start = dict[tuple[str, float | None, Term], int](), 0
+        for estimator in (sampler.estimator for sampler in self.samplers):
+            for (name, time, term), place in estimator.places.items():
+                if (
+                    not term
+                    or self.assignment.get(Cell(name, estimator.subject.layout.owners[term[0]])) == estimator.method
+                ):
+                    places.setdefault((name, time, term), start + place)
+            start += len(estimator.rows)
         terms = [(), *((element,) for element in self.lagrangian.space.elements)]
-        return np.array([[places[target.measure, term] for term in terms] for target in self.lagrangian.targets])
+        return np.array([[places[own.measure, own.time, term] for term in terms] for own in self.lagrangian.targets])

@@ -54,18 +54,18 @@ def judge(
     unmet: np.ndarray,
     samples: int,
 ) -> Optimum:
-    rows, layout = {row.measure: row for row in found["rows"]}, subject.layout
+    rows, layout = {row.label: row for row in found["rows"]}, subject.layout
     constraints = [
-        target.describe() | {"status": _status(target, rows[target.measure], never)}
+        target.describe() | {"status": _status(target, rows[target.label], never)}
         for target, never in zip(goals[1:], unmet, strict=True)
     ]
 
     def listed(wanted: str) -> str:
         return "; ".join(
-            f"{row.measure} is {row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}] and must be at "
+            f"{row.label} is {row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}] and must be at "
             f"{'most' if target.sign > 0 else 'least'} {target.bound:g}"
             for target, own in zip(goals[1:], constraints, strict=True)
-            if own["status"] == wanted and (row := rows[target.measure])
+            if own["status"] == wanted and (row := rows[target.label])
         )
 
     if violated := listed("violated"):
@@ -96,7 +96,7 @@ def judge(
             "iteration": kept.tolist(),
             "samples": samples,
             "variables": dict(zip(names, space.values(points[kept]).T.tolist(), strict=True)),
-            "measures": {target.measure: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
+            "measures": {target.label: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
         },
         **found,
     )

@@ -172,6 +172,7 @@ class Approach:
                 jnp.asarray(recording),
                 {name: own.units[name] for name in own.laws},
                 shifts,
+                own.process.periods,
             )
             for own, shifts in zip(drawings, self.shifts, strict=True)
         )

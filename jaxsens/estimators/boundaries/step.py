@@ -17,9 +17,10 @@ from jaxsens.arrays import Array, Flag
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
-from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.path import Drawing, Path, Process, whole_courses
 from jaxsens.engine.walker import columns
 from jaxsens.estimators.findings import choices_in
+from jaxsens.horizons import Period
 from jaxsens.jaxprs.branches import expose, is_branch
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
 from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous
@@ -44,6 +45,7 @@ class Point(NamedTuple):
     recording: Flag
     units: Mapping[str, Unit]
     shifts: Mapping[str, PyTree]  # by continuous draw
+    periods: Sequence[Period]
 
 
 def boundaries(subject: Subject, units: object = jnp.float32) -> "Boundaries":
@@ -67,7 +69,7 @@ class Boundaries:
         starting = Program.trace(lambda leaves: self._process(leaves).start(), leaves)
         given = {name: Unit(*[jax.ShapeDtypeStruct(own.shape, units)] * 2) for name, own in streams.items()}  # type: ignore[arg-type]
         index, recording = (jax.ShapeDtypeStruct((), kind) for kind in (jnp.int32, jnp.bool_))
-        point = Point(leaves, starting.output_shapes(), index, recording, given, {})  # type: ignore[arg-type]
+        point = Point(leaves, starting.output_shapes(), index, recording, given, {}, whole_courses(subject))  # type: ignore[arg-type]
         point = point._replace(shifts=jax.eval_shape(self._continuous_draws, point))
         self.program = program = Program.trace(self._step, point)
         expose(program)
@@ -81,8 +83,8 @@ class Boundaries:
 
     # The trace.
 
-    def _process(self, leaves: Sequence[Array]) -> Process:
-        return Process(self.subject, leaves, None, _Quantities())  # type: ignore[arg-type]
+    def _process(self, leaves: Sequence[Array], periods: Sequence[Period] | None = None) -> Process:
+        return Process(self.subject, leaves, None, _Quantities(), periods=periods)  # type: ignore[arg-type]
 
     def _continuous_draws(self, point: Point) -> dict[str, PyTree]:
         drawing, found = Drawing(self._process(point.leaves), point.path), {}
@@ -99,7 +101,7 @@ class Boundaries:
         return found
 
     def _step(self, point: Point) -> tuple[Path, list[jax.Array], dict[str, PyTree]]:
-        process = self._process(point.leaves)
+        process = self._process(point.leaves, point.periods)
         drawing, some_shift = Drawing(process, point.path), sum(x.sum() for x in jax.tree.leaves(point.shifts))
         for name in self.subject.blueprint.streams:
             law, unit = drawing.law(name), point.units[name]
@@ -141,6 +143,7 @@ class Boundaries:
         noise = [Dependence(), Dependence()]
         noise += [Dependence(jumps=frozenset([RANDOM]))] * len(jax.tree.leaves(self.inputs.units))
         noise += [Dependence(frozenset([_NOISE]))] * len(jax.tree.leaves(self.inputs.shifts))
+        noise += [Dependence()] * len(jax.tree.leaves(self.inputs.periods))
         return settled(self.program, by_parameter, propagate(self._starting, by_parameter), noise)
 
     def into(self, op: Op) -> Dependence:
@@ -216,7 +219,7 @@ class _Quantities(Observer):
     def observe(
         self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        measure = subject.study.measures[name]
+        measure = subject.measures[name]
         if measure.quantile is None:
             return Amounts(measure.observe(quantity(read), None))
         return Amounts([jax.lax.select(False, quantity(read), jnp.zeros(()))] * subject.blueprint.widths[name])

@@ -1,0 +1,136 @@
+"""What a lane has added up so far, and the entry of one step into it."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag
+from jaxsens.engine.courses import Cursor, Table, View, by_measure
+from jaxsens.engine.design import Design, Inputs
+from jaxsens.engine.lanes import LANES, of_all_lanes
+from jaxsens.engine.step import Advance, Marks, Stepper, Totals
+from jaxsens.engine.walker import Sums
+from jaxsens.jaxprs.program import Program
+from jaxsens.stats import histogram
+from jaxsens.stats.histogram import Histogram, Histograms
+
+
+class Books(NamedTuple):
+    totals: Totals
+    cursors: list[Cursor]  # by course
+    histograms: Histograms  # of the whole tile, by measure; one with times has those of all its periods together
+
+
+def empty_histograms(design: Design, inputs: Inputs) -> Histograms:
+    measures = design.subject.measures.values()
+    kinds = [*((own.quantile is not None, own.times and len(own.times)) for own in measures), (False, None)]
+    windows = by_measure(design.subject, inputs.focus)
+    return [[histogram.empty(*kind) for _ in own[0]] for kind, own in zip(kinds, windows, strict=False)]  # type: ignore[arg-type]
+
+
+def by_part(design: Design, histograms: Histograms) -> Histograms:
+    counts, found = [*(len(own.times or ()) for own in design.subject.measures.values()), 0], Histograms()
+    for count, own in zip(counts, histograms, strict=False):
+        found += [[histogram.part(each, place) for each in own] for place in range(count)] or [own]
+    return found
+
+
+def _is_table(node: object) -> bool:
+    return isinstance(node, Table)
+
+
+@dataclass(frozen=True)
+class Keeper:
+    """Of copies at other parameters, only the first fills the histograms."""
+
+    stepper: Stepper
+    present: jax.Array
+    timed: Sequence[Sequence[int]]  # by course, the places of its columns among all the sums
+
+    def open(self, zeros: Totals, histograms: Histograms) -> Books:
+        (columns, shape), cursors = jax.tree.flatten(zeros.sums), []
+        for course, places in zip(self.stepper.courses, self.timed, strict=True):
+            cursor, tables = course.start([jnp.asarray(columns[i]) for i in places])
+            cursors.append(cursor)
+            columns = _with(columns, places, tables)
+        return Books(zeros._replace(sums=shape.unflatten(columns)), cursors, histograms)
+
+    def enter(self, books: Books, advance: Callable[[Sequence[View]], Advance]) -> tuple[Advance, Books]:
+        design, views = self.stepper.design, [cursor.view for cursor in books.cursors]
+        if views:  # what no period bears on is then worked out once
+            advance = Program.trace(advance, views).hoist()
+        found = advance(views)
+        columns, shape = jax.tree.flatten(books.totals.sums, _is_table)
+        pairs = zip(columns, jax.tree.leaves(found.totals.sums), strict=True)
+        columns = [total if _is_table(total) else total + own for total, own in pairs]
+        timeless = [i for i, own in enumerate([*design.subject.measures.values(), None]) if not (own and own.times)]
+        histograms = books.histograms if design.closes else self.marked(books.histograms, found.marks, timeless)
+        cursors = []
+        for number, places in enumerate(self.timed):
+            cursor, tables, histograms = self._follow(
+                number, books.cursors, [columns[i] for i in places], histograms, advance
+            )
+            cursors.append(cursor)
+            columns = _with(columns, places, tables)
+        counts = jax.tree.map(operator.add, books.totals[1:], found.totals[1:])
+        return found, Books(Totals(shape.unflatten(columns), *counts), cursors, histograms)
+
+    def _follow(
+        self,
+        number: int,
+        cursors: Sequence[Cursor],
+        tables: list[Table],
+        histograms: Histograms,
+        advance: Callable[[Sequence[View]], Advance],
+    ) -> tuple[Cursor, list[Table], Histograms]:
+        design, copies, course = self.stepper.design, self.stepper.copies, self.stepper.courses[number]
+        measures = [list(design.subject.measures).index(name) for name in course.names]
+        found = advance(views := [cursor.view for cursor in cursors])
+
+        def observe(view: View, place: jax.Array, counts: jax.Array, own: Histograms) -> tuple[list[jax.Array], PyTree]:
+            seen = advance(_with(views, [number], [view]))
+            columns, marks = jax.tree.leaves(seen.totals.sums), [seen.marks[i] for i in measures]
+            return [columns[i] for i in self.timed[number]], self.marked(own, marks, range(len(own)), counts, place)
+
+        assert found.reach is not None
+        axes = (LANES,) if copies is None else (copies, LANES)
+        goes_back = design.walker.side_steps > 0 or found.lane.path.overtime is not None
+        own = [histograms[i] for i in measures]
+        cursor, tables, own = course.follow(cursors[number], tables, own, found.reach, observe, axes, goes_back)
+        return cursor, tables, _with(histograms, measures, own)
+
+    def sums(self, books: Books) -> Sums:
+        columns, shape = jax.tree.flatten(books.totals.sums, _is_table)
+        for course, cursor, places in zip(self.stepper.courses, books.cursors, self.timed, strict=True):
+            columns = _with(columns, places, course.finish(cursor, [columns[i] for i in places]))
+        return shape.unflatten(columns)  # type: ignore[no-any-return]
+
+    def marked(
+        self,
+        histograms: Histograms,
+        marks: Marks,
+        which: Sequence[int],
+        counts: Flag = True,
+        place: jax.Array | None = None,
+    ) -> Histograms:
+        def add(seen: Histogram, gap: jax.Array, weight: jax.Array) -> Histogram:
+            mark = gap, weight if counts is True else jnp.where(counts, weight, 0.0), place
+            if (copies := self.stepper.copies) is not None:
+                mark = jax.tree.map(lambda x: jax.lax.all_gather(x, copies)[0], mark)
+            located = histogram.locate(mark[0]), mark[0], mark[1] * self.present, mark[2]
+            return histogram.add(seen, *jax.tree.map(of_all_lanes, located))
+
+        return [
+            [add(seen, *mark) for seen, mark in zip(own, marks[i], strict=True)] if i in which else own
+            for i, own in enumerate(histograms)
+        ]
+
+
+def _with(items: Sequence[PyTree], places: Sequence[int], new: Sequence[PyTree]) -> list[PyTree]:
+    changes = dict(zip(places, new, strict=True))
+    return [changes.get(place, item) for place, item in enumerate(items)]

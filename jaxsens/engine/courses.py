@@ -1,0 +1,142 @@
+"""Adding up measures that have times, at a cost for each step that does not grow with their number.
+
+A step is written for one period. Each lane adds to the period that it is in, as it does for any other measure. Only
+when a step reaches outside that period is it observed again, for each period that it touches, into a table of them all.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.path import choose
+from jaxsens.horizons import Period, just_after
+from jaxsens.stats.windows import Focus, Window
+
+
+class View(NamedTuple):
+    """What a step needs to know of a period."""
+
+    period: Period
+    windows: Mapping[str, Sequence[Window]]  # by measure
+
+
+class Cursor(NamedTuple):
+    """Where one lane is in a course."""
+
+    place: jax.Array  # the period's; their number, once it is past the last
+    view: View
+    pending: list[jax.Array]  # its columns' sums there, which the tables do not hold yet
+
+
+class Table(NamedTuple):
+    """A column with the times along its last axis."""
+
+    values: jax.Array
+
+
+def by_measure(subject: Subject, by_part: Sequence[PyTree]) -> list[list[PyTree]]:
+    """Each measure's parts together. Anything after them is left alone, as a last list."""
+    rest = iter(by_part)
+    found = [[next(rest) for _ in measure.times or [None]] for measure in subject.measures.values()]
+    return found + [[own] for own in rest]
+
+
+def _stacked(parts: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *own: jnp.stack([*own, own[-1]]), *parts)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Measures that have the same times."""
+
+    names: Sequence[str]
+    views: View  # of every period along a first axis, and of one more after the last time
+    final: bool
+
+    @staticmethod
+    def all_of(subject: Subject, focus: Focus) -> list["Course"]:
+        windows, found = dict(zip(subject.measures, by_measure(subject, focus), strict=False)), []
+        for names in subject.courses:
+            first = subject.measures[names[0]]
+            edges = jnp.asarray(np.r_[-np.inf, first.times, np.inf], float)
+            views = View(Period(edges[:-1], edges[1:]), {name: _stacked(windows[name]) for name in names})
+            found.append(Course(names, views, first.is_final))
+        return found
+
+    @property
+    def length(self) -> int:
+        return len(self.views.period.high) - 1
+
+    def view(self, place: jax.Array | int) -> View:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, place, keepdims=False), self.views)  # type: ignore[no-any-return]
+
+    def start(self, zeros: Sequence[jax.Array]) -> tuple[Cursor, list[Table]]:
+        tables = [Table(jnp.broadcast_to(zero[..., None], (*zero.shape, self.length))) for zero in zeros]
+        return Cursor(jnp.int32(0), self.view(0), [] if self.final else list(zeros)), tables
+
+    def follow(
+        self,
+        cursor: Cursor,
+        tables: list[Table],
+        histograms: PyTree,
+        reach: tuple[jax.Array, jax.Array],
+        observe: Callable[[View, jax.Array, jax.Array, PyTree], tuple[list[jax.Array], PyTree]],
+        axes: Sequence[str],
+        goes_back: bool,
+    ) -> tuple[Cursor, list[Table], PyTree]:
+        """Add one step. `observe(view, place, counts, histograms)` gives its columns, and marks the histograms.
+
+        In each turn, the lanes that must leave the earliest period do so. They then all write to one place.
+        """
+        first, last = reach
+
+        def leaves(cursor: Cursor, back: jax.Array) -> jax.Array:
+            return back | (last > just_after(cursor.view.period.high))
+
+        def in_any_lane(x: jax.Array) -> jax.Array:
+            return functools.reduce(jax.lax.pmax, axes, x)
+
+        def turn(now: PyTree) -> PyTree:
+            cursor, back, tables, histograms = now
+            place = -in_any_lane(-jnp.where(leaves(cursor, back), cursor.place, self.length))
+            moves, following = leaves(cursor, back) & (cursor.place == place), (place + 1, self.view(place + 1))
+            columns, histograms = observe(self.view(place), place, moves & ~back, histograms)
+            columns = [jnp.where(back, 0.0, own) for own in columns]
+            columns = columns if self.final else list(map(jnp.add, columns, cursor.pending))
+            kept = moves & (place < self.length)
+            tables = [
+                _added(table, place, jnp.where(kept, own, 0.0)) for table, own in zip(tables, columns, strict=True)
+            ]
+            if goes_back:
+                earlier = (just_after(self.views.period.high) < first).sum(dtype=jnp.int32)
+                following = choose(back, (earlier, self.view(earlier)), following)
+            cursor = choose(moves, Cursor(*following, list(map(jnp.zeros_like, cursor.pending))), cursor)
+            return cursor, back & ~moves, tables, histograms
+
+        back = goes_back & (first <= just_after(cursor.view.period.low)) if goes_back else jnp.asarray(False)
+        cursor, _, tables, histograms = jax.lax.while_loop(
+            lambda now: in_any_lane(leaves(*now[:2])), turn, (cursor, back, tables, histograms)
+        )
+        if self.final:
+            return cursor, tables, histograms
+        columns, histograms = observe(cursor.view, cursor.place, cursor.place < self.length, histograms)
+        return cursor._replace(pending=list(map(jnp.add, cursor.pending, columns))), tables, histograms
+
+    def finish(self, cursor: Cursor, tables: list[Table]) -> list[Table]:
+        if self.final:
+            return tables
+        there = np.arange(self.length) == cursor.place
+        pairs = zip(tables, cursor.pending, strict=True)
+        return [Table(table.values + jnp.where(there, own[..., None], 0.0)) for table, own in pairs]
+
+
+def _added(table: Table, place: jax.Array, column: jax.Array) -> Table:
+    old = jax.lax.dynamic_index_in_dim(table.values, place, -1, keepdims=False)
+    return Table(jax.lax.dynamic_update_index_in_dim(table.values, old + column, place, -1))

@@ -1,0 +1,47 @@
+"""The rows of a subject's derived measures, from those of the simulated ones."""
+
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array
+from jaxsens.engine.blueprint import Subject
+from jaxsens.measures.derived import derived_rows
+from jaxsens.stats.calculus import all_terms
+
+
+def derive(
+    subject: Subject, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: Array
+) -> dict[str, Array]:
+    """Each measure's rows are shaped (term, case, time)."""
+    if not subject.derived:
+        return {}
+    read = {name: rows[name] for own in subject.derived.values() for name in own.inputs}
+    if any(isinstance(own, jax.Array) for own in read.values()):
+        return dict(zip(subject.derived, _derive(subject, wrt, order, read, vector), strict=True))
+    with jax.enable_x64():
+        return dict(zip(subject.derived, map(np.asarray, _derive(subject, wrt, order, read, vector)), strict=True))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _derive(
+    subject: Subject, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: jax.Array
+) -> list[jax.Array]:
+    layout, terms = subject.layout, all_terms(len(wrt), order)
+
+    def params(shift: jax.Array) -> PyTree:
+        return layout.rebuild(
+            layout.varied(layout.leaves(vector), wrt, jnp.asarray(vector)[np.array(wrt, int)] + shift)
+        )
+
+    def one_case(rows: Mapping[str, Array]) -> list[jax.Array]:
+        return [
+            derived_rows(subject.study.measures, name, {key: rows[key] for key in own.inputs}, params, terms)
+            for name, own in subject.derived.items()
+        ]
+
+    return jax.vmap(one_case, 1, 1)(rows)

@@ -1,0 +1,151 @@
+"""A smooth function of other measures and the parameters. Its rows follow from theirs by the chain rule."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate
+from jaxsens.jaxprs.digest import Digest
+from jaxsens.jaxprs.program import Program
+from jaxsens.measures.measure import Measure
+from jaxsens.mistakes import naming_mistakes
+from jaxsens.parameters import Layout
+from jaxsens.stats.calculus import Term, composed
+
+MAX_NESTING = 32
+_MEASURES = RANDOM - 1  # the source that stands for them
+
+
+@dataclass(frozen=True)
+class Derived(Measure):
+    """A smooth function of other measures and the parameters, with its own interval and derivatives.
+
+    A measure with `times` is an array there. The result takes those times, which must then agree, unless it is one
+    number.
+
+    Args:
+        of: A function `(measures, params)`, such as `lambda m, p: m["gain"] / m["spread"]`. JAX traces it.
+    """
+
+    times: None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.of):
+            raise InputError(f"Derived takes a function of the measures and the parameters, not {self.of!r}.")
+
+
+class Derivation(NamedTuple):
+    """What a trace of a derived measure shows."""
+
+    inputs: tuple[str, ...]  # the simulated measures that it reads, itself or through others
+    times: Sequence[float] | None
+    jumps: frozenset[int]  # the leaves of the parameters that make it jump
+    digest: str
+
+    @classmethod
+    def of(cls, measures: Mapping[str, Measure], name: str, layout: Layout) -> "Derivation":
+        simulated, readers = [key for key, own in measures.items() if not isinstance(own, Derived)], list[_Reader]()
+
+        def value(leaves: list[jax.Array], values: list[jax.Array]) -> jax.Array:
+            readers.append(_Reader(measures, dict(zip(simulated, values, strict=True)), layout.rebuild(leaves)))
+            return readers[0][name]
+
+        shapes = layout.shapes, [np.shape(measures[key].times) for key in simulated]
+        with jax.enable_x64(), naming_mistakes(anywhere=True):
+            program = Program.trace(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in own] for own in shapes))
+        sources = [*range(len(layout.shapes)), *[_MEASURES] * len(simulated)]
+        (found,) = propagate(program, [Dependence(moves=frozenset([source])) for source in sources])
+        if _MEASURES in found.breaks:
+            raise InputError(
+                f"measure {name!r} must be a smooth function of the others, but it compares or rounds one, and so "
+                "has no interval. To bound a measure, use a constraint."
+            )
+        (digest := Digest()).add_program(program)
+        times = readers[0].times
+        inputs = tuple(key for key in simulated if key in times)
+        return cls(inputs, times[name], found.breaks, str(digest) if digest.complete else uuid.uuid4().hex)
+
+
+def derived_rows(
+    measures: Mapping[str, Measure],
+    name: str,
+    rows: Mapping[str, Array],
+    params: Callable[[jax.Array], PyTree],
+    terms: Sequence[Term],
+) -> jax.Array:
+    """From its inputs' rows, each shaped (term, time), to its own. `params` gives the parameters after a shift."""
+
+    def value(values: Mapping[str, jax.Array], shift: jax.Array) -> jax.Array:
+        shaped = {key: x if measures[key].times else x[0] for key, x in values.items()}
+        return jnp.ravel(_Reader(measures, shaped, params(shift))[name])
+
+    return composed(value, dict(rows), terms)
+
+
+def of_parameters(measures: Mapping[str, Measure], name: str, outputs: object, params: PyTree) -> jax.Array:
+    """The value of a derived measure that has no inputs, in the form of a function of the outputs."""
+    return _Reader(measures, {}, params)[name]
+
+
+class _Reader(Mapping[str, jax.Array]):
+    """The measures as a derived one sees them. `times` gains those of each that is read."""
+
+    def __init__(self, measures: Mapping[str, Measure], values: Mapping[str, jax.Array], params: PyTree) -> None:
+        self._measures, self._values, self._params = measures, dict(values), params
+        self._open: dict[str, list[str]] = {}  # those being worked out, with what each has read
+        self.times: dict[str, Sequence[float] | None] = {}
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if name not in self._measures:
+            raise unknown_name("measure", name, self._measures)
+        if name in self._open:
+            raise InputError(f"measure {name!r} is derived from itself: {' reads '.join([*self._open, name])}.")
+        if self._open:
+            self._open[next(reversed(self._open))].append(name)
+        if name not in self._values:
+            self._values[name] = self._derive(name)
+        self.times.setdefault(name, self._measures[name].times)
+        return self._values[name]
+
+    def _derive(self, name: str) -> jax.Array:
+        if len(self._open) == MAX_NESTING:
+            raise InputError(f"derived measures may nest at most {MAX_NESTING} deep.")
+        read = self._open[name] = []
+        try:
+            value = jnp.asarray(self._measures[name].of(self, self._params), float)  # type: ignore[operator]
+        except (TypeError, ValueError):
+            self._shared_times(name, read)  # the likeliest reason why arrays do not fit
+            raise
+        del self._open[name]
+        self.times[name] = times = self._shared_times(name, read) if value.ndim else None
+        if value.shape != (() if times is None else (len(times),)):
+            wanted = "one number" + (f", or one for each of its {len(times)} times" if times else "")
+            raise InputError(f"measure {name!r} must be {wanted}, not shape {value.shape}; index or sum it.")
+        return value
+
+    def _shared_times(self, name: str, read: Sequence[str]) -> Sequence[float] | None:
+        by_times = {self.times[key]: key for key in read if self.times.get(key)}
+        if len(by_times) > 1:
+            first, second = list(by_times.values())[:2]
+            raise InputError(
+                f"measure {name!r} reads {first!r} and {second!r}, whose times differ. Give them the same times, or "
+                "reduce each to one number."
+            ) from None
+        return next(iter(by_times), None)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._measures
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._measures if name not in self._open)
+
+    def __len__(self) -> int:
+        return len(self._measures) - len(self._open)

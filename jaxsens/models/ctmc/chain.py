@@ -1,0 +1,231 @@
+"""A chain's transitions and events, and its step by a race among the transitions."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array, Real
+from jaxsens.checks import Check, OneOf, is_known, require
+from jaxsens.distributions.base import Distribution, real
+from jaxsens.distributions.clocks import Race, Rates, total
+from jaxsens.distributions.decisions import When
+from jaxsens.distributions.discrete import FEW, select
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.horizons import SteadyState, Steps, Time
+from jaxsens.jaxprs.marks import as_count
+from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
+from jaxsens.models.ctmc.events import Events, Given, require_events
+from jaxsens.models.ctmc.in_time import InTime
+from jaxsens.models.ctmc.own_clocks import MAX_CLOCKS, OwnClocks
+from jaxsens.models.ctmc.reading import Amount, State, habits, held, in_state, with_use_of_time
+from jaxsens.models.outputs import TIME, Outputs
+
+MAX_TRANSITIONS = 500
+
+
+class Transition(NamedTuple):
+    """One kind of jump of a `CTMC`. A function of the state is given a dict, in which it may also read "time".
+
+    Args:
+        rate: A number, zero or more, or a function that gives one from the state.
+        change: What the jump adds to each state variable that it names, such as `{"n": -1}`. Each is a number, a
+            distribution, or a function that gives either from the state before the jump.
+    """
+
+    rate: Amount
+    change: Mapping[str, Real | Distribution | Callable[[State], Real | Distribution]]
+
+
+class Traits(NamedTuple):
+    """What a chain does beyond fixed jumps at rates of the state."""
+
+    timed_rates: tuple[str, ...]
+    random: tuple[tuple[str, str], ...]  # the transition and the variable of each change that is drawn
+    events: Events
+    timed: bool  # whether anything reads the time
+    plain: bool  # whether it does nothing of the kind
+
+
+class CTMC(Model):
+    """A continuous-time Markov chain. Its outputs are the state's names, held over time.
+
+    It takes any horizon but `Steps`. `exact.chain` solves a small one without simulating.
+
+    Args:
+        initial: The state at the start, a dict of names and numbers.
+        transitions: A dict of 1 to 500 names, each with its `Transition`.
+        events: A dict of up to 50 names, each with `{"when": condition, "set": {variable: value}}`. One fires whenever
+            its condition, a function of the state, turns true. A value is a number or a function of the state.
+    """
+
+    initial: State
+    transitions: Mapping[str, Transition]
+    events: Given = eqx.field(default_factory=dict)
+    _steady: bool = eqx.field(static=True, default=False, repr=False)
+    _kept: dict[str, PyTree] = eqx.field(init=False, default_factory=dict, repr=False)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.initial, Mapping) and self.initial):
+            raise InputError("a chain's initial state must be a dict of names and numbers.")
+        if not isinstance(self.transitions, Mapping) or not 1 <= len(self.transitions) <= MAX_TRANSITIONS:
+            raise InputError(f"a chain needs a dict of 1 to {MAX_TRANSITIONS} named transitions.")
+        for name, transition in self.transitions.items():
+            if not (isinstance(transition, Transition) and isinstance(transition.change, Mapping)):
+                raise InputError(f"transition {name!r} must be a Transition(rate, change), with a dict for change.")
+            for key in transition.change:
+                if key not in self.initial:
+                    raise InputError(f"transition {name!r}: {unknown_name('state variable', key, self.initial)}")
+        require_events(self.events, self.initial)
+
+    @property
+    def traits(self) -> Traits:
+        if "traits" not in self._kept:
+            self._kept["traits"] = self._traits()
+        return self._kept["traits"]  # type: ignore[no-any-return]
+
+    def _traits(self) -> Traits:
+        """It checks the rates at the start too, since tracing hundreds of them once more would take seconds."""
+        start = {name: real(value) for name, value in self.initial.items()}
+        rates = {name: with_use_of_time(own.rate, start, real(0)) for name, own in self.transitions.items()}
+        at_start = tuple(_one_number(name, rate) for name, (rate, _) in rates.items())
+        if is_known(start):
+            require([self.rate_check(start, at_start)])
+        changes = {
+            (name, variable): habits(change, start)
+            for name, own in self.transitions.items()
+            for variable, change in own.change.items()
+            if callable(change) or isinstance(change, Distribution)
+        }
+        timed_rates, events = tuple(name for name, (_, timed) in rates.items() if timed), Events.of(self.events, start)
+        timed = bool(timed_rates) or events.timed or any(own.timed for own in changes.values())
+        random = tuple(key for key, own in changes.items() if own.random)
+        return Traits(timed_rates, random, events, timed, not (timed or changes or self.events))
+
+    def prepare(self, setting: Setting) -> Model:
+        horizon, traits = setting.horizon, self.traits
+        if isinstance(horizon, Steps):
+            raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
+        if traits.timed and isinstance(horizon, SteadyState):
+            raise InputError("a chain that reads the time has no steady state; give it a time horizon.")
+        if traits.timed:
+            return InTime(self, horizon.remaining(0.0) or math.inf)  # type: ignore[arg-type]
+        # Commuting events may swap places unseen only in an integral up to a fixed time.
+        if setting.pathwise and traits.plain and isinstance(horizon, Time) and len(self.transitions) <= MAX_CLOCKS:
+            return OwnClocks(self)
+        prepared = dataclasses.replace(self, _steady=isinstance(horizon, SteadyState))
+        prepared._kept["traits"] = traits
+        return prepared
+
+    def init(self) -> dict[str, jax.Array]:
+        return {name: jnp.asarray(self._amount(name, value), float) for name, value in self.initial.items()}
+
+    def draws(self, state: State) -> Laws:
+        if self.traits.timed:
+            raise InputError("a chain that reads the time must be prepared for its horizon: call its prepare(setting).")
+        race = Race(self._for_a_law(state), names=tuple(self.transitions))
+        return {"event": race, **self.sizes(state, lambda earlier: (earlier["event"][1], 0.0))}
+
+    def step(self, state: State, draws: Draws) -> Step:
+        wait, winner = draws["event"]
+        following, checks = self.after(state, winner, draws)
+        checks.append(self.rate_check(state, self._for_a_law(state)))
+        if self._steady:
+            checks.append(Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", state))
+        return Step(following, held(state), wait, checks=checks)
+
+    # Its rates.
+
+    def rate(self, name: str, state: State, time: Real) -> Array:
+        return _one_number(name, in_state(self.transitions[name].rate, state, time))
+
+    def rates(self, state: State, time: Real = 0.0) -> tuple[Array, ...]:
+        return tuple(self.rate(name, state, time) for name in self.transitions)
+
+    def _for_a_law(self, state: State) -> Rates:
+        """`draws` and `step` are given the same state, and tracing hundreds of rates twice takes seconds."""
+        leaves = list(state.values())
+        if not ("state" in self._kept and all(map(operator.is_, self._kept["state"], leaves))):
+            rates = self.rates(state)
+            self._kept.update(state=leaves, rates=rates if len(rates) <= FEW else jnp.stack(rates))
+        return self._kept["rates"]  # type: ignore[no-any-return]
+
+    def rate_check(self, state: State, rates: Rates) -> Check:
+        xp, which = np if is_known(rates) else jnp, OneOf.among(self.transitions)
+        holds, rates = total(rates) < np.inf, xp.asarray(rates)
+        worst = xp.where((rates >= 0) & (rates < np.inf), 0, 1).argmax()
+        values = {which: worst, "its rate": rates[worst], **state}
+        return Check(holds & ~(rates < 0).any(), f"transition {which} has a negative or undefined rate", values)
+
+    # Its jumps.
+
+    def sizes(self, state: State, firing: Callable[[Draws], tuple[jax.Array, Real]]) -> Laws:
+        """The draws of the random changes. `firing` gives the transition that fires, and when, from earlier draws."""
+
+        def law(name: str, variable: str, earlier: Draws) -> When:
+            winner, time = firing(earlier)
+            change = in_state(self.transitions[name].change[variable], state, time)
+            return When(winner == list(self.transitions).index(name), change)
+
+        return {size_of(*key): functools.partial(law, *key) for key in self.traits.random}
+
+    def after(
+        self, state: State, winner: jax.Array, draws: Draws, start: Real = 0.0, time: Real = 0.0
+    ) -> tuple[State, list[Check]]:
+        """The state at the end of a step from `start` to `time`: after its transition, if any, and then the events."""
+        events = self.traits.events
+        return events.fire(events.truths(state, start), self.jump(state, winner, draws, time), time, self._amount)
+
+    def jump(self, state: State, winner: jax.Array, draws: Draws | None = None, time: Real = 0.0) -> dict[str, Real]:
+        def change(name: str, variable: str) -> Real:
+            if draws and size_of(name, variable) in draws:
+                return jnp.asarray(draws[size_of(name, variable)], float)
+            return self._amount(variable, in_state(self.transitions[name].change[variable], state, time))
+
+        def by_winner(variable: str) -> Real:
+            """Most variables are changed by few of the transitions."""
+            own = enumerate(self.transitions.items())
+            changes = {i: change(name, variable) for i, (name, transition) in own if variable in transition.change}
+            if len(changes) > FEW:
+                return select(winner, [changes.get(i, 0.0) for i in range(len(self.transitions))])
+            found: Real = 0.0
+            for index, amount in changes.items():
+                found = jnp.where(winner == index, amount, found)
+            return found
+
+        return {variable: x + by_winner(variable) for variable, x in state.items()}
+
+    def _amount(self, name: str, value: Real) -> Real:
+        """What is put into a variable. Where that is a count, it has no derivative."""
+        return value if is_known(value) or not self._is_count(name) else as_count(value)
+
+    def _is_count(self, name: str) -> bool:
+        """Whether it falls in whole steps and a rate reads it, so that a fraction could not be used up."""
+        changes = [change.get(name, 0.0) for _, change in self.transitions.values()]
+        fixed = [own for own in changes if not (callable(own) or isinstance(own, Distribution)) and is_known(own)]
+        if not any(change < 0 and change % 1 == 0 for change in fixed):
+            return False
+        if "read" not in self._kept:
+            names = [*self.initial, *[TIME] * self.traits.timed]
+            self.rates(state := Outputs(dict.fromkeys(names, jnp.ones(()))))
+            self._kept["read"] = list(state.read)
+        return name in self._kept["read"]
+
+
+def size_of(transition: str, variable: str) -> str:
+    """The name of a random change's draw."""
+    return f"{transition}'s change of {variable}"
+
+
+def _one_number(name: str, rate: object) -> Array:
+    if np.ndim(rate := real(rate)):
+        raise InputError(f"transition {name!r}: the rate must be one number, not shape {np.shape(rate)}.")
+    return rate
