@@ -6,8 +6,10 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
@@ -16,10 +18,11 @@ from jaxsens.terminal import printable
 
 MAX_PANELS = 60
 MAX_INCHES = 150
+MAX_NAMED_LINES = 12
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. Red is kept for what is wrong.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#8C6D31")
-BLUE, RED, GREY = COLOURS[0], "#D55E00", "#666666"
+BLUE, RED, GREY, PALE = COLOURS[0], "#D55E00", "#666666", "#BBBBBB"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -40,10 +43,14 @@ def panels(
         raise InputError("there is nothing to draw.")
     columns = min(columns, len(heights))
     rows = [max(heights[start : start + columns]) for start in range(0, len(heights), columns)]
-    if len(heights) > MAX_PANELS or sum(rows) > MAX_INCHES:
-        raise InputError(f"the picture would pass its limit of {MAX_PANELS} panels or {MAX_INCHES} inches; {remedy}.")
+    require_room(len(heights), sum(rows), remedy)
     figure = titled_figure(title, width * columns, sum(rows) + 0.8 * len(rows))
     return figure, grid_of(figure, rows, columns, len(heights))
+
+
+def require_room(count: int, inches: float, remedy: str) -> None:
+    if count > MAX_PANELS or inches > MAX_INCHES:
+        raise InputError(f"the picture would pass its limit of {MAX_PANELS} panels or {MAX_INCHES} inches; {remedy}.")
 
 
 def titled_figure(title: str, width: float, height: float) -> Figure:
@@ -86,6 +93,17 @@ def legend(panel: Axes, entries: Sequence[tuple[Artist, str]], beside: bool = Fa
     box.get_frame().set_linewidth(0)
     for text, (_, name) in zip(box.get_texts(), entries, strict=True):
         text.set(text=printable(name), **LITERAL)
+
+
+def colour_among(index: int, count: int) -> str:
+    """Past a few curves, colours run in order."""
+    return COLOURS[index] if count <= len(COLOURS) else to_hex(colormaps["viridis"](0.9 * index / count))
+
+
+def evenly_spaced(entries: Sequence[tuple[Artist, str]], most: int = MAX_NAMED_LINES) -> list[tuple[Artist, str]]:
+    """As many of a family of curves as a legend can name."""
+    count = min(len(entries), most)
+    return [entries[round(index * (len(entries) - 1) / max(count - 1, 1))] for index in range(count)]
 
 
 def line_style(index: int) -> dict[str, Any]:

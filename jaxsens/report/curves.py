@@ -4,35 +4,60 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsens.records import OptimumRecord, Row, WhatIfRecord
-from jaxsens.report.canvas import BLUE, COLOURS, GREY, RED, label, legend, line_style, panels
-from jaxsens.report.intervals import ROW_INCHES, figures, forest, grouped, plot_estimates, titled
+from jaxsens.records import OptimumRecord, Row, WhatIfRecord, row_label
+from jaxsens.report.canvas import (
+    GREY,
+    MAX_NAMED_LINES,
+    PALE,
+    RED,
+    colour_among,
+    evenly_spaced,
+    label,
+    legend,
+    line_style,
+    panels,
+)
+from jaxsens.report.courses import band, is_course, plot_courses
+from jaxsens.report.intervals import ROW_INCHES, figures, forest, grouped, titled
 from jaxsens.report.sheet import element_labels, limit_of, named, problem
 from jaxsens.report.words import percent, short
-
-MAX_NAMED_LINES = 12
 
 
 def plot_what_if(result: WhatIfRecord) -> Figure:
     groups, title = grouped(result.rows, lambda row: row.measure), titled(result, "Predictions")
     axis = _axis([row.extra["at"] for row in result.rows])
     if axis is None:
-        heights = [ROW_INCHES * len(rows) + 0.1 for rows in groups.values()]
+        heights = [3.0 if is_course(rows) else ROW_INCHES * len(rows) + 0.1 for rows in groups.values()]
         figure, axes = panels(heights, title, width=8, remedy="choose fewer measures or points")
     else:
         figure, axes = panels([3.0] * len(groups), title, columns=2, width=6.5 if len(groups) == 1 else 5.2)
     for panel, (measure, rows) in zip(axes, groups.items(), strict=True):
+        # Whichever has more values, the time or the parameter, runs along the axis.
+        if len({row.time for row in rows}) > (len({row.extra["at"][axis] for row in rows}) if axis else 1):
+            _courses(panel, rows)
+            label(panel, measure, x="time")
+            continue
         if axis is None:
             forest(panel, rows, [short(row.extra["at"]) for row in rows], [figures(row) for row in rows])
         else:
             _curves(panel, rows, axis, result.simulated)
-        label(panel, measure, x=named(axis, element_labels(result)) if axis else "")
+        name = measure if is_course(rows) else row_label(measure, None, rows[0].time)
+        label(panel, name, x=named(axis, element_labels(result)) if axis else "")
     return figure
+
+
+def _courses(panel: Axes, rows: Sequence[Row]) -> None:
+    curves = grouped(rows, lambda row: short(row.extra["at"], 12) or "the given parameters")
+    entries = [(band(panel, own, colour_among(i, len(curves))), name) for i, (name, own) in enumerate(curves.items())]
+    legend(panel, evenly_spaced(entries), beside=len(entries) > 4)
+
+
+def _at_time(time: float | None) -> str:
+    return "" if time is None else f"at time {short(time, 12)}"
 
 
 def _others(point: Mapping[str, object], axis: str) -> str:
@@ -48,62 +73,93 @@ def _axis(points: Sequence[Mapping[str, Any]]) -> str | None:
 
 
 def _curves(panel: Axes, rows: Sequence[Row], axis: str, simulated: Sequence[Mapping[str, Any]]) -> None:
-    curves, entries = grouped(rows, lambda row: _others(row.extra["at"], axis)), []
-    # Past a few curves, colours run in order and the legend names evenly spaced ones.
-    spaced = set(np.linspace(0, len(curves) - 1, MAX_NAMED_LINES).round().astype(int))
+    timed, entries = is_course(rows), list[tuple[Artist, str]]()
+    curves = grouped(rows, lambda row: f"{_others(row.extra['at'], axis)} {_at_time(row.time) * timed}".strip())
     for index, (name, curve) in enumerate(curves.items()):
         table = sorted((row.extra["at"][axis], row.estimate, row.low, row.high) for row in curve)
         x, estimate, low, high = np.array(table, float).T
-        colour = COLOURS[index] if len(curves) <= len(COLOURS) else colormaps["viridis"](0.9 * index / len(curves))
+        colour = colour_among(index, len(curves))
         panel.fill_between(x, low, high, color=colour, alpha=0.22, linewidth=0)
         (line,) = panel.plot(x, estimate, "o-" if len(x) <= 40 else "-", color=colour, markersize=3.5, linewidth=1.2)
-        entries += [(line, name)] if name and index in spaced else []
+        entries += [(line, name)] if name else []
     places = {point[axis] for point in simulated if axis in point}
     marks = [panel.axvline(place, color=GREY, linestyle="--", linewidth=0.9) for place in places]
-    if entries := entries + [(mark, "simulated") for mark in marks[:1]]:
+    if entries := evenly_spaced(entries) + [(mark, "simulated") for mark in marks[:1]]:
         legend(panel, entries, beside=len(entries) > 4)
 
 
 def plot_optimum(result: OptimumRecord) -> Figure:
-    iterations, measures = result.history.get("iteration", ()), result.history.get("measures", {})
+    iterations = result.history.get("iteration", ())
     if not len(iterations):
-        return plot_estimates(result)
+        return plot_courses(result)
     roles = {measure: verb for verb, measure in result.objective.items()}
-    drawn = [name for name in dict.fromkeys([*roles, *(c["measure"] for c in result.constraints)]) if name in measures]
+    names = dict.fromkeys([*roles, *(own["measure"] for own in result.constraints)])
+    drawn = {name: history for name in names if (history := _by_time(result, name))}
+    courses = [name for name in drawn if is_course(_values(result, name))]
     variables: dict[str, dict[str, Sequence[float]]] = {}
     for element, values in result.history.get("variables", {}).items():
         variables.setdefault(element.partition("[")[0], {})[element] = values
     outcome = " No feasible point was found." * (result.solution is None) + " Interrupted." * result.interrupted
-    figure, axes = panels([1.7] * (len(drawn) + len(variables)), problem(result) + outcome, width=8)
-    for panel, measure in zip(axes, drawn, strict=False):
-        _measure_history(panel, result, measure, iterations)
-        label(panel, f"{measure} (to {roles[measure]})" if measure in roles else f"{measure} (constrained)")
-    for panel, (name, elements) in zip(axes[len(drawn) :], variables.items(), strict=True):
+    searched = len(drawn) + len(variables)
+    figure, axes = panels([1.7] * (searched + len(courses)), problem(result) + outcome, width=8)
+    for panel, (measure, history) in zip(axes, drawn.items(), strict=False):
+        _measure_history(panel, result, measure, history)
+        name = row_label(measure, None, next(iter(history))) if len(history) == 1 else measure
+        label(panel, f"{name} (to {roles[measure]})" if measure in roles else f"{name} (constrained)")
+    for panel, (name, elements) in zip(axes[len(drawn) : searched], variables.items(), strict=True):
         _variable_history(panel, name, elements, iterations, element_labels(result))
-    for panel in axes[1:]:
+    for panel in axes[1:searched]:
         panel.sharex(axes[0])
-    axes[-1].set_xlabel("iteration", fontsize=9)
+    axes[searched - 1].set_xlabel("iteration", fontsize=9)
+    for panel, measure in zip(axes[searched:], courses, strict=True):
+        fresh = band(panel, _values(result, measure), "black"), _fresh(result)
+        legend(panel, [fresh, *_limits(panel, result, measure)], beside=True)
+        label(panel, f"{measure} at the {'closest point' if result.solution is None else 'solution'}", x="time")
     return figure
 
 
-def _measure_history(panel: Axes, result: OptimumRecord, measure: str, iterations: Sequence[int]) -> None:
-    values = np.array(result.history["measures"][measure], float)
+def _values(result: OptimumRecord, measure: str) -> list[Row]:
+    return [row for row in result.rows if row.measure == measure and row.wrt is None]
+
+
+def _by_time(result: OptimumRecord, measure: str) -> dict[float | None, Sequence[float]]:
+    """The measure during the search, at each of its times."""
+    history, times = result.history.get("measures", {}), [row.time for row in _values(result, measure)] or [None]
+    return {time: history[key] for time in times if (key := row_label(measure, None, time)) in history}
+
+
+def _fresh(result: OptimumRecord) -> str:
+    return f"fresh samples, {percent(result.confidence)} interval"
+
+
+def _measure_history(
+    panel: Axes, result: OptimumRecord, measure: str, history: Mapping[float | None, Sequence[float]]
+) -> None:
+    iterations, entries = result.history["iteration"], list[tuple[Artist, str]]()
+    for index, (time, values) in enumerate(history.items()):
+        (line,) = panel.plot(iterations, np.array(values, float), color=colour_among(index, len(history)), linewidth=1)
+        entries.append((line, _at_time(time) if len(history) > 1 else "during the search"))
+    entries = evenly_spaced(entries, 6)
+    if len(rows := _values(result, measure)) == 1:  # several get a panel of their own
+        panel.plot([iterations[-1]] * 2, [rows[0].low, rows[0].high], "_-", color="black")
+        entries.append(
+            (panel.plot(iterations[-1], rows[0].estimate, "o", color="black", markersize=4)[0], _fresh(result))
+        )
+    legend(panel, entries + _limits(panel, result, measure), beside=True)
+
+
+def _limits(panel: Axes, result: OptimumRecord, measure: str) -> list[tuple[Artist, str]]:
+    """Draw the measure's bounds, and shade what they rule out."""
+    limits = dict.fromkeys(limit_of(own) for own in result.constraints if own["measure"] == measure)
     entries: list[tuple[Artist, str]] = [
-        (panel.plot(iterations, values, color=BLUE, linewidth=1)[0], "during the search")
+        (panel.axhline(limit, color=RED, linestyle="--", linewidth=1.1), f"{words} {short(limit)}")
+        for words, limit in limits
     ]
-    for row in result.rows:
-        if row.measure == measure and row.wrt is None:
-            panel.plot([iterations[-1]] * 2, [row.low, row.high], "_-", color="black")
-            (dot,) = panel.plot(iterations[-1], row.estimate, "o", color="black", markersize=4)
-            entries.append((dot, f"fresh samples, {percent(result.confidence)} interval"))
-    limits = [limit_of(constraint) for constraint in result.constraints if constraint["measure"] == measure]
-    for words, limit in limits:
-        entries.append((panel.axhline(limit, color=RED, linestyle="--", linewidth=1.1), f"{words} {short(limit)}"))
     bottom, top = panel.get_ylim()
     for words, limit in limits:
         panel.axhspan(limit, top if words == "at most" else bottom, color=RED, alpha=0.08, linewidth=0)
     panel.set_ylim(bottom, top)
-    legend(panel, entries, beside=True)
+    return entries
 
 
 def _variable_history(
@@ -117,7 +173,7 @@ def _variable_history(
     largest = sorted(series, key=lambda element: -abs(series[element][-1]))[: MAX_NAMED_LINES - 4]
     entries = []
     if rest := [values for element, values in series.items() if element not in largest]:
-        lines = panel.plot(iterations, np.transpose(rest), color="#BBBBBB", linewidth=0.6)
+        lines = panel.plot(iterations, np.transpose(rest), color=PALE, linewidth=0.6)
         entries.append((lines[0], f"the other {len(rest):,}"))
     for index, element in enumerate(element for element in series if element in largest):
         (line,) = panel.plot(iterations, series[element], linewidth=1.3, **line_style(index))

@@ -1,13 +1,13 @@
 """Estimates as dots with their intervals: by measure, and by method."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsens.records import ComparisonRecord, Record, Row
+from jaxsens.records import ComparisonRecord, Record, Row, row_label
 from jaxsens.report.canvas import BLUE, GREY, LITERAL, RED, label, panels, wrapped
 from jaxsens.report.sheet import element_labels, named, quantity
 from jaxsens.report.words import percent, short, to_precision
@@ -35,7 +35,7 @@ def titled(result: Record, subject: str) -> str:
     return f"{subject}, with {percent(result.confidence)} intervals{caveat}"
 
 
-def _doubt(row: Row) -> str:
+def doubt(row: Row) -> str:
     """Why the row should not be believed, if it should not."""
     doubts = {"valid": "not valid here", "reliable": "not reliable"}
     return next((words for key, words in doubts.items() if row.extra.get(key) is not None and not row.extra[key]), "")
@@ -44,7 +44,7 @@ def _doubt(row: Row) -> str:
 def forest(panel: Axes, rows: Sequence[Row], names: Sequence[str], remarks: Sequence[str]) -> None:
     """A line for each row, named on the left and spelled out on the right. A row in doubt is a red cross."""
     for place, row in enumerate(rows):
-        wrong = _doubt(row)
+        wrong = doubt(row)
         if math.isfinite(row.low) and math.isfinite(row.high):
             panel.plot([row.low, row.high], [place] * 2, "|-", color=RED if wrong else BLUE, markersize=7)
         panel.plot(row.estimate, place, "x" if wrong else "o", color=RED if wrong else BLUE, markersize=5)
@@ -54,11 +54,11 @@ def forest(panel: Axes, rows: Sequence[Row], names: Sequence[str], remarks: Sequ
     panel.spines["left"].set_visible(False)
     panel.tick_params(axis="y", length=0)
     for place, (row, remark) in enumerate(zip(rows, remarks, strict=True)):
-        style: dict[str, Any] = {"color": RED if _doubt(row) else GREY, "fontsize": 8.5} | LITERAL
+        style: dict[str, Any] = {"color": RED if doubt(row) else GREY, "fontsize": 8.5} | LITERAL
         panel.text(
             1.02,
             place,
-            wrapped(f"{remark.rstrip()}  {_doubt(row)}", 5),
+            wrapped(f"{remark.rstrip()}  {doubt(row)}", 5),
             transform=panel.get_yaxis_transform(),
             va="center",
             **style,
@@ -78,7 +78,8 @@ def draw_measure(panel: Axes, result: Record, measure: str, rows: Sequence[Row])
     if rows[0].wrt:
         panel.axvline(0, color=GREY, linewidth=0.8)
     values = [row for row in result.rows if row.measure == measure and row.wrt is None]
-    label(panel, f"{measure} = {figures(values[0])}  {_doubt(values[0])}" if values else measure)
+    title = row_label(measure, None, rows[0].time)
+    label(panel, f"{title} = {figures(values[0])}  {doubt(values[0])}" if values else title)
 
 
 def plot_estimates(result: Record) -> Figure:
@@ -97,16 +98,20 @@ def plot_comparison(result: ComparisonRecord) -> Figure:
     heights = [ROW_INCHES * len(rows) + 0.1 for rows in groups.values()]
     figure, axes = panels(heights, titled(result, "Estimates by method"), 1 + (len(groups) > 4), 7.5, FEWER)
     for panel, rows in zip(axes, groups.values(), strict=True):
-        forest(panel, rows, [row.method for row in rows], [f"{figures(row)}  {_standing(row)}" for row in rows])
-        if valid := [row for row in rows if not _doubt(row) and math.isfinite(row.high - row.low)]:
-            tightest = min(valid, key=lambda row: row.stderr)  # a band to judge the others against
-            panel.axvspan(tightest.low, tightest.high, color=BLUE, alpha=0.1, linewidth=0)
-        label(panel, quantity(rows[0], labels))
+        draw_methods(panel, rows, labels)
     return figure
+
+
+def draw_methods(panel: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
+    forest(panel, rows, [row.method for row in rows], [f"{figures(row)}  {_standing(row)}" for row in rows])
+    if valid := [row for row in rows if not doubt(row) and math.isfinite(row.high - row.low)]:
+        tightest = min(valid, key=lambda row: row.stderr)  # a band to judge the others against
+        panel.axvspan(tightest.low, tightest.high, color=BLUE, alpha=0.1, linewidth=0)
+    label(panel, row_label(quantity(rows[0], labels), None, rows[0].time))
 
 
 def _standing(row: Row) -> str:
     efficiency = row.extra.get("efficiency")
-    if _doubt(row) or efficiency is None or not math.isfinite(efficiency):
+    if doubt(row) or efficiency is None or not math.isfinite(efficiency):
         return ""
     return "most efficient" if efficiency == 1 else f"{short(float(efficiency), 2)} × the time"

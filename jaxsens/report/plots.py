@@ -16,21 +16,23 @@ from jaxsens.records import (
     element_names,
 )
 from jaxsens.report.canvas import BLUE, COLOURS, label, panels
+from jaxsens.report.courses import plot_compared_courses, plot_courses
 from jaxsens.report.curves import plot_optimum, plot_what_if
 from jaxsens.report.diagnostics import plot_trace
-from jaxsens.report.intervals import plot_comparison, plot_estimates
+from jaxsens.report.intervals import plot_comparison
 
 MAX_PATHS = 50
 
 
 def plot(result: Record) -> Figure:
     if isinstance(result, ComparisonRecord):
-        return plot_comparison(result)
+        timed = any(row.time is not None for row in result.rows)
+        return plot_compared_courses(result) if timed else plot_comparison(result)
     if isinstance(result, WhatIfRecord):
         return plot_what_if(result)
     if isinstance(result, OptimumRecord):
         return plot_optimum(result)
-    return plot_trace(result) if isinstance(result, TraceRecord) else plot_estimates(result)
+    return plot_trace(result) if isinstance(result, TraceRecord) else plot_courses(result)
 
 
 def plot_paths(paths: PathsRecord) -> Figure:
