@@ -48,7 +48,7 @@ class Period(NamedTuple):
     low: jax.Array
     high: jax.Array
 
-    def holds(self, moment: jax.Array) -> jax.Array:
+    def holds(self, moment: jax.Array) -> Flag:
         return (just_after(self.low) < moment) & (moment <= just_after(self.high))
 
 

@@ -52,6 +52,10 @@ class MeasureResult:
         return None if times == [None] else np.array(times)
 
     @property
+    def _shape(self) -> tuple[int, ...]:
+        return () if (times := self.times) is None else times.shape
+
+    @property
     def value(self) -> Estimate:
         return self.derivative()
 
@@ -63,7 +67,7 @@ class MeasureResult:
         for name, value in self._result.parameters.items():
             keys = itertools.product([None] if times is None else times, element_names(name, np.shape(value)))
             rows = [known.get(key) for key in keys]
-            leaves[name] = _gathered(rows, np.shape(times) + np.shape(value)) if any(rows) else None
+            leaves[name] = _gathered(rows, self._shape + np.shape(value)) if any(rows) else None
         rebuild = self._result.rebuild
         return leaves if rebuild is None else rebuild(list(leaves.values()))
 
@@ -72,9 +76,9 @@ class MeasureResult:
         found = [row for row in self._rows if sorted(row.wrt.split(",") if row.wrt else []) == sorted(wrt)]
         if not found:
             raise unknown_name("derivative", ",".join(wrt), list(dict.fromkeys(r.wrt for r in self._rows if r.wrt)))
-        if (count := len(found) // np.size(self.times)) > 1:
+        if (count := len(found) // math.prod(self._shape)) > 1:
             raise InputError(f"{found[0].label} has {count} rows here; read them from .rows or .to_pandas().")
-        return _gathered(found, np.shape(self.times))
+        return _gathered(found, self._shape)
 
     def __repr__(self) -> str:
         return "\n".join(f"{row.label} = {row.estimate:.6g} [{row.low:.6g}, {row.high:.6g}]" for row in self._rows)

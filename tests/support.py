@@ -4,6 +4,8 @@ An estimate must lie within 4.5 standard errors of the exact value: a false alar
 under one in a hundred for the whole suite. Its standard error is bounded too, so that a biased estimator fails.
 """
 
+import numpy as np
+
 import jaxsens as js
 
 SIGMAS = 4.5
@@ -13,6 +15,15 @@ def assert_close(found, exact, precision=0.02):
     """`precision` bounds the standard error relative to the exact value, or absolutely where that is zero."""
     assert found.stderr <= precision * (abs(exact) or 1), f"{found} is too noisy to test against {exact}"
     assert abs(found.estimate - exact) <= SIGMAS * found.stderr + 1e-5 * abs(exact), f"{found} misses {exact}"
+
+
+def assert_all_close(found, exact, precision=0.02):
+    """For an estimate that holds arrays. Standard errors are bounded relative to the largest exact value."""
+    exact = np.broadcast_to(exact, np.shape(found.estimate))
+    assert np.all(found.stderr <= precision * (abs(exact).max() or 1)), f"{found} is too noisy to test against {exact}"
+    assert np.all(abs(found.estimate - exact) <= SIGMAS * found.stderr + 1e-5 * abs(exact) + 1e-12), (
+        f"{found} misses {exact}"
+    )
 
 
 def assert_measure(measure, value, precision=0.02, **derivatives):

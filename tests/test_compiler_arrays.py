@@ -142,6 +142,10 @@ CASES = {
         lax.all_gather(y, AXIS, axis=1),
         lax.while_loop(lambda n: lax.pmax(n < i % 5, AXIS), lambda n: n + 1, 0),
     ),
+    "mapped loops": lambda x, y, i: (
+        jax.vmap(lambda row: lax.while_loop(lambda own: abs(own).sum() < 9, lambda own: 2 * abs(own) + 1, row))(x),
+        jax.vmap(lambda last: lax.fori_loop(0, last, lambda n, total: total + y, x))(np.arange(12)),
+    ),
     "calls": lambda x, y, i: (
         jax.nn.relu(x),
         jax.nn.softmax(x * y),

@@ -58,7 +58,7 @@ class Keeper:
             cursor, tables = course.start([jnp.asarray(columns[i]) for i in places])
             cursors.append(cursor)
             columns = _with(columns, places, tables)
-        return Books(zeros._replace(sums=shape.unflatten(columns)), cursors, histograms)
+        return Books(zeros._replace(sums=jax.tree.unflatten(shape, columns)), cursors, histograms)
 
     def enter(self, books: Books, advance: Callable[[Sequence[View]], Advance]) -> tuple[Advance, Books]:
         design, views = self.stepper.design, [cursor.view for cursor in books.cursors]
@@ -78,7 +78,7 @@ class Keeper:
             cursors.append(cursor)
             columns = _with(columns, places, tables)
         counts = jax.tree.map(operator.add, books.totals[1:], found.totals[1:])
-        return found, Books(Totals(shape.unflatten(columns), *counts), cursors, histograms)
+        return found, Books(Totals(jax.tree.unflatten(shape, columns), *counts), cursors, histograms)
 
     def _follow(
         self,
@@ -108,7 +108,7 @@ class Keeper:
         columns, shape = jax.tree.flatten(books.totals.sums, _is_table)
         for course, cursor, places in zip(self.stepper.courses, books.cursors, self.timed, strict=True):
             columns = _with(columns, places, course.finish(cursor, [columns[i] for i in places]))
-        return shape.unflatten(columns)  # type: ignore[no-any-return]
+        return jax.tree.unflatten(shape, columns)  # type: ignore[no-any-return]
 
     def marked(
         self,

@@ -44,7 +44,7 @@ class Table(NamedTuple):
 def by_measure(subject: Subject, by_part: Sequence[PyTree]) -> list[list[PyTree]]:
     """Each measure's parts together. Anything after them is left alone, as a last list."""
     rest = iter(by_part)
-    found = [[next(rest) for _ in measure.times or [None]] for measure in subject.measures.values()]
+    found = [[next(rest) for _ in measure.moments] for measure in subject.measures.values()]
     return found + [[own] for own in rest]
 
 
@@ -120,9 +120,9 @@ class Course:
             cursor = choose(moves, Cursor(*following, list(map(jnp.zeros_like, cursor.pending))), cursor)
             return cursor, back & ~moves, tables, histograms
 
-        back = goes_back & (first <= just_after(cursor.view.period.low)) if goes_back else jnp.asarray(False)
+        back = (first <= just_after(cursor.view.period.low)) if goes_back else False
         cursor, _, tables, histograms = jax.lax.while_loop(
-            lambda now: in_any_lane(leaves(*now[:2])), turn, (cursor, back, tables, histograms)
+            lambda now: in_any_lane(leaves(*now[:2])), turn, (cursor, jnp.asarray(back), tables, histograms)
         )
         if self.final:
             return cursor, tables, histograms

@@ -196,7 +196,7 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
 def _timed_columns(step: Program, views: Sequence[View]) -> list[list[int]]:
     leaves, shape = jax.tree.flatten(views)
     results, found = step.out_tree.unflatten(step.outputs), []
-    for view in shape.unflatten(step.inputs[len(step.inputs) - len(leaves) :]):
+    for view in jax.tree.unflatten(shape, step.inputs[len(step.inputs) - len(leaves) :]):
         reached = set(jax.tree.leaves(view))
         for op in step.ops:
             reached.update(() if reached.isdisjoint(op.inputs) else op.outputs)

@@ -176,7 +176,7 @@ class Estimator:
         return self.method.arguments(self, vector)
 
     def blank_focus(self) -> Focus:
-        parts = [*(len(own.times or [None]) for own in self.measures.values()), 1]
+        parts = [*(len(own.moments) for own in self.measures.values()), 1]
         counts = zip(self.observer.windows(self.subject), parts, strict=False)
         return [[BLANK] * count for count, repeats in counts for _ in range(repeats)]
 
@@ -228,7 +228,7 @@ class Estimator:
         """Where each measure lies among the columns: its norm and then each amount, all with a column for each time."""
         found, start = {}, 0
         for name, width in self.blueprint.widths.items():
-            count = len(self.measures[name].times or [None])
+            count = len(self.measures[name].moments)
             found[name] = slice(start, start := start + (1 + width) * count, count)
         return found
 

@@ -56,7 +56,7 @@ class FD(Method):
 
     def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
         reason = "the quantile lies in an atom (many paths give exactly that value)"
-        for (name, *_), windows in zip(estimator.parts, focus, strict=True):
+        for (name, *_), windows in zip(estimator.parts, focus, strict=False):
             yield from (Fault(window.atom, reason, measures=(name,)) for window in windows)
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:

@@ -17,7 +17,7 @@ from jaxsens.arrays import Real
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.operations import tests_for_nan
-from jaxsens.jaxprs.program import CALLS, Op, Program, names
+from jaxsens.jaxprs.program import CALLS, Op, Program, Traced, jaxprs_of, names
 
 _RISING = names("""
     add add_any max min clamp exp exp2 expm1 cbrt tanh logistic erf atan sinh asinh floor ceil round sign and or
@@ -41,7 +41,12 @@ class Unbounded(InputError):
 def enclose(function: Callable[[jax.Array], PyTree], low: Real, high: Real) -> list[Range]:
     """The range of each of the function's results, for an argument from `low` to `high`."""
     argument = Range(jnp.asarray(low, float), jnp.asarray(high, float))
-    return list(map(_range, Program.trace(function, argument.low).evaluate([argument], _apply)))
+    return list(map(_range, _evaluate(jax.make_jaxpr(function)(argument.low), [argument])))
+
+
+def _evaluate(jaxpr: Traced, operands: Sequence[Range | Real]) -> list[Range | Real]:
+    """Calls are kept whole, since some of JAX's functions have tighter bounds than their parts."""
+    return Program(jaxpr, inline=frozenset()).evaluate(operands, _apply)
 
 
 def _range(x: Range | Real) -> Range:
@@ -55,7 +60,8 @@ def _apply(op: Op, operands: Sequence[Range | Real]) -> list[Range] | list[jax.A
     lows, highs = zip(*ranges, strict=True)
     if op.name == "convert_element_type" and op.equation.params["new_dtype"] == jnp.bool_:
         return [_negated(_equal(ranges[0], _range(jnp.zeros_like(lows[0]))))]
-    if op.name in _RISING or "searchsorted" in f"{op.scope} {op.equation.params.get('_prim')}".lower():
+    params = op.equation.params
+    if op.name in _RISING or "searchsorted" in f"{params.get('name')} {params.get('_prim')}".lower():
         return list(map(Range, op.apply(lows), op.apply(highs)))
     if op.name in _RISING_FROM:
         return [Range(*op.apply([jnp.maximum(lows[0], _RISING_FROM[op.name])]), *op.apply(highs))]
@@ -66,10 +72,12 @@ def _apply(op: Op, operands: Sequence[Range | Real]) -> list[Range] | list[jax.A
         return [Range(*ends[:: -1 if op.name in ("lt", "le") else 1])]
     if tests_for_nan(op):  # a NaN is the caller's to find, where the function is really evaluated
         return op.apply([jnp.zeros_like(x) for x in lows])
+    if params.get("name") == "_interp" and [isinstance(x, Range) for x in operands] == [True, False, False]:
+        return [_between_knots(op, ranges[0], *lows[1:])]
     if op.name in CALLS:
-        return list(map(_range, op.bodies()[0].evaluate(operands, _apply)))
+        return list(map(_range, _evaluate(jaxprs_of(op.equation)[0], operands)))
     if op.name == "cond":
-        cases = zip(*(body.evaluate(operands[1:], _apply) for body in op.bodies()), strict=True)
+        cases = zip(*(_evaluate(body, operands[1:]) for body in params["branches"]), strict=True)
         return [_selected(ranges[0], *map(_range, own)) for own in cases]
     return [_one_result(op, operands, ranges)]
 
@@ -142,6 +150,15 @@ def _remainder(op: Op, x: Range, divisor: jax.Array) -> Range:
     (low,), (high,), size = op.apply([x.low, divisor]), op.apply([x.high, divisor]), abs(divisor)
     wraps = (x.high - x.low >= size) | (high < low)
     return Range(jnp.where(wraps, -size * (x.low < 0), low), jnp.where(wraps, size * (x.high > 0), high))
+
+
+def _between_knots(op: Op, x: Range, knots: jax.Array, values: jax.Array) -> Range:
+    ends, inside = (
+        [op.apply([end, knots, values])[0] for end in x],
+        (x.low[..., None] <= knots) & (knots <= x.high[..., None]),
+    )
+    passed = jnp.where(inside, values, ends[0][..., None])
+    return _hull([*ends, passed.min(-1), passed.max(-1)])
 
 
 def _dot(op: Op, a: Range, b: Range) -> Range:

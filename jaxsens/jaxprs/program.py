@@ -56,7 +56,7 @@ class Op(NamedTuple):
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
         inside = self.site is not self.equation
-        return [Program(own, site=self.site if inside or is_in_jax(own) else None) for own in _jaxprs(self.equation)]
+        return [Program(own, site=self.site if inside or is_in_jax(own) else None) for own in jaxprs_of(self.equation)]
 
     def apply(self, values: Sequence[Real]) -> list[jax.Array]:
         primitive = self.equation.primitive
@@ -65,7 +65,7 @@ class Op(NamedTuple):
         return list(result) if primitive.multiple_results else [result]
 
 
-def _jaxprs(equation: JaxprEqn) -> list[Traced]:
+def jaxprs_of(equation: JaxprEqn) -> list[Traced]:
     found = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
     return [item for item in found if hasattr(item, "eqns")]
 
@@ -220,7 +220,7 @@ class Program:
             operands = tuple(map(number, equation.invars))
             inner_scope = f"{scope}/{equation.source_info.name_stack}"
             if equation.primitive.name in self._inlined:
-                body = _jaxprs(equation)[0]
+                body = jaxprs_of(equation)[0]
                 if is_in_jax(body):
                     inner_scope += f"/<{self._called(equation, operands, ops)}>"
                 results = self._inline(

@@ -70,7 +70,7 @@ class _Vectoriser:
             start, scanned = spread(values[fixed : fixed + count]), list(values[fixed + count :])
             carried, stacked = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"], params["unroll"])
             return spread([*carried, *stacked])
-        if op.name == "while" and not self.variance.of_test(op, given):
+        if op.name == "while" and not (self.variance.of_test(op, given) or params["cond_jaxpr"].out_avals[0].shape):
             tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
             return jax.lax.while_loop(
                 lambda carried: self.run(params["cond_jaxpr"], [*values[:tested], *carried])[0],

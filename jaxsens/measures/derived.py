@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
@@ -58,7 +57,7 @@ class Derivation(NamedTuple):
             readers.append(_Reader(measures, dict(zip(simulated, values, strict=True)), layout.rebuild(leaves)))
             return readers[0][name]
 
-        shapes = layout.shapes, [np.shape(measures[key].times) for key in simulated]
+        shapes = layout.shapes, [(len(own),) if (own := measures[key].times) else () for key in simulated]
         with jax.enable_x64(), naming_mistakes(anywhere=True):
             program = Program.trace(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in own] for own in shapes))
         sources = [*range(len(layout.shapes)), *[_MEASURES] * len(simulated)]

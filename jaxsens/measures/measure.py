@@ -57,6 +57,11 @@ class Measure:
         return False
 
     @property
+    def moments(self) -> Sequence[float | None]:
+        """The time of each of its parts: None, for the one part of a measure that has no times."""
+        return self.times or [None]
+
+    @property
     def quantile(self) -> float | None:
         """The level of a quantile that the run must find for it, and keep a window on."""
         return None

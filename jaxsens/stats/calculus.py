@@ -68,5 +68,5 @@ def composed(function: Callable[[PyTree, jax.Array], Array], found: PyTree, term
         slopes = (jax.jacrev if len(zero) > value.size else jax.jacfwd)(near)(zero)
         return jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])
     orders = itertools.accumulate(range(order), lambda lower, _: jax.jacfwd(lower), initial=near)
-    tensors = [value, *(derivative(zero) for derivative in itertools.islice(orders, 1, None))]
+    tensors = [value, *(jnp.asarray(derivative(zero)) for derivative in itertools.islice(orders, 1, None))]
     return jnp.stack([tensors[len(term)][..., *term] for term in terms])

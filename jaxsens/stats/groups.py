@@ -71,7 +71,8 @@ def jackknife(statistic: Statistic, sums: Totals, sizes: np.ndarray) -> Summary:
         influences = (1 - shares) * shifts
         correction, errors = influences.sum(-1), np.zeros((len(whole), len(sizes)))
         errors[:, occupied] = (influences - shares * correction[:, None]) / np.sqrt(1 - shares)
-        return Summary(whole + correction, errors, len(shares) - 1)
+        # A correction beyond the error means that the function is flat there, or that both are mere rounding.
+        return Summary(whole + correction, errors, len(shares) - 1).no_finer_than(abs(correction))
 
 
 def fold(groups: np.ndarray, sampling: str, shifts: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Loops and branches. Where the lanes disagree on a test, all go on, and each keeps what it should."""
 
 import functools
+import operator
 from collections.abc import Sequence
 
 from jaxsens.compiler import arithmetic
@@ -78,10 +79,11 @@ def _advance(loop: Loop, carried: Sequence[_InRegisters | _InMemory], following:
 
 
 def _chosen(site: Site, which: Array, cases: Sequence[Array], result: int) -> Array:
+    """`which` has the leading axes of the cases."""
     if len(set(cases)) == 1:
         return cases[0]
     return site.formula(
-        lambda index: arithmetic.choose(which.at(()), *(case.at(index) for case in cases)),
+        lambda index: arithmetic.choose(which.at(index[: len(which.shape)]), *(case.at(index) for case in cases)),
         which,
         *cases,
         cost=1,
@@ -99,10 +101,12 @@ def _while(site: Site, *operands: Array) -> list[Array]:
         since = next_serial()
         now = [own.enter(loop) for own in carried]
         (goes_on,) = run(site.body(site.params["cond_jaxpr"]), [*constants[:tested], *now])
-        loop.require(site.code.in_any_lane(goes_on.at(())))
+        # Under `vmap` the test is an array, whose elements may disagree as the lanes do.
+        goes_on, uneven = goes_on.settled(), goes_on.varying or bool(goes_on.shape)
+        loop.require(site.code.in_any_lane(functools.reduce(operator.or_, goes_on.elements())))
         body = site.body(site.params["body_jaxpr"])
-        following = run(body, [*constants[tested:], *now], None if goes_on.varying else since)
-        if goes_on.varying:
+        following = run(body, [*constants[tested:], *now], None if uneven else since)
+        if uneven:
             following = [
                 _chosen(site, goes_on, both, number) for number, both in enumerate(zip(now, following, strict=True))
             ]
