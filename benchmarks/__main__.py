@@ -19,6 +19,7 @@ SECTIONS = {
         ratios.many_parameters,
         chains.reaction_networks,
         chains.gene_efficiency,
+        chains.course,
         chains.policy_gradient,
         chains.policy_training,
         chains.compile_times,

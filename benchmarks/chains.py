@@ -1,6 +1,7 @@
 """Chains with many parameters: reaction networks, and a neural policy for the criss-cross network."""
 
 import functools
+import itertools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -109,6 +110,27 @@ def gene_efficiency() -> Iterator[Ratio]:
         0.33,
         1,
     )
+
+
+def course() -> Iterator[Ratio]:
+    rates, rows = dict(zip(["k1", "k2", "k3", "k4"], reactions.GENE_RATES, strict=True)), []
+    models = {
+        "Gene expression": (gene, rates, "protein", 20_000),
+        "M/M/∞": (lambda p: js.mm_infinity(p["lam"], p["mu"]), {"lam": 4.0, "mu": 0.5}, "n", 400_000),
+    }
+    js.estimate(*reaction_study(50), method="lr", samples=64, progress=False)  # a process's first compilation is slower
+    for (title, (model, params, output, samples)), kind in itertools.product(models.items(), (js.Final, js.Mean)):
+        compiling, running = [], []
+        for times in (None, np.linspace(0.6, 30, 50)):
+            study = js.Study(model, js.Time(30.0), {"level": kind(output, times=times)})
+            results = [js.estimate(study, params, method="lr", samples=samples, progress=False) for _ in range(4)]
+            compiling.append(results[0].compile_seconds)
+            running.append(np.median([own.seconds for own in results[1:]]))
+        ratios = compiling[1] / compiling[0], running[1] / running[0]
+        rows.append((f"{title}, {kind.__name__}", round(results[0].steps / samples), *ratios))
+    table("50 times over one, with the LR gradient", "Study | Events on a path | Compiling | Running", rows)
+    yield Ratio("Compiling gene expression at 50 times, over one", rows[0][2], 2, 1.2, False)
+    yield Ratio("Running it", rows[0][3], 2, 1.2, False)
 
 
 def policy_gradient() -> Iterator[Ratio]:

@@ -45,7 +45,7 @@ def cover(case: Case, samples: int, seeds: int) -> Coverage:
         covered.append([row.low <= exact <= row.high for row, exact in zip(result.rows, case.exact(), strict=True)])
         estimates.append([row.estimate for row in result.rows])
         named = [name.split(" at ")[0] for text in result.warnings for name in text.split(": ")[0].split(", ")]
-        warned.append([row.label in named for row in result.rows])
+        warned.append([row.label.split(" at ")[0] in named for row in result.rows])
     return Coverage(np.array(covered), np.array(warned), np.ptp(estimates, axis=0) < 1e-6 * np.abs(estimates[0]))
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from scipy import stats
 
 import jaxsens as js
@@ -30,7 +32,26 @@ def _two_lines(p: Any) -> js.Network:
     return js.Network({"desk": desk})
 
 
+def _fading(p: Any) -> js.CTMC:
+    make = js.Transition(lambda x: p["start"] * jnp.exp(-x["time"] / 2), {"n": js.Poisson(2.0)})
+    return js.CTMC({"n": 0}, {"make": make, "lose": js.Transition(lambda x: x["n"], {"n": -1})})
+
+
+def _fading_course() -> list[float]:
+    """The mean, the standard deviation and their ratio, at times 1 and 3, each followed by its derivative."""
+    times = np.array([1.0, 3.0])
+    mean = 16 * (np.exp(-times / 2) - np.exp(-times))
+    sd = np.sqrt(mean + 32 / 3 * (np.exp(-times / 2) - np.exp(-2 * times)))
+    return np.concatenate([mean, mean / 4, sd, sd / 8, sd / mean, -sd / mean / 8]).tolist()
+
+
+_COURSE = {
+    "level": js.Final("n", times=[1, 3]),
+    "spread": js.StdDev("n", when="final", times=[1, 3]),
+    "noise": js.Derived(lambda m, p: m["spread"] / m["level"]),
+}
 _IN_PYTHON = {
+    "fading": (js.Study(_fading, js.Time(3.0), _COURSE), {"start": 4.0}),
     "headway": (js.Study(_platform, js.Steps(5), {"wait": js.Total("wait")}), {"headway": 3.0}),
     "loss": (js.Study(_two_lines, js.SteadyState(), {"loss": js.Mean("loss")}), {"high": 2.5}),
 }
@@ -148,6 +169,7 @@ CASES = [
     *_cases("M/M/1/5 at time 50", "mm1k_busy", "lr", (200, 10_000), _chain("mm1k_busy")),
     *_cases("M/M/∞ at time 10", "mm_infinity", "lr", (200, 10_000), _chain("mm_infinity", **_CUT)),
     *_cases("Dimerisation", "dimerisation", "lr wd", (200, 4000), _chain("dimerisation")),
+    *_cases("Fading bursts, a course", "fading", "lr", (500, 10_000), _fading_course()),
     *_cases("Machine repair", "machine_repair", "lr", (500, 20_000), _chain("machine_repair")),
     *_cases("Inventory", "inventory", "spa", (200, 10_000), [8.015558, -1.671853, 1.322961]),
     *_cases("Ruin", "ruin", "ipa lr", (1000, 50_000), [0.1344856, 0.5254116, -0.3604772]),

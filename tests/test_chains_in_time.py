@@ -25,7 +25,7 @@ SHAPES = {
     "knots": lambda t: jnp.interp(t, np.arange(4.0, dtype=np.float32), TABLE),
     "hill": lambda t: t**2.5 / (1 + t**2.5) + jnp.sqrt(t) + jnp.log1p(t),
     "network": lambda t: jax.nn.softplus(TABLE @ jnp.tanh(t - TABLE)) + jax.nn.relu(1 - t),
-    "pieces": lambda t: jax.lax.cond(t < 1, lambda: t, lambda: 1 / t),
+    "pieces": lambda t: jax.lax.cond(t < 1, lambda: t, lambda: jnp.divide(1, t)),
 }
 
 
@@ -82,6 +82,9 @@ def test_a_timed_rate_at_zero_and_at_other_parameters():
     study, area = js.Study(model, js.Time(2.0), {"n": js.Final("n")}), 1 - math.cos(2)
     assert_measure(js.estimate(study, {"k": 3.0, "a": 0.0}, samples=200_000)["n"], 6, k=2, a=3 * area)
     assert_measure(js.estimate(study, {"k": 0.0, "a": 0.5}, samples=200_000, wrt="k")["n"], 0, 0.1, k=2 + area / 2)
+    assert_all_close(
+        js.estimate(study, {"k": 3.0, "a": 0.0}, order=2, samples=200_000)["n"].derivative("k", "a"), area, 0.05
+    )
     (row,) = js.what_if(study, {"k": 3.0, "a": 0.3}, {"a": 0.5}, samples=100_000).rows
     assert_all_close(row, 6 + 1.5 * area)
 

@@ -24,6 +24,7 @@ EXAMPLES = {
     "call_centre": "lr",
     "call_option": "spa",
     "control_chart": "spa",
+    "daily_bursts": "lr",
     "dimerisation": "lr",
     "dispatch": "spa",
     "firm_default": "kernel",

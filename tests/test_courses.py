@@ -142,7 +142,9 @@ def test_a_boundary_in_the_step_reaches_every_later_time():
         lambda p: {"z": js.Normal(0.0, 1.0)}, step, 1.0, js.Steps(8), alive=js.Final("y", times=[1, 2, 8])
     )
     result = js.estimate(study, {"limit": 1.0}, samples=50_000)
-    assert result.rows[-1].method == "spa"
+    by_windows = js.estimate(study, {"limit": 1.0}, method=js.SPA(bandwidth=0.05), samples=50_000)
+    assert (result.rows[-1].method, by_windows.rows[-1].method) == ("spa", "spa+kernel")
+    assert_all_close(by_windows["alive"].grad["limit"], result["alive"].grad["limit"].estimate, 0.1)
     assert_course(
         result["alive"], lambda p: jax.scipy.stats.norm.cdf(p["limit"]) ** np.array([1, 2, 8]), {"limit": 1.0}
     )

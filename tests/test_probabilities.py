@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import LIGHT, assert_close, assert_measure, methods_of, mm1_queue, one_draw
+from support import LIGHT, assert_close, assert_measure, methods_of, mm1_queue, one_draw, warned
 
 import jaxsens as js
 
@@ -137,3 +137,15 @@ def test_own_dependent_series_gets_batch_means():
     share = stats.norm.cdf(0.5)
     assert batched["probability"].value.stderr == pytest.approx(math.sqrt(share * (1 - share) / 100_000), rel=0.1)
     assert "dependent=True" in naive.warnings[0] and not batched.warnings
+
+
+def test_cvar_of_a_count_is_right_though_the_pilot_finds_another_atom():
+    """P(N ≤ 1) is 0.791, so about one pilot in three puts the quantile at 1."""
+    study = one_draw(lambda p: js.Poisson(p["m"]), tail=js.CVaR("x", 0.8))
+    m, empty = 0.85, np.exp(-0.85)
+    for seed in range(8):
+        result = js.estimate(study, {"m": m}, method="lr", samples=100_000, seed=seed)
+        assert_measure(result["tail"], 2 + (m - 2 + (2 + m) * empty) / 0.2, 0.05, m=(1 - (1 + m) * empty) / 0.2)
+        assert not result.warnings
+    on_the_edge = one_draw(lambda p: js.Bernoulli(p["q"]), tail=js.CVaR("x", 0.8))
+    assert warned(js.estimate(on_the_edge, {"q": 0.2}, samples=20_000), "edge of an atom")

@@ -197,9 +197,7 @@ def _timed_columns(step: Program, views: Sequence[View]) -> list[list[int]]:
     leaves, shape = jax.tree.flatten(views)
     results, found = step.out_tree.unflatten(step.outputs), []
     for view in jax.tree.unflatten(shape, step.inputs[len(step.inputs) - len(leaves) :]):
-        reached = set(jax.tree.leaves(view))
-        for op in step.ops:
-            reached.update(() if reached.isdisjoint(op.inputs) else op.outputs)
+        reached = step.reached_by(jax.tree.leaves(view))
         if not reached.isdisjoint(jax.tree.leaves(results.lane)):
             raise MethodError("this method cannot follow a comparison in a measure with times; use lr or fd.")
         found.append([place for place, own in enumerate(jax.tree.leaves(results.totals.sums)) if own in reached])

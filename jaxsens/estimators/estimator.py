@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from jaxsens.estimators.sample import Sample
 
 _OPERATIONS_A_SECOND = 3e10  # on two cores; it only turns counted work into rough seconds, the same everywhere
-_MANY, _FEWER_GROUPS = 256, 128  # with more parameters, a tally of all the groups would be slow to pass about
+_MANY, _FEWER_GROUPS = 256, 128  # with more sums, a tally of all the groups would be slow to pass about
 _AT_AN_EDGE = (
     "a rate or probability is zero at these parameters, or a threshold lies at the edge of its law, so the paths that "
     "a small change would add are never seen"
@@ -193,7 +193,7 @@ class Estimator:
         return {text: leaves for text, own in self.findings.checks.items() if (leaves := self.leaves & own.any)}
 
     def simulator(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int | None = None) -> Simulator:
-        groups = groups or (GROUPS if len(self.wrt) <= _MANY else _FEWER_GROUPS)
+        groups = groups or (GROUPS if self.spans[-1].stop * (1 + len(self.wrt)) <= _MANY else _FEWER_GROUPS)
         walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
         design = Design(self.subject, walker, self.observer, gate, wide, sampling, frozenset(self.watched))
         return Simulator(design, self.wrt, self.differentiation, groups)
@@ -211,6 +211,13 @@ class Estimator:
         return (
             (self.blueprint.work + 20) * self.cost + 20 * self.blueprint.uniforms + 200 * windows
         ) / _OPERATIONS_A_SECOND
+
+    @functools.cached_property
+    def course_seconds(self) -> float:
+        """The same for passing all of a path's times."""
+        blocks = [self._blocks[name] for names in self.subject.courses for name in names]
+        columns, times = sum(own.stop - own.start for own in blocks), sum(own.step for own in blocks)
+        return (400 * times + 10 * columns * len(self.terms)) / _OPERATIONS_A_SECOND
 
     def width(self, gate: Gate, device: jax.Device) -> int:
         """The lanes in a tile under XLA, from the numbers that each holds."""

@@ -289,7 +289,8 @@ def _at_boundaries(turn: _Turn, approach: Approach, survey: Survey) -> _Turn:
         side, own = moved((sides[1], added[1]), survey.slopes, 2 * approach.aim.margin)
         sides, added = [sides[0], side], [added[0], own]
     # A window may move a pair to where the model is undefined.
-    lost = jnp.asarray(approach.crossings.by_windows and has_nan((sides, added)) & pair.alive)
+    judged = sides, () if approach.found.subject.courses else added  # no period may bear on the pair itself
+    lost = jnp.asarray(approach.crossings.by_windows and has_nan(judged) & pair.alive)
     pair = pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost), weight=weight)
     return _Turn(pair, sides, added, decisions, approach.plan.looks_ahead and pair.age == 0, lost)
 

@@ -11,6 +11,7 @@ from jaxsens.jaxprs.program import Op
 from jaxsens.jaxprs.sites import lines_of, users_line
 
 CONTINUOUS = "jaxsens_continuous"
+SMOOTH = "jaxsens_smooth"
 REORDERING = "jaxsens_reordering"
 COUNT = "jaxsens_count"
 LAW = "jaxsens_law"  # the making of a draw from its uniforms
@@ -40,6 +41,11 @@ def continuous() -> AbstractContextManager[None]:
     return jax.named_scope(CONTINUOUS)
 
 
+def smooth() -> AbstractContextManager[None]:
+    """Declare that the block's derivatives, of every order, are right for their purpose wherever it branches."""
+    return jax.named_scope(SMOOTH)
+
+
 def reordering() -> AbstractContextManager[None]:
     """Declare that the block's comparisons only choose the order of events that commute.
 
@@ -61,7 +67,7 @@ def from_field(field: str) -> AbstractContextManager[None]:
 
 def marks_of(op: Op) -> frozenset[str]:
     """Those around it that bear on its continuity, and the functions of JAX's that it is a part of."""
-    return frozenset(re.findall(f"{CONTINUOUS}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|<.*?>", op.scope))
+    return frozenset(re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|<.*?>", op.scope))
 
 
 def place_of(op: Op) -> str | None:

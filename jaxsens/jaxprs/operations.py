@@ -7,7 +7,7 @@ from enum import Enum, auto
 import jax
 import jax.numpy as jnp
 
-from jaxsens.jaxprs.marks import CONTINUOUS
+from jaxsens.jaxprs.marks import CONTINUOUS, SMOOTH
 from jaxsens.jaxprs.program import INTERP_BETWEEN_KNOTS, Op, Program, names
 from jaxsens.jaxprs.sites import is_in_jax, jax_functions, lines_of
 from jaxsens.jaxprs.versions import COMPOSITE
@@ -66,6 +66,8 @@ class Kind(Enum):
 
 
 def kind_of(op: Op, program: Program) -> Kind:
+    if SMOOTH in op.scope:
+        return Kind.SMOOTH_WHOLE
     if _is_min_or_max(op, program):
         return Kind.MIN_OR_MAX
     if _passes_on_nan(op, program):

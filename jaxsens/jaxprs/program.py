@@ -109,6 +109,13 @@ class Program:
                 found.update(op.inputs)
         return found
 
+    def reached_by(self, variables: Iterable[int]) -> set[int]:
+        """The given variables and all that is computed from them."""
+        found = set(variables)
+        for op in self.ops:
+            found.update(() if found.isdisjoint(op.inputs) else op.outputs)
+        return found
+
     def run(self, arguments: PyTree, apply: Apply = Op.apply) -> PyTree:
         return self.out_tree.unflatten(self.evaluate(jax.tree.leaves(arguments), apply))
 

@@ -16,7 +16,7 @@ from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
 from jaxsens.stats import histogram
-from jaxsens.stats.windows import FEW_POINTS
+from jaxsens.stats.windows import FEW_POINTS, Window
 
 _NAMED = 12
 
@@ -155,8 +155,20 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
                 )
             elif estimator.method.window_width and inside > 8 * (count * tail) ** 0.8 / count:
                 yield f"{name}: the bandwidth takes in {inside:.0%} of the paths, which may bias the derivatives."
+            if level and window.atom and estimator.wrt and _at_an_edge(seen, window, level):
+                yield (
+                    f"{name}: its level lies within sampling error of the edge of an atom, where its derivatives jump. "
+                    "Take more samples, or another level."
+                )
             if estimator.wrt and math.isfinite(estimator.history):
                 yield f"{rests_on(name, estimator.history, tail)} Its derivatives are smoothed over their neighbours."
+
+
+def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool:
+    doubt = 2.5 * math.sqrt(level * (1 - level) / seen.count)
+    return bool(
+        (abs(histogram.quantiles(seen, level + np.array([-doubt, doubt])) - window.centre) > window.width).any()
+    )
 
 
 def rests_on(name: str, history: float, share: float) -> str:

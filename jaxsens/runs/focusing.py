@@ -74,6 +74,15 @@ def aim_all(estimator: Estimator, focus: Focus, histograms: Histograms, growth: 
     return aimed
 
 
+def on_another_atom(estimator: Estimator, used: Focus, histograms: Histograms) -> bool:
+    """Whether a quantile has turned out to lie on another atom. Sums about the old one cannot be carried over."""
+    aimed = zip(estimator.subject.quantiles, used, aim_all(estimator, used, histograms, 1.0), strict=False)
+    return any(
+        level and (old[0].atom or new[0].atom) and abs(new[0].centre - old[0].centre) > old[0].width + new[0].width
+        for level, old, new in aimed
+    )
+
+
 def _thinnest(tally: Tally, quantiles: Iterable[float | None]) -> float:
     points = [np.inf]
     for own, level in zip(tally.histograms, quantiles, strict=False):

@@ -39,7 +39,7 @@ class Regime(NamedTuple):
 
     def sample_seconds(self, estimator: Estimator) -> float:
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
-        return (self.sample_steps * self.overhead + 2) * estimator.step_seconds
+        return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
 
     def widened(self, factor: int) -> "Regime":
         """The same batches with a longer trailing window, and a warm-up that fills it."""

@@ -15,7 +15,7 @@ from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.sample import Sample
 from jaxsens.runs import outcomes, rounds, tasks
-from jaxsens.runs.focusing import Probed, aim_all, first_focus, pooled
+from jaxsens.runs.focusing import Probed, aim_all, first_focus, on_another_atom, pooled
 from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.pilots import find_regime, first_regime
 from jaxsens.runs.regime import Regime, Task
@@ -99,6 +99,16 @@ class Run:
 
     def restart(self, next_lane: int = 0, room: int | None = None, stretch: int | None = None) -> None:
         self.state, self.seconds = RunState(room or self.state.room, stretch or self.state.stretch, next_lane), 0.0
+
+    def restart_if_misplaced(self) -> bool:
+        """Where a window was on the wrong atom, the samples so far become part of the pilot."""
+        state = self.state
+        if state.probed is None or state.focus is None:
+            return False
+        probed = pooled(state.probed, state.tally)
+        if misplaced := on_another_atom(self.estimator, state.focus, probed[1]):
+            self.state, self.seconds = replace(state, tally=None, probed=probed), 0.0
+        return misplaced
 
     def plan(self, samples: int) -> None:
         """Queue the round that brings the run up to about so many samples."""

@@ -16,7 +16,7 @@ from jaxsens.stats.groups import Summary
 DEFAULT_REL_ERROR = 0.01
 MAX_SKEWNESS = 0.25  # of an estimate; beyond it even the corrected interval covers too seldom
 _GROWTH = 8
-_MAX_STRETCH = 16
+_MAX_STRETCH, _MOST_RESTARTS = 16, 4
 # Budgets, in counted seconds.
 _DEFAULT_BUDGET, _LEAST_EFFORT, _BUDGET_FOR_ZERO, _BUDGET = 2.0, 3.0, 60.0, 600.0
 
@@ -29,6 +29,7 @@ class Goal:
     owned: np.ndarray
     labels: Sequence[str]
     given_up: np.ndarray = field(init=False)
+    restarts: int = 0
 
     def __post_init__(self) -> None:
         self.given_up = np.zeros(len(self.owned), bool)
@@ -80,6 +81,8 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
     run, options = goal.run, session.options
     if run.samples and _window_is_short(goal, session):
         run.restart(stretch=2 * run.state.stretch)
+    if run.samples and goal.restarts < _MOST_RESTARTS:
+        goal.restarts += run.restart_if_misplaced()
     if not run.samples:
         first = run.first_samples
         return first if options.samples is None or options.samples >= 2 * first else options.samples

@@ -150,9 +150,13 @@ class Boundaries:
         return union(self._known.get(i, Dependence()) for i in op.inputs)
 
     def _answer(self) -> None:
-        """Mark each jump that has a term. One does not where its gap is random, but has no density that is known."""
+        """Mark each jump that has a term. One does not where its gap is random, but has no density that is known.
+
+        Nor where it depends on a measure's period, since one pair has to serve them all.
+        """
         program = self.program
-        plain, jumping = list(program.ops), {op.outputs for op in program.ops if self._is_jump(op)}
+        plain, timed = list(program.ops), program.reached_by(jax.tree.leaves(self.inputs.periods))
+        jumping = {op.outputs for op in plain if self._is_jump(op) and timed.isdisjoint(op.inputs)}
         for _ in range(2):
             program.ops = [op._replace(scope=f"{op.scope}/{ANSWERED}") if op.outputs in jumping else op for op in plain]
             self._known = self._dependences()

@@ -22,7 +22,7 @@ from jaxsens.distributions.clocks import NOTHING, Race
 from jaxsens.distributions.discrete import FEW, Bernoulli
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.intervals import Unbounded, enclose
-from jaxsens.jaxprs.marks import continuous
+from jaxsens.jaxprs.marks import smooth
 from jaxsens.models.contract import Draws, Laws, Model, Step
 from jaxsens.models.ctmc.reading import State, held
 from jaxsens.models.outputs import TIME
@@ -70,7 +70,8 @@ class InTime(Model):
         return self.chain.rate(name, state, jnp.minimum(time, self.end * (1 - jnp.finfo(time.dtype).eps)))
 
     def _bound(self, name: str, state: State, time: jax.Array) -> jax.Array:
-        with _bounding(f"the rate of transition {name!r}"), continuous():
+        """Given the slack, any smooth function that touches it is a bound nearby, so its corners do no harm."""
+        with _bounding(f"the rate of transition {name!r}"), smooth():
             ((_, high),) = enclose(functools.partial(self._rate, name, state), time, self._later(time, math.inf))
             return _SLACK * jnp.where(high < 0, 0, high) + _LEAST_CANDIDATES / self._window(time)
 
@@ -86,7 +87,7 @@ class InTime(Model):
         def fires(index: int, earlier: Draws) -> Bernoulli:
             wait, winner = earlier["event"]
             chance = self._rate(names[index], state, self._later(time, wait)) / candidates[names[index]]
-            with continuous():  # the step's checks name the transition where this is out of range
+            with smooth():  # the step's checks name the transition where this is out of range
                 return Bernoulli(jnp.where((winner == index) & (chance >= 0) & (chance <= 1), chance, 0.0))
 
         race = Race(rates if len(rates) <= FEW else jnp.stack(rates), self._window(time), names=names)
