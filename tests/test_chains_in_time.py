@@ -165,6 +165,8 @@ def test_events_on_the_state_in_steady_state():
         (lambda x: x["time"] % 0.3 >= 0.15, 23),
         (lambda x: x["time"] >= 1 + 1.5 * x["count"], 5),
         (lambda x: x["time"] == 2.3, 1),
+        (lambda x: x["time"] * x["time"] - 3 * x["time"] > 1, 1),
+        (lambda x: (-1.0) ** jnp.floor(x["time"]) < 0, 4),
         (lambda x: x["time"] > 0, 1),
         (lambda x: x["time"] >= 7, 1),
         (lambda x: x["time"] > 7, 0),

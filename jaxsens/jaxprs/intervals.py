@@ -112,6 +112,9 @@ def _at_corners(op: Op, operands: Sequence[Range | Real]) -> Range:
     if op.name in _TURNING_AT_ZERO and isinstance(base := operands[0], Range):
         points[0].append(jnp.clip(jnp.zeros_like(base.low), *base))
     found = _hull([op.apply(corner)[0] for corner in itertools.product(*points)])
+    if op.name == "pow" and isinstance(power := operands[1], Range):  # the sign of (-1) ** n alternates
+        size, alternates = jnp.fmax(*map(abs, found)), (_range(operands[0]).low < 0) & (power.low != power.high)
+        return Range(jnp.where(alternates, -size, found.low), jnp.where(alternates, size, found.high))
     divides = op.name == "div" or op.equation.params.get("y", 0) < 0
     if not (divides and isinstance(divisor := operands[-1], Range) and jnp.issubdtype(found.low.dtype, jnp.floating)):
         return found
