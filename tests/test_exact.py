@@ -169,7 +169,6 @@ def test_a_cut_that_may_show_is_warned_of():
         (lambda: endless(js.Time(1.0), {"lam": 0.0, "mu": 1.0}, truncate={"n": 0}), "cuts off too much"),
         (lambda: endless(js.SteadyState(), {"lam": 3.0, "mu": 2.0}, truncate={"n": 99}), "unstable"),
         (lambda: endless(js.Time(1e12), truncate={"n": 9}), "too many"),
-        (lambda: endless(js.Until(lambda x, p: x["n"] > 80)), "rounding would spoil"),
         (lambda: endless(js.Until(lambda x, p: x["n"] < 0), truncate={"n": 9}), "never meet"),
         (lambda: endless(js.Until(lambda x, p: x["n"] == 0)), "no time to average"),
         (lambda: endless(js.Steps(5)), "continuous time"),

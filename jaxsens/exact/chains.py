@@ -1,35 +1,32 @@
 """Exact values and derivatives of a finite Markov chain's measures."""
 
+import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.checks import whole_number
-from jaxsens.errors import InputError, UnstableError
-from jaxsens.exact import solvers
-from jaxsens.exact.states import CUT, Space, explore
+from jaxsens.errors import InputError, MethodError
+from jaxsens.exact.occupation import Occupation, Sums, occupy
+from jaxsens.exact.states import Explorer
+from jaxsens.exact.tables import Tables
 from jaxsens.exact.terms import Terms
-from jaxsens.horizons import Horizon, SteadyState, Time, Until
+from jaxsens.horizons import SteadyState
+from jaxsens.measures.derived import Derivation, derived_rows
+from jaxsens.measures.measure import Means, Measure
 from jaxsens.models.contract import Setting
 from jaxsens.models.ctmc import CTMC
 from jaxsens.models.outputs import TIME
+from jaxsens.records import row_label
 from jaxsens.results import Result
-from jaxsens.stats.calculus import ratio_derivatives
 from jaxsens.study import Study
 
 MAX_STATES = 2_000_000
 CUT_WARNING, CUT_REFUSAL = 1e-12, 1e-9
-
-
-class Occupation(NamedTuple):
-    """Each has the shape (terms, states)."""
-
-    final: np.ndarray  # the law at the end
-    measured: np.ndarray  # the expected time in each state
-    warmup: np.ndarray | float = 0.0  # the same, before measuring starts
+RARE = 1e-8  # the forward equations hold a smaller chance to fewer than eight digits
 
 
 def chain(
@@ -65,34 +62,31 @@ def chain(
     """
     if not isinstance(study, Study):
         raise InputError(f"exact.chain needs a Study, not {type(study).__name__}.")
-    chosen = {name: study.measures[name] for name in study.select(measures)}
     terms, max_states = Terms(params, wrt, order), whole_number("max_states", max_states, 1, MAX_STATES)
-    for name, measure in chosen.items():
-        if not measure.is_one_mean:
+    # A measure of the path itself is its own only input.
+    asked = {name: Derivation.of(study.measures, name, terms.layout) for name in study.select(measures)}
+    solved = {name: study.measures[name] for own in asked.values() for name in own.inputs}
+    for name, measure in solved.items():
+        if measure.quantile is not None:
             raise InputError(f"measure {name!r}: exact.chain has no quantiles or CVaR; choose others with measures.")
+        if terms.wrt and terms.order > measure.max_order:
+            raise MethodError(f"measure {name!r} has no derivatives of order {terms.order}.")
+    for name, derivation in asked.items():
+        terms.refuse(derivation.jumps, f"it enters measure {name!r} through a comparison or rounding")
     with jax.enable_x64():
         model = study.model(terms.params())
         if not isinstance(model, CTMC):
             raise InputError(f"exact.chain needs a CTMC, not {type(model).__name__}; see the formulas for queues.")
         model.prepare(Setting(study.horizon))
-        timed = not isinstance(study.horizon, SteadyState) and TIME not in model.initial
-        clocks = {name for name, measure in chosen.items() if timed and measure.is_final and measure.output == TIME}
-        of_state = {name: measure for name, measure in chosen.items() if name not in clocks}
-        space = explore(study, model, of_state, terms, truncate, max_states)
-    occupation = _occupy(study.horizon, space, terms)
-    duration = occupation.measured.sum(1)
-    columns, weights = dict.fromkeys(chosen, (occupation.measured + occupation.warmup).sum(1)), []
-    for (name, measure), values in zip(of_state.items(), np.moveaxis(space.values, 2, 0), strict=True):
-        law = occupation.final if measure.is_final else occupation.measured
-        columns[name] = terms.dot(law, values)
-        weights.append(abs(law[0] * values[0]))
-        if not (measure.is_final or measure.is_total):
-            if duration[0] == 0:
-                raise InputError(f"measure {name!r} has no time to average over: the chain starts at its stop.")
-            columns[name] = np.array(ratio_derivatives(columns[name], duration, terms.all))
-    notes, warnings = [f"Solved on {len(space.targets):,} states."], list(study.warnings)
-    if (space.targets == CUT).any():
-        mass = _mass_at_cut(study.horizon, space, terms, occupation, weights)
+        of_state = {name: own for name, own in solved.items() if not _is_the_clock(own, model)}
+        tables = Tables(study, model, of_state, terms)
+        occupation = occupy(study.horizon, Explorer(tables, truncate, max_states), solved.values())
+        sums = {name: _sums(name, own, occupation, tables) for name, own in solved.items()}
+        rows = {name: _rows(name, own, sums[name], terms) for name, own in solved.items()}
+        columns = {name: rows[name] if name in rows else _derived(study, name, rows, terms) for name in asked}
+    notes, warnings = [f"Solved on {occupation.states:,} states."], list(study.warnings)
+    if occupation.is_cut:
+        mass = _mass_at_cut(occupation, itertools.chain(*sums.values()), isinstance(study.horizon, SteadyState))
         report = f"the mass at the cut is {mass:.2g}"
         if not mass <= CUT_REFUSAL:
             advice = "Truncate further out; if the mass does not fall, the chain is unstable"
@@ -100,39 +94,72 @@ def chain(
         notes.append(f"The chain was truncated; {report}.")
         if mass > CUT_WARNING:
             warnings.append(f"Truncation may show in the last digits: {report}. Truncate further out.")
-    return terms.result(columns, notes=tuple(notes), warnings=tuple(warnings), labels=study.labels)
+    if tables.timed:
+        notes.append("Rates read the time, so the forward equations were integrated, to about eight digits.")
+        warnings += [
+            f"{name} rests on a chance under {RARE:g}, which the integration may hold to few digits or none."
+            for name in of_state
+            if any(_is_rare(own) for own in sums[name])
+        ]
+    times = {name: own.times for name, own in asked.items()}
+    return terms.result(columns, times, notes=tuple(notes), warnings=tuple(warnings), labels=study.labels)
 
 
-def _occupy(horizon: Horizon, space: Space, terms: Terms) -> Occupation:
-    matrices, going = solvers.generators(space), ~space.stops
-    if isinstance(horizon, SteadyState):
-        recurrent, *others = solvers.closed_classes(matrices[0])
-        if others:
-            raise UnstableError(f"the chain has no single steady state: it can be trapped in {len(others) + 1} ways.")
-        at_cut = (space.targets == CUT).any(1)
-        if at_cut.any() and not at_cut[recurrent].any():
-            raise UnstableError("the chain never returns to the cut, so the chance of escaping past it is unknown.")
-        times = solvers.stationary(terms, matrices, recurrent)
-        return Occupation(times, times)
-    assert isinstance(horizon, Time | Until)
-    if horizon.end == np.inf:
-        times = solvers.until_stopped(terms, matrices, space.stops)
-        return Occupation(times * space.stops, times * going)
-    start = np.zeros(space.rates.shape[:2])
-    start[0, 0] = 1
-    start, warmup = solvers.transient(terms, matrices, start, horizon.warmup)
-    final, times = solvers.transient(terms, matrices, start, horizon.end - horizon.warmup)
-    return Occupation(final, times * going, warmup)
+def _is_the_clock(measure: Measure, model: CTMC) -> bool:
+    return measure.is_final and measure.is_one_mean and measure.output == TIME and TIME not in model.initial
 
 
-def _mass_at_cut(horizon: Horizon, space: Space, terms: Terms, times: Occupation, weights: list[np.ndarray]) -> float:
+def _sums(name: str, measure: Measure, occupation: Occupation, tables: Tables) -> list[Sums]:
+    """For each of its times: those of its own amounts, and last those of the constant one."""
+    ends = [min(time, occupation.end) for time in measure.times or [occupation.end]]
+    if name not in tables.measures:
+        return [occupation.over(0.0, end).of([-1, -1])._replace(at_cut=np.zeros(2)) for end in ends]
+    columns = [*(index for index, owner in enumerate(tables.owners) if owner == name), -1]
+    if measure.is_final:
+        return [occupation.at[end].of(columns) for end in ends]
+    return [occupation.over(*period).of(columns) for period in itertools.pairwise([occupation.warmup, *ends])]
+
+
+def _rows(name: str, measure: Measure, sums: list[Sums], terms: Terms) -> np.ndarray:
+    """Shaped (terms, times)."""
+    found = np.stack([own.found for own in sums], axis=1)
+    means, durations = found[..., :-1], found[..., -1:]
+    if not (measure.is_final or measure.is_total):
+        if not durations[0].all():
+            label = row_label(repr(name), None, measure.times[durations[0].argmin()] if measure.times else None)
+            raise InputError(f"measure {label} has no time to average over: the chain has stopped before it starts.")
+        means = terms.quotient(means, durations)
+    return np.asarray(jax.jit(lambda own: measure.rows(Means(terms.all, own)))(means))
+
+
+def _derived(study: Study, name: str, rows: Mapping[str, np.ndarray], terms: Terms) -> np.ndarray:
+    @jax.jit
+    def moved(distance: float) -> jax.Array:
+        step = distance * terms.any_direction
+        inputs = {key: jnp.asarray(own).at[0].add(step @ own[1 : 1 + len(step)]) for key, own in rows.items()}
+        return derived_rows(study.measures, name, inputs, lambda by: terms.params(terms.point + step + by), terms.all)
+
+    found = np.asarray(moved(0.0))
+    # At a corner, the difference between the two sides does not shrink with their distance.
+    near, far = (abs(np.subtract(moved(distance), moved(-distance))) for distance in (1e-11, 1e-9))
+    if (near > np.maximum(far / 2, 1e-6 * abs(found) + 1e-12)).any():
+        raise MethodError(f"measure {name!r} has a corner at these parameters, and so no derivative.")
+    return found
+
+
+def _mass_at_cut(occupation: Occupation, sums: Iterable[Sums], steady: bool) -> float:
     """The expected number of dropped jumps, or in steady state the share of time at the cut.
 
     A measure's own share there counts too, since a rare event may lie wholly near the cut.
     """
-    dropped = space.targets == CUT
-    shares = [weight[dropped.any(1)].sum() / (weight.sum() or 1.0) for weight in weights]
-    if isinstance(horizon, SteadyState):
-        return float(max([*shares, times.measured[0, dropped.any(1)].sum() / times.measured[0].sum()]))
-    jumps = terms.dot(times.measured + times.warmup, (space.rates * dropped).sum(2))
-    return float(max([*shares, jumps[0] or abs(jumps).max()]))  # a rate of zero may still have a derivative
+    shares = [own.at_cut / np.where(own.size > 0, own.size, 1.0) for own in sums]
+    if steady:
+        whole = occupation.at[occupation.end]
+        mass = whole.at_cut[-1] / whole.size[-1]
+    else:
+        mass = occupation.dropped[0] or abs(occupation.dropped).max()  # a rate of zero may still have a derivative
+    return float(max([abs(mass), *(own[:-1].max() for own in shares)]))
+
+
+def _is_rare(sums: Sums) -> bool:
+    return bool(((sums.size > 0) & (sums.size < RARE * sums.ceiling))[0])

@@ -1,97 +1,150 @@
-"""The states that a chain can reach, with its rates and the measures in each, and their derivatives."""
+"""The states that a chain can reach, and the jumps between them."""
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
-from jaxsens.errors import InputError, MethodError, unknown_name
-from jaxsens.exact.terms import Terms
-from jaxsens.horizons import Until
-from jaxsens.jaxprs.dependence import Dependence, propagate, union
-from jaxsens.jaxprs.program import Program
-from jaxsens.measures.measure import Measure
-from jaxsens.models.ctmc import CTMC
-from jaxsens.models.outputs import Outputs
-from jaxsens.study import Study
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.exact.tables import FIRST_COUNTS, Phase, Table, Tables, refuse_corner
 
-MAX_NUMBERS = 50_000_000  # states × derivatives × (transitions + measures)
-NOWHERE, CUT = -1, -2
+MAX_NUMBERS = 50_000_000  # derivatives × (jumps + states × (transitions + measures))
+CUT = -1  # in place of a state beyond the truncation
 _BATCH = 64
 
 
+class Jumps(NamedTuple):
+    """Each has a last axis along the jumps that can happen."""
+
+    sources: np.ndarray
+    targets: np.ndarray  # a state's number, or CUT
+    transitions: np.ndarray
+    chances: np.ndarray  # (terms, jumps): of this outcome, given that the transition fires
+
+
 class Space(NamedTuple):
-    """State 0 is the initial one."""
+    """Its first states are those that the search began with."""
 
-    rates: np.ndarray  # (terms, states, transitions)
-    targets: np.ndarray  # (states, transitions): a state's number, NOWHERE, or CUT for one beyond the truncation
-    values: np.ndarray  # (terms, states, measures)
+    states: np.ndarray  # (states, variables)
+    rates: np.ndarray  # (terms, states, transitions); zero for those that read the time
+    amounts: np.ndarray  # (terms, states, the amounts of every measure)
     stops: np.ndarray  # (states,): whether the horizon's condition holds
+    jumps: Jumps
+
+    def exposure(self) -> np.ndarray:
+        """For each state, the largest chance that one of its transitions is dropped at the cut."""
+        sources, _, transitions, chances = (own[..., self.jumps.targets == CUT] for own in self.jumps)
+        dropped = np.zeros(self.rates.shape[1:])
+        np.add.at(dropped, (sources, transitions), np.where(chances[0] > 0, chances[0], abs(chances).max(0)))
+        return dropped.max(1)
 
 
-def explore(
-    study: Study, model: CTMC, measures: Mapping[str, Measure], terms: Terms, truncate: object, max_states: int
-) -> Space:
-    """Search breadth first. A rate of zero still leads on if its derivative is not zero."""
-    names, count = list(model.initial), len(model.transitions)
-    start, changes = map(np.asarray, _structure(model))
-    low, high = _limits(truncate, names, start)
+class Explorer:
+    def __init__(self, tables: Tables, truncate: object, max_states: int) -> None:
+        self.tables, self._max_states, self._counts = tables, max_states, FIRST_COUNTS
+        self._low, self._high = _limits(truncate, tables.names, tables.start)
 
-    def row(params: PyTree, state: jax.Array) -> jax.Array:
-        """The rates, the measures and the stopping condition."""
-        named = {name: state[i] for i, name in enumerate(names)}
-        stops = study.horizon.condition(Outputs(named), params) if isinstance(study.horizon, Until) else False
-        values = [measure.quantity(Outputs(named), params) for measure in measures.values()]
-        return jnp.array([*study.model(params).rates(named), *values, jnp.asarray(stops, bool).reshape(())], float)
-
-    kinked = _refuse_jumps(study, row, terms, start)
-    tabulate = jax.jit(jax.vmap(lambda point, state: terms.of(lambda p: row(p, state), point), (None, 0)))
-    states, tables, targets = [tuple(start.tolist())], [], list[list[int]]()
-    numbering, batch = {states[0]: 0}, np.tile(start, (_BATCH, 1))
-    while (size := min(len(states) - len(targets), _BATCH)) > 0:
-        batch[:size] = states[len(targets) : len(targets) + size]
-        table = np.array(np.asarray(tabulate(terms.point, batch))[:size])
-        table[table[:, 0, -1] != 0, :, :count] = 0  # nothing happens after the stop
-        _check_table(table, batch, names, [*model.transitions], [*measures])
-        for position in kinked:
-            _refuse_kink(lambda point: np.asarray(tabulate(point, batch)), terms, position)
-        tables.append(table)
-        reached = np.round(batch[:size, None] + changes, 9)  # so that 0.1 + 0.2 - 0.2 comes back to 0.1
-        parts = table[:, :, :count].any(1), ((reached >= low) & (reached <= high)).all(-1), reached
-        for exits in zip(*(part.tolist() for part in parts), strict=True):
-            targets.append([])
-            for leads, fits, state in zip(*exits, strict=True):
-                number = (
-                    numbering.setdefault(tuple(state), len(states)) if leads and fits else CUT if leads else NOWHERE
-                )
-                targets[-1].append(number)
+    def explore(self, starts: np.ndarray, phase: Phase) -> Space:
+        """Search breadth first. A rate of zero still leads on if its derivative is not zero."""
+        states = [tuple(state) for state in starts.tolist()]
+        numbering, done, size = {state: number for number, state in enumerate(states)}, 0, 0
+        rates, amounts, stops, jumps = [], [], [], []
+        while done < len(states):
+            batch = np.array(states[done : done + _BATCH])
+            table, fires = self._table(batch, phase)
+            transitions = table.transitions[0]
+            source, outcome = np.nonzero(fires[:, transitions] & table.chances.any(1))
+            reached = self._checked(table.reached[source, outcome], table.settles[source, outcome], batch[source])
+            targets, kept = np.full(len(source), CUT), np.flatnonzero(self._fit(reached) & ~table.unlisted[0, outcome])
+            for place, state in zip(kept, map(tuple, reached[kept].tolist()), strict=True):
+                targets[place] = number = numbering.setdefault(state, len(states))
                 if number == len(states):
-                    states.append(tuple(state))
-        if len(states) > max_states:
-            widest = names[int(np.ptp(states, axis=0).argmax())]
+                    states.append(state)
+            jumps.append((done + source, targets, transitions[outcome], table.chances[source, :, outcome].T))
+            rates.append(table.rates)
+            amounts.append(table.amounts)
+            stops.append(table.stops)
+            done, size = done + len(batch), size + table.rates.size + table.amounts.size + jumps[-1][-1].size
+            self._require_room(states, size)
+        return Space(
+            np.array(states),
+            np.concatenate(rates).swapaxes(0, 1),
+            np.concatenate(amounts).swapaxes(0, 1),
+            np.concatenate(stops),
+            Jumps(*(np.concatenate(own, axis=-1) for own in zip(*jumps, strict=True))),
+        )
+
+    def cross(self, space: Space, before: float, moment: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each state after the events at a moment, and whether it stayed put only because of the cut."""
+        batches = [space.states[start : start + _BATCH] for start in range(0, len(space.states), _BATCH)]
+        found = [self.tables.after_events(_padded(batch), before, moment) for batch in batches]
+        reached, settles = (np.concatenate(own)[: len(space.states)] for own in zip(*found, strict=True))
+        reached = np.where(space.stops[:, None], space.states, reached)
+        fits = self._fit(reached := self._checked(reached, settles | space.stops, space.states))
+        return np.where(fits[:, None], reached, space.states), ~fits
+
+    def _table(self, batch: np.ndarray, phase: Phase) -> tuple[Table, np.ndarray]:
+        """The table of these states, and which transitions can fire in each."""
+        tables, padded = self.tables, _padded(batch)
+
+        def at(point: np.ndarray) -> Table:
+            return Table(*(np.array(own)[: len(batch)] for own in tables.tabulate(point, padded, phase, self._counts)))
+
+        table = at(tables.terms.point)
+        table.rates[table.stops] = 0  # nothing happens after the stop
+        fires = table.rates.any(1) | (table.may_fire & ~table.stops[:, None])
+        self._check(table, fires, batch)
+        if (needed := table.counts_needed[fires].max(initial=0)) > self._counts:
+            self._counts = math.ceil(max(needed, 1.5 * self._counts))
+            return self._table(batch, phase)
+        for position in tables.kinked:
+            refuse_corner(lambda point: np.concatenate(at(point)[:3], axis=-1), tables.terms, position)
+        return table, fires
+
+    def _check(self, table: Table, fires: np.ndarray, batch: np.ndarray) -> None:
+        tables, transitions = self.tables, list(self.tables.model.transitions)
+        bad_rates = ~np.isfinite(table.rates).all(1) | (table.rates[:, 0] < 0)
+        bad_chances = ~np.isfinite(table.chances).all(1) | ~table.valid[:, table.transitions[0]]
+        faults = [
+            (bad_rates, "transition {!r} has a negative or undefined rate", transitions),
+            (
+                bad_chances & fires[:, table.transitions[0]],
+                "transition {!r} draws a change from an invalid law",
+                [transitions[index] for index in table.transitions[0]],
+            ),
+            (~np.isfinite(table.amounts).all(1), "measure {!r} is undefined", tables.owners),
+        ]
+        for bad, fault, names in faults:
+            if bad.any():
+                state, column = np.argwhere(bad)[0]
+                raise InputError(f"{fault.format(names[column])}, or no derivative, {tables.describe(batch[state])}.")
+
+    def _checked(self, reached: np.ndarray, settles: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        finite = np.isfinite(reached).all(1)
+        for fine, fault in ((settles, "events keep setting each other off"), (finite, "a change is not finite")):
+            if not fine.all():
+                raise InputError(f"{fault}, after the chain was {self.tables.describe(sources[fine.argmin()])}.")
+        return np.round(reached, 9) + 0.0  # so that 0.1 + 0.2 - 0.2 comes back to 0.1, and no zero has a sign
+
+    def _fit(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray(((states >= self._low) & (states <= self._high)).all(-1))
+
+    def _require_room(self, states: list[tuple[float, ...]], size: int) -> None:
+        if len(states) > self._max_states or size > MAX_NUMBERS:
+            widest = self.tables.names[int(np.ptp(states, axis=0).argmax())]
+            advice = f"If it is infinite, cut it off, as in truncate={{{widest!r}: 200}}; otherwise"
+            if len(states) > self._max_states:
+                raise InputError(f"the chain has over {self._max_states:,} states. {advice} raise max_states.")
             raise InputError(
-                f"the chain has over {max_states:,} states. If it is infinite, cut it off, as in "
-                f"truncate={{{widest!r}: 200}}; otherwise raise max_states."
+                f"the chain and its derivatives come to over {MAX_NUMBERS:,} numbers. {advice} narrow wrt."
             )
-        if len(states) * table[0].size > MAX_NUMBERS:
-            raise InputError(f"the rates and their derivatives come to over {MAX_NUMBERS:,} numbers; narrow wrt.")
-    whole = np.concatenate(tables).swapaxes(0, 1)
-    return Space(whole[..., :count], np.array(targets), whole[..., count:-1], whole[0, :, -1] != 0)
 
 
-def _structure(model: CTMC) -> tuple[jax.Array, jax.Array]:
-    """The initial state, and each transition's change."""
-    rows = [model.initial, *(change for _, change in model.transitions.values())]
-    if any(np.ndim(value) for row in rows for value in row.values()):
-        raise InputError("exact.chain needs each state variable, and each change to it, to be one number.")
-    table = jnp.round(jnp.array([[row.get(name, 0.0) for name in model.initial] for row in rows], float), 9)
-    return table[0], table[1:]
+def _padded(batch: np.ndarray) -> np.ndarray:
+    """One shape compiles once."""
+    return np.resize(batch, (_BATCH, batch.shape[1]))
 
 
 def _limits(truncate: object, names: list[str], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,44 +160,3 @@ def _limits(truncate: object, names: list[str], start: np.ndarray) -> tuple[np.n
             raise InputError(f"truncate[{name!r}] must be {wanted}, not {limit!r}.")
         limits[names.index(name)] = pair
     return limits[:, 0], limits[:, 1]
-
-
-def _check_table(table: np.ndarray, states: np.ndarray, names: list[str], rates: list[str], values: list[str]) -> None:
-    bad = ~np.isfinite(table).all(1)
-    bad[:, : len(rates)] |= table[:, 0, : len(rates)] < 0
-    if bad.any():
-        state, column = np.argwhere(bad)[0]
-        faults = [f"transition {name!r} has a negative or undefined rate" for name in rates]
-        faults += [f"measure {name!r} is undefined" for name in values]
-        where = ", ".join(f"{name} = {value:g}" for name, value in zip(names, states[state], strict=True))
-        raise InputError(f"{faults[column]}, or no derivative, in the state {where}.")
-
-
-def _refuse_jumps(study: Study, row: Callable[..., jax.Array], terms: Terms, start: np.ndarray) -> Sequence[int]:
-    """Refuse a parameter that moves the states or enters through a jump. Returns those that enter through a kink."""
-
-    def parts(leaves: list[Array], state: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        params = terms.layout.rebuild(leaves)
-        return row(params, state), _structure(study.model(params))
-
-    sources = [Dependence(moves=frozenset([leaf])) for leaf in range(len(terms.leaves))]
-    numbers, *structure = propagate(Program.trace(parts, terms.leaves, start), [*sources, Dependence()])
-    owners = [terms.layout.owners[i] for i in terms.wrt]
-    for name, leaf in zip(terms.names, owners, strict=True):
-        if leaf in union(structure).any | numbers.breaks:
-            raise MethodError(
-                f"there is no exact derivative in {name!r}: it moves the chain's states, or enters through a "
-                "comparison or rounding. Leave it out with wrt."
-            )
-    return [position for position, leaf in enumerate(owners) if leaf in numbers.kinks]
-
-
-def _refuse_kink(tabulate: Callable[[np.ndarray], np.ndarray], terms: Terms, position: int) -> None:
-    """At the corner of a min, max or abs, the derivatives on the two sides differ."""
-    nudge = np.eye(len(terms.point))[position] * 1e-10 * (abs(terms.point[position]) or 1)
-    below, above = tabulate(terms.point - nudge), tabulate(terms.point + nudge)
-    if np.any(abs(above - below) > 1e-5 * abs(above) + 1e-8):
-        raise MethodError(
-            f"a rate or measure has a corner at this value of {terms.names[position]!r}, and so no derivative. "
-            "Move the parameter a little, or leave it out with wrt."
-        )

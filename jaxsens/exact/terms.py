@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Real
 from jaxsens.checks import whole_number
-from jaxsens.errors import InputError
+from jaxsens.errors import InputError, MethodError
 from jaxsens.parameters import Layout
 from jaxsens.results import Result, Row
 
@@ -36,6 +36,19 @@ class Terms:
         choices = functools.partial(itertools.combinations_with_replacement, range(len(self.wrt)))
         self.all = [term for size in range(self.order + 1) for term in choices(size)]
         self._index = {term: index for index, term in enumerate(self.all)}
+        self._seconds = slice(1 + len(self.wrt), None)
+        self._firsts = 1 + np.array(self.all[self._seconds], int).reshape(-1, 2).T  # the two behind each second term
+        self.scales = np.where(self.point == 0, 1.0, abs(self.point))
+        self.any_direction = self.scales / np.sqrt(np.pi + np.arange(len(self.wrt)))  # no two elements cancel along it
+
+    def positions(self, leaves: frozenset[int]) -> list[int]:
+        """Those in `wrt` that belong to these leaves of the parameters."""
+        return [position for position, element in enumerate(self.wrt) if self.layout.owners[element] in leaves]
+
+    def refuse(self, leaves: frozenset[int], reason: str) -> None:
+        if positions := self.positions(leaves):
+            name = self.names[positions[0]]
+            raise MethodError(f"there is no exact derivative in {name!r}: {reason}. Leave it out with wrt.")
 
     def params(self, point: Array | None = None) -> PyTree:
         """The parameters as plain numbers, or with those in `wrt` set to `point`."""
@@ -66,11 +79,29 @@ class Terms:
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.array([sum(left[a] @ right[b] for a, b in self.pairs(index)) for index in range(len(self.all))])
 
-    def result(self, columns: Mapping[str, np.ndarray], **fields: Any) -> Result:
+    def product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Element by element."""
+        found, (i, j) = left[:1] * right, self._firsts
+        found[1:] += left[1:] * right[:1]
+        found[self._seconds] += left[i] * right[j] + left[j] * right[i]
+        return np.asarray(found)
+
+    def quotient(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        found, relative, (i, j) = top / bottom[:1], bottom / bottom[:1], self._firsts
+        found[1:] -= found[:1] * relative[1:]
+        found[self._seconds] -= found[i] * relative[j] + found[j] * relative[i]
+        return np.asarray(found)
+
+    def result(
+        self, columns: Mapping[str, np.ndarray], times: Mapping[str, Sequence[float] | None], **fields: Any
+    ) -> Result:
+        """Each column has the shape (terms, times), where a measure without times counts as having one."""
+        extras = {name: [{"time": time} for time in times.get(name) or ()] or [{}] for name in columns}
         rows = tuple(
-            Row(name, ",".join(self.names[i] for i in term) or None, "exact", number, 0.0, number, number)
+            Row(name, ",".join(self.names[i] for i in term) or None, "exact", number, 0.0, number, number, extra)
             for name, column in columns.items()
-            for term, number in zip(self.all, map(float, column), strict=True)
+            for term, numbers in zip(self.all, column.tolist(), strict=True)
+            for extra, number in zip(extras[name], numbers, strict=True)
         )
         for row in rows:
             if not math.isfinite(row.estimate):
@@ -122,4 +153,4 @@ def derivatives(
             return jnp.array([found[name] for name in values], float)
 
         table = np.asarray(jax.jit(functools.partial(terms.of, vector))(terms.point))
-    return terms.result(dict(zip(values, table.T, strict=True)))
+    return terms.result(dict(zip(values, table.T[..., None], strict=True)), {})
