@@ -21,6 +21,7 @@ _MODULES = {
     "checks": "Check",
     "config.loader": "load",
     "data.returns": "read_returns",
+    "data.sbml": "read_sbml",
     "distributions.adapter": "FromNumPyro",
     "distributions.base": "Distribution",
     "distributions.bounded": "Triangular Uniform",

@@ -43,6 +43,13 @@ class Weightings(StrEnum):
 
 Many = list[str] | None
 Config = Annotated[str, Argument(metavar="CONFIG", help="A TOML file, or a name from `jaxsens examples`.")]
+ConfigOrSBML = Annotated[
+    str, Argument(metavar="CONFIG", help="A TOML file, a name from `jaxsens examples`, or an SBML file with --time.")
+]
+Time = Annotated[
+    float | None,
+    Option("--time", metavar="T", help="For an SBML file: measure each species then, and rank parameters."),
+]
 Set = Annotated[
     Many,
     Option("--set", metavar="NAME=VALUE", help="Change a parameter: lam=0.8, w[2]=0.1 or w=[0.5,0.5]. Repeatable."),

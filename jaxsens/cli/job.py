@@ -15,11 +15,13 @@ from jaxsens.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxsens.estimators.methods import Method
+    from jaxsens.config.loader import Config
+    from jaxsens.estimators.method import Method
     from jaxsens.results import Result
 
 CONNECT_SECONDS = 5
 
+_SBML_ENDINGS = (".xml", ".sbml")
 _METHOD_OPTIONS = ("bandwidth", "step", "assume_valid")
 _SHARED = ("samples", "rel_error", "max_seconds", "confidence", "seed", "precision", "device", "compiler")
 
@@ -35,11 +37,7 @@ class Job:
             self.flags["samples"] = flags.count(self.flags["samples"])
         changes, path = list(flags.assignments(self.flags.get("changes", ()))), locate(self.flags["config"])
         _distinct({"the config": path} | {f"--{key}": self.flags.get(key) for key in ("output", "plot", "checkpoint")})
-
-        from jaxsens.config.loader import read_config
-
-        use_cache()
-        self.config = read_config(path)
+        self.config = _read(path, self.flags.get("time"), self.flags.get("measure", ()))
         self.study, self.params = self.config.study, _changed(self.config.params, changes)
         overridden = {"samples", "rel_error"} if {"samples", "rel_error"} & set(self.flags) else set()
         self.settings = {key: value for key, value in self.config.run.items() if key not in overridden} | self.flags
@@ -91,6 +89,27 @@ class Job:
         output = self.flags.get("output")
         format = self.flags.get("format") or named_format(output) or self.settings.get("format")
         emit(result, format, output, self.flags.get("plot"))
+
+
+def _read(path: str, time: float | None, measures: Sequence[str]) -> "Config":
+    is_sbml = path.lower().endswith(_SBML_ENDINGS)
+    if is_sbml and time is None:
+        raise InputError(
+            f"an SBML file needs a time: `jaxsens estimate {path} --time 50`. For anything else, name it in a config "
+            'with kind = "sbml".'
+        )
+    if time is not None and not is_sbml:
+        raise InputError("--time is for an SBML file, ending in .xml or .sbml. A config has its time in [horizon].")
+
+    from jaxsens.config.loader import read_config
+
+    use_cache()
+    if time is None:
+        return read_config(path)
+
+    from jaxsens.cli.sbml import final_amounts
+
+    return final_amounts(path, time, measures)
 
 
 def _distinct(paths: Mapping[str, str | os.PathLike[str] | None]) -> None:

@@ -1,5 +1,7 @@
 """The verbs that run a config. Each hands all its flags, as `locals()`, to a `Job`."""
 
+import functools
+
 import jaxsens
 from jaxsens.cli import flags
 from jaxsens.cli.common import Confidence, Format, Output, Plot
@@ -8,7 +10,8 @@ from jaxsens.errors import InfeasibleError, InputError
 
 
 def estimate(
-    config: flags.Config,
+    config: flags.ConfigOrSBML,
+    time: flags.Time = None,
     changes: flags.Set = None,
     measure: flags.Measure = None,
     wrt: flags.Wrt = None,
@@ -36,7 +39,14 @@ def estimate(
     job = Job(locals())
     arguments = job.arguments("wrt", "order", "sampling", "checkpoint") | {"method": job.method()}
     with job.executor() as executor:
-        job.emit(jaxsens.estimate(job.study, job.params, executor=executor, **arguments))
+        run = functools.partial(jaxsens.estimate, job.study, job.params, executor=executor, **arguments)
+        if time is None:
+            return job.emit(run())
+
+        from jaxsens.cli.sbml import differentiable, ranked
+
+        kept, notes = (wrt, []) if wrt or order == 0 else differentiable(job.study, job.params)
+        job.emit(ranked(run(wrt=kept), job.study, notes))
 
 
 def compare(

@@ -13,6 +13,7 @@ from jaxsens.config.formulas import check_names, describe, naming, numbers
 from jaxsens.config.laws import choice
 from jaxsens.config.measures import read_horizon, read_measure
 from jaxsens.config.portfolio import Portfolio
+from jaxsens.config.sbml import SBML
 from jaxsens.config.toml import read_toml
 from jaxsens.errors import InputError
 from jaxsens.study import Study
@@ -21,6 +22,7 @@ KINDS: dict[str, type[models.ModelTable]] = {
     "queue": models.Queue,
     "network": models.Network,
     "ctmc": dynamics.CTMC,
+    "sbml": SBML,
     "recursion": dynamics.Recursion,
     "portfolio": Portfolio,
     "inventory": models.Inventory,
@@ -96,6 +98,8 @@ def _config(raw: dict[str, object], folder: Path) -> Config:
     model: models.Builder
     if isinstance(table, Portfolio):
         model, params, about_data = table.read_with_data(params, folder)
+    elif isinstance(table, SBML):
+        model, params = table.read_with_file(params, folder, document)
     else:
         model = table.read(params)
     measures = {name: read_measure(name, measure, params) for name, measure in document.measures.items()}

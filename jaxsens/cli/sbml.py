@@ -1,0 +1,93 @@
+"""`estimate` on an SBML file alone: each species at one time, with the parameters ranked by relative sensitivity."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxsens.config.loader import Config
+from jaxsens.data.sbml import read_sbml
+from jaxsens.data.sbml.network import Network
+from jaxsens.errors import InputError, MethodError
+from jaxsens.estimators.choice import candidates
+from jaxsens.horizons import Time
+from jaxsens.measures.means import Final
+from jaxsens.records import Row
+from jaxsens.results import Result
+from jaxsens.runs.session import bind
+from jaxsens.stats.groups import Summary
+from jaxsens.study import MAX_MEASURES, Study
+
+_CLEAR_OF_ZERO = 10  # standard errors; nearer than that, a ratio's error is not close to linear in those of its parts
+_LEGEND = (
+    "d log X / d log k is the relative sensitivity, k / X times dX / dk: the percentage by which the mean of X changes "
+    "for 1% more of k. Ranks go by its size, and may be out of order where intervals overlap."
+)
+_Line = tuple[Row, np.ndarray]  # with its error, split over groups
+
+
+def final_amounts(path: str, time: float, chosen: Sequence[str]) -> Config:
+    """`chosen` holds the species to measure, or nothing for all."""
+    if not 0 < time < math.inf:
+        raise InputError(f"--time must be a finite number above zero, not {time:g}.")
+    network, params = read_sbml(path)
+    species = chosen if chosen and set(chosen) <= set(network.species) else None
+    species = species or [name for name in network.species if name not in network.timed]
+    if len(species) > MAX_MEASURES:
+        raise InputError(f"{path} has {len(species)} species; name at most {MAX_MEASURES} of them with --measure.")
+    return Config(Study(network, Time(time), {name: Final(name) for name in species}), dict(params), {}, {}, {})
+
+
+def differentiable(study: Study, params: Mapping[str, float | np.ndarray]) -> tuple[list[str], list[str]]:
+    """The parameters that have a derivative, and a note on each of the others."""
+    (subject, _), network, kept, notes = bind(study, params), study.model, [], []
+    assert isinstance(network, Network)
+    for name in params:
+        if not (uses := network.uses(name)):
+            notes.append(f"{name} is left out: no species depends on it.")
+            continue
+        try:
+            candidates(None, subject, subject.layout.select(name), 1)
+            kept.append(name)
+        except MethodError:
+            notes.append(f"{name} is left out: it {uses[0]}, and no unbiased method gives its derivative.")
+    return kept, notes
+
+
+def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
+    """Each species' rows are followed by its relative sensitivities, the largest first."""
+    assert result.errors is not None and isinstance(study.model, Network)
+    lines, notes = list[_Line](), list(notes)
+    notes += [f"{name} is not measured: its rule reads the time." for name in sorted(study.model.timed)]
+    zero = dict.fromkeys(row.wrt for row in result.rows if result.parameters.get(row.wrt or "") == 0)
+    notes += [f"{name} is not ranked: it is zero, so a percentage of it changes nothing." for name in zero]
+    for species in result:
+        own = [line for line in zip(result.rows, result.errors, strict=True) if line[0].measure == species]
+        value, slopes = own[0], [line for line in own if result.parameters.get(line[0].wrt or "")]
+        lines += own
+        if not slopes:
+            continue
+        if abs(value[0].estimate) <= _CLEAR_OF_ZERO * value[0].stderr:
+            notes.append(f"{species} has no ranking: its mean is zero, or too near zero for these samples.")
+        elif not any(row.estimate or row.stderr for row, _ in slopes):
+            notes.append(f"{species} has no ranking: no parameter moved it.")
+        else:
+            lines += _relative(value, slopes, result)
+    rows, errors = zip(*lines, strict=True)
+    notes = [_LEGEND] * (len(rows) > len(result.rows)) + notes
+    return dataclasses.replace(result, rows=rows, errors=np.array(errors), notes=(*notes, *result.notes))
+
+
+def _relative(value: _Line, slopes: Sequence[_Line], result: Result) -> Iterator[_Line]:
+    """By the delta method on the groups' errors, which keeps the covariance of a mean and its derivative."""
+    mean, rows = value[0].estimate, [row for row, _ in slopes]
+    scales = np.array([result.parameters[str(row.wrt)] for row in rows]) / mean
+    errors = scales[:, None] * np.array([own - row.estimate / mean * value[1] for row, own in slopes])
+    groups = [count for _, own in (value, *slopes) if (count := int(np.count_nonzero(own)))]
+    summary = Summary(scales * [row.estimate for row in rows], errors, max(min(groups, default=0) - 1, 1))
+    numbers = np.array([summary.estimate, summary.stderr, *summary.interval(result.confidence)]).T + 0.0
+    for rank, index in enumerate(np.argsort(-abs(summary.estimate), kind="stable"), 1):
+        (estimate, stderr, low, high), row = numbers[index].tolist(), rows[index]
+        names = f"log {row.measure}", f"log {row.wrt}", row.method
+        yield Row(*names, estimate, stderr, low, high, {"rank": rank}), errors[index]

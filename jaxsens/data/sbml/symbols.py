@@ -1,0 +1,193 @@
+"""What each id of a file stands for: a parameter, a state variable, or a formula in those."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterable, Iterator
+
+import libsbml
+
+from jaxsens.data.sbml.mathml import Translator
+from jaxsens.data.sbml.maths import Term, apply, named, number, product
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.models.outputs import TIME
+
+_RESERVED = (TIME, "and", "or", "not")  # in a chain's state, or in a config's expressions
+
+
+class _Placed(InputError):
+    """An error that already names its element."""
+
+
+def title(element: libsbml.SBase) -> str:
+    """As in "assignmentRule 'y' (line 12)"."""
+    name = f" {element.getId()!r}" if element.getId() else ""
+    return f"{element.getElementName()}{name} (line {element.getLine()})"
+
+
+def fault(element: libsbml.SBase, reason: str) -> InputError:
+    return _Placed(f"{title(element)}: {reason}")
+
+
+@contextlib.contextmanager
+def reading(element: libsbml.SBase) -> Iterator[None]:
+    try:
+        yield
+    except _Placed:
+        raise
+    except InputError as error:
+        raise fault(element, str(error)) from None
+
+
+def by_id(*groups: Iterable[libsbml.SBase]) -> dict[str, libsbml.SBase]:
+    """The id of a rule or an assignment is that of its variable."""
+    found: dict[str, libsbml.SBase] = {}
+    for element in (element for group in groups for element in group):
+        if (first := found.setdefault(element.getId(), element)) is not element:
+            raise fault(element, f"it repeats {title(first)}.")
+    return found
+
+
+def participants(reaction: libsbml.Reaction) -> list[libsbml.SpeciesReference]:
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+class Symbols:
+    def __init__(self, model: libsbml.Model) -> None:
+        self.species, reactions = by_id(model.getListOfSpecies()), list(model.getListOfReactions())
+        quantities = [*model.getListOfCompartments(), *model.getListOfParameters()]
+        references = [own for reaction in reactions for own in participants(reaction) if own.isSetId()]
+        self.elements = by_id(self.species.values(), quantities, reactions, references)
+        self.rules = by_id(model.getListOfRules())
+        self._assigned = by_id(self.rules.values(), model.getListOfInitialAssignments())
+        by_events = [own for event in model.getListOfEvents() for own in event.getListOfEventAssignments()]
+        for assignment in (*self._assigned.values(), *by_events):
+            self._require_assignable(assignment)
+        self._translator = Translator(by_id(model.getListOfFunctionDefinitions()))
+        self._terms: dict[tuple[str, bool], Term | None] = {}  # None while it is being worked out
+
+        self._taken = {*self.elements, *_RESERVED}
+        self.names = {own: self.fresh(own) if own in _RESERVED else own for own in self.elements}
+        varying = [*self.species, *(own.getId() for own in by_events)]
+        self.state = dict.fromkeys(own for own in varying if own not in self.rules)
+        self.parameters = {
+            self.names[own.getId()]: _value(own)
+            for own in quantities
+            if own.getId() not in self.state and own.getId() not in self._assigned and not _has_no_size(own)
+        }
+        self._locals = {reaction.getId(): self._local_names(reaction) for reaction in reactions}
+
+    def fresh(self, name: str) -> str:
+        """A name that nothing else has."""
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def _local_names(self, reaction: libsbml.Reaction) -> dict[str, str]:
+        law, names = reaction.getKineticLaw(), {}
+        for name, local in by_id(map(law.getParameter, range(law.getNumParameters()))).items():
+            names[name] = self.fresh(f"{reaction.getId()}_{name}")
+            self.parameters[names[name]] = _value(local)
+        return names
+
+    def _require_assignable(self, assignment: libsbml.SBase) -> None:
+        with reading(assignment):
+            target = self.element(assignment.getId())
+        is_initial = isinstance(assignment, libsbml.InitialAssignment)
+        if isinstance(target, libsbml.SpeciesReference):
+            raise fault(assignment, "variable stoichiometry is not supported.")
+        if isinstance(target, libsbml.Compartment) and not is_initial:
+            raise fault(assignment, "a compartment of varying size is not supported.")
+        if isinstance(target, libsbml.Reaction) or (not is_initial and target.getLevel() > 1 and target.getConstant()):
+            raise fault(assignment, f"it sets {title(target)}, which is constant or cannot be set.")
+        if isinstance(assignment, libsbml.EventAssignment) and assignment.getId() in self.rules:
+            raise fault(assignment, "it sets a variable that has a rule.")
+
+    def element(self, name: str) -> libsbml.SBase:
+        if name not in self.elements:
+            raise unknown_name("id", name, self.elements)
+        return self.elements[name]
+
+    def formula(self, element: libsbml.SBase, at_start: bool = False) -> Term:
+        """An element's maths. At the start it reads the parameters alone."""
+        with reading(element):
+            return self._translator.term(element.getMath(), functools.partial(self.term, at_start=at_start), at_start)
+
+    def term(self, name: str, at_start: bool = False) -> Term:
+        """What an id means in a formula: for a species, that may be its concentration; for a reaction, its rate."""
+        if (name, at_start) not in self._terms:
+            self._terms[name, at_start] = None
+            self._terms[name, at_start] = self._term(self.element(name), at_start)
+        if (found := self._terms[name, at_start]) is None:
+            raise InputError(f"{name!r} is defined in terms of itself.")
+        return found
+
+    def _term(self, element: libsbml.SBase, at_start: bool) -> Term:
+        name = element.getId()
+        if isinstance(element, libsbml.Reaction):
+            return self._rate(element, at_start)
+        if isinstance(element, libsbml.SpeciesReference):
+            return number(element.getStoichiometry())
+        varies = name in self.state and not at_start
+        if name in self._assigned and not varies:
+            return self.formula(self._assigned[name], at_start or name not in self.rules)
+        if name in self.species:
+            amount, size = named(self.names[name]) if varies else self.initial(name), self._size(name)
+            return amount if size is None else apply("concentration", amount, size)
+        return named(self.names[name]) if varies or self.names[name] in self.parameters else number(_value(element))
+
+    def _rate(self, reaction: libsbml.Reaction, at_start: bool) -> Term:
+        local = self._locals[reaction.getId()]
+
+        def meaning(name: str) -> Term:
+            return named(local[name]) if name in local else self.term(name, at_start)
+
+        with reading(reaction):
+            return self._translator.term(reaction.getKineticLaw().getMath(), meaning, at_start)
+
+    def _size(self, name: str) -> Term | None:
+        """Of its compartment, if formulas take this id for a concentration."""
+        if name not in self.species or self.species[name].getHasOnlySubstanceUnits():
+            return None
+        compartment = self._compartment(self.species[name])
+        return None if compartment.getSpatialDimensionsAsDouble() == 0 else self.term(compartment.getId())
+
+    def _compartment(self, species: libsbml.Species) -> libsbml.Compartment:
+        if not isinstance(found := self.elements.get(species.getCompartment()), libsbml.Compartment):
+            raise fault(species, f"there is no compartment {species.getCompartment()!r}.")
+        return found
+
+    def as_amount(self, name: str, value: Term) -> Term:
+        """What a variable holds when a formula gives it this value."""
+        return value if (size := self._size(name)) is None else product(value, size)
+
+    def initial(self, name: str) -> Term:
+        """Of a state variable."""
+        if name in self._assigned or name not in self.species:
+            return self.as_amount(name, self.term(name, at_start=True))
+        species = self.species[name]
+        if not species.isSetInitialConcentration():
+            return number(_finite(species, species.getInitialAmount(), species.isSetInitialAmount()))
+        if species.isSetInitialAmount():
+            raise fault(species, "it has both an initial amount and an initial concentration.")
+        concentration = number(_finite(species, species.getInitialConcentration(), True))
+        return product(concentration, self.term(self._compartment(species).getId()))
+
+
+def _has_no_size(element: libsbml.SBase) -> bool:
+    """That is allowed until something needs it."""
+    return isinstance(element, libsbml.Compartment) and not element.isSetVolume()
+
+
+def _value(element: libsbml.Compartment | libsbml.Parameter) -> float:
+    if isinstance(element, libsbml.Compartment):
+        return _finite(element, element.getVolume(), element.isSetVolume())
+    return _finite(element, element.getValue(), element.isSetValue())
+
+
+def _finite(element: libsbml.SBase, value: float, is_set: bool) -> float:
+    if not (is_set and math.isfinite(value)):
+        what = "size" if isinstance(element, libsbml.Compartment) else "value"
+        raise fault(element, f"its {what} is {f'{value}, which is not finite' if is_set else 'missing'}.")
+    return value
