@@ -60,6 +60,13 @@ def test_a_constant_has_no_spread_and_a_function_of_the_parameters_is_exact():
     assert not any(row.stderr for row in result.rows)
 
 
+def test_a_spread_that_grows_from_zero_has_no_slope():
+    study = one_draw(lambda p: js.Poisson(p["m"]), variance=js.Variance("x"), sd=js.StdDev("x"))
+    assert js.estimate(study, {"m": 0.0}, measures="variance", samples=1000).rows[1].estimate == pytest.approx(1)
+    with pytest.raises(js.SimulationError, match="d sd / d m has no estimate"):
+        js.estimate(study, {"m": 0.0}, samples=1000)
+
+
 def test_a_hidden_input_still_warns():
     rare = {"rare": js.Probability("x", at_least=9.0), "cost": js.Derived(lambda m, p: m["gain"] + 1e20 * m["rare"])}
     assert warned(

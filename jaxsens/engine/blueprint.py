@@ -23,7 +23,7 @@ from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.work import work
-from jaxsens.measures.derived import Derivation, Derived, of_parameters
+from jaxsens.measures.derived import Derivation, of_parameters
 from jaxsens.measures.measure import Measure, Part
 from jaxsens.mistakes import naming_mistakes, require_no_leak
 from jaxsens.models.contract import Count, Held, Model, Setting, Step
@@ -53,7 +53,7 @@ class Subject:
     derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
 
     def _derivation(self, name: str) -> Derivation | None:
-        if isinstance(self.study.measures[name], Derived) and name not in self.derivations:
+        if self.study.measures[name].reads_measures and name not in self.derivations:
             self.derivations[name] = Derivation.of(self.study.measures, name, self.layout)
         return self.derivations.get(name)
 

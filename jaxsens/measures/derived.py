@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ class Derived(Measure):
 
     times: None = field(default=None, init=False, repr=False)
 
+    reads_measures: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if not callable(self.of):
             raise InputError(f"Derived takes a function of the measures and the parameters, not {self.of!r}.")
@@ -51,7 +53,7 @@ class Derivation(NamedTuple):
 
     @classmethod
     def of(cls, measures: Mapping[str, Measure], name: str, layout: Layout) -> "Derivation":
-        simulated, readers = [key for key, own in measures.items() if not isinstance(own, Derived)], list[_Reader]()
+        simulated, readers = [key for key, own in measures.items() if not own.reads_measures], list[_Reader]()
 
         def value(leaves: list[jax.Array], values: list[jax.Array]) -> jax.Array:
             readers.append(_Reader(measures, dict(zip(simulated, values, strict=True)), layout.rebuild(leaves)))

@@ -43,6 +43,7 @@ class Measure:
     reads_counts: ClassVar[bool] = False  # whether it makes sense for a count of events
     bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # of its value
     max_order: ClassVar[float] = math.inf  # of its derivatives
+    reads_measures: ClassVar[bool] = False  # whether `of` is a function of other measures, and not of the outputs
     needs_density: ClassVar[bool] = False  # whether its derivative is an average over the paths near its quantile
 
     def __post_init__(self) -> None:

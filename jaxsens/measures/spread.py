@@ -8,8 +8,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxsens.arrays import Array
-from jaxsens.measures.measure import OfTheLaw
+from jaxsens.arrays import Array, namespace
+from jaxsens.measures.measure import Means, OfTheLaw
+from jaxsens.stats.calculus import chain_rule
 
 _ROUNDING = {8: 1e-13, 4: 1e-5}  # of E[X²], by the bytes of a float
 
@@ -50,3 +51,9 @@ class StdDev(Variance):
     def value(self, means: Sequence[Array]) -> Array:
         variance = super().value(means)
         return jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
+
+    def rows(self, means: Means) -> Array:
+        """A variance that grows from zero gives its root an infinite slope."""
+        rows, variance = super().rows(means), chain_rule(super().value, means.found, means.terms)
+        xp, squares = namespace(rows), abs(means.found[..., 1])
+        return xp.where((variance[0] == 0) & (abs(variance) > 1e-6 * (squares + squares[0])), xp.inf, rows)

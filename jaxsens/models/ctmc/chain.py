@@ -178,11 +178,21 @@ class CTMC(Model):
         return {size_of(*key): functools.partial(law, *key) for key in self.traits.random}
 
     def after(
-        self, state: State, winner: jax.Array, draws: Draws, start: Real = 0.0, time: Real = 0.0
+        self,
+        state: State,
+        winner: jax.Array,
+        draws: Draws,
+        start: Real = 0.0,
+        time: Real = 0.0,
+        known: Mapping[str, jax.Array] | None = None,
     ) -> tuple[State, list[Check]]:
-        """The state at the end of a step from `start` to `time`: after its transition, if any, and then the events."""
-        events = self.traits.events
-        return events.fire(events.truths(state, start), self.jump(state, winner, draws, time), time, self._amount)
+        """The state at the end of a step from `start` to `time`: after its transition, if any, and then the events.
+
+        `known` holds any of their conditions at the start that the caller has kept.
+        """
+        events, known = self.traits.events, known or {}
+        before = [known[name] if name in known else events.holds(name, state, start) for name in events.given]
+        return events.fire(before, self.jump(state, winner, draws, time), time, self._amount)
 
     def jump(self, state: State, winner: jax.Array, draws: Draws | None = None, time: Real = 0.0) -> dict[str, Real]:
         def change(name: str, variable: str) -> Real:

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,9 +33,10 @@ if TYPE_CHECKING:
 _WINDOWS = 16  # in a horizon; and with no end, in the time so far
 _SLACK = 1.25  # a rejection's score is infinite where the rate touches its bound
 _LEAST_CANDIDATES = 0.02  # in a window, so that a rate of zero still has a chance whose slope can be seen
-_HALVINGS = 64
-_Now = tuple[State, jax.Array]
-_Search = tuple[jax.Array, jax.Array, jax.Array]  # no condition changes up to the first time, and one may by the second
+_FLICKER = 16  # roundings of the time after one change, in which no other is looked for
+_FINEST, _MOST_LOOKS = 2.0**-64, 100_000
+_Truths = dict[str, jax.Array]  # by event; they are kept, since a condition near its turn may round either way
+_Now = tuple[State, jax.Array, _Truths]
 
 
 @contextlib.contextmanager
@@ -54,7 +55,12 @@ class InTime(Model):
     end: float = eqx.field(static=True)
 
     def init(self) -> _Now:
-        return self.chain.init(), jnp.zeros(())
+        state, time = self.chain.init(), jnp.zeros(())
+        return state, time, self._truths(state, time)
+
+    def _truths(self, state: State, time: jax.Array) -> _Truths:
+        events = self.chain.traits.events
+        return {name: events.holds(name, state, time) for name in events.on_time}
 
     def _window(self, time: jax.Array) -> Real:
         if self.end == math.inf:
@@ -78,10 +84,10 @@ class InTime(Model):
     def _candidates(self, now: _Now) -> dict[str, Real]:
         """The rate of each transition's."""
         timed = self.chain.traits.timed_rates
-        return {name: (self._bound if name in timed else self._rate)(name, *now) for name in self.chain.transitions}
+        return {name: (self._bound if name in timed else self._rate)(name, *now[:2]) for name in self.chain.transitions}
 
     def draws(self, now: _Now) -> Laws:
-        (state, time), candidates = now, self._candidates(now)
+        (state, time, _), candidates = now, self._candidates(now)
         names, rates = tuple(candidates), tuple(candidates.values())
 
         def fires(index: int, earlier: Draws) -> Bernoulli:
@@ -102,15 +108,17 @@ class InTime(Model):
         return winner
 
     def step(self, now: _Now, draws: Draws) -> Step:
-        (state, time), chain = now, self.chain
+        (state, time, truths), chain = now, self.chain
         duration, winner = jnp.minimum(draws["event"][0], self._window(time)), self._winner(draws)
-        later = self._later(time, duration)
+        later, checks = self._later(time, duration), list[Check]()
         if chain.traits.events.on_time:
-            changes, moment = self._first_change(state, time, later)
+            moment, _, changes, looks = self._first_change(now, later)
+            message = "an event's condition stays too near to turning for its moment to be found"
+            checks.append(Check(looks < _MOST_LOOKS, message, {TIME: moment}))
             duration, winner = jnp.where(changes, moment - time, duration), jnp.where(changes, NOTHING, winner)
             # Rounding must leave this clock neither before that moment nor behind the horizon's own.
             later = jnp.where(changes, jnp.maximum(moment, time + duration), later)
-        following, checks = chain.after(state, winner, draws, time, later)
+        following, of_events = chain.after(state, winner, draws, time, later, truths)
         for own in (time, later) if chain.traits.timed_rates else (time,):
             checks.append(
                 chain.rate_check({**state, TIME: own}, [self._rate(name, state, own) for name in chain.transitions])
@@ -118,30 +126,43 @@ class InTime(Model):
         for name in chain.traits.timed_rates:
             bound, message = self._bound(name, state, time), f"transition {name!r} has a rate with no finite bound"
             checks.append(Check((bound < jnp.inf) & (self._rate(name, state, later) <= bound), message, {TIME: time}))
-        return Step((following, later), held(state), duration, checks=checks)
+        return Step(
+            (following, later, self._truths(following, later)), held(state), duration, checks=checks + of_events
+        )
 
-    def _first_change(self, state: State, start: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Whether a condition may change by `stop`; and if so the first time that it may, to the last bit."""
-        events = self.chain.traits.events
+    def _first_change(self, now: _Now, stop: jax.Array) -> "_Search":
+        """To the last bit. A step may stop only at a real change: a mere doubt would depend on the step's own wait."""
+        (state, start, before), events = now, self.chain.traits.events
+        start, stop = stop_gradient((jnp.minimum(start * (1 + _FLICKER * jnp.finfo(start.dtype).eps), stop), stop))
 
         def may_change(low: jax.Array, high: jax.Array) -> jax.Array:
-            unsure = []
-            for name in events.on_time:
+            ends = []
+            for name, truth in before.items():
                 with _bounding(f"the condition of event {name!r}"):
-                    unsure += [a != b for a, b in enclose(functools.partial(events.holds, name, state), low, high)]
-            return functools.reduce(jnp.logical_or, unsure)
+                    (bounds,) = enclose(functools.partial(events.holds, name, state), low, high)
+                ends += [end != truth for end in bounds]
+            return functools.reduce(jnp.logical_or, ends)
 
-        def halve(search: _Search) -> _Search:
-            low, high, left = search
+        def look(search: _Search) -> _Search:
+            low, high = search.reached, jnp.minimum(search.reached + search.width, stop)
             middle = (low + high) / 2
-            early, between = may_change(low, middle), (low < middle) & (middle < high)
-            return jnp.where(early, low, middle), jnp.where(early & between, middle, high), (left - 1) * between
+            splits = (low < middle) & (middle < high) & (high - low > _FINEST * stop) & may_change(low, high)
+            changed = jax.tree.reduce(jnp.logical_or, jax.tree.map(jnp.not_equal, self._truths(state, high), before))
+            width = jnp.where(splits, middle - low, 1.25 * search.width)
+            return _Search(jnp.where(splits, low, high), width, changed & ~splits, search.looks + 1)
 
-        start, stop = stop_gradient((start, stop))
-        changes = may_change(start, stop)
-        return changes, jax.lax.while_loop(
-            lambda own: own[2] > 0, halve, (start, stop, jnp.int32(_HALVINGS) * changes)
-        )[1]
+        def goes_on(search: _Search) -> jax.Array:
+            return ~search.found & (search.reached < stop) & (search.looks < _MOST_LOOKS)
+
+        first = jnp.where(may_change(start, stop), start, stop)
+        return jax.lax.while_loop(goes_on, look, _Search(first, stop - start, jnp.asarray(False), jnp.int32(0)))
+
+
+class _Search(NamedTuple):
+    reached: jax.Array  # no condition changes before this time
+    width: jax.Array  # of the next stretch to try
+    found: jax.Array  # whether one changes at it
+    looks: jax.Array
 
 
 def _fires(name: str) -> str:
