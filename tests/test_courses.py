@@ -79,6 +79,13 @@ def test_periods_have_pathwise_derivatives():
     assert result["n"].grad["lam"].estimate.sum() == pytest.approx(result["all"].grad["lam"].estimate, rel=1e-9)
 
 
+def test_a_long_course_shares_a_result_with_another_method():
+    measures = {"at": js.Final("n", times=np.linspace(0.1, 3, 60)), "total": js.Total("n")}
+    result = js.estimate(js.Study(lambda p: js.mm1(p["lam"], p["mu"]), js.Time(3.0), measures), RATES, samples=4000)
+    assert {row.method for row in result.rows} == {"ipa", "lr"}
+    np.testing.assert_allclose(np.diag(result.covariance()) ** 0.5, [row.stderr for row in result.rows], rtol=0.3)
+
+
 def test_second_derivatives_and_many_parameters():
     study = js.Study(immigration, js.Time(3.0), {"at": js.Final("n", times=[1.0, 3.0])})
     found = js.estimate(study, RATES, order=2, samples=400_000)["at"].derivative("lam", "mu")

@@ -50,9 +50,10 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
     used = [goal.run.estimator for goal in goals]
     caveats = dict.fromkeys(note for own in used for note in (*own.method.notes(own), *own.blueprint.notes))
     longest = max((goal.run for goal in goals), key=lambda run: run.sample.tally.steps)
+    groups = min(len(errors) for _, _, errors in found)  # a run with many rows has fewer
     return {
         "rows": tuple(row for _, row, _ in found),
-        "errors": np.array([errors for _, _, errors in found]),
+        "errors": np.array([errors.reshape(-1, groups).sum(0) for _, _, errors in found]),
         "samples": int(longest.sample.tally.samples),
         "steps": int(longest.sample.tally.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
