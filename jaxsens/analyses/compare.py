@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import PyTree
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import InputError, JaxsensError, MethodError
 from jaxsens.estimators.catalogue import METHODS, as_method
 from jaxsens.estimators.choice import Veto, estimators, reason_against

@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.checks import is_known, whole_number
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Cycles, Gate, Pace
 from jaxsens.engine.lanes import vectorised
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jaxsens.arrays import choose
 from jaxsens.checks import Check, whole_number
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
-from jaxsens.engine.path import Path, Process, choose
+from jaxsens.engine.path import Path, Process
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import Generated, Noise, Replayed, seed_key
 from jaxsens.errors import InputError, SimulationError, unknown_name
 from jaxsens.horizons import SteadyState

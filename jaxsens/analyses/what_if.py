@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import MAIN
 from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
 from jaxsens.estimators.method import Plain

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.blueprint import Subject
-from jaxsens.engine.path import choose
+from jaxsens.arrays import choose
+from jaxsens.engine.subject import Subject
 from jaxsens.horizons import Period, just_after
 from jaxsens.stats.windows import Focus, Window
 

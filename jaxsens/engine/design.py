@@ -6,9 +6,9 @@ from typing import NamedTuple
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Whole
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Gate, Pace
 from jaxsens.engine.observer import Observer
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import Walker
 from jaxsens.stats.windows import Focus

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Flag, Whole
-from jaxsens.engine.path import Path, Process, choose
+from jaxsens.arrays import Array, Flag, Whole, choose
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.walker import Sums, Walker
 from jaxsens.jaxprs.marks import variation
 

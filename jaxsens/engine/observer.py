@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 from jax.lax import stop_gradient
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.stats.windows import Window
 
 Read = Mapping[str, jax.Array]  # the outputs that a measure reads

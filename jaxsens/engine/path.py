@@ -1,4 +1,4 @@
-"""One step of one path: make the draws, move the model, and weigh what the measures see."""
+"""One step of one path: make the draws, move the model, and show the step to the measures."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +11,15 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.blueprint import Subject, resolve, take_step
+from jaxsens.engine.blueprint import resolve, take_step
 from jaxsens.engine.cohort import Cohort
-from jaxsens.engine.observer import Amounts, Observer, Read
+from jaxsens.engine.observer import Observer, Read
+from jaxsens.engine.observing import Observation, Scene, comes_early, observe, reach
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import Noise, Source
 from jaxsens.horizons import Frame, Period, Tick, Time, Until
-from jaxsens.jaxprs.marks import as_count, continuous
 from jaxsens.measures.measure import Measure
-from jaxsens.models.contract import Count, Step
+from jaxsens.models.contract import Step
 from jaxsens.models.outputs import TIME, Outputs, Reading, bare
 from jaxsens.stats.windows import Focus
 
@@ -32,18 +33,6 @@ class Path(NamedTuple):
     overtime: jax.Array | None = (
         None  # since the horizon ended, or -1 before; None where no customer is followed past it
     )
-
-
-class Observation(NamedTuple):
-    """What one step adds to a measure. A mean is the sum of an amount over the sum of `norm`.
-
-    It is empty, with no norm, while final outputs are only being kept.
-    """
-
-    amounts: Sequence[jax.Array] = ()
-    norm: jax.Array | None = None
-    weight: jax.Array | None = None
-    gaps: Sequence[jax.Array] = ()  # distances from the levels that the measure watches
 
 
 class Move(NamedTuple):
@@ -65,10 +54,6 @@ Finals = Literal["at once", "kept", "closing"]
 
 def held_fixed(law: Distribution, unit: Unit) -> PyTree:
     return jax.lax.stop_gradient(law.draw(unit))
-
-
-def choose(flag: Flag, yes: PyTree, no: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
 def has_nan(tree: PyTree) -> jax.Array:
@@ -193,8 +178,8 @@ class Process:
         if path.overtime is not None:
             events = {name: step.outputs[name] for name in self._followed}
             cohort = Cohort.after(tick, frame, going, path.overtime, events, getattr(self.horizon, "warmup", 0.0))
-        scene = _Scene(step, values, tick, frame, cohort, last, checks)
-        observations = [self._observe(name, scene) for name in self.subject.measures]
+        scene = Scene(step, values, tick, frame, cohort, last, checks)
+        observations = [observe(self, name, scene) for name in self.subject.measures]
         uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
         state, still_going = (
             self._typed(step.state),
@@ -203,15 +188,7 @@ class Process:
         measured = frame.seen if step.counts is None else frame.seen & step.counts
         following = Path(state, frame.clock, still_going, uses, last, cohort.overtime if cohort else None)
         going = self.going(path, index)
-        return Move(following, observations, checks, going, measured, drawing, step, frame, self._reach(scene, going))
-
-    def _reach(self, scene: "_Scene", going: Flag) -> tuple[jax.Array, jax.Array] | None:
-        if not self.periods:
-            return None
-        first, last = self.horizon.reach(scene.tick, scene.frame)
-        for name, arrival in scene.cohort.arrivals.items() if scene.cohort else ():
-            first = jnp.where(scene.cohort.members[name], jnp.minimum(first, arrival), first)  # type: ignore[union-attr]
-        return jax.lax.stop_gradient((jnp.where(going, first, jnp.inf), jnp.where(going, last, -jnp.inf)))  # type: ignore[no-any-return]
+        return Move(following, observations, checks, going, measured, drawing, step, frame, reach(self, scene, going))
 
     def same(self, first: PyTree, second: PyTree, rounding: float = 0.0) -> jax.Array:
         """Whether two states have the same future, up to this relative difference."""
@@ -226,12 +203,7 @@ class Process:
 
     def _remembers(self, measure: Measure, reading: Reading) -> bool:
         """Whether the outputs of a measure's last observation are needed in a later step."""
-        return measure.is_final and (self.finals != "at once" or self._comes_early(reading))
-
-    def _comes_early(self, reading: Reading) -> bool:
-        """Whether the last observation may come before the last step."""
-        cut_short = self.horizon.remaining(0.0) is not None or isinstance(self.horizon, Until)
-        return reading.kind == "observed" and (cut_short or bool(reading.events))
+        return measure.is_final and (self.finals != "at once" or comes_early(self.horizon, reading))
 
     def _checks(self, drawing: Drawing, step: Step, frame: Frame) -> list[Check]:
         checks = [
@@ -249,77 +221,3 @@ class Process:
         if isinstance(self.horizon, Until) and frame.clock is not None:
             checks.append(Check(frame.clock < jnp.inf, "a path was absorbed without meeting the stopping condition"))
         return checks
-
-    def _observe(self, name: str, scene: "_Scene") -> Observation:
-        measure, reading, step = self.subject.measures[name], self.blueprint.readings[name], scene.step
-        read: Read = {key: scene.values[key] for key in reading.names}
-        whole, frame = self._frames(name, scene)
-        happens, last = reading.happens(step.outputs, step.counts), scene.last
-        if TIME in read and TIME not in step.outputs and measure.is_final and name not in last:
-            read = {**read, TIME: jnp.asarray(frame.clock)}
-        if name in last:
-            earlier, early = last[name], self._comes_early(reading)
-            if self.finals != "closing":
-                last[name] = choose(whole.seen & happens if early else whole.ends, (True, read), earlier)
-            any_seen, read = last[name] if frame.by_then is True else choose(frame.by_then, last[name], earlier)
-            weight: Flag = (any_seen if early else True) & (self.finals == "closing" or frame.ends)
-        elif measure.is_final:
-            weight = frame.ends
-        else:
-            weight = frame.seen & happens if reading.kind == "observed" else jnp.asarray(frame.span)
-        if callable(measure.of):  # a comparison inside it would swallow a NaN
-            counts, values = (weight != 0, read) if frame is whole else (whole.seen & happens, scene.values)
-            scene.checks.extend(
-                Check(~(jnp.isnan(values[key]).any() & counts), f"output {key!r} is NaN on a path") for key in read
-            )
-        if self.finals == "kept":
-            return Observation()
-        if reading.kind == "rate":
-            idle = {
-                key: 0 * value if isinstance(step.outputs.get(key), Count) else value for key, value in read.items()
-            }
-            between, at_event = (measure.quantity(Outputs(outputs), self.params) for outputs in (idle, read))
-            amounts, gaps = Amounts([_weighted(between, weight) + _weighted(at_event - between, frame.seen)])
-        else:
-            windows = self.focus[list(self.subject.measures).index(name)]
-            plain, gaps = self.observer.observe(
-                self.subject, name, lambda read: measure.quantity(Outputs(read), self.params), read, windows
-            )
-            amounts = [_weighted(amount, weight) for amount in plain]
-        weight = jnp.asarray(weight, float)
-        return Observation(amounts, jnp.asarray(frame.share) if measure.is_total else weight, weight, gaps)
-
-    def _frames(self, name: str, scene: "_Scene") -> tuple[Frame, Frame]:
-        """The step as this measure sees it: in the whole horizon, and in the period if it has times."""
-        measure, followed, cohort = self.subject.measures[name], self.blueprint.readings[name].followed, scene.cohort
-        if not followed or (measure.times and measure.is_final):
-            cohort = None
-        whole = scene.frame._replace(seen=cohort.belong(followed), ends=cohort.done) if cohort else scene.frame
-        if not measure.times:
-            return whole, whole
-        period = next(own for own, names in zip(self.periods, self.subject.courses, strict=True) if name in names)
-        frame = self.horizon.during(scene.tick, scene.frame, period)
-        if cohort:
-            frame = frame._replace(seen=whole.seen & period.holds(as_count(cohort.arrivals[followed[0]])))
-        return whole, frame
-
-
-class _Scene(NamedTuple):
-    """One step, for its measures. They add to the last two."""
-
-    step: Step
-    values: Read
-    tick: Tick
-    frame: Frame
-    cohort: Cohort | None
-    last: dict[str, tuple[jax.Array, Read]]
-    checks: list[Check]
-
-
-def _weighted(value: jax.Array, weight: Flag) -> jax.Array:
-    """value × weight, where a value that is not measured may be anything, NaN included."""
-    if jnp.result_type(weight) == jnp.bool_:
-        return jnp.where(weight, value, 0.0)
-    with continuous():
-        measured = weight > 0
-    return jnp.where(measured, value, 0.0) * weight

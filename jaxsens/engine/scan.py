@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxsens.arrays import choose
 from jaxsens.engine.books import Books, Keeper
 from jaxsens.engine.design import FAULTS, Design
 from jaxsens.engine.gates import Lane
 from jaxsens.engine.lanes import LANES, on_xla_cpu
-from jaxsens.engine.path import choose, has_nan
+from jaxsens.engine.path import has_nan
 from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.engine.walker import Sums

@@ -12,12 +12,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
 from jaxsens.engine.courses import Course, View, by_measure
 from jaxsens.engine.design import FAULTS, Design, Inputs
 from jaxsens.engine.gates import Lane
-from jaxsens.engine.path import Drawing, Finals, Process, choose
+from jaxsens.engine.path import Drawing, Finals, Process
 from jaxsens.engine.uniforms import Generated, Noise
 from jaxsens.engine.walker import Place, Sums
 from jaxsens.errors import MethodError

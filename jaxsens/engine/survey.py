@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.arrays import choose
 from jaxsens.engine.blueprint import Blueprint
 from jaxsens.engine.derivatives import Forward, Walk
 from jaxsens.engine.design import Inputs
-from jaxsens.engine.path import Path, Process, choose, held_fixed
+from jaxsens.engine.path import Path, Process, held_fixed
 from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.simulator import Tally
 from jaxsens.engine.walker import MAIN, Place, Stride, Sums, Walker, columns

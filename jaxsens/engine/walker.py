@@ -10,7 +10,8 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, Whole
 from jaxsens.checks import Check
-from jaxsens.engine.path import Drawing, Move, Observation, Path, Process
+from jaxsens.engine.observing import Observation
+from jaxsens.engine.path import Drawing, Move, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.jaxprs.marks import any_slope
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import MethodError
 from jaxsens.estimators.blame import describe
 from jaxsens.estimators.boundaries.step import boundaries

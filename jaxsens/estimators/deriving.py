@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.measures.derived import derived_rows
 from jaxsens.stats.calculus import all_terms
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, namespace
-from jaxsens.engine.blueprint import Blueprint, Subject
+from jaxsens.engine.blueprint import Blueprint
 from jaxsens.engine.courses import by_measure
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.design import Design
@@ -20,6 +20,7 @@ from jaxsens.engine.gates import ANCHOR, Cycles, Gate
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.scan import BLOCK
 from jaxsens.engine.simulator import Simulator, Tally, xla_width
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import EDGE, MAIN, Walker
 from jaxsens.estimators.controls import Controlled
 from jaxsens.estimators.deriving import derive

@@ -11,13 +11,13 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.derivatives import Forward, Walk
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.path import Path, Process
 from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import MAIN, Place, Stride, Sums, Walker, columns
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings

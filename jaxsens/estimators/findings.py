@@ -12,9 +12,9 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag
 from jaxsens.distributions.base import Choices, Distribution, Unit
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.path import Path, Process
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import EDGE, Place, Stride, Walker, empty_mass
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import View, findings

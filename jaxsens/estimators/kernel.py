@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.ipa import IPA, Pathwise
 from jaxsens.estimators.method import Fault, Method

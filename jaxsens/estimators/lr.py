@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
-from jaxsens.engine.blueprint import Subject
+from jaxsens.arrays import Flag, choose
 from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.path import Path, Process, choose, held_fixed
+from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings

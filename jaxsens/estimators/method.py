@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.gates import Gate
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import Walker
 from jaxsens.errors import InputError
 from jaxsens.estimators.findings import View

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Unit
-from jaxsens.engine.path import Drawing, Move, Path, Process, alike, choose, has_nan
+from jaxsens.engine.path import Drawing, Move, Path, Process, alike, has_nan
 from jaxsens.engine.uniforms import Stream
 from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
 from jaxsens.estimators.boundaries.crossings import (

@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxsens.arrays import Array, Flag
 from jaxsens.distributions.base import Distribution
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.courses import by_measure
 from jaxsens.engine.gates import Batches, Cycles, Gate
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import MAIN, Place, Stride, Walker, columns
 from jaxsens.errors import MethodError, SimulationError
 from jaxsens.estimators.deriving import derive

@@ -11,9 +11,9 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.estimators.boundaries.crossings import LEAPS, PAIRS, SIZES, TIES, Crossings
 from jaxsens.estimators.boundaries.pivots import Pivots, overshoot
 from jaxsens.estimators.boundaries.plan import Plan, has_jumps, plan_for

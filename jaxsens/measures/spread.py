@@ -55,5 +55,6 @@ class StdDev(Variance):
     def rows(self, means: Means) -> Array:
         """A variance that grows from zero gives its root an infinite slope."""
         rows, variance = super().rows(means), chain_rule(super().value, means.found, means.terms)
-        xp, squares = namespace(rows), abs(means.found[..., 1])
+        xp = namespace(rows)
+        squares = xp.abs(means.found[..., 1])
         return xp.where((variance[0] == 0) & (abs(variance) > 1e-6 * (squares + squares[0])), xp.inf, rows)

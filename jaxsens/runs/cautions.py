@@ -166,9 +166,8 @@ def _window_cautions(goal: Goal) -> Iterator[str]:
 
 def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool:
     doubt = 2.5 * math.sqrt(level * (1 - level) / seen.count)
-    return bool(
-        (abs(histogram.quantiles(seen, level + np.array([-doubt, doubt])) - window.centre) > window.width).any()
-    )
+    ends = histogram.quantiles(seen, level + np.array([-doubt, doubt]))
+    return bool(np.any(np.abs(ends - window.centre) > window.width))
 
 
 def rests_on(name: str, history: float, share: float) -> str:

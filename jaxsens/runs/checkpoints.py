@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.simulator import Tally
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import MAIN
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Veto, values_only

@@ -78,7 +78,7 @@ def on_another_atom(estimator: Estimator, used: Focus, histograms: Histograms) -
     """Whether a quantile has turned out to lie on another atom. Sums about the old one cannot be carried over."""
     aimed = zip(estimator.subject.quantiles, used, aim_all(estimator, used, histograms, 1.0), strict=False)
     return any(
-        level and (old[0].atom or new[0].atom) and abs(new[0].centre - old[0].centre) > old[0].width + new[0].width
+        level and (old[0].atom or new[0].atom) and np.abs(new[0].centre - old[0].centre) > old[0].width + new[0].width
         for level, old, new in aimed
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import MethodError
 from jaxsens.estimators.choice import Assignment, Veto, candidates, estimators, values_only
 from jaxsens.estimators.estimator import Estimator

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import SimulationError
 from jaxsens.records import Row
 from jaxsens.runs.cautions import cautions

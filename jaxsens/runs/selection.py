@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.gates import Batches
+from jaxsens.engine.subject import Subject
 from jaxsens.estimators.choice import Veto, candidates, estimators
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method, Rival

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.checks import is_known, whole_number
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout

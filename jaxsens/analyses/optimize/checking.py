@@ -11,7 +11,7 @@ from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.search import Search
 from jaxsens.analyses.optimize.state import SearchState
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.choice import Assignment, values_only
 from jaxsens.estimators.method import Vetoed

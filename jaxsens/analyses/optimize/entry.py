@@ -18,7 +18,7 @@ from jaxsens.analyses.optimize.search import Search
 from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.analyses.optimize.verdict import judge, search_cautions
 from jaxsens.checks import whole_number
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import InfeasibleError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.choice import Assignment, Veto

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Array, namespace
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
 from jaxsens.records import row_label

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
-from jaxsens.arrays import Array, Whole
+from jaxsens.arrays import Array, Whole, choose
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Pace
-from jaxsens.engine.path import choose
 from jaxsens.engine.simulator import MANY_DERIVATIVES, Tally
 from jaxsens.estimators.choice import Assignment
 from jaxsens.estimators.method import Cell

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.analyses.optimize.state import SearchState
-from jaxsens.engine.blueprint import Subject
+from jaxsens.engine.subject import Subject
 from jaxsens.results import Optimum, Row
 from jaxsens.runs.session import Session
 

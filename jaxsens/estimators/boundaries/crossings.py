@@ -20,8 +20,8 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, Real
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import Sums
 from jaxsens.estimators.boundaries.plan import Plan, plan_for
 from jaxsens.estimators.boundaries.step import Boundaries, Point, boundaries

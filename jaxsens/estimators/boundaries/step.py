@@ -15,9 +15,9 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.blueprint import Subject
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process, whole_courses
+from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import columns
 from jaxsens.estimators.findings import choices_in
 from jaxsens.horizons import Period

@@ -1,0 +1,140 @@
+"""A study with the layout of its parameters, and the measures that are asked of it."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.engine.blueprint import Blueprint, WatchedSetting, inspect
+from jaxsens.errors import InputError
+from jaxsens.horizons import Until
+from jaxsens.measures.derived import Derivation, of_parameters
+from jaxsens.measures.measure import Measure, Part
+from jaxsens.mistakes import naming_mistakes
+from jaxsens.models.contract import Model, Setting
+from jaxsens.parameters import Layout
+from jaxsens.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What is simulated. Two are equal where their code traces to the same program, so they key the caches.
+
+    Its traces are shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
+    """
+
+    study: Study
+    layout: Layout
+    names: tuple[str, ...]  # of the measures that are asked for
+    pathwise: bool = False
+    room: int = 1
+    traced: list[tuple[dict[str, object], Blueprint]] = field(default_factory=list, repr=False)
+    derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
+
+    def _derivation(self, name: str) -> Derivation | None:
+        if self.study.measures[name].reads_measures and name not in self.derivations:
+            self.derivations[name] = Derivation.of(self.study.measures, name, self.layout)
+        return self.derivations.get(name)
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Derivation]:
+        """Those of the names that follow from other measures."""
+        return {name: own for name in self.names if (own := self._derivation(name)) and own.inputs}
+
+    def inputs(self, name: str) -> tuple[str, ...]:
+        """The simulated measures behind one of the names."""
+        return self.derived[name].inputs if name in self.derived else (name,)
+
+    @functools.cached_property
+    def measures(self) -> dict[str, Measure]:
+        """Those that are simulated. A function of the parameters alone is the mean of a constant."""
+        given = self.study.measures
+        return {
+            name: Measure(functools.partial(of_parameters, given, name)) if name in self.derivations else given[name]
+            for asked in self.names
+            for name in self.inputs(asked)
+        }
+
+    def parts(self, names: Iterable[str]) -> list[Part]:
+        measures, found = {**self.study.measures, **self.measures}, []
+        for name in names:
+            times = self.derived[name].times if name in self.derived else measures[name].times
+            found += [Part(name, measures[name], time) for time in times or [None]]  # type: ignore[list-item]
+        return found
+
+    @functools.cached_property
+    def courses(self) -> list[list[str]]:
+        """The measures with times, in groups that are read or added up at the same moments."""
+        groups: dict[object, list[str]] = {}
+        for name, measure in self.measures.items():
+            if measure.times:
+                groups.setdefault((measure.times, measure.is_final), []).append(name)
+        return list(groups.values())
+
+    @property
+    def blueprint(self) -> Blueprint:
+        named = [measure.of for measure in self.measures.values()]
+        if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
+            return self._inspected(frozenset(map(str, named)))
+        full = self._inspected(None)  # only a trace shows what a function reads
+        readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
+        return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
+
+    @functools.cached_property
+    def fixed_steps(self) -> int | None:
+        """The steps of a path, where all have the same number."""
+        with jax.enable_x64():
+            return self.study.horizon.fixed_steps(self.blueprint.minor_steps)
+
+    @property
+    def quantiles(self) -> list[float | None]:
+        """The level that each list of windows is on, if any: one for each part, and a last for those of a walker."""
+        return [*(part.measure.quantile for part in self.parts(self.measures)), None]
+
+    def _inspected(self, outputs: frozenset[str] | None) -> Blueprint:
+        """One trace serves every setting that agrees with it in what the model asked about."""
+        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
+        given = {"measures": tuple(self.measures), "precision": jnp.result_type(float)}
+        for asked, blueprint in self.traced:
+            if asked.items() <= (vars(setting) | given).items():
+                return blueprint
+        watched = WatchedSetting(**vars(setting))
+        with naming_mistakes(anywhere=True):
+            blueprint = inspect(self, watched)
+        self.traced.append((given | watched.asked, blueprint))
+        return blueprint
+
+    @functools.cached_property
+    def _identity(self) -> tuple[object, ...]:
+        with jax.enable_x64():
+            return self.blueprint.digest, self.blueprint.token, self.names, *self.derived.values()
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Subject) and self._identity == other._identity
+
+    def model(self, params: PyTree, outputs: frozenset[str] | None) -> Model:
+        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room), params)
+
+    def model_in(self, setting: Setting, params: PyTree) -> Model:
+        model = self.study.model(params)
+        if hasattr(model, "prepare"):
+            model = model.prepare(setting)
+        for method in ("init", "draws", "step"):
+            if not hasattr(model, method):
+                raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
+        return model
+
+    def check(self, vector: np.ndarray) -> None:
+        """Raise for any fault that these parameter values show before a path is run."""
+        with naming_mistakes(anywhere=True):
+            self.model(self.layout.params(vector), frozenset())
+
+    def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]
