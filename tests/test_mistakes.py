@@ -121,6 +121,13 @@ def test_a_nan_names_its_line(function, words):
     assert line_of(function) in str(raised.value)
 
 
+def test_a_branch_that_is_undefined_across_a_measures_comparison_blames_the_derivative():
+    study = of_normal(lambda x: x)
+    measure = js.Mean(lambda out, p: jnp.where(out["y"] > 0, out["y"] * jnp.sqrt(out["y"]), 0.0))
+    with pytest.raises(js.SimulationError, match=r"^the derivative of measure 'y' .*test_mistakes"):
+        js.estimate(js.Study(study.model, study.horizon, {"y": measure}), {"m": 0.5})
+
+
 def test_a_nan_in_the_state_names_its_line():
     def step(p, x, drawn):
         return jnp.sqrt(x + p["m"] + drawn["z"]), drawn["z"]

@@ -93,4 +93,5 @@ class _Windows(Observer):
 
 
 def _inside(window: Window, gap: jax.Array, jump: jax.Array) -> jax.Array:
-    return jnp.where(abs(gap) < window.width, stop_gradient(jump) * variation(gap) * window.height, 0.0)
+    """A branch that is undefined on the other side spoils the derivative alone."""
+    return jnp.where(abs(gap) < window.width, variation(stop_gradient(jump) * gap) * window.height, 0.0)
