@@ -13,6 +13,7 @@ from support import LIGHT, MM1, assert_close, mm1_queue, one_draw
 import jaxsens as js
 from jaxsens import progress
 from jaxsens.progress import COMPILING, Display, Status
+from jaxsens.runs.run import Run
 
 
 def show(status, drawn):
@@ -92,6 +93,22 @@ def test_the_clock_stops_a_run_whose_work_was_counted_too_low(monkeypatch):
     monkeypatch.setattr("jaxsens.runs.session.PATIENCE", 1e-6)
     result = js.estimate(MM1, LIGHT)
     assert result.samples < 20_000 and "the clock stopped the run" in result.warnings[0]
+
+
+def test_a_search_is_kept_when_time_runs_out_in_its_pilots(monkeypatch):
+    runs = []
+
+    def late_run(estimator, session, vector):
+        if runs:
+            session.started -= 1000
+        runs.append(Run(estimator, session, vector))
+        return runs[-1]
+
+    monkeypatch.setattr("jaxsens.analyses.optimize.search.Run", late_run)
+    study = js.Study(mm1_queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
+    variables = {"mu": {"low": 1.02, "high": 1.03}}  # cycles so long that a survey is needed
+    best = js.optimize(study, {"lam": 1.0, "mu": 1.02}, minimize="sojourn", variables=variables, method="ipa", batch=64)
+    assert len(runs) == 2 and best.solution["mu"] > 1.025
 
 
 def test_the_search_stops_within_a_stage():

@@ -187,6 +187,7 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
     """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
     estimator, session = launcher.estimator, launcher.session
     length, drifting, earlier, longest = 128, 0, None, estimator.subject.study.horizon.max_steps // 8
+    started = session.seconds  # a pilot late in a search has as long as the first
     while True:
         tally = _survey(launcher, Regime(Batches(), 0, 0, warmup=length, length=length), source)
         survey = Survey.of(tally, length, estimator.blueprint)
@@ -205,7 +206,7 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
                 "finite horizon; if it is only very slow, raise the horizon's max_steps. A state that holds a clock "
                 "or a running total never settles."
             )
-        if session.out_of_time and session.seconds > PATIENCE:
+        if session.out_of_time and session.seconds - started > PATIENCE:
             raise UnstableError(
                 f"the system had not settled after {2 * length:,} steps, when time ran out. It may be unstable; "
                 "if it is only slow, allow more with max_seconds."

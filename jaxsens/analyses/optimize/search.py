@@ -89,8 +89,10 @@ class Search:
         return self.session.out_of_time or self._allowance <= 0
 
     def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
-        """One stage, in calls short enough to stop between; None if the budget allows none of it."""
-        state = self._survey(state)
+        """One stage, in calls short enough to stop between; None if the budget or the clock allows none of it."""
+        if (surveyed := self._survey(state)) is None:
+            return None
+        state = surveyed
         stage, given, width, seconds, samples = self._prepare(state)
         if self.budget.is_set:
             iterations = min(iterations, int(self.budget.for_search // samples) + int(given.start))
@@ -151,7 +153,7 @@ class Search:
         given = Arguments(state.carry, self.vector, key, state.scale, first, start, start, focuses, lanes, paces)
         return self._stage(tuple(samplers)), given, min(widths), seconds, samples
 
-    def _survey(self, state: SearchState) -> SearchState:
+    def _survey(self, state: SearchState) -> SearchState | None:
         """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
         subject, space = self.estimators[0].subject, self.lagrangian.space
         again = isinstance(subject.study.horizon, SteadyState) and 50 * self._survey_samples < self.budget.for_search
@@ -169,6 +171,8 @@ class Search:
             except JaxsensError:
                 if not state.points or attempt == _RETREATS - 1:
                     raise
+                if self.session.out_of_time:
+                    return None
                 back = (point + state.points[-1][0]) / 2
                 state = replace(state, carry=state.carry._replace(point=back, accepted=back), scale=state.scale / 2)
         return state
