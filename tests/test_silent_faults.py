@@ -193,3 +193,11 @@ def test_a_count_in_a_chain_has_no_derivative_but_an_amount_has():
             js.estimate(study, params, wrt=name)
     deaths = 2 - np.exp(-1)
     assert_measure(js.estimate(study, params, wrt=["cash", "fee"])["cash"], 0.5 + deaths, cash=1, fee=deaths)
+
+
+def test_a_chance_that_underflows_before_its_slope_is_no_edge():
+    def laws(p):
+        return {"likely": js.Bernoulli(p["k"] * 1e19), "never": js.Bernoulli(p["k"] * 1e-305)}
+
+    study = recursion(laws, lambda p, state, drawn: (state, drawn["likely"] + drawn["never"]), horizon=js.Steps(1))
+    assert_close(js.estimate(study, {"k": 3e-20}, method="lr", samples=20_000)["y"].grad["k"], 1e19)

@@ -18,6 +18,7 @@ from jaxsens.jaxprs.marks import any_slope
 Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
 # The names that others read: the measures; the same under a shorter memory; and what `empty_mass` gives.
 MAIN, SHORT, EDGE = "main", "short", "edge"
+_UNDERFLOW = 1e-30  # a mass that has only rounded to zero, far out in a tail, may keep a slope as small as this
 
 
 class Place(NamedTuple):
@@ -91,7 +92,9 @@ class Walker:
 
     def judged(self, sums: Sums) -> Sums:
         """A lane's sums with their derivatives, as they are to be added to those of other lanes."""
-        return sums | {EDGE: [(own != 0).astype(float) for own in sums[EDGE]]} if EDGE in sums else sums
+        if EDGE not in sums:
+            return sums
+        return sums | {EDGE: [jnp.where(abs(own) < _UNDERFLOW, 0.0, 1.0) for own in sums[EDGE]]}
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory
