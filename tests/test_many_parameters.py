@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SIGMAS, assert_close, methods_of, recursion
+from support import SIGMAS, assert_close, methods_of, one_draw, recursion, warned
 
 import jaxsens as js
 from jaxsens.engine.derivatives import Forward, Reverse
@@ -63,6 +63,14 @@ def test_a_policy_is_trained_with_no_bounds_to_list():
     always_a = js.exact.chain(js.Study(lambda p: two_lines(lambda z: p["z"]), js.SteadyState(), COST), {"z": 30.0})
     assert cost(best.params) < 1.01 * always_a["cost"].value.estimate < 0.9 * cost(POLICY)
     assert "cost" in str(best) and best.plot().axes
+
+
+def test_many_weights_are_averaged_though_the_last_stage_is_short():
+    study = one_draw(lambda p: js.Normal(np.ones(40), 1.0), cost=js.Mean(lambda o, p: ((o["x"] - p["w"]) ** 2).sum()))
+    best = js.optimize(study, {"w": np.zeros(40)}, minimize="cost", iterations=604, batch=2, samples=1000)
+    assert not warned(best, "still moving")
+    # The mean of the last third's 400 draws is off by 0.05 in each weight. No single iterate comes so near.
+    assert np.sqrt(np.mean((best.params["w"] - 1) ** 2)) < 0.075
 
 
 def births(p):

@@ -30,7 +30,7 @@ class _Motion(NamedTuple):
 
     crossings: np.ndarray  # by coordinate, of its own mean
     onward: np.ndarray  # by coordinate, whether it went one way throughout
-    racing: np.ndarray  # whether it also went far, and nearly as fast as its steps allow
+    racing: np.ndarray  # whether it also went far, nearly as fast as its steps allow, and with most of its crowd
     drift: np.ndarray  # of the mean since the stage before, as a relative move
     drifting: bool  # that is a real move, in the same direction as the one before
     close: bool  # no coordinate wanders more than a negligible amount
@@ -45,6 +45,8 @@ class _Motion(NamedTuple):
         drift = (mean - state.best) * relative
         aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
         racing, close = onward & fast & (net * relative > _REAL), points.std(0) * relative <= _NEGLIGIBLE
+        if 2 * racing[space.crowd].sum() <= space.crowd.sum():
+            racing &= ~space.crowd
         return cls(crossings, onward, racing, drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all()))
 
     @property
@@ -63,9 +65,8 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
         [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
     )
     if (crowd := lagrangian.space.crowd).any():
-        factors = np.where(
-            crowd, _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL), factors
-        )
+        shared = _GROW if motion.racing[crowd].any() else min(np.median(factors[crowd]), _COOL)
+        factors = np.where(crowd, shared, factors)
     if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
         factors = np.minimum(factors, _SHRINK)
     elif motion.drifting:
@@ -73,6 +74,8 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     if stalled := _stalls(lagrangian, carry, points, gradients):  # as L-BFGS does on noisy gradients
         carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
     travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
+    if state.points and len(good) < LENGTH / 2:  # cut short, when momentum alone makes any motion look straight
+        travelling = travelling and state.travelling
     still = not (travelling or motion.drifting)
     return replace(
         state,

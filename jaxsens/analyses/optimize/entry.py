@@ -36,7 +36,7 @@ from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
 _PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
-_PATIENCE = 120.0  # seconds, should the search have counted its work far too low
+_PATIENCE = 140.0  # seconds, should the search have counted its work far too low
 
 
 def optimize(
