@@ -1,5 +1,8 @@
 """Gradients in many parameters: scores by a reverse pass, reverse mode under every horizon, and trained policies."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +11,8 @@ import pytest
 from support import SIGMAS, assert_close, methods_of, one_draw, recursion, warned
 
 import jaxsens as js
+from jaxsens.analyses.optimize.adaptation import averaged
+from jaxsens.analyses.optimize.state import SearchState
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.jaxprs.program import Program
@@ -71,6 +76,15 @@ def test_many_weights_are_averaged_though_the_last_stage_is_short():
     assert not warned(best, "still moving")
     # The mean of the last third's 400 draws is off by 0.05 in each weight. No single iterate comes so near.
     assert np.sqrt(np.mean((best.params["w"] - 1) ** 2)) < 0.075
+
+
+@pytest.mark.parametrize(("trend", "last"), [(-0.01, True), (0.0, False), (0.01, False)])
+def test_weights_that_move_are_kept_only_while_the_objective_improves(trend, last):
+    steps, noise = np.arange(900.0)[:, None], np.random.default_rng(0).normal(size=(900, 1))
+    lagrangian = SimpleNamespace(space=SimpleNamespace(crowd=np.ones(1, bool)), targets=[SimpleNamespace(sign=1)])
+    state = SearchState(None, None, steps[-1], None, None, iterations=900, travelling=True)
+    found = averaged(lagrangian, replace(state, points=[steps], values=[trend * steps + noise]))
+    assert (found.best, found.travelling) == (899 if last else 749.5, last)
 
 
 def births(p):

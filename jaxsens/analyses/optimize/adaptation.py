@@ -94,6 +94,29 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     )
 
 
+def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """The last state. Many weights wander for longer than a stage, so they are averaged over the search's last third.
+
+    Wandering can pass for travel. Without constraints to explain it, it counts only while the objective still improves.
+    """
+    if not lagrangian.space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
+        return state
+    third = slice(-state.iterations // 3, None)
+    losses = lagrangian.targets[0].sign * np.concatenate(state.values)[third, 0]
+    if state.travelling and (len(lagrangian.targets) > 1 or _still_falling(losses[~np.isnan(losses)])):
+        return state
+    return replace(state, best=np.concatenate(state.points)[third].mean(0), travelling=False)
+
+
+def _still_falling(losses: np.ndarray) -> bool:
+    """Whether the last stage's worth lies three standard errors below the rest. Too few to tell count as falling."""
+    if len(losses) < 1.5 * LENGTH:
+        return True
+    earlier, latest = losses[:-LENGTH], losses[-LENGTH:]
+    variance = np.diff(losses).var() / 2  # of one, with no trend in it
+    return bool(earlier.mean() - latest.mean() > 3 * np.sqrt(variance * (1 / len(earlier) + 1 / LENGTH)))
+
+
 def _stalls(lagrangian: Lagrangian, carry: Carry, points: np.ndarray, gradients: np.ndarray) -> bool:
     """Whether the optimiser has stopped moving, though nothing holds it and the objective still slopes."""
     if len(gradients) < _FEWEST_POINTS or carry.multipliers.any():

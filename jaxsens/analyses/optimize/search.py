@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt
+from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged
 from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
 from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
@@ -76,14 +76,7 @@ class Search:
                 state = after_stage(advanced)
         except KeyboardInterrupt:
             self.session.interrupted = True
-        return self._averaged(state)
-
-    def _averaged(self, state: SearchState) -> SearchState:
-        """Many weights wander for longer than a stage, so they are averaged over the last part of the search."""
-        space = self.lagrangian.space
-        if state.travelling or not space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
-            return state
-        return replace(state, best=np.concatenate(state.points)[-state.iterations // 3 :].mean(0))
+        return averaged(self.lagrangian, state)
 
     def _must_stop(self) -> bool:
         return self.session.out_of_time or self._allowance <= 0
