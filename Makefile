@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint notebooks calibration compilers benchmarks
+.PHONY: demo test test-slow lint notebooks calibration compilers benchmarks
 
 demo: $(VENV)/base.installed
 	$(BIN)/jaxsens compare configs/mg1.toml
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/test.installed
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -63,6 +63,7 @@ WINDOWED = {
 
 
 @pytest.mark.parametrize("name", SOLVED | WINDOWED)
+@pytest.mark.slow
 def test_each_kind_of_comparison(name):
     function = (SOLVED | WINDOWED)[name]
     result = js.estimate(of_draw(function), {"a": 0.7}, samples=100_000 if name in SOLVED else 3_000_000)
@@ -389,6 +390,7 @@ def test_a_gap_with_no_known_density_is_refused_by_its_line(study):
 
 
 @pytest.mark.parametrize("name", ["where", "a cubic"])
+@pytest.mark.slow
 def test_in_expectation(name):
     function = (SOLVED | WINDOWED)[name]
     mean = js.expectation(of_draw(function), samples=50_000)

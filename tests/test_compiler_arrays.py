@@ -208,6 +208,7 @@ STEPS = [
     st.lists(st.tuples(st.sampled_from(STEPS), st.integers(1, 4), st.integers(1, 4)), min_size=2, max_size=8),
     st.tuples(st.booleans(), st.booleans(), st.booleans()),
 )
+@pytest.mark.slow
 def test_random_programs_never_overwrite_what_is_still_needed(steps, by_lane):
     def program(x, y, i):
         def body(turn, now):

@@ -51,11 +51,13 @@ def test_every_example_is_tried():
 
 
 @pytest.mark.parametrize(("name", "method"), EXAMPLES.items())
+@pytest.mark.slow
 def test_examples(name, method):
     llvm, xla = both_ways(name, method)
     assert distance(llvm, xla) < MOST and llvm.samples == pytest.approx(xla.samples, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_other_verbs():
     def run(compiler):
         paths = js.simulate(TRANSIENT, CHAIN, samples=21, compiler=compiler)
@@ -76,6 +78,7 @@ def test_the_other_verbs():
     assert llvm[1].solution["m"] == pytest.approx(xla[1].solution["m"], abs=1e-4) and distance(llvm[2], xla[2]) < MOST
 
 
+@pytest.mark.slow
 def test_tables_matrices_and_reverse_mode():
     table = np.random.default_rng(0).gamma(2.0, size=(500, 12))
 
@@ -97,6 +100,7 @@ def test_tables_matrices_and_reverse_mode():
 
 
 @pytest.mark.parametrize("servers", [1, 12], ids=["cycles", "batches"])
+@pytest.mark.slow
 def test_a_steady_state_does_not_depend_on_the_width(monkeypatch, servers):
     def model(p):
         return js.Queue(js.Exponential(p["lam"] * servers), js.Exponential(1.0), servers)

@@ -113,6 +113,7 @@ WALK = {"m": 0.3, "s": 1.2}
 
 
 @pytest.mark.parametrize("compiler", ["llvm", "xla"])
+@pytest.mark.slow
 def test_under_steps_times_count_steps_and_each_has_its_own_window(compiler):
     steps = np.array([3, 4, 12])
     study = walk(

@@ -21,6 +21,7 @@ def assert_agree(first, second):
         assert abs(ours.estimate - theirs.estimate) <= 4.5 * error < 0.2 * abs(theirs.estimate), (ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_backlog_is_followed_to_its_end():
     """The 60 outlast the horizon, so an arrival at t waits (60 + λt) / μ - t."""
     measures = {"wait": js.Total("desk.wait"), "sojourn": js.Mean("sojourn")}

@@ -140,6 +140,7 @@ class Tank(js.Model):
 @pytest.mark.parametrize(
     "horizon", [js.Time(700.0), js.SteadyState(), js.Steps(3000), js.Until(lambda o, p: o["inflow"] > 4)]
 )
+@pytest.mark.slow
 def test_reverse_mode_gives_the_forward_numbers(horizon, compiler):
     study, params = js.Study(lambda p: Tank(p["w"]), horizon, {"level": js.Mean("level")}), {"w": np.full(24, 0.01)}
     subject, method = bind(study, params, None)[0], js.IPA()

@@ -16,6 +16,7 @@ def assert_agree(ours, value, stderr, tolerance, label):
 
 
 @pytest.mark.parametrize("name", twins.TWINS)
+@pytest.mark.slow
 def test_values_agree_with_ciw(name):
     twin = twins.TWINS[name]._replace(horizon=js.Time(40.0))
     theirs = twins.ciw_values(twin, time=8000, seed=0)

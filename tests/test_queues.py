@@ -65,6 +65,7 @@ def test_warmup_is_left_out():
     assert result.steps == 400_000 * 50
 
 
+@pytest.mark.slow
 def test_covariance_is_that_of_theorem_four():
     """The paper's Table 1 gives correlations near 0.65 and standard deviations near 0.04 and 0.5 at 20,000 cycles."""
     covariance = js.estimate(MG1, TABLE, method="lr", samples=4_000_000).covariance().to_numpy() * 200

@@ -84,6 +84,7 @@ print(json.dumps(result.to_dict() | {"calls": calls}))
 """
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_work_and_give_the_same_answer():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     command = [sys.executable, "-c", ON_THREE_DEVICES, str(CONFIGS / "mg1.toml")]
@@ -94,6 +95,7 @@ def test_several_devices_share_the_work_and_give_the_same_answer():
     assert [row["estimate"] for row in many["rows"]] == pytest.approx(numbers(one)[:, 0], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer_though_a_worker_is_killed():
     study, params = js.load(CONFIGS / "mm1_transient.toml")
     options = {"method": "lr", "samples": 4_000_000}
