@@ -78,6 +78,17 @@ def test_many_weights_are_averaged_though_the_last_stage_is_short():
     assert np.sqrt(np.mean((best.params["w"] - 1) ** 2)) < 0.075
 
 
+def test_one_of_many_weights_goes_far_or_is_warned_of():
+    def search(of_first):
+        cost = js.Mean(lambda o, p: of_first(p["w"][0]) + ((o["x"] - p["w"][1:]) ** 2).sum())
+        study = one_draw(lambda p: js.Normal(np.zeros(19), 1.0), cost=cost)
+        return js.optimize(study, {"w": np.zeros(20)}, minimize="cost", batch=64, samples=1000)
+
+    far = search(lambda w: (w - 1000) ** 2 / 1000)
+    assert far.params["w"][0] == pytest.approx(1000, rel=0.01) and abs(far.params["w"][1:]).max() < 0.1
+    assert warned(search(lambda w: -w), "still moving")
+
+
 @pytest.mark.parametrize(("trend", "last"), [(-0.01, True), (0.0, False), (0.01, False)])
 def test_weights_that_move_are_kept_only_while_the_objective_improves(trend, last):
     steps, noise = np.arange(900.0)[:, None], np.random.default_rng(0).normal(size=(900, 1))

@@ -4,7 +4,8 @@ The rule for scales is Kesten's (1958), by stage. A coordinate that keeps crossi
 and one that never does is still travelling. Once none travels, only noise is left, and each stage doubles the work.
 
 Among many weights, some always seem to travel, and scales of their own would grow until they wrecked the rest. So those
-share one factor, which grows only while most of them race, and otherwise slowly cools.
+share one factor, which grows only while most of them race, and otherwise slowly cools. One whose slope keeps its sign
+is really travelling: its scale grows alone, and may then shrink alone until it is back among the others.
 """
 
 from dataclasses import replace
@@ -21,6 +22,7 @@ LEAST_STAGES = 6
 # Moves, relative to the size of a variable: too small to matter, worth following, and worth a warning at the end.
 _NEGLIGIBLE, _REAL, _LARGE = 3e-4, 3e-3, 9e-3
 _GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
+_AHEAD = 10  # times the usual scale in a crowd
 _SOME, _MANY = 10, 20  # crossings in a stage
 _FEWEST_POINTS = 10  # to tell a pattern from
 
@@ -30,13 +32,15 @@ class _Motion(NamedTuple):
 
     crossings: np.ndarray  # by coordinate, of its own mean
     onward: np.ndarray  # by coordinate, whether it went one way throughout
-    racing: np.ndarray  # whether it also went far, nearly as fast as its steps allow, and with most of its crowd
+    racing: np.ndarray  # whether it also went far, nearly as fast as its steps allow, with its crowd or down a slope
     drift: np.ndarray  # of the mean since the stage before, as a relative move
     drifting: bool  # that is a real move, in the same direction as the one before
     close: bool  # no coordinate wanders more than a negligible amount
 
     @classmethod
-    def of(cls, lagrangian: Lagrangian, state: SearchState, stride: float, points: np.ndarray) -> "_Motion":
+    def of(
+        cls, lagrangian: Lagrangian, state: SearchState, stride: float, points: np.ndarray, sloping: np.ndarray
+    ) -> "_Motion":
         space, mean, net = lagrangian.space, points.mean(0), abs(points[-1] - points[0])
         relative = np.where(space.weights, space.values(mean), 1 / np.maximum(abs(mean), state.scale / 10))
         crossings = _crossings(points - mean)
@@ -46,7 +50,7 @@ class _Motion(NamedTuple):
         aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
         racing, close = onward & fast & (net * relative > _REAL), points.std(0) * relative <= _NEGLIGIBLE
         if 2 * racing[space.crowd].sum() <= space.crowd.sum():
-            racing &= ~space.crowd
+            racing &= ~space.crowd | sloping
         return cls(crossings, onward, racing, drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all()))
 
     @property
@@ -60,18 +64,21 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     kept = good & (np.arange(len(good)) >= len(good) // 5)  # the first fifth still answers to the last change
     points = np.asarray(trail.points[kept] if kept.any() else carry.accepted[None])
     values, gradients = np.asarray(trail.values[kept]), np.asarray(trail.gradients[kept])
-    motion = _Motion.of(lagrangian, state, float(carry.stride), points)
+    sloping = _sloping(lagrangian, points, gradients)
+    motion = _Motion.of(lagrangian, state, float(carry.stride), points, sloping)
     factors = np.select(
         [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
     )
     if (crowd := lagrangian.space.crowd).any():
-        shared = _GROW if motion.racing[crowd].any() else min(np.median(factors[crowd]), _COOL)
-        factors = np.where(crowd, shared, factors)
+        shared = _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL)
+        ahead = state.scale > _AHEAD * np.median(state.scale[crowd])
+        in_crowd = np.where(ahead, np.minimum(factors, shared), shared)
+        factors = np.where(crowd & ~(sloping & motion.onward), in_crowd, factors)
     if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
         factors = np.minimum(factors, _SHRINK)
     elif motion.drifting:
         factors = np.maximum(factors, 1.0)
-    if stalled := _stalls(lagrangian, carry, points, gradients):  # as L-BFGS does on noisy gradients
+    if stalled := _stalls(carry, points, sloping):  # as L-BFGS does on noisy gradients
         carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
     travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
     if state.points and len(good) < LENGTH / 2:  # cut short, when momentum alone makes any motion look straight
@@ -97,13 +104,14 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
 def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
     """The last state. Many weights wander for longer than a stage, so they are averaged over the search's last third.
 
-    Wandering can pass for travel. Without constraints to explain it, it counts only while the objective still improves.
+    That would undo real progress. Since wandering can pass for travel, the objective tells which it was, unless there
+    are constraints to travel towards.
     """
     if not lagrangian.space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
         return state
     third = slice(-state.iterations // 3, None)
     losses = lagrangian.targets[0].sign * np.concatenate(state.values)[third, 0]
-    if state.travelling and (len(lagrangian.targets) > 1 or _still_falling(losses[~np.isnan(losses)])):
+    if _still_falling(losses[~np.isnan(losses)]) or (state.travelling and len(lagrangian.targets) > 1):
         return state
     return replace(state, best=np.concatenate(state.points)[third].mean(0), travelling=False)
 
@@ -117,13 +125,17 @@ def _still_falling(losses: np.ndarray) -> bool:
     return bool(earlier.mean() - latest.mean() > 3 * np.sqrt(variance * (1 / len(earlier) + 1 / LENGTH)))
 
 
-def _stalls(lagrangian: Lagrangian, carry: Carry, points: np.ndarray, gradients: np.ndarray) -> bool:
-    """Whether the optimiser has stopped moving, though nothing holds it and the objective still slopes."""
-    if len(gradients) < _FEWEST_POINTS or carry.multipliers.any():
-        return False
+def _sloping(lagrangian: Lagrangian, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """By coordinate, whether the objective's slope nearly always had one sign, with no bound in the way."""
+    if len(gradients) < _FEWEST_POINTS:
+        return np.zeros(points.shape[1], bool)
     slopes = lagrangian.space.directions(points[-1], gradients[:, 0])[0]
-    sloping = ~lagrangian.space.at_edge(points[-1]) & (abs(np.sign(slopes).mean(0)) > 0.8)
-    return bool(sloping.any() and not np.ptp(points[-len(points) // 4 :], axis=0).any())
+    return np.asarray(~lagrangian.space.at_edge(points[-1]) & (abs(np.sign(slopes).mean(0)) > 0.8))
+
+
+def _stalls(carry: Carry, points: np.ndarray, sloping: np.ndarray) -> bool:
+    """Whether the optimiser has stopped moving, though nothing holds it and the objective still slopes."""
+    return bool(sloping.any() and not carry.multipliers.any() and not np.ptp(points[-len(points) // 4 :], axis=0).any())
 
 
 def _overshoots(lagrangian: Lagrangian, values: np.ndarray) -> bool:
