@@ -45,7 +45,7 @@ def test_imports_point_one_way():
 def test_shared_code_names_no_method_and_no_kind_of_measure():
     measures = {name for name, own in PUBLIC.items() if getattr(own, "__module__", "").startswith("jaxsens.measures")}
     classes = measures | {own.__name__ for own in METHODS.values()}
-    own_files = {f"{name}.py" for name in [*METHODS, "catalogue", "phantoms", "from_pathwise"]}
+    own_files = {f"{name}.py" for name in [*METHODS, "catalogue", "phantoms", "surprises", "from_pathwise"]}
 
     def is_shared(path):
         return layer(path) in ("analyses", "runs", "estimators", "engine", "exact") and path.name not in own_files

@@ -89,6 +89,19 @@ def test_one_of_many_weights_goes_far_or_is_warned_of():
     assert warned(search(lambda w: -w), "still moving")
 
 
+@pytest.mark.parametrize("slope", [0.03, None])
+def test_a_faint_slope_in_one_of_many_weights_is_warned_of(slope):
+    """It is a quarter of the noise in one batch's gradient."""
+
+    def cost(o, p):
+        misses = (o["x"] - p["w"]) ** 2
+        return misses[1:].sum() + (misses[0] if slope is None else (o["x"][0] - slope) * p["w"][0])
+
+    study = one_draw(lambda p: js.Normal(np.zeros(20), 1.0), cost=js.Mean(cost))
+    best = js.optimize(study, {"w": np.zeros(20)}, minimize="cost", batch=64, samples=1000)
+    assert warned(best, "still moving") == (slope is not None)
+
+
 @pytest.mark.parametrize(("trend", "last"), [(-0.01, True), (0.0, False), (0.01, False)])
 def test_weights_that_move_are_kept_only_while_the_objective_improves(trend, last):
     steps, noise = np.arange(900.0)[:, None], np.random.default_rng(0).normal(size=(900, 1))

@@ -200,6 +200,10 @@ class Distribution(eqx.Module):
         """Along a new last axis."""
         raise NotImplementedError
 
+    def surprises(self, x: PyTree) -> Sequence[Real]:
+        """Counts of what the draw `x` brought, less what was to be expected. Each has mean zero at any parameters."""
+        return ()
+
     def kinks(self, x: PyTree) -> Sequence[Real]:
         """Expressions that have a kink in a parameter wherever the log-density at `x` has."""
         return () if self.is_built_in or type(self).log_prob is Distribution.log_prob else [self.log_prob(x)]

@@ -66,6 +66,7 @@ class Blueprint:
     is_discrete: bool  # whether every draw picks among outcomes, so that two paths can meet exactly
     outcomes: float  # how many different ways one step can go
     branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
+    surprises: int  # in one step, as `Distribution.surprises` gives them
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
@@ -164,7 +165,7 @@ def _probe(
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
         raise InputError("a model's draws(state) must return a dict of names and distributions.")
     streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
-    has_likelihood, discrete, behaviours, branches = True, True, [], {}
+    has_likelihood, discrete, behaviours, branches, surprises = True, True, [], {}, 0
     for name, entry in entries.items():
         needed, law = resolve(entry, name, values)
         streams[name] = Stream(law.noise_shape, needed is not None)
@@ -175,6 +176,7 @@ def _probe(
             branches[name] = tuple(kinds)
         discrete &= law.splits_see_empty_mass and not law.has_density
         outcomes *= law.outcomes()
+        surprises += len(law.surprises(values[name]))
         has_likelihood &= type(law).log_prob is not Distribution.log_prob
     step = take_step(model, state, values)
     has_clock = isinstance(horizon, Time | Until)
@@ -203,7 +205,7 @@ def _probe(
     )
     facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
-    facts.update(timed=step.duration is not None, minor_steps=step.counts is not None)
+    facts.update(surprises=surprises, timed=step.duration is not None, minor_steps=step.counts is not None)
     rest = (
         identity.settings(horizon),
         stops,

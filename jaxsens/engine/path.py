@@ -93,6 +93,10 @@ class Drawing:
     def if_needed(self, name: str, value: Array, otherwise: float = 0.0) -> jax.Array:
         return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
+    def surprises(self) -> list[jax.Array]:
+        found = [(name, own) for name, law in self.laws.items() for own in law.surprises(self.values[name])]
+        return [jnp.asarray(self.if_needed(*own), float) for own in found]
+
     def log_likelihood(self) -> jax.Array:
         terms = [self.if_needed(name, law.log_prob(self.values[name]).sum()) for name, law in self.laws.items()]
         return sum(terms, jnp.zeros(()))

@@ -132,7 +132,7 @@ class Simulator:
             jax.tree.map(jnp.zeros_like, words),
         )
         _, totals, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
-        sums = {name: self._grouped(_side_by_side(own)) for name, own in totals.items()}
+        sums = {name: self._grouped(side_by_side(own)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
         return Tally._make(
@@ -181,7 +181,7 @@ class Simulator:
         return None
 
 
-def _side_by_side(columns: Sequence[jax.Array | Table]) -> jax.Array:
+def side_by_side(columns: Sequence[jax.Array | Table]) -> jax.Array:
     return jnp.concatenate([own.values if isinstance(own, Table) else own[..., None] for own in columns], -1)
 
 

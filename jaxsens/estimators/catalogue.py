@@ -7,11 +7,13 @@ from jaxsens.estimators.kernel import Kernel
 from jaxsens.estimators.lr import LR
 from jaxsens.estimators.method import Method
 from jaxsens.estimators.spa import SPA
+from jaxsens.estimators.surprises import ControlledLR
 from jaxsens.estimators.wd import WD
 
 # In the order of their runs, which checkpoints rely on.
 METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (IPA, Kernel, SPA, LR, WD, FD)}
-AUTO: tuple[Method, ...] = (IPA(), Kernel(), LR(), SPA(), WD())  # the order of preference where no pilot decides
+# In the order of preference where no pilot decides.
+AUTO: tuple[Method, ...] = (IPA(), Kernel(), LR(), SPA(), WD(), ControlledLR())
 
 
 def as_method(method: str | Method) -> Method | None:

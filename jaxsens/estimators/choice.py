@@ -109,7 +109,7 @@ def _share_runs(found: dict[Cell, list[Method]], subject: Subject, vetoes: Seque
 
 def _refusal(method: Method | None, subject: Subject, cell: Cell, order: int, vetoes: Sequence[Veto]) -> str:
     row = f"the derivative of {cell.measure!r} in {subject.layout.names[cell.leaf]!r}"
-    works = " or ".join(own.name for own in _valid(subject, [cell], order, vetoes))
+    works = " or ".join(dict.fromkeys(own.name for own in _valid(subject, [cell], order, vetoes)))
     escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
@@ -136,7 +136,7 @@ def _cause(subject: Subject, view: View, cell: Cell, hopeless: bool) -> tuple[st
 def estimators(assignment: Assignment, subject: Subject, wrt: Sequence[int], order: int) -> list[Estimator]:
     """One for each method, over all the measures and parameters that it has a cell in."""
     found, places = [], {name: place for place, name in enumerate(METHODS)}
-    for method in sorted(set(assignment.values()), key=lambda method: places.get(method.name, len(places))):
+    for method in sorted(set(assignment.values()), key=lambda own: (places.get(own.name, len(places)), own.key)):
         cells = [cell for cell, own in assignment.items() if own == method]
         names = tuple(name for name in subject.names if any(cell.measure == name for cell in cells))
         leaves = {cell.leaf for cell in cells}

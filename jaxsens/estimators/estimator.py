@@ -194,7 +194,8 @@ class Estimator:
         return {text: leaves for text, own in self.findings.checks.items() if (leaves := self.leaves & own.any)}
 
     def simulator(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int | None = None) -> Simulator:
-        groups = groups or (GROUPS if self.spans[-1].stop * (1 + len(self.wrt)) <= _MANY else _FEWER_GROUPS)
+        sums = self.spans[-1].stop * (1 + len(self.wrt)) + self.method.more_sums(self)
+        groups = groups or (GROUPS if sums <= _MANY else _FEWER_GROUPS)
         walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
         design = Design(self.subject, walker, self.observer, gate, wide, sampling, frozenset(self.watched))
         return Simulator(design, self.wrt, self.differentiation, groups)
@@ -225,7 +226,7 @@ class Estimator:
         blueprint, steps, reverse = self.blueprint, self.fixed_turns, isinstance(self.differentiation, Reverse)
         passes = 1 if reverse else self.differentiation.passes(len(self.wrt))
         carried = (blueprint.state_size + self.spans[-1].stop - len(self.spans)) * passes
-        beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size
+        beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size + self.method.more_sums(self)
         numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
         return xla_width(numbers, device, steps is not None)
 

@@ -44,7 +44,7 @@ class FixedDraws(Method):
 
     def walker(self, estimator: Estimator, gate: Gate) -> Walker:
         may_be_zero = bool(estimator.findings.masses.any & estimator.leaves)
-        return _Scores(isinstance(gate, Batches), estimator.order, may_be_zero, gate != Gate())
+        return Scores(isinstance(gate, Batches), estimator.order, may_be_zero, gate != Gate())
 
     def unseen(self, sample: Sample) -> np.ndarray:
         """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
@@ -103,7 +103,7 @@ class Remembering(Walker):
 
 
 @dataclass(frozen=True)
-class _Scores(Remembering):
+class Scores(Remembering):
     """Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss).
 
     The norm is weighted as well, so the ratio of the two centres the output.

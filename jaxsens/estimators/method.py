@@ -19,6 +19,7 @@ from jaxsens.engine.walker import Walker
 from jaxsens.errors import InputError
 from jaxsens.estimators.findings import View
 from jaxsens.measures.measure import Measure
+from jaxsens.stats.groups import Totals
 from jaxsens.stats.windows import Focus
 
 if TYPE_CHECKING:
@@ -80,6 +81,12 @@ class Method:
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
     scored: ClassVar[bool] = False  # whether it weights outputs by scores, so that its variance grows with the memory
     unbeaten: ClassVar[bool] = False  # `auto` holds no contest where it is valid, and `compare` runs it everywhere
+    traceable: ClassVar[bool] = True  # whether it needs no `refined` groups, which `expectation` and `optimize` lack
+
+    @property
+    def key(self) -> str:
+        """Its name in a checkpoint, which must tell apart the variants that keep different sums."""
+        return self.name
 
     @property
     def pathwise(self) -> bool:
@@ -135,7 +142,15 @@ class Method:
         """Half the width of every window, where the run is not to choose it."""
         return None
 
+    def refined(self, estimator: "Estimator", groups: Totals) -> Totals:
+        """The sums of a run's independent groups, as the rows are to be made from them."""
+        return groups
+
     # What it costs.
+
+    def more_sums(self, estimator: "Estimator") -> int:
+        """That a group holds, beyond those of the measures."""
+        return 0
 
     def cost(self, estimator: "Estimator") -> float:
         """Of one step, in plain steps."""

@@ -13,7 +13,7 @@ from jaxsens.estimators.method import Method, Rival
 from jaxsens.estimators.phantoms import Phantoms
 
 _LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
-_LARGE_STEP = 500  # operations
+_LARGE_STEP, _TURN = 500, 600  # operations
 _FEW_KINDS = 24
 
 
@@ -51,8 +51,9 @@ class WithPhantoms(Method):
         return Forward(estimator.order) if self.has_phantoms(estimator) else super().differentiation(estimator)
 
     def cost(self, estimator: Estimator) -> float:
-        """The second of a pair, and the slopes that size the decisions."""
-        return super().cost(estimator) + 3 * self.has_phantoms(estimator)
+        """The second of a pair, the slopes that size the decisions, and a turn's own accounts and uniforms."""
+        more = 3 + _TURN / (estimator.blueprint.work + 20)
+        return super().cost(estimator) + more * self.has_phantoms(estimator)
 
     def _may_beat(self, scores: Rival) -> bool:
         """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""

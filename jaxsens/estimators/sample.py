@@ -11,7 +11,7 @@ from jaxsens.engine.uniforms import SHIFTS
 from jaxsens.engine.walker import MAIN, SHORT
 from jaxsens.estimators.controls import CONTROLS, regress
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.stats.groups import Statistic, Summary, fold, jackknife
+from jaxsens.stats.groups import Statistic, Summary, Totals, fold, jackknife
 from jaxsens.stats.windows import Focus
 
 FEW_SAMPLES = 30
@@ -29,9 +29,13 @@ class Sample:
 
     def errors_of(self, statistic: Statistic) -> Summary:
         """Any smooth function of the totals of the sums, among which is "lanes"."""
+        return jackknife(statistic, self._groups, self._groups["lanes"])
+
+    @functools.cached_property
+    def _groups(self) -> Totals:
         sums = {**self.tally.sums, "lanes": self.tally.lanes}
         folded = {name: fold(np.asarray(groups), self.sampling, SHIFTS) for name, groups in sums.items()}
-        return jackknife(statistic, folded, folded["lanes"])
+        return self.estimator.method.refined(self.estimator, folded)
 
     @functools.cached_property
     def _statistic(self) -> Statistic:

@@ -25,7 +25,7 @@ def pursue(
     vetoes = stored["vetoes"] if stored else [] if vetoes is None else vetoes
     while True:
         try:
-            assignment = selection.assign(method, vetoes)
+            assignment = selection.assign(method, vetoes, stored["methods"] if stored else ())
             chosen = estimators(assignment, selection.subject, selection.wrt, selection.order)
             runs = [selection.run(estimator) for estimator in chosen or [values_only(selection.subject)]]
             if stored:
@@ -39,7 +39,7 @@ def pursue(
 
 
 def _resume(runs: Sequence[Run], stored: Mapping[str, Any]) -> None:
-    if [run.estimator.method.name for run in runs] != stored["methods"]:
+    if [run.estimator.method.key for run in runs] != stored["methods"]:
         raise InputError(f"the checkpoint was made with other methods; resume it with method {stored['methods'][0]}.")
     for run, state in zip(runs, stored["runs"], strict=True):
         run.state = state
@@ -50,7 +50,7 @@ def _sample_and_save(
 ) -> None:
     def content() -> dict[str, object]:
         runs = [goal.run for goal in goals]
-        return {"vetoes": vetoes, "methods": [r.estimator.method.name for r in runs], "runs": [r.state for r in runs]}
+        return {"vetoes": vetoes, "methods": [r.estimator.method.key for r in runs], "runs": [r.state for r in runs]}
 
     sample_until_done(goals, session, lambda: checkpoint.save_now_and_then(content) if checkpoint else None)
     if checkpoint:

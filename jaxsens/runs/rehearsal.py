@@ -36,7 +36,8 @@ class Rehearsal:
         while True:
             wrt, known = found._differentiable(subject, method), len(found.vetoes)
             try:
-                goals, found.winners = pursue(Selection(subject, vector, wrt, 1, session), method, None, found.vetoes)
+                selection = Selection(subject, vector, wrt, 1, session, traced=True)
+                goals, found.winners = pursue(selection, method, None, found.vetoes)
                 break
             except MethodError:
                 if len(found.vetoes) == known:

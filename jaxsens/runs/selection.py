@@ -30,9 +30,11 @@ class Selection:
         wrt: Sequence[int],
         order: int,
         session: Session,
+        traced: bool = False,
     ) -> None:
+        """With `traced`, the methods are to run inside a JAX computation afterwards."""
         self.subject, self.vector, self.wrt, self.order, self.session = subject, vector, wrt, order, session
-        self._runs: dict[Estimator, Run] = {}
+        self._traced, self._runs = traced, dict[Estimator, Run]()
 
     def run(self, estimator: Estimator) -> Run:
         if estimator not in self._runs:
@@ -40,9 +42,13 @@ class Selection:
         self._runs[estimator].restart()
         return self._runs[estimator]
 
-    def assign(self, method: Method | None, vetoes: Sequence[Veto]) -> dict[Cell, Method]:
+    def assign(self, method: Method | None, vetoes: Sequence[Veto], among: Sequence[str] = ()) -> dict[Cell, Method]:
+        """A checkpoint keeps `among` its own methods, whichever the contest would choose today."""
         with self.session.workers.compiling():
             options = candidates(method, self.subject, self.wrt, self.order, vetoes)
+        for cell, valid in options.items():
+            usable = [own for own in valid if own.traceable or not self._traced]
+            options[cell] = [own for own in usable if own.key in among] or usable
         assignment: dict[Cell, Method] = {}
         for methods in dict.fromkeys(map(tuple, options.values())):
             cells = [cell for cell, own in options.items() if tuple(own) == methods]

@@ -25,6 +25,7 @@ _GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
 _AHEAD = 10  # times the usual scale in a crowd
 _SOME, _MANY = 10, 20  # crossings in a stage
 _FEWEST_POINTS = 10  # to tell a pattern from
+_STRIDE = 10  # iterations, after which momentum has little left of a move
 
 
 class _Motion(NamedTuple):
@@ -114,6 +115,18 @@ def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
     if _still_falling(losses[~np.isnan(losses)]) or (state.travelling and len(lagrangian.targets) > 1):
         return state
     return replace(state, best=np.concatenate(state.points)[third].mean(0), travelling=False)
+
+
+def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """The last state, as travelling if one of a crowd has crept on down a slope too faint for any one stage to show."""
+    crowd = lagrangian.space.crowd
+    if not crowd.any() or state.iterations < LEAST_STAGES * LENGTH:
+        return state
+    points = np.concatenate(state.points)[-state.iterations // 2 :: _STRIDE, crowd]
+    moves, net = np.diff(points, axis=0), abs(points[-1] - points[0])
+    by_chance = (2 + np.sqrt(2 * np.log(crowd.sum()))) * moves.std(0) * np.sqrt(len(moves))
+    creeping = (net > by_chance) & (net > _LARGE * abs(points).max())
+    return replace(state, travelling=state.travelling or bool(creeping.any()))
 
 
 def _still_falling(losses: np.ndarray) -> bool:

@@ -178,12 +178,12 @@ def _pilots(
     pilot = session.spawn(
         replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
     )
-    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot), method)
+    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot, traced=True), method)
 
 
 class _ForSearch(Selection):
-    def assign(self, method: Method | None, vetoes: Sequence[Veto]) -> dict[Cell, Method]:
-        assignment = super().assign(method, vetoes)
+    def assign(self, method: Method | None, vetoes: Sequence[Veto], among: Sequence[str] = ()) -> dict[Cell, Method]:
+        assignment = super().assign(method, vetoes, among)
         wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
         return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
 

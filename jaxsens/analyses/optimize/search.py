@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged
+from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged, with_creeping
 from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
 from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
@@ -76,7 +76,7 @@ class Search:
                 state = after_stage(advanced)
         except KeyboardInterrupt:
             self.session.interrupted = True
-        return averaged(self.lagrangian, state)
+        return with_creeping(self.lagrangian, averaged(self.lagrangian, state))
 
     def _must_stop(self) -> bool:
         return self.session.out_of_time or self._allowance <= 0
