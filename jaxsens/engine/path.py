@@ -95,7 +95,7 @@ class Drawing:
 
     def surprises(self) -> list[jax.Array]:
         found = [(name, own) for name, law in self.laws.items() for own in law.surprises(self.values[name])]
-        return [jnp.asarray(self.if_needed(*own), float) for own in found]
+        return [self.if_needed(name, jnp.asarray(own, float)) for name, own in found]
 
     def log_likelihood(self) -> jax.Array:
         terms = [self.if_needed(name, law.log_prob(self.values[name]).sum()) for name, law in self.laws.items()]

@@ -158,13 +158,14 @@ class _WithSurprises(Walker):
 
     def step(self, process: Process, path: Path, memory: _Memory, place: Place) -> Stride:
         """A step belongs to the stretch in which it starts, so that no draw of its own has a say in that."""
+        clock = jnp.asarray(path.clock)
 
         def move_on(now: _Memory) -> _Memory:
-            passed, edges = path.clock >= now.edge, jnp.asarray([*self.plan.edges[:-1], np.inf])
+            passed, edges = clock >= now.edge, jnp.asarray([*self.plan.edges[:-1], np.inf])
             stretch, surprises = now.stretch + passed, [jnp.where(passed, 0.0, own) for own in now.surprises]
             return _Memory(now.scores, stretch, edges[stretch], surprises, now.filed)
 
-        filed = jax.lax.while_loop(lambda now: jax.lax.pmax(path.clock >= now.edge, LANES), move_on, memory)
+        filed = jax.lax.while_loop(lambda now: jax.lax.pmax(clock >= now.edge, LANES), move_on, memory)
         stride = self.scores.step(process, path, memory.scores, place)
         pairs = zip(filed.surprises, stride.move.drawing.surprises(), strict=True)
         surprises = [old + jnp.where(stride.move.going, new, 0.0) for old, new in pairs]
