@@ -24,6 +24,7 @@ _MODULES = {
     "data.sbml": "read_sbml",
     "distributions.adapter": "FromNumPyro",
     "distributions.base": "Distribution",
+    "distributions.beta": "Beta",
     "distributions.bounded": "Triangular Uniform",
     "distributions.clocks": "Schedule",
     "distributions.decisions": "Threshold When",

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsens as js
+from jaxsens.config.laws import LawFormula
 from jaxsens.distributions.base import Unit
 from jaxsens.distributions.discrete import pick
 
@@ -45,6 +46,7 @@ CONTINUOUS = {
     "lognormal": (js.LogNormal, lambda m, s: stats.lognorm(s, scale=np.exp(m)), [0.3, 0.8]),
     "uniform": (js.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 3.0]),
     "triangular": (js.Triangular, lambda a, c, b: stats.triang((c - a) / (b - a), a, b - a), [1.0, 2.0, 5.0]),
+    "beta": (js.Beta, lambda a, b, low, high: stats.beta(a, b, low, high - low), [2.0, 5.0, 1.0, 4.0]),
     "truncated": (js.TruncatedNormal, truncated, [1.0, 2.0, 0.5, 4.0]),
     "truncated far below": (js.TruncatedNormal, truncated, [1.0, 0.5, 4.0]),
     "truncated above": (
@@ -111,6 +113,72 @@ def test_gamma_at_every_shape(table, x64):
         kept, spread = x64 | (exact([shape]) > -80), np.sqrt(special.polygamma(1, shape))
         assert np.max(abs(y - exact([shape]))[kept]) < (5e-5 if x64 else 5e-4) * spread, shape
         np.testing.assert_allclose(tangent[kept], slopes(exact, np.array([shape]))[kept, 0], rtol=3e-4, err_msg=shape)
+
+
+@pytest.mark.parametrize(("table", "x64"), [(True, True), (False, False)], ids=["table", "solver in float32"])
+@pytest.mark.slow
+def test_beta_at_every_shape(table, x64):
+    """Each law's mass is towards zero, where the draws keep their digits; the second of a pair is its mirror image."""
+    pairs = [(0.5, 0.6), (1, 1), (3, 7), (0.2, 1e5), (40, 900), (1e5, 1e5), *([(0.05, 0.3), (0.05, 50)] if x64 else [])]
+    unit = narrow()
+    both = Unit(np.c_[unit.below, unit.above], np.c_[unit.above, unit.below])
+
+    def log_draws(shapes):
+        def draw(shapes, unit):
+            return jnp.log(abs(js.Beta(shapes, shapes[::-1], [0, -1], [1, 0]).draw(unit)))
+
+        return jax.vmap(draw, (None if table else 0, 0))(shapes if table else jnp.tile(shapes, (len(BELOW), 1)), both)
+
+    def exact(shapes):
+        return np.log(np.where(BELOW < ABOVE, special.betaincinv(*shapes, BELOW), special.betainccinv(*shapes, ABOVE)))
+
+    run = jax.jit(jax.jacfwd(lambda shapes: (log_draws(shapes),) * 2, has_aux=True))
+    for shapes in np.array(pairs, float):
+        with jax.enable_x64(x64):
+            tangents, found = jax.device_get(run(shapes))
+        kept, spread = x64 | (exact(shapes) > -80), np.sqrt(special.polygamma(1, shapes[0]))
+        assert np.all(found < 0)  # no draw rounds to the far end
+        kept &= exact(shapes) < -1e-6  # and those that would are held back
+        for side in (0, 1):
+            assert np.max(abs(found[:, side] - exact(shapes))[kept]) < (1e-5 if x64 else 2e-4) * spread, shapes
+            np.testing.assert_allclose(tangents[kept, side], slopes(exact, shapes)[kept], 2e-3, 1e-6 / shapes.sum())
+
+
+@pytest.mark.slow
+def test_the_beta_cdf_has_slopes_in_everything():
+    def tails(p):
+        law = js.Beta(*p[:4])
+        return jnp.stack([law.cdf(p[4]), law.survival(p[4])])
+
+    def exact(p):
+        peer = stats.beta(p[0], p[1], p[2], p[3] - p[2])
+        return np.array([peer.cdf(p[4]), peer.sf(p[4])])
+
+    run = jax.jit(jax.jacrev(lambda p: (tails(p),) * 2, has_aux=True))
+    with jax.enable_x64():
+        for shapes in [(1, 1), (2, 5), (0.4, 0.5), (300, 2), (4e4, 9e4)]:  # whole shapes cut the fraction short
+            for x in stats.beta(*shapes, 1, 2).ppf([0.02, 0.5, 0.97]):
+                gradient, found = run(p := np.array([*shapes, 1, 3, x], float))
+                np.testing.assert_allclose(found, exact(p), rtol=1e-9)
+                np.testing.assert_allclose(gradient, slopes(exact, p, 1e-7), rtol=1e-4)
+        for x in (-INF, 0.0, 1.0, 3.0, 4.0, INF):
+            gradient, found = run(np.array([0.5, 0.5, 1, 3, x]))
+            assert found.tolist() == [x >= 3, x <= 1] and not gradient.any()
+
+
+def test_the_least_beta_shape_depends_on_the_precision():
+    passes = jax.jit(lambda b: jnp.array([check.holds for check in js.Beta(2.0, b).checks()]).all())
+    assert passes(0.47) and not passes(0.45)
+    with jax.enable_x64():
+        assert passes(0.25) and not passes(0.24)
+
+
+def test_beta_in_a_config_has_two_spellings():
+    for keys in ({"a": 2, "b": 5}, {"alpha": 2, "beta": 5}):
+        law = LawFormula({"dist": "beta", **keys, "high": "top"}, "service", ["top"])({"top": 3.0})
+        assert (law.a, law.b, *law.bounds()) == (2, 5, 0, 3)
+    with pytest.raises(js.InputError, match="alpha"):
+        LawFormula({"dist": "beta", "a": 1, "alpha": 2, "b": 5}, "service", [])
 
 
 @pytest.mark.parametrize("x64", [True, False], ids=["mixed", "float32"])
@@ -201,6 +269,13 @@ def test_a_normal_vector_keeps_its_covariance_when_nearly_or_wholly_singular(cov
         (js.Erlang, [2.5, 1], "whole number"),
         (js.Uniform, [1, 1], "low must be below high"),
         (js.Triangular, [0, 2, 1], "low <= mode <= high"),
+        (js.Beta, [0.01, 1], "a must be between 0.05 and 100000"),
+        (js.Beta, [1, 2e5], "b must be between"),
+        (js.Beta, [np.nan, 1], "a = nan"),
+        (js.Beta, [2, 5, 1, 1], "low must be below high"),
+        (js.Beta, [2, 5, 0, INF], "high must be finite"),
+        (js.Beta, [2, [1, 0.2]], "b is so small that over 1 draw in 5,000 would round to high"),
+        (js.Beta, [0.3, 2, 1e6, 1e6 + 1], "a is so small .* round to low"),
         (js.TruncatedNormal, [0, 1, 40], "within 30 sd"),
         (js.TruncatedNormal, [0, 1, np.nan], "low = nan"),
         (js.Hyperexponential, [[0.5, 0.5], [1]], "^Hyperexponential has 2 probs but 1 rates"),

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from jax.lax import stop_gradient
 from scipy import integrate, stats
+from support import assert_measure, one_draw, recursion
 
 import jaxsens as js
 from jaxsens.distributions.base import Unit
 from jaxsens.distributions.clocks import NOTHING, Finish, Race
+from studies.compilers import MOST, distance
 
 N = 30_000
 
@@ -98,6 +100,7 @@ LAWS = {
     "exponentials": (js.Exponential, lambda p: sum(mean_of(stats.expon(0, 1 / r)) for r in p), [0.7, 2], SMOOTH),
     "weibull": (lambda p: js.Weibull(*p), lambda p: mean_of(stats.weibull_min(p[0], 0, p[1])), [1.6, 2], SMOOTH),
     "gamma": (lambda p: js.Gamma(*p), lambda p: mean_of(stats.gamma(p[0], 0, p[1])), [2.5, 0.6], SMOOTH),
+    "beta": (lambda p: js.Beta(*p, 0, 2), lambda p: mean_of(stats.beta(*p, 0, 2)), [0.6, 0.3], SMOOTH),
     "erlang": (lambda p: js.Erlang(3, *p), lambda p: mean_of(stats.gamma(3, 0, 1 / p[0])), [1.5], "wd"),
     "normal": (lambda p: js.Normal(*p), lambda p: mean_of(stats.norm(*p)), [1.2, 0.8], SMOOTH),
     "lognormal": (
@@ -163,6 +166,35 @@ def test_threshold(censored):
     agree(samples, gradient(lambda p: exact(p, p[2]), params))
     for samples in estimates(lambda p: js.Threshold(js.Weibull(*p), 1.5, censored), g, params[:2], "lr wd"):
         agree(samples, gradient(lambda p: exact(p, 1.5), params[:2]))
+
+
+BETA = {"a": 2.0, "b": 3.0, "low": 0.5, "high": 2.5}
+
+
+def beta_tail(p):
+    return stats.beta.sf(1.2, p[0], p[1], p[2], p[3] - p[2])
+
+
+def assert_beta_tail(measure):
+    values = np.array(list(BETA.values()))
+    assert_measure(measure, beta_tail(values), **dict(zip(BETA, gradient(beta_tail, values), strict=True)))
+
+
+@pytest.mark.slow
+def test_a_threshold_on_a_beta_under_llvm():
+    study = recursion(lambda p: {"x": js.Threshold(js.Beta(**p), 1.2)}, lambda p, state, d: (state, 1.0 * d["x"].above))
+    assert_beta_tail(js.estimate(study, BETA, method="spa", samples=50_000, compiler="llvm")["y"])
+
+
+@pytest.mark.slow
+def test_a_beta_is_the_same_under_both_compilers():
+    study = one_draw(lambda p: js.Beta(**p), x=js.Mean("x"), tail=js.Probability("x", at_least=1.2))
+    llvm, xla = (js.estimate(study, BETA, method="kernel", samples=200_000, compiler=own) for own in ("llvm", "xla"))
+    assert distance(llvm, xla) < MOST and not any("XLA" in note for note in llvm.notes)
+    assert_measure(llvm["x"], 1.3, a=0.24, b=-0.16, low=0.6, high=0.4)
+    assert_beta_tail(llvm["tail"])
+    with pytest.raises(js.MethodError):  # a score cannot see the support move
+        js.estimate(study, BETA, method="lr", wrt="high")
 
 
 def test_threshold_on_a_count():

@@ -24,6 +24,7 @@ LAWS = {
     "truncated_normal": ("TruncatedNormal", "mean sd", "low high"),
     "uniform": ("Uniform", "low high", ""),
     "triangular": ("Triangular", "low mode high", ""),
+    "beta": ("Beta", "a b", "low high"),
     "pareto": ("Pareto", "shape scale", ""),
     "hyperexponential": ("Hyperexponential", "probs rates", ""),
     "deterministic": ("Deterministic", "value", ""),
@@ -43,6 +44,8 @@ class LawFormula:
         self.field = field
         with naming(field):
             self.kind = _kind(raw)
+            if self.kind == "beta":  # alpha and beta stand for a and b, unless those are given too
+                raw = {key[0] if key in ("alpha", "beta") and key[0] not in raw else key: raw[key] for key in raw}
             required, optional = (keys.split() for keys in LAWS[self.kind][1:])
             for key in raw:
                 if key != "dist" and key not in (valid := [*required, *optional, *others]):
