@@ -17,6 +17,7 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method, Vetoed
 from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
+from jaxsens.runs.counts import split
 from jaxsens.runs.pursuit import goals_for
 from jaxsens.runs.rows import collect
 from jaxsens.runs.run import Run
@@ -61,7 +62,7 @@ def compare(
         params: The parameter values: any pytree of numbers and arrays.
         methods: Names or objects; by default every method that differs from the others here.
         measures: The names of the measures to report; all by default.
-        wrt: The parameters to differentiate in; all by default.
+        wrt: The parameters to differentiate in; all by default. Counts of servers are left out.
         samples: How many samples each method takes.
         rel_error: The relative half-width that each method goes on to.
         max_seconds: Shared among the methods, compilation apart.
@@ -90,8 +91,10 @@ def compare(
     whole = Session(options, device, executor, progress, compiler)
     subject, vector = bind(study, params, measures)
     elements, chosen = subject.layout.select(wrt), _methods(methods)
+    with whole.workers.compiling():
+        elements = split(subject, elements, 1)[0]
     if not elements:
-        raise InputError("compare needs at least one parameter to differentiate.")
+        raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     entries: list[_Entry] = []
     skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
     with whole:

@@ -1,5 +1,6 @@
 """Values and derivatives, with intervals."""
 
+import math
 import os
 from collections.abc import Iterable
 
@@ -11,6 +12,7 @@ from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.method import Method
 from jaxsens.progress import Progress
 from jaxsens.results import Result
+from jaxsens.runs import counts
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.pursuit import pursue
 from jaxsens.runs.rows import collect
@@ -101,5 +103,10 @@ def estimate(
             asked |= {"measures": subject.names, "wrt": elements, "seed": options.seed}
             asked |= {"sampling": sampling, "precision": precision}
             saved = Checkpoint(checkpoint, subject, vector, asked, session)
-        goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), session), as_method(method), saved)
-        return Result(**collect(goals, subject, session), **session.facts(subject, vector))
+        with session.workers.compiling():
+            elements, whole = counts.split(subject, elements, order)
+        own = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session
+        goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), own), as_method(method), saved)
+        session.interrupted = own.interrupted
+        changes = counts.changes(subject, vector, whole, session) if whole else None
+        return Result(**collect(goals, subject, session, changes), **session.facts(subject, vector))

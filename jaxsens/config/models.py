@@ -10,7 +10,7 @@ import jaxsens
 from jaxsens.arrays import Real
 from jaxsens.config.formulas import Formula, check_names, naming
 from jaxsens.config.laws import LawFormula
-from jaxsens.config.schema import RawFormula, RawLaw, Table, Whole
+from jaxsens.config.schema import RawFormula, RawLaw, Table, Whole, validated
 from jaxsens.errors import unknown_name
 from jaxsens.models.contract import Model
 
@@ -59,6 +59,32 @@ class Arrivals(Table):
     every: RawFormula
 
 
+class Roster(Table):
+    counts: RawFormula
+    every: RawFormula
+
+
+def _servers(raw: object, field: str, known: Collection[str]) -> object:
+    if not isinstance(raw, dict):
+        return Formula(raw, field, known)
+    roster = validated(Roster, raw, field)
+    every = Formula(roster.every, f"{field}.every", known, scalar=True)
+    return {"counts": Formula(roster.counts, f"{field}.counts", known), "every": every}
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """A formula that may read each station's number too. Where it does, it gives a function of those."""
+
+    formula: Formula
+
+    def __call__(self, params: Mapping[str, Real]) -> Real | Callable[[Mapping[str, Real]], Real]:
+        names = self.formula.names
+        if set(names) <= set(params):
+            return self.formula(params)
+        return lambda numbers: self.formula({name: params[name] if name in params else numbers[name] for name in names})
+
+
 class Line(ModelTable):
     """What a queue and a station share."""
 
@@ -66,11 +92,13 @@ class Line(ModelTable):
     interarrival: RawLaw = None
     arrivals: Arrivals | None = None
     patience: RawLaw = None
-    servers: Whole = 1
+    servers: RawFormula = 1
     capacity: Whole | None = None
+    initial: Whole = 0
 
     def line(self, field: str, known: Collection[str]) -> dict[str, object]:
-        parts = self.parts(field, known, "interarrival service patience", counts="servers capacity")
+        parts = self.parts(field, known, "interarrival service patience", counts="capacity initial")
+        parts["servers"] = _servers(self.servers, f"{field}.servers", known)
         if self.arrivals is not None:
             rates = Formula(self.arrivals.rates, f"{field}.arrivals.rates", known)
             every = Formula(self.arrivals.every, f"{field}.arrivals.every", known, scalar=True)
@@ -90,7 +118,9 @@ class Queue(Line):
 
 class Station(Line):
     routing: dict[str, RawFormula] = Field(default_factory=dict)
-    initial: Whole = 0
+    batch: RawLaw = None
+    pool: str | None = None
+    priority: RawFormula = None
 
     @model_validator(mode="after")
     def _one_source(self) -> "Station":
@@ -99,21 +129,37 @@ class Station(Line):
         return self
 
 
+class Pool(Table):
+    servers: RawFormula = 1
+    preempt: bool = False
+    random: bool = False
+
+
 class Network(ModelTable):
     stations: dict[str, Station]
+    pools: dict[str, Pool] = Field(default_factory=dict)
 
     def read(self, known: Collection[str]) -> Recipe:
         check_names(self.stations, "model.stations", {})
-        return Recipe("Network", "model", {"stations": {name: self._station(name, known) for name in self.stations}})
+        pools = {
+            name: own.given() | {"servers": _servers(own.servers, f"model.pools.{name}.servers", known)}
+            for name, own in self.pools.items()
+        }
+        stations = {name: self._station(name, known) for name in self.stations}
+        return Recipe("Network", "model", {"stations": stations, "pools": pools})
 
     def _station(self, name: str, known: Collection[str]) -> Recipe:
         station, field, routing = self.stations[name], f"model.stations.{name}", {}
+        visible = [*known, *(f"{other}.number" for other in self.stations)]
         for target, share in station.routing.items():
             with naming(f"{field}.routing"):
                 if target not in self.stations:
                     raise unknown_name("station", target, self.stations)
-            routing[target] = Formula(share, f"{field}.routing.{target}", known, scalar=True)
-        return Recipe("Station", field, station.line(field, known) | {"routing": routing, "initial": station.initial})
+            routing[target] = _Rule(Formula(share, f"{field}.routing.{target}", visible, scalar=True))
+        parts = station.line(field, known) | station.parts(field, known, "batch", counts="pool") | {"routing": routing}
+        if station.priority is not None:
+            parts["priority"] = _Rule(Formula(station.priority, f"{field}.priority", visible, scalar=True))
+        return Recipe("Station", field, parts)
 
 
 class Inventory(ModelTable):

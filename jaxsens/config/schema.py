@@ -163,6 +163,7 @@ class Variable(Table):
     low: object = None  # a number, or one for each element
     high: object = None
     simplex: bool = False
+    integer: bool = False
 
 
 class Constraint(Table):

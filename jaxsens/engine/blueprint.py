@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, Real
+from jaxsens.checks import is_known
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
 from jaxsens.distributions.decisions import When
 from jaxsens.engine import identity, randomness
@@ -67,6 +68,7 @@ class Blueprint:
     outcomes: float  # how many different ways one step can go
     branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
     surprises: int  # in one step, as `Distribution.surprises` gives them
+    counts_move: bool  # whether a number of servers depends on the parameters
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
@@ -98,6 +100,10 @@ def take_step(model: Model, state: PyTree, draws: Mapping[str, PyTree]) -> Step:
         raise InputError("a model's step must return (state, outputs), where outputs is a dict.")
     step = Step(*step)
     return step if step.counts is None else step._replace(counts=jnp.asarray(step.counts, bool))
+
+
+def server_counts(model: Model) -> Sequence[Real]:
+    return counts() if callable(counts := getattr(model, "server_counts", None)) else ()
 
 
 def inspect(subject: "Subject", setting: WatchedSetting) -> Blueprint:
@@ -205,6 +211,7 @@ def _probe(
     )
     facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
+    facts.update(counts_move=not is_known(server_counts(model)))
     facts.update(surprises=surprises, timed=step.duration is not None, minor_steps=step.counts is not None)
     rest = (
         identity.settings(horizon),

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.blueprint import Blueprint, WatchedSetting, inspect
+from jaxsens.engine.blueprint import Blueprint, WatchedSetting, inspect, server_counts
 from jaxsens.errors import InputError
 from jaxsens.horizons import Until
+from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.program import Program
 from jaxsens.measures.derived import Derivation, of_parameters
 from jaxsens.measures.measure import Measure, Part
 from jaxsens.mistakes import naming_mistakes
-from jaxsens.models.contract import Model, Setting
+from jaxsens.models.contract import SERVERS_IN_A_ROOM, Model, Setting
 from jaxsens.parameters import Layout
 from jaxsens.study import Study
 
@@ -135,6 +137,29 @@ class Subject:
         """Raise for any fault that these parameter values show before a path is run."""
         with naming_mistakes(anywhere=True):
             self.model(self.layout.params(vector), frozenset())
+
+    @functools.cached_property
+    def counts(self) -> frozenset[int]:
+        """The elements of the parameters that belong to a leaf which is a number of servers."""
+
+        def counts(leaves: list[jax.Array]) -> list[jax.Array]:
+            return list(map(jnp.asarray, server_counts(self.model(self.layout.rebuild(leaves), frozenset()))))
+
+        with jax.enable_x64():
+            if not self.blueprint.counts_move:
+                return frozenset()
+            each = [Dependence(moves=frozenset([leaf])) for leaf in range(len(self.layout.shapes))]
+            leaves = union([Dependence(), *propagate(Program.trace(counts, self.abstract_leaves()), each)]).moves
+        return frozenset(i for i, owner in enumerate(self.layout.owners) if owner in leaves)
+
+    def least_room(self, vector: np.ndarray) -> int:
+        """For the servers at these values, and one more. It is a power of two, so that few counts need another."""
+        with jax.enable_x64():
+            if not self.blueprint.counts_move:
+                return 1
+        with naming_mistakes(anywhere=True):
+            most = max(np.max(own) for own in server_counts(self.model(self.layout.params(vector), frozenset())))
+        return 1 << (int(most) // SERVERS_IN_A_ROOM).bit_length()
 
     def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]

@@ -30,7 +30,7 @@ _UNKNOWN = "If it is continuous, and JAX can differentiate it, put it inside js.
 def describe(op: Op) -> tuple[str, str] | None:
     """What jumps and where, and a remedy. None for a jump inside a built-in model, which a user cannot rewrite."""
     if COUNT in op.scope:
-        return "It sets a count in the chain", "A count has no derivative: estimate at one more, and subtract."
+        return "It sets a count", "A count has no derivative: estimate at one more, and subtract."
     if (place := place_of(op)) is None:
         return None
     kind, remedy = next((own[1:] for own in _KINDS if op.name in own[0]), (f"operation {op.name}", _UNKNOWN))

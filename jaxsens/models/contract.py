@@ -13,6 +13,8 @@ from jaxsens.distributions.base import Distribution
 from jaxsens.distributions.decisions import When
 from jaxsens.horizons import Horizon
 
+SERVERS_IN_A_ROOM = 32  # that a state holds for each unit of `Setting.room`, where their count is a parameter
+
 
 class Held(NamedTuple):
     """An output that keeps its value throughout the step. Its mean is over time, so the step needs a `duration`.
@@ -116,6 +118,10 @@ class Model(eqx.Module):
     def prepare(self, setting: Setting) -> "Model":
         """The model to run in this setting. Raise here to refuse it, as for an unstable queue in steady state."""
         return self
+
+    def server_counts(self) -> Sequence[Real]:
+        """Its numbers of servers. A parameter that sets one has no derivative, and gets the change from one more."""
+        return ()
 
     def caveat(self, outputs: Collection[str]) -> str | None:
         """What a user should know about a measure that reads these outputs. Results carry it as a note."""

@@ -3,13 +3,13 @@
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxsens.arrays import Real, Whole
+from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.jaxprs.marks import continuous
 
 Slots = tuple[Real, ...] | jax.Array
@@ -64,6 +64,10 @@ def total(items: Slots) -> Real:
 
 def some(flags: Flags) -> jax.Array:
     return functools.reduce(operator.or_, flags) if isinstance(flags, tuple) else flags.any()
+
+
+def any_of(flags: Iterable[Flag]) -> jax.Array:
+    return functools.reduce(operator.or_, flags, jnp.asarray(False))
 
 
 def least(items: Slots) -> Real:

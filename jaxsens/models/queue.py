@@ -1,36 +1,42 @@
 """The G/G/c queue, first come first served, one step for each arriving customer."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
-from jaxsens.arrays import Flag, Real
+from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.checks import Check, is_known, whole_number
 from jaxsens.distributions.base import Distribution, as_distribution
 from jaxsens.distributions.clocks import Schedule
-from jaxsens.distributions.decisions import Threshold
+from jaxsens.distributions.decisions import Threshold, When
 from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
 from jaxsens.models.lines import Slots, count_down, replace_least, sorted_zeros
+from jaxsens.models.staff import MAX_SERVERS, Servers, Staff, checked
 from jaxsens.models.times import known_mean, sign_checks
 
-MAX_SERVERS = 10_000
+MAX_INITIAL = 10**5
 
 
 class _State(NamedTuple):
-    work: Slots  # until each server is free, least first (Kiefer and Wolfowitz, 1955)
+    # Until each of the latest services ends, least first (Kiefer and Wolfowitz, 1955). With c servers on duty, the
+    # next can start once the c-th greatest has passed.
+    work: Slots
     places: Slots | None  # until each place is free, where there is a capacity
-    now: Real | None  # only with a schedule of arrivals
+    now: Real | None  # only with a schedule of arrivals, or a roster
+    early: Whole | None  # of those present at the start, how many have yet to take their step
 
 
 class Queue(Model):
-    """The G/G/c queue, first come first served. It starts empty, and a step is an arriving customer.
+    """The G/G/c queue, first come first served. A step is an arriving customer.
 
     Its outputs are `wait`, `sojourn`, `served`, `abandoned` and `blocked`, for every arrival. A customer who is
     blocked has a wait and a sojourn of zero; for one who gives up, both are their patience.
@@ -38,25 +44,29 @@ class Queue(Model):
     Args:
         interarrival: The distribution of the time between arrivals, or a `Schedule`.
         service: The distribution of a service time.
-        servers: How many there are, up to 10,000. It cannot be a parameter.
+        servers: How many there are, up to 10,000, or a roster `{"counts": [3, 6, 4], "every": 30}`, which repeats.
+            Counts may be parameters. When one falls, nobody starts until fewer than the new count are busy.
         capacity: The most customers present, those in service included, up to 10,000; None for no limit.
         patience: The distribution of how long a customer waits before giving up; None if nobody does.
+        initial: How many customers are present at the start. They are the first steps, and arrive at time zero.
     """
 
     interarrival: Distribution
     service: Distribution
-    servers: int = eqx.field(static=True, default=1)
+    servers: Servers = 1
     capacity: int | None = eqx.field(static=True, default=None)
     patience: Distribution | None = None
     # In steady state a step starts with an arrival, since that is the moment at which an empty queue regenerates.
     _gap_first: bool = eqx.field(static=True, default=True, repr=False)
+    _room: int = eqx.field(static=True, default=1, repr=False)
+    initial: int = eqx.field(static=True, default=0, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.servers = whole_number("servers", self.servers, 1, MAX_SERVERS)
+        self.servers = checked(self.servers)
         if self.capacity is not None:
-            self.capacity = whole_number(
-                "capacity (it counts those in service)", self.capacity, self.servers, MAX_SERVERS
-            )
+            least = self.servers if isinstance(self.servers, int) else 1
+            self.capacity = whole_number("capacity (it counts those in service)", self.capacity, least, MAX_SERVERS)
+        self.initial = whole_number("initial", self.initial, 0, self.capacity or MAX_INITIAL)
         for name, law in self._laws().items():
             as_distribution(law, name)
 
@@ -64,27 +74,37 @@ class Queue(Model):
         laws = {"interarrival": self.interarrival, "service": self.service}
         return laws if self.patience is None else laws | {"patience": self.patience}
 
+    @property
+    def _staff(self) -> Staff:
+        return Staff.of(self.servers)
+
+    def server_counts(self) -> Sequence[Real]:
+        return [self._staff.counts]
+
     def prepare(self, setting: Setting) -> "Queue":
+        room = 1 if is_known(self._staff.counts) else setting.room
         if not isinstance(setting.horizon, SteadyState):
-            return self
-        if isinstance(self.interarrival, Schedule):
+            return dataclasses.replace(self, _room=room)
+        if isinstance(self.interarrival, Schedule) and self._staff.every is None:
             raise InputError(
                 "a queue with a schedule of arrivals has no steady state; use a time horizon with a warm-up."
             )
-        gap, service = known_mean(self.interarrival), known_mean(self.service)
+        gap, service, work = known_mean(self.interarrival), known_mean(self.service), None
         if self.capacity is None and self.patience is None and gap is not None and service is not None:
-            if service >= self.servers * gap * (1 - 1e-12):
-                load = service / (self.servers * gap) if gap else np.inf
+            work = service / gap if gap else np.inf
+        self._staff.require_steady_state("the queue", work)
+        if work is not None and isinstance(self.servers, int):
+            if work >= self.servers * (1 - 1e-12):
                 raise UnstableError(
-                    f"the queue is unstable: its load is {load:.4g}, and a steady state needs less than 1. "
-                    "Lower the arrival rate, add service, or use a finite horizon."
+                    f"the queue is unstable: its load is {work / self.servers:.4g}, and a steady state needs less "
+                    "than 1. Lower the arrival rate, add service, or use a finite horizon."
                 )
             moments = self.service.finite_moments()
             if self.servers == 1 and is_known(moments) and moments <= 2:
                 raise UnstableError(
                     "the service time has infinite variance, so the steady-state mean wait is infinite."
                 )
-        return dataclasses.replace(self, _gap_first=False)
+        return dataclasses.replace(self, _gap_first=False, _room=room, initial=0)
 
     def caveat(self, outputs: Collection[str]) -> str | None:
         fates = ["abandoned"] * (self.patience is not None) + ["blocked"] * (self.capacity is not None)
@@ -97,34 +117,44 @@ class Queue(Model):
 
     def init(self) -> _State:
         places = None if self.capacity is None else sorted_zeros(self.capacity)
-        return _State(sorted_zeros(self.servers), places, 0.0 if isinstance(self.interarrival, Schedule) else None)
+        now = 0.0 if isinstance(self.interarrival, Schedule) or self._staff.every is not None else None
+        early = np.int32(self.initial) if self.initial else None
+        return _State(sorted_zeros(self._staff.places(self._room)), places, now, early)
 
     def draws(self, state: _State) -> Laws:
-        laws: dict[str, Distribution | Callable[[Draws], Distribution]] = {**self._laws()}
-        if isinstance(self.interarrival, Schedule):
+        gap = self.interarrival
+        if isinstance(gap, Schedule):
             assert state.now is not None
-            laws["interarrival"] = self.interarrival.at(state.now)
-        if (patience := self.patience) is not None:
-            laws["patience"] = lambda drawn: Threshold(patience, self._offer(state, drawn)[1], censored=True)
-        return laws
+            gap = gap.at(state.now)
+        laws = {"interarrival": gap if state.early is None else When(state.early == 0, gap), "service": self.service}
+        if (patience := self.patience) is None:
+            return laws
+        return {**laws, "patience": lambda drawn: Threshold(patience, self._offer(state, drawn)[1], censored=True)}
+
+    def _gap(self, state: _State, draws: Draws) -> Real:
+        return draws["interarrival"] if state.early is None else jnp.where(state.early > 0, 0.0, draws["interarrival"])
 
     def _pass_time(self, state: _State, gap: Real) -> _State:
-        now = None if state.now is None else state.now + gap
-        work = count_down(state.work, gap)
-        return _State(work, None if state.places is None else count_down(state.places, gap), now)
+        now, places = (None if state.now is None else state.now + gap), state.places
+        return _State(
+            count_down(state.work, gap), None if places is None else count_down(places, gap), now, state.early
+        )
 
     def _offer(self, state: _State, draws: Draws) -> tuple[_State, Real, Flag]:
         """The state that the customer finds, the wait that they face, and whether they are turned away."""
         if self._gap_first:
-            state = self._pass_time(state, draws["interarrival"])
+            state = self._pass_time(state, self._gap(state, draws))
+        wait = _until_a_start(self._staff, state)
         if state.places is None:
-            return state, state.work[0], False
+            return state, wait, False
         blocked = state.places[0] > 0
-        return state, jnp.where(blocked, 0.0, state.work[0]), blocked
+        return state, jnp.where(blocked, 0.0, wait), blocked
 
     def step(self, state: _State, draws: Draws) -> Step:
+        gap, staff = self._gap(state, draws), self._staff
         state, wait, blocked = self._offer(state, draws)
-        service, abandoned, times = draws["service"], jnp.asarray(False), dict(draws)
+        service, abandoned, times = draws["service"], jnp.asarray(False), {**draws, "interarrival": gap}
+        starts_in = wait
         if self.patience is not None:
             with continuous():  # only a patience of exactly zero makes this matter
                 must_wait = wait > 0
@@ -132,12 +162,36 @@ class Queue(Model):
             wait = times["patience"] = draws["patience"].value
         if self.patience is not None or self.capacity is not None:
             service = jnp.where(abandoned | blocked, 0.0, service)
+            starts_in = state.work[0] if staff.is_fixed else jnp.where(abandoned | blocked, state.work[0], starts_in)
         sojourn = wait + service
         places = None if state.places is None else replace_least(state.places, state.places[0] + sojourn)
-        state = _State(replace_least(state.work, state.work[0] + service), places, state.now)
+        early = None if state.early is None else jnp.maximum(state.early - 1, 0)
+        state = _State(replace_least(state.work, starts_in + service), places, state.now, early)
         if not self._gap_first:
-            state = self._pass_time(state, draws["interarrival"])
+            state = self._pass_time(state, gap)
         outputs = {"wait": wait, "sojourn": sojourn, "abandoned": 1.0 * abandoned, "blocked": 1.0 * blocked}
         outputs["served"] = 1.0 * ~(abandoned | blocked)
-        checks: list[Check] = sign_checks(self._laws(), times)
-        return Step(state, outputs, draws["interarrival"], checks=checks)
+        checks: list[Check] = [*sign_checks(self._laws(), times), *staff.checks(len(state.work))]
+        return Step(state, outputs, gap, checks=checks)
+
+
+def _until_a_start(staff: Staff, state: _State) -> Real:
+    """The time until fewer servers are busy than are on duty."""
+    if staff.is_fixed:
+        return state.work[0]
+    work, counts = jnp.asarray(state.work), staff.whole
+    if staff.every is None:
+        return work[len(work) - counts[0]]
+
+    def in_period(period: jax.Array, work: jax.Array, now: Real, every: Real) -> jax.Array:
+        count = counts[(period - len(counts) * jnp.floor(period / len(counts))).astype(jnp.int32)]
+        return jnp.where(count > 0, jnp.maximum(work[len(work) - count], period * every - now), jnp.inf)
+
+    held = _, now, every = stop_gradient((work, state.now, staff.every))
+    first = jnp.floor((now + held[0][len(work) - counts.max()]) / every)  # one lap from there holds the greatest count
+
+    def is_too_soon(period: jax.Array) -> jax.Array:
+        return (in_period(period, *held) >= (period + 1) * every - now) & (period < first + len(counts))
+
+    assert state.now is not None
+    return in_period(jax.lax.while_loop(is_too_soon, lambda period: period + 1, first), work, state.now, staff.every)

@@ -19,6 +19,10 @@ from jaxsens.stats import histogram
 from jaxsens.stats.windows import FEW_POINTS, Window
 
 _NAMED = 12
+SKEWED = (
+    "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
+    "narrow. Take more samples; if this persists, the variance may be infinite."
+)
 
 
 def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
@@ -64,12 +68,7 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
     valued = np.array([not term for _, term in run.estimator.rows])
     if not valued.all():
         lopsided |= np.repeat(lopsided[valued], len(run.estimator.terms)) & (summary.stderr > 0)
-    yield from _about(
-        goal,
-        lopsided,
-        "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
-        "narrow. Take more samples; if this persists, the variance may be infinite.",
-    )
+    yield from _about(goal, lopsided, SKEWED)
 
 
 def about_bias(goal: Goal) -> Iterator[str]:

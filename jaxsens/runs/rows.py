@@ -10,6 +10,7 @@ from jaxsens.engine.subject import Subject
 from jaxsens.errors import SimulationError
 from jaxsens.records import Row
 from jaxsens.runs.cautions import cautions
+from jaxsens.runs.counts import ONE_MORE, Changes
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
 from jaxsens.stats.groups import Summary
@@ -19,12 +20,18 @@ def wrt_name(subject: Subject, term: Sequence[int]) -> str | None:
     return ",".join(subject.layout.elements[i] for i in term) or None
 
 
-def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[str, Any]:
+def collect(
+    goals: Sequence[Goal], subject: Subject, session: Session, changes: Changes | None = None
+) -> dict[str, Any]:
     """As arguments for a `Result`."""
     found, warnings, confidence = [], list(subject.study.warnings), session.options.confidence
     labels = {
         f"{name}[{index}]": label for name, own in subject.study.labels.items() for index, label in enumerate(own)
     }
+
+    def extras(time: float | None, wrt: str | None) -> dict[str, object]:
+        return {**({} if time is None else {"time": time}), **({"name": labels[wrt]} if wrt in labels else {})}
+
     for goal in goals:
         run, summary = goal.run, goal.run.sample.summary
         require_finite(summary, goal.labels)
@@ -39,11 +46,19 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
                 unseen = -math.log(1 - confidence) / run.samples if never_varied else 0.0
                 low, high = _within(subject.study.measures[name].bounds, low, high, unseen)
             wrt = wrt_name(subject, term)
-            time = run.estimator.times[index]
-            extra = ({} if time is None else {"time": time}) | ({"name": labels[wrt]} if wrt in labels else {})
+            extra = extras(run.estimator.times[index], wrt)
             row = Row(name, wrt, label if term else method.name, value, stderr, low, high, extra)
             found.append(((subject.names.index(name), len(term), term, index), row, summary.errors[index]))
         warnings += cautions(goal, session)
+    if changes is not None:
+        summary = changes.summary
+        require_finite(summary, [name for name, _, _ in changes.rows])
+        numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T + 0.0
+        for index, (name, time, element) in enumerate(changes.rows):
+            wrt = wrt_name(subject, [element])
+            row = Row(name, wrt, ONE_MORE, *numbers[index].tolist(), extras(time, wrt))
+            found.append(((subject.names.index(name), 1, (element,), index), row, summary.errors[index]))
+        warnings += changes.warnings
     found.sort(key=lambda item: item[0])
     if session.interrupted:
         warnings.append("The run was interrupted; this is the estimate so far.")
@@ -57,7 +72,7 @@ def collect(goals: Sequence[Goal], subject: Subject, session: Session) -> dict[s
         "samples": int(longest.sample.tally.samples),
         "steps": int(longest.sample.tally.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": (*longest.notes, *session.workers.notes, *caveats),
+        "notes": (*longest.notes, *session.workers.notes, *caveats, *([changes.note] if changes else [])),
     }
 
 

@@ -42,7 +42,11 @@ class Run:
     def __init__(
         self, estimator: Estimator, session: Session, *vectors: np.ndarray, regime: Regime | None = None
     ) -> None:
-        self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState()
+        with session.workers.compiling():
+            self._least_room = room = max(map(estimator.subject.least_room, vectors))
+        if room > estimator.subject.room:
+            estimator = replace(estimator, subject=replace(estimator.subject, room=room))
+        self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState(room)
         self.seconds = 0.0  # spent on samples that count
         self._regime = regime
         self._sample: Sample | None = None
@@ -98,7 +102,8 @@ class Run:
         self.launcher.compile(early or self.regime, wait)
 
     def restart(self, next_lane: int = 0, room: int | None = None, stretch: int | None = None) -> None:
-        self.state, self.seconds = RunState(room or self.state.room, stretch or self.state.stretch, next_lane), 0.0
+        room = max(room or self.state.room, self._least_room)
+        self.state, self.seconds = RunState(room, stretch or self.state.stretch, next_lane), 0.0
 
     def restart_if_misplaced(self) -> bool:
         """Where a window was on the wrong atom, the samples so far become part of the pilot."""

@@ -18,7 +18,7 @@ MAX_SKEWNESS = 0.25  # of an estimate; beyond it even the corrected interval cov
 _GROWTH = 8
 _MAX_STRETCH, _MOST_RESTARTS = 16, 4
 # Budgets, in counted seconds.
-_DEFAULT_BUDGET, _LEAST_EFFORT, _BUDGET_FOR_ZERO, _BUDGET = 2.0, 3.0, 60.0, 600.0
+DEFAULT_BUDGET, _LEAST_EFFORT, _BUDGET_FOR_ZERO, _BUDGET = 2.0, 3.0, 60.0, 600.0
 
 
 @dataclass
@@ -93,7 +93,7 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
     if run.samples < 20_000 and spent < 0.05:  # a rare outcome must have a chance to show
         growth = max(growth, min(20_000 / run.samples, 0.06 / spent))
     if options.rel_error is None:
-        budget = _DEFAULT_BUDGET / runs
+        budget = DEFAULT_BUDGET / runs
         growth = min(growth, budget / spent) if spent < 0.8 * budget else 0
     return math.ceil(run.samples * min(max(1.1 * growth, 1.15), _GROWTH)) if growth > 1 else 0
 
@@ -149,5 +149,5 @@ def _describe(goals: Sequence[Goal], session: Session) -> Status:
     target = session.options.rel_error or DEFAULT_REL_ERROR
     done = (target / max(worst, target)) ** 2
     if session.options.rel_error is None:
-        done = max(done, sum(goal.run.samples * goal.run.sample_seconds for goal in started) / _DEFAULT_BUDGET)
+        done = max(done, sum(goal.run.samples * goal.run.sample_seconds for goal in started) / DEFAULT_BUDGET)
     return Status(f"{samples:,} samples, relative error {worst:.2%}, aiming for {target:.2%}", done)

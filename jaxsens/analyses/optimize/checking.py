@@ -23,8 +23,8 @@ from jaxsens.runs.run import Run
 from jaxsens.runs.session import PATIENCE, Options, Session
 from jaxsens.runs.stopping import Goal, sample_until_done
 
-_CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
-_MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
+CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
+MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
 _CORRECTIONS, _SCATTERED = 6, 24
 
 
@@ -46,12 +46,12 @@ class Checker:
         vector: np.ndarray,
         options: Options,
         first_lane: int = 0,
-        seconds: float = _CHECK_SECONDS,
+        seconds: float = CHECK_SECONDS,
         most: int = _MOST_SAMPLES,
     ) -> list[Goal]:
         subject.check(vector)
         # With time running out, each check still gets a tenth of what was allowed.
-        allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, _CHECK_SECONDS)
+        allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, CHECK_SECONDS)
         run = Run(values_only(subject), self.session.spawn(options, allowed), vector)
         if options.samples is None and options.rel_error is None:
             samples = int(
@@ -117,7 +117,7 @@ class Checker:
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
                 found = self._misses(
-                    self.space.tidy(point), self.session.options, draw, _CHECK_SECONDS, self.budget.polish_samples
+                    self.space.tidy(point), self.session.options, draw, CHECK_SECONDS, self.budget.polish_samples
                 )
             except JaxsensError:
                 if draw == 1:
@@ -126,7 +126,7 @@ class Checker:
             misses, stderr = (own[1:] for own in found)
             if unmet.any() or (misses <= 0).all():
                 best, unmet = point, misses > stderr / 2 + rounding / 100
-            aimed = misses + np.maximum(_MARGIN * stderr, rounding)
+            aimed = misses + np.maximum(MARGIN * stderr, rounding)
             active = binding | (aimed > 0)
             if ((aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))).all():
                 break
@@ -148,7 +148,7 @@ class Checker:
 
     def gradient_warnings(self, search: Search, assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
         """The checks that `estimate` would make of the search's estimators at the solution."""
-        session = self.session.spawn(replace(self.session.options, samples=None), _CHECK_SECONDS)
+        session = self.session.spawn(replace(self.session.options, samples=None), CHECK_SECONDS)
         for earlier, latest in zip(search.pilots, search.regimes or [run.regime for run in search.pilots], strict=True):
             if self.budget.left < (4 + 8 * any(earlier.sample.focus)) * self.budget.pilot_samples:
                 return
@@ -158,7 +158,7 @@ class Checker:
             run = Run(earlier.estimator, session, vector, regime=latest if usable else None)
             run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
             try:
-                samples = max(run.first_samples, min(int(_CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
+                samples = max(run.first_samples, min(int(CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
                 run.plan(min(samples, self.budget.pilot_samples))
                 run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
                 yield from about_method(*goals_for([run], assignment))

@@ -11,31 +11,24 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.optimize.budget import LEAST, Budget
 from jaxsens.analyses.optimize.checking import Checker
-from jaxsens.analyses.optimize.lagrangian import Lagrangian
-from jaxsens.analyses.optimize.optimizers import Optimizer, transformation_for
-from jaxsens.analyses.optimize.problem import Space, at_each_time, domains, targets
-from jaxsens.analyses.optimize.search import Search
-from jaxsens.analyses.optimize.state import SearchState
-from jaxsens.analyses.optimize.verdict import judge, search_cautions
+from jaxsens.analyses.optimize.descent import Descent
+from jaxsens.analyses.optimize.optimizers import transformation_for
+from jaxsens.analyses.optimize.problem import at_each_time, domains, spaces, targets
+from jaxsens.analyses.optimize.verdict import judge
+from jaxsens.analyses.optimize.whole import solving
+from jaxsens.analyses.optimize.whole.trials import Trials
 from jaxsens.checks import whole_number
-from jaxsens.engine.subject import Subject
 from jaxsens.errors import InfeasibleError
 from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.choice import Assignment, Veto
-from jaxsens.estimators.method import Cell, Method, Rival
+from jaxsens.estimators.method import Method
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
-from jaxsens.runs.cautions import about_method
 from jaxsens.runs.checkpoints import Checkpoint
-from jaxsens.runs.pursuit import pursue
 from jaxsens.runs.rows import collect
-from jaxsens.runs.selection import Selection
 from jaxsens.runs.session import MAX_SAMPLES, Options, Session, bind
-from jaxsens.runs.stopping import Goal
 from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
-_PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
 _PATIENCE = 140.0  # seconds, should the search have counted its work far too low
 
 
@@ -74,11 +67,13 @@ def optimize(
         minimize: The name of the measure to make least.
         maximize: The name of the measure to make greatest. Give exactly one of the two.
         variables: The parameters to move, such as `{"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}`, or
-            names alone for no bounds. By default all move freely, as the weights of a policy do.
+            names alone for no bounds. By default all move freely, as the weights of a policy do. One with
+            `"integer": True` takes only whole numbers.
         subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`. One on a measure with times holds at each.
         optimizer: An optax optimiser or its name; by default Adam with little momentum.
         method: The estimator of the gradients, as for `estimate`.
-        iterations: The length of the search; by default it goes on until the point settles.
+        iterations: The length of the search, in moves if all its variables are integers; by default it goes on until
+            the point settles.
         batch: The samples in each iteration; by default they grow as the point settles.
         budget: The most samples that the search may use, its pilots included. The final check comes on top.
         measures: What to report beside the objective and the constraints; all by default.
@@ -108,88 +103,48 @@ def optimize(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(replace(options, samples=None, rel_error=None), device, None, progress, compiler)
-    session.patience = (
-        _PATIENCE if iterations is None and budget is None and samples is None and rel_error is None else math.inf
-    )
     reported, vector = bind(study, params, measures, check=False)
-    bounds = domains(reported.layout, variables)
-    goals, space = targets(study, minimize, maximize, subject_to), Space.of(reported.layout, bounds)
+    bounds, goals = domains(reported.layout, variables), targets(study, minimize, maximize, subject_to)
     subject = replace(reported, names=tuple(dict.fromkeys(target.measure for target in goals)))
     reported = replace(reported, names=tuple(dict.fromkeys([*subject.names, *reported.names])))
     asked_for, goals = [target[:3] for target in goals], at_each_time(subject, goals)
+    with session.workers.compiling():
+        space, whole, is_whole = spaces(subject, bounds)
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
-    transformation, chosen, saved = transformation_for(optimizer), as_method(method), None
-    limit = Budget(
-        math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES),
-        session.meter,
-        len(goals) > 1,
-    )
+    transformation, chosen = transformation_for(optimizer), as_method(method)
+    is_free = iterations is None and budget is None and samples is None and rel_error is None
+    session.patience = math.inf if not is_free else _PATIENCE if space else solving.PATIENCE
+    most = math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES)
+    limit = Budget(most, session.meter, len(goals) > 1 and space is not None)
     session.options = replace(session.options, pilot_samples=limit.pilot_samples)
-    checker = Checker(subject, vector, space, goals, session, limit)
+    checker = Checker(subject, vector, space or whole, goals, session, limit)
+    descent = Descent(checker, transformation, chosen, batch) if space else None
+
+    def open_checkpoint(start: np.ndarray, more: Mapping[str, object]) -> Checkpoint:
+        assert checkpoint is not None
+        asked: dict[str, object] = {"analysis": "optimize", "targets": asked_for, "variables": repr(space)}
+        asked |= {"method": repr(chosen), **more, "batch": batch, "seed": options.seed, "precision": precision}
+        return Checkpoint(checkpoint, subject, start, asked | ({} if budget is None else {"budget": budget}), session)
+
     with session:
-        point, warnings = checker.usable_start()
-        start = checker.at(space.values(point))
-        lagrangian = Lagrangian(space, goals, Optimizer.of(transformation, space.scale(point)))
-        pilots, assignment = _pilots(subject, start, space, chosen, session)
-        warnings += [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
-        search = Search(lagrangian, [goal.run for goal in pilots], assignment, vector, session, batch, limit)
-        state = search.start(point)
-        if checkpoint is not None:
-            asked: dict[str, object] = {"analysis": "optimize", "targets": asked_for, "variables": repr(space)}
-            asked |= {} if budget is None else {"budget": budget}
-            asked |= {"method": repr(chosen), "optimizer": lagrangian.optimizer.behaviour(), "batch": batch}
-            saved = Checkpoint(
-                checkpoint, subject, start, asked | {"seed": options.seed, "precision": precision}, session
-            )
-            state = state if (stored := saved.load()) is None else state.restored(stored)
-            session.meter.samples = max(session.meter.samples, state.samples)
-
-        def after_stage(state: SearchState) -> SearchState:
-            if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
-                fresh = search.start(better)
-                state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
-            if saved is not None:
-                saved.save(replace(state, samples=session.meter.samples).stored())
-            return state
-
-        state = search.run(state, iterations, after_stage)
-        values, unmet = checker.polish(state)
-        solution = checker.at(values)
-        warnings += [f"At the solution, {text}" for text in checker.gradient_warnings(search, assignment, solution)]
+        if whole is None:
+            assert descent is not None
+            solution = descent.solve(vector, iterations, None if checkpoint is None else open_checkpoint)
+        else:
+            vector = whole.into(vector, whole.nearest_whole(vector[list(whole.elements)]))
+            allowance = solving.ALLOWANCE if max_seconds is None and budget is None else math.inf
+            saved = None if checkpoint is None else open_checkpoint(vector, {"integer variables": repr(whole)})
+            trials = Trials(subject, vector, whole, goals, session, limit, allowance)
+            solution = solving.solve(trials, descent, iterations, saved)
         used = session.meter.samples
-        fresh = checker.measure(
-            reported, solution, replace(options, samples=None, rel_error=None) if unmet.any() else options
-        )
-    found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution)
-    found["warnings"] += (*warnings, *checker.history_warnings(found["rows"]), *search_cautions(state, goals, session))
-    names = " and ".join(estimator.method.name for estimator in search.estimators)
-    found["notes"] += (f"Gradients by {names}, for {state.iterations:,} iterations and about {used:,} samples.",)
-    result = judge(found, goals, bounds, reported, solution, space, state, unmet, used)
+        if solution.unmet.any() or (samples is None and rel_error is None):
+            options = replace(options, samples=solution.check_samples, rel_error=None)
+        fresh = checker.measure(reported, solution.vector, options)
+    found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
+    found["warnings"] += (*solution.warnings, *checker.history_warnings(found["rows"]))
+    found["notes"] += tuple(solution.notes)
+    result = judge(found, goals, is_whole, reported.layout, solution, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)
     return result
-
-
-def _pilots(
-    subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session
-) -> tuple[list[Goal], Assignment]:
-    """Short runs of the methods that the search will use, which have passed the checks that need a run."""
-    pilot = session.spawn(
-        replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
-    )
-    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot, traced=True), method)
-
-
-class _ForSearch(Selection):
-    def assign(self, method: Method | None, vetoes: Sequence[Veto], among: Sequence[str] = ()) -> dict[Cell, Method]:
-        assignment = super().assign(method, vetoes, among)
-        wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
-        return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
-
-    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
-        """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
-        return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
-
-    def _handicap(self, rival: Rival) -> float:
-        return rival.estimator.method.search_handicap(rival.memory)

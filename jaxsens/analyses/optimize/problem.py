@@ -17,9 +17,10 @@ from jaxsens.records import row_label
 from jaxsens.study import Study
 
 _Array = TypeVar("_Array", bound=Array)
-MAX_VARIABLES, MAX_CONSTRAINTS = 10_000, 50
+MAX_VARIABLES, MAX_INTEGERS, MAX_CONSTRAINTS = 10_000, 1000, 50
 RAREST = 1e-5
 _CROWD = 12
+_LARGEST_WHOLE = 2**40
 _LEAST_LOG_WEIGHT = -11.0  # beside the largest; a weight that falls this far can still come back
 
 
@@ -98,6 +99,27 @@ def domains(layout: Layout, variables: Any) -> Any:
     return variables
 
 
+def spaces(subject: Subject, variables: object) -> tuple["Space | None", "Space | None", dict[str, bool]]:
+    """That of the continuous variables, that of the integers, and of each name whether it is an integer."""
+    every = Space.of(subject.layout, variables)
+    assert isinstance(variables, Mapping)
+    is_whole = {name: own.get("integer") or False for name, own in variables.items()}
+    for name, own in variables.items():
+        if not isinstance(is_whole[name], bool) or (is_whole[name] and own.get("simplex")):
+            raise InputError(f"variable {name!r}: integer must be true or false, and does not go with simplex.")
+        if not is_whole[name] and not subject.counts.isdisjoint(subject.layout.select(name)):
+            raise InputError(f"variable {name!r} is a count of servers; give it integer = true.")
+    if not any(is_whole.values()):
+        return every, None, is_whole
+    parts = [{name: own for name, own in variables.items() if is_whole[name] == flag} for flag in (False, True)]
+    whole = Space.of(subject.layout, parts[1])
+    if len(whole.elements) > MAX_INTEGERS or (np.ceil(whole.low) > whole.high).any():
+        raise InputError(
+            f"there may be {MAX_INTEGERS:,} integer variables, each with a whole number within its bounds."
+        )
+    return Space.of(subject.layout, parts[0]) if parts[0] else None, whole, is_whole
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """A point holds a bounded variable as it is, and a weight on a simplex as its logarithm."""
@@ -116,7 +138,8 @@ class Space:
             )
         elements, low, high, groups = list[int](), list[float](), list[float](), []
         for name, domain in variables.items():
-            own, given = layout.select(name), _fields(f"variable {name!r}", domain, ["low", "high", "simplex"])
+            own, given = layout.select(name), _fields(f"variable {name!r}", domain, _KEYS)
+            given.pop("integer", None)
             if given.pop("simplex", False):
                 if given or len(own) < 2:
                     raise InputError(
@@ -187,6 +210,10 @@ class Space:
         weights = xp.where(self.weights, xp.exp(xp.where(self.weights, point, 0.0)), 0.0)
         return xp.where(self.weights, weights / xp.where(self.weights, self._spread(weights), 1.0), point)
 
+    def nearest_whole(self, values: np.ndarray) -> np.ndarray:
+        low, high = np.ceil(np.maximum(self.low, -_LARGEST_WHOLE)), np.floor(np.minimum(self.high, _LARGEST_WHOLE))
+        return np.asarray(np.clip(np.round(values), low, high))
+
     def tidy(self, point: np.ndarray) -> np.ndarray:
         """The values, with the weights that have dwindled away set to zero."""
         return self.values(np.where(self.weights & (point < _LEAST_LOG_WEIGHT + 2), -np.inf, point))
@@ -228,4 +255,5 @@ class Space:
         return found
 
 
+_KEYS = ("low", "high", "simplex", "integer")
 _ENDS = (("low", -np.inf), ("high", np.inf))

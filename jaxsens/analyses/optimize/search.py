@@ -51,7 +51,12 @@ class Search:
         self._survey_samples = self.session.meter.samples
         self._allowance, self._asked = math.inf, 0  # counted seconds; iterations
 
-    def start(self, point: np.ndarray) -> SearchState:
+    def start(self, point: np.ndarray, vector: np.ndarray) -> SearchState:
+        """`vector` gives the parameters that are not variables."""
+        self.vector, self.regimes, self._allowance = vector, [], math.inf
+        return self.fresh(point)
+
+    def fresh(self, point: np.ndarray) -> SearchState:
         gradients = np.zeros((len(self.lagrangian.targets), len(point)))
         return SearchState(
             self.lagrangian.start(point), self.lagrangian.space.scale(point), point, gradients, 0 * point

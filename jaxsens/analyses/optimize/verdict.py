@@ -1,17 +1,32 @@
 """The result of a search: its verdict on each constraint, its warnings and its history."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxsens.analyses.optimize.problem import Space, Target
+from jaxsens.analyses.optimize.problem import Target
 from jaxsens.analyses.optimize.state import SearchState
-from jaxsens.engine.subject import Subject
+from jaxsens.parameters import Layout
 from jaxsens.results import Optimum, Row
 from jaxsens.runs.session import Session
 
 _FULL_HISTORY = 50_000  # numbers; a longer history keeps every tenth iteration
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a search ends with."""
+
+    vector: np.ndarray  # all the parameters
+    unmet: np.ndarray  # by constraint, whether no run has met it
+    points: np.ndarray  # by iteration, the variables' values
+    measured: np.ndarray  # and the targets'
+    warnings: Sequence[str]
+    notes: Sequence[str]
+    remark: str = ""  # for the verdict
+    check_samples: int | None = None  # where the usual final check would be less precise than the search was
 
 
 def search_cautions(state: SearchState, goals: Sequence[Target], session: Session) -> list[str]:
@@ -46,18 +61,16 @@ def _ended_worse(losses: np.ndarray) -> bool:
 def judge(
     found: dict[str, Any],
     goals: Sequence[Target],
-    variables: Iterable[str],
-    subject: Subject,
-    solution: np.ndarray,
-    space: Space,
-    state: SearchState,
-    unmet: np.ndarray,
+    variables: Mapping[str, bool],
+    layout: Layout,
+    solution: Solution,
     samples: int,
 ) -> Optimum:
-    rows, layout = {row.label: row for row in found["rows"]}, subject.layout
+    """`variables` says of each whether it is an integer."""
+    rows = {row.label: row for row in found["rows"]}
     constraints = [
         target.describe() | {"status": _status(target, rows[target.label], never)}
-        for target, never in zip(goals[1:], unmet, strict=True)
+        for target, never in zip(goals[1:], solution.unmet, strict=True)
     ]
 
     def listed(wanted: str) -> str:
@@ -78,24 +91,22 @@ def judge(
             if constraints
             else "There are no constraints to meet."
         )
-    named = layout.named(solution)
-    values = {
-        name: named[name] if name in named else np.squeeze(solution[list(layout.select(name))]).tolist()
-        for name in variables
-    }
-    points = np.concatenate([np.zeros((0, len(space.elements))), *state.points])
-    measured = np.concatenate([np.zeros((0, len(goals))), *state.values])
+    named, values = layout.named(solution.vector), {}
+    for name, is_whole in variables.items():
+        own = np.asarray(named[name]) if name in named else np.squeeze(solution.vector[list(layout.select(name))])
+        values[name] = (own.astype(int) if is_whole else own).tolist()
+    points, measured = solution.points, solution.measured
     kept = np.arange(0, len(points), 1 if points.size <= _FULL_HISTORY else 10)
-    names = [layout.elements[i] for i in space.elements]
+    names = [layout.elements[i] for i in sorted(layout.select(variables))]
     return Optimum(
         solution=None if violated else values,
-        verdict=verdict,
+        verdict=verdict if violated else f"{verdict} {solution.remark}".strip(),
         objective={"minimize" if goals[0].sign > 0 else "maximize": goals[0].measure},
         constraints=tuple(constraints),
         history={
             "iteration": kept.tolist(),
             "samples": samples,
-            "variables": dict(zip(names, space.values(points[kept]).T.tolist(), strict=True)),
+            "variables": dict(zip(names, points[kept].T.tolist(), strict=True)),
             "measures": {target.label: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
         },
         **found,

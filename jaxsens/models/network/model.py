@@ -1,12 +1,10 @@
 """A network as a generalised semi-Markov process: one clock for each pending event, and one event for each step."""
 
-import contextlib
 import dataclasses
 import functools
-import math
 import operator
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,29 +18,46 @@ from jaxsens.distributions.decisions import When
 from jaxsens.distributions.discrete import select
 from jaxsens.errors import InputError
 from jaxsens.horizons import SteadyState, Steps
-from jaxsens.jaxprs.marks import reordering
-from jaxsens.models.contract import Count, Draws, Event, Held, Laws, Model, Output, Setting, Step
-from jaxsens.models.lines import Flags, first, least, picked, some, total
-from jaxsens.models.network import layout
-from jaxsens.models.network.layout import Station
-from jaxsens.models.network.station import BLOCKED, BUSY, STARTING, Desk, each
+from jaxsens.jaxprs.marks import continuous
+from jaxsens.models.contract import Count, Draws, Event, Held, Law, Laws, Model, Output, Setting, Step
+from jaxsens.models.lines import any_of, picked, some
+from jaxsens.models.network import layout, stability, watch
+from jaxsens.models.network.events import RACE, Desks, Events, Happening, State, is_memoryless
+from jaxsens.models.network.layout import Numbers, Station
+from jaxsens.models.network.pools import Claim, Given, Pool, Shift, pools_of
+from jaxsens.models.network.station import BLOCKED, STARTING, Desk, Needs, each
+from jaxsens.models.staff import Staff
 from jaxsens.models.times import sign_checks
 
 OUTSIDE = np.int32(-1)
-_State = tuple[dict[str, Desk], Real | None]  # the time is kept only with a schedule of arrivals
+MAX_BATCH = 10**6
 
 
-class _Happening(NamedTuple):
-    """The next event."""
+class _Flow(NamedTuple):
+    """Who moves in an event, before any server chooses what to do next. The flags are by station."""
 
-    desks: dict[str, Desk]  # with their new clocks set
-    time: jax.Array
-    rings: dict[str, dict[str, Flags]]  # by station and kind of clock, in slots; at most one flag is set
-    freed: dict[str, Flags]  # by station, in slots: the blocked server that can now move on
+    happening: Happening
+    passed: jax.Array
+    desks: dict[str, Desk]  # without the customer who moves on
+    shifts: list[Shift | None]
+    arrives: dict[str, jax.Array]  # from outside
+    lost: dict[str, jax.Array]
+    moves: dict[str, jax.Array]
+    joins: dict[str, jax.Array]
+    quits: dict[str, jax.Array]
+    leaves: jax.Array  # the network, after a service
+    age: Real  # of the one who moves on
 
+    @property
+    def numbers(self) -> Numbers:
+        return {
+            f"{name}.number": 1.0 * (own.number + self.joins[name] - self.quits[name])
+            for name, own in self.desks.items()
+        }
 
-def _any(flags: Iterable[Flag]) -> jax.Array:
-    return functools.reduce(operator.or_, flags, jnp.asarray(False))
+    def claims(self, pool: Pool) -> list[Claim]:
+        claims = [self.desks[name].claim(self.joins[name], self.quits[name]) for name in pool.members]
+        return pool.held(claims, ~self.happening.settles) if pool.random else claims
 
 
 class Network(Model):
@@ -55,13 +70,25 @@ class Network(Model):
 
     Args:
         stations: A dict of 1 to 100 names, each with its `Station`. With no outside arrivals, the network is closed.
+        pools: Servers that stations share, by name. Each is a dict of `servers`, as for a `Queue`; `preempt`, to choose
+            among the lines again at every event; and `random`, to draw a line with the priorities as log-odds.
     """
 
     stations: Mapping[str, Station]
     _setting: Setting | None = eqx.field(static=True, default=None, repr=False)
+    pools: Given = eqx.field(default_factory=dict, kw_only=True)
 
     def __check_init__(self) -> None:
         layout.validate(self.stations)
+        pools_of(self.stations, self.pools)
+
+    @property
+    def _pools(self) -> list[Pool]:
+        return pools_of(self.stations, self.pools)
+
+    def server_counts(self) -> Sequence[Real]:
+        alone = [Staff.of(own.servers) for own in self.stations.values()]
+        return [staff.counts for staff in (*alone, *(pool.staff for pool in self._pools))]
 
     def prepare(self, setting: Setting) -> "Network":
         if isinstance(setting.horizon, Steps):
@@ -69,7 +96,7 @@ class Network(Model):
                 "a network runs in continuous time: give it a time, a stopping condition or a steady state."
             )
         if isinstance(setting.horizon, SteadyState):
-            layout.require_steady_state(self.stations)
+            stability.require_steady_state(self.stations, self._pools)
         return dataclasses.replace(self, _setting=setting)
 
     @property
@@ -89,8 +116,22 @@ class Network(Model):
         age = self._reads("sojourn") or (self._follows and self._reads("served"))
         return ["age"] * age + ["wait"] * (self._reads(f"{name}.wait") or fates)
 
-    def _starts_in_line(self, name: str) -> bool:
-        return self._follows and self.stations[name].initial > 0 and "wait" in self._tracked(name)
+    @property
+    def _events(self) -> Events:
+        """Only a pool that chooses at random needs paths to meet, for the phantoms that train it."""
+        stations, pools = self.stations, self._pools
+        pooled, tied = (
+            {name for pool in pools if test(pool) for name in pool.members} for test in (bool, self._may_tie)
+        )
+        observed = [
+            name for name, own in stations.items() if self._follows and own.initial and "wait" in self._tracked(name)
+        ]
+        races = any(pool.random for pool in pools) and not tied and not any(map(self._tracked, stations))
+        in_line = [name for name in stations if name in pooled or name in observed]
+        return Events(stations, pools, self._steady, in_line, races and is_memoryless(stations, pools))
+
+    def _may_tie(self, pool: Pool) -> bool:
+        return pool.may_tie(self.stations)
 
     def caveat(self, outputs: Collection[str]) -> str | None:
         for name, station in self.stations.items():
@@ -103,220 +144,197 @@ class Network(Model):
             else None
         )
 
-    def _blockers(self, name: str) -> list[str]:
-        """The stations that can hold up this one. A customer who is routed straight back keeps their place."""
-        return [to for to in self.stations[name].routing if to != name and self.stations[to].capacity is not None]
-
-    def _index(self, name: str) -> np.int32:
-        return np.int32(list(self.stations).index(name))
-
-    def init(self) -> _State:
-        present = {name: station.initial for name, station in self.stations.items()}
-        if self._steady and not any(present.values()):  # an arrival into an empty network is a regeneration
-            present[layout.entries(self.stations)[0]] = 1
-        desks, room = {}, self._setting.room if self._setting else 1
+    def init(self) -> State:
+        """Those who start in line take a server in the first steps, and so have their wait of zero observed."""
+        events, desks, room = self._events, {}, self._setting.room if self._setting else 1
+        pools = {name: pool for pool in events.pools for name in pool.members}
+        is_empty = self._steady and not any(station.initial for station in self.stations.values())
         for name, station in self.stations.items():
-            blocks, in_line = bool(self._blockers(name)), self._starts_in_line(name)
-            desks[name] = Desk.start(station, present[name], self._tracked(name), blocks, room, in_line)
+            pool, tracked = pools.get(name), self._tracked(name)
+            servers = (pool.staff if pool else Staff.of(station.servers)).places(room)
+            present, serving = station.initial, 0 if name in events.start_in_line else min(station.initial, servers)
+            if is_empty and name == layout.entries(self.stations)[0]:  # an arrival into an empty network regenerates
+                present = serving = 1
+            tracked += ["wait"] * (pool is not None and self._may_tie(pool) and "wait" not in tracked)
+            blocks = bool(layout.blockers(self.stations, name))
+            needs = Needs(servers, tracked, room, blocks, pool is not None, pool is not None and pool.preempt)
+            desks[name] = Desk.start(station, present, serving, needs)
         scheduled = any(isinstance(station.interarrival, Schedule) for station in self.stations.values())
-        return desks, 0.0 if scheduled else None
+        return State(desks, 0.0 if scheduled else None, [pool.first_shift() for pool in events.pools])
 
-    def draws(self, state: _State) -> Laws:
-        desks, now = state
-        draws: dict[str, When] = {}
-        for name, station in self.stations.items():
-            needs = self._needs(desks[name])
+    def draws(self, state: State) -> Laws:
+        events, found, flows = self._events, list[Happening](), list[_Flow]()
+        draws: dict[str, Law] = {RACE: events.race(state)} if events.races else {}
+        for name, station in () if events.races else self.stations.items():
+            needs = _needs(state.desks[name])
             for kind, law in station.laws.items():
-                if isinstance(law, Schedule) and now is not None:
-                    law = law.at(now)
+                if isinstance(law, Schedule) and state.now is not None:
+                    law = law.at(state.now)
                 draws[f"{name}.{kind}"] = When(needs[kind], law)
-        found: list[_Happening] = []
 
-        def route(name: str, drawn: Draws) -> When:
-            if not found:
-                found.append(self._next(desks, drawn))
-            return When(some(found[0].rings[name]["service"]), self.stations[name].route_law())
+        def happening(drawn: Draws) -> Happening:
+            found[:] = found or [events.next(state, drawn)]
+            return found[0]
+
+        def route(name: str, drawn: Draws) -> Law:
+            chances, ends = self._chances(name, state.desks), some(happening(drawn).rings[name]["service"])
+            if self.stations[name].chances is None:  # `step` names the fault, which the law would not
+                with continuous():
+                    sound = ends & functools.reduce(
+                        operator.and_, [own.holds for own in layout.route_checks(name, chances)]
+                    )
+                chances = {to: jnp.where(sound, own, 0.0) for to, own in chances.items()}
+            elif events.races:
+                chances = {to: jnp.where(ends, own, 0.0) for to, own in chances.items()}
+            law = layout.route_law(chances.values())
+            return law if events.races else When(ends, law)
+
+        def choice(pool: Pool, drawn: Draws) -> Law:
+            flows[:] = flows or [self._flow(events, state, happening(drawn), drawn)]
+            priorities = pool.priorities(self.stations, flows[0].numbers)
+            return pool.choice(flows[0].claims(pool), priorities)
 
         random = [name for name, station in self.stations.items() if station.routes_at_random]
-        return draws | {f"{name}.route": functools.partial(route, name) for name in random}
+        routes = {f"{name}.route": functools.partial(route, name) for name in random}
+        return draws | routes | {pool.draw: functools.partial(choice, pool) for pool in events.pools if pool.random}
 
-    def _needs(self, desk: Desk) -> dict[str, Flag]:
-        patience = desk.undrawn is not None and desk.undrawn > 0
-        return {"service": some(desk.having(STARTING)), "interarrival": desk.arrival_due, "patience": patience}
+    def _chances(self, name: str, desks: Desks) -> dict[str, Real]:
+        numbers = {f"{other}.number": desk.number - 1.0 * (other == name) for other, desk in desks.items()}
+        routing = self.stations[name].routing.items()
+        return {to: layout.in_numbers(own, numbers, f"station {name!r}: routing to {to!r}") for to, own in routing}
 
-    def _drawn(self, name: str, draws: Draws) -> dict[str, jax.Array]:
-        return {kind: draws[f"{name}.{kind}"] for kind in self.stations[name].laws}
-
-    def _at_capacity(self, desks: Mapping[str, Desk], name: str) -> Flag:
-        capacity = self.stations[name].capacity
-        assert capacity is not None
-        return desks[name].number >= capacity
-
-    def _is_full(self, desks: Mapping[str, Desk], station: Whole, names: Iterable[str]) -> jax.Array:
-        """Whether the station with this index is one of `names` and has no room."""
-        return _any((station == self._index(n)) & self._at_capacity(desks, n) for n in names)
-
-    def _next(self, desks: Mapping[str, Desk], draws: Draws) -> _Happening:
-        desks = {name: desks[name].wind(self._drawn(name, draws)) for name in self.stations}
-        clocks = {name: desk.clocks() for name, desk in desks.items()}
-        kinds = [(name, kind) for kind in ("service", "patience", "arrival") for name in desks if kind in clocks[name]]
-        soonest = [least(clocks[name][kind]) for name, kind in kinds]
-        time = least(tuple(soonest))
-        with reordering() if layout.events_commute(self.stations, self._steady) else contextlib.nullcontext():
-            unsettled = _any(
-                [
-                    *(desk.unsettled for desk in desks.values()),
-                    *(desks[n].can_start for n in desks if self._starts_in_line(n)),
-                ]
-            )
-            freed = self._freed(desks, ~unsettled)
-            instant = unsettled | _any(map(some, freed.values()))
-            winner = _first_set([own <= time for own in soonest], ~instant & (time < jnp.inf))
-            rings: dict[str, dict[str, Flags]] = {name: {} for name in desks}
-            for index, (name, kind) in enumerate(kinds):
-                rings[name][kind] = first(
-                    each(lambda x, index=index: (winner == index) & (x <= time), clocks[name][kind])
-                )
-        return _Happening(desks, jnp.where(instant, 0.0, time), rings, freed)
-
-    def _freed(self, desks: Mapping[str, Desk], allowed: jax.Array) -> dict[str, Flags]:
-        """Of the blocked servers whose station has room again, the one that has been blocked longest."""
-        since = {}
-        for name, desk in desks.items():
-            if desk.target is not None:
-                full = each(lambda target, name=name: self._is_full(desks, target, self._blockers(name)), desk.target)
-                since[name] = each(
-                    lambda b, f, x: jnp.where(b & ~f, -x, jnp.inf), desk.having(BLOCKED), full, desk.left
-                )
-        if not since:
-            return {}
-        earliest = least(tuple(map(least, since.values())))
-        winner = _first_set([least(own) <= earliest for own in since.values()], allowed & (earliest < jnp.inf))
-        return {
-            name: first(each(lambda x, index=index: (winner == index) & (x <= earliest), own))
-            for index, (name, own) in enumerate(since.items())
-        }
-
-    def step(self, state: _State, draws: Draws) -> Step:
-        before, time, rings, freed = self._next(state[0], draws)
-        passed = jnp.where(jnp.isfinite(time), time, 0.0)
-        arrives = {name: own["arrival"][0] if "arrival" in own else jnp.asarray(False) for name, own in rings.items()}
-        desks = {name: desk.elapse(passed, arrives[name]) for name, desk in before.items()}
+    def _flow(self, events: Events, state: State, happening: Happening, draws: Draws) -> _Flow:
+        before, time, rings, freed, shift_ends, _ = happening
+        passed, no = jnp.zeros(()) if events.races else jnp.where(jnp.isfinite(time), time, 0.0), jnp.asarray(False)
+        rang = {name: own["arrival"][0] if "arrival" in own else no for name, own in rings.items()}
+        desks = {name: desk.elapse(passed, rang[name]) for name, desk in before.items()}
         goes_to: Whole = OUTSIDE
         age: Real = 0.0
         moves = {}
         for name, desk in desks.items():
-            server, target = rings[name]["service"], self._route(name, draws)
+            server, target = rings[name]["service"], self._route(events, name, draws)
             if name in freed:
                 assert desk.target is not None
                 server = each(operator.or_, server, freed[name])
                 target = jnp.where(some(freed[name]), picked(freed[name], desk.target), target)
-            blocked = self._is_full(before, target, self._blockers(name))
+            blocked = events.is_full(before, target, layout.blockers(self.stations, name))
             moves[name] = some(server) & ~blocked
             goes_to = jnp.where(moves[name], target, goes_to)
             age = age if desk.age is None else age + picked(server, desk.age)
             desks[name] = desk.release(server, blocked, target)
-        leaves = _any(moves.values()) & (goes_to == OUTSIDE)
-        ordered, outputs, lost, quits = layout.is_tandem(self.stations), self._levels(before), {}, {}
-        leavers_age = age
+        arrives, lost, joins, quits = {}, {}, {}, {}
         for name, station in self.stations.items():
+            arrives[name] = rang[name] if (coming := before[name].coming) is None else rang[name] & (coming > 0)
             lost[name] = arrives[name] & (station.capacity is not None and before[name].number >= station.capacity)
-            joins, quitter = (goes_to == self._index(name)) | (arrives[name] & ~lost[name]), rings[name].get("patience")
-            desks[name], starts, left_line = desks[name].turn(joins, age, quitter)
-            quits[name], wait = jnp.asarray(False) if quitter is None else some(quitter), left_line.get("wait", 0.0)
+            joins[name] = (goes_to == events.index(name)) | (arrives[name] & ~lost[name])
+            quits[name] = some(rings[name]["patience"]) if "patience" in rings[name] else no
+        shifts = [
+            shift and pool.next_shift(shift, passed, shift_ends[place])
+            for place, (pool, shift) in enumerate(zip(events.pools, state.shifts, strict=True))
+        ]
+        leaves = any_of(moves.values()) & (goes_to == OUTSIDE)
+        return _Flow(happening, passed, desks, shifts, arrives, lost, moves, joins, quits, leaves, age)
+
+    def _route(self, events: Events, name: str, draws: Draws) -> Whole:
+        targets = [events.index(target) for target in self.stations[name].routing]
+        if self.stations[name].routes_at_random:
+            return select(draws[f"{name}.route"], targets, OUTSIDE).astype(jnp.int32)
+        return targets[0] if targets else OUTSIDE
+
+    def step(self, state: State, draws: Draws) -> Step:
+        events = self._events
+        flow = self._flow(events, state, happening := events.next(state, draws), draws)
+        desks, checks = dict(flow.desks), list[Check]()
+        for pool, shift in zip(events.pools, flow.shifts, strict=True):
+            priorities = pool.priorities(self.stations, flow.numbers)
+            shares = pool.shares(pool.on_duty(shift), flow.claims(pool), priorities, draws.get(pool.draw))
+            desks |= {name: desks[name]._replace(share=own) for name, own in zip(pool.members, shares, strict=True)}
+            checks += [*pool.checks(priorities), *pool.staff.checks(len(desks[pool.members[0]].status))]
+        outputs = self._levels(events, state, happening.desks) | self._turn(flow, desks)
+        checks += [*self._checks(events, state, happening, draws), *_within_their_lines(desks)]
+        if self._setting is not None and self._steady:
+            checks += watch.runaways(self.stations, desks, self._setting.horizon.max_steps)
+        following = State(desks, None if state.now is None else state.now + flow.passed, flow.shifts)
+        return Step(following, outputs, happening.time, checks=[*checks, *watch.deadlocks(events, desks)])
+
+    def _turn(self, flow: _Flow, desks: dict[str, Desk]) -> dict[str, Output]:
+        """Let each line move, which changes `desks`. It gives the outputs that tell of customers."""
+        ordered, outputs, leavers_age = layout.is_tandem(self.stations), dict[str, Output](), flow.age
+        for name, station in self.stations.items():
+            quitter, quits, lost = flow.happening.rings[name].get("patience"), flow.quits[name], flow.lost[name]
+            desks[name], starts, left_line = desks[name].turn(flow.joins[name], flow.age, quitter)
+            wait = left_line.get("wait", 0.0)
             oldest = desks[name].oldest("wait") if self._follows and "wait" in left_line else None
-            since = None if oldest is None else jnp.where(lost[name], 0.0, wait)
+            since = None if oldest is None else jnp.where(lost, 0.0, wait)
             if quitter is not None and "age" in left_line:
-                leavers_age = jnp.where(quits[name], left_line["age"], leavers_age)
-            outputs[f"{name}.throughput"] = Count(1.0 * moves[name])
+                leavers_age = jnp.where(quits, left_line["age"], leavers_age)
+            outputs[f"{name}.throughput"] = Count(1.0 * flow.moves[name])
             outputs[f"{name}.wait"] = Event(wait, starts, ordered, since, oldest)
-            outputs[f"{name}.abandoned"] = Event(1.0 * quits[name], starts | quits[name], False, since, oldest)
-            outputs[f"{name}.served"] = Event(1.0 * starts, starts | quits[name] | lost[name], False, since, oldest)
+            outputs[f"{name}.abandoned"] = Event(1.0 * quits, starts | quits, False, since, oldest)
+            outputs[f"{name}.served"] = Event(1.0 * starts, starts | quits | lost, False, since, oldest)
             if station.interarrival is not None:
-                outputs[f"{name}.loss"] = Event(1.0 * lost[name], arrives[name])
-        outputs["throughput"] = Count(1.0 * leaves)
+                outputs[f"{name}.loss"] = Event(1.0 * lost, flow.arrives[name])
+        outputs["throughput"] = Count(1.0 * flow.leaves)
         if layout.entries(self.stations):
-            outputs["loss"] = Event(1.0 * _any(lost.values()), _any(arrives.values()))
+            outputs["loss"] = Event(1.0 * any_of(flow.lost.values()), any_of(flow.arrives.values()))
         oldest = self._oldest(desks)
         since = None if oldest is None else jnp.asarray(leavers_age)
-        outputs["sojourn"] = Event(age, leaves, ordered, since, oldest)
-        outputs["served"] = Event(1.0 * leaves, _any([leaves, *lost.values(), *quits.values()]), False, since, oldest)
-        now = None if state[1] is None else state[1] + passed
-        return Step(
-            (desks, now), outputs, time, checks=[*self._checks(state[0], desks, draws), *self._deadlocks(desks)]
-        )
+        outputs["sojourn"] = Event(flow.age, flow.leaves, ordered, since, oldest)
+        gone = any_of([flow.leaves, *flow.lost.values(), *flow.quits.values()])
+        return outputs | {"served": Event(1.0 * flow.leaves, gone, False, since, oldest)}
 
-    def _oldest(self, desks: Mapping[str, Desk]) -> jax.Array | None:
+    def _oldest(self, desks: Desks) -> jax.Array | None:
         """The greatest age among those who will leave, where ages are kept for following them."""
         if not self._follows or any(desk.age is None for desk in desks.values()):
             return None
         ages = [desks[name].oldest("age") for name in layout.with_a_way_out(self.stations)]
         return functools.reduce(jnp.maximum, ages, -jnp.ones(()))
 
-    def _route(self, name: str, draws: Draws) -> Whole:
-        targets = [self._index(target) for target in self.stations[name].routing]
-        if self.stations[name].routes_at_random:
-            return select(draws[f"{name}.route"], targets, OUTSIDE).astype(jnp.int32)
-        return targets[0] if targets else OUTSIDE
-
-    def _levels(self, desks: Mapping[str, Desk]) -> dict[str, Output]:
+    def _levels(self, events: Events, state: State, desks: Desks) -> dict[str, Output]:
+        busy, blocked = (
+            {name: desk.how_many(flags(desk)) for name, desk in desks.items()}
+            for flags in (lambda desk: desk.running, lambda desk: desk.having(BLOCKED))
+        )
+        servers = {name: len(desk.status) for name, desk in desks.items()}
+        for pool, shift in zip(events.pools, state.shifts, strict=True):  # some may be finishing after their shift
+            at_work = sum(busy[name] + blocked[name] for name in pool.members)
+            servers |= dict.fromkeys(pool.members, jnp.maximum(jnp.maximum(pool.on_duty(shift), at_work), 1))
         levels: dict[str, Real | Whole] = {"number": sum(desk.number for desk in desks.values())}
         for name, desk in desks.items():
-            busy, blocked = (total(each(lambda own: 1.0 * own, desk.having(status))) for status in (BUSY, BLOCKED))
-            own = {"number": desk.number, "waiting": desk.waiting, "blocked": blocked}
-            own["utilisation"] = busy / self.stations[name].servers
+            waiting = desk.waiting if desk.rank is None else desk.number - busy[name] - blocked[name]
+            own = {"number": desk.number, "waiting": waiting, "blocked": blocked[name]}
+            own["utilisation"] = jnp.asarray(busy[name], float) / servers[name]
             levels |= {f"{name}.{key}": value for key, value in own.items()}
         return {name: Held(jnp.asarray(value, float)) for name, value in levels.items()}
 
-    def _checks(self, before: Mapping[str, Desk], desks: Mapping[str, Desk], draws: Draws) -> Iterator[Check]:
+    def _checks(self, events: Events, state: State, happening: Happening, draws: Draws) -> Iterator[Check]:
         for name, station in self.stations.items():
-            desk, needs = desks[name], self._needs(before[name])
-            used = {f"{name}.{kind}": jnp.where(needs[kind], x, 0.0) for kind, x in self._drawn(name, draws).items()}
-            yield from sign_checks({f"{name}.{kind}": law for kind, law in station.laws.items()}, used)
-            if desk.line:
-                message = (
-                    f"the line at station {name!r} outgrew the room for tracking each customer; it may be unstable"
-                )
-                yield Check(desk.waiting < len(desk.places), message, {"waiting": desk.waiting}, "room")
-        if self._steady:
-            yield from self._steady_checks(desks)
-
-    def _steady_checks(self, desks: Mapping[str, Desk]) -> Iterator[Check]:
-        assert self._setting is not None
-        present = sum(station.initial for station in self.stations.values())
-        # A stable line that got this long would take longer than max_steps to settle.
-        longest = present + 2 * math.isqrt(self._setting.horizon.max_steps)
-        for name in layout.undecided(self.stations):
-            message = (
-                f"station {name!r} seems unstable: over {longest:,} are waiting. Lower its traffic, add service, "
-                "or use a time horizon; if it is only very slow, raise the horizon's max_steps"
-            )
-            yield Check(desks[name].waiting <= longest, message)
-
-    def _deadlocks(self, desks: Mapping[str, Desk]) -> Iterator[Check]:
-        """A station is stuck if all its servers wait for full stations that are stuck too."""
-        on_loop = dict(zip(self.stations, layout.reach(self.stations).diagonal(), strict=True))
-        names = [
-            name for name in self.stations if on_loop[name] and self._blockers(name) and self.stations[name].capacity
-        ]
-        stuck: dict[str, Any] = {name: self._at_capacity(desks, name) for name in names}
-        for name in names:
-            if self.stations[name].patience is not None:  # whoever is waiting will give up, and so make room
-                stuck[name] &= desks[name].waiting == 0
-        for _ in names:
-            for name in names:
-                hopeless = each(lambda to: _any((to == self._index(n)) & stuck[n] for n in names), desks[name].target)
-                stuck[name] &= ~some(each(lambda b, h: ~(b & h), desks[name].having(BLOCKED), hopeless))
-        for name in names:
-            message = (
-                f"deadlock: station {name!r} is full and blocked by full stations that wait on each other. Add capacity"
-            )
-            yield Check(~stuck[name], message, {f"{other}.number": desks[other].number for other in names})
+            if station.chances is None:
+                idle, chances = ~some(happening.rings[name]["service"]), self._chances(name, state.desks)
+                numbers = {f"{other}.number": desk.number - (other == name) for other, desk in state.desks.items()}
+                for check in layout.route_checks(name, chances, " in a state that it reached"):
+                    yield check._replace(holds=check.holds | idle, values={**check.values, **numbers})
+            if not events.races:
+                needs, laws = _needs(state.desks[name]), {f"{name}.{kind}": law for kind, law in station.laws.items()}
+                used = {
+                    key: jnp.where(needs[kind], draws[key], 0.0) for kind, key in zip(station.laws, laws, strict=True)
+                }
+                yield from sign_checks(laws, used)
+                if (size := used.get(f"{name}.batch")) is not None:
+                    whole = (size % 1 == 0) & (size <= MAX_BATCH)
+                    yield Check(
+                        whole, f"{name}.batch: a size must be a whole number up to {MAX_BATCH:,}", {"size": size}
+                    )
 
 
-def _first_set(flags: Sequence[Flag], allowed: jax.Array) -> jax.Array:
-    """The position of the first flag that is set, or -1."""
-    position = jnp.int32(-1)
-    for index in reversed(range(len(flags))):
-        position = jnp.where(flags[index], np.int32(index), position)
-    return jnp.where(allowed, position, np.int32(-1))
+def _needs(desk: Desk) -> dict[str, Flag]:
+    """Which of its draws the next step uses."""
+    arrival, patience = desk.arrival_due, desk.undrawn is not None and desk.undrawn > 0
+    return {"service": some(desk.having(STARTING)), "interarrival": arrival, "batch": arrival, "patience": patience}
+
+
+def _within_their_lines(desks: Desks) -> Iterator[Check]:
+    for name, desk in desks.items():
+        if desk.line:
+            message = f"the line at station {name!r} outgrew the room for tracking each customer; it may be unstable"
+            yield Check(desk.waiting < len(desk.places), message, {"waiting": desk.waiting}, "room")

@@ -9,12 +9,24 @@ import numpy as np
 
 from jaxsens.arrays import Real, Whole
 from jaxsens.models.contract import Draws
-from jaxsens.models.lines import Flags, Slots, first, least, picked, put, slots, some
+from jaxsens.models.lines import Flags, Slots, first, least, picked, put, slots, some, total
 from jaxsens.models.network.layout import Station
+from jaxsens.models.network.pools import Claim
 
 IDLE, STARTING, BUSY, BLOCKED = (np.int32(status) for status in range(4))
 _PLACES = 32  # in a line that holds data for each customer, before it has to grow
 each = jax.tree.map
+
+
+class Needs(NamedTuple):
+    """What a station's state must have room for."""
+
+    servers: int
+    tracked: list[str]  # of each customer
+    room: int
+    blocks: bool
+    pooled: bool
+    interrupted: bool
 
 
 class Desk(NamedTuple):
@@ -30,32 +42,50 @@ class Desk(NamedTuple):
     undrawn: Whole | None  # how many at the back of the line still need a patience
     arrival: Real | None  # time to the next outside arrival; None where there are none
     arrival_due: Any  # whether that has to be drawn; None with `arrival`
+    coming: Whole | None  # of that arrival's batch; None where all come alone
+    share: Whole | None  # of its pool's servers, apart from those that are blocked; None where all are its own
+    rank: Slots | None  # by server: how many services began before this one; None where none is interrupted
 
     @classmethod
-    def start(
-        cls, station: Station, present: int, tracked: list[str], blocks: bool, room: int, in_line: bool
-    ) -> "Desk":
-        """With `in_line`, even those who find a server start in the line, so that their wait of zero is observed."""
-        behind = max(present - station.servers, 0)
-        waiting, zeros = np.int32(present if in_line else behind), slots([0.0] * station.servers)
-        serving = present - waiting
-        size = max(min(waiting + _PLACES * room, (station.capacity or np.inf) - station.servers + 1), waiting + 1)
+    def start(cls, station: Station, present: int, serving: int, needs: Needs) -> "Desk":
+        waiting, zeros, counts = np.int32(present - serving), *(slots([x] * needs.servers) for x in (0.0, np.int32(0)))
+        always = 0 if needs.pooled else needs.servers
+        size = max(min(waiting + _PLACES * needs.room, (station.capacity or np.inf) - always + 1), waiting + 1)
         impatient, is_entry = station.patience is not None, station.interarrival is not None
         return cls(
             number=np.int32(present),
             waiting=waiting,
-            status=slots([STARTING] * serving + [IDLE] * (station.servers - serving)),
+            status=slots([STARTING] * serving + [IDLE] * (needs.servers - serving)),
             left=zeros,
-            target=slots([np.int32(0)] * station.servers) if blocks else None,
-            age=zeros if "age" in tracked else None,
-            line={name: jnp.zeros(int(size)) for name in tracked + ["patience"] * impatient},
-            undrawn=np.int32(behind) if impatient else None,
+            target=counts if needs.blocks else None,
+            age=zeros if "age" in needs.tracked else None,
+            line={name: jnp.zeros(int(size)) for name in needs.tracked + ["patience"] * impatient},
+            undrawn=np.int32(max(present - max(always, serving), 0)) if impatient else None,
             arrival=0.0 if is_entry else None,
             arrival_due=True if is_entry else None,
+            coming=None if station.batch is None else np.int32(0),
+            share=np.int32(serving) if needs.pooled else None,
+            rank=counts if needs.interrupted else None,
         )
 
     def having(self, status: np.int32) -> Flags:
         return each(lambda own: own == status, self.status)
+
+    def how_many(self, flags: Flags) -> Whole:
+        return total(each(lambda own: jnp.asarray(own, jnp.int32), flags))
+
+    @property
+    def running(self) -> Flags:
+        """The services that are going on. Of more than its share, those that began last are interrupted."""
+        if self.rank is None:
+            return self.having(BUSY)
+        return each(lambda busy, rank: busy & (rank < self.share), self.having(BUSY), self.rank)
+
+    def claim(self, joins: Whole = 0, quits: Whole = 0) -> Claim:
+        assert self.share is not None
+        blocked = 0 if self.target is None else self.how_many(self.having(BLOCKED))
+        waited = self.line["wait"][0] if "wait" in self.line else 0.0
+        return Claim(self.number - self.waiting - blocked, self.waiting + joins - quits, blocked, self.share, waited)
 
     @property
     def places(self) -> jax.Array:
@@ -68,7 +98,11 @@ class Desk(NamedTuple):
 
     @property
     def can_start(self) -> jax.Array:
-        return some(self.having(IDLE)) & (self.waiting > 0)
+        return self._has_a_server & (self.waiting > 0)
+
+    @property
+    def _has_a_server(self) -> jax.Array:
+        return some(self.having(IDLE)) & (self.share is None or self.share > self.claim().started)
 
     def oldest(self, kind: str) -> jax.Array:
         """The greatest "wait" or "age" here, or -1 for none. Those in service have an age but no wait."""
@@ -83,6 +117,8 @@ class Desk(NamedTuple):
         desk = self._replace(status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left))
         if self.arrival is not None:
             desk = desk._replace(arrival=jnp.where(self.arrival_due, drawn["interarrival"], self.arrival))
+        if self.coming is not None:
+            desk = desk._replace(coming=jnp.where(self.arrival_due, drawn["batch"].astype(jnp.int32), self.coming))
         if self.undrawn is not None:
             place = (self.places == self.waiting - self.undrawn) & (self.undrawn > 0)
             line = {**self.line, "patience": jnp.where(place, drawn["patience"], self.line["patience"])}
@@ -91,13 +127,13 @@ class Desk(NamedTuple):
 
     def clocks(self) -> dict[str, Slots]:
         """The running clocks by kind, in slots; infinite where one is not running. Ties go in this order."""
-        clocks = {"service": each(lambda busy, left: jnp.where(busy, left, jnp.inf), self.having(BUSY), self.left)}
+        clocks = {"service": each(lambda busy, left: jnp.where(busy, left, jnp.inf), self.running, self.left)}
         if self.undrawn is not None:
             clocks["patience"] = jnp.where(self.places < self.waiting, self.line["patience"], jnp.inf)
         return clocks if self.arrival is None else clocks | {"arrival": (self.arrival,)}
 
     def elapse(self, time: jax.Array, arrives: jax.Array) -> "Desk":
-        left = each(lambda busy, left: jnp.where(busy, left - time, left), self.having(BUSY), self.left)
+        left = each(lambda busy, left: jnp.where(busy, left - time, left), self.running, self.left)
         if self.target is not None:
             left = each(lambda blocked, left: jnp.where(blocked, left + time, left), self.having(BLOCKED), left)
         desk = self._replace(left=left)
@@ -105,6 +141,8 @@ class Desk(NamedTuple):
             desk = desk._replace(age=each(lambda s, age: jnp.where(s == IDLE, 0.0, age + time), self.status, self.age))
         if self.arrival is not None:
             desk = desk._replace(arrival=jnp.where(arrives, 0.0, self.arrival - time), arrival_due=arrives)
+        if self.coming is not None:  # the rest of a batch come one by one, with no time between
+            desk = desk._replace(coming=jnp.maximum(self.coming - arrives, 0), arrival_due=arrives & (self.coming <= 1))
         line = {
             name: jnp.where(self.places < self.waiting, values + (-time if name == "patience" else time), 0.0)
             for name, values in self.line.items()
@@ -120,6 +158,9 @@ class Desk(NamedTuple):
             left=put(server, 0.0, self.left),
             age=None if self.age is None else put(leaving, 0.0, self.age),
         )
+        if self.rank is not None:
+            ended, own = some(server), picked(server, self.rank)
+            desk = desk._replace(rank=put(server, 0, each(lambda rank: rank - (ended & (rank > own)), self.rank)))
         return (
             desk
             if self.target is None
@@ -137,7 +178,7 @@ class Desk(NamedTuple):
         if "age" in line:
             line["age"] = jnp.where(joins & (self.places == self.waiting), age, line["age"])
         idle = first(self.having(IDLE))
-        starts = some(idle) & (waiting - quits > 0)
+        starts = self._has_a_server & (waiting > 0) & jnp.logical_not(quits)
         server, heads = each(lambda own: own & starts, idle), {name: values[0] for name, values in line.items()}
         if line:
             gone = jnp.where(starts, 0, len(self.places))
@@ -152,6 +193,7 @@ class Desk(NamedTuple):
             status=put(server, STARTING, self.status),
             age=None if self.age is None else put(server, heads["age"], self.age),
             line=line,
+            rank=None if self.rank is None else put(server, self.claim().started, self.rank),
             undrawn=None if self.undrawn is None else jnp.minimum(self.undrawn + joins, waiting),
         )
         return desk, starts, heads

@@ -1,0 +1,112 @@
+"""The search over continuous variables from start to finish: pilots, stages, and the polish."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import optax
+
+from jaxsens.analyses.optimize.checking import Checker
+from jaxsens.analyses.optimize.lagrangian import Lagrangian
+from jaxsens.analyses.optimize.optimizers import Optimizer
+from jaxsens.analyses.optimize.problem import Space
+from jaxsens.analyses.optimize.search import Search
+from jaxsens.analyses.optimize.state import SearchState
+from jaxsens.analyses.optimize.verdict import Solution, search_cautions
+from jaxsens.engine.subject import Subject
+from jaxsens.estimators.choice import Assignment, Veto
+from jaxsens.estimators.method import Cell, Method, Rival
+from jaxsens.runs.cautions import about_method
+from jaxsens.runs.checkpoints import Checkpoint
+from jaxsens.runs.pursuit import pursue
+from jaxsens.runs.selection import Selection
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import Goal
+
+_PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
+# From the parameters at the start, and what else a checkpoint must agree in.
+Open = Callable[[np.ndarray, Mapping[str, object]], Checkpoint]
+
+
+@dataclass
+class Descent:
+    """It may be run again at other values of the parameters that it does not move, with nothing more to compile."""
+
+    checker: Checker
+    transformation: optax.GradientTransformation
+    method: Method | None
+    batch: int | None
+    _search: Search | None = None
+    _at_start: list[str] = field(default_factory=list)
+
+    @property
+    def space(self) -> Space:
+        return self.checker.space
+
+    def solve(
+        self, vector: np.ndarray, iterations: int | None, checkpoint: Open | None = None, checked: bool = True
+    ) -> Solution:
+        checker, space, session = replace(self.checker, vector=vector), self.space, self.checker.session
+        point, warnings = checker.usable_start()
+        start = checker.at(space.values(point))
+        search = self._search_from(point, start)
+        state, saved = search.start(point, vector), None
+        if checkpoint is not None:
+            saved = checkpoint(start, {"optimizer": search.lagrangian.optimizer.behaviour()})
+            state = state if (stored := saved.load()) is None else state.restored(stored)
+            session.meter.samples = max(session.meter.samples, state.samples)
+
+        def after_stage(state: SearchState) -> SearchState:
+            if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
+                fresh = search.fresh(better)
+                state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
+            if saved is not None:
+                saved.save(replace(state, samples=session.meter.samples).stored())
+            return state
+
+        state = search.run(state, iterations, after_stage)
+        values, unmet = checker.polish(state)
+        warnings += self._at_start
+        if checked:
+            at_the_end = checker.gradient_warnings(search, search.assignment, checker.at(values))
+            warnings += [f"At the solution, {text}" for text in at_the_end]
+        warnings += search_cautions(state, checker.targets, session)
+        names = " and ".join(estimator.method.name for estimator in search.estimators)
+        note = f"Gradients by {names}, for {state.iterations:,} iterations and about {session.meter.samples:,} samples."
+        points = space.values(np.concatenate([np.zeros((0, len(point))), *state.points]))
+        measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
+        return Solution(checker.at(values), unmet, points, measured, warnings, [note])
+
+    def _search_from(self, point: np.ndarray, start: np.ndarray) -> Search:
+        if self._search is None:
+            checker, space = self.checker, self.space
+            lagrangian = Lagrangian(space, checker.targets, Optimizer.of(self.transformation, space.scale(point)))
+            pilots, assignment = _pilots(checker.subject, start, space, self.method, checker.session)
+            self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
+            runs = [goal.run for goal in pilots]
+            self._search = Search(lagrangian, runs, assignment, start, checker.session, self.batch, checker.budget)
+        return self._search
+
+
+def _pilots(
+    subject: Subject, vector: np.ndarray, space: Space, method: Method | None, session: Session
+) -> tuple[list[Goal], Assignment]:
+    """Short runs of the methods that the search will use, which have passed the checks that need a run."""
+    pilot = session.spawn(
+        replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
+    )
+    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot, traced=True), method)
+
+
+class _ForSearch(Selection):
+    def assign(self, method: Method | None, vetoes: Sequence[Veto], among: Sequence[str] = ()) -> dict[Cell, Method]:
+        assignment = super().assign(method, vetoes, among)
+        wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
+        return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
+
+    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
+        """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
+        return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
+
+    def _handicap(self, rival: Rival) -> float:
+        return rival.estimator.method.search_handicap(rival.memory)

@@ -1,0 +1,54 @@
+"""What can go wrong with a network that only a run shows: a line that runs away, or a deadlock."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+
+from jaxsens.checks import Check
+from jaxsens.models.lines import any_of
+from jaxsens.models.network import layout, stability
+from jaxsens.models.network.events import Desks, Events
+from jaxsens.models.network.layout import Stations
+from jaxsens.models.network.station import BLOCKED, each
+from jaxsens.models.staff import Staff
+
+
+def runaways(stations: Stations, desks: Desks, max_steps: int) -> Iterator[Check]:
+    # A stable line that got this long would take longer than max_steps to settle.
+    longest = sum(station.initial for station in stations.values()) + 2 * math.isqrt(max_steps)
+    for name in stability.undecided(stations):
+        message = (
+            f"station {name!r} seems unstable: over {longest:,} are waiting. Lower its traffic, add service, "
+            "or use a time horizon; if it is only very slow, raise the horizon's max_steps"
+        )
+        yield Check(desks[name].waiting <= longest, message)
+
+
+def deadlocks(events: Events, desks: Desks) -> Iterator[Check]:
+    """A full station is stuck if all the servers that it could have wait for full stations that are stuck too."""
+    stations, pools = events.stations, {name: pool for pool in events.pools for name in pool.members}
+    sharers = {name: pools[name].members if name in pools else (name,) for name in stations}
+    holders = {name: [own for own in sharers[name] if layout.blockers(stations, own)] for name in stations}
+    on_loop = layout.reach(stations).diagonal() | any(len(own) > 1 for own in sharers.values())
+    names = [name for name, loops in zip(stations, on_loop, strict=True) if loops and holders[name]]
+    names = [name for name in names if stations[name].capacity]
+    stuck = {name: events.is_full(desks, events.index(name), [name]) for name in names}
+    for name in names:
+        if stations[name].patience is not None:  # whoever is waiting will give up, and so make room
+            stuck[name] &= desks[name].waiting == 0
+
+    def is_hopeless(blocked: jax.Array, target: jax.Array) -> jax.Array:
+        return blocked & any_of((target == events.index(name)) & stuck[name] for name in names)
+
+    for _ in names:
+        for name in names:
+            own = [desks[holder] for holder in holders[name]]
+            hopeless = sum(desk.how_many(each(is_hopeless, desk.having(BLOCKED), desk.target)) for desk in own)
+            staff = pools[name].staff if name in pools else Staff.of(stations[name].servers)
+            stuck[name] &= hopeless >= staff.whole.max()
+    for name in names:
+        message = (
+            f"deadlock: station {name!r} is full and blocked by full stations that wait on each other. Add capacity"
+        )
+        yield Check(~stuck[name], message, {f"{other}.number": desks[other].number for other in names})
