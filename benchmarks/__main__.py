@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, footprint, methods, ratios
+from benchmarks import chains, decisions, footprint, methods, ratios
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -23,6 +23,8 @@ SECTIONS = {
         chains.policy_gradient,
         chains.policy_training,
         chains.compile_times,
+        decisions.roster,
+        decisions.reentrant_policy,
         footprint.memory,
         footprint.start_up,
         footprint.repeated_study,

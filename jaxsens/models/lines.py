@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.jaxprs.marks import continuous
@@ -28,7 +29,7 @@ def replace_least(items: Slots, value: Real) -> Slots:
     if isinstance(items, tuple):
         raised = [value, *(_larger(item, value) for item in items[1:])]
         return (*map(_smaller, items[1:], raised), raised[-1])
-    return _smaller(jnp.concatenate([items[1:], jnp.full(1, jnp.inf)]), _larger(items, value))
+    return _smaller(jax.lax.pad(items, np.array(np.inf, items.dtype), [(-1, 1, 0)]), _larger(items, value))
 
 
 def _larger(a: Real, b: Real) -> jax.Array:

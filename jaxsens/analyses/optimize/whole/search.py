@@ -258,7 +258,7 @@ class WholeSearch:
         undecided, blurred = list(self._undecided()), []
         for move, change in undecided:
             noisy = (change.stderr[1:] > here.stderr[1:] / 2).any() or change.stderr[0] > 0
-            blurred += [move] * (noisy and self._tried[move] < at.level)
+            blurred += [move] if noisy and self._tried[move] < at.level else []
         for move in blurred:
             self._measure(move, self._tried[move] + 1)
         rarest = min(target.tail(trials.subject.study) for target in trials.targets)
