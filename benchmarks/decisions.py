@@ -46,7 +46,7 @@ def erlang_c(rate: float, agents: int) -> float:
 
 
 def erlang_a(rate: float, agents: int) -> float:
-    """The same where callers do. One who finds k waiting is answered after k + 1 steps down, each ahead of hanging up."""
+    """The same where they do. One who finds k waiting is answered if k + 1 leave before their patience ends."""
     present = np.arange(1, agents + 120)
     downs = np.minimum(present, agents) / HANDLING + np.maximum(present - agents, 0) / PATIENCE
     weights = np.exp(np.r_[0, np.log(rate / downs).cumsum()])

@@ -19,6 +19,7 @@ from jaxsens.runs import pilots
 from studies.compilers import CONFIGS, MOST, both_ways, distance
 
 EXAMPLES = {
+    "agents": "lr",
     "barrier": "spa",
     "blocking": "lr",
     "call_centre": "lr",
@@ -39,10 +40,13 @@ EXAMPLES = {
     "portfolio": "fd",
     "reorder": "spa",
     "rework": "lr",
+    "roster": "lr",
     "ruin": "lr",
     "rush_hour": "ipa",
     "service_level": "kernel",
+    "shortest_line": "lr",
     "trains": "spa",
+    "triage": "lr",
 }
 
 

@@ -19,7 +19,7 @@ from jaxsens.errors import InputError, UnstableError
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
-from jaxsens.models.lines import Slots, count_down, replace_least, sorted_zeros
+from jaxsens.models.lines import Slots, count_down, positive_part, replace_least, sorted_zeros
 from jaxsens.models.staff import MAX_SERVERS, Servers, Staff, checked
 from jaxsens.models.times import known_mean, sign_checks
 
@@ -28,7 +28,7 @@ MAX_INITIAL = 10**5
 
 class _State(NamedTuple):
     # Until each of the latest services ends, least first (Kiefer and Wolfowitz, 1955). With c servers on duty, the
-    # next can start once the c-th greatest has passed.
+    # next can start once the c-th greatest has passed. Under a roster they are times of day, which need no updating.
     work: Slots
     places: Slots | None  # until each place is free, where there is a capacity
     now: Real | None  # only with a schedule of arrivals, or a roster
@@ -136,9 +136,8 @@ class Queue(Model):
 
     def _pass_time(self, state: _State, gap: Real) -> _State:
         now, places = (None if state.now is None else state.now + gap), state.places
-        return _State(
-            count_down(state.work, gap), None if places is None else count_down(places, gap), now, state.early
-        )
+        work = count_down(state.work, gap) if self._staff.every is None else state.work
+        return _State(work, None if places is None else count_down(places, gap), now, state.early)
 
     def _offer(self, state: _State, draws: Draws) -> tuple[_State, Real, Flag]:
         """The state that the customer finds, the wait that they face, and whether they are turned away."""
@@ -154,7 +153,7 @@ class Queue(Model):
         gap, staff = self._gap(state, draws), self._staff
         state, wait, blocked = self._offer(state, draws)
         service, abandoned, times = draws["service"], jnp.asarray(False), {**draws, "interarrival": gap}
-        starts_in = wait
+        start = wait if staff.every is None or state.now is None else state.now + wait
         if self.patience is not None:
             with continuous():  # only a patience of exactly zero makes this matter
                 must_wait = wait > 0
@@ -162,11 +161,11 @@ class Queue(Model):
             wait = times["patience"] = draws["patience"].value
         if self.patience is not None or self.capacity is not None:
             service = jnp.where(abandoned | blocked, 0.0, service)
-            starts_in = state.work[0] if staff.is_fixed else jnp.where(abandoned | blocked, state.work[0], starts_in)
+            start = state.work[0] if staff.is_fixed else jnp.where(abandoned | blocked, state.work[0], start)
         sojourn = wait + service
         places = None if state.places is None else replace_least(state.places, state.places[0] + sojourn)
         early = None if state.early is None else jnp.maximum(state.early - 1, 0)
-        state = _State(replace_least(state.work, starts_in + service), places, state.now, early)
+        state = _State(replace_least(state.work, start + service), places, state.now, early)
         if not self._gap_first:
             state = self._pass_time(state, gap)
         outputs = {"wait": wait, "sojourn": sojourn, "abandoned": 1.0 * abandoned, "blocked": 1.0 * blocked}
@@ -183,15 +182,15 @@ def _until_a_start(staff: Staff, state: _State) -> Real:
     if staff.every is None:
         return work[len(work) - counts[0]]
 
-    def in_period(period: jax.Array, work: jax.Array, now: Real, every: Real) -> jax.Array:
+    def start_in(period: jax.Array, work: jax.Array, every: Real) -> jax.Array:
         count = counts[(period - len(counts) * jnp.floor(period / len(counts))).astype(jnp.int32)]
-        return jnp.where(count > 0, jnp.maximum(work[len(work) - count], period * every - now), jnp.inf)
-
-    held = _, now, every = stop_gradient((work, state.now, staff.every))
-    first = jnp.floor((now + held[0][len(work) - counts.max()]) / every)  # one lap from there holds the greatest count
+        return jnp.where(count > 0, jnp.maximum(work[len(work) - count], period * every), jnp.inf)
 
     def is_too_soon(period: jax.Array) -> jax.Array:
-        return (in_period(period, *held) >= (period + 1) * every - now) & (period < first + len(counts))
+        return (start_in(period, ends, every) >= (period + 1) * every) & (period < first + len(counts))
 
     assert state.now is not None
-    return in_period(jax.lax.while_loop(is_too_soon, lambda period: period + 1, first), work, state.now, staff.every)
+    ends, now, every = stop_gradient((work, state.now, staff.every))
+    first = jnp.floor(jnp.maximum(now, ends[len(ends) - counts.max()]) / every)  # a lap from there holds that count
+    period = jax.lax.while_loop(is_too_soon, lambda period: period + 1, first)
+    return positive_part(start_in(period, work, staff.every) - state.now)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Array, Real
+from jaxsens.arrays import Array, Real, Whole
 from jaxsens.checks import Check, is_known, require, whole_number
 from jaxsens.distributions.base import real
 from jaxsens.errors import InputError, UnstableError, unknown_name
@@ -26,7 +26,7 @@ def checked(given: Servers) -> Servers:
             raise InputError("servers must be one number, or a roster such as {counts: [3, 6, 4], every: 30}.")
         if not is_known(given):
             return given
-        return whole_number("servers", given.item() if isinstance(given, Array) else given, 1, MAX_SERVERS)
+        return whole_number("servers", given.item() if isinstance(given, Array | np.generic) else given, 1, MAX_SERVERS)
     for key in given:
         if key not in ("counts", "every"):
             raise unknown_name("key of a roster", key, ["counts", "every"])
@@ -60,7 +60,7 @@ class Staff(NamedTuple):
         """How many servers a state must hold. Where the counts are traced, that must not depend on them."""
         return int(self.counts.max()) if is_known(self.counts) else int(SERVERS_IN_A_ROOM * room)
 
-    def on_duty(self, period: jax.Array | None = None) -> Real:
+    def on_duty(self, period: jax.Array | None = None) -> Whole:
         if self.is_fixed:
             return np.int32(self.counts[0])
         return self.whole[0 if period is None else period]

@@ -69,7 +69,8 @@ def _rounds(subject: Subject, vector: np.ndarray, counts: Sequence[int], session
             session.report(functools.partial(Status, f"one more of {names[element]}, {size:,} samples"))
             with _blaming(names[element]):
                 found.append(difference(points.grow(run, size), here))
-        estimates, errors = (np.concatenate([own[field][places] for own in found]) for field in (0, 1))
+        estimates = np.concatenate([own.estimate[places] for own in found])
+        errors = np.concatenate([own.errors[places] for own in found])
         summary = Summary(estimates, errors, min(own.freedom for own in found))
         note = (
             f"A count has no derivative, so the rows in {leaves} give the change from one more, on the same random "

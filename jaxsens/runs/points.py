@@ -29,10 +29,9 @@ class Points:
     def open(self, vector: np.ndarray) -> Run:
         """Only a steady state needs pilots of its own at each point."""
         self.estimator.subject.check(vector)
-        run = Run(
-            self.estimator, self.session, vector, regime=None if self._steady else self.first and self.first.regime
-        )
-        run.restart(self.first_lane, self.first and self.first.state.room)
+        first = self.first
+        run = Run(self.estimator, self.session, vector, regime=first.regime if first and not self._steady else None)
+        run.restart(self.first_lane, first.state.room if first else None)
         run.compile(wait=True)
         self.first = self.first or run
         return run

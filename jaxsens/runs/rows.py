@@ -54,10 +54,10 @@ def collect(
         summary = changes.summary
         require_finite(summary, [name for name, _, _ in changes.rows])
         numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T + 0.0
-        for index, (name, time, element) in enumerate(changes.rows):
-            wrt = wrt_name(subject, [element])
-            row = Row(name, wrt, ONE_MORE, *numbers[index].tolist(), extras(time, wrt))
-            found.append(((subject.names.index(name), 1, (element,), index), row, summary.errors[index]))
+        for place, (name, time, element) in enumerate(changes.rows):
+            wrt, (value, stderr, low, high) = wrt_name(subject, [element]), numbers[place].tolist()
+            row = Row(name, wrt, ONE_MORE, value, stderr, low, high, extras(time, wrt))
+            found.append(((subject.names.index(name), 1, (element,), place), row, summary.errors[place]))
         warnings += changes.warnings
     found.sort(key=lambda item: item[0])
     if session.interrupted:

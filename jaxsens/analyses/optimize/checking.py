@@ -77,6 +77,12 @@ class Checker:
     def _glance(self, point: np.ndarray) -> np.ndarray:
         return self._misses(self.space.values(point), self.session.options, 0, 0.005, self.budget.pilot_samples)[0]
 
+    def seems_feasible(self, values: np.ndarray) -> bool:
+        try:
+            return bool((self._glance(self.space.point(values))[1:] <= 0).all())
+        except JaxsensError:
+            return False
+
     def usable_start(self) -> tuple[np.ndarray, list[str]]:
         """The given values brought within their bounds; or, if the model fails there, the nearest of some others."""
         given = self.space.point(self.vector[list(self.space.elements)])
@@ -109,7 +115,7 @@ class Checker:
                 found.append((float((np.maximum(rest, 0) / size).sum()), objective, len(found), point))
         return min(found)[-1] if found else None
 
-    def polish(self, state: SearchState) -> tuple[np.ndarray, np.ndarray]:
+    def polish(self, state: SearchState, seconds: float = CHECK_SECONDS) -> tuple[np.ndarray, np.ndarray]:
         """Newton steps that put the binding constraints just inside their bounds; and which ones no point has met."""
         point, binding = state.best, state.carry.multipliers > 0.05
         best, unmet = point, np.ones(len(binding), bool)
@@ -117,7 +123,7 @@ class Checker:
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
                 found = self._misses(
-                    self.space.tidy(point), self.session.options, draw, CHECK_SECONDS, self.budget.polish_samples
+                    self.space.tidy(point), self.session.options, draw, seconds, self.budget.polish_samples
                 )
             except JaxsensError:
                 if draw == 1:

@@ -1,7 +1,9 @@
 """The search over continuous variables from start to finish: pilots, stages, and the polish."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import optax
@@ -24,8 +26,16 @@ from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
 
 _PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
+_TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
+_TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
 # From the parameters at the start, and what else a checkpoint must agree in.
 Open = Callable[[np.ndarray, Mapping[str, object]], Checkpoint]
+
+
+class Tuned(NamedTuple):
+    vector: np.ndarray  # all the parameters
+    met: np.ndarray  # by constraint
+    seconds: float  # of counted work
 
 
 @dataclass
@@ -43,14 +53,39 @@ class Descent:
     def space(self) -> Space:
         return self.checker.space
 
-    def solve(
-        self, vector: np.ndarray, iterations: int | None, checkpoint: Open | None = None, checked: bool = True
-    ) -> Solution:
+    def solve(self, vector: np.ndarray, iterations: int | None, checkpoint: Open | None = None) -> Solution:
         checker, space, session = replace(self.checker, vector=vector), self.space, self.checker.session
-        point, warnings = checker.usable_start()
-        start = checker.at(space.values(point))
+        search, state, warnings = self._run(checker, iterations, math.inf, checkpoint)
+        values, unmet = checker.polish(state)
+        at_the_end = checker.gradient_warnings(search, search.assignment, checker.at(values))
+        warnings += [*self._at_start, *(f"At the solution, {text}" for text in at_the_end)]
+        warnings += search_cautions(state, checker.targets, session)
+        names = " and ".join(estimator.method.name for estimator in search.estimators)
+        note = f"Gradients by {names}, for {state.iterations:,} iterations and about {session.meter.samples:,} samples."
+        points = space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
+        measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
+        return Solution(checker.at(values), unmet, points, measured, warnings, [note])
+
+    def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
+        """A short search, one of many. What suited `earlier` is the better start, unless it now breaks a bound."""
+        values = earlier[list(self.space.elements)]
+        checker, spent = replace(self.checker, vector=vector), _TUNING_CHECK
+        values = values if checker.seems_feasible(values) else vector[list(self.space.elements)]
+        for _round in range(_TUNING_ROUNDS):
+            search, state, _ = self._run(replace(checker, vector=checker.at(values)), _TUNING_ITERATIONS, _TUNING_WORK)
+            values, spent = self.space.values(state.best), spent + search.spent
+            if not state.travelling or checker.session.out_of_time:
+                break
+        values, unmet = checker.polish(state, _TUNING_CHECK)
+        return Tuned(checker.at(values), ~unmet, spent + 3 * _TUNING_CHECK * bool(len(unmet)))
+
+    def _run(
+        self, checker: Checker, iterations: int | None, allowance: float, checkpoint: Open | None = None
+    ) -> tuple[Search, SearchState, list[str]]:
+        session, (point, warnings) = checker.session, checker.usable_start()
+        start = checker.at(self.space.values(point))
         search = self._search_from(point, start)
-        state, saved = search.start(point, vector), None
+        state, saved = search.start(point, checker.vector, allowance), None
         if checkpoint is not None:
             saved = checkpoint(start, {"optimizer": search.lagrangian.optimizer.behaviour()})
             state = state if (stored := saved.load()) is None else state.restored(stored)
@@ -64,18 +99,7 @@ class Descent:
                 saved.save(replace(state, samples=session.meter.samples).stored())
             return state
 
-        state = search.run(state, iterations, after_stage)
-        values, unmet = checker.polish(state)
-        warnings += self._at_start
-        if checked:
-            at_the_end = checker.gradient_warnings(search, search.assignment, checker.at(values))
-            warnings += [f"At the solution, {text}" for text in at_the_end]
-        warnings += search_cautions(state, checker.targets, session)
-        names = " and ".join(estimator.method.name for estimator in search.estimators)
-        note = f"Gradients by {names}, for {state.iterations:,} iterations and about {session.meter.samples:,} samples."
-        points = space.values(np.concatenate([np.zeros((0, len(point))), *state.points]))
-        measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
-        return Solution(checker.at(values), unmet, points, measured, warnings, [note])
+        return search, search.run(state, iterations, after_stage), warnings
 
     def _search_from(self, point: np.ndarray, start: np.ndarray) -> Search:
         if self._search is None:

@@ -118,7 +118,9 @@ def optimize(
     most = math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES)
     limit = Budget(most, session.meter, len(goals) > 1 and space is not None)
     session.options = replace(session.options, pilot_samples=limit.pilot_samples)
-    checker = Checker(subject, vector, space or whole, goals, session, limit)
+    searched = space or whole
+    assert searched is not None
+    checker = Checker(subject, vector, searched, goals, session, limit)
     descent = Descent(checker, transformation, chosen, batch) if space else None
 
     def open_checkpoint(start: np.ndarray, more: Mapping[str, object]) -> Checkpoint:

@@ -49,11 +49,11 @@ class Search:
         self.estimators = [run.estimator for run in self.pilots]
         self.regimes: list[Regime] = []
         self._survey_samples = self.session.meter.samples
-        self._allowance, self._asked = math.inf, 0  # counted seconds; iterations
+        self.spent, self._allowance, self._asked = 0.0, math.inf, 0  # counted seconds; iterations
 
-    def start(self, point: np.ndarray, vector: np.ndarray) -> SearchState:
+    def start(self, point: np.ndarray, vector: np.ndarray, allowance: float) -> SearchState:
         """`vector` gives the parameters that are not variables."""
-        self.vector, self.regimes, self._allowance = vector, [], math.inf
+        self.vector, self.regimes, self.spent, self._allowance = vector, [], 0.0, allowance
         return self.fresh(point)
 
     def fresh(self, point: np.ndarray) -> SearchState:
@@ -84,7 +84,7 @@ class Search:
         return with_creeping(self.lagrangian, averaged(self.lagrangian, state))
 
     def _must_stop(self) -> bool:
-        return self.session.out_of_time or self._allowance <= 0
+        return self.session.out_of_time or self.spent >= self._allowance
 
     def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
         """One stage, in calls short enough to stop between; None if the budget or the clock allows none of it."""
@@ -107,7 +107,7 @@ class Search:
             if found.cramped.any() and state.room < MAX_ROOM:
                 self.regimes = []
                 return self._advance(replace(state, room=2 * state.room), iterations)
-            self._allowance -= (stop - done) * seconds
+            self.spent += (stop - done) * seconds
             given, done = given._replace(carry=carry, focuses=focuses, start=np.int32(stop)), stop
             if not trail.rejected.all():
                 self.session.report(functools.partial(self._describe, state, trail))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsens.analyses.optimize.checking import CHECK_SECONDS
-from jaxsens.analyses.optimize.descent import Descent
+from jaxsens.analyses.optimize.descent import Descent, Tuned
 from jaxsens.analyses.optimize.verdict import Solution
 from jaxsens.analyses.optimize.whole.search import Position, WholeSearch
 from jaxsens.analyses.optimize.whole.trials import Trials
@@ -14,19 +14,15 @@ from jaxsens.runs.checkpoints import Checkpoint
 
 ALLOWANCE = 45.0  # of counted work
 PATIENCE = 100.0  # seconds, should that count be far too low
-_TUNING = 400  # iterations for the continuous variables, at each whole-numbered point
 _NAMED = 12
 
 
 def solve(trials: Trials, descent: Descent | None, iterations: int | None, saved: Checkpoint | None) -> Solution:
     """`descent` moves the continuous variables, if there are any. `iterations` then goes to its last search."""
 
-    def tune(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def tune(vector: np.ndarray) -> Tuned:
         assert descent is not None
-        own = list(descent.space.elements)
-        start = descent.space.into(vector, (search.at.vectors or [vector])[-1][own])
-        found = descent.solve(start, _TUNING, checked=False)
-        return found.vector, ~found.unmet
+        return descent.tune(vector, (search.at.vectors or [vector])[-1])
 
     trials.tune, search = tune if descent else None, WholeSearch(trials)
     if saved is not None and (stored := saved.load()) is not None:
@@ -37,7 +33,8 @@ def solve(trials: Trials, descent: Descent | None, iterations: int | None, saved
     elements = sorted([*trials.space.elements, *(descent.space.elements if descent else ())])
     vector, history = trials.parameters(at.point), (np.array(at.vectors)[:, elements], np.array(at.values))
     size = trials.size(at.level) if trials.seconds(at.level) > CHECK_SECONDS else None
-    note = f"The integer search made {len(at.vectors) - 1:,} moves, and judged the last on {trials.size(at.level):,} samples."
+    moves, samples = len(at.vectors) - 1, trials.size(at.level)
+    note = f"Moves of the integer search: {moves:,}. It judged the last point on {samples:,} samples."
     found = Solution(vector, search.unmet, *history, _cautions(search), [note], verdict, size)
     if descent is None or trials.session.interrupted:
         return found
@@ -56,7 +53,8 @@ def _about_neighbours(search: WholeSearch) -> str:
     names = [trials.subject.layout.elements[i] for i in trials.space.elements]
     named = [f"{names[variable]} = {search.at.point[variable] + change}" for variable, change in moves[:_NAMED]]
     more = f" and {len(moves) - _NAMED} more" if len(moves) > _NAMED else ""
-    return f"Not every neighbour, {each}, was shown to be worse or infeasible: {', '.join(named)}{more} may be as good or better."
+    rivals = f"{', '.join(named)}{more} may be as good or better"
+    return f"Not every neighbour, {each}, was shown to be worse or infeasible: {rivals}."
 
 
 def _cautions(search: WholeSearch) -> list[str]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsens.analyses.optimize.budget import Budget
+from jaxsens.analyses.optimize.descent import Tuned
 from jaxsens.analyses.optimize.problem import Space, Target
 from jaxsens.engine.subject import Subject
 from jaxsens.errors import JaxsensError
@@ -18,12 +19,11 @@ from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
 
 Point = tuple[int, ...]
-# From all the parameters: the same with the continuous variables at their best, and which constraints those meet.
-Tune = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 GROWTH = 4  # of the samples, from one level to the next
 _FEWEST, _FIRST_SECONDS = 32, 0.004
 _OVERHEAD = 0.005  # counted seconds, for any run
 _GROUPS = 128
+_TUNING_SHARE = 0.7  # of the time; the rest is for a last search of the continuous variables
 
 
 class Spent(Exception):
@@ -41,10 +41,10 @@ class Trials:
     session: Session
     budget: Budget
     allowance: float  # counted seconds
-    tune: Tune | None = None
+    tune: Callable[[np.ndarray], Tuned] | None = None  # moves the continuous variables to their best
     fault: JaxsensError | None = None  # the first that a point raised
     _found: dict[tuple[Point, int], Summary | None] = field(default_factory=dict)
-    _tuned: dict[Point, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    _tuned: dict[Point, Tuned] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._points = Points(self.subject, self.session, CHECK_LANES // 2)
@@ -61,11 +61,12 @@ class Trials:
     def affords(self, level: int, runs: float = 1) -> bool:
         """By the clock, only a limit that the user set is planned for."""
         limit, work = self.session.options.max_seconds or math.inf, runs * self.seconds(level)
-        in_time = not self.session.out_of_time and work <= min(self.allowance, limit - self.session.seconds)
+        early = self.session.seconds < self.session.limit * (_TUNING_SHARE if self.tune else 1)
+        in_time = early and work <= min(self.allowance, limit - self.session.seconds)
         return in_time and runs * self.size(level) <= self.budget.for_search
 
     def parameters(self, point: Point) -> np.ndarray:
-        return self._tuned[point][0] if point in self._tuned else self.space.into(self.vector, np.array(point, float))
+        return own.vector if (own := self._tuned.get(point)) else self.space.into(self.vector, np.array(point, float))
 
     def values(self, misses: np.ndarray) -> np.ndarray:
         return np.asarray(self._signs * misses + self._bounds)
@@ -97,6 +98,7 @@ class Trials:
     def _run(self, point: Point, level: int) -> Summary | None:
         if self.tune is not None and point not in self._tuned:
             self._tuned[point] = self.tune(self.parameters(point))
+            self.allowance -= self._tuned[point].seconds
         run = self._points.open(self.parameters(point))
         size = self.size(level) or int(
             min(max(_FIRST_SECONDS / run.sample_seconds, _FEWEST), self.budget.pilot_samples)
@@ -107,7 +109,7 @@ class Trials:
         misses = self._signs * (found.estimate[self._rows] - self._bounds)
         errors = self._signs[:, None] * found.errors[self._rows].reshape(len(misses), -1, _GROUPS).sum(1)
         if point in self._tuned:  # such a constraint sits on its bound by design, so its noise tells nothing
-            met = np.r_[False, self._tuned[point][1]]
+            met = np.r_[False, self._tuned[point].met]
             misses, errors = np.where(met, np.minimum(misses, 0), misses), errors * ~met[:, None]
         finite = np.isfinite(misses).all() and np.isfinite(errors).all()
         return Summary(misses, errors, min(found.freedom, _GROUPS - 1)) if finite else None
