@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Flag, Real, Whole
-from jaxsens.distributions.clocks import Race
+from jaxsens.distributions.clocks import NOTHING, Race
 from jaxsens.distributions.discrete import FEW
 from jaxsens.distributions.lifetimes import Exponential
 from jaxsens.jaxprs.marks import reordering
@@ -39,7 +39,7 @@ class Happening(NamedTuple):
     rings: dict[str, dict[str, Flags]]  # by station and kind of clock, in slots; at most one flag is set
     freed: dict[str, Flags]  # by station, in slots: the blocked server that can now move on
     shift_ends: dict[int, jax.Array]  # by pool
-    settles: jax.Array  # whether there is no event, and the step only finishes what the last began
+    uneventful: jax.Array  # the step only finishes what the last began, or its race is won on a coupled path alone
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,9 @@ class Events:
 
     def race(self, state: State) -> Race:
         desks = self._wound(state, {})
-        rates = [_rate(own.service) * desks[name].how_many(desks[name].running) for name, own in self.stations.items()]
+        rates: list[Real] = [
+            _rate(own.service) * desks[name].how_many(desks[name].running) for name, own in self.stations.items()
+        ]
         rates += [_rate(self.stations[name].interarrival) for name in layout.entries(self.stations)]
         settles = self._unsettled(state, desks)
         rates = [jnp.where(settles, 0.0, own) for own in rates]
@@ -128,7 +130,7 @@ class Events:
         for index, name in enumerate(layout.entries(self.stations), len(desks)):
             rings[name]["arrival"] = (winner == index,)
         settles = self._unsettled(state, desks)
-        return Happening(desks, jnp.where(settles, 0.0, wait), rings, {}, {}, settles)
+        return Happening(desks, jnp.where(settles, 0.0, wait), rings, {}, {}, settles | (winner == NOTHING))
 
 
 def is_memoryless(stations: Stations, pools: Sequence[Pool]) -> bool:

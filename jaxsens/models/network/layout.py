@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +17,7 @@ from jaxsens.models.staff import Servers, checked
 
 MAX_STATIONS = 100
 ROUNDING = 1e-7
-Numbers = Mapping[str, jax.Array]  # of customers, each under "NAME.number"
+Numbers = Mapping[str, Real]  # of customers, each under "NAME.number"
 Rule = Real | Callable[[Numbers], Real]
 
 
@@ -69,6 +68,8 @@ class Station(eqx.Module):
         self._require_fit_for_its_pool()
 
     def _require_fit_for_its_pool(self) -> None:
+        if not isinstance(self.pool, str | None):
+            raise InputError(f"pool must be the name of one of the network's pools, not {self.pool!r}.")
         if self.pool is None and not (isinstance(self.priority, int | float) and self.priority == 0):
             raise InputError("priority ranks a station within a pool, so it needs a pool.")
         if self.pool is not None and not (isinstance(self.servers, int) and self.servers == 1):

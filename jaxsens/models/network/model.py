@@ -57,7 +57,7 @@ class _Flow(NamedTuple):
 
     def claims(self, pool: Pool) -> list[Claim]:
         claims = [self.desks[name].claim(self.joins[name], self.quits[name]) for name in pool.members]
-        return pool.held(claims, ~self.happening.settles) if pool.random else claims
+        return pool.held(claims, ~self.happening.uneventful) if pool.random else claims
 
 
 class Network(Model):
@@ -67,11 +67,15 @@ class Network(Model):
     `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `served`, `NAME.loss`, `.wait`, `.abandoned` and
     `.served`. `sojourn` and `throughput` count those who leave after a service, `.wait` those who start one. A blocked
     server counts in `.blocked` and not in `.utilisation`. Whoever arrives within a horizon of time is followed past it.
+    An interrupted customer counts in `.waiting`, but their `.wait` ended when they first started. With a pool or a
+    roster, `.utilisation` is the station's share of the servers at work or on duty, and zero while there are none.
 
     Args:
         stations: A dict of 1 to 100 names, each with its `Station`. With no outside arrivals, the network is closed.
         pools: Servers that stations share, by name. Each is a dict of `servers`, as for a `Queue`; `preempt`, to choose
-            among the lines again at every event; and `random`, to draw a line with the priorities as log-odds.
+            among the lines again at every event; and `random`, to draw a line with the priorities as log-odds. With
+            `preempt`, a fall in the roster interrupts services too. Of equal priorities, the station listed last is
+            interrupted first, and within a station the service that began last.
     """
 
     stations: Mapping[str, Station]
@@ -254,6 +258,7 @@ class Network(Model):
         checks += [*self._checks(events, state, happening, draws), *_within_their_lines(desks)]
         if self._setting is not None and self._steady:
             checks += watch.runaways(self.stations, desks, self._setting.horizon.max_steps)
+            checks += watch.drains(self.stations, desks)
         following = State(desks, None if state.now is None else state.now + flow.passed, flow.shifts)
         return Step(following, outputs, happening.time, checks=[*checks, *watch.deadlocks(events, desks)])
 
@@ -295,7 +300,7 @@ class Network(Model):
             {name: desk.how_many(flags(desk)) for name, desk in desks.items()}
             for flags in (lambda desk: desk.running, lambda desk: desk.having(BLOCKED))
         )
-        servers = {name: len(desk.status) for name, desk in desks.items()}
+        servers: dict[str, Whole] = {name: len(desk.status) for name, desk in desks.items()}
         for pool, shift in zip(events.pools, state.shifts, strict=True):  # some may be finishing after their shift
             at_work = sum(busy[name] + blocked[name] for name in pool.members)
             servers |= dict.fromkeys(pool.members, jnp.maximum(jnp.maximum(pool.on_duty(shift), at_work), 1))

@@ -93,7 +93,7 @@ class Pool:
 
     def _by_priority(self, servers: Whole, claims: Sequence[Claim], priorities: Sequence[Real]) -> list[Whole]:
         """Among equal priorities, a service that has begun goes first, and then the longest wait."""
-        servers, shares = servers - sum(own.blocked for own in claims), []
+        servers, shares = servers - sum(own.blocked for own in claims), list[Whole]()
         for i, (own, priority) in enumerate(zip(claims, priorities, strict=True)):
             before_started: Whole = 0
             before_waiting = own.started
@@ -117,7 +117,7 @@ class Pool:
         """It is drawn in every step, so that two paths stay in step. Where no line has work, any will do."""
         with continuous():  # `checks` names the fault, which the law would not
             asks = [
-                (own.started + own.waiting > own.share) & (abs(x) < np.inf)
+                (own.started + own.waiting > own.share) & (jnp.abs(x) < np.inf)
                 for own, x in zip(held, priorities, strict=True)
             ]
         return Categorical(

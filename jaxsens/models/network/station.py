@@ -1,5 +1,6 @@
 """One station's state, and the few things that can happen to it."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -71,8 +72,8 @@ class Desk(NamedTuple):
     def having(self, status: np.int32) -> Flags:
         return each(lambda own: own == status, self.status)
 
-    def how_many(self, flags: Flags) -> Whole:
-        return total(each(lambda own: jnp.asarray(own, jnp.int32), flags))
+    def how_many(self, flags: Flags) -> jax.Array:
+        return jnp.asarray(total(each(lambda own: jnp.asarray(own, jnp.int32), flags)))
 
     @property
     def running(self) -> Flags:
@@ -159,7 +160,8 @@ class Desk(NamedTuple):
             age=None if self.age is None else put(leaving, 0.0, self.age),
         )
         if self.rank is not None:
-            ended, own = some(server), picked(server, self.rank)
+            ended = some(each(operator.and_, server, self.having(BUSY)))  # a blocked one has left the ranks already
+            own = picked(server, self.rank)
             desk = desk._replace(rank=put(server, 0, each(lambda rank: rank - (ended & (rank > own)), self.rank)))
         return (
             desk

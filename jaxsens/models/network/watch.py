@@ -1,16 +1,17 @@
-"""What can go wrong with a network that only a run shows: a line that runs away, or a deadlock."""
+"""What can go wrong with a network that only a run shows: a line that runs away, a drain, or a deadlock."""
 
 import math
 from collections.abc import Iterator
 
 import jax
 
+from jaxsens.arrays import Whole
 from jaxsens.checks import Check
 from jaxsens.models.lines import any_of
 from jaxsens.models.network import layout, stability
 from jaxsens.models.network.events import Desks, Events
 from jaxsens.models.network.layout import Stations
-from jaxsens.models.network.station import BLOCKED, each
+from jaxsens.models.network.station import BLOCKED, Desk, each
 from jaxsens.models.staff import Staff
 
 
@@ -25,8 +26,18 @@ def runaways(stations: Stations, desks: Desks, max_steps: int) -> Iterator[Check
         yield Check(desks[name].waiting <= longest, message)
 
 
+def drains(stations: Stations, desks: Desks) -> Iterator[Check]:
+    """Where no routing reads the state, this is refused before the run."""
+    if not layout.entries(stations) and any(station.chances is None for station in stations.values()):
+        message = (
+            "the network drains: all its customers have left and none arrive, so it has no steady state. Make its "
+            "routing sum to one with no patience, add arrivals, or use a time horizon"
+        )
+        yield Check(any_of(desk.number > 0 for desk in desks.values()), message)
+
+
 def deadlocks(events: Events, desks: Desks) -> Iterator[Check]:
-    """A full station is stuck if all the servers that it could have wait for full stations that are stuck too."""
+    """A full station is stuck if all its customers, or all the servers it could have, wait for stuck stations."""
     stations, pools = events.stations, {name: pool for pool in events.pools for name in pool.members}
     sharers = {name: pools[name].members if name in pools else (name,) for name in stations}
     holders = {name: [own for own in sharers[name] if layout.blockers(stations, own)] for name in stations}
@@ -41,12 +52,14 @@ def deadlocks(events: Events, desks: Desks) -> Iterator[Check]:
     def is_hopeless(blocked: jax.Array, target: jax.Array) -> jax.Array:
         return blocked & any_of((target == events.index(name)) & stuck[name] for name in names)
 
+    def hopeless(desk: Desk) -> Whole:
+        return desk.how_many(each(is_hopeless, desk.having(BLOCKED), desk.target))
+
     for _ in names:
         for name in names:
-            own = [desks[holder] for holder in holders[name]]
-            hopeless = sum(desk.how_many(each(is_hopeless, desk.having(BLOCKED), desk.target)) for desk in own)
+            held = {holder: hopeless(desks[holder]) for holder in holders[name]}
             staff = pools[name].staff if name in pools else Staff.of(stations[name].servers)
-            stuck[name] &= hopeless >= staff.whole.max()
+            stuck[name] &= (sum(held.values()) >= staff.whole.max()) | (held.get(name, 0) >= desks[name].number)
     for name in names:
         message = (
             f"deadlock: station {name!r} is full and blocked by full stations that wait on each other. Add capacity"
