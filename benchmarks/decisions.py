@@ -122,6 +122,6 @@ def reentrant_policy() -> None:
     study = js.Study(reentrant_line, js.SteadyState(), NUMBER)
     for seed in range(3):
         started, policy = time.perf_counter(), eqx.nn.MLP(6, 6, 8, 1, jnp.tanh, key=jax.random.key(seed))
-        best = js.optimize(study, policy, minimize="number", seed=seed, progress=False)
+        best = js.optimize(study, policy, minimize="number", max_seconds=240, seed=seed, progress=False)
         rows.append((f"Trained, seed {seed}", time.perf_counter() - started, cost(study, best.params)))
     table("The re-entrant line of six classes", "Policy | Seconds | Mean number", rows)

@@ -45,12 +45,22 @@ def _fading_course() -> list[float]:
     return np.concatenate([mean, mean / 4, sd, sd / 8, sd / mean, -sd / mean / 8]).tolist()
 
 
+def _criss_cross(p: Any) -> js.Network:
+    def line(**more: Any) -> js.Station:
+        return js.Station(js.Exponential(2.0), interarrival=js.Exponential(p["lam"]), pool="machine", **more)
+
+    through = line(routing={"finish": 1}, priority=lambda n: p["bias"] - jnp.log1p(n["finish.number"]))
+    stations = {"through": through, "out": line(), "finish": js.Station(js.Exponential(1.0))}
+    return js.Network(stations, pools={"machine": {"preempt": True, "random": True}})
+
+
 _COURSE = {
     "level": js.Final("n", times=[1, 3]),
     "spread": js.StdDev("n", when="final", times=[1, 3]),
     "noise": js.Derived(lambda m, p: m["spread"] / m["level"]),
 }
 _IN_PYTHON = {
+    "criss_cross": (js.Study(_criss_cross, js.SteadyState(), {"number": js.Mean("number")}), {"bias": 0.5, "lam": 0.6}),
     "fading": (js.Study(_fading, js.Time(3.0), _COURSE), {"start": 4.0}),
     "headway": (js.Study(_platform, js.Steps(5), {"wait": js.Total("wait")}), {"headway": 3.0}),
     "loss": (js.Study(_two_lines, js.SteadyState(), {"loss": js.Mean("loss")}), {"high": 2.5}),
@@ -132,6 +142,8 @@ def _what_if(weights: str) -> Case:
 _TAIL = {"measures": ["on_time", "p90", "worst_tenth"], "wrt": "lam"}
 _AVERAGE, _END = ({"measures": name} for name in ("average", "at_end"))
 _CUT = {"truncate": {"n": 60}}
+_ROSTER = [0.07467439, 0.1919122, 0.1770221, 0.08992013, 0.1663722, 0.4760097, 0.3948735, 0.1538714]
+_TRIAGE = [1.464286, -1.270408, 3.163265, 4.880952, -9.115646, 26.81406]
 
 CASES = [
     *_cases("M/G/1, load 0.5", "mg1", "ipa lr wd fd ipa/controlled", (2000, 100_000), _mg1(0.5)),
@@ -185,6 +197,11 @@ CASES = [
     *_cases("Rework network", "rework", "lr", (1000, 20_000), [119 / 39, 8.351414], measures="parts", wrt="redo"),
     *_cases("Blocking network", "blocking", "lr", (500, 10_000), [1.584631, 1.472647, -0.4499075, -0.6648212]),
     *_cases("Rush hour network", "rush_hour", "lr", (200, 10_000), [1.990398, 3.92205, -2.765116]),
+    *_cases("Agents, and one more", "agents", "lr", (32, 256), [0.2794761, 0.1832515, -0.1415825], measures="answered"),
+    *_cases("Roster", "roster", "lr", (100, 1000), _ROSTER, measures="lost", wrt="demand"),
+    *_cases("Triage, by priority", "triage", "lr", (2000, 50_000), _TRIAGE),
+    *_cases("Shortest line", "shortest_line", "lr", (2000, 30_000), [3.330491, 10.26765, -4.897053]),
+    *_cases("Criss-cross, a random pool", "criss_cross", "lr wd", (2000, 30_000), [2.948033, -0.0465764, 12.06584]),
     _what_if("mixture"),
     _what_if("interpolate"),
 ]
