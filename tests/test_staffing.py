@@ -158,3 +158,13 @@ def test_expectation_takes_a_count():
     assert float(mean({"lam": 2.0, "agents": jnp.array(2.0)}, jax.random.key(0))["lost"]) == pytest.approx(
         lost(2.0, 2), abs=0.005
     )
+
+
+def test_what_if_cannot_reweight_a_count_but_can_a_rate_beside_it():
+    def line(p):
+        return js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0), servers=p["agents"])
+
+    study, params = js.Study(line, js.Steps(10), {"wait": js.Mean("wait")}), {"lam": 2.0, "agents": 2}
+    with pytest.raises(js.MethodError, match="'agents' cannot be reweighted"):
+        js.what_if(study, params, {"agents": [3]})
+    assert "Simulated at the given parameters." in str(js.what_if(study, params, {"lam": [2.1]}, samples=200))

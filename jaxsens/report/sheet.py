@@ -134,7 +134,8 @@ def _legend(result: Record) -> Sequence[str]:
         legend = "Variance is per sample. Efficiency is variance x seconds relative to the best, so 1 is best."
         return [legend, *(f"{method} did not run: {reason}" for method, reason in result.skipped.items())]
     if isinstance(result, WhatIfRecord) and result.simulated:
-        return ["Simulated at " + "; ".join(short(point, _POINT_DIGITS) for point in result.simulated) + "."]
+        points = (short(point, _POINT_DIGITS) or "the given parameters" for point in result.simulated)
+        return [f"Simulated at {'; '.join(points)}."]
     return []
 
 
