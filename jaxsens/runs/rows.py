@@ -38,7 +38,7 @@ def collect(
         numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T
         method = run.estimator.method
         label = method.label(run.estimator)
-        for index in np.flatnonzero(goal.owned):
+        for index in np.flatnonzero(goal.owned).tolist():
             name, term = run.estimator.rows[index]
             value, stderr, low, high = (numbers[index] + 0.0).tolist()
             if not term:
