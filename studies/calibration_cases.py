@@ -199,7 +199,7 @@ CASES = [
     *_cases("Rush hour network", "rush_hour", "lr", (200, 10_000), [1.990398, 3.92205, -2.765116]),
     *_cases("Agents, and one more", "agents", "lr", (32, 256), [0.2794761, 0.1832515, -0.1415825], measures="answered"),
     *_cases("Roster", "roster", "lr", (100, 1000), _ROSTER, measures="lost", wrt="demand"),
-    *_cases("Triage, by priority", "triage", "lr", (2000, 50_000), _TRIAGE),
+    *_cases("Triage, in batches", "triage", "lr", (32, 256), _TRIAGE),
     *_cases("Shortest line", "shortest_line", "lr", (2000, 30_000), [3.330491, 10.26765, -4.897053]),
     *_cases("Criss-cross, a random pool", "criss_cross", "lr wd", (2000, 30_000), [2.948033, -0.0465764, 12.06584]),
     _what_if("mixture"),
