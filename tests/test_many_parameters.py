@@ -195,3 +195,15 @@ def test_what_a_step_computes_twice_is_computed_once():
     before = program.run([0.3])
     share_repeats(program)
     assert [op.name for op in program.ops].count("tanh") == 2 and program.run([0.3]) == before
+
+
+def test_a_policy_that_falls_off_a_cliff_goes_back():
+    """The cost slopes down to a cliff whose top is flat, and which the pathwise derivative cannot see."""
+
+    def cost(out, p):
+        with js.continuous():
+            return 0.3 * out["x"] + jnp.where(p["w"].mean() < 8, -0.1 * p["w"].mean(), 50.0)
+
+    study = one_draw(lambda p: js.Normal(0.0, 1.0), cost=js.Mean(cost))
+    best = js.optimize(study, {"w": np.full(12, 0.1)}, minimize="cost", method="ipa", iterations=1200, batch=16)
+    assert max(best.history["measures"]["cost"]) > 40 and best["cost"].value.estimate < -0.1

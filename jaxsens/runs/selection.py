@@ -35,6 +35,7 @@ class Selection:
         """With `traced`, the methods are to run inside a JAX computation afterwards."""
         self.subject, self.vector, self.wrt, self.order, self.session = subject, vector, wrt, order, session
         self._traced, self._runs = traced, dict[Estimator, Run]()
+        self._worth_a_second_run = _WORTH_A_SECOND_RUN
 
     def run(self, estimator: Estimator) -> Run:
         if estimator not in self._runs:
@@ -67,7 +68,7 @@ class Selection:
         runs = compiled_together([self._run_for(cells, method) for method in methods])
         costs = np.array([np.log(self._handicap(_Rival(run))) + self._log_costs(run, leaves) for run in runs])
         overall = int(costs.sum(1).argmin())
-        best = np.where(costs[overall] - costs.min(0) > np.log(_WORTH_A_SECOND_RUN), costs.argmin(0), overall)
+        best = np.where(costs[overall] - costs.min(0) > np.log(self._worth_a_second_run), costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
 
     def _handicap(self, rival: Rival) -> float:

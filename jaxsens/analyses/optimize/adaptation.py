@@ -102,6 +102,26 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     )
 
 
+def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int]:
+    """By stage, whether it ended far worse than an earlier one, by twice an iteration's noise; and the best stage."""
+    ends = [lagrangian.targets[0].sign * own[len(own) // 2 :, 0] for own in state.values]
+    ends = [own[~np.isnan(own)] for own in ends]
+    levels = np.array([own.mean() if len(own) >= _FEWEST_POINTS else np.nan for own in ends])
+    if len(lagrangian.targets) > 1 or not lagrangian.space.crowd.all() or np.isnan(levels).all():
+        return np.zeros(len(ends), bool), 0
+    best = int(np.nanargmin(levels))
+    return (np.arange(len(ends)) > best) & (levels > levels[best] + np.sqrt(2) * np.diff(ends[best]).std()), best
+
+
+def back_from_a_fall(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """Noise can carry a policy into choices so sure, and so bad, that no slope leads out. Then go back, more slowly."""
+    fallen, best = _fallen(lagrangian, state)
+    if not fallen[-1]:
+        return state
+    point = state.points[best][len(state.points[best]) // 2 :].mean(0)
+    return replace(state, carry=lagrangian.start(point), best=point, scale=state.scale * _EASE, travelling=False)
+
+
 def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
     """The last state. Many weights wander for longer than a stage, so they are averaged over the search's last third.
 
@@ -114,7 +134,10 @@ def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
     losses = lagrangian.targets[0].sign * np.concatenate(state.values)[third, 0]
     if _still_falling(losses[~np.isnan(losses)]) or (state.travelling and len(lagrangian.targets) > 1):
         return state
-    return replace(state, best=np.concatenate(state.points)[third].mean(0), travelling=False)
+    sound = np.repeat(~_fallen(lagrangian, state)[0], list(map(len, state.points)))[third]
+    if not sound.any():
+        return state
+    return replace(state, best=np.concatenate(state.points)[third][sound].mean(0), travelling=False)
 
 
 def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:

@@ -119,10 +119,15 @@ def _pilots(
     pilot = session.spawn(
         replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
     )
-    return pursue(_ForSearch(subject, vector, space.elements, 1, pilot, traced=True), method)
+    return pursue(_ForSearch(subject, vector, space, pilot), method)
 
 
 class _ForSearch(Selection):
+    def __init__(self, subject: Subject, vector: np.ndarray, space: Space, session: Session) -> None:
+        super().__init__(subject, vector, space.elements, 1, session, traced=True)
+        if space.crowd.all():  # the layers of a policy differ by the pilot's noise alone
+            self._worth_a_second_run = math.inf
+
     def assign(self, method: Method | None, vetoes: Sequence[Veto], among: Sequence[str] = ()) -> dict[Cell, Method]:
         assignment = super().assign(method, vetoes, among)
         wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged, with_creeping
+from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged, back_from_a_fall, with_creeping
 from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
 from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
@@ -78,7 +78,7 @@ class Search:
                     break
                 if (advanced := self._advance(state, min(LENGTH, most - state.iterations))) is None:
                     break
-                state = after_stage(advanced)
+                state = after_stage(back_from_a_fall(self.lagrangian, advanced))
         except KeyboardInterrupt:
             self.session.interrupted = True
         return with_creeping(self.lagrangian, averaged(self.lagrangian, state))
