@@ -1,10 +1,12 @@
 """Saving a long run atomically, and refusing to resume it as anything else."""
 
+import contextlib
 import hashlib
 import io
 import json
 import os
 import time
+import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -19,7 +21,7 @@ from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import MAIN
 from jaxsens.errors import InputError
 from jaxsens.estimators.choice import Veto, values_only
-from jaxsens.files import write_atomically
+from jaxsens.files import FileInUse, write_atomically
 from jaxsens.horizons import SteadyState
 from jaxsens.runs.launcher import Launcher, NeedsRoom
 from jaxsens.runs.regime import Regime, Task
@@ -36,7 +38,10 @@ _NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
 class Checkpoint:
-    """A NumPy archive: JSON under "header", with each array in it replaced by the name of its own entry."""
+    """A NumPy archive: JSON under "header", with each array in it replaced by the name of its own entry.
+
+    While another program keeps the file from being replaced, saves go to a spare beside it, which `load` also reads.
+    """
 
     def __init__(
         self,
@@ -47,42 +52,78 @@ class Checkpoint:
         session: Session,
     ) -> None:
         self.path, self._saved = Path(path), time.perf_counter()
+        self._spare = Path(f"{self.path}.newer")
+        self._last_warning: str | None = None  # None while saves succeed
         self._question = json.loads(json.dumps({"parameters": subject.layout.named(vector), **question}))
         self._study = _signature(subject, vector, session)
 
     def load(self) -> Any:
         """What was saved, or None where there is no file yet."""
         if not self.path.exists():
-            self.save(None)  # a path that cannot be written shows before the run
+            self._replace(self._archive(None))  # a path that cannot be written shows before the run
             return None
+        path = self._newest()
         try:
-            with np.load(self.path, allow_pickle=False) as archive:
+            saved = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read checkpoint {path}: {error.strerror}.") from error
+        try:
+            with np.load(io.BytesIO(saved), allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 if header["version"] > FORMAT_VERSION:
-                    raise InputError(f"checkpoint {self.path} has a newer format than this jaxsens reads; upgrade.")
-                self._require_same(header["question"], header["study"])
+                    raise InputError(f"checkpoint {path} has a newer format than this jaxsens reads; upgrade.")
+                self._require_same(path, header["question"], header["study"])
                 return _decode(header["content"], archive)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{self.path} is not a jaxsens checkpoint, and is left as it is; name another file."
-            ) from error
+            raise InputError(f"{path} is not a jaxsens checkpoint, and is left as it is; name another file.") from error
 
     def save(self, content: object) -> None:
-        arrays: dict[str, Any] = {}
-        header = {"version": FORMAT_VERSION, "question": self._question, "study": self._study}
-        text = json.dumps(header | {"content": _encode(content, arrays)})
-        buffer = io.BytesIO()
-        np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-        write_atomically(self.path, buffer.getvalue())
+        archive = self._archive(content)
+        try:
+            self._replace(archive)
+        except FileInUse:
+            self._save_aside(archive)
         self._saved = time.perf_counter()
 
     def save_now_and_then(self, content: Callable[[], object]) -> None:
         if time.perf_counter() - self._saved >= _EVERY:
             self.save(content())
 
-    def _require_same(self, question: Mapping[str, object], study: Mapping[str, Any]) -> None:
+    def _replace(self, archive: bytes) -> None:
+        write_atomically(self.path, archive, wait=self._last_warning is None)  # or every save would stall the run
+        self._last_warning = None
+        with contextlib.suppress(OSError):  # one that stays is older, and so is not read
+            self._spare.unlink()
+
+    def _save_aside(self, archive: bytes) -> None:
+        """Any save may be the last, so the warning says where the progress is."""
+        try:
+            write_atomically(self._spare, archive)
+            outcome = f"Until it can be, progress is saved in {self._spare}, and the same call resumes from there."
+        except InputError as error:
+            outcome = f"Until it can be, {self._newest()} holds the last progress that was saved, since jaxsens {error}"
+        warning = f"checkpoint {self.path} cannot be replaced; another program may have it open. {outcome}"
+        if warning != self._last_warning:
+            self._last_warning = warning
+            warnings.warn(warning, stacklevel=1)
+
+    def _newest(self) -> Path:
+        with contextlib.suppress(OSError):
+            if self._spare.stat().st_mtime_ns >= self.path.stat().st_mtime_ns:
+                return self._spare
+        return self.path
+
+    def _archive(self, content: object) -> bytes:
+        arrays: dict[str, Any] = {}
+        header = {"version": FORMAT_VERSION, "question": self._question, "study": self._study}
+        text = json.dumps(header | {"content": _encode(content, arrays)})
+        buffer = io.BytesIO()
+        np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        return buffer.getvalue()
+
+    def _require_same(self, path: Path, question: Mapping[str, object], study: Mapping[str, Any]) -> None:
         differing = [key for key in self._question if question.get(key) != self._question[key]]
         ours, theirs = np.array(self._study["paths"]), np.array(study["paths"])
         # The trace tells studies apart exactly, but only within one release; across releases their paths do.
@@ -91,8 +132,8 @@ class Checkpoint:
             differing.append("model, horizon or measures")
         if differing:
             raise InputError(
-                f"checkpoint {self.path} belongs to a different study: it differs in {differing[0]}. "
-                "It is left as it is; name another file, or delete it to start again."
+                f"checkpoint {path} belongs to a different study: it differs in {differing[0]}. "
+                f"It is left as it is; name another file, or delete {self.path} to start again."
             )
 
 
