@@ -18,8 +18,11 @@ def address(name: str) -> int:
 
 
 def _of_c(name: str) -> int | None:
-    function = getattr(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None), name, None)
-    return function and ctypes.cast(function, ctypes.c_void_p).value
+    try:
+        function = getattr(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None), name)
+    except (OSError, AttributeError):
+        return None
+    return ctypes.cast(function, ctypes.c_void_p).value
 
 
 def _of_scipy(name: str) -> int | None:

@@ -34,13 +34,14 @@ _FLUSHING = {
     "aarch64": """
         %old = call i64 @llvm.aarch64.get.fpcr()
         %new = or i64 %old, 16777216
-        call void @llvm.aarch64.set.fpcr(i64 %new)
+        call void @llvm.write_register.i64(metadata !0, i64 %new)
         call void @body(i8** %slots)
-        call void @llvm.aarch64.set.fpcr(i64 %old)
+        call void @llvm.write_register.i64(metadata !0, i64 %old)
         ret void
         }
         declare i64 @llvm.aarch64.get.fpcr()
-        declare void @llvm.aarch64.set.fpcr(i64)
+        declare void @llvm.write_register.i64(metadata, i64)  ; LLVM 14 lacks llvm.aarch64.set.fpcr
+        !0 = !{!"fpcr"}
     """,
 }
 _loaded: weakref.WeakValueDictionary[str, "Function"] = weakref.WeakValueDictionary()
@@ -92,8 +93,6 @@ def _target(triple: str, cpu: str, features: str) -> Any:
 
 def object_code(text: str, processor: tuple[str, str, str]) -> bytes:
     family = processor[0].partition("-")[0].replace("arm64", "aarch64")
-    if family == "aarch64" and llvm().llvm_version_info < (15,):
-        raise Unsupported("on ARM it needs llvmlite 0.44 or newer")
     if family not in _FLUSHING:
         raise Unsupported(f"it does not know the processor {family}")
     target, context = _target(*processor), llvm().create_context()
