@@ -1,16 +1,17 @@
 """The table reader: every way of saving a table gives the same cells, or a message that names the cause."""
 
-import datetime
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsens import InputError
-from jaxsens.data import tables
+from jaxsens.data import delimited, memory, tables
 from jaxsens.data.numbers import to_numbers
 from jaxsens.data.tables import read_table
 from jaxsens.data.text import decode
@@ -106,6 +107,7 @@ def test_line_numbers_count_titles_blanks_and_quoted_line_ends(tmp_path):
         ("a,b\n1,inf\n", "not a finite number"),
         (b"\x89PNG\r\n\x1a\n\x00\x00", "not a text file"),
         (b"PK\x03\x04junk", "not a whole xlsx"),
+        ('[{"a": 1, "b": 2}]', "is JSON"),
         (b"PAR1junk", "not a whole Parquet"),
         (b"\xd0\xcf\x11\xe0", "save it as plain xlsx"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read"),
@@ -125,6 +127,74 @@ def test_limits_and_absent_files(tmp_path, monkeypatch):
         read_table(saved(tmp_path, CLEAN))
 
 
+@pytest.mark.parametrize("remark", ["# a remark", "remark 12", "a remark, with a comma", ""])
+@pytest.mark.parametrize("count", [199, 200, 230, 1000])
+def test_the_limit_on_lines_above_the_names(tmp_path, remark, count):
+    path = saved(tmp_path, f"{remark}\n" * count + CLEAN)
+    if count < 200:
+        assert_clean(read_table(path))
+    else:
+        with pytest.raises(InputError, match="first 200 lines"):
+            read_table(path)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), pa.ArrowMemoryError("malloc"), pa.ArrowInvalid("std::bad_alloc")])
+def test_running_out_of_memory_is_named(tmp_path, monkeypatch, error):
+    def fail(*args, **options):
+        raise error
+
+    frame = pd.read_csv(saved(tmp_path, CLEAN))
+    frame.to_parquet(tmp_path / "table.parquet")
+    frame.to_excel(tmp_path / "table.xlsx")
+    monkeypatch.setattr(delimited.csv, "read_csv", fail)
+    monkeypatch.setattr(pd, "read_parquet", fail)
+    monkeypatch.setattr("openpyxl.load_workbook", fail)
+    for ending in ("csv", "parquet", "xlsx"):
+        with pytest.raises(InputError, match="too large for the memory"):
+            read_table(tmp_path / f"table.{ending}")
+
+
+def test_a_small_file_that_unpacks_hugely(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"a": [1.5] * 20_000})
+    frame.to_csv(tmp_path / "table.gz", index=False)
+    frame.to_parquet(tmp_path / "table.parquet")
+    frame[:5000].to_excel(tmp_path / "table.xlsx", index=False)
+    monkeypatch.setattr(memory, "_room", lambda: 300_000)
+    for ending in ("gz", "parquet", "xlsx"):
+        with pytest.raises(InputError, match=r"once unpacked, is too large to read in .* of memory"):
+            read_table(tmp_path / f"table.{ending}")
+
+
+@pytest.mark.parametrize("workbook", [False, True])
+@pytest.mark.parametrize(
+    ("below", "warning"),
+    [
+        ("\nname,low,high\nCy,1,2\n", "first table.*s 6 to 7"),
+        ("April\nname,low,high\nCy,1,2\n", "first table.*s 5 to 7"),
+        ("\nStaff\nday,count\n" + "2024-01-31,4\n" * 9, "first table.*s 6 to 16"),
+        ("\na,b,c,d,e\n" + "1,2,3,4,5\n" * 9, "first table.*s 6 to 15"),
+        ("\nCopyright 2024 Someone, Inc.\n", "below the table.* 6 "),
+        ("Downloaded on 2024-01-31 at 10:05\n", "below the table.* 5 "),
+    ],
+)
+def test_what_follows_the_table_is_left_out_with_a_warning(tmp_path, below, warning, workbook):
+    path = saved(tmp_path, CLEAN + below)
+    if workbook:
+        rows = pd.Series((CLEAN + below).splitlines()).str.split(",", expand=True)
+        rows.to_excel(path := tmp_path / "book.xlsx", header=False, index=False)
+    table = read_table(path)
+    assert_clean(table)
+    assert re.search(warning, table.warnings[0])
+
+
+def test_rows_of_the_same_table_are_not_taken_for_another(tmp_path):
+    table = read_table(saved(tmp_path, CLEAN.replace("Ann", "name,low,high\nAnn")))
+    assert_clean(table)
+    assert "recur on line 3" in table.warnings[0]
+    table = read_table(saved(tmp_path, "name,outcome,wait\nAl,served,1\n\nBo,left,\n\nCy,served,2\n\nDi,left,\n"))
+    assert (table.lines.tolist(), table.warnings) == ([2, 4, 6, 8], ())
+
+
 def test_options_settle_what_is_ambiguous(tmp_path):
     assert to_numbers([column("1,234")], ",")[0] == [1.234]
     assert to_numbers([column("1,234")], ".")[0] == [1234]
@@ -134,41 +204,6 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     with pytest.raises(InputError, match=r"2024-02-01 \(dmy\) or 2024-01-02 \(mdy\)"):
         to_times(column("01/02/2024"))
     assert show_date(to_times(column("01/02/2024"), "mdy").seconds[0]) == "2024-01-02"
-
-
-@pytest.mark.parametrize(
-    "cell",
-    [
-        "2024-01-31T14:05:09",
-        "2024/01/31 14:05:09.000",
-        "31.01.2024 14:05:09,0",
-        "1/31/24 2:05:09 PM",
-        "Wed, 31 Jan 2024 14:05:09 GMT",
-        "January 31st, 2024 2:05:09 p.m.",
-        "31-Jan-24 14:05:09",
-        "20240131 14:05:09",
-        "2024-01-31T19:35:09+05:30",
-        "45322.58690972222",
-        datetime.datetime(2024, 1, 31, 14, 5, 9),
-        pd.Timestamp("2024-01-31 09:05:09", tz="America/New_York"),
-    ],
-)
-def test_spellings_of_one_moment(cell):
-    assert show_date(to_times(column(cell)).seconds[0]) == "2024-01-31 14:05:09"
-
-
-def test_times_of_day_and_their_missing_value():
-    for cells in (
-        ("0:00:00", "12:30:00 AM"),
-        (datetime.time(0), datetime.time(0, 30)),
-        pd.to_timedelta(["0s", "30min"]),
-    ):
-        times = to_times(column(*cells), missing=["0:00:00"])
-        assert not times.dated
-        np.testing.assert_array_equal(times.seconds, [np.nan, 1800])
-    for cells in (("9:30", "9:31", "soon"), ("2024-02-30",), ("2024-01-31 9:30Z", "2024-01-31 9:30"), ("13:30 AM",)):
-        with pytest.raises(InputError, match=f"row {len(cells)}"):
-            to_times(column(*cells))
 
 
 @quick

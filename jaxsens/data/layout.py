@@ -5,19 +5,37 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from jaxsens.errors import InputError
 
-HEAD = 200  # lines that are looked at
-MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", "\\n", "<na>")
-_VALUE = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,:/'%$€£)eE+\-TZ]*|.*\d:\d\d.*|.*\d.*\b\d{4}")
+LAST_HEADER_LINE = 200
+HEAD = 2 * LAST_HEADER_LINE  # lines that are looked at
+MAX_COLUMNS = 10_000
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "#n/a n/a", "nan", "nat", "null", "none", ".", "-", "--", "\\n", "<na>")
+TICKER_WORDS = ("ticker", "tickers", "symbol", "symbols")
+MONTH_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_VALUE = re.compile(
+    r"[-+−$€£(]*\s*[.,]?\d[\d\s.,:/'%$€£)eE+\-TZ]*|.*\d:\d\d.*|.*\d.*\b\d{4}"
+    rf"|(\d+[-/ ]?)?{MONTH_NAME}[-/ ]?\d+|\d{{4}}[- ]?[MQmq]\d\d?"
+)
+
+Rows = Sequence[Sequence[str]]
 
 
 class Layout(NamedTuple):
     header: int  # the index of the row of names
     first: int  # the index of the row from which all is data
+    headings: tuple[int, ...]  # the rows of labels next to the names, and that row itself
     notes: tuple[str, ...]
+
+    def labels(self, rows: Rows, width: int, where: str) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+        """The names, and every row of labels if there are several, each `width` cells long."""
+        if width > MAX_COLUMNS:
+            raise InputError(f"{where} has {width:,} columns; the limit is {MAX_COLUMNS:,}.")
+        padded = {i: tuple(name.strip() for name in [*rows[i], *[""] * width][:width]) for i in self.headings}
+        return padded[self.header], tuple(padded.values()) if len(padded) > 1 else ()
 
 
 def key(name: object) -> str:
@@ -32,48 +50,98 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def find_separator(lines: Sequence[str]) -> tuple[str, int]:
-    """The separator that gives the most lines one width, and that width. A comma loses ties: it may be decimal."""
+def is_value(cell: str) -> bool:
+    """Whether it looks like a number, a date or a time."""
+    return bool(_VALUE.fullmatch(cell.strip()[:60]))
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The separator that gives the most lines one width. A comma loses ties: it may be decimal."""
     filled = [line for line in lines if line.strip(' \t,;|"')]
-    best = (0, ",", 1)
+    filled = [line for line in filled if not line.startswith("#")] or filled
+    remarks = next((index for index, line in enumerate(filled) if re.search(r"\d", line)), 0)
+    filled = filled[max(remarks - 3, 0) :]  # a long preamble has no vote
+    best = (0, ",")
     for separator in "\t;|, ":
         if separator == " " and best[0] > 1:
             break
-        widths = Counter(len(split(line, separator)) for line in filled)
+        rows = [split(line.rstrip(" "), separator) for line in filled]
+        # A sentence has no vote either, unless this separator finds a value in it.
+        widths = Counter(len(row) for row in rows if not _is_prose(row) or sum(map(is_value, row)) > (len(row) == 1))
         for width, count in sorted(widths.items(), reverse=True):
             if width > 1 and count > best[0] and (count >= widths[1] or count > 3):
-                best = (count, separator, width)
-    return best[1], best[2]
+                best = (count, separator)
+    return best[1]
 
 
-def holds_data(rows: Sequence[Sequence[str]]) -> bool:
-    return sum(any(_VALUE.fullmatch(cell[:60]) for cell in row) for row in rows) > 2
+def _is_prose(row: Sequence[str]) -> bool:
+    return any(len(re.findall(r"[^\W\d]{2,} ", cell[:200])) > 3 for cell in row)
 
 
-def find_header(rows: Sequence[Sequence[str]], hints: Collection[str], where: str) -> Layout:
-    """The header is the row with the most names. Among equals it is the one with names in `hints`, then the last."""
+def holds_data(rows: Rows) -> bool:
+    return sum(any(map(is_value, row)) for row in rows) > 2
+
+
+def find_header(rows: Rows, hints: Collection[str], where: str, more: bool = False) -> Layout:
+    """`rows` are the first of the file, and `more` says that others follow."""
     wanted = {key(hint) for hint in hints}
     filled = [[cell.strip() for cell in row if cell.strip().lower() not in MISSING_WORDS] for row in rows]
-    values = [sum(bool(_VALUE.fullmatch(cell[:60])) for cell in row) for row in filled]
-    best, header = (0, 0), None
-    for index, row in enumerate(filled):
-        hits = len(wanted & {key(cell) for cell in row})
-        if values[index] >= min(2, len(row)) > 0 and not (hits and hits + values[index] == len(row) > best[0]):
-            if header is None or len(row) <= best[0] + 1:
-                break  # data, not a line of details about the export
-        elif row and (len(set(row)), hits) >= best and (hits or not values[index] or len(set(row)) > best[0]):
-            best, header = (len(set(row)), hits), index
+    values = [0 if _names_tickers(row) else sum(map(is_value, row)) for row in filled]
+    header, data = _likeliest_header(filled, values, wanted)
+    lost = more and data is None and (header is None or values[header] or sum(values[header:]) < LAST_HEADER_LINE / 2)
+    if lost or (header or 0) >= LAST_HEADER_LINE:
+        raise InputError(
+            f"{where} has no column names above data in its first {LAST_HEADER_LINE} lines, which is as far as they "
+            "are looked for; remove the lines above the names."
+        )
     if header is None:
         cause = "has no row of column names above its data; add one" if any(filled) else "is empty"
         raise InputError(f"{where} {cause}.")
-    first = header + 1
-    while first < min(len(rows), header + 3) and not any(re.search(r"\d", cell) for cell in filled[first]):
-        first += 1  # units, or more names
-    skipped = [index + 1 for index in range(first) if index != header and filled[index]]
+    if data is not None and not wanted & set(map(key, filled[header])):
+        # Prose with commas can have more cells than the names, which stand right above the data and are as wide.
+        last = max(index for index in range(data) if filled[index])
+        apart = not all(filled[header:last]) or len(rows[header]) != len(rows[last]) or not rows[last][0].strip()
+        unfit = _is_prose(filled[header]) or _span(rows[header]) > len(rows[data])
+        if apart and unfit and not values[last] and _span(rows[last]) >= _span(rows[data]) - 1:
+            header = last
+    above = [index for index in range(header) if filled[index]]
+    next_two = [index for index in range(header + 1, len(rows)) if filled[index]][:2]
+    below = list(takewhile(lambda index: _holds_labels(rows[index], filled[index]), next_two))
+    skipped = [index + 1 for index in above + below]
     note = (
         f"{where}: the column names are on line {header + 1}; the headings on {listed(skipped, 'line')} are not data."
     )
-    return Layout(header, first, (note,) if skipped else ())
+    return Layout(header, max([header, *below]) + 1, (*above[-1:], header, *below), (note,) if skipped else ())
+
+
+def _likeliest_header(filled: Rows, values: Sequence[int], wanted: set[str]) -> tuple[int | None, int | None]:
+    """The row with the most names, and the first row of data. Ties go to `wanted` names, then to the last."""
+    best, header, widest = (0, 0), None, max(map(len, filled), default=0)
+    for index, row in enumerate(filled):
+        hits = len(wanted & {key(cell) for cell in row})
+        if values[index] == len(row) == 1 < widest:
+            continue  # perhaps a title that ends in a date
+        if values[index] >= min(2, len(row)) > 0 and not (hits and hits + values[index] == len(row) > best[0]):
+            if header is None or len(row) <= best[0] + 1:
+                return header, index  # data, not a line of details about the export
+        elif row and (len(set(row)), hits) >= best and (hits or not values[index] or len(set(row)) > best[0]):
+            best, header = (len(set(row)), hits), index
+    return header, None
+
+
+def _names_tickers(filled: Sequence[str]) -> bool:
+    return bool(filled) and key(filled[0]) in TICKER_WORDS
+
+
+def _holds_labels(row: Sequence[str], filled: Sequence[str]) -> bool:
+    """Units or more names. Only tickers, such as 0700.HK, have digits in them."""
+    if _names_tickers(filled) or not any(re.search(r"\d", cell) for cell in filled):
+        return True
+    return not row[0].strip() and all(re.fullmatch(r"[\w^.=-]*\.[A-Z]+|[A-Z^][\w^.=-]*", cell) for cell in filled)
+
+
+def _span(row: Sequence[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def listed(items: Iterable[object], noun: str = "", most: int = 8, total: int | None = None) -> str:

@@ -7,11 +7,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsens.data.tables import Column, flags
+from jaxsens.data.cells import Column, flags
 from jaxsens.errors import InputError
 
 _CURRENCY = "[$€£¥₹]"
 NUMBER_LIKE = rf"^[-+−]?{_CURRENCY}?\s*[-+−]?[.,]?\p{{Nd}}[\p{{Nd}}\pZ.,'’．]*([eE][-+]?\d+)?\pZ*(%|{_CURRENCY})?$"
+
+
+def share_of_numbers(column: Column) -> float:
+    """Among the first cells that are not empty."""
+    some = column.text().drop_null()[:10_000]
+    return flags(pc.match_substring_regex(some, NUMBER_LIKE)).sum() / max(len(some), 1)
 
 
 def _pattern(decimal: str) -> str:

@@ -1,0 +1,81 @@
+"""A table in memory, whose rows know the lines that they came from."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsens.data.layout import MISSING_WORDS, key, listed
+from jaxsens.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns as the source holds them: text from a text file or a workbook, typed otherwise."""
+
+    where: str
+    names: tuple[str, ...]
+    cells: tuple[pa.ChunkedArray, ...]
+    lines: np.ndarray
+    line_word: str = "line"
+    separator: str | None = None
+    notes: tuple[str, ...] = ()  # how the file was read
+    warnings: tuple[str, ...] = ()  # what was left out
+    headings: tuple[tuple[str, ...], ...] = ()  # every row of labels above the data, where there are several
+
+    @property
+    def columns(self) -> list["Column"]:
+        return [self.at(index) for index in range(len(self.names))]
+
+    def has(self, name: str) -> bool:
+        return any(key(name) == key(known) for known in self.names)
+
+    def column(self, name: str) -> "Column":
+        found = [i for i, known in enumerate(self.names) if known == name]
+        found = found or [i for i, known in enumerate(self.names) if key(known) == key(name)]
+        if not found:
+            raise InputError(f"{self.where}: {unknown_name('column', name, self.names)}")
+        if len(found) > 1:
+            raise InputError(f"{self.where} has {len(found)} columns named {name!r}; rename or remove all but one.")
+        return self.at(found[0])
+
+    def at(self, index: int) -> "Column":
+        return Column(self.names[index], self.cells[index], self, index)
+
+    def places(self, rows: np.ndarray) -> str:
+        """Such as "lines 4, 9", from the rows' positions."""
+        return listed(np.sort(self.lines[rows])[:8].tolist(), self.line_word, total=len(rows))
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: pa.ChunkedArray
+    table: Table = field(repr=False)
+    index: int = 0  # in the table
+
+    @property
+    def is_text(self) -> bool:
+        return bool(pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type))
+
+    def text(self, missing: Collection[str] = ()) -> pa.ChunkedArray:
+        """The cells as text; null where they are empty, say "NA" or the like, or are among `missing`."""
+        cells = self.cells if self.is_text else pc.cast(self.cells, pa.string())
+        words = pa.array([*MISSING_WORDS, *(word.strip().lower() for word in missing)], cells.type)
+        return pc.if_else(pc.is_in(pc.ascii_lower(cells), words), None, cells)
+
+    def matches(self, pattern: str) -> np.ndarray:
+        """Which cells match, among those that are not empty."""
+        return flags(pc.match_substring_regex(self.text().drop_null(), pattern))
+
+    def error(self, row: int, problem: str) -> InputError:
+        table, value = self.table, self.cells[int(row)].as_py()
+        place = f"{table.where}, {table.line_word} {table.lines[row]}, column {self.name!r}"
+        return InputError(f"{place}: {'' if value is None else str(value)[:60]!r} {problem}.")
+
+
+def flags(mask: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """An Arrow mask in NumPy, with null as False."""
+    return np.asarray(pc.fill_null(mask, False))
