@@ -32,6 +32,7 @@ class _Shared(Table):
 class _File(_Shared):
     prices: str | None = None
     returns: str | None = None
+    percent: str | None = None
     fit: Literal["resample", "normal", "t"] = "resample"
     gaps: Literal["refuse", "drop"] = "refuse"
     date: str | None = None
@@ -42,7 +43,7 @@ class _File(_Shared):
 
     @model_validator(mode="after")
     def _one_file(self) -> "_File":
-        self.one_of("prices", "returns")
+        self.one_of("prices", "returns", "percent")
         return self
 
 
@@ -95,10 +96,10 @@ class Portfolio(ModelTable):
         with naming(FIELD):
             if not self.returns or {"mean", "cov", "values"} & set(self.returns):
                 raise InputError(
-                    'give a distribution with dist = "...", or a file with prices or returns = "file.csv".'
+                    'give a distribution with dist = "...", or a file with prices, returns or percent = "file.csv".'
                 )
             table = validated(_File, self.returns, FIELD)
-            kind, options = table.one_of("prices", "returns"), table.given()
+            kind, options = table.one_of("prices", "returns", "percent"), table.given()
             path = folder / options.pop(kind)
             options.pop("periods", None)
             return table, jaxsens.read_returns(path, kind=kind, **options)
