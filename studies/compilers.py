@@ -17,7 +17,7 @@ def distance(first: js.Result, second: js.Result) -> float:
     """The most by which two results differ in a row, in its standard errors."""
     assert [(row.label, row.method) for row in first.rows] == [(row.label, row.method) for row in second.rows]
     a, b = (np.array([(row.estimate, row.stderr) for row in own.rows]) for own in (first, second))
-    return float((abs(a - b) / (a[:, 1:] + 1e-5 * abs(a[:, :1]) + 1e-9)).max())  # a zero has rounding too
+    return float((abs(a - b) / (a[:, 1:] + 1e-5 * abs(a[:, :1]) + 1e-12)).max())
 
 
 def both_ways(name: str, method: str) -> list[js.Result]:

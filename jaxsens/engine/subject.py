@@ -47,6 +47,12 @@ class Subject:
         """Those of the names that follow from other measures."""
         return {name: own for name in self.names if (own := self._derivation(name)) and own.inputs}
 
+    @functools.cached_property
+    def formulas(self) -> dict[str, Derivation]:
+        """Those that are smooth functions of the parameters alone, whose derivatives need no run."""
+        found = {name: self._derivation(name) for name in self.names}
+        return {name: own for name, own in found.items() if own and not own.inputs and not own.jumps}
+
     def inputs(self, name: str) -> tuple[str, ...]:
         """The simulated measures behind one of the names."""
         return self.derived[name].inputs if name in self.derived else (name,)

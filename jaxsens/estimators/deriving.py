@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.engine.subject import Subject
-from jaxsens.measures.derived import derived_rows
+from jaxsens.measures.derived import Derivation, derived_rows
 from jaxsens.stats.calculus import all_terms
 
 
@@ -18,13 +18,18 @@ def derive(
     subject: Subject, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: Array
 ) -> dict[str, Array]:
     """Each measure's rows are shaped (term, case, time)."""
-    if not subject.derived:
+    if not (derived := _derived(subject, wrt)):
         return {}
-    read = {name: rows[name] for own in subject.derived.values() for name in own.inputs}
+    read = {key: rows[key] for name, own in derived.items() for key in own.inputs or [name]}
     if any(isinstance(own, jax.Array) for own in read.values()):
-        return dict(zip(subject.derived, _derive(subject, wrt, order, read, vector), strict=True))
+        return dict(zip(derived, _derive(subject, wrt, order, read, vector), strict=True))
     with jax.enable_x64():
-        return dict(zip(subject.derived, map(np.asarray, _derive(subject, wrt, order, read, vector)), strict=True))
+        return dict(zip(derived, map(np.asarray, _derive(subject, wrt, order, read, vector)), strict=True))
+
+
+def _derived(subject: Subject, wrt: tuple[int, ...]) -> dict[str, Derivation]:
+    """A formula's simulated derivatives would be off by rounding, which shows where they are zero."""
+    return subject.derived | (subject.formulas if wrt else {})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -41,7 +46,7 @@ def _derive(
     def one_case(rows: Mapping[str, Array]) -> list[jax.Array]:
         return [
             derived_rows(subject.study.measures, name, {key: rows[key] for key in own.inputs}, params, terms)
-            for name, own in subject.derived.items()
+            for name, own in _derived(subject, wrt).items()
         ]
 
     return jax.vmap(one_case, 1, 1)(rows)
