@@ -22,7 +22,7 @@ class Study:
         model: A function from the parameters, any pytree of numbers and arrays, to a model.
         horizon: `Steps`, `Time`, `Until` or `SteadyState`.
         measures: The measures, by the names that results give them.
-        labels: Names for the elements of array parameters, by parameter.
+        labels: Names for the elements of array parameters, by parameter, and for the times of measures, by measure.
         warnings: Sentences about the data behind the model, which every result repeats.
     """
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import jaxsens as js
 from jaxsens.cli.examples import shipped
 from jaxsens.config.laws import LAWS
-from jaxsens.config.loader import _config, read_config
+from jaxsens.config.loader import config_from, read_config
 
 QUEUE = """
 [parameters]
@@ -288,5 +288,5 @@ def test_any_one_change_loads_or_is_refused(example, place, value):
     else:
         table[key] = value
     with contextlib.suppress(js.InputError):
-        config = _config(raw, Path())
+        config = config_from(raw, Path())
         config.study.model(config.params)

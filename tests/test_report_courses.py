@@ -116,7 +116,7 @@ def test_predictions_keep_their_times_apart():
 
 def test_a_search_shows_a_constraint_at_each_time():
     panels = by_title(optimised())
-    assert list(panels) == [row_label("cost", None, 7) + " (to minimize)", "n (constrained)", "mu", "n at the solution"]
+    assert list(panels) == ["n at the solution", row_label("cost", None, 7) + " (to minimize)", "n (constrained)", "mu"]
     assert named_in(panels["n (constrained)"]) == ["at time 5", "at time 10", "at time 30", "at most 6"]
     assert_curve(panels["n (constrained)"].lines[2], [0, 1, 2], np.array([0, 0.5, 1]) * 30**0.5)
     assert_curve(panels["n at the solution"].lines[0], TIMES, np.sqrt(TIMES))

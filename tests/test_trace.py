@@ -79,7 +79,7 @@ def test_abandonment_at_the_service_rate_is_an_infinite_server_queue():
     result = js.from_trace(log, gave_up="left", servers=1)
     assert_near(result["abandoned"].value, np.exp(-1), 0.01)  # 1 - (1 - exp(-lam)) / lam
     assert_near(result["abandoned"].grad["arrival_rate"], 1 - 2 * np.exp(-1), 0.06)
-    assert [warning[:47] for warning in result.warnings] == ["There is no derivative by speed: customers give"]
+    assert [warning[:47] for warning in result.warnings] == ["There is no derivative by speed: customers leav"]
 
 
 @pytest.mark.parametrize("fixed", ["time", "count"])

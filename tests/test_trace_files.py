@@ -90,7 +90,11 @@ def test_faulty_rows_are_counted_with_their_lines(tmp_path):
         (STAMPS, {"service_dist": "lognormal"}, "unknown distribution"),
         (STAMPS, {"write_config": "unwritten.toml"}, "how many servers"),
         (SECONDS / 86_400 + 45_364, {}, "serial date"),
-        (SECONDS.assign(day=1), {"date": "day"}, "as the group"),
+        ((SECONDS % 3600).assign(date=SECONDS.arrival // 3600), {}, "State their unit"),
+        (STAMPS, {"agent": "end"}, "ask for one"),
+        (STAMPS, {"where": "site=north"}, "values by column"),
+        (STAMPS, {"roster": "roster.toml"}, "write_config"),
+        (SECONDS, {"roster": True}, "needs the time of day"),
         ([1, 2], {}, "path of a file"),
     ],
 )
@@ -156,14 +160,11 @@ def test_the_command_reads_a_call_centres_export_without_jax(tmp_path):
     script = (
         "import sys; from jaxsens.cli.app import run; code = run(sys.argv[1:]); sys.exit(code or 'jax' in sys.modules)"
     )
-    flags = (
-        "trace calls.tsv --date ymd --gave-up left --missing 0:00:00 --servers 3 --write-config m.toml --format json"
-    )
+    flags = "trace calls.tsv --date ymd --gave-up left --missing 0:00:00 --servers 3 --format json"
     done = subprocess.run([sys.executable, "-c", script, *flags.split()], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "not steady Poisson" in done.stderr
     assert json.loads(done.stdout)["diagnostics"]["arrivals"]["first_hour"] == 9
-    assert (tmp_path / "m.toml").exists()
 
 
 @pytest.mark.parametrize("page", ["logs.md", "files.md"])

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxsens.cli.cache import use_cache
 from jaxsens.cli.common import Confidence, Format, Output, Plot, emit, writable
 from jaxsens.errors import InputError
 
@@ -23,8 +24,12 @@ def trace(
     gave_up: Annotated[str | None, _flag("COLUMN", "When a customer who was not served left.")] = None,
     date: Annotated[str | None, _flag("COLUMN", "The date, where the others hold times of day.")] = None,
     group: Annotated[str | None, _flag("COLUMN", "Take its groups as replications; 'day' for calendar days.")] = None,
+    where: Annotated[list[str] | None, _flag("COLUMN=VALUE", "Keep these rows. May repeat.")] = None,
+    case: Annotated[str | None, _flag("COLUMN", "In an event log: arrive when this case's last activity ends.")] = None,
     within: Annotated[float | None, _flag("TIME", "Add the share served after at most this wait.")] = None,
-    servers: Annotated[int | None, _flag("N", "Add the derivative by speed; --write-config needs it.")] = None,
+    servers: Annotated[int | None, _flag("N", "How many served. Adds the derivative by speed.")] = None,
+    roster: Annotated[bool, typer.Option("--roster", help="Estimate the servers at work in each hour.")] = False,
+    agent: Annotated[str | None, _flag("COLUMN", "Who served, for --roster.")] = None,
     arrival_rate: Annotated[float | None, _flag("RATE", "A known rate. Default: estimated.")] = None,
     service_rate: Annotated[float | None, _flag("RATE", "A known rate of one server. Default: estimated.")] = None,
     arrival_dist: Annotated[str, _flag("NAME", f"Times between arrivals: {_LAWS}")] = "exponential",
@@ -33,13 +38,17 @@ def trace(
     unit: Annotated[
         str | None, _flag("UNIT", "ms, s, min, h or d: of plain numbers, or of results from clock times (min).")
     ] = None,
+    clock: Annotated[
+        bool | None, typer.Option("--clock/--no-clock", help="Whether 911 or 9.11 means 9:11. Default: detected.")
+    ] = None,
     tolerance: Annotated[float | None, _flag("TIME", "How far a start may precede its arrival.")] = None,
     date_order: Annotated[str | None, _flag("ORDER", "dmy, mdy or ymd, for dates such as 01/02/2024.")] = None,
     decimal: Annotated[str | None, _flag("MARK", "'.' or ',', for numbers such as 1,234.")] = None,
     encoding: Annotated[str | None, _flag("NAME", "Such as cp1251. Default: detected.")] = None,
     sheet: Annotated[str | None, _flag("NAME", "The workbook's sheet.")] = None,
     write_config: Annotated[
-        Path | None, typer.Option(metavar="FILE", callback=writable, help="Fit a model, for estimate and optimize.")
+        Path | None,
+        typer.Option(metavar="FILE", callback=writable, help="Fit and try a model, with --roster or --servers."),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Let --write-config replace a file.")] = False,
     jackknife: Annotated[bool, typer.Option(help="Remove most of the bias of a short log.")] = True,
@@ -53,8 +62,17 @@ def trace(
     if len(set(files)) < len(files):
         raise InputError("the log, --write-config, --output and --plot must be different files.")
 
-    from jaxsens.logs import from_trace
+    kept: dict[str, list[str]] = {}
+    for condition in where or ():
+        name, equals, value = condition.partition("=")
+        if not (equals and name.strip()):
+            raise InputError(f"--where takes COLUMN=VALUE, such as activity=triage, not {condition!r}.")
+        kept.setdefault(name.strip(), []).append(value)
 
+    from jaxsens.fitting import from_trace
+
+    if roster or write_config is not None:
+        use_cache()
     result = from_trace(
         log,
         arrival=arrival,
@@ -63,10 +81,15 @@ def trace(
         gave_up=gave_up,
         date=date,
         group=group,
+        where=kept,
+        case=case,
         missing=missing or (),
         unit=unit,
+        clock=clock,
         within=within,
         servers=servers,
+        roster=roster,
+        agent=agent,
         arrival_rate=arrival_rate,
         service_rate=service_rate,
         arrival_dist=arrival_dist,

@@ -15,7 +15,8 @@ from jaxsens.config.measures import read_horizon, read_measure
 from jaxsens.config.portfolio import Portfolio
 from jaxsens.config.sbml import SBML
 from jaxsens.config.toml import read_toml
-from jaxsens.errors import InputError
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.measures.measure import Measure
 from jaxsens.study import Study
 
 KINDS: dict[str, type[models.ModelTable]] = {
@@ -79,12 +80,13 @@ def read_config(path: str | os.PathLike[str]) -> Config:
     """All of a config. The model is not yet tried at the parameters, which the caller may still change."""
     raw = read_toml(os.fspath(path))
     try:
-        return _config(raw, Path(path).parent)
+        return config_from(raw, Path(path).parent)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
-def _config(raw: dict[str, object], folder: Path) -> Config:
+def config_from(raw: dict[str, object], folder: Path) -> Config:
+    """`folder` is where the files that it names are found."""
     # Before anything else, since a newer format may have keys that this one would call unknown.
     if isinstance(version := raw.get("version"), int | float) and version > schema.VERSION:
         raise InputError(f"version: {version} is newer than this jaxsens reads ({schema.VERSION}); upgrade jaxsens.")
@@ -104,6 +106,10 @@ def _config(raw: dict[str, object], folder: Path) -> Config:
         model = table.read(params)
     measures = {name: read_measure(name, measure, params) for name, measure in document.measures.items()}
     horizon = read_horizon(document.horizon)
+    for name, labels in document.labels.items():
+        with naming("labels"):
+            _check_labels(name, len(labels), params, measures)
+    about_data["labels"] = about_data.get("labels", {}) | document.labels
     with naming("measures"):
         study = Study(model, horizon, measures, **about_data)
     what_if = {} if document.what_if is None else schema.validated(schema.WhatIf, document.what_if, "what_if").given()
@@ -111,6 +117,17 @@ def _config(raw: dict[str, object], folder: Path) -> Config:
         {} if document.optimize is None else schema.validated(schema.Optimize, document.optimize, "optimize").given()
     )
     return Config(study, params, document.run.given() if document.run else {}, what_if, optimize)
+
+
+def _check_labels(
+    name: str, count: int, params: Mapping[str, float | np.ndarray], measures: Mapping[str, Measure]
+) -> None:
+    sizes = {key: len(own.times) for key, own in measures.items() if own.times}
+    sizes |= {key: np.size(own) for key, own in params.items() if np.ndim(own) == 1}
+    if name not in sizes:
+        raise unknown_name("list parameter or measure with times", name, sizes)
+    if count != sizes[name]:
+        raise InputError(f"{name} needs {sizes[name]} labels, not {count}.")
 
 
 def _parameter(raw: object, field: str) -> float | np.ndarray:

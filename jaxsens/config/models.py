@@ -107,13 +107,15 @@ class Line(ModelTable):
 
 
 class Queue(Line):
+    busyness: RawLaw = None
+
     @model_validator(mode="after")
     def _has_arrivals(self) -> "Queue":
         self.one_of("interarrival", "arrivals")
         return self
 
     def read(self, known: Collection[str]) -> Recipe:
-        return Recipe("Queue", "model", self.line("model", known))
+        return Recipe("Queue", "model", self.line("model", known) | self.parts("model", known, "busyness"))
 
 
 class Station(Line):

@@ -199,6 +199,7 @@ class Document(Table):
     model: dict[str, object]
     horizon: Horizon
     measures: dict[str, Measure]
+    labels: dict[str, list[str]] = Field(default_factory=dict)
     run: Run | None = None
     what_if: dict[str, object] | None = None  # these two are checked only if present, which saves start-up time
     optimize: dict[str, object] | None = None

@@ -1,6 +1,5 @@
 """Derivatives from the log of a real system (Heidelberger and Towsley, 1987). Nothing here imports JAX."""
 
-from jaxsens.logs.customers import from_trace
 from jaxsens.logs.cycles import from_cycles
 
-__all__ = ["from_cycles", "from_trace"]
+__all__ = ["from_cycles"]

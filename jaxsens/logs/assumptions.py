@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxsens.logs import significance
+from jaxsens.logs.capacity import found_present
 from jaxsens.logs.clocks import FAMILIES, fitted_quantiles
 from jaxsens.logs.reading import Log
 from jaxsens.logs.samples import Samples, effective_count, gaps, runs, spans
@@ -79,13 +80,6 @@ def _poisson_tests(log: Log) -> tuple[Test, Test, Test]:
     return significance.evenness(inner, 24), significance.evenness(inner, 100_000), shape
 
 
-def _found_present(log: Log) -> np.ndarray:
-    """How many customers each arrival finds."""
-    shift = 0.0 if log.group is None else log.group * (log.leave.max() + 1)
-    index = np.arange(len(log.arrival))
-    return index - np.minimum(np.searchsorted(np.sort(log.leave + shift), log.arrival + shift, "right"), index)
-
-
 def check_arrivals(log: Log, samples: Samples, family: str, findings: Findings) -> None:
     (between, follows), reasons = gaps(log), []
     if family == "exponential":
@@ -107,16 +101,15 @@ def check_arrivals(log: Log, samples: Samples, family: str, findings: Findings) 
     allowance = log.tick / between.mean() + 2 * (len(runs(log)) - 1) / len(log.arrival)
     if findings.fails("successive gaps", test := significance.correlation(between[:-1], between[1:], allowance)):
         reasons.append(f"successive gaps are correlated ({test.statistic:.2f})")
-    if findings.fails(
-        "gaps and congestion", significance.correlation(_found_present(log)[follows], between, allowance)
-    ):
+    present = found_present(log.arrival, log.leave, log.group)[follows]
+    if findings.fails("gaps and congestion", significance.correlation(present, between, allowance)):
         reasons.append("their rate goes with the number of customers present")
     independent = not reasons
     if findings.fails("law of the gaps", shape):
         reasons.append(f"the gaps between them do not fit the {family} law")
     if not reasons:
         return
-    remedy = "Write a config from the log (--write-config) to get a model with the arrival rate of each hour."
+    remedy = "A model fitted to the log (--write-config, --roster) has the arrival rate of each hour."
     if steady and independent and (better := _better_family(np.sort(between), log.tick)) not in (None, family):
         remedy = f"The {better} law fits; choose it with --arrival-dist."
     what = "steady Poisson" if family == "exponential" else f"a steady stream with {family} gaps"

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsens.logs.reading import SECONDS, Log
+from jaxsens.logs.format import SECONDS
+from jaxsens.logs.reading import Log
 from jaxsens.logs.samples import runs, spans
 
 MAX_PERIODS = 24

@@ -33,6 +33,7 @@ class _State(NamedTuple):
     places: Slots | None  # until each place is free, where there is a capacity
     now: Real | None  # only with a schedule of arrivals, or a roster
     early: Whole | None  # of those present at the start, how many have yet to take their step
+    pace: Real | None  # the path's busyness; zero until it is drawn
 
 
 class Queue(Model):
@@ -49,6 +50,7 @@ class Queue(Model):
         capacity: The most customers present, those in service included, up to 10,000; None for no limit.
         patience: The distribution of how long a customer waits before giving up; None if nobody does.
         initial: How many customers are present at the start. They are the first steps, and arrive at time zero.
+        busyness: For busy and quiet days, the distribution of a factor on the arrival rate. Each path draws one.
     """
 
     interarrival: Distribution
@@ -60,6 +62,7 @@ class Queue(Model):
     _gap_first: bool = eqx.field(static=True, default=True, repr=False)
     _room: int = eqx.field(static=True, default=1, repr=False)
     initial: int = eqx.field(static=True, default=0, kw_only=True)
+    busyness: Distribution | None = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.servers = checked(self.servers)
@@ -69,6 +72,8 @@ class Queue(Model):
         self.initial = whole_number("initial", self.initial, 0, self.capacity or MAX_INITIAL)
         for name, law in self._laws().items():
             as_distribution(law, name)
+        if self.busyness is not None:
+            as_distribution(self.busyness, "busyness")
 
     def _laws(self) -> dict[str, Distribution]:
         laws = {"interarrival": self.interarrival, "service": self.service}
@@ -85,6 +90,8 @@ class Queue(Model):
         room = 1 if is_known(self._staff.counts) else setting.room
         if not isinstance(setting.horizon, SteadyState):
             return dataclasses.replace(self, _room=room)
+        if self.busyness is not None:
+            raise InputError("a queue whose busyness differs by path has no one steady state; use a time horizon.")
         if isinstance(self.interarrival, Schedule) and self._staff.every is None:
             raise InputError(
                 "a queue with a schedule of arrivals has no steady state; use a time horizon with a warm-up."
@@ -119,25 +126,38 @@ class Queue(Model):
         places = None if self.capacity is None else sorted_zeros(self.capacity)
         now = 0.0 if isinstance(self.interarrival, Schedule) or self._staff.every is not None else None
         early = np.int32(self.initial) if self.initial else None
-        return _State(sorted_zeros(self._staff.places(self._room)), places, now, early)
+        pace = None if self.busyness is None else 0.0
+        return _State(sorted_zeros(self._staff.places(self._room)), places, now, early, pace)
 
     def draws(self, state: _State) -> Laws:
-        gap = self.interarrival
-        if isinstance(gap, Schedule):
-            assert state.now is not None
-            gap = gap.at(state.now)
-        laws = {"interarrival": gap if state.early is None else When(state.early == 0, gap), "service": self.service}
+        def arrivals(drawn: Draws) -> Distribution | When:
+            gap = self.interarrival
+            if isinstance(gap, Schedule):
+                assert state.now is not None
+                gap = gap.at(state.now)
+                gap = gap if state.pace is None else dataclasses.replace(gap, rates=gap.rates * _pace(state, drawn))
+            return gap if state.early is None else When(state.early == 0, gap)
+
+        laws: Laws = (
+            {"interarrival": arrivals({})}
+            if self.busyness is None
+            else {"busyness": When(state.pace == 0, self.busyness), "interarrival": arrivals}
+        )
+        laws = {**laws, "service": self.service}
         if (patience := self.patience) is None:
             return laws
         return {**laws, "patience": lambda drawn: Threshold(patience, self._offer(state, drawn)[1], censored=True)}
 
     def _gap(self, state: _State, draws: Draws) -> Real:
-        return draws["interarrival"] if state.early is None else jnp.where(state.early > 0, 0.0, draws["interarrival"])
+        gap = draws["interarrival"]
+        if state.pace is not None and not isinstance(self.interarrival, Schedule):
+            gap = gap / _pace(state, draws)
+        return gap if state.early is None else jnp.where(state.early > 0, 0.0, gap)
 
     def _pass_time(self, state: _State, gap: Real) -> _State:
         now, places = (None if state.now is None else state.now + gap), state.places
         work = count_down(state.work, gap) if self._staff.every is None else state.work
-        return _State(work, None if places is None else count_down(places, gap), now, state.early)
+        return state._replace(work=work, places=None if places is None else count_down(places, gap), now=now)
 
     def _offer(self, state: _State, draws: Draws) -> tuple[_State, Real, Flag]:
         """The state that the customer finds, the wait that they face, and whether they are turned away."""
@@ -165,13 +185,23 @@ class Queue(Model):
         sojourn = wait + service
         places = None if state.places is None else replace_least(state.places, state.places[0] + sojourn)
         early = None if state.early is None else jnp.maximum(state.early - 1, 0)
-        state = _State(replace_least(state.work, start + service), places, state.now, early)
+        pace = None if state.pace is None else _pace(state, draws)
+        state = _State(replace_least(state.work, start + service), places, state.now, early, pace)
         if not self._gap_first:
             state = self._pass_time(state, gap)
         outputs = {"wait": wait, "sojourn": sojourn, "abandoned": 1.0 * abandoned, "blocked": 1.0 * blocked}
         outputs["served"] = 1.0 * ~(abandoned | blocked)
         checks: list[Check] = [*sign_checks(self._laws(), times), *staff.checks(len(state.work))]
+        checks += [] if pace is None else [Check(pace > 0, "busyness must draw a positive number", {"busyness": pace})]
         return Step(state, outputs, gap, checks=checks)
+
+
+def _pace(state: _State, draws: Draws) -> Real:
+    assert state.pace is not None
+    if np.ndim(draws["busyness"]):
+        raise InputError(f"busyness must draw one number, not an array of shape {np.shape(draws['busyness'])}.")
+    with continuous():  # a busyness of zero is refused
+        return jnp.where(state.pace == 0, draws["busyness"], state.pace)
 
 
 def _until_a_start(staff: Staff, state: _State) -> Real:

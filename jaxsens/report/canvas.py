@@ -85,6 +85,14 @@ def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
     panel.set_ylabel(wrapped(y, 3), fontsize=9, **LITERAL)
 
 
+def name_places(panel: Axes, names: Sequence[str], most: int = 60) -> None:
+    """Ticks for things that stand at 0, 1, 2, ..."""
+    places = range(0, len(names), math.ceil(len(names) / most))
+    panel.set_xticks(places, [printable(names[place]) for place in places], rotation=90, fontsize=7, **LITERAL)
+    panel.set_xlim(-0.7, len(names) - 0.3)
+    panel.grid(False, axis="x")
+
+
 def legend(panel: Axes, entries: Sequence[tuple[Artist, str]], beside: bool = False) -> None:
     """The texts are set afterwards, since matplotlib would hide a name that starts with an underscore."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}

@@ -1,15 +1,18 @@
 """What-if curves with their bands, and the history of an optimisation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxsens.records import OptimumRecord, Row, WhatIfRecord, row_label
 from jaxsens.report.canvas import (
+    BLUE,
     GREY,
     MAX_NAMED_LINES,
     PALE,
@@ -19,11 +22,12 @@ from jaxsens.report.canvas import (
     label,
     legend,
     line_style,
+    name_places,
     panels,
 )
 from jaxsens.report.courses import band, is_course, plot_courses
 from jaxsens.report.intervals import ROW_INCHES, figures, forest, grouped, titled
-from jaxsens.report.sheet import element_labels, limit_of, named, problem
+from jaxsens.report.sheet import element_labels, limit_of, named, problem, time_labels
 from jaxsens.report.words import percent, short
 
 
@@ -100,22 +104,52 @@ def plot_optimum(result: OptimumRecord) -> Figure:
     for element, values in result.history.get("variables", {}).items():
         variables.setdefault(element.partition("[")[0], {})[element] = values
     outcome = " No feasible point was found." * (result.solution is None) + " Interrupted." * result.interrupted
-    searched = len(drawn) + len(variables)
-    figure, axes = panels([1.7] * (searched + len(courses)), problem(result) + outcome, width=8)
+    solved = result.solution or {}
+    lists = [name for name, labels in result.labels.items() if np.shape(solved.get(name, 0)) == (len(labels),)]
+    heights = [2.4] * len(lists) + [1.7] * (len(courses) + (searched := len(drawn) + len(variables)))
+    figure, axes = panels(heights, problem(result) + outcome, width=10 if lists else 8)
+    for panel, name in zip(axes, lists, strict=False):
+        _labelled_solution(panel, result, name)
+    for panel, measure in zip(axes[len(lists) :], courses, strict=False):
+        _course_at_the_end(panel, result, measure)
+    axes = axes[-searched:]
     for panel, (measure, history) in zip(axes, drawn.items(), strict=False):
         _measure_history(panel, result, measure, history)
         name = row_label(measure, None, next(iter(history))) if len(history) == 1 else measure
         label(panel, f"{name} (to {roles[measure]})" if measure in roles else f"{name} (constrained)")
-    for panel, (name, elements) in zip(axes[len(drawn) : searched], variables.items(), strict=True):
+    for panel, (name, elements) in zip(axes[len(drawn) :], variables.items(), strict=True):
         _variable_history(panel, name, elements, iterations, element_labels(result))
-    for panel in axes[1:searched]:
+    for panel in axes[1:]:
         panel.sharex(axes[0])
-    axes[searched - 1].set_xlabel("iteration", fontsize=9)
-    for panel, measure in zip(axes[searched:], courses, strict=True):
-        fresh = band(panel, _values(result, measure), "black"), _fresh(result)
-        legend(panel, [fresh, *_limits(panel, result, measure)], beside=True)
-        label(panel, f"{measure} at the {'closest point' if result.solution is None else 'solution'}", x="time")
+    axes[-1].set_xlabel("iteration", fontsize=9)
     return figure
+
+
+def _labelled_solution(panel: Axes, result: OptimumRecord, name: str) -> None:
+    """Such as a roster, or a portfolio's weights."""
+    assert result.solution is not None
+    values = np.asarray(result.solution[name], float)
+    entries = [(panel.bar(range(len(values)), values, color=BLUE, alpha=0.6)[0], "solution")]
+    if len(given := np.ravel(result.history.get("given", {}).get(name, ()))) == len(values):
+        entries.append((panel.plot(given, "_", color="black", markersize=9, markeredgewidth=1.5)[0], "as given"))
+    if (values % 1 == 0).all():
+        panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    name_places(panel, result.labels[name])
+    legend(panel, entries, beside=True)
+    label(panel, f"{name} at the solution")
+
+
+def _course_at_the_end(panel: Axes, result: OptimumRecord, measure: str) -> None:
+    rows, names = sorted(_values(result, measure), key=lambda row: row.time or 0), time_labels(result)
+    if labelled := (measure, rows[0].time) in names:  # one step apart, as their labels are
+        name_places(panel, [names[measure, row.time] for row in rows])
+        rows = [replace(row, extra={**row.extra, "time": place}) for place, row in enumerate(rows)]
+    legend(panel, [(band(panel, rows, "black"), _fresh(result)), *_limits(panel, result, measure)], beside=True)
+    label(
+        panel,
+        f"{measure} at the {'closest point' if result.solution is None else 'solution'}",
+        x="time" * (not labelled),
+    )
 
 
 def _values(result: OptimumRecord, measure: str) -> list[Row]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsens.records import TraceRecord
-from jaxsens.report.canvas import BLUE, GREY, grid_of, label, legend, titled_figure
+from jaxsens.report.canvas import BLUE, GREY, grid_of, label, legend, name_places, titled_figure
 from jaxsens.report.intervals import ROW_INCHES, draw_measure, plot_estimates, shown_rows, titled
 
 _TIMES = {"interarrival": "Times between arrivals", "service": "Service times"}
@@ -21,6 +21,7 @@ def plot_trace(result: TraceRecord) -> Figure:
         return plot_estimates(result)
     measures = {measure: rows for measure, rows in shown_rows(result).items() if rows[0].wrt}
     heights = [ROW_INCHES * len(rows) + 0.1 for rows in measures.values()]
+    heights += [2.4] * ("roster" in facts)
     figure = titled_figure(titled(result, "The log and its derivatives"), 10, 6 + sum(heights) + 0.8 * len(heights))
     above, below = figure.subfigures(2, height_ratios=[6, sum(heights) + 0.8 * len(heights)], squeeze=False).flat
     axes = [*grid_of(above, [1, 1], 2, 4), *grid_of(below, heights, 1, len(heights))]
@@ -28,9 +29,21 @@ def plot_trace(result: TraceRecord) -> Figure:
     _sizes(axes[1], facts["cycles"])
     for panel, (key, title) in zip(axes[2:], _TIMES.items(), strict=False):
         _quantiles(panel, facts[key], title, facts["unit"])
+    if "roster" in facts:
+        _roster(axes.pop(), facts["roster"])
     for panel, (measure, rows) in zip(axes[4:], measures.items(), strict=True):
         draw_measure(panel, result, measure, rows)
     return figure
+
+
+def _roster(panel: Axes, roster: Mapping[str, Any]) -> None:
+    entries = [(panel.bar(range(len(roster["counts"])), roster["counts"], color=BLUE, alpha=0.6)[0], "in the model")]
+    for key, marker in (("at_work", "."), ("on_duty", "_")):
+        if roster[key]:
+            entries.append((panel.plot(roster[key], marker, color="black")[0], key.replace("_", " ")))
+    name_places(panel, roster["hours"])
+    legend(panel, entries, beside=True)
+    label(panel, "Servers by the hour")
 
 
 def _arrivals(panel: Axes, profile: Mapping[str, Any], unit: str) -> None:

@@ -44,6 +44,8 @@ def sheet(result: Record, warnings: bool) -> Sheet:
         tables = [_solution(result), *tables, _constraints(result)]
         if result.solution is None:
             heading.append("There is no solution. The figures below are for the closest point that was found.")
+    if isinstance(result, TraceRecord):
+        tables += [_roster(result.diagnostics.get("roster")), _beside_the_log(result.diagnostics.get("model", {}))]
     footing = [*_legend(result), _what_ran(result), *(f"note: {note}" for note in result.notes)]
     footing += [f"warning: {warning}" for warning in result.warnings if warnings]
     tables = [table for table in tables if table and table[0].cells]
@@ -53,6 +55,16 @@ def sheet(result: Record, warnings: bool) -> Sheet:
 def element_labels(result: Record) -> dict[str, str]:
     """The user's name for each labelled element: {"w[0]": "bonds"}."""
     return {f"{name}[{i}]": label for name, labels in result.labels.items() for i, label in enumerate(labels)}
+
+
+def time_labels(result: Record) -> dict[tuple[str, float | None], str]:
+    """The user's name for each labelled time of a measure."""
+    found: dict[tuple[str, float | None], str] = {}
+    for name, labels in result.labels.items():
+        times = sorted({row.time for row in result.rows if row.measure == name and row.time is not None})
+        if len(times) == len(labels):
+            found |= {(name, time): printable(label) for time, label in zip(times, labels, strict=True)}
+    return found
 
 
 def named(element: str, labels: Mapping[str, str]) -> str:
@@ -76,8 +88,10 @@ def _rows(result: Record) -> list[Column]:
     points = [row.extra.get("at") or {} for row in rows]
     columns = [Column("quantity", [quantity(row, labels) for row in rows])]
     if any(row.time is not None for row in rows):
+        names = time_labels(result)
+        times = ["" if row.time is None else short(row.time, _POINT_DIGITS) for row in rows]
         columns.append(
-            Column("time", ["" if row.time is None else short(row.time, _POINT_DIGITS) for row in rows], True)
+            Column("time", [names.get((r.measure, r.time), t) for r, t in zip(rows, times, strict=True)], True)
         )
     for name in dict.fromkeys(name for point in points for name in point):
         cells = [short(point[name], _POINT_DIGITS) if name in point else "" for point in points]
@@ -120,12 +134,33 @@ def _solution(result: OptimumRecord) -> list[Column]:
 
 def _constraints(result: OptimumRecord) -> list[Column]:
     limits = [limit_of(constraint) for constraint in result.constraints]
+    names = {place: f"{place[0]} at {name}" for place, name in time_labels(result).items()}
+    places = [(own["measure"], own.get("time")) for own in result.constraints]
     return [
-        Column(
-            "constraint", [printable(row_label(own["measure"], None, own.get("time"))) for own in result.constraints]
-        ),
+        Column("constraint", [printable(names.get(own) or row_label(own[0], None, own[1])) for own in places]),
         Column("limit", [f"{words} {short(limit)}" for words, limit in limits]),
         Column("status", [printable(constraint.get("status", "")) for constraint in result.constraints]),
+    ]
+
+
+def _roster(roster: Mapping[str, Any] | None) -> list[Column]:
+    if roster is None:
+        return []
+    titles = {"arrivals": "arrivals", "on_duty": "on duty", "at_work": "at work"}
+    return [
+        Column("hour", list(map(printable, roster["hours"]))),
+        *(Column(title, [f"{x:,.1f}" for x in roster[key]], True) for key, title in titles.items() if roster[key]),
+        Column("servers in the model", list(map(short, roster["counts"])), True),
+    ]
+
+
+def _beside_the_log(model: Mapping[str, Mapping[str, float]]) -> list[Column]:
+    pairs = model.values()
+    return [
+        Column("quantity", list(map(printable, model))),
+        Column("in the log", [short(own["log"], 3) for own in pairs], True),
+        Column("in the model", [short(own["model"], 3) for own in pairs], True),
+        Column("difference", [f"{own['model'] / own['log'] - 1:+z.1%}" if own["log"] else "" for own in pairs], True),
     ]
 
 

@@ -146,7 +146,7 @@ def optimize(
     found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
     found["warnings"] += (*solution.warnings, *checker.history_warnings(found["rows"]))
     found["notes"] += tuple(solution.notes)
-    result = judge(found, goals, is_whole, reported.layout, solution, used)
+    result = judge(found, goals, is_whole, reported.layout, vector, solution, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)
     return result

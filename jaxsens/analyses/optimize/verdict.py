@@ -63,6 +63,7 @@ def judge(
     goals: Sequence[Target],
     variables: Mapping[str, bool],
     layout: Layout,
+    given: np.ndarray,
     solution: Solution,
     samples: int,
 ) -> Optimum:
@@ -91,21 +92,26 @@ def judge(
             if constraints
             else "There are no constraints to meet."
         )
-    named, values = layout.named(solution.vector), {}
-    for name, is_whole in variables.items():
-        own = np.asarray(named[name]) if name in named else np.squeeze(solution.vector[list(layout.select(name))])
-        values[name] = (own.astype(int) if is_whole else own).tolist()
+
+    def values(vector: np.ndarray) -> dict[str, object]:
+        named, found = layout.named(vector), {}
+        for name, is_whole in variables.items():
+            own = np.asarray(named[name]) if name in named else np.squeeze(vector[list(layout.select(name))])
+            found[name] = (own.astype(int) if is_whole else own).tolist()
+        return found
+
     points, measured = solution.points, solution.measured
     kept = np.arange(0, len(points), 1 if points.size <= _FULL_HISTORY else 10)
     names = [layout.elements[i] for i in sorted(layout.select(variables))]
     return Optimum(
-        solution=None if violated else values,
+        solution=None if violated else values(solution.vector),
         verdict=verdict if violated else f"{verdict} {solution.remark}".strip(),
         objective={"minimize" if goals[0].sign > 0 else "maximize": goals[0].measure},
         constraints=tuple(constraints),
         history={
             "iteration": kept.tolist(),
             "samples": samples,
+            "given": values(given),
             "variables": dict(zip(names, points[kept].T.tolist(), strict=True)),
             "measures": {target.label: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
         },

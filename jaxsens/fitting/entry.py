@@ -1,0 +1,187 @@
+"""`from_trace`: waits and their derivatives from a log with a row for each customer, and a model of it."""
+
+import numbers
+import os
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsens.data.tables import Source, read_table
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.files import write_atomically
+from jaxsens.fitting.fit import fit_roster, fit_servers
+from jaxsens.fitting.rostered import MAX_SERVERS
+from jaxsens.logs.clocks import check_family
+from jaxsens.logs.customers import analyse
+from jaxsens.logs.format import SECONDS, Format
+from jaxsens.logs.jackknife import Intervals
+from jaxsens.logs.options import check_confidence, check_number
+from jaxsens.logs.reading import read_log
+from jaxsens.results import TraceResult
+
+Values = str | float | Sequence[str | float]
+
+
+def from_trace(
+    log: Source,
+    *,
+    arrival: str = "arrival",
+    start: str = "start",
+    end: str = "end",
+    gave_up: str | None = None,
+    date: str | None = None,
+    group: str | None = None,
+    where: Mapping[str, Values] | None = None,
+    case: str | None = None,
+    missing: Values = (),
+    unit: str | None = None,
+    clock: bool | None = None,
+    within: float | None = None,
+    servers: int | None = None,
+    roster: bool = False,
+    agent: str | None = None,
+    arrival_rate: float | None = None,
+    service_rate: float | None = None,
+    arrival_dist: str = "exponential",
+    service_dist: str = "exponential",
+    jackknife: bool = True,
+    confidence: float = 0.95,
+    write_config: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    tolerance: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> TraceResult:
+    """The mean wait and sojourn in the log of a real queue, and their derivatives by the arrival and service rates.
+
+    These need no simulation. The samples are regeneration cycles, unless there is a `group`. Read the result's
+    `warnings`: each failed assumption is there. `roster` and `write_config` also fit a model, and run it to compare it
+    with the log. See docs/logs.md.
+
+    Args:
+        log: A row for each customer: a DataFrame, or the path of a delimited text, xlsx or Parquet file.
+        arrival: The column for when the customer arrived.
+        start: The column for when service began.
+        end: The column for when service ended.
+        gave_up: The column for when an unserved customer left. It may be the same as `end`.
+        date: The date column, where the others hold times of day. One named "date" is used unasked.
+        group: A column whose groups are independent replications, or "day" for calendar days.
+        where: Keeps the rows with these values, such as `{"activity": "triage", "site": ["north", "east"]}`.
+        case: In an event log with no arrivals, the column that ties activities together. Each then arrives when the
+            one before it ends.
+        missing: What a cell holds, besides nothing, where an event did not happen: one value or several.
+        unit: "ms", "s", "min", "h" or "d". For clock times, the unit of the results ("min" by default); for plain
+            numbers, what they count. The rates, `within` and `tolerance` are in it too.
+        clock: Whether numbers such as 911 or 9.11 are hours and minutes. By default the numbers themselves decide.
+        within: Adds `service_level`, the share of all customers who were served after at most this wait.
+        servers: How many there were. It adds the pathwise derivative by `speed`, a factor on the service rate.
+        roster: Whether to estimate the servers at work in each hour, and give them to the model.
+        agent: The column for who served, which tells a `roster` more about hours in which few waited.
+        arrival_rate: The rate, if it is known. By default it is estimated.
+        service_rate: Likewise, the rate of one server.
+        arrival_dist: The family of the gaps between arrivals: "exponential", "gamma", "weibull" or "normal".
+        service_dist: The family of the service times, from the same four.
+        jackknife: Whether to remove most of the bias of a short log.
+        confidence: The level of the intervals.
+        write_config: A path at which to write the config of a model fitted to the log, with `servers` or `roster`.
+        overwrite: Whether `write_config` may replace a file.
+        tolerance: How far a start may precede its arrival and count as no wait. By default, two ticks of the log's
+            clock, if a tick is at most 5% of the mean service.
+        date_order: "dmy", "mdy" or "ymd", where the dates fit more than one.
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        encoding: The encoding of a text file, such as "cp1251", where it is not detected.
+        sheet: The sheet of a workbook, where several hold data.
+
+    Returns:
+        A `Result` with the measures `wait`, `sojourn`, `arrival_rate` and `service_rate`, and `abandoned` or `blocked`
+        if any gave up or were turned away. Each row's `extra` has its `unit` and whether it is `reliable`.
+        `diagnostics` holds the tests, the `roster`, and under `model` its figures beside the log's.
+
+    Example:
+        One server at a load of a half, where the mean wait is 1 and its derivative by the arrival rate is 4:
+
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsens as js
+        >>> rng = np.random.default_rng(0)
+        >>> arrival, service = rng.exponential(2, 50_000).cumsum(), rng.exponential(1, 50_000)
+        >>> before = service.cumsum() - service
+        >>> start = np.maximum(arrival, before + np.maximum.accumulate(arrival - before))
+        >>> wait = js.from_trace(pd.DataFrame({"arrival": arrival, "start": start, "end": start + service}))["wait"]
+        >>> round(wait.value.estimate, 1), round(wait.grad["arrival_rate"].estimate)
+        (1.0, 4)
+    """
+    began = time.perf_counter()
+    for name, value in (("arrival_rate", arrival_rate), ("service_rate", service_rate)):
+        check_number(name, value)
+    for name, value in (("within", within), ("tolerance", tolerance)):
+        check_number(name, value, may_be_zero=True)
+    check_confidence(confidence)
+    check_family(arrival_dist)
+    check_family(service_dist)
+    if unit is not None and unit not in SECONDS:
+        raise unknown_name("unit", unit, SECONDS)
+    is_count = isinstance(servers, numbers.Integral) and not isinstance(servers, bool)
+    if servers is not None and not (is_count and 1 <= servers <= MAX_SERVERS):
+        raise InputError(f"servers must be a whole number from 1 to {MAX_SERVERS:,}, not {servers!r}.")
+    if not isinstance(roster, bool) or clock not in (None, True, False):
+        raise InputError("roster and clock are True or False. The config's path goes in write_config.")
+    if agent is not None and not roster:
+        raise InputError("who served is used only to estimate a roster; ask for one (--roster).")
+    if not isinstance(where, Mapping | None) or not all(len(_words(own)) for own in (where or {}).values()):
+        raise InputError(f"where must give values by column, such as {{'activity': 'triage'}}, not {where!r}.")
+    if write_config is not None:
+        _check_target(write_config, log, roster or servers is not None, overwrite)
+
+    form = Format(
+        arrival=arrival,
+        start=start,
+        end=end,
+        gave_up=gave_up,
+        date=date,
+        group=group,
+        agent=agent,
+        case=case,
+        where={str(name): _words(values) for name, values in (where or {}).items()},
+        missing=_words(missing),
+        unit=unit,
+        clock=clock,
+        tolerance=tolerance,
+        date_order=date_order,
+        decimal=decimal,
+    )
+    customers = read_log(read_table(log, [arrival, start, end], encoding=encoding, sheet=sheet), form)
+    known, intervals = {"arrival_rate": arrival_rate, "service_rate": service_rate}, Intervals(confidence, jackknife)
+    result, steady = analyse(customers, (arrival_dist, service_dist), known, servers, within, intervals)
+    if roster or write_config is not None:
+        fit = (
+            fit_roster(customers, within) if roster or not servers else fit_servers(customers, servers, within, steady)
+        )
+        if write_config is not None:
+            write_atomically(write_config, fit.text)
+            fit.notes.append(f"Wrote a model of the log to {os.fspath(write_config)}.")
+        warnings, notes = (*result.warnings, *fit.warnings), (*result.notes, *fit.notes)
+        result = replace(result, warnings=warnings, notes=notes, diagnostics={**result.diagnostics, **fit.diagnostics})
+    return replace(result, seconds=time.perf_counter() - began)
+
+
+def _words(values: Values) -> list[str]:
+    return [str(word) for word in np.atleast_1d(np.array(values, object))]
+
+
+def _check_target(path: str | os.PathLike[str], log: Source, staffed: bool, overwrite: bool) -> None:
+    if not staffed:
+        raise InputError(
+            "a log does not say how many servers there were. To write a config, have them estimated hour by hour "
+            "(--roster), or state them (--servers)."
+        )
+    if not os.path.exists(path):
+        return
+    if isinstance(log, str | os.PathLike) and os.path.exists(log) and os.path.samefile(path, log):
+        raise InputError(f"{os.fspath(path)} is the log itself; write the config to another file.")
+    if not overwrite:
+        raise InputError(f"{os.fspath(path)} exists; choose another name, or ask to replace it (--overwrite).")

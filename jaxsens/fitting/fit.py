@@ -1,0 +1,74 @@
+"""Fitting a config to a log, trying it, and saying how it did."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens.errors import SimulationError, UnstableError
+from jaxsens.fitting.rostered import with_roster
+from jaxsens.fitting.steady import about_the_average, with_servers
+from jaxsens.fitting.text import Parts, body, header
+from jaxsens.fitting.trial import Comparison, Trial, differences, summary
+from jaxsens.logs.profile import arrival_profile
+from jaxsens.logs.reading import Log
+from jaxsens.logs.roster import Roster, estimate_roster, roster_cautions
+
+
+class Fit(NamedTuple):
+    text: str
+    warnings: list[str]
+    notes: list[str]
+    diagnostics: dict[str, object]
+
+
+def fit_servers(log: Log, servers: int, within: float | None, steady: bool) -> Fit:
+    profile = arrival_profile(log)
+    parts, said = with_servers(log, profile, servers, within, steady), about_the_average(log, profile)
+    try:
+        comparison = Trial(log, parts, within).run()
+    except (SimulationError, UnstableError) as error:
+        comparison, said = {}, [*said, _failed(error)]
+    return _fit(log, parts, comparison, said + differences(log, comparison, False), [], {})
+
+
+def fit_roster(log: Log, within: float | None) -> Fit:
+    roster = estimate_roster(log)
+    counts, said = roster.counts(), roster_cautions(roster)
+    try:
+        counts, comparison = Trial(log, with_roster(log, roster, counts, within), within).rounded(roster)
+    except (SimulationError, UnstableError) as error:
+        comparison, said = {}, [*said, _failed(error)]
+    facts = {
+        "hours": roster.labels,
+        "arrivals": roster.days.arrivals[roster.slots].tolist(),
+        "on_duty": None if roster.on_duty is None else roster.on_duty.tolist(),
+        "at_work": roster.at_work.tolist(),
+        "counts": counts.tolist(),
+        "busyness": roster.days.factors.tolist(),
+    }
+    parts, said = with_roster(log, roster, counts, within), said + differences(log, comparison, True)
+    return _fit(log, parts, comparison, said, _about_counts(roster, counts), {"roster": facts})
+
+
+def _fit(
+    log: Log, parts: Parts, comparison: Comparison, said: list[str], notes: list[str], facts: dict[str, object]
+) -> Fit:
+    sentences = [summary(comparison)] * bool(comparison) + notes + said
+    return Fit(header(log, sentences) + body(log, parts), said, notes, facts | {"model": comparison})
+
+
+def _failed(error: Exception) -> str:
+    return f"The fitted model could not be run, so it was not compared with the log: {error}"
+
+
+def _about_counts(roster: Roster, counts: np.ndarray) -> list[str]:
+    more = "More than that must be on duty, for breaks and other work"
+    if roster.on_duty is not None and counts.sum():
+        more = f"The log had {roster.on_duty.sum() / counts.sum():.3g} on duty for each"
+    notes = [f"The roster counts servers who are serving or ready to. {more}."]
+    if moved := int((counts != roster.counts()).sum()):
+        notes.append(
+            f"In {moved} of {len(counts)} hours the count is not the nearest to its estimate, so that the model has "
+            "the log's mean wait. That agreement is fitted, so judge the model by its service level."
+        )
+    return notes

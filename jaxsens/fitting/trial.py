@@ -1,0 +1,101 @@
+"""Running a fitted config, to set its waits beside the log's."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from jaxsens.fitting.text import Parts, body, fates, short_wait
+from jaxsens.logs.reading import Log
+from jaxsens.logs.roster import Roster
+
+CLOSE = 0.15  # a model that differs from the log by more draws a warning
+_CLOSE_ENOUGH = 0.04  # for the rounding of a roster to stay as it is
+_MOST_LEAN = 2.0
+_CUSTOMERS, _PATHS = 2_000_000, (32, 20_000)
+_WORDS = {
+    "wait": "mean wait",
+    "abandoned": "share who give up",
+    "blocked": "share turned away",
+    "service_level": "service level",
+}
+
+
+class Beside(TypedDict):
+    log: float
+    model: float
+    stderr: float  # the simulation's
+
+
+Comparison = dict[str, Beside]
+
+
+class Trial:
+    def __init__(self, log: Log, parts: Parts, within: float | None) -> None:
+        from jaxsens.config.loader import config_from
+
+        self._config = config_from(tomllib.loads(body(log, parts)), Path())
+        self._paths = int(np.clip(_CUSTOMERS / (parts.rates.sum() * parts.every), *_PATHS))
+        self._seen = {name: float(getattr(log, name).mean()) for name in ["wait", *fates(log)]}
+        if "service_level" in self._config.study.measures:
+            self._seen["service_level"] = float(log.served_within(short_wait(log, within)).mean())
+
+    def run(self, changes: Mapping[str, np.ndarray] | None = None) -> Comparison:
+        from jaxsens.analyses.estimate import estimate
+
+        params = {**self._config.params, **(changes or {})}
+        found = estimate(self._config.study, params, measures=self._seen, wrt=[], samples=self._paths, progress=False)
+        return {
+            row.measure: {"log": self._seen[row.measure], "model": row.estimate, "stderr": row.stderr}
+            for row in found.rows
+        }
+
+    def rounded(self, roster: Roster) -> tuple[np.ndarray, Comparison]:
+        """The whole numbers nearest to the estimates at which the model's wait is the log's, by bisection.
+
+        A queue is very sensitive to half a server, and real staff come and go within an hour. So all counts may lean
+        the same way, each by up to twice its own spread. One that was steady in the log does not move.
+        """
+        found: dict[tuple[int, ...], Comparison] = {}
+
+        def excess(lean: float) -> float:
+            if (counts := tuple(roster.counts(lean).tolist())) not in found:
+                found[counts] = self.run({"agents": np.array(counts, float)})
+            return _excess(found[counts]["wait"])
+
+        side, near, far = np.sign(excess(0.0)), 0.0, _MOST_LEAN
+        if abs(excess(0.0)) > _CLOSE_ENOUGH:
+            for _ in range(10):
+                middle = (near + far) / 2
+                near, far = (middle, far) if side * excess(side * middle) > _CLOSE_ENOUGH / 2 else (near, middle)
+        best = min(found, key=lambda counts: abs(_excess(found[counts]["wait"])))
+        return np.array(best), found[best]
+
+
+def _excess(beside: Beside) -> float:
+    return (beside["model"] - beside["log"]) / (beside["log"] or beside["model"] or 1.0)
+
+
+def summary(comparison: Comparison) -> str:
+    pairs = (f"{name} {own['model']:.3g} against {own['log']:.3g}" for name, own in comparison.items())
+    return f"The model against the log: {'; '.join(pairs)}. Its intervals leave out the error of the fit."
+
+
+def differences(log: Log, comparison: Comparison, rostered: bool) -> list[str]:
+    """A difference counts if it is large, and more than the noise of the run or a few customers."""
+    slight = {"wait": log.service[log.served].mean() / 1000}
+    far = [
+        f"its {_WORDS[name]} is {own['model']:.3g} and the log's {own['log']:.3g}"
+        for name, own in comparison.items()
+        if abs(_excess(own)) > CLOSE
+        and abs(own["model"] - own["log"]) > 2 * own["stderr"] + slight.get(name, 2 / len(log.arrival))
+    ]
+    cause = (
+        "Priorities, several queues, or staff who change within the hour cause this, and so does a short log."
+        if rostered
+        else "Servers who are on duty are not always at work, and their number may change by the hour: --roster "
+        "estimates it. A short log can also differ by chance."
+    )
+    return [f"The model does not match the log, so do not rely on it: {'; '.join(far)}. {cause}"] if far else []

@@ -1,0 +1,26 @@
+"""Which of a log's columns hold what, and how they are written."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+SECONDS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
+PLAIN_UNIT = "time unit"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    arrival: str
+    start: str
+    end: str
+    gave_up: str | None
+    date: str | None
+    group: str | None
+    agent: str | None
+    case: str | None
+    where: Mapping[str, Sequence[str]]
+    missing: Sequence[str]
+    unit: str | None
+    clock: bool | None
+    tolerance: float | None
+    date_order: str | None
+    decimal: str | None

@@ -1,0 +1,91 @@
+"""From a log of many activities or queues to the rows of one."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsens.data.layout import key, listed
+from jaxsens.data.tables import Column, Table, flags
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.logs.format import Format
+from jaxsens.logs.moments import codes, read_moments
+
+_QUEUE_NAMES = "activity activityname concept:name task stage step station node queue queuename"
+_MOST_QUEUES = 200
+
+
+def select(table: Table, form: Format) -> Table:
+    if form.case is not None:
+        table = _with_arrivals(table, form.case, form)
+    kept = np.ones(len(table.lines), bool)
+    for name, values in form.where.items():
+        kept &= _holds(table.column(name), values)
+    if form.where:
+        asked = " and ".join(f"{name} is {' or '.join(map(repr, own))}" for name, own in form.where.items())
+        if not kept.any():
+            raise InputError(f"{table.where} has no row in which {asked}.")
+        note = f"Kept the {kept.sum():,} of {len(kept):,} rows in which {asked}."
+        cells = tuple(column.filter(pa.array(kept)) for column in table.cells)
+        table = replace(table, cells=cells, lines=table.lines[kept], notes=(*table.notes, note))
+    return replace(table, warnings=(*table.warnings, *_about_mixing(table, form)))
+
+
+def _holds(column: Column, values: Sequence[str]) -> np.ndarray:
+    """A value is matched as it is spelled; failing that, without its case; failing that, as a number or a day."""
+    cells = pc.fill_null(pc.cast(column.cells, pa.string()), "")
+    known, wanted = pc.unique(cells).to_pylist(), []
+    for value in values:
+        for spelling in (str, str.casefold, _plain):
+            if found := [own for own in known if spelling(own) == spelling(value.strip())]:
+                break
+        else:
+            raise InputError(f"{column.table.where}, column {column.name!r}: {unknown_name('value', value, known)}")
+        wanted += found
+    return flags(pc.is_in(cells, pa.array(wanted, pa.string())))
+
+
+def _plain(text: str) -> str | float:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return text.split(".")[0].removesuffix(" 00:00:00") if " 00:00:00" in text else text
+
+
+def _about_mixing(table: Table, form: Format) -> list[str]:
+    chosen = [*map(key, form.where), key(form.group or "")]
+    for index, name in enumerate(table.names):
+        if key(name) in _QUEUE_NAMES.split() and key(name) not in chosen:
+            values = pc.unique(table.at(index).text()).drop_null()
+            if 1 < len(values) <= min(_MOST_QUEUES, len(table.lines) / 5):
+                return [
+                    f"Column {name!r} holds {listed(map(repr, values.to_pylist()))}, and all were read as one queue. "
+                    "If each has its own servers, every result is wrong: keep one with --where COLUMN=VALUE."
+                ]
+    return []
+
+
+def _with_arrivals(table: Table, case: str, form: Format) -> Table:
+    """A case joins an activity's queue when the last of its earlier activities ends."""
+    if table.has(form.arrival):
+        raise InputError(f"{table.where} has the column {form.arrival!r}, so leave out the case, or rename that.")
+    ends, cases = table.column(form.end), codes(table.column(case))
+    if (cases < 0).any():
+        raise table.column(case).error(int(cases.argmin()), "names no case; fill it in")
+    moments = read_moments([table.column(form.start), ends], form, [], [])
+    (start, end), count = moments.times, len(cases)
+    # On one tick, the ends of activities that began earlier come first, and a row's own end after its start.
+    order = np.lexsort((np.tile(np.arange(count), 2), np.r_[start, start], np.r_[start, end], np.r_[cases, cases]))
+    is_end = (order >= count) & ~np.isnan(np.r_[start, end][order])
+    latest = np.maximum.accumulate(np.where(is_end, np.arange(2 * count), -1))
+    before = np.full(count, -1)
+    before[order[order < count]] = np.where(latest < 0, -1, order[latest] - count)[order < count]
+    arrivals = ends.cells.take(pa.array(before, mask=(before < 0) | (cases[before] != cases) | np.isnan(start)))
+    if form.date or (table.has("date") and ends.is_text and pc.max(pc.utf8_length(ends.cells)).as_py() < 13):
+        raise InputError(f"{table.where}: to follow a case, its starts and ends must carry their own dates.")
+    note = f"Each arrival is the end of the activity before it with the same {case!r}."
+    return replace(
+        table, names=(*table.names, form.arrival), cells=(*table.cells, arrivals), notes=(*table.notes, note)
+    )
