@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, decisions, footprint, methods, ratios
+from benchmarks import chains, cluster, decisions, footprint, methods, ratios
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -25,6 +25,7 @@ SECTIONS = {
         chains.compile_times,
         decisions.roster,
         decisions.reentrant_policy,
+        cluster.cluster,
         footprint.memory,
         footprint.start_up,
         footprint.repeated_study,

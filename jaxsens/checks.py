@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.errors import InputError
+from jaxsens.unstable import Tracer
 
 _NUMBER = (int, float, np.integer, np.floating)
 
@@ -54,7 +55,7 @@ class Check(NamedTuple):
 
 def is_known(*trees: object) -> bool:
     """Whether these are plain numbers, rather than values being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def require(checks: Iterable[Check]) -> None:

@@ -10,6 +10,7 @@ from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.sites import Line, users_line
+from jaxsens.unstable import Tracer
 
 # Exactly these. A subclass is someone's own way to refuse, and is left for them to catch.
 _ORDINARY = (
@@ -57,7 +58,7 @@ def require_no_leak(program: Program) -> None:
     """JAX takes a value that was kept from a finished trace for a constant, and fails only much later."""
     for variable, constant in program.constants.items():
         try:
-            if isinstance(constant, jax.core.Tracer):
+            if isinstance(constant, Tracer):
                 jax.lax.reshape(constant, (1, *constant.shape))
         except jax.errors.UnexpectedTracerError as error:
             place = next(filter(None, (place_of(op) for op in program.ops if variable in op.inputs)), None)

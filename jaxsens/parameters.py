@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jaxsens.arrays import Array
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.records import element_names
+from jaxsens.unstable import Tracer
 
 MAX_ELEMENTS = 1_000_000
 
@@ -141,7 +142,7 @@ def _name(path: Sequence[object]) -> str:
 
 
 def _numbers(name: str, leaf: object) -> Array:
-    if isinstance(leaf, jax.core.Tracer):
+    if isinstance(leaf, Tracer):
         return leaf
     try:
         array = np.asarray(leaf)

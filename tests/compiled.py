@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxsens.compiler import Executable, lanes, translate
-from jaxsens.jaxprs.versions import trace_plainly
+from jaxsens.unstable import trace_plainly
 
 AXIS, LANES = "lanes", lanes()
 

@@ -16,7 +16,7 @@ SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")
 LAYERS = """
     __main__ cli fitting config analyses logs runs estimators engine exact data results report progress study measures
     models distributions horizons parameters stats mistakes compiler jaxprs records checks arrays files terminal
-    errors __init__
+    unstable errors __init__
 """
 PUBLIC = {name: getattr(js, name) for name in js.__all__ if name != "exact"}
 PUBLIC |= {f"exact.{name}": getattr(js.exact, name) for name in js.exact.__all__}
@@ -40,6 +40,14 @@ def test_imports_point_one_way():
     assert set(map(layer, SOURCES)) == set(order) and ("runs", "engine") in imports
     assert not [node for _, node in nodes(ast.ImportFrom) if node.level]
     assert sorted(pair for pair in imports if order.index(pair[0]) > order.index(pair[1])) == []
+
+
+def test_one_module_holds_the_less_stable_names_of_jax():
+    used = [(path, node.module) for path, node in nodes(ast.ImportFrom)]
+    used += [(path, alias.name) for path, node in nodes(ast.Import) for alias in node.names]
+    used += [(path, ast.unparse(node)) for path, node in nodes(ast.Attribute)]
+    risky = re.compile(r"jax\.(_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives)\b")
+    assert {str(path) for path, name in used if risky.match(name)} == {"unstable.py"}
 
 
 def test_shared_code_names_no_method_and_no_kind_of_measure():

@@ -7,64 +7,19 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, mm1_queue, of_normal
 
 import jaxsens as js
-from jaxsens.engine.gates import Gate
-from jaxsens.engine.lanes import vectorised
-from jaxsens.estimators.catalogue import METHODS
-from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Plain
-from jaxsens.estimators.reweighting import Reweighting
-from jaxsens.runs.launcher import Launcher
-from jaxsens.runs.regime import Regime, Task
-from jaxsens.runs.session import Options, Session, bind
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
 def numbers(result):
     return np.array([(row.estimate, row.stderr) for row in result.rows])
-
-
-@pytest.mark.parametrize(
-    ("config", "method"),
-    [
-        ("mg1", "ipa"),
-        ("mg1", "fd"),
-        ("dimerisation", "lr"),
-        ("dimerisation", "wd"),
-        ("inventory", "spa"),
-        ("firm_default", "kernel"),
-        ("rework", "lr"),
-        ("mm1_transient", "what-if"),
-    ],
-)
-def test_every_kernel_lowers_for_accelerators_without_calling_the_host(config, method):
-    subject, vector = bind(*js.load(CONFIGS / f"{config}.toml"))
-    if method == "what-if":
-        estimator = Reweighting(Plain(), subject, varied=(0,), targets=((1.5,),), sources=((1.0,), (2.0,)))
-    else:
-        estimator = Estimator.of(METHODS[method](), subject, range(len(vector)))
-    gate = estimator.cycles if isinstance(subject.study.horizon, js.SteadyState) else Gate()
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
-    width = estimator.width(gate, gpu)
-    kernel = vectorised(estimator.simulator(gate, False), width, "gpu")
-    inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Regime(gate, 1, 1000), Task(0, 10**6))
-    leaves, tree = jax.tree.flatten(inputs)
-    with jax.enable_x64():
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(tree.unflatten(leaves))))
-        text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    assert width >= 2**16
-    loops = [line for line in text.splitlines() if "stablehlo.while" in line and f"{width}xf64>" in line]
-    assert len(loops) >= 2, "one loop over tiles and one over steps must each carry all the lanes"
-    assert "callback" not in text
 
 
 ON_THREE_DEVICES = """

@@ -19,11 +19,11 @@ from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
 from jaxsens.runs.counts import split
 from jaxsens.runs.pursuit import goals_for
+from jaxsens.runs.remote import Executor
 from jaxsens.runs.rows import collect
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.runs.stopping import sample_until_done
-from jaxsens.runs.workers import Executor
 from jaxsens.study import Study
 
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased

@@ -15,10 +15,10 @@ from jaxsens.results import Result
 from jaxsens.runs import counts
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.pursuit import pursue
+from jaxsens.runs.remote import Executor
 from jaxsens.runs.rows import collect
 from jaxsens.runs.selection import Selection
 from jaxsens.runs.session import Options, Session, bind
-from jaxsens.runs.workers import Executor
 from jaxsens.study import Study
 
 MAX_ORDER = 8

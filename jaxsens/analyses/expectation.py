@@ -8,12 +8,12 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.gates import Cycles, Gate, Pace
+from jaxsens.engine.hardware import Hardware
 from jaxsens.engine.lanes import vectorised
 from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import threefry
@@ -29,6 +29,7 @@ from jaxsens.runs.rehearsal import Rehearsal
 from jaxsens.runs.sampler import Sampler, raise_fault
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
+from jaxsens.unstable import SymbolicZero
 
 MAX_SAMPLES = 2**30
 _STEADY_LANES = 256
@@ -173,7 +174,7 @@ class _Function:
             estimator, regime = self.rehearsal.settings(estimator)
             sampler, task = Sampler.of(estimator, regime), _task(regime, self.samples)
             pace = regime.pace(task, sampler.estimator.subject.blueprint)
-            width = sampler.width(task.lanes, jax.local_devices()[0])
+            width = sampler.width(task.lanes, Hardware.of(jax.local_devices()[0]))
             rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(task.lanes))
             if is_known(fault) and fault:
                 raise_fault(sampler, regime, task, np.asarray(vector, float), np.asarray(key))

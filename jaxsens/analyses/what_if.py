@@ -18,11 +18,11 @@ from jaxsens.estimators.sample import Sample
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
 from jaxsens.runs.cautions import cautions, listed
+from jaxsens.runs.remote import Executor
 from jaxsens.runs.rows import require_finite
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.runs.stopping import Goal, sample_until_done
-from jaxsens.runs.workers import Executor
 from jaxsens.stats.groups import Summary, Totals
 from jaxsens.study import Study
 

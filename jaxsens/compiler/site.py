@@ -10,8 +10,9 @@ from jaxsens.compiler.arrays import SMALL, Array, Formula, Index, Shape, Stored
 from jaxsens.compiler.draft import Draft
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.values import Value
-from jaxsens.jaxprs.program import Op, Program, Traced
+from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
+from jaxsens.unstable import Traced
 
 
 class Translating(Protocol):

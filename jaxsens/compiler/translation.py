@@ -24,8 +24,9 @@ from jaxsens.compiler.arrays import (
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.limits import MAX_ELEMENTS, Unsupported
 from jaxsens.compiler.site import RULES, Site
-from jaxsens.jaxprs.program import Op, Program, Traced
+from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
+from jaxsens.unstable import ShapedArray, Traced
 
 _DEEPEST = 24  # formulas within formulas, each of which is a few frames of Python's stack
 _TYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
@@ -59,8 +60,8 @@ def translate(jaxpr: Traced, lanes: int) -> Translation:
     return Translation(*assembly.write(code, "body"), code.scratch, arguments, results, code.tables)
 
 
-def _type(aval: jax.core.ShapedArray) -> tuple[Shape, np.dtype]:
-    if not isinstance(aval, jax.core.ShapedArray):
+def _type(aval: ShapedArray) -> tuple[Shape, np.dtype]:
+    if not isinstance(aval, ShapedArray):
         raise Unsupported(f"it lacks values of type {aval}")
     if aval.dtype == jax.dtypes.float0:  # the derivative of an integer, which nothing reads
         return aval.shape, np.dtype(bool)
@@ -117,7 +118,7 @@ class _Translator:
                 return array.copy()
         return array
 
-    def _constant(self, value: object, aval: jax.core.ShapedArray) -> Array:
+    def _constant(self, value: object, aval: ShapedArray) -> Array:
         (shape, dtype), code = _type(aval), self.code
         numbers = (
             np.zeros(shape, bool) if aval.dtype == jax.dtypes.float0 else np.asarray(value).astype(dtype, order="C")

@@ -18,6 +18,7 @@ from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known, require
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, variation
+from jaxsens.unstable import Tracer
 
 
 class Unit(NamedTuple):
@@ -283,7 +284,7 @@ def with_implicit_tangent(x: jax.Array, survival: jax.Array, density: jax.Array)
 
 def least_shape(shape: Real) -> float:
     """Below this shape, gamma and Weibull draws underflow to zero too often for their score to be right."""
-    return 0.2 if isinstance(shape, jax.core.Tracer) and shape.dtype == np.float32 else 0.05
+    return 0.2 if isinstance(shape, Tracer) and shape.dtype == np.float32 else 0.05
 
 
 def magnitude(x: Real) -> Real:

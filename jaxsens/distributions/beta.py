@@ -10,8 +10,6 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtr
 
@@ -20,6 +18,7 @@ from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution, Unit, least_shape, real_field
 from jaxsens.distributions.gamma import MAX_SHAPE
 from jaxsens.jaxprs.marks import continuous, smooth, variation
+from jaxsens.unstable import SymbolicZero, custom_vmap
 
 _EDGE, _CELLS = 8.5, 340  # a table's reach in normal scores, beyond any from a 53-bit uniform; and its resolution
 _MOST_TABLES = 64  # a longer array of shapes solves for each draw

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 
@@ -14,6 +13,7 @@ from jaxsens.checks import Check, whole_number
 from jaxsens.distributions.base import Distribution, Split, Unit, least_shape, real_field
 from jaxsens.distributions.lifetimes import Lifetime
 from jaxsens.jaxprs.marks import variation
+from jaxsens.unstable import custom_vmap
 
 MAX_SHAPE = 1e5  # above, the incomplete gamma function is too slow
 _EDGE, _CELLS = 8.5, 340  # the table spans every normal score that a 53-bit uniform can give

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import hashlib
+import math
 import os
 import pickle
 import platform
@@ -13,16 +14,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jaxtyping import PyTree
 
-from jaxsens import compiler
+from jaxsens import compiler, unstable
 from jaxsens.compiler import cache
+from jaxsens.engine.hardware import Hardware
 from jaxsens.engine.lanes import trace, vectorised
 from jaxsens.errors import InputError
 
 COMPILERS = ("auto", "llvm", "xla")
-_KEPT = 128
+KEPT = 128
 Submit = Callable[[Callable[[], "Compiled"]], "Future[Compiled]"]
 
 
@@ -62,7 +63,7 @@ def start(job: Job, arguments: object, device: jax.Device, submit: Submit = _at_
         if key not in _building or _has_crashed(_building[key]):
             with jax.enable_x64():
                 _building[key] = submit(_for_llvm(job, arguments) if native else _for_xla(job, arguments, device))
-            if len(_building) > _KEPT:
+            if len(_building) > KEPT:
                 _building.popitem(last=False)
         _building.move_to_end(key)
         return _building[key]
@@ -115,11 +116,18 @@ def _declined(cause: Exception) -> Compiled:
 
 
 def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Compiled]:
-    lowered = jax.jit(vectorised(job.function, job.width, device.platform)).lower(jax.device_put(arguments, device))
+    def lower(width: int) -> jax.stages.Lowered:
+        return jax.jit(vectorised(job.function, width, device.platform)).lower(jax.device_put(arguments, device))
+
+    def compile_at(width: int) -> jax.stages.Compiled:
+        lowered = first if width == job.width else lower(width)
+        return _through_disk(lowered, device) if cache.is_on() else lowered.compile()
+
+    first = lower(job.width)
 
     def build() -> Compiled:
         with jax.enable_x64():
-            executable = _through_disk(lowered, device) if cache.is_on() else lowered.compile()
+            executable = within_memory(compile_at, job.width, Hardware.of(device))
 
         def call(given: object) -> object:
             with jax.enable_x64():
@@ -130,14 +138,31 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
     return build
 
 
+def within_memory(
+    compile_at: Callable[[int], jax.stages.Compiled], width: int, hardware: Hardware
+) -> jax.stages.Compiled:
+    """A width rests on a count of the state, which a step's own large arrays can outgrow. The compiler knows."""
+    executable = compile_at(width)
+    while not hardware.is_cpu and width > 1 and (excess := unstable.memory_needed(executable) / hardware.budget) > 1:
+        width = max(width >> math.ceil(math.log2(excess)), 1)
+        executable = compile_at(width)
+    return executable
+
+
 def _through_disk(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
     """JAX has a cache of its own, but it can leave half an entry, and then never replaces it."""
-    machine = jax.__version__, platform.node(), str(device), device.client.platform_version, os.environ.get("XLA_FLAGS")
+    machine = (
+        jax.__version__,
+        platform.node(),
+        str(device),
+        unstable.runtime_version(device),
+        os.environ.get("XLA_FLAGS"),
+    )
     key = hashlib.sha256(repr((machine, lowered.as_text())).encode()).hexdigest()
     if (code := cache.read(key)) is not None:
         with contextlib.suppress(RuntimeError, ValueError):
-            return deserialize_and_load(code, lowered.in_tree, lowered.out_tree, device.client, [device])
+            return unstable.from_bytes(code, lowered, device)
     executable = lowered.compile()
     with contextlib.suppress(RuntimeError, ValueError, TypeError, AttributeError, pickle.PicklingError):  # a callback
-        cache.write(key, serialize(executable)[0])
+        cache.write(key, unstable.to_bytes(executable))
     return executable

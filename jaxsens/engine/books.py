@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Flag
 from jaxsens.engine.courses import Cursor, Table, View, by_measure
 from jaxsens.engine.design import Design, Inputs
-from jaxsens.engine.lanes import LANES, of_all_lanes
+from jaxsens.engine.lanes import LANES, of_all_lanes, on_accelerator
 from jaxsens.engine.step import Advance, Marks, Stepper, Totals
 from jaxsens.engine.walker import Sums
 from jaxsens.jaxprs.program import Program
@@ -123,7 +123,8 @@ class Keeper:
             if (copies := self.stepper.copies) is not None:
                 mark = jax.tree.map(lambda x: jax.lax.all_gather(x, copies)[0], mark)
             located = histogram.locate(mark[0]), mark[0], mark[1] * self.present, mark[2]
-            return histogram.add(seen, *jax.tree.map(of_all_lanes, located))
+            bins, gaps, weights, parts = jax.tree.map(of_all_lanes, located)
+            return histogram.add(seen, bins, gaps, weights, parts, in_any_order=on_accelerator())
 
         return [
             [add(seen, *mark) for seen, mark in zip(own, marks[i], strict=True)] if i in which else own

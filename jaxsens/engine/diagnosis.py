@@ -18,7 +18,7 @@ from jaxsens.engine.walker import MAIN
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import CALLS, Op, Program
 from jaxsens.jaxprs.singular import guard
-from jaxsens.jaxprs.versions import trace_plainly
+from jaxsens.unstable import trace_plainly
 
 
 def place_of_nan(simulator: Simulator, inputs: Inputs, run: Callable[..., PyTree]) -> str | None:

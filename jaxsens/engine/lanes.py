@@ -1,5 +1,6 @@
 """A simulator is the program of one lane. Lanes that run together make a tile, which is this named axis."""
 
+import contextlib
 import contextvars
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,16 +8,23 @@ from typing import TypeVar
 import jax
 from jax.typing import ArrayLike
 
-from jaxsens.jaxprs.program import Traced
 from jaxsens.jaxprs.vectorise import vectorise
-from jaxsens.jaxprs.versions import trace_plainly
 from jaxsens.mistakes import naming_mistakes
+from jaxsens.unstable import Traced, trace_plainly
 
 LANES = "lanes"
-# XLA on the CPU makes a loop over memory for each result, and repeats in each what they have in common.
-on_xla_cpu = contextvars.ContextVar("on_xla_cpu", default=False)
+_platform = contextvars.ContextVar[str | None]("platform", default=None)  # that XLA is to compile this trace for
 _Given = TypeVar("_Given")
 _Found = TypeVar("_Found")
+
+
+def on_xla_cpu() -> bool:
+    """There XLA makes a loop over memory for each result, and repeats in each what they have in common."""
+    return _platform.get() == "cpu"
+
+
+def on_accelerator() -> bool:
+    return _platform.get() not in (None, "cpu")
 
 
 def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[Traced, jax.tree_util.PyTreeDef]:
@@ -29,11 +37,13 @@ def vectorised(function: Callable[[_Given], _Found], width: int, platform: str) 
     """The function on a tile of so many lanes, as plain JAX. Its arguments and results are the same in all of them."""
 
     def tile(given: _Given) -> _Found:
-        token = on_xla_cpu.set(platform == "cpu")
+        token = _platform.set(platform)
         try:
-            jaxpr, results = trace(function, given, width)
+            # Left to itself, an accelerator multiplies float32 matrices to three digits.
+            with contextlib.nullcontext() if platform == "cpu" else jax.default_matmul_precision("highest"):
+                jaxpr, results = trace(function, given, width)
         finally:
-            on_xla_cpu.reset(token)
+            _platform.reset(token)
         return results.unflatten(vectorise(jaxpr, jax.tree.leaves(given), LANES, width, barriers=platform == "cpu"))
 
     return tile

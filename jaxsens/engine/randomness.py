@@ -9,6 +9,7 @@ from jaxsens.arrays import is_key
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.unstable import Ref, Tracer
 
 BUILDING = "jaxsens_building"  # the scope in which a model is built, where a seeded generator makes fixed data
 _GENERATORS = names("random_bits random_gamma threefry2x32 rng_bit_generator rng_uniform")
@@ -43,7 +44,7 @@ def _difference(first: Program, second: Program) -> list[Op] | None:
 
 def _differs(first: Program, second: Program, ours: int, theirs: int) -> bool:
     values = first.constants.get(ours), second.constants.get(theirs)
-    if values[0] is values[1] or any(x is None or isinstance(x, jax.core.Tracer | jax.Ref) for x in values):
+    if values[0] is values[1] or any(x is None or isinstance(x, Tracer | Ref) for x in values):
         return False
     numbers = [jax.random.key_data(x) if is_key(x) else x for x in values]  # type: ignore[arg-type]
     return np.asarray(numbers[0]).tobytes() != np.asarray(numbers[1]).tobytes()

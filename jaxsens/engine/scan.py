@@ -54,7 +54,7 @@ def run_lane(
     stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "none"
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`."""
-    design, source, steps = stepper.design, stepper.source, _block_length(stepper.design)
+    design, source, steps = stepper.design, stepper.source, block_length(stepper.design)
     present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
     starting = Program.trace(stepper.start, present, number)
     lane = starting.run((present, number))
@@ -62,7 +62,7 @@ def run_lane(
     noise = Noise(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
-    early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu.get()
+    early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu()
     start, advance, prepare, timed = trace_step(stepper, starting, lane, noise, mode, early)
     keeper = Keeper(stepper, present, timed)
 
@@ -172,7 +172,7 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
 
 
-def _block_length(design: Design) -> int:
+def block_length(design: Design) -> int:
     fixed_steps = design.subject.fixed_steps
     for name, stream in design.streams.items():
         if (fixed_steps or 2 * design.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:

@@ -1,7 +1,6 @@
 """The compiled unit of work: a range of lanes, run tile by tile into a tally of fixed size."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -187,16 +186,3 @@ def side_by_side(columns: Sequence[jax.Array | Table]) -> jax.Array:
 
 def _in_any_lane(words: jax.Array) -> jax.Array:
     return jax.lax.reduce(of_all_lanes(words), np.uint32(0), jax.lax.bitwise_or, (0,))
-
-
-def xla_width(numbers_per_lane: float, device: jax.Device, level: bool) -> int:
-    """A power of two: lanes that fit in a core's cache, or that fill an accelerator within its memory.
-
-    Lanes that are `level` end together, so more of them make no tile wait longer.
-    """
-    if device.platform == "cpu":
-        budget, least, most = 2**21, 32, 2 * GROUPS if level else GROUPS
-    else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        budget, least, most = memory // 16, GROUPS, 2**18
-    return int(np.clip(2 ** math.floor(math.log2(budget / (8 * max(numbers_per_lane, 1)))), least, most))

@@ -113,7 +113,7 @@ class Generated:
 
         def by_step(name: str, suffix: str, slots: np.ndarray) -> jax.Array:
             words = self._words(name, suffix, lane, pairs.reshape(-1, *[1] * slots.ndim), slots)
-            return _packed(words) if on_xla_cpu.get() else jnp.stack(words, 1).reshape(-1, *slots.shape)
+            return _packed(words) if on_xla_cpu() else jnp.stack(words, 1).reshape(-1, *slots.shape)
 
         return {
             name + suffix: [by_step(name, suffix, slots) for slots in self._slots(name)]
@@ -135,7 +135,7 @@ class Generated:
         return Ahead(counts, _word((even, kept), counts), _word((odd, even), counts), odd)
 
     def _single(self, uses: Uses) -> list[str]:
-        apart = self.sampling == "qmc" or on_xla_cpu.get()
+        apart = self.sampling == "qmc" or on_xla_cpu()
         return [] if apart else [name for name, stream in self.streams.items() if name in uses and not stream.shape]
 
     def select(self, block: PyTree, step: Whole) -> PyTree:

@@ -17,9 +17,10 @@ from jaxsens.engine.courses import by_measure
 from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.design import Design
 from jaxsens.engine.gates import ANCHOR, Cycles, Gate
+from jaxsens.engine.hardware import Hardware
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.scan import BLOCK
-from jaxsens.engine.simulator import Simulator, Tally, xla_width
+from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import EDGE, MAIN, Walker
 from jaxsens.estimators.controls import Controlled
@@ -27,6 +28,7 @@ from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.findings import Findings, findings
 from jaxsens.estimators.method import Fault, Method, Vetoed
 from jaxsens.jaxprs.dependence import RANDOM
+from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
@@ -221,14 +223,17 @@ class Estimator:
         columns, times = sum(own.stop - own.start for own in blocks), sum(own.step for own in blocks)
         return (400 * times + 10 * columns * len(self.terms)) / _OPERATIONS_A_SECOND
 
-    def width(self, gate: Gate, device: jax.Device) -> int:
-        """The lanes in a tile under XLA, from the numbers that each holds."""
+    def width(self, gate: Gate, hardware: Hardware) -> int:
+        """The most lanes in a tile under XLA, from the numbers that each holds."""
         blueprint, steps, reverse = self.blueprint, self.fixed_turns, isinstance(self.differentiation, Reverse)
         passes = 1 if reverse else self.differentiation.passes(len(self.wrt))
         carried = (blueprint.state_size + self.spans[-1].stop - len(self.spans)) * passes
         beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size + self.method.more_sums(self)
         numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
-        return xla_width(numbers, device, steps is not None)
+        if not hardware.is_cpu:  # what a cache would only slow must fit in memory: the states kept, and a block's work
+            kept = PLACES * blueprint.state_size + BLOCK * blueprint.work if reverse else 0
+            numbers = 4 * numbers + (kept + len(self.wrt)) * self.spans[-1].stop
+        return hardware.widest(numbers, steps is not None)
 
     # From totals to rows.
 

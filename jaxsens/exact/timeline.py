@@ -18,7 +18,8 @@ from jaxsens.arrays import Real
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.intervals import Unbounded, enclose
 from jaxsens.jaxprs.operations import LINEAR, is_real
-from jaxsens.jaxprs.program import CALLS, Op, Program, Traced, jaxprs_of, names
+from jaxsens.jaxprs.program import CALLS, Op, Program, jaxprs_of, names
+from jaxsens.unstable import Traced
 
 MAX_STRETCHES = 5000
 _BATCH, _NARROWEST = 16, 2.0**-64  # the second is a share of the last time

@@ -11,8 +11,8 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Real
 from jaxsens.jaxprs.marks import LAW, is_variation
 from jaxsens.jaxprs.operations import ORDER_COMPARISONS, Kind, is_real, kind_of, tests_for_nan
-from jaxsens.jaxprs.program import CALLS, Op, Program, names
-from jaxsens.jaxprs.versions import COMPOSITE, body_of, scan_parts
+from jaxsens.jaxprs.program import CALLS, Op, Program, body_of, names
+from jaxsens.unstable import COMPOSITE, scan_parts
 
 MAX_UNROLLED = 64  # turns of a scan whose comparisons are looked into
 _PAIRS = ORDER_COMPARISONS | names("lt_to le_to eq ne max min")
@@ -130,7 +130,7 @@ def _run(body: Program, operands: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 def _unrolled(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
-    (body,), (fixed, count), params = op.bodies(), scan_parts(op), op.equation.params
+    (body,), (fixed, count), params = op.bodies(), scan_parts(op.equation.params), op.equation.params
     carried, sliced, rows = list(operands[fixed : fixed + count]), operands[fixed + count :], {}
     for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
         found = _run(body, [*operands[:fixed], *carried, *(x[turn] for x in sliced)])

@@ -11,8 +11,8 @@ import jax
 
 from jaxsens.jaxprs.marks import ANSWERED, REORDERING
 from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, tests_for_nan
-from jaxsens.jaxprs.program import Op, Program
-from jaxsens.jaxprs.versions import COMPOSITE, body_of
+from jaxsens.jaxprs.program import Op, Program, body_of
+from jaxsens.unstable import COMPOSITE
 
 Sources = frozenset[int]  # the caller numbers them
 NONE: Sources = frozenset()

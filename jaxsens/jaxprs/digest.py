@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsens.arrays import Real, is_key
 from jaxsens.jaxprs.program import Op, Program
-from jaxsens.jaxprs.versions import COMPOSITE, trace_plainly
+from jaxsens.unstable import COMPOSITE, Ref, Tracer, trace_plainly
 
 _LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
 _RULE_DEPTH = 2  # a derivative's rule often calls its own function again
@@ -42,7 +42,7 @@ class Digest:
                 self._add_parameters(op)
 
     def _add_numbers(self, value: Real) -> None:
-        if isinstance(value, jax.core.Tracer | jax.Ref):
+        if isinstance(value, Tracer | Ref):
             self.complete = False
             return
         self._hash.update(np.asarray(jax.random.key_data(jnp.asarray(value)) if is_key(value) else value).tobytes())

@@ -17,7 +17,8 @@ from jaxsens.arrays import Real
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.operations import tests_for_nan
-from jaxsens.jaxprs.program import CALLS, Op, Program, Traced, jaxprs_of, names
+from jaxsens.jaxprs.program import CALLS, Op, Program, jaxprs_of, names
+from jaxsens.unstable import Traced
 
 _RISING = names("""
     add add_any max min clamp exp exp2 expm1 cbrt tanh logistic erf atan sinh asinh floor ceil round sign and or

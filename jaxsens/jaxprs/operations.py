@@ -4,13 +4,12 @@ import math
 import re
 from enum import Enum, auto
 
-import jax
 import jax.numpy as jnp
 
 from jaxsens.jaxprs.marks import CONTINUOUS, SMOOTH
 from jaxsens.jaxprs.program import INTERP_BETWEEN_KNOTS, Op, Program, names
 from jaxsens.jaxprs.sites import is_in_jax, jax_functions, lines_of
-from jaxsens.jaxprs.versions import COMPOSITE
+from jaxsens.unstable import COMPOSITE, Tracer
 
 ORDER_COMPARISONS = names("lt le gt ge")
 KINKS = names("""
@@ -146,7 +145,7 @@ def _origin(variable: int, program: Program) -> int | float:
     ):
         variable = op.inputs[0]
     constant = program.constants.get(variable)
-    if constant is None or program.avals[variable].shape or isinstance(constant, jax.core.Tracer):
+    if constant is None or program.avals[variable].shape or isinstance(constant, Tracer):
         return variable
     return float(constant)
 

@@ -7,19 +7,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.extend.source_info_util import user_context
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Real
 from jaxsens.jaxprs.sites import is_in_jax
+from jaxsens.unstable import (
+    COMPOSITE,
+    JaxprEqn,
+    Literal,
+    Traced,
+    Tracer,
+    Var,
+    bind,
+    trace_plainly,
+    user_context,
+)
 
 
 def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-Traced = Jaxpr | ClosedJaxpr
 JIT = names("jit")
 INTERP_BETWEEN_KNOTS = "interp between rising knots"
 # Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
@@ -59,10 +67,8 @@ class Op(NamedTuple):
         return [Program(own, site=self.site if inside or is_in_jax(own) else None) for own in jaxprs_of(self.equation)]
 
     def apply(self, values: Sequence[Real]) -> list[jax.Array]:
-        primitive = self.equation.primitive
-        with self.equation.ctx.manager, user_context(self.site.source_info.traceback):
-            result = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
-        return list(result) if primitive.multiple_results else [result]
+        with user_context(self.site.source_info.traceback):
+            return bind(self.equation, values)
 
 
 def jaxprs_of(equation: JaxprEqn) -> list[Traced]:
@@ -182,7 +188,7 @@ class Program:
 
         Those inputs must be neighbours. Its results become inputs in their place.
         """
-        fixed = {i: x for i, x in self.constants.items() if not isinstance(x, jax.core.Tracer)}
+        fixed = {i: x for i, x in self.constants.items() if not isinstance(x, Tracer)}
         ready, made, first = set(fixed) | set(early), set(early), []
         for op in self.ops:
             if not op.has_effects and ready.issuperset(op.inputs):
@@ -249,7 +255,7 @@ class Program:
             if needed.intersection(op.outputs):
                 needed = needed.difference(op.outputs).union(op.inputs)
                 ops.insert(0, op)
-        if not all(i in self.constants and not isinstance(self.constants[i], jax.core.Tracer) for i in needed):
+        if not all(i in self.constants and not isinstance(self.constants[i], Tracer) for i in needed):
             return name
         with jax.ensure_compile_time_eval():
             (knots,) = _evaluate(ops, self.constants, (), operands[1:2], ())
@@ -273,3 +279,11 @@ def _evaluate(
 def _once_of_many(op: Op, fixed: Sequence[bool], *operands: jax.Array) -> list[jax.Array]:
     given = [x if flag else x[None] for x, flag in zip(operands, fixed, strict=True)]
     return [x[0] for x in jax.vmap(op.apply, ([None if flag else 0 for flag in fixed],))(given)]
+
+
+def body_of(op: Op, program: Program) -> Program:
+    """What a call computes. A composite operation shows that only when it is lowered."""
+    if op.name != COMPOSITE:
+        return op.bodies()[0]
+    shapes = [jax.ShapeDtypeStruct(program.avals[i].shape, program.avals[i].dtype) for i in op.inputs]
+    return Program(trace_plainly(lambda *operands: op.apply(operands), *shapes)[0], site=op.site)

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable
 
-import jax
 import numpy as np
 
 from jaxsens.jaxprs.marks import marks_of
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.sites import is_in_jax
+from jaxsens.unstable import ShapedArray
 
 
 def share_repeats(program: Program, final: bool = False, by_scope: bool = False) -> None:
@@ -30,7 +30,7 @@ def share_repeats(program: Program, final: bool = False, by_scope: bool = False)
     vars(program).pop("makers", None)
 
 
-def _constant(value: object, aval: jax.core.ShapedArray) -> Hashable:
+def _constant(value: object, aval: ShapedArray) -> Hashable:
     is_number = isinstance(value, int | float | np.generic | np.ndarray) and not aval.shape
     return (aval, np.asarray(value).tobytes()) if is_number else id(value)
 

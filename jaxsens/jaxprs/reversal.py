@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.jaxprs.program import Program
+from jaxsens.unstable import Tracer
 
 PLACES = 128
 _FEWEST_PLACES, _KEPT_NUMBERS = 16, 2**17
@@ -35,7 +36,7 @@ def reversible_loop(
     The body only adds to `sums`, and `rest` has no derivative.
     """
     program = Program.trace(body, jnp.int32(0), state, sums, rest)
-    closed = {i: x for i, x in program.constants.items() if isinstance(x, jax.core.Tracer)}
+    closed = {i: x for i, x in program.constants.items() if isinstance(x, Tracer)}
 
     def turn(constants: PyTree, index: jax.Array, *now: PyTree) -> PyTree:
         return program.with_constants(constants).run((index, *now))

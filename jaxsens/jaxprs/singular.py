@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.unstable import SymbolicZero
 
 _STEEP = names("sqrt rsqrt cbrt pow log log1p asin acos acosh atanh erf_inv")
 
@@ -30,7 +31,7 @@ def _guarded(op: Op, *operands: jax.Array) -> list[jax.Array]:
     def rule(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         total = jnp.zeros_like(result := function(*primals))
         for place, tangent in enumerate(tangents):
-            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+            if not isinstance(tangent, SymbolicZero):
                 total += _term(op, primals, place, tangent)
         return result, total
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
-from jax.extend.core import JaxprEqn
+
+from jaxsens.unstable import JaxprEqn
 
 _JAX, _OURS = (os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__)))
 _LIBRARIES = frozenset(["equinox", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "optax", "scipy"])

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jax.lax import stop_gradient
 
 from jaxsens.jaxprs.marks import ANY_SLOPE, is_variation
 from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.unstable import custom_vmap
 
 _SUMS = names("add add_any sub neg convert_element_type")
 _POLYNOMIAL = _SUMS | names("mul slice split squeeze reshape broadcast_in_dim lt le gt ge")

@@ -4,9 +4,9 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from jaxsens.jaxprs.program import CALLS, Op, Program, Traced
+from jaxsens.jaxprs.program import CALLS, Op, Program
 from jaxsens.jaxprs.repeats import share_repeats
-from jaxsens.jaxprs.versions import scan_parts
+from jaxsens.unstable import Traced, scan_parts
 
 _LANE = 1  # a set of sources is held as bits: this one for the lane's own number, and the next for each input
 _ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})
@@ -39,7 +39,7 @@ class Variance:
             cases = zip(*(self._through(branch, operands[1:]) for branch in params["branches"]), strict=True)
             return [functools.reduce(operator.or_, own, operands[0]) for own in cases]
         if op.name == "scan":
-            return self._looping(params["jaxpr"], operands, *scan_parts(op))
+            return self._looping(params["jaxpr"], operands, *scan_parts(op.equation.params))
         if op.name == "while":
             tested, count = params["cond_nconsts"], len(op.outputs)
             carried = self._looping(params["body_jaxpr"], operands[tested:], params["body_nconsts"], count)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.jaxprs.fusion import worth_storing
-from jaxsens.jaxprs.program import Op, Program, Traced
+from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
-from jaxsens.jaxprs.versions import scan_parts
+from jaxsens.unstable import Traced, scan_parts
 
 Arrays = Sequence[jax.Array]
 
@@ -61,7 +61,7 @@ class _Vectoriser:
             last = [x if flag else jax.lax.expand_dims(x, [-1]) for x, flag in zip(values, given, strict=True)]
             return op.apply([jnp.broadcast_to(x, whole) for x in last])
         if op.name == "scan":
-            fixed, count = scan_parts(op)
+            fixed, count = scan_parts(op.equation.params)
 
             def turn(carried: Arrays, rows: Arrays) -> tuple[list[jax.Array], Arrays]:
                 results = self.run(params["jaxpr"], [*values[:fixed], *carried, *rows])

@@ -64,7 +64,12 @@ def _numbers(columns: Sequence[Column], form: Format) -> list[np.ndarray]:
 
 
 def _date_column(table: Table, form: Format) -> Column | None:
-    return table.column(form.date or "date") if form.date or table.has("date") else None
+    column = table.column(form.date or "date") if form.date or table.has("date") else None
+    if column is None or column.text().null_count < len(table.lines):
+        return column
+    if form.date:
+        raise InputError(f"{table.where}: the date column {column.name!r} is empty.")
+    return None
 
 
 def _days(column: Column, order: str | None) -> np.ndarray:
@@ -112,6 +117,7 @@ def _on_their_days(table: Table, times: list[np.ndarray], form: Format, said: li
         _check_one_day(table, times[0], form, said)
     elif not overlap(times[0], codes(column), groups) and _run_on(times[0], column, form, length):
         notes.append(f"The times do not start again with each date, so column {column.name!r} was not needed.")
+        _check_one_day(table, times[0], form, said)
         column = None
     elif unit is None:
         raise InputError(

@@ -18,7 +18,7 @@ from jaxsens.records import (
 from jaxsens.report.words import percent, short, to_precision
 from jaxsens.terminal import printable
 
-_TITLES = {"ess": "effective samples", "bias_z": "bias z"}
+_TITLES = {"ess": "effective samples", "bias_z": "bias z", "efficiency": "cost (lower is better)"}
 _DIGITS = {"variance": 3, "seconds": 2, "efficiency": 3, "ess": 2}
 _POINT_DIGITS = 12  # a point that the user typed is shown as typed
 
@@ -166,7 +166,7 @@ def _beside_the_log(model: Mapping[str, Mapping[str, float]]) -> list[Column]:
 
 def _legend(result: Record) -> Sequence[str]:
     if isinstance(result, ComparisonRecord):
-        legend = "Variance is per sample. Efficiency is variance x seconds relative to the best, so 1 is best."
+        legend = "Variance is per sample. Cost is the time to a given precision, as a multiple of the least."
         return [legend, *(f"{method} did not run: {reason}" for method, reason in result.skipped.items())]
     if isinstance(result, WhatIfRecord) and result.simulated:
         points = (short(point, _POINT_DIGITS) or "the given parameters" for point in result.simulated)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.diagnosis import place_of_nan
 from jaxsens.engine.gates import Gate
+from jaxsens.engine.hardware import filled_by
 from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.engine.walker import MAIN
@@ -40,8 +41,12 @@ class Launcher:
         with self.session.workers.compiling():
             return self.estimator.simulator(regime.gate, options.precision == "float64", options.sampling)
 
-    def width(self, regime: Regime) -> int:
-        return min(self.estimator.width(regime.gate, self.session.workers.devices[0]), regime.most_lanes)
+    def width(self, regime: Regime, lanes: int = 1) -> int:
+        """Of a tile under XLA, for a round of so many lanes."""
+        hardware = self.session.workers.hardware
+        return min(
+            self.estimator.width(regime.gate, hardware), regime.most_lanes if hardware.is_cpu else filled_by(lanes)
+        )
 
     def compile(self, regime: Regime, wait: bool) -> None:
         workers = self.session.workers
@@ -62,8 +67,8 @@ class Launcher:
         """One checked tally for each task, joined over the sources. Its windows are `judged` in place of `focus`."""
         simulator, sources = self.simulator(regime), range(len(self.vectors))
         inputs = [self.inputs(regime, task, focus, source) for task in tasks for source in sources]
-        parts = []
-        for given, tally in zip(inputs, self.session.workers.map(simulator, inputs, self.width(regime)), strict=True):
+        parts, width = [], self.width(regime, sum(int(own.count) for own in inputs) // len(sources))
+        for given, tally in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
             parts.append(self.checked(simulator, given, tally))
             if len(parts) == len(sources):
                 try:

@@ -43,7 +43,7 @@ def find_regime(launcher: Launcher) -> Regime:
     session = launcher.session
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
-    key = (launcher.estimator, settings, session.workers.devices[0], *(vector.tobytes() for vector in launcher.vectors))
+    key = (launcher.estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
     if (found := _found.pop(key, None)) is None:
         regime = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))

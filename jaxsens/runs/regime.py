@@ -28,7 +28,7 @@ class Regime(NamedTuple):
     gate: Gate
     sample_steps: float  # the steps that one sample costs
     limit: int  # of steps past the planned ones
-    most_lanes: int = 2**30  # in a tile under XLA
+    most_lanes: int = 2**30  # in a tile under XLA on the CPU
     warmup: int = 0
     length: int = 0  # of a batch
     lag: int = 1  # the steps in each block of a trailing window of weights

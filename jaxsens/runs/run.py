@@ -179,8 +179,10 @@ class Run:
     def _tasks(self, first: int, samples: int) -> Iterator[Task]:
         counted, paired = self.sample_seconds, self.session.options.sampling == "antithetic"
         whole = rounds.round_of(self.regime, first, samples, counted, paired, len(self.launcher.vectors))
-        width = self.session.workers.tile_width(self.launcher.simulator(self.regime), self.launcher.width(self.regime))
-        return tasks.cut(whole, width, counted * tasks.slowness(self.samples * counted, self.seconds))
+        workers, launcher = self.session.workers, self.launcher
+        width = workers.tile_width(launcher.simulator(self.regime), launcher.width(self.regime, whole.lanes))
+        seconds = counted * tasks.slowness(self.samples * counted, self.seconds)
+        return tasks.cut(whole, width, seconds, remote=workers.executor is not None)
 
 
 def compiled_together(runs: Sequence[Run]) -> Sequence[Run]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsens.arrays import Array, Whole, namespace
 from jaxsens.engine.design import Inputs
 from jaxsens.engine.gates import Cycles, Pace
+from jaxsens.engine.hardware import Hardware
 from jaxsens.engine.simulator import Simulator, Tally
 from jaxsens.engine.walker import MAIN
 from jaxsens.errors import MethodError, SimulationError, UnstableError
@@ -41,9 +42,9 @@ class Sampler:
         groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) and not _curved(estimator) else 2
         return cls(estimator, estimator.simulator(gate, wide, groups=groups))
 
-    def width(self, lanes: int, device: jax.Device) -> int:
+    def width(self, lanes: int, hardware: Hardware) -> int:
         """Of a tile under XLA, for runs of so many lanes."""
-        return min(self.estimator.width(self.simulator.design.gate, device), 2 ** math.ceil(math.log2(lanes)))
+        return min(self.estimator.width(self.simulator.design.gate, hardware), 2 ** math.ceil(math.log2(lanes)))
 
     @property
     def passes(self) -> int:

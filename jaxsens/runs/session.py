@@ -17,7 +17,8 @@ from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
 from jaxsens.progress import Display, Progress, Status
-from jaxsens.runs.workers import Executor, Workers
+from jaxsens.runs.remote import Executor
+from jaxsens.runs.workers import Workers
 from jaxsens.study import Study
 
 MAX_SAMPLES = 10**15

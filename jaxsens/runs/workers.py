@@ -11,58 +11,28 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, wait
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import PyTree
 
 from jaxsens.engine import backends
 from jaxsens.engine.backends import COMPILERS, Compiled, Job
+from jaxsens.engine.hardware import Hardware, find_devices
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.progress import COMPILING, Display, Status
+from jaxsens.runs.remote import Done, Executor, Remote, Sent
 
 _Found = TypeVar("_Found")
-_Done = tuple[PyTree, str | None]  # a task's result, and why XLA ran it, if LLVM could not
-
-
-class Executor(Protocol):
-    """A Dask client, or anything else that runs a function elsewhere and gives a future."""
-
-    submit: Callable[..., Future[_Done]]
-
 
 _own_device = threading.local()
-
-
-def find_devices(name: str | None) -> list[jax.Device]:
-    """The local devices for "cpu", "gpu" or "tpu", or one of them for "gpu:1". None means JAX's default kind."""
-    if name in (None, "auto"):
-        return jax.local_devices()
-    platform, _, number = str(name).partition(":")
-    if platform not in ("cpu", "gpu", "cuda", "tpu"):
-        raise unknown_name("device", platform, ["auto", "cpu", "gpu", "tpu"])
-    try:
-        devices = jax.local_devices(backend=platform)
-    except RuntimeError as error:
-        remedy = "Install jaxsens[cuda13] or jaxsens[cuda12] for an NVIDIA GPU, or choose the device cpu."
-        raise InputError(f"device {name!r}: JAX finds no {platform} here. {remedy}") from error
-    if number and not (number.isdecimal() and int(number) < len(devices)):
-        raise InputError(f"device {name!r}: the {platform} devices here are numbered 0 to {len(devices) - 1}.")
-    return [devices[int(number)]] if number else devices
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def execute(job: Job, arguments: PyTree, device_name: str | None) -> _Done:
-    """Run one task here. This is what an executor is sent."""
-    device = getattr(_own_device, "device", None) or find_devices(device_name)[0]
-    compiled = backends.finish(job, arguments, device)
-    return compiled.call(arguments), compiled.note
-
-
-def _call(compiled: Mapping[jax.Device, Compiled], arguments: PyTree) -> _Done:
+def _call(compiled: Mapping[jax.Device, Compiled], arguments: PyTree) -> Done:
     own = compiled[_own_device.device]
     return own.call(arguments), own.note
 
@@ -105,9 +75,11 @@ class Workers:
             raise InputError("executor must be a Dask client, or another object with a submit method.")
         if compiler not in COMPILERS:
             raise unknown_name("compiler", compiler, COMPILERS)
-        self.device_name, self.executor, self.compiler, self._display = device, executor, compiler, display
-        self.devices = find_devices(device)
-        if compiler == "llvm" and self.devices[0].platform != "cpu":
+        self.executor, self.compiler, self._display = executor, compiler, display
+        self._remote = None if executor is None else Remote(executor, device)
+        self.devices = find_devices(device if executor is None else None)  # with an executor, only to replay a fault
+        self.hardware = self._remote.hardware() if self._remote else Hardware.of(self.devices[0])
+        if compiler == "llvm" and not self.hardware.is_cpu:
             raise InputError("compiler llvm is for the CPU: choose the device cpu, or compiler auto or xla.")
         self.compile_seconds = 0.0
         self.notes: dict[str, None] = {}
@@ -115,7 +87,7 @@ class Workers:
         self._compiling = False
 
     def tile_width(self, function: object, under_xla: int) -> int:
-        uses_xla = self.compiler == "xla" or self.devices[0].platform != "cpu" or self.notes
+        uses_xla = self.compiler == "xla" or not self.hardware.is_cpu or self.notes
         return under_xla if uses_xla else backends.llvm_lanes(function)
 
     @contextlib.contextmanager
@@ -130,12 +102,14 @@ class Workers:
                 self.compile_seconds, self._compiling = self.compile_seconds + time.perf_counter() - started, False
 
     def describe(self) -> str:
+        kind = self.hardware.kind
         if self.executor is not None:
-            return f"{type(self.executor).__name__} ({self._size()} at a time)"
-        kind = self.devices[0].device_kind
+            return (
+                f"{type(self.executor).__name__} ({self._size()} at a time{f', {kind}' * (not self.hardware.is_cpu)})"
+            )
         if len(self.devices) > 1:
             return f"{len(self.devices)} × {kind}"
-        return f"cpu ({cores()} cores)" if self.devices[0].platform == "cpu" else kind
+        return f"cpu ({cores()} cores)" if self.hardware.is_cpu else kind
 
     def prepare(self, function: Callable[..., object], arguments: PyTree, width: int) -> None:
         """Start to compile it. The rest goes on beside whatever is traced next."""
@@ -162,7 +136,7 @@ class Workers:
     def map(self, function: Callable[..., _Found], tasks: Iterable[PyTree], width: int) -> Iterator[_Found]:
         """`function` is the program of one lane, and `width` the lanes in a tile under XLA."""
         job, compiled = Job(function, width, self.compiler), None
-        waiting: collections.deque[Future[_Done]] = collections.deque()
+        waiting: collections.deque[Future[Done] | Sent] = collections.deque()
         ahead = 2 * self._size()
         try:
             for arguments in tasks:
@@ -182,15 +156,14 @@ class Workers:
     def _local(self) -> _Threads:
         return _threads(tuple(self.devices))
 
-    def _send(self, job: Job, arguments: PyTree) -> Future[_Done]:
-        assert self.executor is not None
-        options = {"pure": False} if hasattr(self.executor, "scheduler_info") else {}  # Dask need not hash it all
-        future = self.executor.submit(execute, job, arguments, self.device_name, **options)
+    def _send(self, job: Job, arguments: PyTree) -> Sent:
+        assert self._remote is not None
+        sent = self._remote.send(job, arguments)
         if job not in self._sent:  # its first task waits for the compiler
             with self.compiling():
-                future.result()
+                sent.result()
             self._sent.add(job)
-        return future
+        return sent
 
     def _await(self, future: Future[Compiled]) -> Compiled:
         while not future.done():
@@ -198,7 +171,7 @@ class Workers:
             wait([future], 0.25)
         return future.result()
 
-    def _result(self, future: Future[_Done]) -> PyTree:
+    def _result(self, future: Future[Done] | Sent) -> PyTree:
         result, note = future.result()
         if note is not None:
             self.notes[note] = None

@@ -51,8 +51,14 @@ def locate(gap: jax.Array) -> jax.Array:
 
 
 def add(
-    histogram: Histogram, bins: jax.Array, gaps: jax.Array, weights: jax.Array, parts: jax.Array | None = None
+    histogram: Histogram,
+    bins: jax.Array,
+    gaps: jax.Array,
+    weights: jax.Array,
+    parts: jax.Array | None = None,
+    in_any_order: bool = False,
 ) -> Histogram:
+    """An accelerator adds to a bin `in_any_order`. There the weights go in as whole numbers, whose sum is exact."""
     bins = bins if parts is None else bins + parts * len(_STARTS)
 
     def into(array: Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
@@ -64,7 +70,12 @@ def add(
         low = into(low, jax.lax.scatter_min, jnp.where(seen, gaps, jnp.inf))
         high = into(high, jax.lax.scatter_max, jnp.where(seen, gaps, -jnp.inf))
     count = count + seen.sum() if parts is None else jnp.asarray(count).at[parts].add(seen.astype(float), mode="clip")
-    return Histogram(into(mass, jax.lax.scatter_add, weights), count, low, high)
+    if not in_any_order:
+        return Histogram(into(mass, jax.lax.scatter_add, weights), count, low, high)
+    whole = jnp.zeros(len(mass), int)
+    steps, largest = 2.0 ** (jnp.iinfo(whole.dtype).bits - 1 - len(bins).bit_length()), abs(weights).max()
+    shares = jnp.round(weights / jnp.where(largest > 0, largest, 1) * steps).astype(int)
+    return Histogram(mass + into(whole, jax.lax.scatter_add, shares) / steps * largest, count, low, high)
 
 
 def merge(first: Histogram, second: Histogram) -> Histogram:

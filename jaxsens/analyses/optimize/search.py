@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsens.analyses.optimize.adaptation import LEAST_STAGES, adapt, averaged, back_from_a_fall, with_creeping
-from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, fewest_lanes
+from jaxsens.analyses.optimize.batches import LAST_SECONDS, batch_for, batch_of, tiled
 from jaxsens.analyses.optimize.budget import Budget
 from jaxsens.analyses.optimize.lagrangian import Carry, Lagrangian
 from jaxsens.analyses.optimize.stage import LENGTH, Arguments, Stage, Trail
@@ -96,7 +96,7 @@ class Search:
             iterations = min(iterations, int(self.budget.for_search // samples) + int(given.start))
         if iterations < 1:
             return None
-        shares = seconds >= _WORTH_SHARING and self.session.workers.devices[0].platform == "cpu"
+        shares = seconds >= _WORTH_SHARING and self.session.workers.hardware.is_cpu
         run, trail, done = self._on_every_core if shares else self.session.workers.run, None, 0
         while done < iterations and not (done and self._must_stop()):
             stop = min(done + (1 if shares else max(int(_CALL_SECONDS / seconds), 1)), iterations)
@@ -127,7 +127,7 @@ class Search:
 
     def _prepare(self, state: SearchState) -> tuple[Stage, Arguments, int, float, int]:
         """The stage, its first arguments, its width under XLA, and the counted seconds and samples of one iteration."""
-        device, wide = self.session.workers.devices[0], self.session.options.precision == "float64"
+        hardware, wide = self.session.workers.hardware, self.session.options.precision == "float64"
         rarest = min(target.tail(self.estimators[0].subject.study) for target in self.lagrangian.targets)
         samplers, lanes, paces, widths, seconds, samples = [], [], [], [], 0.0, 0
         batch = self.batch
@@ -141,11 +141,12 @@ class Search:
             else:
                 task = batch_for(estimator, regime, state.seconds, len(self.estimators), rarest)
             samplers.append(sampler := replace(Sampler.of(estimator, regime, wide), reach=True))
+            seconds += _samples(regime, task) * regime.sample_seconds(estimator)  # the least may be more than planned
+            task, width = tiled(estimator, regime, task, hardware, may_grow=not batch)
             lanes.append(np.uint32(task.lanes))
             paces.append(regime.pace(task, sampler.estimator.blueprint))
-            widths.append(sampler.width(fewest_lanes(estimator, regime), device))
-            samples += (own := _samples(regime, task))
-            seconds += own * regime.sample_seconds(estimator)  # the smallest batch may cost more than was planned
+            widths.append(sampler.width(width, hardware))
+            samples += _samples(regime, task)
         first, start = np.int32(state.iterations), np.int32(-max(sampler.passes for sampler in samplers))
         key, focuses = seed_key(self.session.options.seed), [sampler.estimator.blank_focus() for sampler in samplers]
         given = Arguments(state.carry, self.vector, key, state.scale, first, start, start, focuses, lanes, paces)

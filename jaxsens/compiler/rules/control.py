@@ -9,7 +9,7 @@ from jaxsens.compiler.arrays import SMALL, Array, Memory, Registers, Stored, nex
 from jaxsens.compiler.graph import Loop
 from jaxsens.compiler.site import Site, rule
 from jaxsens.compiler.values import INDEX, Value
-from jaxsens.jaxprs.versions import scan_parts
+from jaxsens.unstable import scan_parts
 
 
 class _InRegisters:
@@ -116,7 +116,7 @@ def _while(site: Site, *operands: Array) -> list[Array]:
 
 @rule("scan")
 def _scan(site: Site, *operands: Array) -> list[Array]:
-    (fixed, count), length, code = scan_parts(site.op), site.params["length"], site.code
+    (fixed, count), length, code = scan_parts(site.op.equation.params), site.params["length"], site.code
     constants, scanned = [operand.settled() for operand in operands[:fixed]], operands[fixed + count :]
     varying = site.translator.variance.of_results(site.op, [operand.varying for operand in operands])
     stacked = [site.blank(varying[number], number, in_memory=True) for number in range(count, len(site.results))]

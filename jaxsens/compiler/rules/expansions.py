@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxsens.compiler.arrays import Array
 from jaxsens.compiler.site import Site, rule
-from jaxsens.jaxprs.versions import trace_plainly
+from jaxsens.unstable import trace_plainly
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _MOST_TERMS = 100_000  # of a series; one for a gamma shape of a takes about 8 √a
