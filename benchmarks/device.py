@@ -22,11 +22,11 @@ STUDIES = {
 
 
 def sustained(study: js.Study, params: Any, seconds: float, **options: Any) -> tuple[js.Result, float]:
-    """A run of at least so long, and the seconds of compiling on the way to it. The first one only runs the pilots."""
-    samples, compiling = 256, js.estimate(study, params, samples=32, progress=False, **options).compile_seconds
+    """A run of at least so long, and the seconds of compiling on the way to it. Of each two, the first runs the pilots."""
+    samples, compiling = 256, 0.0
     while True:
-        result = js.estimate(study, params, samples=samples, progress=False, **options)
-        compiling += result.compile_seconds
+        first, result = (js.estimate(study, params, samples=samples, progress=False, **options) for _ in range(2))
+        compiling += first.compile_seconds
         if result.seconds >= seconds * (4 if result.warnings else 1):
             return result, compiling
         samples = int(samples * min(max(1.5 * seconds / result.seconds, 2), 30))
