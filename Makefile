@@ -1,13 +1,19 @@
 # Each target sets up its own environment, under .venv.
-PYTHON ?= python3
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN := $(VENV)/Scripts
+else
+PYTHON ?= python3
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+endif
+# Programs are in double quotes, without which cmd.exe takes a slash for an option.
+PYTEST := "$(BIN)/pytest" -q -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow lint notebooks calibration compilers benchmarks
 
 demo: $(VENV)/base.installed
-	$(BIN)/jaxsens compare configs/mg1.toml
+	"$(BIN)/jaxsens" compare configs/mg1.toml
 
 test: $(VENV)/test.installed
 	$(PYTEST) -m "not slow" $(TESTS)
@@ -16,26 +22,26 @@ test-slow: $(VENV)/test.installed
 	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/lint.installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
 
 notebooks: $(VENV)/notebooks.installed
-	$(BIN)/python notebooks/run.py
+	"$(BIN)/python" notebooks/run.py
 
 calibration: $(VENV)/base.installed
-	$(BIN)/python -m studies.calibration
+	"$(BIN)/python" -m studies.calibration
 
 compilers: $(VENV)/base.installed
-	$(BIN)/python -m studies.compilers
+	"$(BIN)/python" -m studies.compilers
 
 benchmarks: $(VENV)/benchmarks.installed
-	$(BIN)/python -m benchmarks
+	"$(BIN)/python" -m benchmarks
 
-$(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxsens needs Python 3.11 or newer: make PYTHON=python3.13")'
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxsens needs Python 3.11 or newer: make PYTHON=python3.13')"
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
-	@touch $@
+$(VENV)/%.installed: pyproject.toml | $(VENV)/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet $(if $(CONSTRAINTS),--constraint "$(CONSTRAINTS)" )--editable ".$(if $(filter base,$*),,[$*])"
+	@echo installed> "$@"

@@ -34,14 +34,13 @@ _FLUSHING = {
     "aarch64": """
         %old = call i64 @llvm.aarch64.get.fpcr()
         %new = or i64 %old, 16777216
-        call void @llvm.write_register.i64(metadata !0, i64 %new)
+        call void @llvm.aarch64.set.fpcr(i64 %new)
         call void @body(i8** %slots)
-        call void @llvm.write_register.i64(metadata !0, i64 %old)
+        call void @llvm.aarch64.set.fpcr(i64 %old)
         ret void
         }
         declare i64 @llvm.aarch64.get.fpcr()
-        declare void @llvm.write_register.i64(metadata, i64)  ; LLVM 14 lacks llvm.aarch64.set.fpcr
-        !0 = !{!"fpcr"}
+        declare void @llvm.aarch64.set.fpcr(i64)
     """,
 }
 _loaded: weakref.WeakValueDictionary[str, "Function"] = weakref.WeakValueDictionary()
