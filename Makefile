@@ -10,7 +10,7 @@ endif
 # Programs are in double quotes, without which cmd.exe takes a slash for an option.
 PYTEST := "$(BIN)/pytest" -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks calibration compilers benchmarks
+.PHONY: demo test test-slow lint notebooks calibration compilers benchmarks gpu-check gpu-benchmark
 
 demo: $(VENV)/base.installed
 	"$(BIN)/jaxsens" compare configs/mg1.toml
@@ -37,6 +37,15 @@ compilers: $(VENV)/base.installed
 
 benchmarks: $(VENV)/benchmarks.installed
 	"$(BIN)/python" -m benchmarks
+
+# JAX's CUDA plugin complains wherever it finds no card, so it gets an environment of its own.
+gpu-check:
+	$(MAKE) VENV="$(VENV)-gpu" "$(VENV)-gpu/cuda12.installed"
+	"$(VENV)-gpu/$(notdir $(BIN))/python" -m studies.gpu
+
+gpu-benchmark:
+	$(MAKE) VENV="$(VENV)-gpu" "$(VENV)-gpu/cuda12.installed"
+	"$(VENV)-gpu/$(notdir $(BIN))/python" -m benchmarks.device
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxsens needs Python 3.11 or newer: make PYTHON=python3.13')"

@@ -187,6 +187,7 @@ def test_every_rule_for_arrays_is_tried():
         given = operands(0, (3, 37), (0, 0, 0))
         tried = set().union(*(primitives(jax.make_jaxpr(f, axis_env=[(AXIS, LANES)])(*given)) for f in CASES.values()))
     elsewhere = {"erf_inv", "igamma_grad_a", "random_gamma_grad"}  # with the elementwise functions
+    elsewhere |= {"stack", "unstack"} - tried  # JAX 0.10.0 lacks them
     assert {name for name, own in RULES.items() if not own.__module__.endswith("elementwise")} - tried == elsewhere
 
 

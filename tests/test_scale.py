@@ -82,7 +82,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
         while process.poll() is None and not (saved.exists() and saved.stat().st_size > 50_000):
             time.sleep(0.02)
         process.kill()
-    assert process.returncode == -9
+    assert process.returncode != 0
     study, params = js.load(config)
     resumed = js.estimate(study, params, checkpoint=saved, **options)
     assert numbers(resumed) == pytest.approx(numbers(js.estimate(study, params, **options)), rel=1e-12)

@@ -1,6 +1,6 @@
 """A graph as the text of LLVM's intermediate language.
 
-Pointers are written with their types, which LLVM 14 needs and later versions still read.
+Pointers are written with their types, which every supported version of LLVM reads.
 """
 
 import functools
