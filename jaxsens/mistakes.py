@@ -1,6 +1,7 @@
 """Turning what Python or JAX raises for an ordinary mistake in a model into an error that names its line."""
 
 import contextlib
+import dataclasses
 import traceback
 from collections.abc import Iterator
 
@@ -23,6 +24,7 @@ _HINTS = {
         "a traced value was kept from one call to the next, as in a global, an attribute or a cache. "
         "Keep whatever a step must remember in the state"
     ),
+    dataclasses.FrozenInstanceError: "a model cannot change its fields. Keep what a step must remember in the state",
     jax.errors.NonConcreteBooleanIndexError: "a mask cannot change an array's size in a model. Use jnp.where",
     jax.errors.TracerIntegerConversionError: (
         "a traced value indexes a list, or sets a size or a range. Index a jnp.asarray, and keep sizes fixed"

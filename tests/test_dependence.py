@@ -104,6 +104,7 @@ JUMPS = {
     "complex power": lambda x, u: jnp.power(-1 + 1j * x, u).imag,
     "complex arctan": lambda x, u: jnp.arctan(x + 2j).real,
     "sign by a root": lambda x, u: x / jnp.sqrt(x * x),
+    "sign by a root of a sum written twice": lambda x, u: (x + u) / jnp.sqrt((x + u) ** 2),
     "angle by division": lambda x, u: jnp.arctan(u / x),
 }
 KINKS = {

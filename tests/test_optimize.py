@@ -162,3 +162,10 @@ def test_a_budget_is_kept_to_and_mostly_used(budget, problem):
     assert 0.7 * budget < best.history["samples"] <= budget
     optimum = math.log(3 if "maximize" in problem else 20)
     assert best.solution["x"] == pytest.approx(optimum, rel=0.4 if budget < 10_000 else 0.1)
+
+
+def test_a_search_settles_in_a_corner_of_a_simplex():
+    returns = js.MultivariateNormal([0.01, 0.05, 0.02], 0.001 * np.eye(3))
+    study = js.Study(lambda p: js.Portfolio(p["w"], returns), js.Steps(1), {"gain": js.Mean("gain")})
+    best = js.optimize(study, {"w": np.full(3, 1 / 3)}, maximize="gain", variables={"w": {"simplex": True}})
+    assert best.solution["w"] == [0, 1, 0] and not best.warnings and len(best.history["iteration"]) < 1500

@@ -73,7 +73,8 @@ def test_agents_who_are_often_away_give_a_model_with_the_logs_waits(tmp_path):
     assert [own["model"] / own["log"] for own in model.values()] == pytest.approx([1, 1, 1], abs=0.15)
     guessed = js.from_trace(log, gave_up="left", servers=6, write_config=tmp_path / "six.toml")
     assert "does not match the log" in guessed.warnings[-1] and "in the model" in str(guessed)
-    assert "does not match the log" in (tmp_path / "six.toml").read_text()
+    assert js.load(tmp_path / "six.toml")[0].warnings == guessed.warnings[-1:]
+    assert "--gave-up" in js.from_trace(log, roster=True, servers=3, write_config=tmp_path / "all.toml").warnings[0]
 
 
 def test_two_commands_give_a_roster_and_its_picture(month, tmp_path, monkeypatch, capsys):

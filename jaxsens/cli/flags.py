@@ -60,7 +60,7 @@ Method = Annotated[
     str | None, Option("--method", metavar="NAME", help="auto (default), ipa, lr, kernel, wd, spa or fd.")
 ]
 Methods = Annotated[Many, Option("--method", metavar="NAME", help="Run only this method. Repeatable.")]
-Order = Annotated[int | None, Option("--order", help="0 for values only, 1 (default), or 2 for second derivatives.")]
+Order = Annotated[int | None, Option("--order", help="0 for values only, 1 (default), or up to 8 for higher ones.")]
 Samples = Annotated[str | None, Option("--samples", metavar="N", help="Replications, or cycles in steady state.")]
 Budget = Annotated[str | None, Option("--budget", metavar="N", help="The most samples that the search may use.")]
 RelError = Annotated[

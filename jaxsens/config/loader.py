@@ -110,6 +110,7 @@ def config_from(raw: dict[str, object], folder: Path) -> Config:
         with naming("labels"):
             _check_labels(name, len(labels), params, measures)
     about_data["labels"] = about_data.get("labels", {}) | document.labels
+    about_data["warnings"] = (*document.warnings, *about_data.get("warnings", ()))
     with naming("measures"):
         study = Study(model, horizon, measures, **about_data)
     what_if = {} if document.what_if is None else schema.validated(schema.WhatIf, document.what_if, "what_if").given()

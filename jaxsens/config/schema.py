@@ -195,6 +195,7 @@ class Optimize(Table):
 
 class Document(Table):
     version: Whole = Field(default=VERSION, ge=1)
+    warnings: list[str] = Field(default_factory=list)
     parameters: dict[str, object] = Field(default_factory=dict)
     model: dict[str, object]
     horizon: Horizon

@@ -37,6 +37,8 @@ def read_toml(path: str) -> dict[str, object]:
     except RecursionError:
         raise InputError(f"{path} nests its lists or tables too deeply.") from None
     except ValueError as error:
+        if path.lower().endswith((".csv", ".tsv")):
+            raise InputError(f"{path} is a table, not a config. For a queue's log, use `jaxsens trace`.") from None
         raise InputError(f"{path} is not valid TOML: {error}.{_evidence(text, str(error))}") from None
     if not tables:
         raise InputError(f"{path} is empty. A config needs [model], [horizon] and [measures].")

@@ -21,7 +21,11 @@ _KINDS = [
         "choice of the largest or smallest",
         "No continuous draw moves what it chooses among: use the extreme value itself, or Categorical(softmax(...)).",
     ),
-    (names("stop_gradient"), "stop_gradient", "Remove it: it hides a part of the derivative."),
+    (
+        names("stop_gradient"),
+        "stop_gradient",
+        "Remove it: it hides a part of the derivative. If it is JAX's own, as in linalg.solve, use js.continuous().",
+    ),
     (names("div atan atan2 log log1p sqrt rsqrt pow cbrt asin acos asinh acosh atanh"), "branch cut or sign", ""),
 ]
 _UNKNOWN = "If it is continuous, and JAX can differentiate it, put it inside js.continuous()."

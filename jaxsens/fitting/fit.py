@@ -7,8 +7,8 @@ import numpy as np
 from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.fitting.rostered import with_roster
 from jaxsens.fitting.steady import about_the_average, with_servers
-from jaxsens.fitting.text import Parts, body, header
-from jaxsens.fitting.trial import Comparison, Trial, differences, summary
+from jaxsens.fitting.text import body, header
+from jaxsens.fitting.trial import Trial, differences, summary
 from jaxsens.logs.profile import arrival_profile
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import Roster, estimate_roster, roster_cautions
@@ -26,9 +26,11 @@ def fit_servers(log: Log, servers: int, within: float | None, steady: bool) -> F
     parts, said = with_servers(log, profile, servers, within, steady), about_the_average(log, profile)
     try:
         comparison = Trial(log, parts, within).run()
+        doubts = differences(log, comparison, rostered=False)
     except (SimulationError, UnstableError) as error:
-        comparison, said = {}, [*said, _failed(error)]
-    return _fit(log, parts, comparison, said + differences(log, comparison, False), [], {})
+        comparison, doubts = {}, [_failed(error)]
+    text = header(log, summary(comparison) + said, doubts) + body(log, parts)
+    return Fit(text, said + doubts, [], {"model": comparison})
 
 
 def fit_roster(log: Log, within: float | None) -> Fit:
@@ -36,8 +38,9 @@ def fit_roster(log: Log, within: float | None) -> Fit:
     counts, said = roster.counts(), roster_cautions(roster)
     try:
         counts, comparison = Trial(log, with_roster(log, roster, counts, within), within).rounded(roster)
+        doubts = differences(log, comparison, rostered=True)
     except (SimulationError, UnstableError) as error:
-        comparison, said = {}, [*said, _failed(error)]
+        comparison, doubts = {}, [_failed(error)]
     facts = {
         "hours": roster.labels,
         "arrivals": roster.days.arrivals[roster.slots].tolist(),
@@ -46,15 +49,9 @@ def fit_roster(log: Log, within: float | None) -> Fit:
         "counts": counts.tolist(),
         "busyness": roster.days.factors.tolist(),
     }
-    parts, said = with_roster(log, roster, counts, within), said + differences(log, comparison, True)
-    return _fit(log, parts, comparison, said, _about_counts(roster, counts), {"roster": facts})
-
-
-def _fit(
-    log: Log, parts: Parts, comparison: Comparison, said: list[str], notes: list[str], facts: dict[str, object]
-) -> Fit:
-    sentences = [summary(comparison)] * bool(comparison) + notes + said
-    return Fit(header(log, sentences) + body(log, parts), said, notes, facts | {"model": comparison})
+    notes, parts = _about_counts(roster, counts), with_roster(log, roster, counts, within)
+    text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts)
+    return Fit(text, said + doubts, notes, {"roster": facts, "model": comparison})
 
 
 def _failed(error: Exception) -> str:

@@ -49,7 +49,6 @@ def body(log: Log, parts: Parts) -> str:
         service = np.maximum(np.diff(running), 0) * MAX_VALUES / len(service)
     patience = fit_patience(log)
     lines = [
-        "version = 1",
         "\n[parameters]",
         "demand = 1.0  # multiplies every arrival rate",
         "speed = 1.0  # divides every service time",
@@ -73,10 +72,12 @@ def body(log: Log, parts: Parts) -> str:
     return "\n".join(lines) + "\n"
 
 
-def header(log: Log, sentences: Iterable[str]) -> str:
+def header(log: Log, sentences: Iterable[str], warnings: Sequence[str]) -> str:
     # JSON's escapes keep a file's name on one line, so that it cannot leave its comment.
     source = f"# Fitted to {len(log.arrival):,} customers of {json.dumps(os.path.basename(log.where))}."
-    return "\n".join([source, f"# Unit of time: {log.unit}.", *map(comment, sentences)]) + "\n"
+    lines = [source, f"# Unit of time: {log.unit}.", *map(comment, sentences), "version = 1"]
+    lines += [f"warnings = {json.dumps(warnings, indent=2, ensure_ascii=False)}"] * bool(warnings)
+    return "\n".join(lines) + "\n"
 
 
 def fates(log: Log) -> list[str]:

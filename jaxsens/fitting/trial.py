@@ -8,8 +8,11 @@ from typing import TypedDict
 import numpy as np
 
 from jaxsens.fitting.text import Parts, body, fates, short_wait
+from jaxsens.logs.faults import UNEXPLAINED
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import Roster
+from jaxsens.logs.samples import BATCHES
+from jaxsens.records import Row
 
 CLOSE = 0.15  # a model that differs from the log by more draws a warning
 _CLOSE_ENOUGH = 0.04  # for the rounding of a roster to stay as it is
@@ -25,6 +28,7 @@ _WORDS = {
 
 class Beside(TypedDict):
     log: float
+    log_stderr: float  # roughly, from ten batches
     model: float
     stderr: float  # the simulation's
 
@@ -38,19 +42,16 @@ class Trial:
 
         self._config = config_from(tomllib.loads(body(log, parts)), Path())
         self._paths = int(np.clip(_CUSTOMERS / (parts.rates.sum() * parts.every), *_PATHS))
-        self._seen = {name: float(getattr(log, name).mean()) for name in ["wait", *fates(log)]}
+        self._seen = {name: getattr(log, name) for name in ["wait", *fates(log)]}
         if "service_level" in self._config.study.measures:
-            self._seen["service_level"] = float(log.served_within(short_wait(log, within)).mean())
+            self._seen["service_level"] = log.served_within(short_wait(log, within))
 
     def run(self, changes: Mapping[str, np.ndarray] | None = None) -> Comparison:
         from jaxsens.analyses.estimate import estimate
 
         params = {**self._config.params, **(changes or {})}
         found = estimate(self._config.study, params, measures=self._seen, wrt=[], samples=self._paths, progress=False)
-        return {
-            row.measure: {"log": self._seen[row.measure], "model": row.estimate, "stderr": row.stderr}
-            for row in found.rows
-        }
+        return {row.measure: _beside(self._seen[row.measure], row) for row in found.rows}
 
     def rounded(self, roster: Roster) -> tuple[np.ndarray, Comparison]:
         """The whole numbers nearest to the estimates at which the model's wait is the log's, by bisection.
@@ -74,28 +75,41 @@ class Trial:
         return np.array(best), found[best]
 
 
+def _beside(seen: np.ndarray, row: Row) -> Beside:
+    batches = np.array([own.mean() for own in np.array_split(seen, BATCHES)])
+    noise = float(batches.std(ddof=1) / np.sqrt(BATCHES))
+    return {"log": float(seen.mean()), "log_stderr": noise, "model": row.estimate, "stderr": row.stderr}
+
+
 def _excess(beside: Beside) -> float:
     return (beside["model"] - beside["log"]) / (beside["log"] or beside["model"] or 1.0)
 
 
-def summary(comparison: Comparison) -> str:
-    pairs = (f"{name} {own['model']:.3g} against {own['log']:.3g}" for name, own in comparison.items())
-    return f"The model against the log: {'; '.join(pairs)}. Its intervals leave out the error of the fit."
+def summary(comparison: Comparison) -> list[str]:
+    pairs = "; ".join(f"{name} {own['model']:.3g} against {own['log']:.3g}" for name, own in comparison.items())
+    return [f"The model against the log: {pairs}. Its intervals leave out the error of the fit."] * bool(pairs)
 
 
 def differences(log: Log, comparison: Comparison, rostered: bool) -> list[str]:
     """A difference counts if it is large, and more than the noise of the run or a few customers."""
     slight = {"wait": log.service[log.served].mean() / 1000}
-    far = [
-        f"its {_WORDS[name]} is {own['model']:.3g} and the log's {own['log']:.3g}"
+    far = {
+        name: own
         for name, own in comparison.items()
         if abs(_excess(own)) > CLOSE
         and abs(own["model"] - own["log"]) > 2 * own["stderr"] + slight.get(name, 2 / len(log.arrival))
-    ]
-    cause = (
-        "Priorities, several queues, or staff who change within the hour cause this, and so does a short log."
-        if rostered
-        else "Servers who are on duty are not always at work, and their number may change by the hour: --roster "
-        "estimates it. A short log can also differ by chance."
+    }
+    if not far:
+        return []
+    figures = "; ".join(
+        f"its {_WORDS[name]} is {own['model']:.3g} and the log's {own['log']:.3g}" for name, own in far.items()
     )
-    return [f"The model does not match the log, so do not rely on it: {'; '.join(far)}. {cause}"] if far else []
+    if UNEXPLAINED in log.faults and not log.abandoned.any():
+        cause = "Customers who were not served were left out. If they gave up, name that column (--gave-up)."
+    elif all(abs(own["model"] - own["log"]) < 2.5 * own["log_stderr"] for own in far.values()):
+        return [f"The model differs from the log, which is too short to tell whether that is chance: {figures}."]
+    elif rostered:
+        cause = "Priorities, several queues, or staff who change within the hour cause this."
+    else:
+        cause = "Servers on duty are not always at work, and their number may change by the hour: try --roster."
+    return [f"The model does not match the log, so do not rely on it: {figures}. {cause}"]

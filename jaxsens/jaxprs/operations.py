@@ -131,10 +131,25 @@ def _is_a_step(op: Op, program: Program) -> bool:
         return False
     top, bottom = (program.makers.get(i) for i in op.inputs)
     if bottom is not None and bottom.name == "sqrt" and (square := program.makers.get(bottom.inputs[0])):
-        return square.name in ("mul", "square", "integer_pow") and set(square.inputs) == {op.inputs[0]}
-    if top is None or top.name not in KINKS or op.inputs[1] not in top.inputs:
+        return square.name in ("mul", "square", "integer_pow") and all(
+            _same(i, op.inputs[0], program) for i in square.inputs
+        )
+    divisors = [] if top is None or top.name not in KINKS else [_same(i, op.inputs[1], program) for i in top.inputs]
+    if top is None or not any(divisors):
         return bottom is not None and bottom.name == "abs"
-    return all(i == op.inputs[1] or repr(_origin(i, program)) == "0.0" for i in top.inputs)
+    return all(same or repr(_origin(i, program)) == "0.0" for i, same in zip(top.inputs, divisors, strict=True))
+
+
+def _same(first: int, second: int, program: Program, depth: int = 8) -> bool:
+    """Whether two variables are one, or one expression written twice."""
+    a, b = (_origin(own, program) for own in (first, second))
+    if repr(a) == repr(b):
+        return True
+    one, other = (program.makers.get(own) if isinstance(own, int) else None for own in (a, b))
+    if not (depth and one and other and len(one.outputs) == 1 and len(one.inputs) == len(other.inputs)):
+        return False
+    alike = one.name == other.name and repr(one.equation.params) == repr(other.equation.params)
+    return alike and all(_same(i, j, program, depth - 1) for i, j in zip(one.inputs, other.inputs, strict=True))
 
 
 def _origin(variable: int, program: Program) -> int | float:

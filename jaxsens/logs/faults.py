@@ -12,6 +12,7 @@ MIN_CUSTOMERS = 10
 MAX_IMPOSSIBLE = 0.2  # a larger share means that the columns are not what they were taken for
 MAX_LINES_KEPT = 1000
 PLACEHOLDER = "a time far beyond the rest of the log, as a placeholder date is"
+UNEXPLAINED = "neither service nor giving up"
 _GAP = 10  # by this factor a placeholder's stay exceeds the longest real one
 
 

@@ -9,7 +9,7 @@ from jaxsens.data.layout import key
 from jaxsens.data.tables import Table
 from jaxsens.errors import InputError
 from jaxsens.logs.capacity import turned_away
-from jaxsens.logs.faults import MIN_CUSTOMERS, Fault, Ledger
+from jaxsens.logs.faults import MIN_CUSTOMERS, UNEXPLAINED, Fault, Ledger
 from jaxsens.logs.format import SECONDS, Format
 from jaxsens.logs.moments import Moments, codes, read_moments
 from jaxsens.logs.selection import select
@@ -81,11 +81,11 @@ def read_log(table: Table, form: Format) -> Log:
     if capacity is not None:
         notes.append(f"{blocked.sum():,} customers found {capacity:,} present and left at once: they were turned away.")
     ledger.record(
-        "neither service nor giving up",
+        UNEXPLAINED,
         unexplained & ~blocked,
         "Left out: {} with neither service nor a time of giving up ({}). Every result, the arrival rate too, "
         "describes the other customers only."
-        + " If they gave up, name the column that says when."
+        + " If they gave up, name the column that says when (--gave-up)."
         * (not form.gave_up),
         left_out=True,
     )

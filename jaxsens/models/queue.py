@@ -59,8 +59,8 @@ class Queue(Model):
     capacity: int | None = eqx.field(static=True, default=None)
     patience: Distribution | None = None
     # In steady state a step starts with an arrival, since that is the moment at which an empty queue regenerates.
-    _gap_first: bool = eqx.field(static=True, default=True, repr=False)
-    _room: int = eqx.field(static=True, default=1, repr=False)
+    _gap_first: bool = eqx.field(static=True, default=True, repr=False, kw_only=True)
+    _room: int = eqx.field(static=True, default=1, repr=False, kw_only=True)
     initial: int = eqx.field(static=True, default=0, kw_only=True)
     busyness: Distribution | None = eqx.field(default=None, kw_only=True)
 

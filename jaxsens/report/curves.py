@@ -170,9 +170,11 @@ def _measure_history(
     panel: Axes, result: OptimumRecord, measure: str, history: Mapping[float | None, Sequence[float]]
 ) -> None:
     iterations, entries = result.history["iteration"], list[tuple[Artist, str]]()
+    names = time_labels(result)
     for index, (time, values) in enumerate(history.items()):
         (line,) = panel.plot(iterations, np.array(values, float), color=colour_among(index, len(history)), linewidth=1)
-        entries.append((line, _at_time(time) if len(history) > 1 else "during the search"))
+        name = names.get((measure, time)) or _at_time(time)
+        entries.append((line, name if len(history) > 1 else "during the search"))
     entries = evenly_spaced(entries, 6)
     if len(rows := _values(result, measure)) == 1:  # several get a panel of their own
         panel.plot([iterations[-1]] * 2, [rows[0].low, rows[0].high], "_-", color="black")

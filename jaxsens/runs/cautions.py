@@ -172,6 +172,7 @@ def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool
 def rests_on(name: str, history: float, share: float) -> str:
     """How much of a finite history a tail of this share rests on."""
     beyond, doubt = min(share, 1 - share) * history, 2 * math.sqrt(max(share * (1 - share), 0) / history)
+    doubt = max(doubt, 3 / history)  # what a history of no such outcome cannot rule out
     return (
         f"{name} rests on {history:,.0f} past observations, about {beyond:.0f} of them beyond the level. Such a share "
         f"is itself uncertain by about ± {doubt:.2g}; the intervals cover simulation error only."

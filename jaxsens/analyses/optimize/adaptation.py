@@ -165,8 +165,9 @@ def _sloping(lagrangian: Lagrangian, points: np.ndarray, gradients: np.ndarray) 
     """By coordinate, whether the objective's slope nearly always had one sign, with no bound in the way."""
     if len(gradients) < _FEWEST_POINTS:
         return np.zeros(points.shape[1], bool)
-    slopes = lagrangian.space.directions(points[-1], gradients[:, 0])[0]
-    return np.asarray(~lagrangian.space.at_edge(points[-1]) & (abs(np.sign(slopes).mean(0)) > 0.8))
+    space, point = lagrangian.space, points[-1]
+    slopes, in_a_corner = space.directions(point, gradients[:, 0])[0], space.weights & (space.tidy(point) == 1)
+    return np.asarray(~(space.at_edge(point) | in_a_corner) & (abs(np.sign(slopes).mean(0)) > 0.8))
 
 
 def _stalls(carry: Carry, points: np.ndarray, sloping: np.ndarray) -> bool:

@@ -70,7 +70,7 @@ class CTMC(Model):
     initial: State
     transitions: Mapping[str, Transition]
     events: Given = eqx.field(default_factory=dict)
-    _steady: bool = eqx.field(static=True, default=False, repr=False)
+    _steady: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _kept: dict[str, PyTree] = eqx.field(init=False, default_factory=dict, repr=False)
 
     def __check_init__(self) -> None:

@@ -79,7 +79,7 @@ class Network(Model):
     """
 
     stations: Mapping[str, Station]
-    _setting: Setting | None = eqx.field(static=True, default=None, repr=False)
+    _setting: Setting | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
     pools: Given = eqx.field(default_factory=dict, kw_only=True)
 
     def __check_init__(self) -> None:
