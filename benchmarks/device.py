@@ -22,7 +22,7 @@ STUDIES = {
 
 
 def sustained(study: js.Study, params: Any, seconds: float, **options: Any) -> tuple[js.Result, float]:
-    """A run of at least so long, and the seconds of compiling on the way to it. Of each two, the first runs the pilots."""
+    """A run of at least so long, and the seconds of compiling on the way. Of each two, the first runs the pilots."""
     samples, compiling = 256, 0.0
     while True:
         first, result = (js.estimate(study, params, samples=samples, progress=False, **options) for _ in range(2))
