@@ -49,6 +49,13 @@ def test_plain_numbers_are_not_taken_for_a_clock(seed, digits, scale):
     assert js.from_trace(log).diagnostics["unit"] == "time unit"
 
 
+@pytest.mark.parametrize(("count", "scale"), [(20, 1), (400, 1), (20, 100)])
+def test_nor_are_regular_ones(count, scale):
+    came = np.arange(count)
+    log = pd.DataFrame({"arrival": came, "start": came, "end": came + 0.2 + 0.1 * (came % 4)}).mul(scale).round(1)
+    assert js.from_trace(log).diagnostics["unit"] == "time unit"
+
+
 DAYS = pd.concat([(mmc(60, day, lam=0.1, mu=0.14) + 480).assign(day=day) for day in range(5)], ignore_index=True)
 RUNNING = DAYS[["arrival", "start", "end"]].add(1440 * DAYS.day, axis=0)
 DATES = (pd.Timestamp("2024-03-14") + pd.to_timedelta(DAYS.day, "D")).dt.strftime("%d/%m/%Y")

@@ -33,11 +33,11 @@ def with_colons(columns: Sequence[Column], form: Format, said: list[str]) -> lis
         return list(columns)
     point = bool(flags(pc.match_substring_regex(seen, r"[.,](\d\d|[1-9])$")).any())
     digits = _digits(seen, point)
-    if form.clock is None and not (_is_padded(seen) or _skips_sixty_to_a_hundred(digits)):
+    if form.clock is None and not (_is_padded(seen) or _skips_sixty_to_a_hundred(digits, point)):
         return list(columns)
     width = len(f"{np.nanmedian(digits):.0f}")
-    if 6 < width < 12 or width == 13 or np.isnan(digits).all():
-        problem = "looks like a clock's date and time; write it as 2024-01-31 14:05, or say it is a number (--no-clock)"
+    if 6 < width < 12 or width == 13 or np.isnan(digits).all() or (point and np.nanquantile(digits, 0.95) > 4800):
+        problem = "seems to count in sixties; write it as 2024-01-31 14:05:00, or say it is a number (--no-clock)"
         raise columns[0].error(0, problem)
     seconds = width == 14 or (width <= 6 and not point and np.nanquantile(digits, 0.95) > 4800)
     spelled = [_with(column, _spelled(_cells(column, form), point, seconds, width > 6)) for column in columns]
@@ -86,13 +86,15 @@ def _is_padded(cells: pa.Array) -> bool:
     return bool(padded and _most(cells, r"^[0-2]\d([.,]?[0-5]\d|[0-5]\d[0-5]\d)$"))
 
 
-def _skips_sixty_to_a_hundred(digits: np.ndarray) -> bool:
+def _skips_sixty_to_a_hundred(digits: np.ndarray, point: bool) -> bool:
     """Of plain numbers that pass a hundred, four in ten would end in 60 to 99."""
     distinct = np.unique(digits[~np.isnan(digits)])
     distinct = distinct if (distinct % 100).any() else distinct // 100  # whole minutes, written with their seconds
     ends = distinct % 100
-    fitting = int((ends < 60).sum())
-    if len(np.unique(ends)) < 4 or len(np.unique(distinct // 100)) < 2 or fitting <= 0.9 * len(ends):
+    fitting, seen = int((ends < 60).sum()), set(ends[ends < 60].tolist())
+    # Regular numbers have few endings too, so few will do only if they are a clock's quarters, or all its tens.
+    varied = len(seen) >= 10 or seen >= {0, 15, 30, 45} or (not point and seen >= set(range(0, 60, 10)))
+    if not varied or len(np.unique(distinct // 100)) < 2 or fitting < 0.97 * len(ends):
         return False
     return bool(bdtrc(fitting - 1, len(ends), 0.6) < _FALSE_ALARM)
 
