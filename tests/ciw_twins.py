@@ -151,7 +151,7 @@ def _records(stations: Mapping[str, Station], end: float) -> list[Any]:
     """One run of Ciw. It goes on past `end`, since a visit is recorded only once it is over."""
     own, stop = list(stations.values()), end + 40
     network = ciw.create_network(
-        arrival_distributions=[_law(s.interarrival, end) for s in own],
+        arrival_distributions=[_law(s.interarrival, stop) for s in own],
         service_distributions=[_law(s.service, end) for s in own],
         reneging_time_distributions=[_law(s.patience, end) for s in own],
         number_of_servers=[s.servers for s in own],
@@ -181,16 +181,16 @@ def _entries(stations: Mapping[str, Station], records: list[Any]) -> Iterator[tu
         waited = r.exit_date if quit else r.service_start_date
         yield from (("level", key, r.arrival_date, r.exit_date) for key in ("number", f"{name}.number"))
         yield "level", f"{name}.waiting", r.arrival_date, waited
-        yield "seen", f"{name}.abandoned", waited, quit
+        yield "seen", f"{name}.abandoned", r.arrival_date, quit
         if quit:
             continue
         yield "level", f"{name}.utilisation", waited, r.service_end_date
         yield "level", f"{name}.blocked", r.service_end_date, r.exit_date
-        yield "seen", f"{name}.wait", waited, r.waiting_time
+        yield "seen", f"{name}.wait", r.arrival_date, r.waiting_time
         yield "count", f"{name}.throughput", r.exit_date, 1
         if r.destination == -1:
             yield "count", "throughput", r.exit_date, 1
-            yield "seen", "sojourn", r.exit_date, r.exit_date - born[r.id_number]
+            yield "seen", "sojourn", born[r.id_number], r.exit_date - born[r.id_number]
 
 
 def ciw_values(twin: Twin, time: float, seed: int) -> dict[str, tuple[float, float]]:
@@ -205,7 +205,7 @@ def ciw_values(twin: Twin, time: float, seed: int) -> dict[str, tuple[float, flo
             kinds[name] = kind
             if kind == "level":
                 group[name].append(max(min(value, end) - max(at, start), 0.0))
-            elif start < at <= end:  # so those in service at the start have no wait, as in jaxsens
+            elif start <= at <= end:  # an observation belongs to the time at which its customer arrived
                 group[name].append(value)
 
     def measure(name: str, samples: list[np.ndarray]) -> float:
