@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsens.fitting.text import TARGET, Parts, array, comment, fates, number, short_wait
+from jaxsens.fitting.text import TARGET, Parts, array, comment, number, short_wait
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import FEWEST_ARRIVALS, Roster
 
@@ -26,7 +26,7 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     length = 24 * hour * kinds
     warmup = length * np.ceil(5 * (log.wait + log.service).mean() / length) if _never_empties(log, roster) else 0.0
     hourly, level = _times(warmup + (slots + 1) * hour), f"served * (wait <= {number(short_wait(log, within))})"
-    means = {name: name for name in ["wait", *fates(log)]} | {"service_level": level}
+    means = {name: name for name in ["wait", *log.fates]} | {"service_level": level}
     weekly = np.bincount(days.kinds[days.kinds >= 0])
     if kinds == 1:
         measures = [f'{name} = {{ mean = "{of}" }}' for name, of in means.items()]
@@ -44,8 +44,8 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     labels = array(map(json.dumps, roster.labels))
     tables = [
         "\n[horizon]",
-        f"time = {_times([length])[1:-1]}" + f"  # a day of each kind: {', '.join(days.names)}" * (kinds > 1),
-        *([f"warmup = {_times([warmup])[1:-1]}"] if warmup else []),
+        f"time = {_time(length)}" + f"  # a day of each kind: {', '.join(days.names)}" * (kinds > 1),
+        *([f"warmup = {_time(warmup)}"] if warmup else []),
         "\n[measures]",
         *measures,
         f'hourly_level = {{ mean = "{level}", times = {hourly} }}',
@@ -70,7 +70,7 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     unrostered = (
         f"An hour of under {FEWEST_ARRIVALS} arrivals has no count of its own, and keeps that of the hour before."
     )
-    model += [f"\n{comment(unrostered)}", "[model.servers]", f"every = {_times([hour])[1:-1]}"]
+    model += [f"\n{comment(unrostered)}", "[model.servers]", f"every = {_time(hour)}"]
     model.append("counts = " + array(f'"agents[{owner}]"' for owner in owners))
     about = "Poisson arrivals for each hour from midnight, averaged over the log's days" + " of each kind" * (kinds > 1)
     return Parts(parameters, tables, model, days.arrivals / hour, hour, f"{about}.")
@@ -96,5 +96,10 @@ def _weighted(means: dict[str, str], seen: np.ndarray, times: str) -> list[str]:
     ]
 
 
+def _time(time: float) -> str:
+    """With more digits than a rate, so that periods end where the horizon does."""
+    return number(time, 12)
+
+
 def _times(times: Iterable[float]) -> str:
-    return f"[{', '.join(repr(float(f'{time:.12g}')) for time in times)}]"
+    return f"[{', '.join(map(_time, times))}]"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsens.fitting.text import TARGET, Parts, fates, number, short_wait
+from jaxsens.fitting.text import TARGET, Parts, number, short_wait
 from jaxsens.logs.profile import Profile
 from jaxsens.logs.reading import Log
 
@@ -24,7 +24,7 @@ def with_servers(log: Log, profile: Profile, servers: int, within: float | None,
         periods = f"Poisson arrivals in {len(rates)} equal periods along the log or its groups."
     low, high = _speed_range(rates, service, servers)
     limits = [f'{{ measure = "short_wait", at_least = {TARGET} }}']
-    limits += [f'{{ measure = "{fate}", at_most = {_MOST_ABANDONED} }}' for fate in fates(log)]
+    limits += [f'{{ measure = "{fate}", at_most = {_MOST_ABANDONED} }}' for fate in log.fates]
     tables = [
         "\n[horizon]",
         f"time = {number(length)}",
@@ -32,7 +32,7 @@ def with_servers(log: Log, profile: Profile, servers: int, within: float | None,
         "\n[measures]",
         'wait = { mean = "wait" }',
         f'short_wait = {{ probability = "wait", at_most = {number(short_wait(log, within))} }}',
-        *(f'{fate} = {{ mean = "{fate}" }}' for fate in fates(log)),
+        *(f'{fate} = {{ mean = "{fate}" }}' for fate in log.fates),
         'cost = { mean = "speed" }',
         "\n# The slowest service that meets these targets. Replace them with your own.",
         "[optimize]",

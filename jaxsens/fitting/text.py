@@ -80,11 +80,6 @@ def header(log: Log, sentences: Iterable[str], warnings: Sequence[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def fates(log: Log) -> list[str]:
-    """The model's outputs for the ways in which the log's customers went unserved."""
-    return [name for name, own in (("abandoned", log.abandoned), ("blocked", log.blocked)) if own.any()]
-
-
 def short_wait(log: Log, within: float | None) -> float:
     return float(f"{log.service[log.served].mean() / 4:.2g}") if within is None else within
 
@@ -93,8 +88,8 @@ def comment(sentence: str) -> str:
     return "\n".join(f"# {line}" for line in textwrap.wrap(sentence, 110))
 
 
-def number(value: float) -> str:
-    return repr(float(f"{value:.6g}"))
+def number(value: float, digits: int = 6) -> str:
+    return repr(float(f"{value:.{digits}g}"))
 
 
 def array(items: Iterable[str]) -> str:

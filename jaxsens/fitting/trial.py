@@ -7,7 +7,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from jaxsens.fitting.text import Parts, body, fates, short_wait
+from jaxsens.fitting.text import Parts, body, short_wait
 from jaxsens.logs.faults import UNEXPLAINED
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import Roster
@@ -42,7 +42,7 @@ class Trial:
 
         self._config = config_from(tomllib.loads(body(log, parts)), Path())
         self._paths = int(np.clip(_CUSTOMERS / (parts.rates.sum() * parts.every), *_PATHS))
-        self._seen = {name: getattr(log, name) for name in ["wait", *fates(log)]}
+        self._seen = {"wait": log.wait, **log.fates}
         if "service_level" in self._config.study.measures:
             self._seen["service_level"] = log.served_within(short_wait(log, within))
 

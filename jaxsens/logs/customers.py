@@ -131,8 +131,7 @@ def _measure_rows(
     measures = {"wait": (log.wait, log.unit), "sojourn": (log.wait + log.service, log.unit)}
     if within is not None:
         measures["service_level"] = (log.served_within(within), "share")
-    for name, own in (("abandoned", log.abandoned), ("blocked", log.blocked)):
-        measures |= {name: (own, "share")} if own.any() else {}
+    measures |= {name: (own, "share") for name, own in log.fates.items()}
     rows = []
     for name, (values, unit) in measures.items():
         totals = samples.totals(values)

@@ -43,6 +43,11 @@ class Log:
     def abandoned(self) -> np.ndarray:
         return np.asarray(~self.served & ~self.blocked)
 
+    @property
+    def fates(self) -> dict[str, np.ndarray]:
+        """Who went unserved, in each way that some did, under the name of a queue's output for it."""
+        return {name: own for name, own in (("abandoned", self.abandoned), ("blocked", self.blocked)) if own.any()}
+
     def served_within(self, wait: float) -> np.ndarray:
         return np.asarray(self.served & (self.wait <= wait + max(self.tick / 100, 1e-12 * wait)))
 
