@@ -103,6 +103,40 @@ def test_an_optimiser_sees_the_true_parameters_and_value(name):
     )  # it rests on noisy values
 
 
+def broken(*_):
+    raise RuntimeError("out of order")
+
+
+ADAM = optax.adam(0.05)
+UNFIT = {
+    "lookahead": (optax.lookahead(ADAM, 5, 0.5), "failed in lookahead .*Pass the optimiser that it wraps"),
+    "chained": (optax.chain(optax.clip(1.0), optax.lookahead(ADAM, 5, 0.5)), "failed in lookahead"),
+    "sam": (optax.contrib.sam(ADAM, optax.sgd(0.01)), "failed in sam .*Pass the optimiser that it wraps"),
+    "by name": (optax.masked(ADAM, {"m": True}), "failed in masked .*one flat array"),
+    "init": (optax.GradientTransformation(broken, ADAM.update), r"failed at .*test_optimize.py, line.*out of order"),
+    "update": (optax.GradientTransformation(ADAM.init, broken), r"failed at .*test_optimize.py, line.*out of order"),
+    "shape": (optax.adam(np.ones(3)), r"update of shape \(3,\) for variables of shape \(1,\)"),
+    "state": (optax.GradientTransformation(lambda p: (), lambda g, s, p: (g, (g,))), "structure and shapes"),
+    "nan": (optax.adam(math.nan), "updates are not finite"),
+}
+
+
+@pytest.mark.parametrize("name", UNFIT)
+def test_a_failure_in_the_optimiser_is_blamed_on_it(name):
+    optimizer, message = UNFIT[name]
+    with pytest.raises(js.InputError, match=f"^the optimizer.*{message}"):
+        js.optimize(BOWL, {"m": 3.0}, minimize="y", optimizer=optimizer)
+
+
+def test_an_optimiser_made_for_so_many_variables_can_be_checkpointed(tmp_path):
+    study = one_draw(lambda p: js.Normal(0.0, 1.0), y=js.Mean(lambda o, p: ((p["w"] - 1 + o["x"]) ** 2).sum()))
+    optimizer = optax.stateless(lambda gradient, _: -0.05 * jnp.eye(2) @ gradient)
+    options = {"optimizer": optimizer, "iterations": 300, "batch": 1024, "checkpoint": tmp_path / "saved"}
+    assert js.optimize(study, {"w": np.full(2, 2.0)}, minimize="y", **options).solution["w"] == pytest.approx(
+        [1, 1], 0.05
+    )
+
+
 def test_an_optimiser_that_goes_uphill_is_warned_of():
     options = {"variables": {"m": {"low": -5, "high": 5}}, "iterations": 200, "batch": 1024}
     result = js.optimize(BOWL, {"m": 3.0}, minimize="y", optimizer=optax.polyak_sgd(f_min=1e4), **options)
