@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old content or the new, never a part."""
+"""Writing files: the content fits the name's ending, and a crash leaves the old content or the new, never a part."""
 
 import contextlib
 import os
@@ -9,11 +9,33 @@ from pathlib import Path
 
 from jaxsens.errors import InputError
 
+RESULT_ENDINGS = (".json", ".csv", ".tsv", ".xlsx")
+
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.3)  # seconds; a virus scanner or an indexer soon lets go
+# Endings that promise a format. Any other, such as .txt, .out or the ".5" of "lam=0.5", may hold anything.
+_FORMATS = """
+    json jsonl ndjson csv tsv toml yaml yml xml sbml html htm xhtml tex rtf ipynb
+    xlsx xls xlsm xlsb xltx ods numbers doc docx odt ppt pptx odp pdf ps eps png svg jpg jpeg gif bmp tif tiff webp
+    parquet pq feather arrow orc avro h5 hdf hdf5 nc npy npz pkl pickle joblib msgpack mat rds rda rdata dta sav
+    sas7bdat db sqlite sqlite3 duckdb zip gz tgz bz2 xz zst lz4 7z rar tar
+"""
 
 
 class FileInUse(InputError):
     """The folder can be written, but the file cannot be replaced. On Windows, that is so while anyone has it open."""
+
+
+def checked_ending(path: str | os.PathLike[str], supported: Sequence[str], otherwise: str) -> str | None:
+    """The one of the `supported` endings that the name has, or None if it promises no format and gets `otherwise`."""
+    ending = Path(path).suffix.lower()
+    if ending in supported:
+        return ending
+    if ending[1:] in _FORMATS.split():
+        raise InputError(
+            f"cannot write {os.fspath(path)}: the format {ending} is not supported here. End the name in "
+            f"{', '.join(supported)}, or in .txt for {otherwise}."
+        )
+    return None
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes, wait: bool = True) -> None:

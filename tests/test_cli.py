@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import openpyxl
 import pytest
 
 import jaxsens as js
@@ -178,6 +179,42 @@ def test_an_interrupted_run_is_printed(run, analysis):
 def test_paths_are_checked_before_the_run(run, analysis, tmp_path, flags):
     with_run(tmp_path, "")
     assert (run(f"estimate mine.toml {flags}").status, analysis.options) == (2, None)
+
+
+def test_a_file_holds_what_its_ending_says(run, analysis):
+    for name in ("t.XLSX", "t.tsv", "t.csv", "t.json", "t.txt", "t", "lam=0.5"):
+        assert run(f"estimate mg1 --output {name}").status == 0
+    assert list(openpyxl.load_workbook("t.XLSX")["rows"].values)[1] == ("cost", None, "ipa", 1.0, 0.1, 0.8, 1.2)
+    assert Path("t.tsv").read_text().splitlines()[1] == "cost\t\tipa\t1.0\t0.1\t0.8\t1.2"
+    assert Path("t.csv").read_text().splitlines()[1] == "cost,,ipa,1.0,0.1,0.8,1.2"
+    assert js.load_result("t.json").rows == RESULT.rows
+    assert {Path(name).read_text() for name in ("t.txt", "t", "lam=0.5")} == {run("estimate mg1").out}
+    assert "its name says csv" in run("estimate mg1 --output t.csv --format json").err
+    assert js.load_result("t.csv").rows == RESULT.rows
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        *(
+            (f"estimate mg1 --output t.{own}", ".json, .csv, .tsv, .xlsx")
+            for own in ("xls", "parquet", "PDF", "csv.gz")
+        ),
+        ("estimate mg1 --output t.xlsx --format csv", "names a workbook"),
+        ("trace log.csv --output t.xlsx --format json", "names a workbook"),
+        ("trace log.csv --output t.html", ".json, .csv, .tsv, .xlsx"),
+        ("trace log.csv --servers 1 --write-config t.yaml", "End the name in .toml"),
+    ],
+)
+def test_an_ending_that_promises_another_format_is_refused_before_the_run(run, analysis, tmp_path, line, message):
+    done = run(line)
+    assert (done.status, analysis.options, list(tmp_path.iterdir())) == (2, None, []) and message in done.err
+
+
+def test_a_result_too_large_for_a_workbook_is_printed(run, analysis):
+    analysis.answer = lambda: replace(RESULT, rows=(replace(RESULT.rows[0], measure="x" * 40_000),))
+    done = run("estimate mg1 --output t.xlsx")
+    assert done.status == 2 and "limit is 32,767" in done.err and "x" * 40_000 in done.out
 
 
 def test_a_result_outlives_its_folder(run, analysis, tmp_path):

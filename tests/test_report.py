@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -176,6 +177,31 @@ def test_a_saved_result_reports_the_same_even_with_undefined_numbers(make, tmp_p
     loaded = load_result(tmp_path / "result.json")
     assert (to_text(loaded), to_csv(loaded)) == (to_text(result), to_csv(result))
     assert texts(loaded.plot()) == texts(result.plot())
+
+
+@pytest.mark.parametrize("make", KINDS)
+def test_a_workbook_has_numbers_as_numbers_and_text_as_text(make, tmp_path):
+    result = replace(make(HOSTILE + "\uffff"), warnings=("too short",))
+    result = replace(result, rows=(*result.rows, replace(result.rows[0], measure="#N/A", low=math.nan, high=math.inf)))
+    result.save(tmp_path / "result.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "result.xlsx")
+    names, *rows = book["rows"].values
+    assert list(names) == next(csv.reader(io.StringIO(to_csv(result).replace("\uffff", "\\uffff"))))
+    assert [own[3] for own in rows] == pytest.approx([own.estimate for own in result.rows], rel=1e-15)
+    assert rows[0][0] == "=[bold]<b>$\\oops{$\\x1b[2J\\uffff" and rows[-1][5:7] == (None, "inf")
+    assert {cell.data_type for page in book for line in page for cell in line} <= {"s", "n", "b"}
+    assert "warning: too short" in [line[0] for line in book["report"].values]
+
+
+def test_save_follows_the_ending(tmp_path):
+    for name in ("r.csv", "r.tsv", "r.txt", "r"):
+        estimated().save(tmp_path / name)
+    assert (
+        (tmp_path / "r.csv").read_text() == to_csv(estimated()) == (tmp_path / "r.tsv").read_text().replace("\t", ",")
+    )
+    assert load_result(tmp_path / "r.txt").rows == load_result(tmp_path / "r").rows == estimated().rows
+    with pytest.raises(InputError, match=r"\.parquet is not supported.*\.json, \.csv, \.tsv, \.xlsx"):
+        estimated().save(tmp_path / "r.parquet")
 
 
 def test_what_if_curves_run_along_the_longest_axis_in_order():

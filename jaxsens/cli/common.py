@@ -13,7 +13,7 @@ import typer
 
 from jaxsens.cli import INTERRUPTED, REFUSED
 from jaxsens.errors import InputError
-from jaxsens.files import write_atomically
+from jaxsens.files import RESULT_ENDINGS, checked_ending, write_atomically
 from jaxsens.terminal import printable
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def writable(path: Path | None) -> Path | None:
     return path
 
 
+def _output(path: Path | None) -> Path | None:
+    named_format(writable(path))
+    return path
+
+
 def _picture(path: Path | None) -> Path | None:
     if path is not None and path.suffix.lower() not in PICTURES:
         raise InputError(f"--plot {path}: the name must end in one of {', '.join(PICTURES)}.")
@@ -53,11 +58,11 @@ def _picture(path: Path | None) -> Path | None:
 
 Format = Annotated[
     Formats | None,
-    typer.Option("--format", help="Default: table, or what --output's ending says if it is .json or .csv."),
+    typer.Option("--format", help="Default: table, or what --output's ending says: .json, .csv, .tsv or .xlsx."),
 ]
 Output = Annotated[
     Path | None,
-    typer.Option("--output", metavar="FILE", callback=writable, help="Write the result here, not to standard output."),
+    typer.Option("--output", metavar="FILE", callback=_output, help="Write the result here, not to standard output."),
 ]
 Plot = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", callback=_picture, help="Also draw it, as .png, .svg or .pdf.")
@@ -83,17 +88,28 @@ def show(text: str) -> None:
 
 
 def named_format(output: Path | None) -> str | None:
-    return {".json": "json", ".csv": "csv"}.get(output.suffix.lower()) if output else None
+    ending = checked_ending(output, RESULT_ENDINGS, "the printed table") if output else None
+    return ending and ending[1:]
+
+
+def check_format(format: str | None, output: Path | None) -> None:
+    """--format overrides the ending of a text file. No text can pass for a workbook."""
+    named = named_format(output)
+    if format is None or named in (None, format):
+        return
+    if named == "xlsx":
+        raise InputError(f"--format {format} is text, and {output} names a workbook; leave out --format, or rename it.")
+    say(f"warning: {output} will hold the format {format}, as --format asks, though its name says {named}.")
 
 
 def emit(result: "Result", format: str | None, output: Path | None, plot: Path | None) -> None:
     """Write the result, its warnings and its picture. A result that its file cannot take goes to standard output."""
-    text, faults = _rendered(result, format or named_format(output) or "table"), []
+    format, faults = format or named_format(output) or "table", []
     if output is None:
-        show(text)
-    elif fault := _attempt(lambda: write_atomically(output, text)):
+        show(_rendered(result, format))
+    elif fault := _attempt(lambda: _write(result, format, output)):
         faults.append(f"{fault} The result is on standard output instead.")
-        show(text)
+        show(_rendered(result, "csv" if format == "xlsx" else format))
     for warning in result.warnings:
         say(f"warning: {warning}")
     if plot is not None and (fault := _attempt(lambda: write_atomically(plot, _drawn(result, plot.suffix)))):
@@ -112,12 +128,21 @@ def _attempt(action: Callable[[], None]) -> str | None:
     return None
 
 
+def _write(result: "Result", format: str, output: Path) -> None:
+    if format == "xlsx":
+        result.save(output)
+    else:
+        write_atomically(output, _rendered(result, format))
+
+
 def _rendered(result: "Result", format: str) -> str:
     from jaxsens.report.tables import to_csv, to_text
 
     if format == "json":
         return result.to_json() + "\n"
-    return to_csv(result) if format == "csv" else to_text(result, warnings=False) + "\n"
+    if format == "table":
+        return to_text(result, warnings=False) + "\n"
+    return to_csv(result, "\t" if format == "tsv" else ",")
 
 
 def _drawn(result: "Result", suffix: str) -> bytes:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsens.cli import flags
 from jaxsens.cli.cache import use_cache
-from jaxsens.cli.common import emit, named_format
+from jaxsens.cli.common import check_format, emit, named_format
 from jaxsens.cli.examples import locate
 from jaxsens.errors import InputError
 
@@ -37,6 +37,7 @@ class Job:
             self.flags["samples"] = flags.count(self.flags["samples"])
         changes, path = list(flags.assignments(self.flags.get("changes", ()))), locate(self.flags["config"])
         _distinct({"the config": path} | {f"--{key}": self.flags.get(key) for key in ("output", "plot", "checkpoint")})
+        check_format(self.flags.get("format"), self.flags.get("output"))
         self.config = _read(path, self.flags.get("time"), self.flags.get("measure", ()))
         self.study, self.params = self.config.study, _changed(self.config.params, changes)
         overridden = {"samples", "rel_error"} if {"samples", "rel_error"} & set(self.flags) else set()

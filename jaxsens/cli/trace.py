@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsens.cli.cache import use_cache
-from jaxsens.cli.common import Confidence, Format, Output, Plot, emit, writable
+from jaxsens.cli.common import Confidence, Format, Output, Plot, check_format, emit, writable
 from jaxsens.errors import InputError
 
 _LAWS = "exponential, gamma, weibull or normal."
@@ -61,6 +61,7 @@ def trace(
     files = [path.resolve() for path in (log, write_config, output, plot) if path is not None]
     if len(set(files)) < len(files):
         raise InputError("the log, --write-config, --output and --plot must be different files.")
+    check_format(format, output)
 
     kept: dict[str, list[str]] = {}
     for condition in where or ():

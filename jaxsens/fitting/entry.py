@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsens.data.tables import Source, read_table
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.files import write_atomically
+from jaxsens.files import checked_ending, write_atomically
 from jaxsens.fitting.fit import fit_roster, fit_servers
 from jaxsens.fitting.rostered import MAX_SERVERS
 from jaxsens.logs.clocks import check_family
@@ -179,9 +179,9 @@ def _check_target(path: str | os.PathLike[str], log: Source, staffed: bool, over
             "a log does not say how many servers there were. To write a config, have them estimated hour by hour "
             "(--roster), or state them (--servers)."
         )
-    if not os.path.exists(path):
-        return
-    if isinstance(log, str | os.PathLike) and os.path.exists(log) and os.path.samefile(path, log):
+    exists = os.path.exists(path)
+    if exists and isinstance(log, str | os.PathLike) and os.path.exists(log) and os.path.samefile(path, log):
         raise InputError(f"{os.fspath(path)} is the log itself; write the config to another file.")
-    if not overwrite:
+    checked_ending(path, [".toml"], "the same TOML")
+    if exists and not overwrite:
         raise InputError(f"{os.fspath(path)} exists; choose another name, or ask to replace it (--overwrite).")

@@ -73,8 +73,14 @@ def _html_table(table: list[Column]) -> str:
     )
 
 
-def to_csv(result: Record) -> str:
-    """One line for each row, at full precision. A what-if point, or a solution, has a column for each name."""
+def to_csv(result: Record, separator: str = ",") -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(map(_csv_cell, line) for line in grid(result))
+    return text.getvalue()
+
+
+def grid(result: Record) -> list[Sequence[object]]:
+    """The names, then each row at full precision. A what-if point, or a solution, has a column for each name."""
     records, labels = [], element_labels(result)
     solution: dict[str, object] = {}
     if isinstance(result, OptimumRecord):
@@ -88,10 +94,7 @@ def to_csv(result: Record) -> str:
         records.append(record | {f"at.{name}": value for name, value in point.items()} | solution)
     keys = ["measure", "wrt", "method", "estimate", "stderr", "low", "high"]
     keys = list(dict.fromkeys([*keys, *(key for record in records for key in record)]))
-    text = io.StringIO()
-    lines: list[Sequence[object]] = [keys, *([record.get(key) for key in keys] for record in records)]
-    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, line) for line in lines)
-    return text.getvalue()
+    return [keys, *([record.get(key) for key in keys] for record in records)]
 
 
 def _csv_cell(value: object) -> str:
