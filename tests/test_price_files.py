@@ -289,3 +289,28 @@ def test_digits_are_dates_in_any_column():
 
 def test_a_series():
     assert_reads(js.read_returns(CLOSE["AAA"]), ["AAA"], RETURNS[:, :1])
+
+
+UNITS = [
+    ",-,-", "-,-,-", ",-", ",--,n/a", ",–,—", ",[-],USD", ",USD,EUR", "yyyy-mm-dd,$,€", ",2015=100,2015=100",
+    "ISO 8601,USD/100,EUR per 1000", ",USD'000,USD/m3", ",USD,USD\n-,-,-", "---,---,---\nyyyy-mm-dd,USD,EUR",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("first", ["Date", "Stichtag", ""])
+@pytest.mark.parametrize("units", UNITS)
+def test_a_row_of_units_is_skipped_and_reported(read, units, first, separator):
+    text = f"{first},AAA,LOW\n{units}\n{CLOSE.to_csv(header=False)}".replace(",", separator)
+    lines = "lines 2, 3" if "\n" in units else "line 2"
+    assert_reads(read(text), CLOSE, RETURNS, f"names are on line 1; the headings on {lines} are not data")
+
+
+def test_data_and_names_are_not_taken_for_units(read):
+    rows = CLOSE.to_csv(header=False)
+    assert_reads(read(f"Date,AAA,LOW\n2024-01-26,-,-\n{rows}"), CLOSE, RETURNS, "No asset has a value on line 2")
+    assert_reads(read(f"Exchange rates\n,USD,EUR\n{rows}"), ["USD", "EUR"])
+    assert_reads(read(f"Source,ECB,daily\nDate,USD,EUR\n{rows}"), ["USD", "EUR"])
+    for row in (",99,-", ",100 USD,100 USD", ",1/100,-"):
+        with pytest.raises(js.InputError, match="line 2"):
+            read(f"Date,AAA,LOW\n{row}\n{rows}")

@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 from jaxsens.errors import InputError
@@ -19,6 +18,17 @@ MONTH_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _VALUE = re.compile(
     r"[-+−$€£(]*\s*[.,]?\d[\d\s.,:/'%$€£)eE+\-TZ]*|.*\d:\d\d.*|.*\d.*\b\d{4}"
     rf"|(\d+[-/ ]?)?{MONTH_NAME}[-/ ]?\d+|\d{{4}}[- ]?[MQmq]\d\d?"
+)
+_NO_UNIT = re.compile(r"[(\[]?([-‐‑‒–—−=_ ]+|n/a|none)[)\]]?", re.IGNORECASE)
+# The digits that a unit may hold: 2015=100, USD/100, EUR per 1000, x1000, USD'000, kg/m2, 1/s, ISO 8601.
+_UNIT_DIGITS = re.compile(
+    r"\b\d{4} ?= ?100\b|(?<=\D)(/| per ) ?10+(?!\d)|(?<!\w)[x×] ?10+\b|(?<!\d)['’]000s?\b|\b[ck]?m\^?[23]\b"
+    r"|(?<!\d)1/(s|min|h|d)\b|\bISO[- ]?8601\b"
+)
+# Units that could be taken for names. Not every three capitals are a currency: most are tickers.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[$€£¥₹%]|USD|EUR|GBP|GBp|GBX|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|BRL|MXN|ZAR"
+    r"|(?i:units?|percent|points|ms|sec|seconds|min|minutes|hours|days|(yy|mm|dd|hh|ss|[-/.: T]){4,})|[shd]"
 )
 
 Rows = Sequence[Sequence[str]]
@@ -104,14 +114,16 @@ def find_header(rows: Rows, hints: Collection[str], where: str, more: bool = Fal
         unfit = _is_prose(filled[header]) or _span(rows[header]) > len(rows[data])
         if apart and unfit and not values[last] and _span(rows[last]) >= _span(rows[data]) - 1:
             header = last
+    before = max((index for index in range(header) if filled[index] and not _is_dashes(rows[index])), default=None)
+    if before is not None and not values[before] and _gives_units(rows[header], rows[before]):
+        header = before
     above = [index for index in range(header) if filled[index]]
-    next_two = [index for index in range(header + 1, len(rows)) if filled[index]][:2]
-    below = list(takewhile(lambda index: _holds_labels(rows[index], filled[index]), next_two))
-    skipped = [index + 1 for index in above + below]
+    below, dashes = _rows_below(rows, filled, header)
+    skipped = sorted(index + 1 for index in above + below + dashes)
     note = (
         f"{where}: the column names are on line {header + 1}; the headings on {listed(skipped, 'line')} are not data."
     )
-    return Layout(header, max([header, *below]) + 1, (*above[-1:], header, *below), (note,) if skipped else ())
+    return Layout(header, max([header, *below, *dashes]) + 1, (*above[-1:], header, *below), (note,) if skipped else ())
 
 
 def _likeliest_header(filled: Rows, values: Sequence[int], wanted: set[str]) -> tuple[int | None, int | None]:
@@ -133,9 +145,39 @@ def _names_tickers(filled: Sequence[str]) -> bool:
     return bool(filled) and key(filled[0]) in TICKER_WORDS
 
 
+def _rows_below(rows: Rows, filled: Rows, header: int) -> tuple[list[int], list[int]]:
+    """Between the names and the data: up to two rows of labels, and any rows of dashes."""
+    labels: list[int] = []
+    dashes: list[int] = []
+    for index in range(header + 1, len(rows)):
+        if _is_dashes(rows[index]):
+            dashes.append(index)
+        elif filled[index]:
+            if len(labels) == 2 or not _holds_labels(rows[index], filled[index]):
+                break
+            labels.append(index)
+    return labels, dashes
+
+
+def _is_dashes(row: Sequence[str]) -> bool:
+    """A rule under the names, or a row of units for columns that have none."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return bool(cells) and all(map(_NO_UNIT.fullmatch, cells))
+
+
+def _gives_units(row: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether `row` holds only units, each below a name of its own. The first column needs no name."""
+    units = {index: cell.strip() for index, cell in enumerate(row) if cell.strip()}
+    named = {name.strip() for index, name in enumerate(names) if index and index in units} - {""}
+    is_unit = (
+        _UNIT.fullmatch(cell) or _NO_UNIT.fullmatch(cell) or _UNIT_DIGITS.search(cell) for cell in units.values()
+    )
+    return 0 < len(named) == len(units.keys() - {0}) and _span(names) <= len(row) and all(is_unit)
+
+
 def _holds_labels(row: Sequence[str], filled: Sequence[str]) -> bool:
-    """Units or more names. Only tickers, such as 0700.HK, have digits in them."""
-    if _names_tickers(filled) or not any(re.search(r"\d", cell) for cell in filled):
+    """Units or more names. Only tickers, such as 0700.HK, and units, such as USD/100, have digits in them."""
+    if _names_tickers(filled) or not any(re.search(r"\d", _UNIT_DIGITS.sub("", cell)) for cell in filled):
         return True
     return not row[0].strip() and all(re.fullmatch(r"[\w^.=-]*\.[A-Z]+|[A-Z^][\w^.=-]*", cell) for cell in filled)
 
