@@ -168,7 +168,10 @@ def test_a_cut_that_may_show_is_warned_of():
         (lambda: endless(js.Time(9.0), truncate={"n": 8}), "cuts off too much"),
         (lambda: endless(js.Time(1.0), {"lam": 0.0, "mu": 1.0}, truncate={"n": 0}), "cuts off too much"),
         (lambda: endless(js.SteadyState(), {"lam": 3.0, "mu": 2.0}, truncate={"n": 99}), "unstable"),
-        (lambda: endless(js.Time(1e12), truncate={"n": 9}), "too many"),
+        (
+            lambda: endless(js.Time(1e12), truncate={"n": 9}),
+            r"too many.*limit of 1e\+10 multiplications allows 1.9\de\+06",
+        ),
         (lambda: endless(js.Until(lambda x, p: x["n"] < 0), truncate={"n": 9}), "never meet"),
         (lambda: endless(js.Until(lambda x, p: x["n"] == 0)), "no time to average"),
         (lambda: endless(js.Steps(5)), "continuous time"),

@@ -258,7 +258,7 @@ def test_a_stiff_chain_in_two_variables(monkeypatch):
     result = solve(model, js.SteadyState(), **options)
     assert_same(result, lambda p: {"n": 2 + 18 * p["lam"] / (p["lam"] + p["mu"])}, RATES, order=2)
     monkeypatch.setattr(elimination, "MAX_WORK", 100)
-    with pytest.raises(js.InputError, match=r"rounding would spoil.*too many to eliminate"):
+    with pytest.raises(js.InputError, match=r"rounding would spoil.*too many to eliminate.*the limit is \d"):
         solve(model, js.SteadyState(), **options)
 
 

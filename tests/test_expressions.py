@@ -133,7 +133,7 @@ def test_min_and_max_trace_to_their_own_primitives():
         ("w[0:2]", "unexpected ':'"),
         ("(x + 1", r"'\)' should follow"),
         (" ", "empty"),
-        ("1e999", "too large"),
+        ("1e999", "too large; the limit is 1.8e308"),
         ("log(x, 2)", "takes 1 argument"),
         ("max(x)", "several numbers or one array"),
         ("x[0]", "only an array"),
@@ -147,7 +147,7 @@ def test_min_and_max_trace_to_their_own_primitives():
         (["x", [1, 2]], "same shape"),
         ([], "empty"),
         (math.nan, "nan"),
-        (10**400, "too large"),
+        (10**400, "too large; the limit is 1.8e308"),
     ],
     ids=lambda value: str(value)[:20],
 )

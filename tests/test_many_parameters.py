@@ -207,3 +207,17 @@ def test_a_policy_that_falls_off_a_cliff_goes_back():
     study = one_draw(lambda p: js.Normal(0.0, 1.0), cost=js.Mean(cost))
     best = js.optimize(study, {"w": np.full(12, 0.1)}, minimize="cost", method="ipa", iterations=1200, batch=16)
     assert max(best.history["measures"]["cost"]) > 40 and best["cost"].value.estimate < -0.1
+
+
+@pytest.mark.parametrize(
+    ("count", "order", "message"),
+    [
+        (100_000, 1, "100,000 parameters.*: 200,000 over all measures and times, and the limit is 20,000"),
+        (101, 2, "20,402 over all measures and times, and the limit is 20,000.*fewer measures"),
+        (7, 3, "343 of each measure, and above order 2 the limit is 256"),
+    ],
+)
+def test_too_many_derivatives_are_refused_with_their_number_and_the_limit(count, order, message):
+    study = one_draw(lambda p: js.Normal(p["w"].sum(), 1.0), a=js.Mean("x"), b=js.Mean("x"))
+    with pytest.raises(js.InputError, match=message):
+        js.estimate(study, {"w": np.zeros(count)}, order=order)

@@ -23,6 +23,7 @@ from jaxsens.study import Study
 
 MAX_ORDER = 8
 MAX_TERMS = 20_000  # parameters to the power of the order, times the measures and their times
+MAX_HIGH_TERMS = 256  # parameters to the power of an order above 2
 
 
 def estimate(
@@ -89,13 +90,7 @@ def estimate(
     subject, vector = bind(study, params, measures)
     order = whole_number("order", order, 0, MAX_ORDER)
     elements = subject.layout.select(wrt) if order else ()
-    if len(elements) ** order * len(subject.parts(subject.names)) > MAX_TERMS or (
-        order > 2 and len(elements) ** order > 256
-    ):
-        raise InputError(
-            f"order {order} in {len(elements)} parameters is too many derivatives; name fewer in wrt, or take fewer "
-            "measures or times."
-        )
+    _require_few_terms(len(elements), order, len(subject.parts(subject.names)))
     with session:
         saved = None
         if checkpoint is not None:
@@ -110,3 +105,20 @@ def estimate(
         session.interrupted = own.interrupted
         changes = counts.changes(subject, vector, whole, session) if whole else None
         return Result(**collect(goals, subject, session, changes), **session.facts(subject, vector))
+
+
+def _require_few_terms(parameters: int, order: int, parts: int) -> None:
+    """`parts` counts each measure once for each of its times."""
+    each, asked = parameters**order, f"order {order} in {parameters:,} parameters is too many derivatives"
+    if order > 2 and each > MAX_HIGH_TERMS:
+        raise InputError(
+            f"{asked}: {each:,} of each measure, and above order 2 the limit is {MAX_HIGH_TERMS}. Name fewer in wrt, "
+            "or lower the order."
+        )
+    if each * parts > MAX_TERMS:
+        raise InputError(
+            f"{asked}: {each * parts:,} over all measures and times, and the limit is {MAX_TERMS:,}. Name fewer in "
+            f"wrt{', or take fewer measures or times' if each <= MAX_TERMS else ''}."
+            if order
+            else f"the measures have {parts:,} values over all their times, and the limit is {MAX_TERMS:,}; take fewer."
+        )

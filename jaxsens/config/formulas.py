@@ -58,7 +58,7 @@ def numbers(raw: object) -> np.ndarray | None:
     try:
         array = np.array(level, float).reshape(shape)
     except OverflowError:
-        raise InputError("a number is too large.") from None
+        raise InputError("a number is too large; the limit is 1.8e308.") from None
     if np.isnan(array).any():
         raise InputError("nan is not a usable number.")
     return array

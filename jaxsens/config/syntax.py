@@ -160,7 +160,7 @@ class _Parser:
         self.position += 1
         if kind == "number":
             if math.isinf(float(word)):
-                raise InputError(f"the number {word} is too large.")
+                raise InputError(f"the number {word} is too large; the limit is 1.8e308.")
             return Node("number", float(word))
         return self.call(word) if self.take("(") else Node("name", word)
 

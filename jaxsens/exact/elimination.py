@@ -37,8 +37,13 @@ def weights(terms: Terms, matrices: list[sparse.csr_array], order: np.ndarray, a
     term, source, target, rate = map(np.concatenate, zip(*parts, strict=True))
     banded = (source < count) & (target < count)
     width = 1 + int(abs(source - target)[banded].max(initial=0))
-    if 3 * len(matrices) * count * (width + 1) ** 2 > MAX_WORK or len(matrices) * count * (width + 1) > MAX_KEPT:
-        raise OutOfReach(f"{len(order):,} states in a band of {width:,} are too many to eliminate one by one")
+    kept = len(matrices) * count * (width + 1)
+    for size, limit, what in ((3 * kept * (width + 1), MAX_WORK, "multiplications"), (kept, MAX_KEPT, "numbers")):
+        if size > limit:
+            raise OutOfReach(
+                f"{len(order):,} states in a band of {width:,} are too many to eliminate one by one ({size:.3g} "
+                f"{what}; the limit is {limit:g})"
+            )
     slots = np.r_[np.arange(count) % width, width]
     # A jump joins the front when the first of its two states is about to go.
     step = np.where(source == target, count, np.minimum(source, target))

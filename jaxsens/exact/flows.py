@@ -52,10 +52,11 @@ def _in_blocks(terms: Terms, matrices: Sequence[sparse.csr_array]) -> sparse.csr
     return sparse.csr_array((data, (rows, columns)), (len(matrices) * height, len(matrices) * width))
 
 
-def _too_long(jumps: float, states: int) -> InputError:
+def _too_long(jumps: float, most: float, states: int) -> InputError:
     return InputError(
-        f"the horizon holds {jumps:.3g} jumps at the chain's fastest rate, too many for {states:,} states. "
-        "Shorten it, truncate lower, narrow wrt, or use SteadyState()."
+        f"the horizon holds {jumps:.3g} jumps at the chain's fastest rate, too many for {states:,} states: the "
+        f"limit of {MAX_WORK:g} multiplications allows {max(most, 0):.3g}. Shorten it, truncate lower, narrow "
+        "wrt, or use SteadyState()."
     )
 
 
@@ -67,8 +68,8 @@ class Uniformised:
         self._rate = 1.05 * max(-matrices[0].diagonal().min(), 1 / (duration or 1))
         blocks = _in_blocks(terms, matrices)
         self._step = blocks / self._rate + sparse.eye_array(blocks.shape[0])
-        if (self._rate * duration + 40) * (self._step.nnz + 5000) > MAX_WORK:
-            raise _too_long(self._rate * duration, len(space.states))
+        if self._rate * duration > (most := MAX_WORK / (self._step.nnz + 5000) - 40):
+            raise _too_long(self._rate * duration, most, len(space.states))
 
     def advance(self, start: np.ndarray, first: float, last: float) -> Passage:
         jumps = self._rate * (last - first)
@@ -99,7 +100,7 @@ class Integrated:
         fastest = [self._rates(time)[0].sum(1).max() for time in inside]
         self._jumps = float(np.diff(self._cells)[:, 0] @ fastest)
         if 4 * self._jumps > self._evaluations_left:
-            raise _too_long(self._jumps, len(space.states))
+            raise _too_long(self._jumps, self._evaluations_left / 4, len(space.states))
         for time in inside[np.diff(self._cells)[:, 0] > 1e-6 * phase[1]]:  # a narrower one may be a corner in time
             for position in tables.kinked_in_time:
                 refuse_corner(functools.partial(self._timed_rates, time), self._terms, position)
@@ -149,7 +150,8 @@ class Integrated:
             if solver.status != "finished":
                 raise InputError(
                     f"the rates are too fast, or change too fast, for exact.chain to get past time "
-                    f"{edges[index] + solver.t:g}. Shorten the horizon, truncate lower or narrow wrt."
+                    f"{edges[index] + solver.t:g} within its limit of {MAX_WORK:g} multiplications. Shorten the "
+                    "horizon, truncate lower or narrow wrt."
                 )
             unknowns = solver.y.reshape(unknowns.shape)
         return Passage(unknowns[:, :size], unknowns[:, size + 1 :], unknowns[:, size])

@@ -72,7 +72,7 @@ def _solve(
             with np.errstate(all="ignore"):
                 times = by_elimination().astype(float)
             if not np.isfinite(times).all():
-                raise InputError("the time that the chain takes to stop is too long for a float.")
+                raise InputError("the time that the chain takes to stop is too long for a float: over 1.8e308.")
             return times
         except elimination.OutOfReach as reason:
             if not jumps < MAX_JUMPS:
