@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 import uuid
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -25,17 +26,26 @@ class FileInUse(InputError):
     """The folder can be written, but the file cannot be replaced. On Windows, that is so while anyone has it open."""
 
 
+def promises_another_format(path: str | os.PathLike[str], supported: Sequence[str]) -> bool:
+    ending = Path(path).suffix.lower()
+    return ending not in supported and ending[1:] in _FORMATS.split()
+
+
+def warn_of_ending(path: str | os.PathLike[str], ending: str) -> None:
+    """For a file that jaxsens reads back, whose format therefore cannot follow its name."""
+    if promises_another_format(path, [ending]):
+        warnings.warn(f"{os.fspath(path)} will hold {ending[1:].upper()}, whatever its name says.", stacklevel=3)
+
+
 def checked_ending(path: str | os.PathLike[str], supported: Sequence[str], otherwise: str) -> str | None:
     """The one of the `supported` endings that the name has, or None if it promises no format and gets `otherwise`."""
     ending = Path(path).suffix.lower()
-    if ending in supported:
-        return ending
-    if ending[1:] in _FORMATS.split():
+    if promises_another_format(path, supported):
         raise InputError(
             f"cannot write {os.fspath(path)}: the format {ending} is not supported here. End the name in "
             f"{', '.join(supported)}, or in .txt for {otherwise}."
         )
-    return None
+    return ending if ending in supported else None
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes, wait: bool = True) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.files import RESULT_ENDINGS, checked_ending, write_atomically
+from jaxsens.files import warn_of_ending, write_atomically
 from jaxsens.records import (
     NUMBERS,
     ComparisonRecord,
@@ -152,15 +152,9 @@ class Result(Record):
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON that `load_result` reads; or the rows, if the name ends in .csv, .tsv or .xlsx."""
-        ending = checked_ending(path, RESULT_ENDINGS, "JSON")
-        if ending in (None, ".json"):
-            return write_atomically(path, self.to_json() + "\n")
-
-        from jaxsens.report.tables import to_csv
-        from jaxsens.report.workbook import to_xlsx
-
-        write_atomically(path, to_xlsx(self) if ending == ".xlsx" else to_csv(self, "\t" if ending == ".tsv" else ","))
+        """Write the JSON that `load_result` reads, whatever the name ends in. For a table use `to_pandas()`."""
+        warn_of_ending(path, ".json")
+        write_atomically(path, self.to_json() + "\n")
 
     def plot(self) -> "Figure":
         from jaxsens.report.plots import plot

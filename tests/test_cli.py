@@ -203,7 +203,6 @@ def test_a_file_holds_what_its_ending_says(run, analysis):
         ("estimate mg1 --output t.xlsx --format csv", "names a workbook"),
         ("trace log.csv --output t.xlsx --format json", "names a workbook"),
         ("trace log.csv --output t.html", ".json, .csv, .tsv, .xlsx"),
-        ("trace log.csv --servers 1 --write-config t.yaml", "End the name in .toml"),
     ],
 )
 def test_an_ending_that_promises_another_format_is_refused_before_the_run(run, analysis, tmp_path, line, message):

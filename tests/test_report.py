@@ -15,6 +15,7 @@ from jaxsens import InputError, load_result
 from jaxsens.report.plots import MAX_PATHS
 from jaxsens.report.tables import to_csv, to_html, to_text
 from jaxsens.report.words import to_precision
+from jaxsens.report.workbook import to_xlsx
 from jaxsens.results import Comparison, Optimum, Paths, Result, Row, WhatIf
 
 RAN = {"samples": 2_000_000, "steps": 4_000_123, "seconds": 0.0512, "compile_seconds": 0.93, "seed": 0}
@@ -180,11 +181,10 @@ def test_a_saved_result_reports_the_same_even_with_undefined_numbers(make, tmp_p
 
 
 @pytest.mark.parametrize("make", KINDS)
-def test_a_workbook_has_numbers_as_numbers_and_text_as_text(make, tmp_path):
+def test_a_workbook_has_numbers_as_numbers_and_text_as_text(make):
     result = replace(make(HOSTILE + "\uffff"), warnings=("too short",))
     result = replace(result, rows=(*result.rows, replace(result.rows[0], measure="#N/A", low=math.nan, high=math.inf)))
-    result.save(tmp_path / "result.xlsx")
-    book = openpyxl.load_workbook(tmp_path / "result.xlsx")
+    book = openpyxl.load_workbook(io.BytesIO(to_xlsx(result)))
     names, *rows = book["rows"].values
     assert list(names) == next(csv.reader(io.StringIO(to_csv(result).replace("\uffff", "\\uffff"))))
     assert [own[3] for own in rows] == pytest.approx([own.estimate for own in result.rows], rel=1e-15)
@@ -193,15 +193,10 @@ def test_a_workbook_has_numbers_as_numbers_and_text_as_text(make, tmp_path):
     assert "warning: too short" in [line[0] for line in book["report"].values]
 
 
-def test_save_follows_the_ending(tmp_path):
-    for name in ("r.csv", "r.tsv", "r.txt", "r"):
-        estimated().save(tmp_path / name)
-    assert (
-        (tmp_path / "r.csv").read_text() == to_csv(estimated()) == (tmp_path / "r.tsv").read_text().replace("\t", ",")
-    )
-    assert load_result(tmp_path / "r.txt").rows == load_result(tmp_path / "r").rows == estimated().rows
-    with pytest.raises(InputError, match=r"\.parquet is not supported.*\.json, \.csv, \.tsv, \.xlsx"):
-        estimated().save(tmp_path / "r.parquet")
+def test_a_saved_result_is_read_back_whatever_its_name(tmp_path):
+    with pytest.warns(UserWarning, match="will hold JSON"):
+        estimated().save(tmp_path / "r.csv")
+    assert load_result(tmp_path / "r.csv").rows == estimated().rows
 
 
 def test_what_if_curves_run_along_the_longest_axis_in_order():

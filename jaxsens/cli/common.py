@@ -130,7 +130,9 @@ def _attempt(action: Callable[[], None]) -> str | None:
 
 def _write(result: "Result", format: str, output: Path) -> None:
     if format == "xlsx":
-        result.save(output)
+        from jaxsens.report.workbook import to_xlsx
+
+        write_atomically(output, to_xlsx(result))
     else:
         write_atomically(output, _rendered(result, format))
 

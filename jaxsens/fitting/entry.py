@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsens.data.tables import Source, read_table
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.files import checked_ending, write_atomically
+from jaxsens.files import warn_of_ending, write_atomically
 from jaxsens.fitting.fit import fit_roster, fit_servers
 from jaxsens.fitting.rostered import MAX_SERVERS
 from jaxsens.logs.clocks import check_family
@@ -182,6 +182,6 @@ def _check_target(path: str | os.PathLike[str], log: Source, staffed: bool, over
     exists = os.path.exists(path)
     if exists and isinstance(log, str | os.PathLike) and os.path.exists(log) and os.path.samefile(path, log):
         raise InputError(f"{os.fspath(path)} is the log itself; write the config to another file.")
-    checked_ending(path, [".toml"], "the same TOML")
+    warn_of_ending(path, ".toml")
     if exists and not overwrite:
         raise InputError(f"{os.fspath(path)} exists; choose another name, or ask to replace it (--overwrite).")
