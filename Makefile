@@ -34,6 +34,7 @@ calibration: $(VENV)/base.installed
 
 compilers: $(VENV)/base.installed
 	"$(BIN)/python" -m studies.compilers
+	"$(BIN)/python" -m studies.programs
 
 benchmarks: $(VENV)/benchmarks.installed
 	"$(BIN)/python" -m benchmarks

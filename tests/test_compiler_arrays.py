@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiled import AXIS, LANES, Both, assert_same, primitives
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
 from jaxsens.compiler import Executable, Unsupported, translate
 from jaxsens.compiler.site import RULES
+from studies import programs
+from studies.compiled import AXIS, LANES, Both, primitives
 
 WILD = np.array([-(2**31), -100, -1, 0, 1, 5, 100, 2**31 - 1], np.int32)
 
@@ -44,6 +45,13 @@ def nested_loops(x, y, i):
     return lax.fori_loop(0, 4, outer, (x, y))
 
 
+def inner_loop_takes_the_outer_ones_array(x, y, i):
+    def outer(n, now):
+        return lax.fori_loop(0, (n + i) % 3, lambda k, a: a[::-1] / 2, now[1]), n * y
+
+    return lax.fori_loop(0, 4, outer, (x, y))
+
+
 def branches(x, y, i):
     cases = [lambda: (x, jnp.sum(y)), lambda: (y.at[0].set(1.0), 2.0), lambda: (jnp.cumsum(x * y, 0), x[0, 0])]
     return lax.switch(i, cases), lax.cond(i > 0, lambda: x.T @ y, lambda: y.T @ y)
@@ -67,6 +75,7 @@ def matrices(x, y, i):
         root,
         solves,
         jnp.linalg.cholesky(-x @ x.T),
+        jnp.linalg.cholesky((x @ x.T + jnp.eye(len(x))).at[0, 0].set(jnp.inf)),
         jax.grad(lambda x: jnp.linalg.cholesky(x @ x.T + 9 * jnp.eye(len(x))).sum())(x),
     )
 
@@ -132,7 +141,9 @@ CASES = {
         jnp.sort(with_ties_and_nan(x), 0),
         jnp.argsort(with_ties_and_nan(x), 1),
         lax.sort((jnp.round(x), jnp.round(y), x), num_keys=2),
-        lax.top_k(jnp.round(2 * x) + 9, 2),
+        lax.top_k(jnp.round(x / 2), 2),  # among zeros of both signs
+        lax.top_k(jnp.copysign(with_ties_and_nan(x), y), 2),
+        jnp.argpartition(with_ties_and_nan(x), 1),
     ),
     "lanes": lambda x, y, i: (
         lax.psum(x + lax.axis_index(AXIS), AXIS),
@@ -154,9 +165,8 @@ CASES = {
         lax.scan(lambda total, row: (total + row, total), x[0], y, reverse=True),
         lax.scan(lambda total, row: (total + row, total), x[0], y[:0]),
     ),
-    **{
-        f.__name__: f for f in (swapping, old_value_is_still_read, nested_loops, branches, gradient_of_a_scan, matrices)
-    },
+    **{f.__name__: f for f in (swapping, old_value_is_still_read, nested_loops, inner_loop_takes_the_outer_ones_array)},
+    **{f.__name__: f for f in (branches, gradient_of_a_scan, matrices)},
 }
 
 
@@ -187,40 +197,36 @@ def test_every_rule_for_arrays_is_tried():
         given = operands(0, (3, 37), (0, 0, 0))
         tried = set().union(*(primitives(jax.make_jaxpr(f, axis_env=[(AXIS, LANES)])(*given)) for f in CASES.values()))
     elsewhere = {"erf_inv", "igamma_grad_a", "random_gamma_grad"}  # with the elementwise functions
+    elsewhere |= {"empty", "empty2"}  # in generated programs
     elsewhere |= {"stack", "unstack"} - tried  # JAX 0.10.0 lacks them
     assert {name for name, own in RULES.items() if not own.__module__.endswith("elementwise")} - tried == elsewhere
 
 
-STEPS = [
-    lambda a, b, i: a + b[::-1],
-    lambda a, b, i: -a,
-    lambda a, b, i: a.at[i % len(a)].set(b[0]),
-    lambda a, b, i: lax.dynamic_update_slice(a, b[1:4], (i % 9,)),
-    lambda a, b, i: jnp.where(a > b, a, jnp.roll(b, 2)),
-    lambda a, b, i: a - b.mean(),
-    lambda a, b, i: lax.fori_loop(0, 2, lambda k, x: x.at[k].add(b[k + 1]), a),
-    lambda a, b, i: lax.fori_loop(0, 3, lambda k, x: (x[1], x[0] / 2 + b), (a, a))[0],
-    lambda a, b, i: lax.cond(i % 2 == 0, lambda: a, lambda: b.at[0].set(a[1])),
-]
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 100))])
+def test_generated_programs(seed):
+    """`make compilers` runs 5,000."""
+    assert programs.difference(seed) is None
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
-@given(
-    st.lists(st.tuples(st.sampled_from(STEPS), st.integers(1, 4), st.integers(1, 4)), min_size=2, max_size=8),
-    st.tuples(st.booleans(), st.booleans(), st.booleans()),
-)
-@pytest.mark.slow
-def test_random_programs_never_overwrite_what_is_still_needed(steps, by_lane):
-    def program(x, y, i):
-        def body(turn, now):
-            made = [x, y, *now]
-            for step, first, second in steps:
-                made.append(step(made[-first], made[-second], i + turn))
-            return made[-1], made[-1 - steps[0][1]]
+def test_a_nan_spoils_the_same_part_of_a_cholesky_factor():
+    """Or all of it, where JAX's LAPACK is one that looks for NaN."""
+    matrix = np.array([[4.0, 2, 2], [2, np.nan, 1], [2, 1, 9]])
+    both = Both(jnp.linalg.cholesky, [matrix], [False])
+    np.testing.assert_array_equal(both.compiled(matrix)[0][0], [[2, 0, 0], [1, np.nan, 0], [1, np.nan, np.nan]])
+    with jax.enable_x64():
+        if not np.isnan(both.xla(matrix)[0, 0, 0]):
+            both.assert_same(matrix)
 
-        return lax.fori_loop(0, 3, body, (x * 2, y))
 
-    assert_same(program, *operands(1, (12,), by_lane), by_lane=by_lane, ulps=100, absolute=1000)
+def test_an_index_past_32_bits_is_outside_the_array():
+    """XLA agrees, except that `take` looks only at the low 32 bits, against JAX's own documentation."""
+    table, indices = np.arange(20.0) + 1, np.array([2**32, 2**32 + 1, 2**40 + 2, 2**63 - 1, -(2**32)])
+
+    def agreed(table, indices):
+        return table[indices], table.at[indices].add(1.0), lax.dynamic_slice(table, indices[1:2], (2,))
+
+    Both(agreed, [table, indices], [False, False]).assert_same(table, indices)
+    assert np.isnan(Both(jnp.take, [table, indices], [False, False]).compiled(table, indices)).all()
 
 
 def test_arguments_are_left_as_they_were_and_checked():

@@ -6,11 +6,12 @@ import operator
 import jax
 import numpy as np
 import pytest
-from compiled import LANES, Both
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax import lax
+
+from studies.compiled import LANES, Both
 
 FLOATS, SIGNED, UNSIGNED = ("f4", "f8"), ("i1", "i4", "i8"), ("u2", "u4", "u8")
 INTEGERS = SIGNED + UNSIGNED
@@ -146,6 +147,13 @@ def test_incomplete_gamma_and_beta(dtype):
         ulps=99,
     )
     check(lambda a, b, x: lax.betainc(a, b, x / 9), dtype, 3, between(0.25, 9, dtype), [np.nan, 1, 9], ulps=3000)
+
+
+def test_special_functions_take_their_limits_where_xla_is_arbitrary():
+    """By its version, XLA gives NaN or the limit for the first. For the others it gives NaN just where x < 1."""
+    x = np.array([0.01, 0.5, 1, 3])
+    both = Both(lambda x: (lax.digamma(0 * x), lax.igamma(0 * x, x), lax.igammac(0 * x, x)), [x], [False])
+    assert [set(found.ravel()) for found in both.compiled(x)] == [{-np.inf}, {1}, {0}]
 
 
 @pytest.mark.parametrize("dtype", FLOATS)

@@ -5,7 +5,6 @@ is only a formula, which is worked out inside the loop that reads it.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -13,22 +12,14 @@ import numpy as np
 
 from jaxsens.compiler import arithmetic
 from jaxsens.compiler.graph import Code
-from jaxsens.compiler.limits import MAX_SCRATCH, Unsupported
-from jaxsens.compiler.values import ADDRESS, BOOL, INDEX, Scope, Value
+from jaxsens.compiler.memory import Memory, Position
+from jaxsens.compiler.values import INDEX, Scope, Value
 
 SMALL = 8  # elements
 CHEAP = 2  # operations that are redone rather than stored
-ALIGNMENT = 64
-_FLAG = np.dtype(np.uint8)  # a flag in memory
 
 Shape = tuple[int, ...]
-Position = int | Value
 Index = tuple[Position, ...]
-_serials = itertools.count()
-
-
-def next_serial() -> int:
-    return next(_serials)
 
 
 def position(value: Position) -> Position:
@@ -75,58 +66,6 @@ def fold(code: Code, shape: Shape, body: Callable[..., Sequence[Value] | None], 
     return turn(0, *start) if shape[0] == 1 else code.repeat(shape[0], turn, *start)
 
 
-class Memory:
-    """A stretch of memory. Where it is varying, each element is a vector. Every index into it must be in range."""
-
-    def __init__(self, address: Value, dtype: np.dtype, varying: bool, stores: Value | None = None) -> None:
-        self.code, self.address, self.dtype, self.varying = address.code, address, dtype, varying
-        self.scope, self.serial, self.shared = self.code.scope, next_serial(), False
-        # A load depends on this, and this on every store, so that memory that is never read is never written.
-        self.stores = Value("stores", BOOL, False, [], None, self.code.root) if stores is None else stores
-
-    @classmethod
-    def at_slot(cls, code: Code, slot: int, dtype: np.dtype) -> "Memory":
-        """The caller's own, whose address is in the table that the function is given."""
-        memory = cls(code.pure("slot", ADDRESS, (), slot), dtype, False)
-        memory.shared = True
-        return memory
-
-    @classmethod
-    def allocate(cls, code: Code, size: int, dtype: np.dtype, varying: bool, stores: Value | None = None) -> "Memory":
-        start = code.scratch
-        code.scratch += -(-size * dtype.itemsize * (code.lanes if varying else 1) // ALIGNMENT) * ALIGNMENT
-        if code.scratch > MAX_SCRATCH:
-            raise Unsupported(f"the program needs over {MAX_SCRATCH / 2**30:g} GiB for its arrays")
-        with code.inside(code.root):
-            address = code.pure("offset", ADDRESS, (code.pure("slot", ADDRESS, (), 0),), start)
-        return cls(address, dtype, varying, stores)
-
-    def _index(self, offset: Position) -> Value:
-        if isinstance(offset, int):
-            return self.code.constant(offset, INDEX)
-        return offset * self.code.lanes + self.code.lane() if offset.varying and self.varying else offset
-
-    def load(self, offset: Position, since: Scope | None = None) -> Value:
-        """`since` is the scope in which it was last written, if the load may be moved out as far as that."""
-        index, dtype = self._index(offset), _FLAG if self.dtype == BOOL else self.dtype
-        scope = self.code.home(since, index.scope) if since else None
-        found = self.code.add(
-            "load", dtype, self.varying or index.varying, (self.address, index, self.stores), None, scope
-        )
-        return arithmetic.convert(found, self.dtype)
-
-    def store(self, offset: Position, value: Value) -> None:
-        assert value.dtype == self.dtype and (self.varying or not value.varying)
-        value = arithmetic.convert(value, _FLAG) if self.dtype == BOOL else value
-        operands = (self.address, self._index(offset), self.code.spread(value) if self.varying else value)
-        self.stores.operands.append(self.code.add("store", value.dtype, self.varying, operands))  # type: ignore[attr-defined]
-
-    def fill(self, array: "Array") -> None:
-        if isinstance(array, Stored):
-            array = array.reshaped((array.size,))
-        fold(self.code, array.shape, lambda index: self.store(ravel(index, array.shape), array.at(index)))
-
-
 class Array:
     """`cost` counts the operations behind an element, and `reads` is the memory that they read."""
 
@@ -152,10 +91,13 @@ class Array:
     def row(self, first: Position) -> "Array":
         return Formula(self.code, self.shape[1:], self.dtype, lambda index: self.at((first, *index)), [self])
 
+    def write_to(self, memory: Memory) -> None:
+        fold(self.code, self.shape, lambda index: memory.store(ravel(index, self.shape), self.at(index)))
+
     def copy(self, varying: bool = False) -> "Stored":
         """In new memory, written now."""
         memory = Memory.allocate(self.code, self.size, self.dtype, varying or self.varying)
-        memory.fill(self)
+        self.write_to(memory)
         return Stored(memory, self.shape)
 
     @functools.cached_property
@@ -199,6 +141,9 @@ class Stored(Array):
         if self.known is not None and isinstance(offset, int):
             return self.code.constant(self.known.flat[offset], self.dtype)
         return self.memory.load(offset, self.scope)
+
+    def write_to(self, memory: Memory) -> None:
+        Array.write_to(self.reshaped((self.size,)), memory)  # in one flat loop
 
     def reshaped(self, shape: Shape) -> "Stored":
         return Stored(self.memory, shape, self.scope, self.known)

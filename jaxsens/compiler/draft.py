@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsens.compiler.arrays import SMALL, Array, Index, Memory, Registers, Shape, Stored, fold, position, ravel
+from jaxsens.compiler.arrays import SMALL, Array, Index, Registers, Shape, Stored, fold, position, ravel
 from jaxsens.compiler.graph import Code
+from jaxsens.compiler.memory import Memory
 from jaxsens.compiler.values import Value
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsens.compiler import machine
-from jaxsens.compiler.arrays import ALIGNMENT
+from jaxsens.compiler.memory import ALIGNMENT
 from jaxsens.compiler.translation import Translation
 
 

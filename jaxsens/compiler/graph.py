@@ -119,6 +119,10 @@ class Code:
                 loop.advance(value, following)
         return [loop.result(value) for value in values]
 
+    def only_if(self, flag: Value, body: Callable[[], None]) -> None:
+        """A branch, as a loop that runs once or not at all. The flag must be the same in every lane."""
+        self.repeat(flag.where(1, 0), lambda turn: body(), guarded=True)
+
 
 class Loop:
     """Within `with`: name what it carries, state its test, add its body, and then advance what it carries."""

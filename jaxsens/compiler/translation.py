@@ -9,20 +9,10 @@ import jax
 import numpy as np
 
 from jaxsens.compiler import assembly, machine, rules  # noqa: F401 - importing the rules enters them
-from jaxsens.compiler.arrays import (
-    CHEAP,
-    SMALL,
-    Array,
-    Formula,
-    Memory,
-    Registers,
-    Shape,
-    Stored,
-    in_registers,
-    next_serial,
-)
+from jaxsens.compiler.arrays import CHEAP, SMALL, Array, Formula, Registers, Shape, Stored, in_registers
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.limits import MAX_ELEMENTS, Unsupported
+from jaxsens.compiler.memory import Memory, next_serial
 from jaxsens.compiler.site import RULES, Site
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
@@ -55,7 +45,7 @@ def translate(jaxpr: Traced, lanes: int) -> Translation:
     for end, result in zip(ends[len(arguments) :], found, strict=True):
         if result.varying:
             raise ValueError("a result differs between lanes; gather or sum it over them.")
-        end.memory.fill(result)
+        result.write_to(end.memory)
         code.results.append(end.memory.stores)
     return Translation(*assembly.write(code, "body"), code.scratch, arguments, results, code.tables)
 

@@ -5,8 +5,9 @@ import operator
 from collections.abc import Sequence
 
 from jaxsens.compiler import arithmetic
-from jaxsens.compiler.arrays import SMALL, Array, Memory, Registers, Stored, next_serial
+from jaxsens.compiler.arrays import SMALL, Array, Registers, Stored
 from jaxsens.compiler.graph import Loop
+from jaxsens.compiler.memory import Memory, next_serial
 from jaxsens.compiler.site import Site, rule
 from jaxsens.compiler.values import INDEX, Value
 from jaxsens.unstable import scan_parts
@@ -37,28 +38,29 @@ class _InMemory:
     """A large one. It is changed in place where it can be; otherwise two stretches of memory take turns."""
 
     def __init__(self, start: Stored) -> None:
-        self.start, first = start, start.memory
-        self.second = Memory.allocate(start.code, start.size, start.dtype, first.varying, first.stores)
-
-    def _at(self, address: Value) -> Memory:
-        return Memory(address, self.start.dtype, self.start.varying, self.start.memory.stores)
+        self.shape, self.first = start.shape, start.memory
+        self.second = Memory.allocate(start.code, start.size, start.dtype, start.varying, self.first.stores)
 
     def enter(self, loop: Loop) -> Array:
-        self.now, self.other = (self._at(loop.carry(own.address)) for own in (self.start.memory, self.second))
-        return Stored(self.now, self.start.shape)
+        self.now, self.other = (self.first.at(loop.carry(own.address)) for own in (self.first, self.second))
+        return Stored(self.now, self.shape)
 
     def advance(self, loop: Loop, following: Array, later: Sequence[Array]) -> None:
         """`later` is what the loop has yet to work out in this turn."""
         self.in_place = isinstance(following, Stored) and following.memory is self.now
         if not self.in_place:
             self.in_place = self.now not in following.scattered.union(*(own.reads for own in later))
-            (self.now if self.in_place else self.other).fill(following)
+            following.write_to(self.now if self.in_place else self.other)
         addresses = [self.now.address, self.other.address]
         for address, own in zip(addresses, addresses if self.in_place else addresses[::-1], strict=True):
             loop.advance(address, own)
 
     def result(self, loop: Loop) -> Array:
-        return Stored(self.start.memory if self.in_place else self._at(loop.result(self.now.address)), self.start.shape)
+        """After an odd number of turns it lies in the second stretch, and is copied back: see rule 3 of `memory`."""
+        if not self.in_place:
+            is_odd = loop.result(self.now.address).differs(self.first.address)
+            loop.code.only_if(is_odd, lambda: Stored(self.second, self.shape).write_to(self.first))
+        return Stored(self.first, self.shape)
 
 
 def _carried(site: Site, operands: Sequence[Array], first: int, count: int) -> list[_InRegisters | _InMemory]:
@@ -151,13 +153,13 @@ def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
     varying = site.translator.variance.of_results(site.op, [own.varying for own in (which, *operands)])
     drafts = [site.blank(flag, number, in_memory=True) for number, flag in enumerate(varying)]
 
-    def take(branch: int, turn: Value) -> None:
+    def take(branch: int) -> None:
         for draft, own in zip(drafts, run(branches[branch], operands), strict=True):
             draft.place(own, lambda index: index)
 
-    for branch in range(len(branches)):  # each is a loop that runs once or not at all
+    for branch in range(len(branches)):
         taken = arithmetic.clamp(0, index, len(branches) - 1).equals(branch)
-        site.code.repeat(taken.where(1, 0), functools.partial(take, branch), guarded=True)
+        site.code.only_if(taken, functools.partial(take, branch))
     return [draft.finish() for draft in drafts]
 
 

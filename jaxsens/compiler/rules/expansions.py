@@ -64,24 +64,28 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int) -> Sequence[jax.A
 
 @_expansion("top_k", "k", "axis")
 def _top_k(x: jax.Array, k: int, axis: int = -1) -> list[jax.Array]:
-    axis %= x.ndim
-    places = lax.broadcasted_iota(np.int32, x.shape, axis)
-    found = _sort(~_sort_key(x), x, places, dimension=axis, num_keys=1)
+    """Unlike a sort, it orders floats by their bits: -NaN, -inf, ..., -0, +0, ..., inf, NaN."""
+    axis, key = axis % x.ndim, x
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        key = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    found = _sort(~key, x, lax.broadcasted_iota(np.int32, x.shape, axis), dimension=axis, num_keys=1)
     return [lax.slice_in_dim(own, 0, k, axis=axis) for own in found[1:]]
 
 
 @_expansion("cholesky")
 def _cholesky(matrix: jax.Array) -> jax.Array:
-    """Column by column. A matrix that is not positive definite gives NaN."""
+    """Column by column. A pivot of zero or less makes all of it NaN. A NaN spoils only what is computed from it."""
     rows = jnp.arange(matrix.shape[-1], dtype=np.int32)
 
     def factor(matrix: jax.Array) -> jax.Array:
-        def column(root: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+        def column(root: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
             rest = matrix[:, j] - root @ root[j]
-            return root.at[:, j].set(jnp.where(rows >= j, rest / jnp.sqrt(rest[j]), 0)), None
+            diagonal = jnp.sqrt(rest[j])
+            return root.at[:, j].set(jnp.where(rows > j, rest / diagonal, jnp.where(rows == j, diagonal, 0))), rest[j]
 
-        root = lax.scan(column, jnp.zeros_like(matrix), rows)[0]
-        return jnp.where((jnp.diagonal(root) > 0).all(), root, jnp.nan)
+        root, pivots = lax.scan(column, jnp.zeros_like(matrix), rows)
+        return jnp.where((pivots <= 0).any(), jnp.nan, root)
 
     return jnp.vectorize(factor, signature="(n,n)->(n,n)")(matrix)
 

@@ -2,8 +2,9 @@
 
 import functools
 
-from jaxsens.compiler.arrays import Array, Memory, Stored, fold, scalar
+from jaxsens.compiler.arrays import Array, Stored, fold, scalar
 from jaxsens.compiler.limits import Unsupported
+from jaxsens.compiler.memory import Memory
 from jaxsens.compiler.rules.reductions import COMBINERS, reduced
 from jaxsens.compiler.rules.shapes import without
 from jaxsens.compiler.site import Site, rule
@@ -45,5 +46,5 @@ def _gather_lanes(site: Site, x: Array) -> Array:
     memory = (x if isinstance(x, Stored) and x.varying else x.copy(varying=True)).memory
     # Read as single numbers, varying memory has the lanes as its last axis.
     whole = Stored(Memory(memory.address, x.dtype, False, memory.stores), (*x.shape, lanes))
-    whole.reads = frozenset([memory])
+    whole.reads = frozenset([memory])  # it is the same memory, so it must show as that
     return site.formula(lambda index: whole.at((*without(index, axis), index[axis])), whole)

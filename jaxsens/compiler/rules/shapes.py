@@ -29,6 +29,12 @@ def _iota(site: Site) -> Array:
     return site.formula(element)
 
 
+@rule("empty empty2")
+def _unset(site: Site) -> Array:
+    """JAX's stand-in for what a branch that is not taken would have kept for its derivative. XLA makes it zeros."""
+    return site.formula(lambda index: site.code.constant(0, site.dtype))
+
+
 @rule("broadcast_in_dim")
 def _broadcast(site: Site, x: Array) -> Array:
     axes = site.params["broadcast_dimensions"]

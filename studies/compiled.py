@@ -12,7 +12,7 @@ AXIS, LANES = "lanes", lanes()
 class Both:
     """An argument whose flag in `by_lane` is set has a first axis of lanes. So has every result."""
 
-    def __init__(self, function, examples, by_lane):
+    def __init__(self, function, examples, by_lane, xla_options=None):
         def lane(*arguments):
             own = [x[jax.lax.axis_index(AXIS)] if flag else x for x, flag in zip(arguments, by_lane, strict=True)]
             return [jax.lax.all_gather(x, AXIS) for x in jax.tree.leaves(function(*own))]
@@ -20,7 +20,8 @@ class Both:
         with jax.enable_x64():
             self.jaxpr = trace_plainly(lane, *examples, axes=[(AXIS, LANES)])[0]
         self.compiled = Executable(translate(self.jaxpr, LANES))
-        self.xla = jax.jit(jax.vmap(function, [0 if flag else None for flag in by_lane], 0, AXIS, LANES))
+        mapped = jax.vmap(function, [0 if flag else None for flag in by_lane], 0, AXIS, LANES)
+        self.xla = jax.jit(mapped, compiler_options=xla_options)
 
     def assert_same(self, *arguments, ulps=8, absolute=0.0):
         with jax.enable_x64():
@@ -32,10 +33,6 @@ class Both:
                 continue
             precision = np.finfo(own.dtype)
             np.testing.assert_allclose(found, own, ulps * precision.eps, absolute * precision.eps + 4 * precision.tiny)
-
-
-def assert_same(function, *arguments, by_lane, **tolerance):
-    Both(function, arguments, by_lane).assert_same(*arguments, **tolerance)
 
 
 def primitives(jaxpr):
