@@ -29,6 +29,7 @@ from studies.compiled import AXIS, LANES, Both
 SHAPES = [(3,), (SMALL,), (2, SMALL // 2), *[(SMALL + 1,)] * 2, *[(12,)] * 3, (3, 3), (2, 9), (10, 2), (37,)]
 DERIVATIVES = ["none", "none", "none", "forward", "reverse"]
 DEEPEST = 3
+XLA_IS_WRONG = "the compiler agrees with JAX run one operation at a time, and XLA does not"
 
 
 class Pool(NamedTuple):
@@ -223,28 +224,35 @@ def quick_xla() -> dict[str, object]:
 
 
 def difference(seed: int) -> str | None:
-    """How the two compilers differ on this seed's program, if they do."""
+    """How the two compilers differ on this seed's program, if they do.
+
+    XLA has faults of its own. So where they differ, JAX runs the program one operation at a time, to tell who is right.
+    """
     program = Generator(seed)
     arguments = program.arguments()
     try:
         with mock.patch.object(machine, "has_flag_registers", lambda: program.flag_registers):
             both = Both(program, arguments, program.by_lane, quick_xla())
-        both.assert_same(*arguments, ulps=1e6, absolute=1e6)
+        with contextlib.suppress(AssertionError):
+            return both.assert_same(*arguments, ulps=1e6, absolute=1e6)
+        with jax.enable_x64(), jax.disable_jit():
+            both.assert_same(*map(jnp.asarray, arguments), ulps=1e6, absolute=1e6)
     except Exception as error:
         return f"seed {seed}: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
-    return None
+    return f"seed {seed}: {XLA_IS_WRONG}"
 
 
 def main() -> int:
     count, first = [*map(int, sys.argv[1:]), *[5000, 0][len(sys.argv) - 1 :]]
-    differing = 0
+    differences = []
     # JAX keeps what it has compiled, so the processes are renewed now and then.
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
         for found in filter(None, pool.imap_unordered(difference, range(first, first + count), chunksize=25)):
-            differing += 1
+            differences.append(found)
             print(found, flush=True)
-    print(f"{differing} of {count:,} programs differ from XLA.")
-    return int(differing > 0)
+    ours = sum(XLA_IS_WRONG not in found for found in differences)
+    print(f"Of {count:,} programs, the compiler gets {ours} wrong, and XLA {len(differences) - ours}.")
+    return int(ours > 0)
 
 
 if __name__ == "__main__":
