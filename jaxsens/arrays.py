@@ -25,3 +25,14 @@ def choose(flag: Flag, yes: PyTree, no: PyTree) -> PyTree:
 def is_key(x: object) -> bool:
     """Whether it is, or is the type of, a key of `jax.random`."""
     return jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+
+
+def quotient(a: Real, b: Real) -> Real:
+    """a / b, correctly rounded, so that 98 / 49 is 2 and 3 / 10 is 0.3.
+
+    A compiler multiplies by the reciprocal of a divisor that it sees to be fixed, and 98 × (1 / 49) is just under 2.
+    So the divisor is made to depend on `a`, in a way that changes no result. A power of two needs no such care.
+    """
+    if not isinstance(b, jax.Array) and (not isinstance(a, jax.Array) or np.all(abs(np.frexp(b)[0]) == 0.5)):
+        return a / b
+    return a / jnp.where(jnp.isnan(a), jnp.nan, b)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import recursion
 
+import jaxsens as js
 from jaxsens import InputError
 from jaxsens.config.formulas import Formula
 from jaxsens.config.syntax import MAX_LENGTH, MAX_NESTING
@@ -193,3 +195,18 @@ def test_agrees_with_python(text):
 def test_any_text_gives_numbers_or_a_refusal(pieces):
     with contextlib.suppress(InputError):
         assert np.asarray(on_host("".join(pieces))).dtype == float
+
+
+@pytest.mark.parametrize("compiler", ["llvm", "xla"])
+def test_a_quotient_is_correctly_rounded(compiler):
+    """A compiler would multiply by the reciprocal: 98 × (1 / 49) is under 2, and 3 × (1 / 10) is over 0.3."""
+    formula = Formula("floor(98 * n / 49) + 10 * floor(98 * n / k) + 100 * (3 * n / 10 > 0.3)", "field")
+    study = recursion(lambda p: {"n": js.Empirical([1.0, 1.0])}, lambda p, state, drawn: (state, formula(p | drawn)))
+    assert js.estimate(study, {"k": 49.0}, order=0, samples=100, compiler=compiler)["y"].value.estimate == 22
+
+
+def test_a_quotient_hides_no_boundary():
+    formula = Formula("z / 3 > level", "field")
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, lambda p, state, drawn: (state, formula(p | drawn)))
+    row = js.estimate(study, {"level": 0.0}, method="spa", samples=1000).rows[1]
+    assert row.method == "spa" and row.estimate == pytest.approx(-3 / math.sqrt(2 * math.pi), rel=1e-5)

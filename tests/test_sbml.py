@@ -485,3 +485,23 @@ def test_the_command_gives_values_alone(capsys):
 def test_the_command_refuses(words, message, capsys):
     write(RANKED)
     assert main(words.split()) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("compiler", ["llvm", "xla"])
+def test_whole_quotients_and_logarithms_are_exact(compiler):
+    law = "floor(N / 49) + floor(N / d) + floor(log10(N + 902))"
+    model, params = read(
+        species("N", 98),
+        species("X"),
+        parameter("d", 49),
+        reaction("Make", {"N": 1}, {"N": 1, "X": 1}, law),
+        reaction("Lose", {"N": 1}, {}, "1e-30"),
+    )
+    study = js.Study(model, js.Time(1.0), {"X": js.Final("X")})
+    assert_close(js.estimate(study, params, order=0, samples=5000, compiler=compiler)["X"].value, 7.0)
+
+
+def test_a_logarithm_keeps_its_slope_at_a_power_of_ten():
+    model, params = read(species("X"), parameter("k", 1000), reaction("Make", {}, {"X": 1}, "log10(k)"))
+    result = js.estimate(js.Study(model, js.Time(1.0), {"X": js.Final("X")}), params, wrt="k", samples=20_000)
+    assert_measure(result["X"], 3.0, k=1 / (1000 * math.log(10)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Array, Real
+from jaxsens.arrays import Array, Real, quotient
 from jaxsens.config.syntax import Node
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import UNUSED
@@ -22,7 +22,7 @@ _SIGNS = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
-    "/": operator.truediv,
+    "/": quotient,
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -73,7 +73,7 @@ def _broadcast(*values: Value) -> None:
 def _apply(sign: str, left: Value, right: Value) -> Value:
     _broadcast(left, right)
     xp = library(left, right)
-    return _SIGNS[sign](xp.asarray(left), xp.asarray(right))
+    return _SIGNS[sign](xp.asarray(left), right if sign == "/" else xp.asarray(right))
 
 
 def _may_be_undefined(node: Node) -> bool:

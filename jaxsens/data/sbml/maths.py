@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxsens.arrays import Array, Flag, Real
+from jaxsens.arrays import Array, Flag, Real, quotient
 from jaxsens.errors import InputError
-from jaxsens.jaxprs.marks import UNUSED
+from jaxsens.jaxprs.marks import UNUSED, smooth
 
 MAX_DEPTH = 100
 MAX_SIZE = 10_000
 
 _MAX_WHOLE_POWER = 1024
 _COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
-_COMPUTED_AS = {"concentration": "divide", "logical_xor": "not_equal"}  # xor has no bounds over time
+_COMPUTED_AS = {"logical_xor": "not_equal"}  # xor has no bounds over time
 _DEFINED_EVERYWHERE = ("add", "subtract", "multiply", "negative", "abs", "minimum", "maximum", "floor", "ceil")
 
 
@@ -110,8 +110,10 @@ def _value(term: Term, values: Mapping[str, Real], chosen: tuple[Array, ...]) ->
         return functools.reduce(xp.logical_and, itertools.starmap(getattr(xp, term.kind), itertools.pairwise(operands)))
     if not (term.kind in _DEFINED_EVERYWHERE or term.kind.startswith("logical_")):
         operands = [_harmless(own, chosen) for own in operands]
-    if term.kind == "factorial":
-        return _factorial(operands[0])
+    if term.kind in ("divide", "concentration"):
+        return _real(quotient(*operands))
+    if term.kind in ("factorial", "log10"):
+        return _factorial(operands[0]) if term.kind == "factorial" else _log10(operands[0])
     if term.kind == "power" and xp is jnp and _is_small_and_whole(operands[1]):
         return operands[0] ** int(operands[1])
     function = getattr(xp, _COMPUTED_AS.get(term.kind, term.kind))
@@ -142,6 +144,16 @@ def _harmless(value: Array, chosen: Sequence[Array]) -> Array:
 
 def _is_small_and_whole(exponent: Array) -> bool:
     return library(exponent) is np and abs(float(exponent)) <= _MAX_WHOLE_POWER and float(exponent).is_integer()
+
+
+def _log10(x: Array) -> Array:
+    """Exact at the powers of ten. JAX's own gives just under 3 for 1,000."""
+    if library(x) is np:
+        return np.log10(x)
+    near = jnp.log10(x)
+    with smooth():
+        whole = jnp.round(near)
+        return near + jax.lax.stop_gradient(jnp.where(abs(near - whole) <= 1e-15 * abs(whole), whole - near, 0.0))
 
 
 def _factorial(x: Array) -> Array:
