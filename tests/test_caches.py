@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import OneDraw, assert_measure, one_draw
+from support import OneDraw, assert_measure, of_normal, one_draw, recursion
 
 import jaxsens as js
 from jaxsens.compiler import cache, machine
@@ -188,3 +188,38 @@ def test_a_folder_that_cannot_be_written_costs_only_time(folder, monkeypatch):
     monkeypatch.setattr(cache, "_folder", folder / "gone")
     cache.write("a", b"code")
     assert cache.read("a") is None
+
+
+@pytest.mark.parametrize("spelling", ["loop body", "jitted helper", "branch", "in init", "in a derived measure"])
+def test_a_constant_in_a_function_whose_trace_jax_keeps(spelling):
+    def grow(x):
+        return x * growth
+
+    def turn(_, x):
+        return x * growth
+
+    jitted = jax.jit(grow)
+    function = {
+        "loop body": lambda x: jax.lax.fori_loop(0, 1, turn, x),
+        "jitted helper": jitted,
+        "branch": lambda x: jax.lax.cond(True, grow, grow, x),
+    }.get(spelling, lambda x: x)
+    measures = {"y": js.Mean("y"), "z": js.Derived(lambda m, p: jitted(m["y"]) if "derived" in spelling else m["y"])}
+    study = recursion(
+        lambda p: {"z": js.Normal(p["m"], 1.0)},
+        lambda p, state, drawn: (state, function(drawn["z"]) * state),
+        lambda p: jitted(1.0) if "init" in spelling else 1.0,
+        **measures,
+    )
+    for growth, method in [(1.0, "ipa"), (2.0, "ipa"), (1.0, "fd")]:
+        result = js.estimate(study, {"m": 1.0}, method=method, samples=100)
+        assert result["z"].derivative("m").estimate == pytest.approx(growth)
+
+
+def test_a_loop_that_has_not_changed_clears_nothing(monkeypatch):
+    def turn(i, x):
+        return jnp.tanh(x) + np.arange(3.0)[1]
+
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("the user's compiled functions were thrown away"))
+    study = of_normal(lambda x: jax.lax.fori_loop(0, 3, turn, jax.jit(jax.nn.relu)(x)))
+    assert len({js.estimate(study, {"m": 0.0}, samples=100).rows[0].estimate for _ in range(2)}) == 1

@@ -21,7 +21,7 @@ from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
-from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.staleness import trace_again, trace_current
 from jaxsens.jaxprs.work import work
 from jaxsens.measures.measure import Measure
 from jaxsens.mistakes import require_no_leak
@@ -113,22 +113,21 @@ def inspect(subject: "Subject", setting: WatchedSetting) -> Blueprint:
         with jax.named_scope(randomness.BUILDING):
             return subject.model_in(setting, subject.layout.rebuild(leaves))
 
-    def trace_start() -> Program:
-        return Program.trace(lambda leaves: jax.tree.map(jnp.asarray, build(leaves).init()), leaves)
+    def start(leaves: list[jax.Array]) -> PyTree:
+        return jax.tree.map(jnp.asarray, build(leaves).init())
 
-    def trace_step(facts: dict[str, Any]) -> Program:
-        uniform = jax.ShapeDtypeStruct((), jnp.float32)
-        program = Program.trace(functools.partial(_probe, subject, build, facts), state, leaves, uniform)
-        require_no_leak(program)
-        return program
+    def step(facts: dict[str, Any]) -> Callable[..., PyTree]:
+        return functools.partial(_probe, subject, build, facts)
 
-    state = (starting := trace_start()).output_shapes()
+    starting = trace_current(start, leaves)
+    state, uniform = starting.output_shapes(), jax.ShapeDtypeStruct((), jnp.float32)
     randomness.require_no_key(state)
-    if sum(leaf.size for leaf in jax.tree.leaves(state)) > MAX_STATE:
-        raise InputError(f"the model's state holds over {MAX_STATE:,} numbers.")
+    if (size := sum(leaf.size for leaf in jax.tree.leaves(state))) > MAX_STATE:
+        raise InputError(f"the model's state holds {size:,} numbers, and the limit is {MAX_STATE:,}.")
     while True:  # a state that starts as 0 and becomes 0.5 is a float from the start
         facts: dict[str, Any] = {}
-        program = trace_step(facts)
+        program = trace_current(step(facts), state, leaves, uniform)
+        require_no_leak(program)
         following, effects, measured, _ = program.output_shapes()
         if (wider := _widen(state, following)) == state:
             break
@@ -138,7 +137,8 @@ def inspect(subject: "Subject", setting: WatchedSetting) -> Blueprint:
     digest.add_program(starting)
     digest.add_program(program)
     if str(digest) not in _repeatable:
-        randomness.require_repeatable([starting, program], [trace_start(), trace_step({})])
+        again = trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)
+        randomness.require_repeatable([starting, program], again)
         _repeatable.append(str(digest))
     count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
     live: set[int] = set()

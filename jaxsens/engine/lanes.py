@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 from jax.typing import ArrayLike
 
+from jaxsens.jaxprs.staleness import unused_axes
 from jaxsens.jaxprs.vectorise import vectorise
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.unstable import Traced, trace_plainly
@@ -30,7 +31,7 @@ def on_accelerator() -> bool:
 def trace(function: Callable[[_Given], object], given: _Given, width: int) -> tuple[Traced, jax.tree_util.PyTreeDef]:
     """The jaxpr of a lane in a tile of this width, and the structure of its results."""
     with naming_mistakes():
-        return trace_plainly(function, given, axes=[(LANES, width)])
+        return trace_plainly(function, given, axes=[(LANES, width), *unused_axes()])
 
 
 def vectorised(function: Callable[[_Given], _Found], width: int, platform: str) -> Callable[[_Given], _Found]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Real
-from jaxsens.jaxprs.sites import is_in_jax
+from jaxsens.jaxprs.sites import is_in_jax, is_ours
 from jaxsens.unstable import (
     COMPOSITE,
     JaxprEqn,
@@ -86,6 +86,7 @@ class Program:
         self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT, site: JaxprEqn | None = None
     ) -> None:
         self.out_tree, self._inlined = out_tree, inline
+        self.calls_users_jit = False  # whether a jitted function of the user's own was inlined
         self.avals: list[Any] = []
         self.constants: dict[int, Real] = {}
         self.ops: list[Op] = []
@@ -98,8 +99,10 @@ class Program:
         self.ops = [op for op in self.ops if op.has_effects or needed.intersection(op.outputs)]
 
     @classmethod
-    def trace(cls, function: Callable[..., PyTree], *arguments: PyTree) -> "Program":
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    def trace(
+        cls, function: Callable[..., PyTree], *arguments: PyTree, axes: Sequence[tuple[str, int]] = ()
+    ) -> "Program":
+        jaxpr, shapes = jax.make_jaxpr(function, axis_env=axes or None, return_shape=True)(*arguments)
         return cls(jaxpr, jax.tree.structure(shapes))
 
     @functools.cached_property
@@ -234,6 +237,7 @@ class Program:
             inner_scope = f"{scope}/{equation.source_info.name_stack}"
             if equation.primitive.name in self._inlined:
                 body = jaxprs_of(equation)[0]
+                self.calls_users_jit |= equation.primitive.name in JIT and not (is_in_jax(body) or is_ours(body))
                 if is_in_jax(body):
                     inner_scope += f"/<{self._called(equation, operands, ops)}>"
                 results = self._inline(

@@ -26,8 +26,16 @@ class Line(NamedTuple):
 
 def is_in_jax(jaxpr: object) -> bool:
     """Whether it was traced from one of JAX's own functions. A name alone would not show that."""
+    return _file_of(jaxpr).startswith(_JAX)
+
+
+def is_ours(jaxpr: object) -> bool:
+    return _file_of(jaxpr).startswith(_OURS)
+
+
+def _file_of(jaxpr: object) -> str:
     source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info  # type: ignore[attr-defined]
-    return (source or "").partition(" at ")[2].startswith(_JAX)
+    return str(source or "").partition(" at ")[2]
 
 
 def lines_of(equation: JaxprEqn) -> Iterator[Line]:

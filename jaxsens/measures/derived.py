@@ -13,7 +13,7 @@ from jaxsens.arrays import Array
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate
 from jaxsens.jaxprs.digest import Digest
-from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.staleness import trace_current
 from jaxsens.measures.measure import Measure
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.parameters import Layout
@@ -57,11 +57,11 @@ class Derivation(NamedTuple):
 
         def value(leaves: list[jax.Array], values: list[jax.Array]) -> jax.Array:
             readers.append(_Reader(measures, dict(zip(simulated, values, strict=True)), layout.rebuild(leaves)))
-            return readers[0][name]
+            return readers[-1][name]
 
         shapes = layout.shapes, [(len(own),) if (own := measures[key].times) else () for key in simulated]
         with jax.enable_x64(), naming_mistakes(anywhere=True):
-            program = Program.trace(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in own] for own in shapes))
+            program = trace_current(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in own] for own in shapes))
         sources = [*range(len(layout.shapes)), *[_MEASURES] * len(simulated)]
         (found,) = propagate(program, [Dependence(moves=frozenset([source])) for source in sources])
         if _MEASURES in found.breaks:
@@ -70,7 +70,7 @@ class Derivation(NamedTuple):
                 "has no interval. To bound a measure, use a constraint."
             )
         (digest := Digest()).add_program(program)
-        times = readers[0].times
+        times = readers[-1].times
         inputs = tuple(key for key in simulated if key in times)
         return cls(inputs, times[name], found.breaks, str(digest) if digest.complete else uuid.uuid4().hex)
 
