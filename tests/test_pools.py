@@ -319,3 +319,21 @@ def test_a_roster_that_falls_behind_still_has_a_finite_day():
     station = Station(js.Deterministic(1.0), roster(1, 0), interarrival=js.Deterministic(0.9))
     result = estimate(lambda p: network(a=station), {}, ["a.wait"], js.Time(4.0), samples=16)
     assert result["a.wait"].value.estimate == pytest.approx((0 + 0.1 + 1.3 + 1.4) / 4)
+
+
+def test_utilisation_under_a_roster_is_busy_time_over_time_on_duty():
+    """Those in service finish it when a shift ends, and the work is the same whenever it is done."""
+
+    def shop(p):
+        roster = {"counts": [2, 1, 0], "every": 100.0}
+        return js.Network(
+            {"a": js.Station(js.Exponential(100.0), interarrival=js.Exponential(p["lam"]), servers=roster)}
+        )
+
+    measures = {"all": js.Mean("a.utilisation"), "each": js.Mean("a.utilisation", times=[550.0, 599.0])}
+    result = js.estimate(
+        js.Study(shop, js.Time(300.0, warmup=300.0), {"all": measures["all"]}), {"lam": 20.0}, order=0, samples=64
+    )
+    assert_close(result["all"].value, 0.2, precision=0.005)
+    result = js.estimate(js.Study(shop, js.Time(300.0, warmup=300.0), measures), {"lam": 20.0}, order=0, samples=16)
+    assert result.rows[-1].estimate == 0

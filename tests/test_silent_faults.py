@@ -1,12 +1,13 @@
 """Models on which a tight interval would lie round a wrong number. Each must be right, refused or warned of."""
 
 import random
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import LIGHT, MM1, assert_close, assert_measure, of_normal, recursion, warned
+from support import LIGHT, MM1, assert_close, assert_measure, of_normal, one_draw, recursion, warned
 
 import jaxsens as js
 
@@ -201,3 +202,72 @@ def test_a_chance_that_underflows_before_its_slope_is_no_edge():
 
     study = recursion(laws, lambda p, state, drawn: (state, drawn["likely"] + drawn["never"]), horizon=js.Steps(1))
     assert_close(js.estimate(study, {"k": 3e-20}, method="lr", samples=20_000)["y"].grad["k"], 1e19)
+
+
+def test_a_derivative_that_is_zero_but_for_rounding_has_no_kink():
+    """A floating lookback is linear in the spot."""
+
+    def step(p, state, drawn):
+        price = state[0] * jnp.exp(0.05 * drawn["z"])
+        return (price, jnp.minimum(state[1], price)), price - jnp.minimum(state[1], price)
+
+    study = recursion(
+        lambda p: {"z": js.Normal(0.0, 1.0)}, step, lambda p: (p["spot"], p["spot"]), js.Steps(12), y=js.Final("y")
+    )
+    result = js.estimate(study, {"spot": 100.0}, order=2, samples=20_000)
+    assert abs(result["y"].derivative("spot", "spot").estimate) < 1e-12 and not result.warnings
+
+
+def test_every_pair_of_phantoms_that_is_left_out_is_told_of():
+    def step(p, state, drawn):
+        """On one path in 700 the gap's slope is NaN: the root is taken at zero, in a loop that hides it."""
+        positive = jnp.maximum(drawn["z"][1] + 3, 0)
+        root = jax.lax.fori_loop(0, 100, lambda i, x: jnp.sqrt(positive + 0 * x), positive)
+        return state, 1.0 * (drawn["z"][0] + root > p["level"])
+
+    study = recursion(lambda p: {"z": js.Normal(jnp.zeros(2), 1.0)}, step)
+    assert warned(js.estimate(study, {"level": 1.0}, method="spa", samples=1_000_000), "were left out")
+
+
+def test_a_root_at_zero_hides_no_boundary():
+    def step(p, state, drawn):
+        return state, 1.0 * (drawn["z"][0] + jnp.sqrt(jnp.maximum(drawn["z"][1], 0)) ** 4 > p["level"])
+
+    study = recursion(lambda p: {"z": js.Normal(jnp.zeros(2), 1.0)}, step)
+    result, z = js.estimate(study, {"level": 0.0}, method="spa", samples=1_000_000), np.linspace(-8, 8, 16001)
+    exact = -np.trapezoid(np.exp(-(z**2 + np.maximum(z, 0) ** 4) / 2), z) / (2 * np.pi)
+    assert_close(result["y"].derivative("level"), exact)
+    assert not result.warnings
+
+
+class Rounded(js.Distribution):
+    scale: float
+
+    def transform(self, unit):
+        return jnp.floor(self.scale * unit.exponential())
+
+
+def in_a_long_loop(x):
+    return jax.lax.fori_loop(0, 100, lambda i, total: total + (x > i / 100), 0.0)
+
+
+REFUSALS = {
+    "in a loop of over 64 turns": of_normal(in_a_long_loop),
+    "inside a while loop": of_normal(lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x)),
+    "inside a distribution's transform": one_draw(lambda p: Rounded(p["m"])),
+    "in init": recursion(
+        lambda p: {"z": js.Normal(0.0, 1.0)},
+        lambda p, state, drawn: (state, state + drawn["z"]),
+        lambda p: jnp.floor(p["m"]),
+    ),
+    "No continuous draw moves": recursion(
+        lambda p: {"n": js.Poisson(2.0)}, lambda p, state, drawn: (state, 1.0 * (drawn["n"] > p["m"]))
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_a_refusal_gives_the_true_cause(cause):
+    with pytest.raises(js.MethodError, match=cause) as refusal:
+        js.estimate(REFUSALS[cause], {"m": 1.5}, samples=1000)
+    assert cause.startswith("No") or not re.search("no continuous draw|no density", str(refusal.value).lower())

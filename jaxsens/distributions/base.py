@@ -60,7 +60,7 @@ class Split(NamedTuple):
     plus: PyTree
     minus: PyTree
     mass: Real = 1.0  # the term's rough size, which sets its chance to be sampled
-    possible: Flag = True  # False where `plus` has a rate of exactly zero
+    possible: Flag = True  # False where `plus` or `minus` has a chance of exactly zero
 
 
 class Choices(NamedTuple):
@@ -90,9 +90,9 @@ class Distribution(eqx.Module):
     Outside a study, use `sample(uniforms)`, `log_prob(x)` and `cdf(x)`.
 
     A subclass lists its parameters as annotated fields, and defines `transform(unit)`, which gets a uniform u as
-    `unit.below` and 1 - u as `unit.above`. For `lr`, `wd` and `what_if` it also needs `log_prob(x)`, and `bounds()` if
-    a parameter moves the support. `Threshold` needs `survival(x)`. A discrete law sets the class variable `has_density`
-    to False.
+    `unit.below` and 1 - u as `unit.above`. For `lr`, `wd` and `what_if` it also needs `log_prob(x)`. Its support is
+    taken from `transform` at u = 0, 1/2 and 1, unless it defines `bounds()`. `Threshold` needs `survival(x)`. A
+    discrete law sets the class variable `has_density` to False.
     """
 
     has_density: ClassVar[bool] = True  # and so draws that move continuously with the parameters

@@ -195,7 +195,8 @@ class Bernoulli(Discrete):
 
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         x, p = jnp.asarray(x), jnp.asarray(self.p)
-        return [Split(p[i], x.at[i].set(1.0), x.at[i].set(0.0)) for i in np.ndindex(p.shape)]
+        uncertain = (p > 0) & (p < 1)
+        return [Split(p[i], x.at[i].set(1.0), x.at[i].set(0.0), possible=uncertain[i]) for i in np.ndindex(p.shape)]
 
 
 class Categorical(Discrete):
@@ -301,7 +302,7 @@ class Poisson(Discrete):
 
     def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         x, rate = jnp.asarray(x), jnp.asarray(self.rate)
-        return [Split(rate[i], x.at[i].add(1.0), x) for i in np.ndindex(rate.shape)]
+        return [Split(rate[i], x.at[i].add(1.0), x, possible=rate[i] > 0) for i in np.ndindex(rate.shape)]
 
 
 def _search_poisson(rate: jax.Array, u: jax.Array) -> jax.Array:

@@ -11,12 +11,14 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, Whole, choose
 from jaxsens.engine.path import Path, Process
+from jaxsens.engine.uniforms import Generated
 from jaxsens.engine.walker import Sums, Walker
 from jaxsens.jaxprs.marks import variation
 
 FOREVER = 2**31 - 2**10
 ANCHOR = "anchor"  # the name of the sums that test a regeneration
 _GOLDEN = 0x9E3779B9  # its multiples spread evenly over 32 bits
+STAGGERS = 5  # uniform delays, each of up to a period, before a batch of a periodic model
 
 
 class Lane(NamedTuple):
@@ -32,6 +34,7 @@ class Pace(NamedTuple):
     cycles: Whole  # or after so many cycles
     limit: Whole  # a lane that is still running after so many steps is reported
     warmup: Whole
+    period: Whole  # at least that of the model's calendar, or zero where it has none
     lag: Whole  # the steps in a block of a trailing window of weights
     anchored: Flag  # whether to regenerate at `anchor` rather than at the initial state
     anchor: Sequence[Array]  # the leaves of a state
@@ -47,7 +50,9 @@ class Pace(NamedTuple):
 class Gate:
     """A finite horizon: the path itself knows when it ends."""
 
-    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
+    def start(
+        self, process: Process, pace: Pace, present: jax.Array, number: jax.Array, source: Generated
+    ) -> tuple[Path, PyTree]:
         path = process.start()
         return (path if path.going is None else path._replace(going=present)), None
 
@@ -81,7 +86,9 @@ class Cycles(Gate):
     def regenerates(self, process: Process, pace: Pace, state: PyTree) -> jax.Array:
         return process.same(state, choose(pace.anchored, pace.anchor, jax.tree.leaves(process.start().state)))
 
-    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
+    def start(
+        self, process: Process, pace: Pace, present: jax.Array, number: jax.Array, source: Generated
+    ) -> tuple[Path, PyTree]:
         # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.
         return process.start(), (present, -jnp.int32(self.skip_first | pace.anchored))
 
@@ -117,12 +124,21 @@ class Cycles(Gate):
 class Batches(Gate):
     """Each lane warms up on its own and is then one batch, so batches are independent.
 
-    Warm-ups differ a little, so that the batches of a periodic model start in every phase.
+    Warm-ups differ a little, so that the batches of a model with a short period start in every phase. A `periodic`
+    model, such as one with a calendar, waits for the sum of several uniform delays more. Each delay is as long as a
+    period or longer, and so cuts the difference between the weights of any two phases to a fifth or less.
     """
 
-    def start(self, process: Process, pace: Pace, present: jax.Array, number: jax.Array) -> tuple[Path, PyTree]:
+    periodic: bool = False
+
+    def start(
+        self, process: Process, pace: Pace, present: jax.Array, number: jax.Array, source: Generated
+    ) -> tuple[Path, PyTree]:
         share = (number * np.uint32(_GOLDEN)).astype(float) / 2.0**32
-        return process.start(), pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
+        warmup = pace.warmup + (share * (pace.warmup // 2)).astype(jnp.int32)
+        if self.periodic:
+            warmup += (source.of_lane(number, STAGGERS).sum() * pace.period).astype(jnp.int32)
+        return process.start(), warmup
 
     def recording(self, gate: PyTree, pace: Pace, index: jax.Array) -> Flag:
         return (index >= gate) & (index < gate + pace.steps)

@@ -1,13 +1,14 @@
 """All that a study's code can put into a simulator, as values to trace and facts to compare."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.distributions.support import parts
 
 
 def split(tree: object) -> tuple[list[jax.Array | np.ndarray], str]:
@@ -30,7 +31,7 @@ def conditions(checks: Sequence[Check]) -> list[object]:
 
 def behaviour(law: Distribution, unit: Unit, value: object) -> object:
     """A built-in law is told by its type and fields. A user's own is asked all that the engine may ask."""
-    if all(part.is_built_in for part in _parts(law)):
+    if all(part.is_built_in for part in parts(law)):
         return law
     number = jax.tree.leaves(value)[0]
     spare = Unit(*(side.ravel()[0] for side in unit))
@@ -51,13 +52,6 @@ def behaviour(law: Distribution, unit: Unit, value: object) -> object:
         law.finite_moments,
     ]
     return list(map(_answer, questions))
-
-
-def _parts(law: Distribution) -> Iterator[Distribution]:
-    yield law
-    for leaf in jax.tree.leaves(law, is_leaf=lambda node: node is not law and isinstance(node, Distribution)):
-        if isinstance(leaf, Distribution):
-            yield from _parts(leaf)
 
 
 def _answer(question: Callable[[], object]) -> object:

@@ -60,6 +60,7 @@ def observe(process: "Process", name: str, scene: Scene) -> Observation:
         weight = frame.ends
     else:
         weight = frame.seen & happens if reading.kind == "observed" else jnp.asarray(frame.span)
+        weight = weight * reading.weight(step.outputs) if reading.weighted and not measure.is_total else weight
     if callable(measure.of):  # a comparison inside it would swallow a NaN
         counts, values = (weight != 0, read) if frame is whole else (whole.seen & happens, scene.values)
         scene.checks.extend(

@@ -48,7 +48,9 @@ class Tally(NamedTuple):
     def merge(self, other: "Tally") -> "Tally":
         groups = min(len(self.lanes), len(other.lanes))  # a checkpoint of format 1 may have more
         first, second = self.regrouped(groups), other.regrouped(groups)
-        added = jax.tree.map(operator.add, first[:6], second[:6])
+        # An older checkpoint may lack some of the sums that only watch for a fault.
+        sums = {name: first.sums.get(name, 0) + own for name, own in second.sums.items()}
+        added = [sums, *map(operator.add, first[1:6], second[1:6])]
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
         drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)

@@ -83,7 +83,7 @@ class Stepper:
 
     def start(self, present: jax.Array, number: jax.Array) -> Lane:
         process = self._process()
-        path, opened = self.design.gate.start(process, self.inputs.pace, present, number)
+        path, opened = self.design.gate.start(process, self.inputs.pace, present, number, self.source)
         return Lane(path, self.design.walker.start(process, path, self.inputs.arguments), opened)
 
     def is_active(self, lane: Lane, turn: jax.Array) -> jax.Array | None:

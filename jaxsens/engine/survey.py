@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 from jaxsens.arrays import choose
 from jaxsens.engine.blueprint import Blueprint
@@ -19,12 +20,12 @@ from jaxsens.engine.simulator import Tally
 from jaxsens.engine.walker import MAIN, Place, Stride, Sums, Walker, columns
 
 PILOT_LANES = 128
-_FEATURES = 16  # of one array in the state; further elements are added to these in turn
+_FALSE_ALARM = 1e-3  # the chance that a test over all the features finds a change in a system that has settled
 
 
 @dataclass(frozen=True)
 class Surveyor(Walker):
-    """Sums the state's numbers, the measures and their squares, and keeps the state at a step.
+    """Sums each of the state's numbers, the measures and their squares, and keeps the state at a step.
 
     Its arguments are that step, and the anchor whose visits are counted: whether there is one, and its leaves.
     """
@@ -36,19 +37,14 @@ class Surveyor(Walker):
         move = process.move(drawing, place.index, place.recording)
         leaves = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(path.state)]
         live = [leaf for leaf, live in zip(leaves, process.blueprint.live, strict=True) if live]
-        features = [x for leaf in live for x in _folded(jnp.where(place.recording & jnp.isfinite(leaf), leaf, 0.0))]
-        features += [jnp.asarray(column, float) for column in columns(move.observations)]
+        live = [jnp.where(place.recording & jnp.isfinite(leaf), leaf, 0.0) for leaf in live]
+        features = jnp.concatenate([*live, jnp.array(columns(move.observations), float)])
         state = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), *leaves]))
-        sums = {MAIN: features, "squares": [x * x for x in features]}
+        sums = {MAIN: [features], "squares": [features * features]}
         last, anchored, anchor = place.arguments
         anchor = choose(anchored, anchor, jax.tree.leaves(process.start().state))
         sums["visits"] = [process.same(move.path.state, anchor) & place.recording]
         return Stride(move, memory, sums | {"state": [jnp.where(place.index == last, state, 0.0)]})
-
-
-def _folded(x: jax.Array) -> tuple[jax.Array, ...]:
-    """Apart, so that a slow element does not hide behind a noisy one."""
-    return jnp.unstack(x if len(x) <= _FEATURES else jnp.pad(x, (0, -len(x) % _FEATURES)).reshape(-1, _FEATURES).sum(0))
 
 
 @dataclass(frozen=True)
@@ -65,20 +61,24 @@ class Survey(NamedTuple):
     means: np.ndarray  # (lane, feature)
     spread: np.ndarray  # each feature's standard deviation
     slopes: np.ndarray  # (lane, derivative of a feature's mean or mean square)
-    memory: float  # the longest integrated autocorrelation time among the features, in steps
+    times: np.ndarray  # each feature's integrated autocorrelation time, in steps; zero where it does not vary
     commonest: list[np.ndarray] | None  # the leaves of the state that most lanes ended in, or None where all differ
 
     @classmethod
     def of(cls, tally: Tally, length: int, blueprint: Blueprint) -> "Survey":
-        found = [np.asarray(tally.sums[name])[:PILOT_LANES] / length for name in (MAIN, "squares")]
+        found = [np.asarray(tally.sums[name])[:PILOT_LANES, ..., 0] / length for name in (MAIN, "squares")]
         (means, squares), slopes = (own[:, 0] for own in found), np.hstack([own[:, 1:] for own in found])
         with np.errstate(all="ignore"):
             variance = squares.mean(0) - means.mean(0) ** 2
-            varies = variance > 1e-10 * squares.mean(0)
-            times = length * means.var(0, ddof=1)[varies] / variance[varies]
-        memory = max(times.max(initial=1.0), 1.0) if np.isfinite(squares).all() else math.inf
-        commonest = _commonest(np.asarray(tally.sums["state"])[:PILOT_LANES, 0, 1:, 0], blueprint)
-        return cls(means, np.sqrt(abs(variance)), slopes.reshape(PILOT_LANES, -1), memory, commonest)
+            times = np.where(variance > 1e-10 * squares.mean(0), length * means.var(0, ddof=1) / variance, 0.0)
+        times = np.where(np.isfinite(squares).all(0), times, math.inf)
+        commonest = _commonest(_states(tally), blueprint)
+        return cls(means, np.sqrt(abs(variance)), slopes.reshape(PILOT_LANES, -1), times, commonest)
+
+    @property
+    def memory(self) -> float:
+        """The longest of the times."""
+        return float(self.times.max(initial=1.0))
 
     def agrees_with(self, earlier: "Survey") -> bool:
         return _agree(self.means, earlier.means, 1e-9 * abs(self.means).mean(0) + 0.01 * self.spread)
@@ -92,13 +92,45 @@ class Survey(NamedTuple):
 
 def _agree(now: np.ndarray, before: np.ndarray, negligible: np.ndarray) -> bool:
     change = now - before
-    return bool((abs(change.mean(0)) <= 4.5 * change.std(0, ddof=1) / np.sqrt(PILOT_LANES) + negligible).all())
+    stderr = change.std(0, ddof=1) / np.sqrt(PILOT_LANES)
+    return bool((abs(change.mean(0)) <= _critical_value(change.shape[1]) * stderr + negligible).all())
+
+
+def _critical_value(tests: int) -> float:
+    """In standard errors, with Bonferroni's allowance for the number of tests."""
+    return max(4.5, -float(scipy.special.stdtrit(PILOT_LANES - 1, _FALSE_ALARM / 2 / max(tests, 1))))
+
+
+def in_phase(tally: Tally, blueprint: Blueprint) -> np.ndarray:
+    """The places of the features that follow a calendar, from a survey of one step.
+
+    That survey holds each lane's state twice: at a step that all lanes share, and at a later one of the lane's own. In
+    a system that forgets its start the two have one distribution. Under a calendar, the first lie closer together.
+    This is a sign test of that, and so assumes nothing of the distribution.
+    """
+    shared = np.nan_to_num(_states(tally)[:, _live_elements(blueprint)], posinf=0, neginf=0)
+    own = np.asarray(tally.sums[MAIN])[:PILOT_LANES, 0, : shared.shape[1], 0]
+    centre = np.median(np.concatenate([shared, own]), 0)
+    signs = np.sign(abs(own - centre) - abs(shared - centre))
+    # Where all lanes were alike but differ from what came later, the median of them all may lie anywhere between.
+    alike = np.ptp(shared, axis=0) <= 1e-3 * np.ptp(own, axis=0)
+    signs = np.where(alike, own != shared, signs)
+    varies = own.std(0) > 1e-3 * abs(own.mean(0) - shared.mean(0)) + 1e-9 * abs(own.mean(0))  # not only dying away
+    return np.flatnonzero(varies & (signs.sum(0) > _critical_value(shared.shape[1]) * np.sqrt(abs(signs).sum(0))))
+
+
+def _states(tally: Tally) -> np.ndarray:
+    return np.asarray(tally.sums["state"])[:PILOT_LANES, 0, 1:, 0]
+
+
+def _live_elements(blueprint: Blueprint) -> np.ndarray:
+    return np.repeat(blueprint.live, [shape.size for shape in jax.tree.leaves(blueprint.state)]).astype(bool)
 
 
 def _commonest(states: np.ndarray, blueprint: Blueprint) -> list[np.ndarray] | None:
     shapes = jax.tree.leaves(blueprint.state)
     sizes = [shape.size for shape in shapes]
-    keys = [tuple(state[np.repeat(blueprint.live, sizes).astype(bool)]) for state in states]
+    keys = [(state + 0.0).tobytes() for state in states[:, _live_elements(blueprint)]]
     key, count = Counter(keys).most_common(1)[0]
     if count < 2:
         return None

@@ -107,6 +107,12 @@ class Generated:
         self.streams, self.sampling = streams, sampling
         self.suffixes = ("", "/low") if wide else ("",)  # float64 takes further bits from a stream of its own
         self.keys = stream_keys([name + suffix for name in streams for suffix in self.suffixes], key, page)
+        self._seed = key, page
+
+    def of_lane(self, lane: jax.Array, count: int) -> jax.Array:
+        """So many uniforms that belong to no step."""
+        key = stream_keys(["~lane"], *self._seed)["~lane"]
+        return _fraction(threefry(*key, *jnp.broadcast_arrays(lane, np.arange(count, dtype=np.uint32)))[0])
 
     def presample(self, lane: jax.Array, first_step: jax.Array, steps: int) -> dict[str, list[jax.Array]]:
         pairs = (first_step >> 1) + jnp.arange((steps + 1) // 2, dtype=jnp.int32)

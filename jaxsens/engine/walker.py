@@ -10,14 +10,16 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, Whole
 from jaxsens.checks import Check
+from jaxsens.distributions.support import fields_that_move_ends
 from jaxsens.engine.observing import Observation
 from jaxsens.engine.path import Drawing, Move, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.jaxprs.marks import any_slope
 
 Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
-# The names that others read: the measures; the same under a shorter memory; and what `empty_mass` gives.
-MAIN, SHORT, EDGE = "main", "short", "edge"
+# The names that others read: the measures; the same under a shorter memory; and what `empty_mass` and
+# `moving_support` give.
+MAIN, SHORT, EDGE, SUPPORT = "main", "short", "edge", "support"
 _UNDERFLOW = 1e-30  # a mass that has only rounded to zero, far out in a tail, may keep a slope as small as this
 
 
@@ -59,6 +61,14 @@ def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> ja
     return jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)
 
 
+def moving_support(drawing: Drawing, going: Flag | None) -> Sums:
+    """Zero, with a derivative if a distribution that does not declare its bounds has an end that moves."""
+    terms = [drawing.if_needed(name, own) for name, law in drawing.laws.items() for own in fields_that_move_ends(law)]
+    if not terms:
+        return {}
+    return {SUPPORT: [jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)]}
+
+
 @dataclass(frozen=True)
 class Walker:
     """Follows the plain path. Differentiating its sums gives the pathwise derivative."""
@@ -92,9 +102,8 @@ class Walker:
 
     def judged(self, sums: Sums) -> Sums:
         """A lane's sums with their derivatives, as they are to be added to those of other lanes."""
-        if EDGE not in sums:
-            return sums
-        return sums | {EDGE: [jnp.where(abs(own) < _UNDERFLOW, 0.0, 1.0) for own in sums[EDGE]]}
+        counted = {name: sums[name] for name in (EDGE, SUPPORT) if name in sums}
+        return sums | jax.tree.map(lambda slopes: jnp.where(abs(slopes) < _UNDERFLOW, 0.0, 1.0), counted)
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory

@@ -127,9 +127,13 @@ def _cause(subject: Subject, view: View, cell: Cell, hopeless: bool) -> tuple[st
     """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
     with jax.enable_x64():
         cells = _behind(subject, [cell])
-        ops = [op for own in cells if hopeless for op in boundaries(subject).unanswered(*own)]
-        ops += [op for own in cells for op in culprits(subject, view, *own)]
-    found = next(filter(None, map(describe, ops)), None)
+        ops = [op for own in cells for op in culprits(subject, view, *own)]
+        jumps = [describe(op) for op in ops]
+        if hopeless:
+            step = boundaries(subject)
+            unanswered = [op for own in cells for op in step.unanswered(*own)]
+            jumps = [describe(op, step.obstacle(op)) for op in [*unanswered, *ops]]
+    found = next(filter(None, jumps), None)
     return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
 
 

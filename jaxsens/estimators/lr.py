@@ -13,16 +13,34 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Flag, choose
 from jaxsens.engine.gates import Batches, Gate
 from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.simulator import Tally
 from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
+from jaxsens.engine.walker import (
+    EDGE,
+    MAIN,
+    SHORT,
+    SUPPORT,
+    Place,
+    Stride,
+    Sums,
+    Walker,
+    columns,
+    empty_mass,
+    moving_support,
+)
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.findings import findings
-from jaxsens.estimators.method import Caution, Cell, Method, Rerun
+from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun
 from jaxsens.estimators.sample import Sample
 from jaxsens.jaxprs.marks import variation
+from jaxsens.stats.windows import Focus
 
 _BLOCKS = 4  # of scores in a trailing window; the window that checks it has half as many
 _SCORE = "score"
+_MOVES_AN_END = (
+    "the parameter moves the support of your own distribution, as far as its transform shows at u = 0, 1/2 and 1 "
+    "(if that is not so, define its bounds)"
+)
 Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
 
 
@@ -46,6 +64,10 @@ class FixedDraws(Method):
         may_be_zero = bool(estimator.findings.masses.any & estimator.leaves)
         return Scores(isinstance(gate, Batches), estimator.order, may_be_zero, gate != Gate())
 
+    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
+        if SUPPORT in tally.sums and not self.assume_valid:
+            yield Fault(tally.sums[SUPPORT].sum(0)[:, 0] > 0, _MOVES_AN_END, lambda other: other.view == "fixed")
+
     def unseen(self, sample: Sample) -> np.ndarray:
         """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
         estimator = sample.estimator
@@ -58,8 +80,8 @@ class FixedDraws(Method):
     def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
         yield Caution(
             "the score does not average zero, so the likelihood ratio is wrong here: an outcome that the parameter "
-            "governs is too rare to have happened (use method wd, or far more samples), or your own law's support "
-            "moves with it (declare its bounds).",
+            "governs is too rare to have happened (use method wd, or far more samples), or your own law's log_prob "
+            "is not the density of its draws.",
             self.unseen(sample),
         )
 
@@ -130,6 +152,8 @@ class Scores(Remembering):
             sums[_SCORE] = [jnp.where(place.recording, score, 0.0)]
         if self.watch_masses and process.finals != "closing":
             sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
+        if process.finals != "closing":
+            sums |= moving_support(drawing, place.running)
         return Stride(move, memory, sums)
 
     def last_sums(self, memory: Blocks) -> Sums:

@@ -20,7 +20,7 @@ from jaxsens.checks import Check
 from jaxsens.distributions.base import Unit
 from jaxsens.engine.path import Drawing, Move, Path, Process, alike, has_nan
 from jaxsens.engine.uniforms import Stream
-from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass
+from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass, moving_support
 from jaxsens.estimators.boundaries.crossings import (
     TIES,
     Aim,
@@ -136,7 +136,7 @@ class Phantoms(Walker):
             paths = approach.paths(paths)
         first, second = drawings = Drawing(process, paths[0]), Drawing(frozen, paths[1])
         first.units, second.units = units
-        decisions = self._draw(drawings, pair, approach)
+        decisions, passed_over = self._draw(drawings, pair, approach)
         moves = process.move(first, index, recording), frozen.move(second, index)
         turn = _Turn(pair, [move.path for move in moves], [columns(move.observations) for move in moves], decisions)
         if approach is not None:
@@ -149,12 +149,15 @@ class Phantoms(Walker):
         waits = starts | ~free
         own, differences = [jnp.where(waits, 0.0, x) for x in turn.added[0]], turn.differences
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        sums = self._sums(turn.pair, own, differences, place) | {EDGE: [empty_mass(first, blind, ~waits)]}
+        sums = self._sums(turn.pair, own, differences, place)
+        sums[EDGE] = [empty_mass(first, blind, ~waits) + jnp.where(waits, 0.0, passed_over)]
+        sums |= {} if self.critical else moving_support(first, ~waits)
         checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
         stride = Stride(_reaching_as_both(*moves), memory, sums, checks, waits)
         if approach is not None:
             assert pair.aim is not None
-            more = approach.crossings.more_sums(pair.aim, own, differences, (starts, turn.lost))
+            unmoved = jnp.where(~waits & place.recording, survey.undefined, 0)
+            more = approach.crossings.more_sums(pair.aim, own, differences, (starts + unmoved, turn.lost + unmoved))
             stride = _with_findings(stride._replace(sums=sums | more), approach.crossings, survey, place)
         return self._next_path(process, stride, place)
 
@@ -190,12 +193,14 @@ class Phantoms(Walker):
     def judged(self, sums: Sums) -> Sums:
         return super().judged(sums) | ({TIES: Ties(*sums[TIES]).counted()} if TIES in sums else {})
 
-    def _draw(self, drawings: Sequence[Drawing], pair: _Pair, approach: Approach | None) -> _Decisions:
-        """Make the draws, and give the decisions among the first's.
+    def _draw(
+        self, drawings: Sequence[Drawing], pair: _Pair, approach: Approach | None
+    ) -> tuple[_Decisions, jax.Array]:
+        """Make the draws, and give the decisions among the first's, and the weight of any that can get no pair.
 
         A pair's first step repeats the path's, up to the draw that sets the two apart.
         """
-        (first, second), found = drawings, list[_Decisions]()
+        (first, second), found, passed_over = drawings, list[_Decisions](), jnp.zeros(())
         for name in first.process.blueprint.streams:
             if approach is not None and approach.moves(name):
                 values = approach.draws(name, drawings)
@@ -203,16 +208,17 @@ class Phantoms(Walker):
                 values = first.law(name).draw_pair(second.law(name), first.units[name], second.units[name])
             values = values if self.critical else stop_gradient(values)
             if name in self.draws:
-                choices, size = sized_choices(
+                choices, size, unsized = sized_choices(
                     first, name, values[0], first.units[_SPARE], self.critical, self.moving, self.direct
                 )
+                passed_over += first.if_needed(name, unsized)
                 own = pair.decision - sum(len(earlier.sizes) for earlier in found)
                 apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
                 values = choose(apart, stop_gradient(choices.outcomes(own)), values)
                 aims = None if approach is None else Aim.blank(len(size))
                 found.append(_Decisions(choices.coefficients, first.if_needed(name, size), aims))
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
-        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), Aim.blank(0))])
+        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), Aim.blank(0))]), passed_over
 
     def _advance(self, frozen: Process, turn: _Turn, index: jax.Array, place: Place) -> _Pair:
         """A pair ends once the two have the same future, which needs the same place in each stream too.

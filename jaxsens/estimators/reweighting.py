@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsens.arrays import Array, Flag
 from jaxsens.distributions.base import Distribution
+from jaxsens.distributions.support import declares_bounds, parts, support
 from jaxsens.engine.courses import by_measure
 from jaxsens.engine.gates import Batches, Cycles, Gate
 from jaxsens.engine.path import Drawing, Path, Process
@@ -27,6 +28,7 @@ from jaxsens.estimators.lr import Blocks, Remembering
 from jaxsens.estimators.sample import Sample
 from jaxsens.horizons import Steps, Time
 from jaxsens.measures.measure import Means
+from jaxsens.models.outputs import Reading
 from jaxsens.stats.calculus import Term
 from jaxsens.stats.groups import Statistic, Summary, Totals
 from jaxsens.stats.windows import Focus
@@ -73,7 +75,9 @@ class Weights(Remembering):
             holds = functools.reduce(
                 operator.and_, [c.holds for c in other.checks if c.kind == "error"], jnp.asarray(True)
             )
-            return same.log_likelihood(), columns(other.observations), functools.reduce(operator.or_, missed), holds
+            beyond = functools.reduce(operator.or_, [_lies_outside(same, name) for name in drawing.laws])
+            likelihood = jnp.where(beyond, -jnp.inf, same.log_likelihood())
+            return likelihood, columns(other.observations), functools.reduce(operator.or_, missed), holds
 
         targets = len(place.arguments[0])
         likelihoods, observed, missed, holds = jax.vmap(elsewhere)(jnp.concatenate(place.arguments))
@@ -93,11 +97,25 @@ class Weights(Remembering):
         return Stride(move, memory, sums | {"flags": flags})
 
 
+def _lies_outside(drawing: Drawing, name: str) -> Flag:
+    """A user's `log_prob` may give a density beyond the ends of the support too."""
+    law, value = drawing.laws[name], drawing.values[name]
+    if law.is_built_in or not isinstance(value, jax.Array):
+        return False
+    (low, high), x = support(law), value if declares_bounds(law) else value.ravel()
+    return drawing.if_needed(name, jnp.any((x < low) | (x > high)), False)
+
+
 def _misses(drawing: Drawing, name: str, target: Distribution) -> Flag:
     """Whether the target's law has outcomes that the source's never gives."""
     source = drawing.laws[name]
-    (low, high), (target_low, target_high) = source.bounds(), target.bounds()
-    missed = jnp.any((target_low < low) | (target_high > high))
+    missed = jnp.asarray(False)
+    for ours, theirs in zip(parts(source), parts(target), strict=True):
+        (low, high), (target_low, target_high) = support(ours), support(theirs)
+        if ours is source:
+            missed |= jnp.any((target_low < low) | (target_high > high))
+        elif not declares_bounds(ours):  # within another law, a draw outside its support could not be told
+            missed |= jnp.any((target_low != low) | (target_high != high))
     for mass, target_mass in zip(source.masses(), target.masses(), strict=True):
         missed |= jnp.any((mass == 0) & (target_mass != 0))
     return drawing.if_needed(name, missed, False)
@@ -193,10 +211,11 @@ class Reweighting(Estimator):
         """By simulated part, whether every path has the same norm, whatever the parameters."""
         horizon, readings = self.subject.study.horizon, self.blueprint.readings
         fixed, counted = isinstance(horizon, Steps | Time), isinstance(horizon, Steps)
-        return [
-            measure.is_total or (fixed and not readings[name].events and (readings[name].kind == "observed") == counted)
-            for name, measure, _ in self.subject.parts(self.measures)
-        ]
+
+        def is_even(reading: Reading) -> bool:
+            return fixed and not (reading.events or reading.weighted) and (reading.kind == "observed") == counted
+
+        return [measure.is_total or is_even(readings[name]) for name, measure, _ in self.subject.parts(self.measures)]
 
     def norms(self, totals: np.ndarray) -> np.ndarray:
         return totals[..., [span.start for span in self.spans]]

@@ -29,6 +29,7 @@ from jaxsens.estimators.sample import Sample
 from jaxsens.stats.windows import FEW_POINTS, Focus
 
 _SMALL_STEP = 100  # operations
+_CHANCE_TIES = 1e-3  # the share of lanes on which two unrelated boundaries may come within rounding of each other
 _ATOM = (
     "a boundary has an atom (paths lie exactly on it, or at the end of a law), so the two sides differ and there is no "
     "derivative: move the parameter off it. If instead a draw is multiplied by zero, give spa a bandwidth"
@@ -71,7 +72,7 @@ class SPA(WithPhantoms, Smoothing):
             return None
         found = boundaries(subject)
         if cell.leaf in found.dependence(cell.measure).breaks:
-            return "the path jumps as the parameter moves, at a place where no continuous draw is known to give a rate"
+            return "the path jumps as the parameter moves, at a place where the rate of those jumps cannot be found"
         plan = self._plan(subject, frozenset([cell.leaf]), order)
         if len(plan.windows) > MAX_WINDOWS:
             return f"the step has over {MAX_WINDOWS} comparisons that would each need a window"
@@ -157,10 +158,18 @@ class SPA(WithPhantoms, Smoothing):
             rows = np.array([len(term) == sample.estimator.order for _, term in sample.estimator.rows])
             if pairs < FEW_POINTS:
                 yield Caution(f"too few paths came near a boundary ({pairs:.0f}) to trust it; take more samples.", rows)
-            elif lost > pairs / 50:
+            if lost:
                 yield Caution(
-                    f"{lost / pairs:.0%} of the phantoms met a NaN beside a boundary, and were left out.", rows
+                    f"{lost:,.0f} of {pairs:,.0f} pairs of phantoms met a NaN beside a boundary, and were left out, "
+                    "which may bias this by about that share of its jumps. Check it with method fd.",
+                    rows,
                 )
+        if TIES in sample.tally.sums:
+            _, apart, near = sample.tally.sums[TIES].sum(0).T
+            yield Caution(
+                "on some paths two boundaries coincide, and their jumps cannot be told apart. Check it with method fd.",
+                np.tile(apart > 3 + _CHANCE_TIES * near, len(sample.estimator.parts)),
+            )
 
     # How it stands to other methods.
 

@@ -12,14 +12,16 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array
 from jaxsens.distributions.base import Choices, Distribution, Unit
 from jaxsens.engine.path import Drawing
+from jaxsens.jaxprs.marks import any_slope
 
 
 def sized_choices(
     drawing: Drawing, name: str, value: PyTree, spare: Unit, critical: bool, leaves: frozenset[int], direct: bool
-) -> tuple[Choices, jax.Array]:
+) -> tuple[Choices, jax.Array, jax.Array]:
     """A size is the law's own, plus the weight's slope in one direction of all the `leaves`.
 
     With `direct`, weights depend on those directly and not through the path, so that a slope of zero can be trusted.
+    Otherwise a split that gets no size may yet have a weight. The third result is zero, with those weights' slope.
     """
     process, law = drawing.process, drawing.laws[name]
 
@@ -45,7 +47,13 @@ def sized_choices(
     masses = stop_gradient(choices.masses)
     # An outcome that cannot happen now still counts if it could at nearby parameters.
     counts = jnp.where(choices.possible, (masses > 0) & ((slopes != 0) | (not direct)), slopes != 0)
-    return choices, jnp.where(counts & jnp.isfinite(masses), masses + abs(slopes), 0.0)
+    sizes = jnp.where(counts & jnp.isfinite(masses), masses + abs(slopes), 0.0)
+    passed_over = (sizes == 0) & ~(choices.possible & jnp.isfinite(masses))
+    return (
+        choices,
+        sizes,
+        jnp.zeros(()) if direct else any_slope(jnp.where(passed_over, choices.coefficients, 0.0).sum()),
+    )
 
 
 def _uneven(x: jax.Array, leaf: int) -> jax.Array:

@@ -21,9 +21,13 @@ class Held(NamedTuple):
 
     Args:
         value: The value during the step, such as the number present.
+        weight: For a share of something that changes, that amount. `Held(busy / servers, servers)` has the mean
+            ∫ busy dt / ∫ servers dt. Totals and final values ignore it, as does a measure that reads outputs with
+            different weights.
     """
 
     value: Real | Flag
+    weight: Real | None = None
 
 
 class Event(NamedTuple):

@@ -11,6 +11,7 @@ from jaxsens.errors import InputError, unknown_name
 from jaxsens.models.contract import Count, Event, Held, Output
 
 TIME = "time"
+_LEAST_WEIGHT = 1e-20
 T = TypeVar("T")
 
 
@@ -50,6 +51,7 @@ class Reading(NamedTuple):
     plain: bool  # it reads a plain output, which minor steps skip
     ordered: bool  # its long-run mean is blind to two commuting events swapping places
     followed: tuple[str, ...] = ()  # the events that belong to their customer's arrival
+    weighted: bool = False  # whether all that it reads is held, with one and the same weight
 
     @classmethod
     def of(
@@ -75,7 +77,16 @@ class Reading(NamedTuple):
             return cls(tuple(recorder.read), "observed", tuple(events), plain or not events, ordered, followed)
         counts = [isinstance(output, Count) for output in read.values()]
         # What is held at the moment of a count changes when two events swap places.
-        return cls(tuple(recorder.read), "rate" if any(counts) else "held", (), False, all(counts) or not any(counts))
+        kind, ordered = "rate" if any(counts) else "held", all(counts) or not any(counts)
+        weights = [output.weight if isinstance(output, Held) else None for output in read.values()]
+        weighted = bool(weights) and all(weight is not None and weight is weights[0] for weight in weights)
+        return cls(tuple(recorder.read), kind, (), False, ordered, weighted=weighted)  # type: ignore[arg-type]
+
+    def weight(self, outputs: Mapping[str, Output]) -> jax.Array:
+        """Of a reading that is `weighted`. It is never quite zero, so that a share of nothing keeps its own value."""
+        held = next(outputs[name] for name in self.names if name in outputs)
+        assert isinstance(held, Held)
+        return jnp.asarray(held.weight, float) + _LEAST_WEIGHT
 
     def happens(self, outputs: Mapping[str, Output], counts: Flag | None) -> Flag:
         """Whether there is an observation in this step."""

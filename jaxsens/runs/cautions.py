@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxsens.engine.walker import EDGE
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.method import Method, Vetoed
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
@@ -101,6 +102,13 @@ def about_method(goal: Goal) -> Iterator[str]:
             named,
             np.ones(len(named), bool),
             f"was never drawn in {run.samples:,} samples. Every row leaves out its effect, which may be large.",
+        )
+    if EDGE in run.sample.tally.sums:  # had many paths met it, the method would have been ruled out
+        yield from _about(
+            goal,
+            np.tile(run.sample.tally.sums[EDGE].sum(0)[:, 0] > 0, len(run.estimator.parts)),
+            "a few paths met a rate or probability of exactly zero that this parameter moves. What raising it would "
+            "add is left out.",
         )
     yield from _about(
         goal,

@@ -17,6 +17,7 @@ from jaxsens.stats.groups import Summary
 _SCREEN_STEP, _CONFIRM_STEP = 1e-8, 1e-10  # relative; a smooth change falls with the step, and a kink's does not
 _SCREEN_SHARE, _SCREEN_SAMPLES, _SCREEN_SECONDS = 128, 2048, 0.02
 _CONFIRM_SECONDS = 1.0
+_ROUNDING = 1e-12  # relative, over a long path
 
 
 def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
@@ -25,7 +26,7 @@ def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
     leaves = estimator.leaves & found.laws.kinks.union(*(own.kinks for own in found.plain.values()))
     if not leaves or not estimator.method.unbiased or run.session.interrupted:
         return
-    matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate)
+    matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate) + _rounding(run)
     few = max(run.samples // _SCREEN_SHARE, min(_SCREEN_SAMPLES, int(_SCREEN_SECONDS / run.sample_seconds)), 16)
     if (sides := _sides(run, leaves, _SCREEN_STEP, few)) is None:
         return
@@ -40,6 +41,14 @@ def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
         suspect & (abs(gap.estimate) > np.maximum(np.maximum(matters, first / 20), 3 * gap.stderr))
     ):
         yield int(row), float(below.estimate[row]), float(above.estimate[row])
+
+
+def _rounding(run: Run) -> np.ndarray:
+    """By row, what rounding may leave of a derivative that is really zero. It goes by the measure's other rows."""
+    estimator, vector = run.estimator, run.launcher.vectors[0]
+    units = np.array([np.prod([abs(vector[i]) or 1.0 for i in term]) for term in estimator.terms])
+    sizes = abs(run.sample.summary.estimate).reshape(-1, len(units)) * units
+    return np.ravel(_ROUNDING * sizes.max(1, keepdims=True) / units)
 
 
 def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple[Summary, Summary] | None:

@@ -11,7 +11,7 @@ from jaxsens.engine.design import Design
 from jaxsens.engine.gates import FOREVER, Batches, Gate
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import Simulator, Tally
-from jaxsens.engine.survey import PILOT_LANES, AlongOneDirection, Survey, Surveyor
+from jaxsens.engine.survey import PILOT_LANES, AlongOneDirection, Survey, Surveyor, in_phase
 from jaxsens.errors import UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Fault, Plain
@@ -25,6 +25,7 @@ from jaxsens.runs.session import PATIENCE
 SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
 LONG_CYCLE = 250  # with longer ones, batches are better
 _SETTLED = 16  # a pilot must last so many autocorrelation times
+_WHOLE_PERIOD = 64  # only over 0.8 periods or more has a calendar's mean under 1/64 of the calendar's variance
 _LONG_PATH = 8192
 _SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
@@ -36,6 +37,7 @@ class _Settling(NamedTuple):
     length: int  # of the survey
     survey: Survey
     drifting: int  # the longest survey whose derivatives differed from those of the one before
+    times: dict[int, np.ndarray]  # the features' autocorrelation times in each survey so far, by its length
 
 
 def find_regime(launcher: Launcher) -> Regime:
@@ -127,8 +129,31 @@ def _steady(launcher: Launcher) -> Regime:
     length, memory = max(own.length for own in found), max(own.survey.memory for own in found)
     # A drift shows in a survey for about four of its time constants; three times that leaves e⁻¹² of it.
     warmup = max(math.ceil(10 * memory), length // 2, *(3 * own.drifting for own in found))
-    regime = Regime(Batches(), 4 * warmup, 40 * warmup + 4096, warmup=warmup, length=3 * warmup)
-    return _narrowed(regime._replace(lag=math.ceil(1.25 * memory)), estimator)
+    period = max(_period(launcher, source, own) for source, own in enumerate(found))
+    regime = Regime(Batches(period > 0), 0, 40 * warmup + 4096, period=period, lag=math.ceil(1.25 * memory))
+    return _narrowed(regime.batched(warmup), estimator)
+
+
+def _period(launcher: Launcher, source: int, settled: _Settling) -> int:
+    """At least the period of the model's calendar, and at most about five times that; zero where it has none.
+
+    The mean of a calendar over a survey depends on where the survey starts, until that lasts nearly a whole period.
+    """
+    blueprint, length, times = launcher.estimator.blueprint, settled.length, dict(settled.times)
+    one_step = Regime(Batches(), 0, 0, warmup=2 * length, length=1)
+    if not len(features := in_phase(_survey(launcher, one_step, source, length // 4), blueprint)):
+        return 0
+
+    def spans_a_period(length: int) -> bool:
+        return length in times and bool((times[length][features] <= length / _WHOLE_PERIOD).all())
+
+    while not spans_a_period(length) and length < launcher.estimator.subject.study.horizon.max_steps // 8:
+        length *= 2
+        tally = _survey(launcher, Regime(Batches(), 0, 0, warmup=length, length=length), source)
+        times[length] = Survey.of(tally, length, blueprint).times
+    while spans_a_period(length // 2):
+        length //= 2
+    return length * 5 // 4
 
 
 def _with_side_paths(launcher: Launcher, regime: Regime) -> Regime:
@@ -166,14 +191,14 @@ def _cycles(launcher: Launcher, regime: Regime, steps: int, source: int) -> int:
     return int(_survey(launcher, regime._replace(length=steps), source).sums["visits"].sum())
 
 
-def _survey(launcher: Launcher, regime: Regime, source: int) -> Tally:
-    """A batch in each lane, on a simulator that methods share where they can."""
+def _survey(launcher: Launcher, regime: Regime, source: int, kept: int | None = None) -> Tally:
+    """A batch in each lane, on a simulator that methods share where they can. It keeps the state at the step `kept`."""
     plain, wide = Estimator(Plain(), launcher.estimator.subject), launcher.session.options.precision == "float64"
     moving = _moving_the_state(launcher.estimator)
     design = Design(plain.subject, Surveyor(bool(moving) and not plain.subject.pathwise), Observer(), Batches(), wide)
     simulator = Simulator(design, moving, AlongOneDirection(launcher.estimator.order if moving else 0), PILOT_LANES)
     inputs = launcher.inputs(regime._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_focus(), source)
-    arguments = np.int32(regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
+    arguments = np.int32(kept or regime.warmup + regime.length - 1), inputs.pace.anchored, inputs.pace.anchor
     return launcher.trial(simulator, inputs._replace(arguments=arguments), PILOT_LANES)
 
 
@@ -187,13 +212,15 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
     """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
     estimator, session = launcher.estimator, launcher.session
     length, drifting, earlier, longest = 128, 0, None, estimator.subject.study.horizon.max_steps // 8
+    times: dict[int, np.ndarray] = {}
     started = session.seconds  # a pilot late in a search has as long as the first
     while True:
         tally = _survey(launcher, Regime(Batches(), 0, 0, warmup=length, length=length), source)
         survey = Survey.of(tally, length, estimator.blueprint)
         if earlier is not None and not survey.slopes_agree_with(earlier):
             drifting = length
-        yield _Settling(length, survey, drifting)
+        times[length] = survey.times
+        yield _Settling(length, survey, drifting, times)
         settled = earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier)
         if settled and drifting < length:
             return

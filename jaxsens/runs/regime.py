@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsens.engine.blueprint import Blueprint
-from jaxsens.engine.gates import FOREVER, Cycles, Gate, Pace
+from jaxsens.engine.gates import FOREVER, STAGGERS, Cycles, Gate, Pace
 from jaxsens.estimators.estimator import Estimator
 
 
@@ -31,6 +31,7 @@ class Regime(NamedTuple):
     most_lanes: int = 2**30  # in a tile under XLA on the CPU
     warmup: int = 0
     length: int = 0  # of a batch
+    period: int = 0  # at least that of the model's calendar, if it has one
     lag: int = 1  # the steps in each block of a trailing window of weights
     anchor: list[np.ndarray] | None = None  # the leaves of the state at which cycles start, if not the initial one
     room: int = 1
@@ -41,18 +42,22 @@ class Regime(NamedTuple):
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
         return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
 
+    def batched(self, warmup: int) -> "Regime":
+        """With this warm-up, and a batch that is three times as long as a lane waits for it."""
+        wait = warmup + STAGGERS * self.period // 2
+        return self._replace(warmup=warmup, length=3 * wait, sample_steps=4 * wait)
+
     def widened(self, factor: int) -> "Regime":
         """The same batches with a longer trailing window, and a warm-up that fills it."""
-        warmup = max(self.warmup, 6 * factor * self.lag)
-        return self._replace(lag=factor * self.lag, warmup=warmup, length=3 * warmup, sample_steps=4 * warmup)
+        return self._replace(lag=factor * self.lag).batched(max(self.warmup, 6 * factor * self.lag))
 
     def pace(self, task: Task, blueprint: Blueprint) -> Pace:
         steps = self.length or task.steps
-        planned = 2 * self.warmup + (0 if steps == FOREVER else steps)
+        planned = 2 * self.warmup + STAGGERS * self.period + (0 if steps == FOREVER else steps)
         if steps == FOREVER and task.cycles != FOREVER and isinstance(self.gate, Cycles):
             planned = int(2 * task.cycles * self.sample_steps)
         limit = min(planned + self.limit, FOREVER)
-        counts = np.array([steps, task.cycles, limit, self.warmup, self.lag], np.int32)
+        counts = np.array([steps, task.cycles, limit, self.warmup, self.period, self.lag], np.int32)
         blank = [np.zeros(x.shape, x.dtype) for x in jax.tree.leaves(blueprint.state)]
         anchor = [x.astype(like.dtype) for x, like in zip(self.anchor or blank, blank, strict=True)]
         return Pace._make([*counts, np.bool_(self.anchor is not None), anchor, np.False_])

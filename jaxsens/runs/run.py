@@ -151,6 +151,7 @@ class Run:
         if not isinstance(regime.gate, Batches):
             return []
         batch = f"a batch of {regime.length:,} steps after {regime.warmup:,} of warm-up"
+        batch += ", and a random delay that evens out the model's calendar" if regime.period else ""
         trail = f"; scores trail by {3 * regime.lag:,} to {4 * regime.lag:,} steps" if SHORT in tally.sums else ""
         return [f"The system seldom regenerates, so a sample is {batch}{trail}."]
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag, Real
+from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.subject import Subject
@@ -28,7 +28,8 @@ from jaxsens.estimators.boundaries.step import Boundaries, Point, boundaries
 from jaxsens.estimators.starts import Ledger
 from jaxsens.jaxprs.branches import Sides, sides
 from jaxsens.jaxprs.marks import variation
-from jaxsens.jaxprs.program import Op
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.singular import guard
 
 # The names of sums: `Ties`; the pairs started and given up; by column, how far apart pairs were, and the path's size.
 TIES, PAIRS, LEAPS, SIZES = "ties", "pairs", "leaps", "sizes"
@@ -83,6 +84,7 @@ class Survey(NamedTuple):
     marks: Sequence[tuple[jax.Array, jax.Array]]
     share: jax.Array  # a factor on the weight
     slopes: tuple[PyTree, Sequence[jax.Array]] | None  # of the second's next path and its columns, along the direction
+    undefined: Whole = 0  # boundaries near the path's own step that get no pair, since their slope is NaN or infinite
 
 
 class Scene(NamedTuple):
@@ -118,9 +120,9 @@ class Crossings:
         return Ledger.blank(0.5, max(length, 1))
 
     def more_sums(
-        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Whole]
     ) -> Sums:
-        """Those by which it is judged. `counts` are whether a pair starts, and whether one is given up."""
+        """Those by which it is judged. `counts` are the pairs that are due to start, and those that are given up."""
         return {}
 
     def first_direction(self, path: Path) -> PyTree:
@@ -201,7 +203,10 @@ def slope_where(flags: Flag, gaps: jax.Array) -> jax.Array:
 
 
 def along(found: Boundaries, ops: Sequence[Op], point: Point, direction: Direction) -> tuple[PyTree, PyTree]:
-    """These branches' gaps and the step's results, and their slopes along the direction."""
+    """These branches' gaps and the step's results, and their slopes along the direction.
+
+    A result whose slope is undefined is held still, which only turns the direction.
+    """
     results = found.following, found.columns
 
     def evaluate(distance: jax.Array) -> PyTree:
@@ -215,5 +220,7 @@ def along(found: Boundaries, ops: Sequence[Op], point: Point, direction: Directi
         return [own.gap for own in all_sides(ops, values)], jax.tree.map(jnp.asarray, reals)
 
     point, direction = stop_gradient((point, direction))
-    values, slopes = jax.jvp(evaluate, (jnp.zeros(()),), (jnp.ones(()),))
-    return values, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
+    program = Program.trace(evaluate, jnp.zeros(()))
+    guard(program, set(range(len(program.avals))))
+    values, (of_gaps, of_results) = jax.jvp(program.run, (jnp.zeros(()),), (jnp.ones(()),))
+    return values, (of_gaps, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), of_results))

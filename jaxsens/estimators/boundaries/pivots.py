@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Whole
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.walker import Sums
 from jaxsens.estimators.boundaries.crossings import (
@@ -67,7 +67,7 @@ class Pivots(Crossings):
         return 1.0 * (aim.place == names.index(name)) if name in names else None
 
     def more_sums(
-        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Whole]
     ) -> Sums:
         if self.order == 1:
             return {}

@@ -21,9 +21,9 @@ from jaxsens.engine.subject import Subject
 from jaxsens.engine.walker import columns
 from jaxsens.estimators.findings import choices_in
 from jaxsens.horizons import Period
-from jaxsens.jaxprs.branches import expose, is_branch
+from jaxsens.jaxprs.branches import MAX_UNROLLED, expose, is_branch
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
-from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous
+from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous, place_of
 from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of
 from jaxsens.jaxprs.program import Op, Program, names
 from jaxsens.jaxprs.repeats import share_repeats
@@ -193,6 +193,24 @@ class Boundaries:
         """The operations at which the leaf makes the measure jump, with no term for it."""
         moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves - self.into(op).breaks]
         return [op for op in moved if any(leaf in self._known[i].breaks for i in op.outputs)]
+
+    def obstacle(self, op: Op) -> str | None:
+        """Why this jump has no term, as a sentence. It may come from another trace of the model."""
+        program = self.program
+        if op.name in ("scan", "while"):
+            return f"Boundaries are not sought inside a while loop, or in a loop of over {MAX_UNROLLED} turns."
+        if LAW in op.scope:
+            return "Boundaries are not sought inside a distribution's transform."
+        if not any(op is own for own in program.ops):
+            at_the_start = {place_of(own) for own in self._starting.ops} - {place_of(own) for own in program.ops}
+            return "Boundaries are not sought in init." if place_of(op) in at_the_start else None
+        if not is_branch(op, program):
+            return None
+        if not program.reached_by(jax.tree.leaves(self.inputs.periods)).isdisjoint(op.inputs):
+            return "It depends on a measure's times, and so has no boundary."
+        if _NOISE not in self.into(op).any:
+            return "No continuous draw moves what it reads, so the result moves in steps."
+        return "What it reads has passed through another jump, or an operation with no derivative."
 
     def hides_kinks(self, measure: str, leaf: int) -> bool:
         """Whether the leaf passes through something whose second derivative neither JAX nor a boundary gives."""

@@ -17,7 +17,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag
+from jaxsens.arrays import Whole
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.path import Path
 from jaxsens.engine.walker import Sums
@@ -64,7 +64,7 @@ class Windows(Crossings):
         return stop_gradient(jax.tree.map(slope, value, nudged))
 
     def more_sums(
-        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Flag]
+        self, aim: Aim, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Whole]
     ) -> Sums:
         return {PAIRS: [jnp.asarray(count, float) for count in counts]}
 
@@ -79,13 +79,15 @@ class Windows(Crossings):
         felt = np.repeat([not without([op], [*plan.jumps, *plan.bystanders]) for op in ops], counts)
         gaps, near, slopes = joined([own.gap for own in sides]), joined(near), joined(slopes)
 
+        own, defined = slice(len(widths)), jnp.isfinite(slopes)
+        undefined, slopes = (~defined[own] & (abs(near[own]) < widths)).sum(), jnp.where(defined, slopes, 0.0)
+
         rounding = float(jnp.finfo(gaps.dtype).eps) ** 0.7
         noise = jnp.abs(joined(jax.tree.leaves(scene.direction))).max(initial=0)
         moving = (abs(slopes) > rounding * noise) & jnp.isfinite(near)
         tied = ~moving & (abs(near) <= rounding * (joined([own.size for own in sides]) + noise)) & jnp.isfinite(near)
         reaches = -near / jnp.where(moving, slopes, 1.0)
 
-        own = slice(len(widths))
         halves = jnp.where(moving[own], jnp.minimum(widths, _FARTHEST * abs(slopes[own])), 0.0)
         inside, safe = abs(near[own]) < halves, jnp.where(halves > 0, halves, 1.0)
         beyond, side = _MARGIN * jnp.maximum(abs(near[own]), safe / 4), jnp.where(near[own] < 0, 1.0, -1.0)
@@ -109,4 +111,4 @@ class Windows(Crossings):
             marks.append((jnp.where(moving[place], near[place], 0.0), float(count) * moving[place]))
             start += count
         share = 1 / jnp.maximum(copies, 1).astype(float)
-        return Survey(gaps[own] * scale, 1.0 * inside, aims, ties, marks, share, following)
+        return Survey(gaps[own] * scale, 1.0 * inside, aims, ties, marks, share, following, undefined)

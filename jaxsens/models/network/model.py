@@ -68,7 +68,8 @@ class Network(Model):
     `.served`. `sojourn` and `throughput` count those who leave after a service, `.wait` those who start one. A blocked
     server counts in `.blocked` and not in `.utilisation`. Whoever arrives within a horizon of time is followed past it.
     An interrupted customer counts in `.waiting`, but their `.wait` ended when they first started. With a pool or a
-    roster, `.utilisation` is the station's share of the servers at work or on duty, and zero while there are none.
+    roster, `.utilisation` is the station's share of the servers at work or on duty. Its mean is their busy time over
+    their time at work or on duty.
 
     Args:
         stations: A dict of 1 to 100 names, each with its `Station`. With no outside arrivals, the network is closed.
@@ -301,16 +302,19 @@ class Network(Model):
             for flags in (lambda desk: desk.running, lambda desk: desk.having(BLOCKED))
         )
         servers: dict[str, Whole] = {name: len(desk.status) for name, desk in desks.items()}
+        rostered = set[str]()
         for pool, shift in zip(events.pools, state.shifts, strict=True):  # some may be finishing after their shift
             at_work = sum(busy[name] + blocked[name] for name in pool.members)
-            servers |= dict.fromkeys(pool.members, jnp.maximum(jnp.maximum(pool.on_duty(shift), at_work), 1))
-        levels: dict[str, Real | Whole] = {"number": sum(desk.number for desk in desks.values())}
+            servers |= dict.fromkeys(pool.members, jnp.maximum(pool.on_duty(shift), at_work))
+            rostered.update(() if shift is None else pool.members)
+        levels: dict[str, Output] = {"number": Held(jnp.asarray(sum(desk.number for desk in desks.values()), float))}
         for name, desk in desks.items():
             waiting = desk.waiting if desk.rank is None else desk.number - busy[name] - blocked[name]
-            own = {"number": desk.number, "waiting": waiting, "blocked": blocked[name]}
-            own["utilisation"] = jnp.asarray(busy[name], float) / servers[name]
-            levels |= {f"{name}.{key}": value for key, value in own.items()}
-        return {name: Held(jnp.asarray(value, float)) for name, value in levels.items()}
+            counts = {"number": desk.number, "waiting": waiting, "blocked": blocked[name]}
+            levels |= {f"{name}.{key}": Held(jnp.asarray(count, float)) for key, count in counts.items()}
+            share = jnp.asarray(busy[name], float) / jnp.maximum(servers[name], 1)
+            levels[f"{name}.utilisation"] = Held(share, jnp.asarray(servers[name]) if name in rostered else None)
+        return levels
 
     def _checks(self, events: Events, state: State, happening: Happening, draws: Draws) -> Iterator[Check]:
         for name, station in self.stations.items():
