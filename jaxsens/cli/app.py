@@ -1,4 +1,4 @@
-"""The verbs, and the one place where a refusal becomes a message."""
+"""The command's subcommands (verbs), and the one place where an error becomes a message and an exit status."""
 
 from collections.abc import Sequence
 from typing import Annotated

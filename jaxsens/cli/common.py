@@ -29,7 +29,7 @@ class Formats(StrEnum):
 
 
 def writable(path: Path | None) -> Path | None:
-    """Refuse now what could not be written after a long run."""
+    """The path, checked for writing now so that a long run does not fail at its end."""
     if path is None:
         return None
     folder = os.path.dirname(os.path.realpath(path))
@@ -93,7 +93,7 @@ def named_format(output: Path | None) -> str | None:
 
 
 def check_format(format: str | None, output: Path | None) -> None:
-    """--format overrides the ending of a text file. No text can pass for a workbook."""
+    """Check --format against --output's ending. A mismatch is a warning for a text file, and an error for .xlsx."""
     named = named_format(output)
     if format is None or named in (None, format):
         return

@@ -11,14 +11,14 @@ from jaxsens.errors import InputError, unknown_name
 
 
 def shipped() -> dict[str, Path]:
-    """They are inside the package in a wheel, and beside it in a checkout."""
+    """The example configs' paths, by name. They are inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     folder = package / "examples" if (package / "examples").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def locate(config: str) -> str:
-    """The file of that name or, where there is none, the example. A name with a folder or an ending is never one."""
+    """The path of a config: the file of that name, or else the example. No example's name has a folder or an ending."""
     if (os.path.exists(config) and not os.path.isdir(config)) or not config.isidentifier():
         return config
     if config not in (known := shipped()):

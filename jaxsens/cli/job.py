@@ -27,7 +27,10 @@ _SHARED = ("samples", "rel_error", "max_seconds", "confidence", "seed", "precisi
 
 
 class Job:
-    """`flags` are those of the command line; `settings` adds the config's `[run]` beneath them."""
+    """One run of a command: its config and options.
+
+    `flags` are those of the command line. `settings` is the config's `[run]`, overridden by the flags.
+    """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self.flags = {k: v.value if isinstance(v, Enum) else v for k, v in given.items() if v is not None and v != []}
@@ -44,9 +47,9 @@ class Job:
         self.settings = {key: value for key, value in self.config.run.items() if key not in overridden} | self.flags
 
     def arguments(self, *names: str) -> dict[str, Any]:
-        """What every analysis takes, and `names`. What was not given is left to the analysis's own default."""
-        found = {name: self.settings[name] for name in (*_SHARED, *names) if name in self.settings}
-        return found | {"measures": self.settings.get("measure")}
+        """An analysis's keyword arguments: the shared settings and `names`. Those not given keep its defaults."""
+        keywords = {name: self.settings[name] for name in (*_SHARED, *names) if name in self.settings}
+        return keywords | {"measures": self.settings.get("measure")}
 
     def methods(self, names: list[str], options: Sequence[str] = _METHOD_OPTIONS) -> list["str | Method"]:
         """The named methods, as objects where they have options. A flag that none of them takes is refused."""

@@ -24,11 +24,11 @@ _LEGEND = (
     "d log X / d log k is the relative sensitivity, k / X times dX / dk: the percentage by which the mean of X changes "
     "for 1% more of k. Ranks go by its size, and may be out of order where intervals overlap."
 )
-_Line = tuple[Row, np.ndarray]  # with its error, split over groups
+_Line = tuple[Row, np.ndarray]  # a row, and each group of samples' contribution to its error
 
 
 def final_amounts(path: str, time: float, chosen: Sequence[str]) -> Config:
-    """`chosen` holds the species to measure, or nothing for all."""
+    """A config that measures the amounts of an SBML file's species at `time`: those in `chosen`, or all if empty."""
     if not 0 < time < math.inf:
         raise InputError(f"--time must be a finite number above zero, not {time:g}.")
     network, params = read_sbml(path)
@@ -56,16 +56,16 @@ def differentiable(study: Study, params: Mapping[str, float | np.ndarray]) -> tu
 
 
 def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
-    """Each species' rows are followed by its relative sensitivities, the largest first."""
+    """The result with each species' relative sensitivities added after its rows, the largest first."""
     assert result.errors is not None and isinstance(study.model, Network)
     lines, notes = list[_Line](), list(notes)
     notes += [f"{name} is not measured: its rule reads the time." for name in sorted(study.model.timed)]
     zero = dict.fromkeys(row.wrt for row in result.rows if result.parameters.get(row.wrt or "") == 0)
     notes += [f"{name} is not ranked: it is zero, so a percentage of it changes nothing." for name in zero]
     for species in result:
-        own = [line for line in zip(result.rows, result.errors, strict=True) if line[0].measure == species]
-        value, slopes = own[0], [line for line in own if result.parameters.get(line[0].wrt or "")]
-        lines += own
+        species_lines = [line for line in zip(result.rows, result.errors, strict=True) if line[0].measure == species]
+        value, slopes = species_lines[0], [line for line in species_lines if result.parameters.get(line[0].wrt or "")]
+        lines += species_lines
         if not slopes:
             continue
         if abs(value[0].estimate) <= _CLEAR_OF_ZERO * value[0].stderr:
@@ -80,11 +80,15 @@ def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
 
 
 def _relative(value: _Line, slopes: Sequence[_Line], result: Result) -> Iterator[_Line]:
-    """By the delta method on the groups' errors, which keeps the covariance of a mean and its derivative."""
+    """The rows of d log X / d log k for one species, with their errors.
+
+    The errors come from the delta method on each group's error, which keeps the covariance of a mean and its
+    derivative.
+    """
     mean, rows = value[0].estimate, [row for row, _ in slopes]
     scales = np.array([result.parameters[str(row.wrt)] for row in rows]) / mean
-    errors = scales[:, None] * np.array([own - row.estimate / mean * value[1] for row, own in slopes])
-    groups = [count for _, own in (value, *slopes) if (count := int(np.count_nonzero(own)))]
+    errors = scales[:, None] * np.array([group_errors - row.estimate / mean * value[1] for row, group_errors in slopes])
+    groups = [count for _, group_errors in (value, *slopes) if (count := int(np.count_nonzero(group_errors)))]
     summary = Summary(scales * [row.estimate for row in rows], errors, max(min(groups, default=0) - 1, 1))
     numbers = np.array([summary.estimate, summary.stderr, *summary.interval(result.confidence)]).T + 0.0
     for rank, index in enumerate(np.argsort(-abs(summary.estimate), kind="stable"), 1):

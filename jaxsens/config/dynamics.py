@@ -50,15 +50,15 @@ def _each(formulas: Mapping[str, Formula], values: Values) -> dict[str, Array]:
 
 
 def _in_state(formula: Formula | LawFormula, params: Values, state: Values) -> Array | Distribution:
-    """Only the names that it uses are read, which is how a chain learns that it reads the time."""
+    """The formula's value in a state. It reads only the names it uses, so the chain can tell if it needs the time."""
     return formula({name: params[name] if name in params else state[name] for name in formula.names})
 
 
 def _bound(formulas: Mapping[str, Formula | LawFormula], params: Values) -> dict[str, Any]:
-    """Each as its value, or as a function of the state if it reads that."""
+    """Each formula's value or, if it reads the state, a function from the state to its value."""
     return {
-        name: own(params) if set(own.names) <= set(params) else functools.partial(_in_state, own, params)
-        for name, own in formulas.items()
+        name: formula(params) if set(formula.names) <= set(params) else functools.partial(_in_state, formula, params)
+        for name, formula in formulas.items()
     }
 
 

@@ -98,7 +98,7 @@ def _undefined_with(result: Value, node: Node, value: Value) -> Value:
 
 
 class _Evaluator:
-    """`used` holds the conditions under which the part being evaluated is the chosen branch of each `where`."""
+    """An evaluator of expression nodes. `used` holds the conditions under which this branch of a `where` is taken."""
 
     def __init__(self, values: Mapping[str, Real], used: tuple[Value, ...] = ()) -> None:
         self.values, self.used = values, used
@@ -119,11 +119,11 @@ class _Evaluator:
         return _Evaluator(self.values, (*self.used, condition))
 
     def whole_array(self, node: Node) -> Array:
-        """An operand whose elements do not line up with those of the result."""
+        """Evaluate an operand that is indexed or reduced. Elementwise conditions do not line up, so are dropped."""
         return _Evaluator(self.values, tuple(used for used in self.used if not np.ndim(used))).number(node)
 
     def harmless(self, value: Array) -> Array:
-        """1 in an unused branch, where an infinite slope would otherwise turn the gradient into NaN."""
+        """The value, or 1 in an unused branch, where an infinite slope would otherwise turn the gradient into NaN."""
         if library(value) is jnp:
             _broadcast(value, *self.used)
             for used in self.used:

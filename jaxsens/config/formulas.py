@@ -22,7 +22,7 @@ class FieldError(InputError):
 
 @contextlib.contextmanager
 def naming(field: str) -> Iterator[None]:
-    """Put the field's name before any refusal that has none."""
+    """A context that puts the field's name before the message of any `InputError` that names no field yet."""
     try:
         yield
     except FieldError:
@@ -65,7 +65,10 @@ def numbers(raw: object) -> np.ndarray | None:
 
 
 class Formula:
-    """Call it with the values of its `names`. With `known`, any other name is refused at once."""
+    """A config field's number, expression or list of them. Call it with the values of its `names` to evaluate it.
+
+    If `known` is given, any other name is refused at once.
+    """
 
     def __init__(self, raw: object, field: str, known: Collection[str] | None = None, scalar: bool = False) -> None:
         self.field, self.scalar = field, scalar
@@ -89,7 +92,7 @@ class Formula:
 
     @property
     def bare_name(self) -> str | None:
-        """The name, where the formula is nothing else."""
+        """The name, if the formula is a single name such as "lam"; otherwise None."""
         return self._form.detail if isinstance(self._form, Node) and self._form.kind == "name" else None
 
     def __call__(self, values: Mapping[str, Real]) -> Array:
@@ -111,7 +114,7 @@ def _value(form: _Form, values: Mapping[str, Real]) -> Array:
 
 
 def is_met(condition: Any) -> Flag:
-    """An undefined condition is not."""
+    """Whether a condition holds: it is neither zero nor NaN."""
     return (condition != 0) & (condition == condition)
 
 

@@ -38,7 +38,10 @@ LAWS = {
 
 
 class LawFormula:
-    """Call it with the values of its `names` to get the distribution. `others` are keys that the caller reads."""
+    """A distribution whose arguments are formulas. Call it with the values of its `names` to build it.
+
+    `others` are extra keys to allow in its table, which the caller reads.
+    """
 
     def __init__(self, raw: Any, field: str, known: Collection[str], others: Collection[str] = ()) -> None:
         self.field = field

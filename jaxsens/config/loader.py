@@ -34,7 +34,7 @@ KINDS: dict[str, type[models.ModelTable]] = {
 
 @dataclass(frozen=True)
 class Config:
-    """`run`, `what_if` and `optimize` hold just the keys that the file gives."""
+    """A config that has been read. `run`, `what_if` and `optimize` hold just the keys that the file gives."""
 
     study: Study
     params: dict[str, float | np.ndarray]
@@ -77,7 +77,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndar
 
 
 def read_config(path: str | os.PathLike[str]) -> Config:
-    """All of a config. The model is not yet tried at the parameters, which the caller may still change."""
+    """The `Config` in a TOML file. The model is not built yet, since the caller may still change the parameters."""
     raw = read_toml(os.fspath(path))
     try:
         return config_from(raw, Path(path).parent)
@@ -86,7 +86,7 @@ def read_config(path: str | os.PathLike[str]) -> Config:
 
 
 def config_from(raw: dict[str, object], folder: Path) -> Config:
-    """`folder` is where the files that it names are found."""
+    """The `Config` for parsed TOML. The files that it names are found relative to `folder`."""
     # Before anything else, since a newer format may have keys that this one would call unknown.
     if isinstance(version := raw.get("version"), int | float) and version > schema.VERSION:
         raise InputError(f"version: {version} is newer than this jaxsens reads ({schema.VERSION}); upgrade jaxsens.")
@@ -123,8 +123,8 @@ def config_from(raw: dict[str, object], folder: Path) -> Config:
 def _check_labels(
     name: str, count: int, params: Mapping[str, float | np.ndarray], measures: Mapping[str, Measure]
 ) -> None:
-    sizes = {key: len(own.times) for key, own in measures.items() if own.times}
-    sizes |= {key: np.size(own) for key, own in params.items() if np.ndim(own) == 1}
+    sizes = {key: len(measure.times) for key, measure in measures.items() if measure.times}
+    sizes |= {key: np.size(parameter) for key, parameter in params.items() if np.ndim(parameter) == 1}
     if name not in sizes:
         raise unknown_name("list parameter or measure with times", name, sizes)
     if count != sizes[name]:

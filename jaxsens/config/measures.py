@@ -29,7 +29,10 @@ _MEASURES: dict[str, type[Measure]] = {
 
 @dataclass(frozen=True)
 class _OfOutputs:
-    """A formula as a function of the parameters and the outputs, which only the model knows; or the other measures."""
+    """A formula as a function of the model's outputs and the parameters. Its names are checked when it is called.
+
+    For a derived measure, the other measures take the place of the outputs.
+    """
 
     formula: Formula
     kind: str = "an output"

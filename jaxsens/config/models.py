@@ -45,7 +45,10 @@ class ModelTable(Table):
     def parts(
         self, field: str, known: Collection[str], laws: str, reals: str = "", counts: str = ""
     ) -> dict[str, object]:
-        """Those of the named keys that were given, each read as its kind."""
+        """The given keys among `laws`, `reals` and `counts`, read as distributions, formulas and plain values.
+
+        Each of the three is a string of key names, separated by spaces.
+        """
         given = {key: getattr(self, key) for key in self.model_fields_set}
         return (
             {key: LawFormula(given[key], f"{field}.{key}", known) for key in laws.split() if key in given}
@@ -74,7 +77,10 @@ def _servers(raw: object, field: str, known: Collection[str]) -> object:
 
 @dataclass(frozen=True)
 class _Rule:
-    """A formula that may read each station's number too. Where it does, it gives a function of those."""
+    """A formula for routing or priority, which may read the number of customers at each station.
+
+    Called with the parameters, it returns its value, or a function of those numbers if it reads any.
+    """
 
     formula: Formula
 
@@ -86,7 +92,7 @@ class _Rule:
 
 
 class Line(ModelTable):
-    """What a queue and a station share."""
+    """The keys that a queue and a network's station share."""
 
     service: RawLaw
     interarrival: RawLaw = None
@@ -144,8 +150,8 @@ class Network(ModelTable):
     def read(self, known: Collection[str]) -> Recipe:
         check_names(self.stations, "model.stations", {})
         pools = {
-            name: own.given() | {"servers": _servers(own.servers, f"model.pools.{name}.servers", known)}
-            for name, own in self.pools.items()
+            name: pool.given() | {"servers": _servers(pool.servers, f"model.pools.{name}.servers", known)}
+            for name, pool in self.pools.items()
         }
         stations = {name: self._station(name, known) for name in self.stations}
         return Recipe("Network", "model", {"stations": stations, "pools": pools})

@@ -73,8 +73,10 @@ class Portfolio(ModelTable):
             params = params | {name: np.full(count, 1 / count)}
         weights = Formula(self.weights, "model.weights", params)
         if (shape := np.shape(weights(params))) != (count,):
-            found = f"{shape[0]}" if len(shape) == 1 else f"shape {shape}"
-            raise FieldError(f"model.weights: expected a list of {count} weights, one for each asset, not {found}.")
+            given_size = f"{shape[0]}" if len(shape) == 1 else f"shape {shape}"
+            raise FieldError(
+                f"model.weights: expected a list of {count} weights, one for each asset, not {given_size}."
+            )
         labels = {name: tuple(assets)} if name and assets else {}
         recipe = Recipe("Portfolio", "model", {"weights": weights, "returns": law, "periods": table.periods})
         return recipe, params, {"labels": labels, "warnings": warnings}

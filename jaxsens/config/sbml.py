@@ -19,7 +19,7 @@ class SBML(ModelTable):
     file: str
 
     def read_with_file(self, given: Parameters, folder: Path, document: schema.Document) -> tuple[Builder, Parameters]:
-        """The model; and the file's constants, overridden and joined by those that are given."""
+        """The model and its parameters: the file's constants, overridden or extended by `given`."""
         with naming("model.file"):
             network, constants = read_sbml(folder / self.file)
         read = _names_read(document)
@@ -37,7 +37,7 @@ class SBML(ModelTable):
 
 
 def _names_read(document: schema.Document) -> Mapping[str, str]:
-    """Those in the formulas outside the model, each with a field that has it."""
+    """The names that the horizon's and measures' formulas read, each mapped to a field that reads it."""
     formulas: dict[str, object] = {"horizon.until": document.horizon.until}
     for name, table in document.measures.items():
         formulas |= {f"measures.{name}.{key}": getattr(table, key) for key in (table.kind, "at_most", "at_least")}

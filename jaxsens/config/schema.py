@@ -41,8 +41,8 @@ class Table(BaseModel):
     def one_of(self, *keys: str) -> str:
         given = [key for key in keys if getattr(self, key) is not None and getattr(self, key) is not False]
         if len(given) != 1:
-            found = f", not {' and '.join(given)} together" if given else ""
-            raise ValueError(f"give exactly one of {', '.join(keys[:-1])} or {keys[-1]}{found}.")
+            clash = f", not {' and '.join(given)} together" if given else ""
+            raise ValueError(f"give exactly one of {', '.join(keys[:-1])} or {keys[-1]}{clash}.")
         return given[0]
 
     def only(self, keys: set[str], beside: str) -> None:
@@ -221,7 +221,7 @@ _WANTED = {
 
 
 def validated(table: type[T], raw: object, field: str = "") -> T:
-    """The table, or one message about its first fault."""
+    """`raw` as an instance of `table`. If it does not fit, raise a `FieldError` about its first fault."""
     try:
         return table.model_validate(raw)
     except ValidationError as error:
@@ -232,14 +232,14 @@ def validated(table: type[T], raw: object, field: str = "") -> T:
 
 
 def _explain(fault: Mapping[str, Any]) -> str:
-    kind, found = fault["type"], fault["input"]
+    kind, given = fault["type"], fault["input"]
     if kind == "missing":
         return "this is required, and is missing."
     if kind == "value_error":
         return str(fault["ctx"]["error"])
     if kind == "literal_error":
-        return f"expected {fault['ctx']['expected']}, not {describe(found)}."
+        return f"expected {fault['ctx']['expected']}, not {describe(given)}."
     if kind not in _WANTED:
-        return f"{fault['msg'].lower()}, not {describe(found)}."
-    quoted = isinstance(found, str) and kind in ("int_type", "float_type")
-    return f"expected {_WANTED[kind]}, not {describe(found)}." + quoted * " It takes no quotes and no expression."
+        return f"{fault['msg'].lower()}, not {describe(given)}."
+    quoted = isinstance(given, str) and kind in ("int_type", "float_type")
+    return f"expected {_WANTED[kind]}, not {describe(given)}." + quoted * " It takes no quotes and no expression."

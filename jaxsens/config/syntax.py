@@ -37,7 +37,10 @@ _HINTS = {
 
 
 class Node(NamedTuple):
-    """`detail` is the number, the name, the function, or the signs between the operands of a chain."""
+    """A node of a parsed expression.
+
+    `detail` is its number, name or function, or the operators between its operands: ("+", "-") for a + b - c.
+    """
 
     kind: str
     detail: Any = None
@@ -73,9 +76,9 @@ class _Parser:
         return self.tokens[self.position].group() if self.position < len(self.tokens) else ""
 
     def take(self, *signs: str) -> str:
-        found = self.next if self.next in signs else ""
-        self.position += bool(found)
-        return found
+        sign = self.next if self.next in signs else ""
+        self.position += bool(sign)
+        return sign
 
     def expect(self, sign: str) -> None:
         if not self.take(sign):

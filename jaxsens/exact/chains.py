@@ -26,7 +26,7 @@ from jaxsens.study import Study
 
 MAX_STATES = 2_000_000
 CUT_WARNING, CUT_REFUSAL = 1e-12, 1e-9
-RARE = 1e-8  # the forward equations hold a smaller chance to fewer than eight digits
+RARE = 1e-8  # the forward equations give smaller probabilities to fewer than eight digits
 
 
 def chain(
@@ -63,9 +63,9 @@ def chain(
     if not isinstance(study, Study):
         raise InputError(f"exact.chain needs a Study, not {type(study).__name__}.")
     terms, max_states = Terms(params, wrt, order), whole_number("max_states", max_states, 1, MAX_STATES)
-    # A measure of the path itself is its own only input.
+    # A derived measure needs its inputs solved. Any other measure has one input: itself.
     asked = {name: Derivation.of(study.measures, name, terms.layout) for name in study.select(measures)}
-    solved = {name: study.measures[name] for own in asked.values() for name in own.inputs}
+    solved = {name: study.measures[name] for derivation in asked.values() for name in derivation.inputs}
     for name, measure in solved.items():
         if measure.quantile is not None:
             raise InputError(f"measure {name!r}: exact.chain has no quantiles or CVaR; choose others with measures.")
@@ -78,11 +78,11 @@ def chain(
         if not isinstance(model, CTMC):
             raise InputError(f"exact.chain needs a CTMC, not {type(model).__name__}; see the formulas for queues.")
         model.prepare(Setting(study.horizon))
-        of_state = {name: own for name, own in solved.items() if not _is_the_clock(own, model)}
+        of_state = {name: measure for name, measure in solved.items() if not _is_the_clock(measure, model)}
         tables = Tables(study, model, of_state, terms)
         occupation = occupy(study.horizon, Explorer(tables, truncate, max_states), solved.values())
-        sums = {name: _sums(name, own, occupation, tables) for name, own in solved.items()}
-        rows = {name: _rows(name, own, sums[name], terms) for name, own in solved.items()}
+        sums = {name: _sums(name, measure, occupation, tables) for name, measure in solved.items()}
+        rows = {name: _rows(name, measure, sums[name], terms) for name, measure in solved.items()}
         columns = {name: rows[name] if name in rows else _derived(study, name, rows, terms) for name in asked}
     notes, warnings = [f"Solved on {occupation.states:,} states."], list(study.warnings)
     if occupation.is_cut:
@@ -99,9 +99,9 @@ def chain(
         warnings += [
             f"{name} rests on a chance under {RARE:g}, which the integration may hold to few digits or none."
             for name in of_state
-            if any(_is_rare(own) for own in sums[name])
+            if any(_is_rare(period_sums) for period_sums in sums[name])
         ]
-    times = {name: own.times for name, own in asked.items()}
+    times = {name: derivation.times for name, derivation in asked.items()}
     return terms.result(columns, times, notes=tuple(notes), warnings=tuple(warnings), labels=study.labels)
 
 
@@ -110,7 +110,7 @@ def _is_the_clock(measure: Measure, model: CTMC) -> bool:
 
 
 def _sums(name: str, measure: Measure, occupation: Occupation, tables: Tables) -> list[Sums]:
-    """For each of its times: those of its own amounts, and last those of the constant one."""
+    """The measure's `Sums` at each of its times. The columns are its amounts, then the constant 1."""
     ends = [min(time, occupation.end) for time in measure.times or [occupation.end]]
     if name not in tables.measures:
         return [occupation.over(0.0, end).of([-1, -1])._replace(at_cut=np.zeros(2)) for end in ends]
@@ -121,44 +121,48 @@ def _sums(name: str, measure: Measure, occupation: Occupation, tables: Tables) -
 
 
 def _rows(name: str, measure: Measure, sums: list[Sums], terms: Terms) -> np.ndarray:
-    """Shaped (terms, times)."""
-    found = np.stack([own.found for own in sums], axis=1)
-    means, durations = found[..., :-1], found[..., -1:]
+    """The measure's value and derivatives at each of its times, shaped (terms, times)."""
+    totals = np.stack([period_sums.found for period_sums in sums], axis=1)
+    means, durations = totals[..., :-1], totals[..., -1:]
     if not (measure.is_final or measure.is_total):
         if not durations[0].all():
             label = row_label(repr(name), None, measure.times[durations[0].argmin()] if measure.times else None)
             raise InputError(f"measure {label} has no time to average over: the chain has stopped before it starts.")
         means = terms.quotient(means, durations)
-    return np.asarray(jax.jit(lambda own: measure.rows(Means(terms.all, own)))(means))
+    return np.asarray(jax.jit(lambda mean_terms: measure.rows(Means(terms.all, mean_terms)))(means))
 
 
 def _derived(study: Study, name: str, rows: Mapping[str, np.ndarray], terms: Terms) -> np.ndarray:
     @jax.jit
     def moved(distance: float) -> jax.Array:
         step = distance * terms.any_direction
-        inputs = {key: jnp.asarray(own).at[0].add(step @ own[1 : 1 + len(step)]) for key, own in rows.items()}
+        inputs = {
+            key: jnp.asarray(input_rows).at[0].add(step @ input_rows[1 : 1 + len(step)])
+            for key, input_rows in rows.items()
+        }
         return derived_rows(study.measures, name, inputs, lambda by: terms.params(terms.point + step + by), terms.all)
 
-    found = np.asarray(moved(0.0))
+    derived_terms = np.asarray(moved(0.0))
     # At a corner, the difference between the two sides does not shrink with their distance.
     near, far = (abs(np.subtract(moved(distance), moved(-distance))) for distance in (1e-11, 1e-9))
-    if (near > np.maximum(far / 2, 1e-6 * abs(found) + 1e-12)).any():
+    if (near > np.maximum(far / 2, 1e-6 * abs(derived_terms) + 1e-12)).any():
         raise MethodError(f"measure {name!r} has a corner at these parameters, and so no derivative.")
-    return found
+    return derived_terms
 
 
 def _mass_at_cut(occupation: Occupation, sums: Iterable[Sums], steady: bool) -> float:
-    """The expected number of dropped jumps, or in steady state the share of time at the cut.
+    """How much the truncation matters: the expected number of dropped jumps, or the steady-state mass at the cut.
 
-    A measure's own share there counts too, since a rare event may lie wholly near the cut.
+    If a larger share of some measure comes from states at the cut, that share is returned instead, since a rare event
+    may lie wholly near the cut.
     """
-    shares = [own.at_cut / np.where(own.size > 0, own.size, 1.0) for own in sums]
+    shares = [period_sums.at_cut / np.where(period_sums.size > 0, period_sums.size, 1.0) for period_sums in sums]
     if steady:
         whole = occupation.at[occupation.end]
         mass = whole.at_cut[-1] / whole.size[-1]
     else:
         mass = occupation.dropped[0] or abs(occupation.dropped).max()  # a rate of zero may still have a derivative
-    return float(max([abs(mass), *(own[:-1].max() for own in shares)]))
+    return float(max([abs(mass), *(share[:-1].max() for share in shares)]))
 
 
 def _is_rare(sums: Sums) -> bool:

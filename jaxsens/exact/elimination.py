@@ -16,24 +16,26 @@ _NO_EXPONENT = -(2**30)
 
 
 class OutOfReach(Exception):
-    """It would take too long, or a chance is too small for any float."""
+    """Elimination would take too much time or memory, or a probability is too small for any float."""
 
 
 def in_a_band(matrices: list[sparse.csr_array]) -> np.ndarray:
-    """The states, in an order that keeps each near those that it exchanges with."""
+    """An order of the states that gives the generator a narrow band (reverse Cuthill-McKee)."""
     links = sum(map(abs, matrices[1:]), abs(matrices[0]))
     return np.asarray(reverse_cuthill_mckee(sparse.csr_matrix(links + links.T), symmetric_mode=True))
 
 
 def weights(terms: Terms, matrices: list[sparse.csr_array], order: np.ndarray, anchor: int) -> np.ndarray:
-    """Every term of some multiple of the stationary law, in the widest floats.
+    """The unnormalised stationary distribution and its derivatives, shaped (terms, states), in long doubles.
 
-    The states go in the given order, but for `anchor`, which stays. Every state must lead to it.
+    The states are eliminated in the given order, except `anchor`, which stays. Every state must lead to it.
     """
     order = np.r_[order[order != anchor], anchor]
     place, count = order.argsort(), len(order) - 1
     entries = [matrix.tocoo() for matrix in matrices]
-    parts = [(np.full(own.nnz, term), place[own.col], place[own.row], own.data) for term, own in enumerate(entries)]
+    parts = [
+        (np.full(entry.nnz, term), place[entry.col], place[entry.row], entry.data) for term, entry in enumerate(entries)
+    ]
     term, source, target, rate = map(np.concatenate, zip(*parts, strict=True))
     banded = (source < count) & (target < count)
     width = 1 + int(abs(source - target)[banded].max(initial=0))
@@ -53,8 +55,8 @@ def weights(terms: Terms, matrices: list[sparse.csr_array], order: np.ndarray, a
     inflows = np.zeros((count, len(matrices), width + 1), np.longdouble)
     try:
         with np.errstate(all="raise"):
-            for state, own in enumerate(joining):
-                front[term[own], slots[source[own]], slots[target[own]]] += rate[own]
+            for state, jumps in enumerate(joining):
+                front[term[jumps], slots[source[jumps]], slots[target[jumps]]] += rate[jumps]
                 inflows[state] = _remove(terms, front, slots[state])
     except FloatingPointError:
         raise OutOfReach("the chance of some passage is too small for a float") from None
@@ -62,7 +64,7 @@ def weights(terms: Terms, matrices: list[sparse.csr_array], order: np.ndarray, a
 
 
 def _remove(terms: Terms, front: np.ndarray, slot: int) -> np.ndarray:
-    """Returns the time in this state for each unit of time in each of the others."""
+    """Eliminate the state in `slot`. Return the time spent in it per unit of time in each remaining state."""
     front[:, slot, slot] = 0
     inflow = terms.quotient(front[:, :, slot], front[:, slot].sum(1, keepdims=True))
     front += terms.product(inflow[:, :, None], front[:, None, slot])
@@ -71,18 +73,21 @@ def _remove(terms: Terms, front: np.ndarray, slot: int) -> np.ndarray:
 
 
 def _substitute(terms: Terms, inflows: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """From the anchor back. Each state has an exponent of its own, so that a deep valley loses nothing beyond it."""
-    found, exponents = np.zeros((inflows.shape[1], len(slots)), np.longdouble), np.full(len(slots), _NO_EXPONENT)
-    found[0, -1], exponents[-1] = 1, 0
+    """Back-substitution: each state's weight, from the last state to the first.
+
+    Each weight has its own binary exponent, so that very unlikely states do not underflow and zero those beyond them.
+    """
+    mantissas, exponents = np.zeros((inflows.shape[1], len(slots)), np.longdouble), np.full(len(slots), _NO_EXPONENT)
+    mantissas[0, -1], exponents[-1] = 1, 0
     holders = np.full(inflows.shape[2], len(slots) - 1)  # the state in each slot
     with np.errstate(under="ignore"):
         for state in reversed(range(len(inflows))):
             feeding = np.flatnonzero(inflows[state].any(0))
             top = exponents[holders[feeding]].max(initial=_NO_EXPONENT)
-            shares = terms.product(found[:, holders[feeding]], inflows[state][:, feeding])
+            shares = terms.product(mantissas[:, holders[feeding]], inflows[state][:, feeding])
             total = np.ldexp(shares, exponents[holders[feeding]] - top).sum(1)
             if total.any():
                 shift = int(np.frexp(abs(total).max())[1])
-                found[:, state], exponents[state] = np.ldexp(total, -shift), top + shift
+                mantissas[:, state], exponents[state] = np.ldexp(total, -shift), top + shift
             holders[slots[state]] = state
-        return np.asarray(np.ldexp(found, exponents - exponents.max()))
+        return np.asarray(np.ldexp(mantissas, exponents - exponents.max()))

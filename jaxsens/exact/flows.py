@@ -1,4 +1,4 @@
-"""A chain's law carried forward in time, with its derivatives. A law has the shape (terms, states)."""
+"""A chain's transient distribution (its law) and the derivatives of that, shaped (terms, states)."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ class Passage(NamedTuple):
 
 
 def generators(terms: Terms, space: Space) -> list[sparse.csr_array]:
-    """Each term of the transposed generator, which moves a column of probabilities."""
+    """The transposed generator and its derivatives: one matrix for each term, to multiply a column of probabilities."""
     jumps, size = space.jumps, len(space.states)
     rates = terms.product(space.rates[:, jumps.sources, jumps.transitions], jumps.chances)
     moves = (jumps.targets != CUT) & (jumps.targets != jumps.sources)
@@ -39,12 +39,12 @@ def generators(terms: Terms, space: Space) -> list[sparse.csr_array]:
 
 
 def dropped_jumps(terms: Terms, space: Space, spent: np.ndarray) -> np.ndarray:
-    sources, _, transitions, chances = (own[..., space.jumps.targets == CUT] for own in space.jumps)
+    sources, _, transitions, chances = (field[..., space.jumps.targets == CUT] for field in space.jumps)
     return terms.product(spent[:, sources], terms.product(space.rates[:, sources, transitions], chances)).sum(1)
 
 
 def _in_blocks(terms: Terms, matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    """The one matrix that takes every term of a vector to every term of its product with this matrix."""
+    """The block matrix that maps a vector's stacked terms to those of `matrix @ vector`, by the product rule."""
     height, width = matrices[0].shape
     links = [(index, b, matrices[a].tocoo()) for index in range(len(matrices)) for a, b in terms.pairs(index)]
     parts = [(block.data, block.row + index * height, block.col + b * width) for index, b, block in links]
@@ -61,7 +61,7 @@ def _too_long(jumps: float, most: float, states: int) -> InputError:
 
 
 class Uniformised:
-    """For rates that do not read the time."""
+    """A solver for the transient distribution by uniformisation, for rates that do not depend on time."""
 
     def __init__(self, terms: Terms, space: Space, duration: float) -> None:
         matrices, self._terms, self._space = generators(terms, space), terms, space
@@ -85,13 +85,16 @@ class Uniformised:
 
 
 class Integrated:
-    """For rates that read the time: the forward equations, by a Runge-Kutta method that stops at each cell's end."""
+    """A Runge-Kutta solver of the forward equations, for rates that depend on time.
+
+    It restarts at each of `Timeline.cells`, so that it steps over no jump or pulse in a rate.
+    """
 
     def __init__(self, tables: Tables, timeline: Timeline, space: Space, phase: Phase) -> None:
         self._tables, self._terms, self._space = tables, tables.terms, space
         self._columns = [list(tables.model.transitions).index(name) for name in tables.timed]
         self._going = np.flatnonzero(~space.stops)
-        # Few shapes compile few times.
+        # Pad to a power of 4, so that JAX compiles for only a few shapes.
         padded = np.resize(self._going if len(self._going) else 0, 4 ** math.ceil(math.log(len(space.states), 4)))
         self._states = space.states[padded]
         self._cells, self._spread = timeline.cells(self._states, *phase), self._spreading()
@@ -106,7 +109,10 @@ class Integrated:
                 refuse_corner(functools.partial(self._timed_rates, time), self._terms, position)
 
     def _spreading(self) -> sparse.csr_array:
-        """From the flow through each state's transitions, to each state's gain; and last, to the dropped jumps."""
+        """The matrix from the probability flow through each (state, transition) to each state's net inflow.
+
+        Each term has one more row, for the flow that is dropped at the truncation.
+        """
         (sources, targets, transitions, chances), (_, size, width) = self._space.jumps, self._space.rates.shape
         flows, cut = sources * width + transitions, targets == CUT
         places = np.r_[np.where(cut, size, targets), sources], np.r_[flows, flows]
@@ -130,7 +136,7 @@ class Integrated:
         return rates
 
     def _slope(self, cell: np.ndarray, start: float, since: float, unknowns: np.ndarray) -> np.ndarray:
-        """Each term's unknowns are its law, its dropped jumps and its time spent."""
+        """The right-hand side of the ODE. Each term's unknowns are its law, its dropped jumps and its time spent."""
         self._evaluations_left -= 1
         law = unknowns.reshape(len(self._terms.all), -1)[:, : len(self._space.states)]
         flows = self._terms.product(self._rates(min(max(start + since, cell[0]), cell[1])), law[..., None])

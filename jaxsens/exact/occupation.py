@@ -1,4 +1,4 @@
-"""What the measures' amounts come to over a horizon: at each time that matters, and between one and the next."""
+"""Expected values of what the measures observe (their amounts): at given times, and integrated between them."""
 
 import functools
 import math
@@ -22,25 +22,25 @@ from jaxsens.models.ctmc.reading import habits
 
 
 class Sums(NamedTuple):
-    """Over the states, each with a weight. The last axis is along the amounts, and then the constant one."""
+    """Weighted sums of the amounts over the states. The last axis has each amount, and then the constant 1."""
 
     found: np.ndarray  # (terms, amounts)
-    size: np.ndarray  # of the absolute values
-    at_cut: np.ndarray  # the part of that from states where a jump can be dropped
-    ceiling: np.ndarray  # what it would be with all the weight on the largest
+    size: np.ndarray  # the same sum, of absolute values and without derivatives
+    at_cut: np.ndarray  # the part of `size` from states where a jump can be dropped
+    ceiling: np.ndarray  # what `size` would be with all the weight on the state of the largest amount
 
     @classmethod
     def weigh(cls, terms: Terms, space: Space, weights: np.ndarray) -> "Sums":
-        found = np.c_[terms.dot(weights, space.amounts), weights.sum(1)]
+        totals = np.c_[terms.dot(weights, space.amounts), weights.sum(1)]
         sizes, plain = np.c_[abs(space.amounts[0]), np.ones(len(space.states))], abs(weights[0])
-        return cls(found, plain @ sizes, (plain * space.exposure()) @ sizes, plain.sum() * sizes.max(0))
+        return cls(totals, plain @ sizes, (plain * space.exposure()) @ sizes, plain.sum() * sizes.max(0))
 
     @classmethod
     def total(cls, parts: Iterable["Sums"]) -> "Sums":
-        return cls(*(np.sum(own, axis=0) for own in zip(*parts, strict=True)))
+        return cls(*(np.sum(field_sums, axis=0) for field_sums in zip(*parts, strict=True)))
 
     def of(self, columns: Sequence[int]) -> "Sums":
-        return Sums(*(own[..., columns] for own in self))
+        return Sums(*(field_sums[..., columns] for field_sums in self))
 
 
 @dataclass
@@ -50,8 +50,8 @@ class Occupation:
     dropped: np.ndarray  # (terms,): the expected number of jumps that were dropped at the cut
     states: int = 0  # the most at any one time
     is_cut: bool = False
-    at: dict[float, Sums] = field(default_factory=dict)  # by the law at each time
-    before: dict[float, Sums] = field(default_factory=dict)  # by the time spent since the one before; at ∞, since 0
+    at: dict[float, Sums] = field(default_factory=dict)  # weighted by the distribution at each time
+    before: dict[float, Sums] = field(default_factory=dict)  # integrated since the previous time; at ∞, since 0
 
     def over(self, first: float, last: float) -> Sums:
         times = [last] if last in (first, math.inf) else [time for time in self.before if first < time <= last]
@@ -65,15 +65,15 @@ class Occupation:
 def occupy(horizon: Horizon, explorer: Explorer, measures: Iterable[Measure]) -> Occupation:
     tables = explorer.tables
     warmup, end = (horizon.warmup, horizon.end) if isinstance(horizon, Time | Until) else (0.0, math.inf)
-    phases, found = _phases(tables, end), Occupation(warmup, end, np.zeros(len(tables.terms.all)))
-    wanted = {min(time, end) for own in measures for time in own.times or [end]}
+    phases, occupation = _phases(tables, end), Occupation(warmup, end, np.zeros(len(tables.terms.all)))
+    wanted = {min(time, end) for measure in measures for time in measure.times or [end]}
     space = explorer.explore(tables.start[None], phases[0])
-    found.note(space)
+    occupation.note(space)
     if times := sorted(wanted - {math.inf}):
-        _Walk(explorer, space, phases, found, times[-1]).visit(sorted({warmup, *times}))
+        _Walk(explorer, space, phases, occupation, times[-1]).visit(sorted({warmup, *times}))
     if math.inf in wanted:
-        (_until_stopped if isinstance(horizon, Until) else _steady)(tables.terms, space, found)
-    return found
+        (_until_stopped if isinstance(horizon, Until) else _steady)(tables.terms, space, occupation)
+    return occupation
 
 
 def _steady(terms: Terms, space: Space, found: Occupation) -> None:
@@ -96,15 +96,18 @@ def _until_stopped(terms: Terms, space: Space, found: Occupation) -> None:
 
 
 def _phases(tables: Tables, end: float) -> list[Phase]:
-    """It refuses any use of the time but in a rate or a condition."""
+    """The horizon, split at the times when an event's condition may change.
+
+    The model may read the time only in a rate or in an event's condition; any other use is refused.
+    """
     model, events, start = tables.model, tables.model.traits.events, tables.named(tables.start)
     if not model.traits.timed:
         return [(0.0, end)]
     if end == math.inf:
         raise InputError("exact.chain needs a time limit for a chain that reads the time; give Until one.")
-    values = {f"transition {name!r}": own.change for name, own in model.transitions.items()}
-    for what, given in (values | {f"event {name!r}": own["set"] for name, own in events.given.items()}).items():
-        if any(habits(own, start).timed for own in given.values()):
+    values = {f"transition {name!r}": transition.change for name, transition in model.transitions.items()}
+    for what, given in (values | {f"event {name!r}": event["set"] for name, event in events.given.items()}).items():
+        if any(habits(change, start).timed for change in given.values()):
             raise InputError(f"{what} makes a change that reads the time, which exact.chain cannot follow.")
 
     def holds(name: str, state: jax.Array, time: jax.Array) -> jax.Array:
@@ -122,7 +125,10 @@ def _phases(tables: Tables, end: float) -> list[Phase]:
 
 
 class _Walk:
-    """Forward in time. Each phase has its own states: those that can be reached from where the last one left off."""
+    """A forward pass through the phases that fills in an `Occupation`.
+
+    Each phase has its own state space: the states reachable from those in which the previous phase can end.
+    """
 
     def __init__(self, explorer: Explorer, space: Space, phases: list[Phase], found: Occupation, last: float) -> None:
         self._explorer, self._phases, self._found, self._last = explorer, list(phases), found, last
@@ -144,7 +150,7 @@ class _Walk:
 
     def _enter(self, space: Space, law: np.ndarray) -> None:
         self._space, self._law = space, np.pad(law, [(0, 0), (0, len(space.states) - law.shape[1])])
-        first, last = (min(own, self._last) for own in self._phases[0])
+        first, last = (min(bound, self._last) for bound in self._phases[0])
         self._flow: Integrated | Uniformised
         if self._tables.timed:
             inside = np.nextafter(self._found.end, 0)  # a table by the hour has no entry for the very end
@@ -164,6 +170,6 @@ class _Walk:
         self._found.dropped = self._found.dropped + self._law[:, cut].sum(1)
         self._found.is_cut |= bool(cut.any())
         starts, places = np.unique(reached, axis=0, return_inverse=True)
-        law = np.array([np.bincount(places.ravel(), own, len(starts)) for own in self._law])
+        law = np.array([np.bincount(places.ravel(), law_term, len(starts)) for law_term in self._law])
         self._found.note(space := self._explorer.explore(starts, self._phases[0]))
         self._enter(space, law)

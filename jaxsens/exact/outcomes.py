@@ -24,9 +24,9 @@ Random = tuple[tuple[str, str], ...]  # the transition and the variable of each 
 
 
 class Outcomes(NamedTuple):
-    """Of all the transitions from one state, along one axis."""
+    """The possible outcomes of all the transitions from one state, listed along one axis."""
 
-    transitions: np.ndarray  # whose each is
+    transitions: np.ndarray  # the index of each outcome's transition
     chances: jax.Array  # given that transition
     sizes: dict[str, jax.Array]  # the draws that make it
     unlisted: np.ndarray  # whether it stands for the counts too large to list
@@ -34,7 +34,7 @@ class Outcomes(NamedTuple):
 
 
 def outcomes(model: CTMC, random: Random, state: State, counts: int) -> Outcomes:
-    """Of a Poisson law, the first `counts` values are listed."""
+    """The outcomes of every transition from `state`. A Poisson change has only its first `counts` values listed."""
     order = {name: index for index, name in enumerate(model.transitions)}
     laws = {key: in_state(model.transitions[key[0]].change[key[1]], state, 0.0) for key in random}
     listed = {key: _listed(law, counts, key[0]) for key, law in laws.items()}
@@ -44,11 +44,11 @@ def outcomes(model: CTMC, random: Random, state: State, counts: int) -> Outcomes
     transitions = np.repeat(np.arange(len(order)), [math.prod(shape) for shape in shapes])
     chances, needed = jnp.ones(len(transitions)), jnp.zeros(len(order))
     sizes, unlisted = {}, np.zeros(len(transitions), bool)
-    for key, (values, own) in listed.items():
+    for key, (values, probabilities) in listed.items():
         index, law = order[key[0]], laws[key]
         places = np.flatnonzero(transitions == index)
         picks = np.indices(shapes[index])[[other for other in random if other[0] == key[0]].index(key)].ravel()
-        chances = chances.at[places].set(chances[places] * jnp.asarray(own)[picks])
+        chances = chances.at[places].set(chances[places] * jnp.asarray(probabilities)[picks])
         sizes[size_of(*key)] = jnp.zeros(len(transitions)).at[places].set(jnp.asarray(values, float)[picks])
         if isinstance(law, Poisson):
             unlisted[places] |= picks == counts
@@ -66,7 +66,7 @@ def valid_laws(model: CTMC, random: Random, state: State) -> jax.Array:
 
 
 def _listed(law: Distribution, counts: int, transition: str) -> tuple[Array, Array]:
-    """Its values and their chances. A subclass may draw in some other way, so it does not count."""
+    """A discrete distribution's values and probabilities. Subclasses are refused, since they may sample differently."""
     if law.noise_shape or (type(law) is Empirical and np.ndim(law.values) > 1):
         raise InputError(NO_ARRAYS)
     if type(law) is Deterministic:
@@ -88,7 +88,7 @@ def _listed(law: Distribution, counts: int, transition: str) -> tuple[Array, Arr
 
 
 def _poisson(rate: Real, counts: int) -> jax.Array:
-    """The last is the chance of all the rest. The first three have derivatives at a rate of zero."""
+    """Poisson probabilities of 0, ..., counts - 1, then of the tail. The first three are differentiable at rate 0."""
     first, later = jnp.exp(-rate) * jnp.array([1, rate, rate * rate / 2]), np.arange(3.0, counts)
     with smooth():
         chances = jnp.exp(later * log_or_minus_infinity(rate) - rate - gammaln(later + 1))

@@ -90,11 +90,13 @@ def erlang_a(
     """
     servers, capacity = _sizes(servers, capacity)
     rates, checks = _positive(arrival_rate=arrival_rate, service_rate=service_rate, patience_rate=patience_rate)
-    found = _evaluate(functools.partial(_finite_line, servers, capacity or servers + MAX_LINE), checks, *rates)
+    steady_means = _evaluate(functools.partial(_finite_line, servers, capacity or servers + MAX_LINE), checks, *rates)
     if capacity is not None:
-        return found
-    short = Check(found["blocked"] < 1e-20, f"the line can grow past {MAX_LINE:,}; give a capacity or less patience")
-    return _evaluate(lambda means: means, [short], found | {"blocked": 0.0})
+        return steady_means
+    short = Check(
+        steady_means["blocked"] < 1e-20, f"the line can grow past {MAX_LINE:,}; give a capacity or less patience"
+    )
+    return _evaluate(lambda means: means, [short], steady_means | {"blocked": 0.0})
 
 
 def mg1(arrival_rate: Real, mean: Real, second_moment: Real) -> dict[str, Real]:

@@ -25,19 +25,21 @@ def until_stopped(terms: Terms, matrices: list[sparse.csr_array], stops: np.ndar
         """A chain that starts again one unit of time after each stop has a steady state in these proportions."""
         ends = np.flatnonzero(stops)
         restarts = sparse.csr_array((np.ones(len(ends)), (0 * ends, ends)), matrices[0].shape)
-        found = elimination.weights(terms, [matrices[0] + restarts, *matrices[1:]], elimination.in_a_band(matrices), 0)
-        return terms.quotient(found, found[:, stops].sum(1, keepdims=True))
+        weights = elimination.weights(
+            terms, [matrices[0] + restarts, *matrices[1:]], elimination.in_a_band(matrices), 0
+        )
+        return terms.quotient(weights, weights[:, stops].sum(1, keepdims=True))
 
     return _solve(terms, [matrices[0] - sparse.diags_array(1.0 * stops), *matrices[1:]], 0, by_elimination)
 
 
 def stationary(terms: Terms, matrices: list[sparse.csr_array], recurrent: np.ndarray) -> np.ndarray:
-    """Some multiple of the long-run share of the time in each state."""
+    """The stationary distribution and its derivatives, not necessarily normalised."""
 
     def by_elimination() -> np.ndarray:
         order = elimination.in_a_band(matrices)
-        found = elimination.weights(terms, matrices, order, order[np.isin(order, recurrent)][-1])
-        return terms.quotient(found, found.sum(1, keepdims=True))
+        weights = elimination.weights(terms, matrices, order, order[np.isin(order, recurrent)][-1])
+        return terms.quotient(weights, weights.sum(1, keepdims=True))
 
     size = matrices[0].shape[0]
     slow = 1e-10 * (-matrices[0].diagonal().min() or 1.0)
@@ -60,7 +62,10 @@ def closed_classes(matrix: sparse.csr_array) -> list[np.ndarray]:
 def _solve(
     terms: Terms, matrices: list[sparse.csr_array], start: int, by_elimination: Callable[[], np.ndarray]
 ) -> np.ndarray:
-    """Every term of x, where matrix @ x is -1 at `start` and 0 elsewhere; or for a stiff chain, the other answer."""
+    """The solution x, with its derivatives, of matrix @ x = -1 at `start` and 0 elsewhere.
+
+    For a stiff chain, where a linear solve would lose digits, the answer comes from `by_elimination()`.
+    """
     exits = -matrices[0].diagonal()
     try:
         factors = splu((-matrices[0]).tocsc())
@@ -80,7 +85,7 @@ def _solve(
                     f"the chain takes over {MAX_JUMPS:g} jumps to stop or to mix, so rounding would spoil a linear "
                     f"solve, and {reason}. Truncate lower, narrow wrt, or use a time horizon."
                 ) from None
-    found = [factors.solve(1.0 * (np.arange(len(exits)) == start))]
+    solution = [factors.solve(1.0 * (np.arange(len(exits)) == start))]
     for index in range(1, len(matrices)):
-        found.append(factors.solve(sum(matrices[a] @ found[b] for a, b in terms.pairs(index) if a)))
-    return np.array(found)
+        solution.append(factors.solve(sum(matrices[a] @ solution[b] for a, b in terms.pairs(index) if a)))
+    return np.array(solution)

@@ -16,7 +16,7 @@ _BATCH = 64
 
 
 class Jumps(NamedTuple):
-    """Each has a last axis along the jumps that can happen."""
+    """The jumps that can happen between states. Each field's last axis runs over the jumps."""
 
     sources: np.ndarray
     targets: np.ndarray  # a state's number, or CUT
@@ -25,7 +25,7 @@ class Jumps(NamedTuple):
 
 
 class Space(NamedTuple):
-    """Its first states are those that the search began with."""
+    """A chain's reachable states, with their rates and jumps. The states that the search began from come first."""
 
     states: np.ndarray  # (states, variables)
     rates: np.ndarray  # (terms, states, transitions); zero for those that read the time
@@ -35,7 +35,7 @@ class Space(NamedTuple):
 
     def exposure(self) -> np.ndarray:
         """For each state, the largest chance that one of its transitions is dropped at the cut."""
-        sources, _, transitions, chances = (own[..., self.jumps.targets == CUT] for own in self.jumps)
+        sources, _, transitions, chances = (field[..., self.jumps.targets == CUT] for field in self.jumps)
         dropped = np.zeros(self.rates.shape[1:])
         np.add.at(dropped, (sources, transitions), np.where(chances[0] > 0, chances[0], abs(chances).max(0)))
         return dropped.max(1)
@@ -47,7 +47,7 @@ class Explorer:
         self._low, self._high = _limits(truncate, tables.names, tables.start)
 
     def explore(self, starts: np.ndarray, phase: Phase) -> Space:
-        """Search breadth first. A rate of zero still leads on if its derivative is not zero."""
+        """The states reachable from `starts`, breadth first. A jump of rate 0 counts if its derivative is not 0."""
         states = [tuple(state) for state in starts.tolist()]
         numbering, done, size = {state: number for number, state in enumerate(states)}, 0, 0
         rates, amounts, stops, jumps = [], [], [], []
@@ -73,14 +73,16 @@ class Explorer:
             np.concatenate(rates).swapaxes(0, 1),
             np.concatenate(amounts).swapaxes(0, 1),
             np.concatenate(stops),
-            Jumps(*(np.concatenate(own, axis=-1) for own in zip(*jumps, strict=True))),
+            Jumps(*(np.concatenate(field_batches, axis=-1) for field_batches in zip(*jumps, strict=True))),
         )
 
     def cross(self, space: Space, before: float, moment: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each state after the events at a moment, and whether it stayed put only because of the cut."""
+        """Each state after the events at `moment`, and whether it was left unchanged because it would pass the cut."""
         batches = [space.states[start : start + _BATCH] for start in range(0, len(space.states), _BATCH)]
-        found = [self.tables.after_events(_padded(batch), before, moment) for batch in batches]
-        reached, settles = (np.concatenate(own)[: len(space.states)] for own in zip(*found, strict=True))
+        crossings = [self.tables.after_events(_padded(batch), before, moment) for batch in batches]
+        reached, settles = (
+            np.concatenate(field_batches)[: len(space.states)] for field_batches in zip(*crossings, strict=True)
+        )
         reached = np.where(space.stops[:, None], space.states, reached)
         fits = self._fit(reached := self._checked(reached, settles | space.stops, space.states))
         return np.where(fits[:, None], reached, space.states), ~fits
@@ -90,7 +92,9 @@ class Explorer:
         tables, padded = self.tables, _padded(batch)
 
         def at(point: np.ndarray) -> Table:
-            return Table(*(np.array(own)[: len(batch)] for own in tables.tabulate(point, padded, phase, self._counts)))
+            return Table(
+                *(np.array(field)[: len(batch)] for field in tables.tabulate(point, padded, phase, self._counts))
+            )
 
         table = at(tables.terms.point)
         table.rates[table.stops] = 0  # nothing happens after the stop
@@ -143,7 +147,7 @@ class Explorer:
 
 
 def _padded(batch: np.ndarray) -> np.ndarray:
-    """One shape compiles once."""
+    """The batch, repeated up to a fixed size so that JAX compiles only once."""
     return np.resize(batch, (_BATCH, batch.shape[1]))
 
 

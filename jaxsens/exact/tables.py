@@ -31,14 +31,14 @@ Phase = tuple[float, float]  # the first and last times of a stretch in which th
 
 
 class Table(NamedTuple):
-    """Each has a first axis along the states."""
+    """The rates, outcomes and amounts of a batch of states. Each shape below omits a first axis, over states."""
 
     rates: np.ndarray  # (terms, transitions); zero for those that read the time
     chances: np.ndarray  # (terms, outcomes)
     amounts: np.ndarray  # (terms, the amounts of every measure)
     stops: np.ndarray  # whether the horizon's condition holds
-    may_fire: np.ndarray  # (transitions,): of those that read the time
-    valid: np.ndarray  # (transitions,): the laws of its changes
+    may_fire: np.ndarray  # (transitions,): whether it has a time-dependent rate that may be nonzero
+    valid: np.ndarray  # (transitions,): whether the distributions of its changes have parameters in range
     counts_needed: np.ndarray  # (transitions,)
     transitions: np.ndarray  # (outcomes,)
     unlisted: np.ndarray  # (outcomes,)
@@ -54,7 +54,7 @@ class _WithoutTime(Outputs):
 
 
 class Tables:
-    """A state is a vector here, in the order of `names`."""
+    """The compiled functions that tabulate a chain in given states. A state is a vector, in the order of `names`."""
 
     def __init__(self, study: Study, model: CTMC, measures: Mapping[str, Measure], terms: Terms) -> None:
         self.study, self.model, self.measures, self.terms = study, model, measures, terms
@@ -62,7 +62,9 @@ class Tables:
         self.start = np.round(np.asarray(_initial(model)), 9)
         self._refuse_shapes()
         shapes = jax.eval_shape(functools.partial(self._amounts, terms.params()), self.start)
-        self.owners = [name for name, own in zip(measures, shapes, strict=True) for _ in own]  # of each amount
+        self.owners = [
+            name for name, amount_shapes in zip(measures, shapes, strict=True) for _ in amount_shapes
+        ]  # by amount
         self.kinked, self.kinked_in_time = self._refuse_jumps()
         self.tabulate = jax.jit(jax.vmap(self._table, (None, 0, None, None)), static_argnums=3)
         self.after_events = jax.jit(jax.vmap(functools.partial(self._after, model, NOTHING, {}), (0, None, None)))
@@ -82,13 +84,13 @@ class Tables:
 
     def _amounts(self, params: PyTree, state: Array) -> list[list[jax.Array]]:
         outputs = _WithoutTime(self.named(state))
-        return [list(own.observe(own.quantity(outputs, params), None)) for own in self.measures.values()]
+        return [list(measure.observe(measure.quantity(outputs, params), None)) for measure in self.measures.values()]
 
     def _outcomes(self, model: CTMC, state: Array, counts: int) -> Outcomes:
         return outcomes(model, self.model.traits.random, self.named(state), counts)
 
     def _numbers(self, params: PyTree, state: Array, counts: int) -> jax.Array:
-        """The rates, the chances and the amounts."""
+        """One vector of a state's transition rates, outcome probabilities and measures' amounts."""
         model, named = self.study.model(params), self.named(state)
         rates = [0.0 if name in self.timed else model.rate(name, named, 0.0) for name in model.transitions]
         amounts = jnp.array(jax.tree.leaves(self._amounts(params, state)), float)
@@ -113,47 +115,53 @@ class Tables:
         return jax.vmap(after)(found.transitions.astype(np.int32), found.sizes)
 
     def _may_fire(self, point: Array, state: Array, phase: Phase) -> jax.Array:
-        """A rate that is zero here but not at parameters nearby has a derivative, and so leads on."""
-        found = dict.fromkeys(self.model.transitions, jnp.asarray(False))
+        """For each transition, whether it has a time-dependent rate that may be nonzero during the phase.
+
+        Nearby parameters are tried too, since a rate of zero may have a derivative that is not zero.
+        """
+        may_fire = dict.fromkeys(self.model.transitions, jnp.asarray(False))
         for params in (point, point + 1e-6 * self.terms.any_direction) if self.timed else ():
             model = self.study.model(self.terms.params(params))
             for name in self.timed:
                 with bounding(f"the rate of transition {name!r}"):
                     ((low, high),) = enclose(functools.partial(model.rate, name, self.named(state)), *phase)
-                found[name] |= (low != 0) | (high != 0)
-        return jnp.array(list(found.values()))
+                may_fire[name] |= (low != 0) | (high != 0)
+        return jnp.array(list(may_fire.values()))
 
     def _table(self, point: Array, state: Array, phase: Phase, counts: int) -> tuple[Array, ...]:
         """The fields of a `Table`."""
-        model, found = self.model, self._outcomes(self.model, state, counts)
+        model, state_outcomes = self.model, self._outcomes(self.model, state, counts)
         numbers = self.terms.of(lambda params: self._numbers(params, state, counts), point)
         return (
-            *jnp.split(numbers, np.cumsum([len(model.transitions), len(found.chances)]), axis=1),
+            *jnp.split(numbers, np.cumsum([len(model.transitions), len(state_outcomes.chances)]), axis=1),
             self._stops(self.terms.params(), state),
             self._may_fire(point, state, phase),
             valid_laws(model, model.traits.random, self.named(state)),
-            found.counts_needed,
-            found.transitions,
-            found.unlisted,
-            *self._reached(model, found, state, phase[0]),
+            state_outcomes.counts_needed,
+            state_outcomes.transitions,
+            state_outcomes.unlisted,
+            *self._reached(model, state_outcomes, state, phase[0]),
         )
 
     def _refuse_shapes(self) -> None:
         def changes(state: jax.Array) -> list[object]:
             given = [
                 change
-                for name, own in self.model.transitions.items()
-                for variable, change in own.change.items()
+                for name, transition in self.model.transitions.items()
+                for variable, change in transition.change.items()
                 if (name, variable) not in self.model.traits.random
             ]
             return [in_state(change, self.named(state), 0.0) for change in given]
 
-        if any(own.shape for own in jax.tree.leaves(jax.eval_shape(changes, self.start))):
+        if any(leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(changes, self.start))):
             raise InputError(NO_ARRAYS)
 
     def _refuse_jumps(self) -> tuple[list[int], list[int]]:
-        """Refuse a parameter that moves the states or enters through a jump. Returns those that enter through a kink:
-        of what does not read the time, and of what does."""
+        """Refuse any parameter that changes the states or enters through a discontinuity.
+
+        Return the positions in `wrt` of those that enter through a kink (min, max or abs), as two lists: for what does
+        not depend on time, and for the rates that do.
+        """
         terms = self.terms
 
         def parts(leaves: list[Array], state: jax.Array, time: jax.Array) -> tuple[jax.Array, ...]:
@@ -183,7 +191,7 @@ def _initial(model: CTMC) -> jax.Array:
 
 
 def refuse_corner(tabulate: Callable[[np.ndarray], np.ndarray], terms: Terms, position: int) -> None:
-    """At the corner of a min, max or abs, the derivatives on the two sides differ."""
+    """Refuse a parameter that sits at the corner of a min, max or abs, where the one-sided derivatives differ."""
     nudge = np.eye(len(terms.point))[position] * 1e-10 * terms.scales
     below, above = tabulate(terms.point - nudge), tabulate(terms.point + nudge)
     if np.any(abs(above - below) > 1e-5 * abs(above) + 1e-8):

@@ -22,7 +22,10 @@ MAX_TERMS = 2000
 
 
 class Terms:
-    """The derivatives that are asked for. A term lists positions in `wrt`; the value is ()."""
+    """The terms to compute: the value and the derivatives that are asked for.
+
+    A term is a tuple of positions in `wrt`: () is the value, (0,) a first derivative and (0, 1) a mixed one.
+    """
 
     def __init__(self, params: PyTree, wrt: str | Iterable[str] | None, order: int) -> None:
         self._started = time.perf_counter()
@@ -42,7 +45,7 @@ class Terms:
         self.any_direction = self.scales / np.sqrt(np.pi + np.arange(len(self.wrt)))  # no two elements cancel along it
 
     def positions(self, leaves: frozenset[int]) -> list[int]:
-        """Those in `wrt` that belong to these leaves of the parameters."""
+        """The positions in `wrt` that belong to these leaves of the parameters."""
         return [position for position, element in enumerate(self.wrt) if self.layout.owners[element] in leaves]
 
     def refuse(self, leaves: frozenset[int], reason: str) -> None:
@@ -57,7 +60,7 @@ class Terms:
         return self.layout.rebuild(self.layout.varied(list(map(jnp.asarray, self.leaves)), self.wrt, point))
 
     def of(self, function: Callable[[PyTree], jax.Array], point: Array) -> jax.Array:
-        """Every term of a function from the parameters to a vector."""
+        """The value and derivatives at `point` of a vector function of the parameters, shaped (terms, length)."""
 
         def value(point: Array) -> jax.Array:
             return function(self.params(point))
@@ -73,29 +76,29 @@ class Terms:
         """Leibniz's rule: this term of a product is the sum, over these pairs, of the two factors' terms."""
         term = self.all[index]
         for sides in itertools.product((0, 1), repeat=len(term)):
-            left, right = (tuple(i for i, side in zip(term, sides, strict=True) if side == own) for own in (0, 1))
+            left, right = (tuple(i for i, side in zip(term, sides, strict=True) if side == factor) for factor in (0, 1))
             yield self._index[left], self._index[right]
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.array([sum(left[a] @ right[b] for a, b in self.pairs(index)) for index in range(len(self.all))])
 
     def product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Element by element."""
-        found, (i, j) = left[:1] * right, self._firsts
-        found[1:] += left[1:] * right[:1]
-        found[self._seconds] += left[i] * right[j] + left[j] * right[i]
-        return np.asarray(found)
+        """The terms of the elementwise product, by the product rule."""
+        product, (i, j) = left[:1] * right, self._firsts
+        product[1:] += left[1:] * right[:1]
+        product[self._seconds] += left[i] * right[j] + left[j] * right[i]
+        return np.asarray(product)
 
     def quotient(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        found, relative, (i, j) = top / bottom[:1], bottom / bottom[:1], self._firsts
-        found[1:] -= found[:1] * relative[1:]
-        found[self._seconds] -= found[i] * relative[j] + found[j] * relative[i]
-        return np.asarray(found)
+        quotient, relative, (i, j) = top / bottom[:1], bottom / bottom[:1], self._firsts
+        quotient[1:] -= quotient[:1] * relative[1:]
+        quotient[self._seconds] -= quotient[i] * relative[j] + quotient[j] * relative[i]
+        return np.asarray(quotient)
 
     def result(
         self, columns: Mapping[str, np.ndarray], times: Mapping[str, Sequence[float] | None], **fields: Any
     ) -> Result:
-        """Each column has the shape (terms, times), where a measure without times counts as having one."""
+        """A `Result` from one (terms, times) array per measure. A measure without times counts as having one."""
         extras = {name: [{"time": time} for time in times.get(name) or ()] or [{}] for name in columns}
         rows = tuple(
             Row(name, ",".join(self.names[i] for i in term) or None, "exact", number, 0.0, number, number, extra)
@@ -149,8 +152,8 @@ def derivatives(
             raise InputError("the formula must return a dict of names and numbers.")
 
         def vector(params: PyTree) -> jax.Array:
-            found = formula(params)
-            return jnp.array([found[name] for name in values], float)
+            outputs = formula(params)
+            return jnp.array([outputs[name] for name in values], float)
 
         table = np.asarray(jax.jit(functools.partial(terms.of, vector))(terms.point))
     return terms.result(dict(zip(values, table.T[..., None], strict=True)), {})

@@ -39,7 +39,7 @@ def bounding(what: str) -> Iterator[None]:
 
 
 def weighs_time_against_state(function: OfTime, state: np.ndarray) -> bool:
-    """Whether the moments at which it changes may differ from state to state, as those of `time > n` do."""
+    """Whether the times at which `function` changes may depend on the state, as those of `time > n` do."""
     program = Program.trace(function, state, np.float64(0))
     of_state, flowing = {program.inputs[0]}, {program.inputs[1]}
     for op in program.ops:
@@ -53,7 +53,7 @@ def weighs_time_against_state(function: OfTime, state: np.ndarray) -> bool:
 
 
 class Timeline:
-    """A stretch is a row of an array: its first time and its last."""
+    """A splitter of time into stretches on which a function is smooth. A stretch is a row: [first time, last time]."""
 
     def __init__(self, function: OfTime, what: str) -> None:
         self._function, self._what = function, what
@@ -62,13 +62,13 @@ class Timeline:
         self._largest = jax.jit(lambda states, times: jnp.nanmax(abs(self._samples(states, times)), 0))
 
     def pieces(self, states: np.ndarray, first: float, last: float) -> np.ndarray:
-        """The stretches between its jumps and corners. Each begins within rounding of the end of the one before."""
+        """The stretches between the function's jumps and corners. Each begins within rounding of the previous end."""
         with bounding(self._what):
             _, switches = self._halve(np.array([[first, last]]), functools.partial(self._switching, states))
         return np.concatenate([[first], switches.ravel(), [last]]).reshape(-1, 2)
 
     def cells(self, states: np.ndarray, first: float, last: float) -> np.ndarray:
-        """The pieces, divided until a few samples of each show all that it does there."""
+        """The `pieces`, subdivided until a few samples in each capture how the function varies there."""
         pieces = self.pieces(states, first, last)
         with bounding(self._what):
             sizes = self._largest(states, np.linspace(first, last, 65))
@@ -76,7 +76,7 @@ class Timeline:
         return cells[cells[:, 0].argsort()]
 
     def _halve(self, left: np.ndarray, fails: Callable[[np.ndarray], jax.Array]) -> tuple[np.ndarray, np.ndarray]:
-        """The stretches that pass the test, and in order those that fail and cannot be halved."""
+        """Bisect the stretches that fail a test. Return those that pass and, sorted, those too narrow to halve."""
         passed, stuck, narrowest = [], [], _NARROWEST * left.max()
         while len(left):
             batches = (np.resize(left[start : start + _BATCH], (_BATCH, 2)) for start in range(0, len(left), _BATCH))
@@ -91,7 +91,7 @@ class Timeline:
         return np.concatenate(passed), np.unique(np.concatenate(stuck), axis=0)
 
     def _signals(self, states: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Of what is computed from the time: all that changes only by jumps, and all that bends."""
+        """Two vectors of the intermediate values that depend on time: the piecewise constant, and the nonlinear."""
         steps, curves = list[Real](), list[Real]()
 
         def watch(jaxpr: Traced, arguments: Sequence[Real], moving: Sequence[bool]) -> list[jax.Array]:
@@ -108,7 +108,7 @@ class Timeline:
                 for variable, result in zip(op.outputs, results, strict=True):
                     if op.name in _ROUNDINGS or not is_real(program, variable):
                         steps.append(result)
-                    elif sides := _sides(op.name, [jnp.asarray(own) for own in operands]):
+                    elif sides := _sides(op.name, [jnp.asarray(operand) for operand in operands]):
                         steps.extend(sides)
                     elif op.name not in _ARITHMETIC:
                         curves.append(result)
@@ -138,7 +138,7 @@ class Timeline:
 
 
 def _sides(operation: str, operands: Sequence[jax.Array]) -> list[jax.Array]:
-    """For an operation with corners or teeth, what tells which part of it is in use."""
+    """The values that tell which branch a piecewise operation is on, such as `a > b` for max(a, b)."""
     match operation, operands:
         case "max" | "min", [a, b]:
             return [a > b]
@@ -152,4 +152,4 @@ def _sides(operation: str, operands: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 def _joined(arrays: Sequence[Real]) -> jax.Array:
-    return jnp.concatenate([jnp.zeros(1), *(jnp.ravel(own).astype(float) for own in arrays)])
+    return jnp.concatenate([jnp.zeros(1), *(jnp.ravel(array).astype(float) for array in arrays)])

@@ -86,7 +86,7 @@ def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
 
 
 def name_places(panel: Axes, names: Sequence[str], most: int = 60) -> None:
-    """Ticks for things that stand at 0, 1, 2, ..."""
+    """Label the x-axis positions 0, 1, 2, ... with `names`, skipping some to show at most `most`."""
     places = range(0, len(names), math.ceil(len(names) / most))
     panel.set_xticks(places, [printable(names[place]) for place in places], rotation=90, fontsize=7, **LITERAL)
     panel.set_xlim(-0.7, len(names) - 0.3)
@@ -94,7 +94,7 @@ def name_places(panel: Axes, names: Sequence[str], most: int = 60) -> None:
 
 
 def legend(panel: Axes, entries: Sequence[tuple[Artist, str]], beside: bool = False) -> None:
-    """The texts are set afterwards, since matplotlib would hide a name that starts with an underscore."""
+    """Add a legend. Its texts are set afterwards, since matplotlib would hide a name that starts with an underscore."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
     handles = [handle for handle, _ in entries]
     box = panel.legend(handles, ["x"] * len(entries), fontsize=8, ncols=math.ceil(len(entries) / 12), **place)
@@ -104,12 +104,12 @@ def legend(panel: Axes, entries: Sequence[tuple[Artist, str]], beside: bool = Fa
 
 
 def colour_among(index: int, count: int) -> str:
-    """Past a few curves, colours run in order."""
+    """The colour of curve `index` out of `count`: from `COLOURS` if there are enough, otherwise along a gradient."""
     return COLOURS[index] if count <= len(COLOURS) else to_hex(colormaps["viridis"](0.9 * index / count))
 
 
 def evenly_spaced(entries: Sequence[tuple[Artist, str]], most: int = MAX_NAMED_LINES) -> list[tuple[Artist, str]]:
-    """As many of a family of curves as a legend can name."""
+    """At most `most` of the legend entries, evenly spaced from the first to the last."""
     count = min(len(entries), most)
     return [entries[round(index * (len(entries) - 1) / max(count - 1, 1))] for index in range(count)]
 

@@ -1,4 +1,4 @@
-"""Measures with times, as curves with bands.
+"""Plots of time courses: a measure's estimates at several times, drawn as a curve with a confidence band.
 
 A row does not say whether it was read at its time or taken over the period up to it. So each is a dot at its time, and
 nothing is drawn before the first or after the last.
@@ -57,12 +57,12 @@ class _Section(NamedTuple):
 
 
 def is_course(rows: Sequence[Row]) -> bool:
-    """One time makes no curve."""
+    """Whether the rows cover more than one time, and so can be drawn as a curve."""
     return len({row.time for row in rows}) > 1
 
 
 def band(panel: Axes, rows: Sequence[Row], colour: str = BLUE) -> Artist:
-    """A curve over time. A row in doubt is a red cross."""
+    """Draw the estimates over time, with their confidence band. An invalid or unreliable row is a red cross."""
     table = np.array(sorted((row.time, row.estimate, row.low, row.high) for row in rows), float)
     times, estimate, low, high = np.where(np.isfinite(table), table, np.nan).T
     panel.fill_between(times, low, high, color=colour, alpha=0.22, linewidth=0)
@@ -81,7 +81,7 @@ def with_doubts(name: str, rows: Sequence[Row]) -> str:
 
 
 def plot_courses(result: Record) -> Figure:
-    """Each measure above its derivatives, and then the measures that make no curve."""
+    """A figure of each measure over time, above its derivatives. Measures without several times come last."""
     measures, labels = grouped(result.rows, lambda row: row.measure), element_labels(result)
     courses = [grouped(rows, lambda row: row.wrt) for rows in measures.values() if is_course(rows)]
     if not courses:
@@ -107,7 +107,7 @@ def plot_compared_courses(result: ComparisonRecord) -> Figure:
         _Section([2.2] * math.ceil(len(curves) / columns), columns, curves),
         _Section([ROW_INCHES * len(rows) + 0.1 for rows in rest], 1, forests),
     ]
-    return _stacked([own for own in sections if own.draws], titled(result, "Estimates by method"), 6)
+    return _stacked([section for section in sections if section.draws], titled(result, "Estimates by method"), 6)
 
 
 def _draws(course: Course, labels: Mapping[str, str], apart: bool) -> list[Draw]:
@@ -119,7 +119,7 @@ def _draws(course: Course, labels: Mapping[str, str], apart: bool) -> list[Draw]
 
 
 def _sections(measures: Sequence[Sequence[Draw]], slope_inches: float) -> Iterator[_Section]:
-    """Measures stand side by side, unless they have too many derivatives for one column."""
+    """The figure's strips: a column for each measure, or a grid for each if any has too many derivatives to stack."""
     depth = max(map(len, measures))
     if depth > MAX_STACKED + 1:
         for value, *slopes in measures:
@@ -130,15 +130,15 @@ def _sections(measures: Sequence[Sequence[Draw]], slope_inches: float) -> Iterat
     columns = math.ceil(len(measures) / math.ceil(len(measures) / _COLUMNS))
     for start in range(0, len(measures), columns):
         beside = [*measures[start : start + columns], *[()] * columns][:columns]
-        draws = [own[level] if level < len(own) else Axes.remove for level in range(depth) for own in beside]
+        draws = [column[level] if level < len(column) else Axes.remove for level in range(depth) for column in beside]
         yield _Section([2.2] + [slope_inches] * (depth - 1), columns, draws)
 
 
 def _stacked(sections: Sequence[_Section], title: str, column_inches: float) -> Figure:
-    heights = [sum(own.heights) + 0.7 * len(own.heights) for own in sections]
-    count = sum(draw is not Axes.remove for own in sections for draw in own.draws)
-    require_room(count, sum(sum(own.heights) for own in sections), FEWER)
-    figure = titled_figure(title, max(8, column_inches * max(own.columns for own in sections)), sum(heights))
+    heights = [sum(section.heights) + 0.7 * len(section.heights) for section in sections]
+    count = sum(draw is not Axes.remove for section in sections for draw in section.draws)
+    require_room(count, sum(sum(section.heights) for section in sections), FEWER)
+    figure = titled_figure(title, max(8, column_inches * max(section.columns for section in sections)), sum(heights))
     strips = figure.subfigures(len(sections), height_ratios=heights, squeeze=False).flat
     for strip, (rows, columns, draws) in zip(strips, sections, strict=True):
         for panel, draw in zip(grid_of(strip, rows, columns, len(draws)), draws, strict=True):
@@ -154,7 +154,7 @@ def _alone(panel: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
 
 
 def _together(panel: Axes, slopes: Sequence[Sequence[Row]], labels: Mapping[str, str]) -> None:
-    """The largest are named. The rest are pale lines, whose bands would hide everything."""
+    """Draw a measure's derivatives in one panel. The largest get a name and a band; the rest are pale lines."""
     ranked = sorted(slopes, key=lambda rows: -np.nan_to_num([abs(row.estimate) for row in rows]).max())
     entries = [
         (band(panel, rows, colour), with_doubts(f"d / d {named(str(rows[0].wrt), labels)}", rows))
@@ -171,8 +171,8 @@ def _together(panel: Axes, slopes: Sequence[Sequence[Row]], labels: Mapping[str,
 
 def _by_method(panel: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
     entries = [
-        (band(panel, own, COLOURS[index % len(COLOURS)]), with_doubts(method, own))
-        for index, (method, own) in enumerate(grouped(rows, lambda row: row.method).items())
+        (band(panel, method_rows, COLOURS[index % len(COLOURS)]), with_doubts(method, method_rows))
+        for index, (method, method_rows) in enumerate(grouped(rows, lambda row: row.method).items())
     ]
     legend(panel, entries, beside=True)
     label(panel, quantity(rows[0], labels), x="time")

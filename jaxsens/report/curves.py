@@ -56,7 +56,9 @@ def plot_what_if(result: WhatIfRecord) -> Figure:
 
 def _courses(panel: Axes, rows: Sequence[Row]) -> None:
     curves = grouped(rows, lambda row: short(row.extra["at"], 12) or "the given parameters")
-    entries = [(band(panel, own, colour_among(i, len(curves))), name) for i, (name, own) in enumerate(curves.items())]
+    entries = [
+        (band(panel, curve, colour_among(i, len(curves))), name) for i, (name, curve) in enumerate(curves.items())
+    ]
     legend(panel, evenly_spaced(entries), beside=len(entries) > 4)
 
 
@@ -69,7 +71,7 @@ def _others(point: Mapping[str, object], axis: str) -> str:
 
 
 def _axis(points: Sequence[Mapping[str, Any]]) -> str | None:
-    """The name along which the points form the fewest curves; None where they are scattered."""
+    """The parameter for the x-axis: the one along which the points form the fewest curves. None if they scatter."""
     names = [name for name in points[0] if all(name in p and np.ndim(p[name]) == 0 for p in points)] if points else []
     curves = {name: len({_others(point, name) for point in points}) for name in names}
     best = min(curves, key=curves.__getitem__, default=None)
@@ -97,7 +99,7 @@ def plot_optimum(result: OptimumRecord) -> Figure:
     if not len(iterations):
         return plot_courses(result)
     roles = {measure: verb for verb, measure in result.objective.items()}
-    names = dict.fromkeys([*roles, *(own["measure"] for own in result.constraints)])
+    names = dict.fromkeys([*roles, *(constraint["measure"] for constraint in result.constraints)])
     drawn = {name: history for name in names if (history := _by_time(result, name))}
     courses = [name for name in drawn if is_course(_values(result, name))]
     variables: dict[str, dict[str, Sequence[float]]] = {}
@@ -126,7 +128,7 @@ def plot_optimum(result: OptimumRecord) -> Figure:
 
 
 def _labelled_solution(panel: Axes, result: OptimumRecord, name: str) -> None:
-    """Such as a roster, or a portfolio's weights."""
+    """Draw a bar chart of a variable whose elements have labels, such as a roster or a portfolio's weights."""
     assert result.solution is not None
     values = np.asarray(result.solution[name], float)
     entries = [(panel.bar(range(len(values)), values, color=BLUE, alpha=0.6)[0], "solution")]
@@ -157,7 +159,7 @@ def _values(result: OptimumRecord, measure: str) -> list[Row]:
 
 
 def _by_time(result: OptimumRecord, measure: str) -> dict[float | None, Sequence[float]]:
-    """The measure during the search, at each of its times."""
+    """For each of the measure's times, its estimates over the iterations of the search."""
     history, times = result.history.get("measures", {}), [row.time for row in _values(result, measure)] or [None]
     return {time: history[key] for time in times if (key := row_label(measure, None, time)) in history}
 
@@ -186,7 +188,9 @@ def _measure_history(
 
 def _limits(panel: Axes, result: OptimumRecord, measure: str) -> list[tuple[Artist, str]]:
     """Draw the measure's bounds, and shade what they rule out."""
-    limits = dict.fromkeys(limit_of(own) for own in result.constraints if own["measure"] == measure)
+    limits = dict.fromkeys(
+        limit_of(constraint) for constraint in result.constraints if constraint["measure"] == measure
+    )
     entries: list[tuple[Artist, str]] = [
         (panel.axhline(limit, color=RED, linestyle="--", linewidth=1.1), f"{words} {short(limit)}")
         for words, limit in limits

@@ -1,4 +1,4 @@
-"""A log's derivatives, under the pictures that show whether its assumptions hold."""
+"""The figure for an observed queue's log: plots that check the assumptions, above the estimated derivatives."""
 
 import itertools
 from collections.abc import Mapping

@@ -36,13 +36,13 @@ def titled(result: Record, subject: str) -> str:
 
 
 def doubt(row: Row) -> str:
-    """Why the row should not be believed, if it should not."""
+    """The warning for a row that is invalid or unreliable, or "" for any other row."""
     doubts = {"valid": "not valid here", "reliable": "not reliable"}
     return next((words for key, words in doubts.items() if row.extra.get(key) is not None and not row.extra[key]), "")
 
 
 def forest(panel: Axes, rows: Sequence[Row], names: Sequence[str], remarks: Sequence[str]) -> None:
-    """A line for each row, named on the left and spelled out on the right. A row in doubt is a red cross."""
+    """Draw a forest plot: each row's interval, between its name and its remark. A doubtful row is a red cross."""
     for place, row in enumerate(rows):
         wrong = doubt(row)
         if math.isfinite(row.low) and math.isfinite(row.high):

@@ -1,4 +1,4 @@
-"""A picture of any result, or of sample paths. Each is a matplotlib figure that pyplot knows nothing of."""
+"""Plots of any result, or of sample paths. Each is a matplotlib figure that is not registered with pyplot."""
 
 from typing import Any
 

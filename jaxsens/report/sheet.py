@@ -30,7 +30,7 @@ class Column(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """All the text is printable."""
+    """A report's content: lines above, tables, and lines below. Unprintable characters are already escaped."""
 
     heading: list[str]
     tables: list[list[Column]]
@@ -59,12 +59,12 @@ def element_labels(result: Record) -> dict[str, str]:
 
 def time_labels(result: Record) -> dict[tuple[str, float | None], str]:
     """The user's name for each labelled time of a measure."""
-    found: dict[tuple[str, float | None], str] = {}
+    label_by_time: dict[tuple[str, float | None], str] = {}
     for name, labels in result.labels.items():
         times = sorted({row.time for row in result.rows if row.measure == name and row.time is not None})
         if len(times) == len(labels):
-            found |= {(name, time): printable(label) for time, label in zip(times, labels, strict=True)}
-    return found
+            label_by_time |= {(name, time): printable(label) for time, label in zip(times, labels, strict=True)}
+    return label_by_time
 
 
 def named(element: str, labels: Mapping[str, str]) -> str:
@@ -135,9 +135,9 @@ def _solution(result: OptimumRecord) -> list[Column]:
 def _constraints(result: OptimumRecord) -> list[Column]:
     limits = [limit_of(constraint) for constraint in result.constraints]
     names = {place: f"{place[0]} at {name}" for place, name in time_labels(result).items()}
-    places = [(own["measure"], own.get("time")) for own in result.constraints]
+    places = [(constraint["measure"], constraint.get("time")) for constraint in result.constraints]
     return [
-        Column("constraint", [printable(names.get(own) or row_label(own[0], None, own[1])) for own in places]),
+        Column("constraint", [printable(names.get(place) or row_label(place[0], None, place[1])) for place in places]),
         Column("limit", [f"{words} {short(limit)}" for words, limit in limits]),
         Column("status", [printable(constraint.get("status", "")) for constraint in result.constraints]),
     ]
@@ -158,9 +158,11 @@ def _beside_the_log(model: Mapping[str, Mapping[str, float]]) -> list[Column]:
     pairs = model.values()
     return [
         Column("quantity", list(map(printable, model))),
-        Column("in the log", [short(own["log"], 3) for own in pairs], True),
-        Column("in the model", [short(own["model"], 3) for own in pairs], True),
-        Column("difference", [f"{own['model'] / own['log'] - 1:+z.1%}" if own["log"] else "" for own in pairs], True),
+        Column("in the log", [short(pair["log"], 3) for pair in pairs], True),
+        Column("in the model", [short(pair["model"], 3) for pair in pairs], True),
+        Column(
+            "difference", [f"{pair['model'] / pair['log'] - 1:+z.1%}" if pair["log"] else "" for pair in pairs], True
+        ),
     ]
 
 

@@ -80,7 +80,10 @@ def to_csv(result: Record, separator: str = ",") -> str:
 
 
 def grid(result: Record) -> list[Sequence[object]]:
-    """The names, then each row at full precision. A what-if point, or a solution, has a column for each name."""
+    """The result as a table: a header, then each row at full precision.
+
+    Each parameter of a what-if point, and each element of a solution, gets a column.
+    """
     records, labels = [], element_labels(result)
     solution: dict[str, object] = {}
     if isinstance(result, OptimumRecord):

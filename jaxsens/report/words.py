@@ -1,4 +1,4 @@
-"""Numbers with the digits that they deserve."""
+"""Formatting of numbers, to as many digits as their standard errors justify."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ def _down_to(value: float, place: int, plain: bool) -> str:
 
 
 def short(value: object, digits: int = 6) -> str:
-    """Any cell that has no standard error of its own."""
+    """The text of a value that has no standard error. A float gets about `digits` significant digits."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or value != value:
