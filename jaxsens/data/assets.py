@@ -18,14 +18,17 @@ _CALENDAR = {"year": r"^(1[7-9]|2[01])\d\d$", "quarter": "^[1-4]$", "month": r"^
 
 
 def choose_assets(columns: Sequence[Column], kind: str, named: Sequence[str] | None, said: list[str]) -> list[Asset]:
-    """`columns` are all but the dates, and `named` the columns, tickers or fields that the user asked for."""
+    """Return the name and column of each asset in a wide table, and add any warnings to `said`.
+
+    `columns` are all but the dates, and `named` the columns, tickers or fields that the user asked for.
+    """
     stacked = stacked_labels([column for column in columns if not (column.table.headings and counts_rows(column))])
     if named is not None:
         labels = stacked or joined_labels(columns)
-        found = [asset for name in named for asset in _named(name, labels, kind, bool(stacked))]
-        taken = {(name, column.index) for name, column in found}
+        assets = [asset for name in named for asset in _named(name, labels, kind, bool(stacked))]
+        taken = {(name, column.index) for name, column in assets}
         _say_fields([label for label in labels if (label.ticker, label.column.index) in taken], [], said)
-        return found
+        return assets
     if stacked:
         return _one_for_each_ticker(stacked, [], kind, said)
     columns = [column for column in columns if _may_be_asset(column, said)]
@@ -35,28 +38,28 @@ def choose_assets(columns: Sequence[Column], kind: str, named: Sequence[str] | N
     several = {ticker for ticker in priced if sizes[ticker] > 1}
     if not several:
         return _every_column(labels, kind, said)
-    # Beside a bare "Close", a lone "Close time" or "Net Price" is no ticker's.
+    # Beside a bare "Close", a lone "Close time" or "Net Price" is not a field of some ticker.
     tickers = several if "" in several else priced
     fielded = [label for label in labels if label.field and label.ticker in tickers]
     rest = [label for label in labels if not (label.field and label.ticker in tickers)]
     if len(rest) > len(fielded) and max(sizes.values()) < 3:  # a wide table, in which some assets have a volume
-        found = _one_for_each_ticker(fielded, [], kind, said) + _every_column(rest, kind, said)
-        return sorted(found, key=lambda asset: asset[1].index)
+        assets = _one_for_each_ticker(fielded, [], kind, said) + _every_column(rest, kind, said)
+        return sorted(assets, key=lambda asset: asset[1].index)
     return _one_for_each_ticker(fielded, rest, kind, said)
 
 
 def best_field(labels: Sequence[Label], kind: str) -> Label | None:
-    """Among one ticker's columns, the one to read."""
+    """The column to read among one ticker's, such as its adjusted close. None if no column suits `kind`."""
     for field in wanted_fields(kind):
-        found = [label for label in labels if label.field == field and share_of_numbers(label.column)]
-        if len(found) > 1:
-            names = listed(repr(label.column.name) for label in found)
+        candidates = [label for label in labels if label.field == field and share_of_numbers(label.column)]
+        if len(candidates) > 1:
+            names = listed(repr(label.column.name) for label in candidates)
             raise InputError(
-                f"{found[0].column.table.where}: the columns {names} could each be the {field} of "
-                f"{found[0].ticker or 'the asset'}; name those to use in the assets option, or rename them."
+                f"{candidates[0].column.table.where}: the columns {names} could each be the {field} of "
+                f"{candidates[0].ticker or 'the asset'}; name those to use in the assets option, or rename them."
             )
-        if found:
-            return found[0]
+        if candidates:
+            return candidates[0]
     return None
 
 
@@ -140,19 +143,19 @@ def counts_rows(column: Column) -> bool:
 
 
 def _named(name: str, labels: Sequence[Label], kind: str, stacked: bool) -> list[Asset]:
-    """A column by its name, a ticker's best field, or one field of every ticker."""
+    """The assets that `name` stands for: one column, a ticker's best field, or one field of every ticker."""
     if not labels:
         return []
     table = labels[0].column.table
     exact = [label for label in labels if label.column.name == name]
-    own = [label for label in labels if label.ticker == name]
-    if len(exact) == 1 and not (stacked and own):
+    ticker_labels = [label for label in labels if label.ticker == name]
+    if len(exact) == 1 and not (stacked and ticker_labels):
         return [(name, exact[0].column)]
     alike = [label for label in labels if key(label.column.name) == key(name)]
-    if not own and not any(label.written == name for label in labels) and (stacked or not alike):
-        own = [label for label in labels if key(label.ticker) == key(name)]
-    if own:
-        if (best := best_field(own, kind) or (own[0] if len(own) == 1 else None)) is None:
+    if not ticker_labels and not any(label.written == name for label in labels) and (stacked or not alike):
+        ticker_labels = [label for label in labels if key(label.ticker) == key(name)]
+    if ticker_labels:
+        if (best := best_field(ticker_labels, kind) or (ticker_labels[0] if len(ticker_labels) == 1 else None)) is None:
             raise InputError(f"{table.where} has no close for {name!r}; name one of its columns, or leave it out.")
         return [(best.ticker, best.column)]
     if len(alike) == 1:

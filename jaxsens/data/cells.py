@@ -1,4 +1,4 @@
-"""A table in memory, whose rows know the lines that they came from."""
+"""A table in memory. Each row keeps its line number in the source, for error messages."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -33,19 +33,19 @@ class Table:
         return any(key(name) == key(known) for known in self.names)
 
     def column(self, name: str) -> "Column":
-        found = [i for i, known in enumerate(self.names) if known == name]
-        found = found or [i for i, known in enumerate(self.names) if key(known) == key(name)]
-        if not found:
+        indices = [i for i, known in enumerate(self.names) if known == name]
+        indices = indices or [i for i, known in enumerate(self.names) if key(known) == key(name)]
+        if not indices:
             raise InputError(f"{self.where}: {unknown_name('column', name, self.names)}")
-        if len(found) > 1:
-            raise InputError(f"{self.where} has {len(found)} columns named {name!r}; rename or remove all but one.")
-        return self.at(found[0])
+        if len(indices) > 1:
+            raise InputError(f"{self.where} has {len(indices)} columns named {name!r}; rename or remove all but one.")
+        return self.at(indices[0])
 
     def at(self, index: int) -> "Column":
         return Column(self.names[index], self.cells[index], self, index)
 
     def places(self, rows: np.ndarray) -> str:
-        """Such as "lines 4, 9", from the rows' positions."""
+        """The line numbers of the rows at these positions, as text such as "lines 4, 9"."""
         return listed(np.sort(self.lines[rows])[:8].tolist(), self.line_word, total=len(rows))
 
 
@@ -67,7 +67,7 @@ class Column:
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), words), None, cells)
 
     def matches(self, pattern: str) -> np.ndarray:
-        """Which cells match, among those that are not empty."""
+        """A mask over the cells that are not empty: True where the regular expression matches."""
         return flags(pc.match_substring_regex(self.text().drop_null(), pattern))
 
     def error(self, row: int, problem: str) -> InputError:

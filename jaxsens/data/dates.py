@@ -54,7 +54,7 @@ def month_step(days: np.ndarray) -> int:
 
 
 def _could_lack_years(dates: Sequence[str], months: np.ndarray) -> bool:
-    """Jan-05, Feb-05 are months. Jan-05, Jan-06 may as well be days."""
+    """Whether these months could be days with no year. Jan-05, Feb-05 are months; Jan-05, Jan-06 may be days."""
     short = [re.fullmatch(r"[a-z]+\W*(\d\d)|(\d\d)\W*[a-z]+", date.lower()) for date in dates if date]
     if not all(match and 1 <= int(match[1] or match[2]) <= 31 for match in short):
         return False
@@ -62,7 +62,7 @@ def _could_lack_years(dates: Sequence[str], months: np.ndarray) -> bool:
 
 
 def read_days(dates: Sequence[str], order: str) -> np.ndarray:
-    """NaN where the text is no date in this order."""
+    """Days since 1970 for each date; NaN where the text is no date in this order."""
 
     def read(pivot: int) -> np.ndarray:
         return np.array([_day(date, order, pivot) if date else 0.0 for date in dates])
@@ -75,7 +75,7 @@ def read_days(dates: Sequence[str], order: str) -> np.ndarray:
 
 
 def _day(text: str, order: str, pivot: int) -> float:
-    """A month's name or a leading long year settles the order itself."""
+    """Days since 1970 for one date, or NaN. A month's name or a leading four-digit year overrides `order`."""
     if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", text):
         return float(text.replace(",", ".")) - _SERIAL_EPOCH if order != "ym" else np.nan
     tokens = re.findall(r"\d+|[a-z]+", _WEEKDAY.sub(" ", text[:60].lower().removesuffix(".0")))
@@ -105,7 +105,10 @@ def _day(text: str, order: str, pivot: int) -> float:
 
 
 def _month_fields(tokens: list[str], named: int | None) -> dict[str, str]:
-    """Of a month, a quarter or a year; empty for anything else. `named` is the token that was a month's name."""
+    """The year "y" and first month "m" of a month, a quarter or a year; empty for anything else.
+
+    `named` is the index of the token that was a month's name.
+    """
     if named is not None:
         return {"y": tokens[1 - named], "m": tokens[named]} if len(tokens) == 2 else {}
     numbers = sorted((token for token in tokens if token not in ("m", "q")), key=len, reverse=True)

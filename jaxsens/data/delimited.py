@@ -53,14 +53,14 @@ def from_text(text: str, where: str, hints: Collection[str]) -> Table:
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> int:
-    """Of the first run of data, since another table may follow."""
+    """The commonest number of cells a row. Only the first run of data counts, since another table may follow."""
     filled = [row for row in rows if any(map(str.strip, row))]
     run = list(takewhile(lambda row: any(map(is_value, row)), filled)) or filled
     return Counter(map(len, run)).most_common(1)[0][0] if run else 0
 
 
 def _has_row_names(header: str, first_row: str, separator: str, hints: Collection[str]) -> bool:
-    """R's write.table and tables aligned with spaces give the first column no name, not even an empty one."""
+    """Whether the header lacks a cell for the first column, as in R's write.table and tables aligned with spaces."""
     if key(split(header, separator)[0]) in map(key, hints) or not split(first_row, separator)[-1].strip():
         return False
     return (

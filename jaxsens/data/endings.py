@@ -20,7 +20,10 @@ _Rows = Mapping[int, Sequence[str]]  # by line
 
 
 def first_table(table: Table, misfits: _Rows) -> tuple[Table, list[int]]:
-    """The rows above whatever follows the table, and which of the lines of another width are among them."""
+    """Cut off any second table or closing remark. `misfits` are the rows with the wrong number of cells.
+
+    Return the table that is left, and the line numbers of the misfits inside it.
+    """
     valued, worded = _sort_rows(table)
     ragged = {line: row for line, row in misfits.items() if any(map(_starts_value, row))}
     worded |= {line: row for line, row in misfits.items() if line not in ragged}

@@ -1,4 +1,4 @@
-"""What a column's name says: its field, such as the close or the volume, and whose it is."""
+"""Splitting a column's name into a ticker and a field, such as the close or the volume."""
 
 import re
 import unicodedata
@@ -51,12 +51,12 @@ def field_of(name: str) -> str | None:
 
 
 def wanted_fields(kind: str) -> tuple[str, ...]:
-    """A download turned into returns keeps the names of its prices."""
+    """The fields to look for, best first. Returns computed from a download may keep the names of its prices."""
     return PRICE_FIELDS if kind == "prices" else RETURN_FIELDS + PRICE_FIELDS
 
 
 def stacked_labels(columns: Sequence[Column]) -> list[Label] | None:
-    """From a row of fields and a row of tickers, whichever is on top. None if the table has no such pair."""
+    """Labels from a header with a row of fields and a row of tickers, in either order. None if it has no such pair."""
     headings = columns[0].table.headings if columns else ()
     best, labels = (0.0, 0), None
     for field_row, ticker_row in ((i, j) for i in range(len(headings)) for j in range(len(headings)) if i != j):
@@ -75,13 +75,13 @@ def stacked_labels(columns: Sequence[Column]) -> list[Label] | None:
         closes = any(field in PRICE_FIELDS + RETURN_FIELDS for field in known)
         score = (closes + sum(map(bool, known)) / len(known), len(pairs))
         if score > best and score[0] >= 1:
-            found = zip(columns, tickers, fields, strict=True)
-            best, labels = score, [Label(c, ticker, field_of(field) or "other", field) for c, ticker, field in found]
+            headed = zip(columns, tickers, fields, strict=True)
+            best, labels = score, [Label(c, ticker, field_of(field) or "other", field) for c, ticker, field in headed]
     return labels
 
 
 def _cells(row: Sequence[str], columns: Sequence[Column], merged: bool) -> list[str]:
-    """A workbook writes a merged cell only in its first column."""
+    """A header row's cells for `columns`. If `merged`, an empty one repeats the last, as merged cells do."""
     cells = [""]
     for column in columns:
         cells.append(row[column.index] or (cells[-1] if merged else ""))
@@ -89,7 +89,7 @@ def _cells(row: Sequence[str], columns: Sequence[Column], merged: bool) -> list[
 
 
 def joined_labels(columns: Sequence[Column]) -> list[Label]:
-    """From names such as `AAPL.Close`, `Close_AAPL` or `Close`, in the way that gives most tickers several fields."""
+    """Labels from names such as `AAPL.Close`, `Close_AAPL` or `Close`, split to give most tickers several fields."""
     readings = [
         [_label(column, field_last, whole_first) for column in columns]
         for whole_first in (True, False)  # "Low Price" is a field, but may be the price of LOW

@@ -16,7 +16,7 @@ DF_RANGE = (2.1, 200.0)  # above 2, so that the variance is finite
 
 
 def fit_law(returns: np.ndarray, fit: str) -> "Distribution":
-    """Every fit has the rows' own mean, so the choice changes risk and not expected return."""
+    """The distribution fitted to `returns`. Every fit keeps the sample mean, so `fit` changes only the risk."""
     from jaxsens.distributions.discrete import Empirical
     from jaxsens.distributions.multivariate import MultivariateNormal, MultivariateT
 

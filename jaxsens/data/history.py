@@ -93,7 +93,7 @@ def _without_holidays(history: History, gaps: str, said: list[str]) -> History:
 
 
 def _shared(history: History, gaps: str, said: list[str]) -> History:
-    """From the first date on which every asset has begun."""
+    """The history from the first date on which every asset has begun. Later gaps are refused if `gaps` says so."""
     empty = np.isnan(history.values)
     begins = empty.argmin(axis=0)
     if first := int(begins.max()):
@@ -121,7 +121,7 @@ def _shared(history: History, gaps: str, said: list[str]) -> History:
 
 
 def _oddities(history: History, returns: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> list[str]:
-    """Returns that are more likely a fault in the file than a move in the market."""
+    """Warnings for returns that are more likely a fault in the file than a move in the market."""
     said = []
     moves = abs(np.log(np.maximum(1 + returns, 1e-300)))
     wild = moves > np.maximum(np.log(1.8), 15 * np.median(moves, axis=0))
@@ -141,7 +141,10 @@ def _oddities(history: History, returns: np.ndarray, starts: np.ndarray, ends: n
 
 
 def _is_one_range(prices: np.ndarray) -> bool:
-    """Whether, of four neighbours, one is always the highest, one the lowest, and the others keep crossing."""
+    """Whether four adjacent columns look like one asset's open, high, low and close.
+
+    One is then always the highest, one the lowest, and the other two keep crossing.
+    """
     for first in range(prices.shape[1] - 3 if prices.shape[1] < 10 and len(prices) > 5 else 0):
         four = prices[:, first : first + 4]
         top, bottom = four.max(axis=1, keepdims=True), four.min(axis=1, keepdims=True)

@@ -70,13 +70,13 @@ def find_separator(lines: Sequence[str]) -> str:
     filled = [line for line in lines if line.strip(' \t,;|"')]
     filled = [line for line in filled if not line.startswith("#")] or filled
     remarks = next((index for index, line in enumerate(filled) if re.search(r"\d", line)), 0)
-    filled = filled[max(remarks - 3, 0) :]  # a long preamble has no vote
+    filled = filled[max(remarks - 3, 0) :]  # skip a long preamble
     best = (0, ",")
     for separator in "\t;|, ":
         if separator == " " and best[0] > 1:
             break
         rows = [split(line.rstrip(" "), separator) for line in filled]
-        # A sentence has no vote either, unless this separator finds a value in it.
+        # Skip sentences too, unless this separator finds a value in it.
         widths = Counter(len(row) for row in rows if not _is_prose(row) or sum(map(is_value, row)) > (len(row) == 1))
         for width, count in sorted(widths.items(), reverse=True):
             if width > 1 and count > best[0] and (count >= widths[1] or count > 3):
@@ -93,7 +93,7 @@ def holds_data(rows: Rows) -> bool:
 
 
 def find_header(rows: Rows, hints: Collection[str], where: str, more: bool = False) -> Layout:
-    """`rows` are the first of the file, and `more` says that others follow."""
+    """Locate the column names and the first row of data. `rows` begin the file; `more` says that others follow."""
     wanted = {key(hint) for hint in hints}
     filled = [[cell.strip() for cell in row if cell.strip().lower() not in MISSING_WORDS] for row in rows]
     values = [0 if _names_tickers(row) else sum(map(is_value, row)) for row in filled]
@@ -146,7 +146,7 @@ def _names_tickers(filled: Sequence[str]) -> bool:
 
 
 def _rows_below(rows: Rows, filled: Rows, header: int) -> tuple[list[int], list[int]]:
-    """Between the names and the data: up to two rows of labels, and any rows of dashes."""
+    """The indices of the rows between the names and the data: up to two of labels, and any of dashes."""
     labels: list[int] = []
     dashes: list[int] = []
     for index in range(header + 1, len(rows)):
@@ -160,7 +160,7 @@ def _rows_below(rows: Rows, filled: Rows, header: int) -> tuple[list[int], list[
 
 
 def _is_dashes(row: Sequence[str]) -> bool:
-    """A rule under the names, or a row of units for columns that have none."""
+    """Whether the row is a rule under the names, or a row of units for columns that have none."""
     cells = [cell.strip() for cell in row if cell.strip()]
     return bool(cells) and all(map(_NO_UNIT.fullmatch, cells))
 
@@ -176,7 +176,7 @@ def _gives_units(row: Sequence[str], names: Sequence[str]) -> bool:
 
 
 def _holds_labels(row: Sequence[str], filled: Sequence[str]) -> bool:
-    """Units or more names. Only tickers, such as 0700.HK, and units, such as USD/100, have digits in them."""
+    """Whether the row holds units or more names. Only tickers (0700.HK) and units (USD/100) may have digits."""
     if _names_tickers(filled) or not any(re.search(r"\d", _UNIT_DIGITS.sub("", cell)) for cell in filled):
         return True
     return not row[0].strip() and all(re.fullmatch(r"[\w^.=-]*\.[A-Z]+|[A-Z^][\w^.=-]*", cell) for cell in filled)
@@ -187,7 +187,7 @@ def _span(row: Sequence[str]) -> int:
 
 
 def listed(items: Iterable[object], noun: str = "", most: int = 8, total: int | None = None) -> str:
-    """Such as "lines 2, 3 and 5 more"."""
+    """A list as text for a message, such as "lines 2, 3 and 5 more"."""
     every = list(items)
     total = len(every) if total is None else total
     shown = ", ".join(map(str, every[:most])) + (f" and {total - most:,} more" if total > most else "")

@@ -1,4 +1,4 @@
-"""A long table, with a row for each asset and date, as a history."""
+"""Reading a long table, which has a row for each asset and date, into a `History`."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -26,11 +26,11 @@ _LIKELY_NAMES = ("name", "stock", "asset", "security", "company", "fund", "code"
 class Symbols(NamedTuple):
     column: Column
     names: list[str]  # in order of appearance
-    which: np.ndarray  # each row's
+    which: np.ndarray  # each row's index in `names`
 
 
 def find_symbols(columns: Sequence[Column], dates: Dates | None) -> Symbols | None:
-    """The column that says whose each row is; None in a wide table. `columns` are all but the dates."""
+    """The column that names each row's asset, or None in a wide table. `columns` are all but the dates."""
     named = {word(column.name): column for column in columns}
     for column in (named[name] for name in _SURE_NAMES if name in named):
         if column.matches(r"^\d*\.\d*[1-9]\d*$").any():
@@ -67,7 +67,7 @@ def from_long(
     decimal: str | None,
     said: list[str],
 ) -> History:
-    """`named` holds tickers, the column to read, or both."""
+    """Pivot a long table to one column for each asset. `named` holds tickers, the column to read, or both."""
     table = symbols.column.table
     if dates is None and len(symbols.names) > 1:
         raise InputError(
@@ -111,7 +111,7 @@ def from_long(
 
 
 def _latest_tickers(columns: Sequence[Column], symbols: Symbols, order: np.ndarray) -> list[str]:
-    """The assets' names: for a PERMNO its last ticker, unless another has the same."""
+    """The assets' names. A PERMNO (CRSP's id of a security) takes its last ticker, unless another has the same."""
     tickers = [_symbols(column) for column in columns if word(column.name) in _TICKERS]
     if not tickers or word(symbols.column.name) != "permno":
         return symbols.names
@@ -126,16 +126,16 @@ def _latest_tickers(columns: Sequence[Column], symbols: Symbols, order: np.ndarr
 def _resolve(
     named: Sequence[str], names: list[str], symbols: Symbols, columns: Sequence[Column]
 ) -> tuple[list[int], list[Column]]:
-    """The assets and the columns among `named`. Case tells the ticker LOW from the column low."""
+    """Split `named` into indices of assets and columns. Case tells the ticker LOW from the column low."""
     exact = {name: i for known in (symbols.names, names) for i, name in enumerate(known)}
     alike = {key(name): i for name, i in exact.items()}
     chosen, fields = [], []
     for name in named:
-        found = [column for column in columns if key(column.name) == key(name)]
-        if name in exact or (key(name) in alike and not any(column.name == name for column in found)):
+        matching_columns = [column for column in columns if key(column.name) == key(name)]
+        if name in exact or (key(name) in alike and not any(column.name == name for column in matching_columns)):
             chosen.append(exact.get(name, alike[key(name)]))
-        elif found:
-            fields.append(found[0])
+        elif matching_columns:
+            fields.append(matching_columns[0])
         else:
             raise InputError(f"{symbols.column.table.where}: {unknown_name('asset', name, names)}")
     if len(set(chosen)) < len(chosen):
@@ -167,7 +167,10 @@ def _value_column(columns: Sequence[Column], kind: str) -> Column:
 
 
 def _check_repeats(column: Column, quotes: np.ndarray, rows: np.ndarray, firsts: np.ndarray, said: list[str]) -> None:
-    """`firsts` holds, for each of `rows`, the first row with its asset and date."""
+    """Refuse two different quotes for one asset and date, and warn of equal ones.
+
+    `firsts` holds, for each of `rows`, the first row with its asset and date.
+    """
     differs = ~np.isclose(quotes[rows], quotes[firsts], rtol=0, atol=0, equal_nan=True)
     if differs.any():
         other = column.table.places(firsts[differs][:1])

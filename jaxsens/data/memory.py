@@ -1,4 +1,4 @@
-"""Refusing a file that is too large, for that reason and before the system ends the process."""
+"""Memory checks, which refuse too large a file with a clear error before the system kills the process."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ _REMEDY = "keep fewer rows or columns"
 
 
 def check_size(what: str, size: int, limit: int) -> None:
-    """`size` and `limit` are in bytes."""
+    """Refuse a file that exceeds `limit` or would not fit in memory. `size` and `limit` are in bytes."""
     if size > limit:
         raise InputError(f"{what} is larger than the limit of {limit / 2**30:.3g} GiB; {_REMEDY}.")
     check_memory(what, size * _COPIES)
@@ -43,7 +43,7 @@ def _room() -> float:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Arrow passes some failed allocations on as errors of other types."""
+    """Whether the error is a failed allocation. Arrow reports some of those as errors of other types."""
     words = r"bad_alloc|alloc of size|[Oo]ut of memory|Cannot allocate memory"
     return isinstance(error, MemoryError) or (not isinstance(error, InputError) and bool(re.search(words, str(error))))
 

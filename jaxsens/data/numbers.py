@@ -15,7 +15,7 @@ NUMBER_LIKE = rf"^[-+−]?{_CURRENCY}?\s*[-+−]?[.,]?\p{{Nd}}[\p{{Nd}}\pZ.,'’
 
 
 def share_of_numbers(column: Column) -> float:
-    """Among the first cells that are not empty."""
+    """The share of cells that look like numbers, among the first 10,000 that are not empty."""
     some = column.text().drop_null()[:10_000]
     return flags(pc.match_substring_regex(some, NUMBER_LIKE)).sum() / max(len(some), 1)
 
@@ -53,7 +53,10 @@ def _typed(column: Column) -> np.ndarray:
 
 
 def _plain(columns: Sequence[Column], decimal: str | None, missing: Collection[str]) -> list[np.ndarray]:
-    """The fast path. Semicolons hint at a country where a point marks thousands."""
+    """The fast path: cast the text straight to floats. Return [] if the columns need fuller parsing.
+
+    A file separated by semicolons does, unless `decimal` is ".", since a point there may mark thousands.
+    """
     if decimal == "," or (decimal is None and any(column.table.separator == ";" for column in columns)):
         return []
     try:

@@ -54,7 +54,7 @@ def read_dates(
 
 
 def _named(table: Table, name: str) -> Column:
-    """A download names its dates in a row of their own."""
+    """The column called `name`. Any header row may hold the name, since downloads put "Date" in a row of its own."""
     labelled = [
         column for column in table.columns if any(key(row[column.index]) == key(name) for row in table.headings)
     ]
@@ -62,13 +62,13 @@ def _named(table: Table, name: str) -> Column:
 
 
 def _date_column(columns: Sequence[Column]) -> Column | None:
-    """By a name that can mean nothing else, by its cells, or by a name that could also be a ticker."""
+    """The date column, or None. Try names such as "date", then the cells, then names that could also be tickers."""
 
     def called(names: Sequence[str]) -> list[Column]:
         labels = [
             {word(column.name), *(word(row[column.index]) for row in column.table.headings)} for column in columns
         ]
-        return [column for name in names for column, own in zip(columns, labels, strict=True) if name in own]
+        return [column for name in names for column, words in zip(columns, labels, strict=True) if name in words]
 
     for column in called(_SURE_NAMES):
         return column
@@ -101,7 +101,7 @@ def _holds_dates(column: Column) -> bool:
 
 
 def _from_parts(columns: Sequence[Column]) -> Dates | None:
-    """From a column each for the year, the month and perhaps the day, where there is no whole date."""
+    """Dates from separate year, month and perhaps day columns. None if these are absent, or a whole date is there."""
     named = {word(column.name): column for column in columns}
     parts = [named[name] for name in ("year", "month", "day") if name in named]
     if not {"year", "month"} <= set(named) or set(_SURE_NAMES) & set(named):
@@ -128,7 +128,10 @@ def _seconds(column: Column, order: str | None, said: list[str]) -> tuple[np.nda
 
 
 def _from_years(years: np.ndarray) -> np.ndarray:
-    """R's 2005.083 is a twelfth into the year. Where no fraction passes .12, 2005.1 is October."""
+    """Seconds since 1970 from decimal years.
+
+    R's 2005.083 is a twelfth into the year. Where no fraction passes .12, 2005.1 is October.
+    """
     whole, part = np.divmod(np.nan_to_num(years), 1)
     hundredths = np.round(100 * part)
     numbered = np.allclose(100 * part, hundredths) and 1 <= hundredths.min() <= hundredths.max() <= 12
@@ -140,7 +143,10 @@ def _from_years(years: np.ndarray) -> np.ndarray:
 
 
 def _months_or_days(column: Column, order: str | None, said: list[str]) -> str | None:
-    """200501 is a month if the rows are evenly spaced as months and, as days, would not all be trading days."""
+    """The date order for six-digit dates such as 200501, which may be January 2005 or 1 May 2020.
+
+    They are months if the rows are evenly spaced as months and, as days, would not all be trading days.
+    """
     dates = pc.unique(column.text().drop_null()).to_pylist()
     months, days = read_days(dates, "ym"), read_days(dates, "ymd")
     if order == "ym" or np.isnan(months).any() or np.isnan(days).any() or not 0 < month_step(months) < 12:
@@ -160,7 +166,7 @@ def _months_or_days(column: Column, order: str | None, said: list[str]) -> str |
 
 
 def _time_of_day(column: Column) -> np.ndarray | None:
-    """From 9:30:00 or 093000. None if the column holds something else."""
+    """Seconds since midnight, from 9:30:00 or 093000. None if the column holds something else."""
     text = column.text()
     if text.null_count:
         return None

@@ -30,7 +30,7 @@ def read_quotes(columns: Sequence[Column], kind: str, decimal: str | None, said:
         places = columns[0].table.places(np.flatnonzero(coded.any(axis=1)))
         said.append(f"Read as missing, not as a loss: {codes} on {places}.")
         values[coded] = np.nan
-    if kind == "percent":  # a cell with its own sign is a fraction already
+    if kind == "percent":  # a cell that ends in % was already divided by 100
         values /= np.column_stack([np.where(flags(pc.ends_with(column.text(), "%")), 1, 100) for column in columns])
     return values
 

@@ -1,4 +1,4 @@
-"""A file of prices or returns, as the law of a portfolio's returns."""
+"""Reading a file of prices or returns, and fitting the distribution of a portfolio's returns to it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -97,10 +97,10 @@ def read_returns(
         if symbols := find_symbols(columns, dates):
             history = from_long(columns, symbols, dates, kind, named, decimal, said)
         else:
-            found = choose_assets(columns, kind, named, said)
-            if not found or len({column.index for _, column in found}) < len(found):
+            asset_columns = choose_assets(columns, kind, named, said)
+            if not asset_columns or len({column.index for _, column in asset_columns}) < len(asset_columns):
                 raise InputError(f"{table.where} must have at least one column of {kind}, and each asset only once.")
-            history = _from_wide(found, dates, kind, decimal, said)
+            history = _from_wide(asset_columns, dates, kind, decimal, said)
         history = without_empty_assets(history, named is not None, said)
         returns = to_returns(history, kind, gaps, said)
     returns.flags.writeable = False

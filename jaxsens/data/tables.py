@@ -35,7 +35,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def _name_of(source: Source) -> str:
-    """What messages call it."""
+    """The name of the source in messages: its path, or "the DataFrame"."""
     if isinstance(source, pd.DataFrame):
         return "the DataFrame"
     if not isinstance(source, str | os.PathLike):
@@ -46,7 +46,7 @@ def _name_of(source: Source) -> str:
 def read_table(
     source: Source, hints: Collection[str] = (), *, encoding: str | None = None, sheet: str | None = None
 ) -> Table:
-    """`hints` are names that the header is likely to hold. The kind of file is told from its content."""
+    """Read a file or a DataFrame. A file's format is told from its content; `hints` are likely column names."""
     where = _name_of(source)
     with within_memory(where):
         if isinstance(source, pd.DataFrame):

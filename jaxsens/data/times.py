@@ -36,7 +36,7 @@ class Times(NamedTuple):
 
 
 def to_times(column: Column, order: str | None = None, missing: Collection[str] = ()) -> Times:
-    """`order` settles dates such as 01/02/2024."""
+    """A column's dates or times in seconds. `order`, such as "dmy", settles dates such as 01/02/2024."""
     if order not in (None, *ORDERS):
         raise InputError(f"the date order must be one of {', '.join(ORDERS)}, not {order!r}.")
     times = _read(column, order, missing)

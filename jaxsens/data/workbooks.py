@@ -23,12 +23,12 @@ def cell_text(value: object) -> str:
 
 
 def from_workbook(raw: bytes, where: str, hints: Collection[str], sheet: str | None, limit: int) -> Table:
-    """`limit` is in bytes, and holds for the grid of cells, empty ones included."""
+    """Read one sheet as a table. `limit` is the most bytes for its grid of cells, empty ones included."""
     sheets = _read_sheets(raw, where, sheet, limit)
     if sheet is not None and key(sheet) not in map(key, sheets):
         raise InputError(f"{where}: {unknown_name('sheet', sheet, sheets)}")
     filled = {title: rows for title, rows in sheets.items() if any(map(any, rows))}
-    # A sheet of remarks is no rival to a sheet of data.
+    # Ignore sheets of remarks if another sheet holds data.
     filled = {title: rows for title, rows in filled.items() if holds_data(rows[:HEAD])} or filled
     if len(filled) > 1:
         raise InputError(f"{where} has data on {listed(map(repr, filled), 'sheet')}; choose one with the sheet option.")

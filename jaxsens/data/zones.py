@@ -28,7 +28,7 @@ _BESIDE = {
 def to_offsets(column: Column, zones: Sequence[str], which: np.ndarray) -> np.ndarray | None:
     """Local time less UTC in seconds, for cells whose zone is `zones[which]`.
 
-    None where the whole table is in one zone of unknown offset, since its clock then serves as it stands.
+    None if the whole table is in one zone of unknown offset, since its times then need no conversion.
     """
     hours = [_hours(zone) for zone in zones]
     if None in hours:
@@ -54,7 +54,7 @@ def _hours(zone: str) -> float | None:
 
 
 def _zones_in(table: Table) -> set[str]:
-    """Of every column, since a wait is the difference of two."""
+    """The time zones written anywhere in the table. All columns count, since a wait is the difference of two."""
     pattern = rf"\d:\d\d(?:[.,]\d+)? ?(?i:[ap]\.?m\b\.?)? ?(?P<zone>{ZONE})(?: \d{{4}})?$"
-    found = (pc.extract_regex(column.cells, pattern).drop_null() for column in table.columns if column.is_text)
-    return {zone for parts in found for zone in pc.unique(pc.struct_field(parts, "zone")).to_pylist()}
+    extracted = (pc.extract_regex(column.cells, pattern).drop_null() for column in table.columns if column.is_text)
+    return {zone for parts in extracted for zone in pc.unique(pc.struct_field(parts, "zone")).to_pylist()}

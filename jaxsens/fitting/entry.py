@@ -132,7 +132,7 @@ def from_trace(
         raise InputError("roster and clock are True or False. The config's path goes in write_config.")
     if agent is not None and not roster:
         raise InputError("who served is used only to estimate a roster; ask for one (--roster).")
-    if not isinstance(where, Mapping | None) or not all(len(_words(own)) for own in (where or {}).values()):
+    if not isinstance(where, Mapping | None) or not all(len(_words(values)) for values in (where or {}).values()):
         raise InputError(f"where must give values by column, such as {{'activity': 'triage'}}, not {where!r}.")
     if write_config is not None:
         _check_target(write_config, log, roster or servers is not None, overwrite)

@@ -1,4 +1,7 @@
-"""A model with servers by the hour, and the question of how few will do. A path is one day of each kind in turn."""
+"""The config of a queue with servers by the hour, and an [optimize] table that minimises the agent-hours.
+
+One path simulates one day of each kind (such as a weekday, then a Saturday).
+"""
 
 import json
 from collections.abc import Iterable
@@ -18,9 +21,9 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     owned = [np.flatnonzero(slots // 24 == kind) for kind in range(kinds)]
     parameters = ["# The servers effectively at work in each hour: those on a break or in other work do not count."]
     parameters.append("agents = [")
-    for own in filter(len, owned):
-        span = f"{days.label(slots[own[0]])} to {slots[own[-1]] % 24 + 1:02}:00"
-        parameters.append(f"  {', '.join(map(str, counts[own]))},  # {span}")
+    for positions in filter(len, owned):
+        span = f"{days.label(slots[positions[0]])} to {slots[positions[-1]] % 24 + 1:02}:00"
+        parameters.append(f"  {', '.join(map(str, counts[positions]))},  # {span}")
     parameters.append("]")
 
     length = 24 * hour * kinds
@@ -34,9 +37,9 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     else:
         measures = _weighted(means, days.seen, _times(warmup + 24 * hour * np.arange(1, kinds + 1)))
         terms = [
-            f"{n} * ({' + '.join(f'agents[{i}]' for i in own)})"
-            for n, own in zip(weekly, owned, strict=True)
-            if len(own)
+            f"{n} * ({' + '.join(f'agents[{i}]' for i in positions)})"
+            for n, positions in zip(weekly, owned, strict=True)
+            if len(positions)
         ]
         staff = f'# Agent-hours a week.\nstaff = {{ derived = "{" + ".join(terms)}" }}'
     load = days.arrivals.max() * days.factors.max(initial=1) * service / hour
@@ -65,7 +68,9 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
     model = []
     if len(days.factors):
         model.append("# Busy and quiet days: each path multiplies its arrival rates by one of these.")
-        model.append(f'busyness = {{ dist = "empirical", values = {array(f"{x:.4g}" for x in days.factors)} }}')
+        model.append(
+            f'busyness = {{ dist = "empirical", values = {array(f"{factor:.4g}" for factor in days.factors)} }}'
+        )
     owners = (np.searchsorted(slots, np.arange(24 * kinds), "right") - 1) % len(slots)
     unrostered = (
         f"An hour of under {FEWEST_ARRIVALS} arrivals has no count of its own, and keeps that of the hour before."
@@ -77,13 +82,13 @@ def with_roster(log: Log, roster: Roster, counts: np.ndarray, within: float | No
 
 
 def _never_empties(log: Log, roster: Roster) -> bool:
-    """Whether customers who are present at midnight spend a share of all the time that matters."""
+    """Whether the model needs a warm-up: over 0.5% of customers' time is spent past the midnight after they arrive."""
     stays = (log.wait + log.service) / roster.hour
     return bool(np.maximum(roster.days.hours % 24 + stays - 24, 0).sum() > 0.005 * stays.sum())
 
 
 def _weighted(means: dict[str, str], seen: np.ndarray, times: str) -> list[str]:
-    """Means over all customers, with each kind of day as common as it was in the log."""
+    """TOML lines for means over all customers, with each kind of day as common as it was in the log."""
 
     def total(name: str) -> str:
         return " + ".join(f"{days} * {name}[{kind}]" for kind, days in enumerate(seen))
@@ -97,7 +102,7 @@ def _weighted(means: dict[str, str], seen: np.ndarray, times: str) -> list[str]:
 
 
 def _time(time: float) -> str:
-    """With more digits than a rate, so that periods end where the horizon does."""
+    """A time as text, with more digits than a rate, so that periods end where the horizon does."""
     return number(time, 12)
 
 

@@ -1,4 +1,4 @@
-"""A model of an average day with one number of servers, and the question of how fast they must be."""
+"""The config of an average day with fixed servers, and an [optimize] table that finds the slowest speed allowed."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _MOST_ABANDONED = 0.05
 
 
 def with_servers(log: Log, profile: Profile, servers: int, within: float | None, steady: bool) -> Parts:
-    """`steady` says that the arrivals passed as steady Poisson."""
+    """The parts of a config with `servers` servers. `steady` says that the arrivals passed as steady Poisson."""
     rates, every, warmup, service = profile.rates, profile.every, 0.0, log.service[log.served].mean()
     length = every * len(rates)
     if profile.first_hour is not None:
@@ -55,7 +55,7 @@ def about_the_average(log: Log, profile: Profile) -> list[str]:
 
 
 def _speed_range(rates: np.ndarray, mean_service: float, servers: int) -> tuple[float, float]:
-    """From a speed that cannot keep up, to one at which Erlang's formula has hardly anyone wait even at the peak."""
+    """Bounds on the speed: from too slow to keep up, to so fast that by Erlang C few wait even at the peak."""
 
     def chance_of_waiting(load: float) -> float:
         blocked = 1.0

@@ -18,7 +18,7 @@ TARGET = 0.8  # the service level of the written [optimize] table
 
 
 class Parts(NamedTuple):
-    """Lines of TOML, and the arrivals."""
+    """The lines of TOML and the arrival rates that `body` assembles into a config."""
 
     parameters: Sequence[str]
     tables: Sequence[str]  # all but [parameters] and [model]

@@ -50,33 +50,36 @@ class Trial:
         from jaxsens.analyses.estimate import estimate
 
         params = {**self._config.params, **(changes or {})}
-        found = estimate(self._config.study, params, measures=self._seen, wrt=[], samples=self._paths, progress=False)
-        return {row.measure: _beside(self._seen[row.measure], row) for row in found.rows}
+        estimates = estimate(
+            self._config.study, params, measures=self._seen, wrt=[], samples=self._paths, progress=False
+        )
+        return {row.measure: _beside(self._seen[row.measure], row) for row in estimates.rows}
 
     def rounded(self, roster: Roster) -> tuple[np.ndarray, Comparison]:
-        """The whole numbers nearest to the estimates at which the model's wait is the log's, by bisection.
+        """Whole numbers of servers at which the model's mean wait is nearest the log's, and that run's comparison.
 
-        A queue is very sensitive to half a server, and real staff come and go within an hour. So all counts may lean
-        the same way, each by up to twice its own spread. One that was steady in the log does not move.
+        A queue is very sensitive to half a server, and real staff come and go within an hour. So before rounding, all
+        estimates shift by one multiple of their standard deviations, from -2 to 2, found by bisection. A count that was
+        steady in the log does not move.
         """
-        found: dict[tuple[int, ...], Comparison] = {}
+        comparisons: dict[tuple[int, ...], Comparison] = {}
 
         def excess(lean: float) -> float:
-            if (counts := tuple(roster.counts(lean).tolist())) not in found:
-                found[counts] = self.run({"agents": np.array(counts, float)})
-            return _excess(found[counts]["wait"])
+            if (counts := tuple(roster.counts(lean).tolist())) not in comparisons:
+                comparisons[counts] = self.run({"agents": np.array(counts, float)})
+            return _excess(comparisons[counts]["wait"])
 
         side, near, far = np.sign(excess(0.0)), 0.0, _MOST_LEAN
         if abs(excess(0.0)) > _CLOSE_ENOUGH:
             for _ in range(10):
                 middle = (near + far) / 2
                 near, far = (middle, far) if side * excess(side * middle) > _CLOSE_ENOUGH / 2 else (near, middle)
-        best = min(found, key=lambda counts: abs(_excess(found[counts]["wait"])))
-        return np.array(best), found[best]
+        best = min(comparisons, key=lambda counts: abs(_excess(comparisons[counts]["wait"])))
+        return np.array(best), comparisons[best]
 
 
 def _beside(seen: np.ndarray, row: Row) -> Beside:
-    batches = np.array([own.mean() for own in np.array_split(seen, BATCHES)])
+    batches = np.array([batch.mean() for batch in np.array_split(seen, BATCHES)])
     noise = float(batches.std(ddof=1) / np.sqrt(BATCHES))
     return {"log": float(seen.mean()), "log_stderr": noise, "model": row.estimate, "stderr": row.stderr}
 
@@ -86,27 +89,30 @@ def _excess(beside: Beside) -> float:
 
 
 def summary(comparison: Comparison) -> list[str]:
-    pairs = "; ".join(f"{name} {own['model']:.3g} against {own['log']:.3g}" for name, own in comparison.items())
+    pairs = "; ".join(
+        f"{name} {measure['model']:.3g} against {measure['log']:.3g}" for name, measure in comparison.items()
+    )
     return [f"The model against the log: {pairs}. Its intervals leave out the error of the fit."] * bool(pairs)
 
 
 def differences(log: Log, comparison: Comparison, rostered: bool) -> list[str]:
-    """A difference counts if it is large, and more than the noise of the run or a few customers."""
+    """A warning if the model differs from the log by over `CLOSE`, and by more than noise or a few customers."""
     slight = {"wait": log.service[log.served].mean() / 1000}
     far = {
-        name: own
-        for name, own in comparison.items()
-        if abs(_excess(own)) > CLOSE
-        and abs(own["model"] - own["log"]) > 2 * own["stderr"] + slight.get(name, 2 / len(log.arrival))
+        name: measure
+        for name, measure in comparison.items()
+        if abs(_excess(measure)) > CLOSE
+        and abs(measure["model"] - measure["log"]) > 2 * measure["stderr"] + slight.get(name, 2 / len(log.arrival))
     }
     if not far:
         return []
     figures = "; ".join(
-        f"its {_WORDS[name]} is {own['model']:.3g} and the log's {own['log']:.3g}" for name, own in far.items()
+        f"its {_WORDS[name]} is {measure['model']:.3g} and the log's {measure['log']:.3g}"
+        for name, measure in far.items()
     )
     if UNEXPLAINED in log.faults and not log.abandoned.any():
         cause = "Customers who were not served were left out. If they gave up, name that column (--gave-up)."
-    elif all(abs(own["model"] - own["log"]) < 2.5 * own["log_stderr"] for own in far.values()):
+    elif all(abs(measure["model"] - measure["log"]) < 2.5 * measure["log_stderr"] for measure in far.values()):
         return [f"The model differs from the log, which is too short to tell whether that is chance: {figures}."]
     elif rostered:
         cause = "Priorities, several queues, or staff who change within the hour cause this."

@@ -1,4 +1,4 @@
-"""Whether a log is what the estimator takes it for, and which rows suffer where it is not."""
+"""Checks of the estimator's assumptions on a log. A failed check warns, and marks the rows it makes unreliable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,7 @@ _PLOTTED = np.linspace(0.01, 0.99, 99)
 
 @dataclass
 class Findings:
-    """The warnings, the rows that they undermine, and the evidence."""
+    """The outcome of the checks: warnings, the rows of the result that each makes unreliable, and the tests."""
 
     warnings: list[str] = field(default_factory=list)
     tests: dict[str, Test] = field(default_factory=dict)
@@ -62,7 +62,10 @@ def _better_family(ordered: np.ndarray, tick: float) -> str | None:
 
 
 def _poisson_tests(log: Log) -> tuple[Test, Test, Test]:
-    """Given the ends of a stretch and its count, Poisson arrivals fall uniformly between those ends."""
+    """Three tests for Poisson arrivals: counts in long periods, counts in short ones, and the law of the gaps.
+
+    Given the ends of a stretch and its count, Poisson arrivals fall uniformly between those ends.
+    """
     edges = runs(log)
     sizes = np.diff(edges)
     arrival = log.arrival
@@ -154,7 +157,7 @@ def check_service(log: Log, family: str, findings: Findings) -> None:
 
 
 def check_count(sizes: np.ndarray, kind: str, findings: Findings) -> None:
-    """Whether there are enough cycles or replications for the intervals to hold."""
+    """Warn if there are too few cycles or replications for the intervals to hold."""
     worth, alike = effective_count(sizes), kind != "cycles"
     if worth >= (ENOUGH_GROUPS if alike else ENOUGH_FOR_SCORES):
         return
@@ -169,7 +172,7 @@ def check_count(sizes: np.ndarray, kind: str, findings: Findings) -> None:
 
 
 def check_events(name: str, totals: np.ndarray, per: np.ndarray, kind: str, findings: Findings) -> None:
-    """A measure that is nearly always 0, or always 1, has an interval that rests on the exceptions."""
+    """Warn if a measure is nearly always 0, or nearly always 1, since its interval then rests on a few samples."""
     events = int(min(np.count_nonzero(totals), np.count_nonzero(totals != per)))
     if events < min(ENOUGH_EVENTS, len(totals) / 2):
         findings.warn(

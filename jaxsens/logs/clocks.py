@@ -28,7 +28,7 @@ def check_family(family: str) -> None:
 
 
 def is_constant(times: np.ndarray) -> bool:
-    """Such times have no density, and so no score."""
+    """Whether the times hardly vary. Such times have no density, and so no score."""
     return bool(times.std() <= 1e-3 * times.mean())
 
 
@@ -38,7 +38,10 @@ def poisson_clock(events: np.ndarray, exposure: np.ndarray, known: float | None)
 
 
 def window_clock(events: np.ndarray, spans: np.ndarray, known: float | None) -> Clock:
-    """Poisson arrivals in windows of one unknown length, of which `spans` lie between the first and last arrival."""
+    """The clock of Poisson arrivals in windows of one unknown length.
+
+    `events` counts each window's arrivals, and `spans` holds the time from its first to its last.
+    """
     ones = np.ones(len(events))
     mean = ratio(events, ones)
     rate = mean / ratio(spans, (events - 1) / (events + 1))
@@ -46,7 +49,7 @@ def window_clock(events: np.ndarray, spans: np.ndarray, known: float | None) -> 
 
 
 def renewal_clock(times: np.ndarray, owners: np.ndarray, count: int, family: str, known: float | None) -> Clock:
-    """`owners` says in which of `count` samples each of `times` was drawn."""
+    """The clock of independent `times` from `family`. `owners` says in which of `count` samples each was drawn."""
 
     def total(values: np.ndarray | None) -> np.ndarray:
         return np.bincount(owners, values, count).astype(float)

@@ -17,7 +17,7 @@ _MARKED = r"(^|[T ])(\d{1,2})[.h](\d\d)(?:\.(\d\d))?$"
 
 
 def with_colons(columns: Sequence[Column], form: Format, said: list[str]) -> list[Column]:
-    """The columns with such times spelled out, or as they are."""
+    """The columns, with clock times such as 0911 rewritten as 09:11. Other columns are returned as they are."""
     if form.clock is False or any(pa.types.is_temporal(column.cells.type) for column in columns):
         return list(columns)
     if form.clock is None and pa.types.is_floating(columns[0].cells.type):
@@ -65,7 +65,7 @@ def _with(column: Column, cells: pa.ChunkedArray) -> Column:
 
 
 def _most(cells: pa.Array, pattern: str) -> bool:
-    """A few slips do not change what a column is. They are refused by their line when it is read."""
+    """Whether over 90% of the cells match. The rest are refused by their line when the column is read."""
     return bool(flags(pc.match_substring_regex(cells, pattern)).mean() > 0.9)
 
 
@@ -74,20 +74,20 @@ def _from_marks(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _digits(cells: pa.Array | pa.ChunkedArray, point: bool) -> np.ndarray:
-    """Each as a whole number, whose last two digits would be minutes or seconds. NaN for what is not of the form."""
+    """Each cell as a whole number whose last two digits would be minutes or seconds: 9.11 is 911. Otherwise NaN."""
     fits = pc.match_substring_regex(cells, r"^\d{1,3}([.,]\d\d?)?$" if point else r"^\d{1,14}(\.0)?$")
     numbers = pc.cast(pc.replace_substring(pc.if_else(fits, cells, None), ",", "."), pa.float64())
     return np.round(np.array(numbers, float) * (100 if point else 1))
 
 
 def _is_padded(cells: pa.Array) -> bool:
-    """Nobody writes a count as 0911 or 09.11, unless the other counts run on past 59."""
+    """Whether the cells are clock times with leading zeros, such as 0911 or 09.11, and minutes below 60."""
     padded = flags(pc.match_substring_regex(cells, r"^0\d")).any()
     return bool(padded and _most(cells, r"^[0-2]\d([.,]?[0-5]\d|[0-5]\d[0-5]\d)$"))
 
 
 def _skips_sixty_to_a_hundred(digits: np.ndarray, point: bool) -> bool:
-    """Of plain numbers that pass a hundred, four in ten would end in 60 to 99."""
+    """Whether too few numbers end in 60 to 99 to be anything but clock times. Of plain numbers, four in ten would."""
     distinct = np.unique(digits[~np.isnan(digits)])
     distinct = distinct if (distinct % 100).any() else distinct // 100  # whole minutes, written with their seconds
     ends = distinct % 100

@@ -28,7 +28,10 @@ def analyse(
     within: float | None,
     intervals: Intervals,
 ) -> tuple[TraceResult, bool]:
-    """The result, and whether the arrivals passed as steady. `families` are those of the gaps and of service."""
+    """Estimate the measures and their derivatives. Return the result, and whether the arrivals passed as steady.
+
+    `families` names the distributions of the times between arrivals and of the service times.
+    """
     began = time.perf_counter()
     (arrival_dist, service_dist), samples, findings = families, cut(log), Findings()
     assumptions.check_arrivals(log, samples, arrival_dist, findings)
@@ -88,7 +91,7 @@ def _clock(
     known: float | None,
     findings: Findings,
 ) -> Clock:
-    """A clock whose score is empty gives a rate but no derivative."""
+    """The estimated rate of `times`, and their score. The score is empty if no derivative can be estimated."""
     if np.count_nonzero(np.bincount(owners, times)) < 2:
         raise InputError(f"the log has too few distinct times to estimate its {name}; use a longer log.")
     if is_constant(times):
@@ -131,7 +134,7 @@ def _measure_rows(
     measures = {"wait": (log.wait, log.unit), "sojourn": (log.wait + log.service, log.unit)}
     if within is not None:
         measures["service_level"] = (log.served_within(within), "share")
-    measures |= {name: (own, "share") for name, own in log.fates.items()}
+    measures |= {name: (mask, "share") for name, mask in log.fates.items()}
     rows = []
     for name, (values, unit) in measures.items():
         totals = samples.totals(values)
@@ -147,7 +150,7 @@ def _measure_rows(
 
 
 def _possible(row: Row) -> Row:
-    """A time or a rate is not negative, and a share is at most 1."""
+    """The row with its estimate and interval clipped: a time or a rate is not negative, and a share is at most 1."""
     most = 1.0 if row.extra["unit"] == "share" else np.inf
     estimate, low, high = np.clip([row.estimate, row.low, row.high], 0.0, most).tolist()
     return replace(row, estimate=estimate, low=low, high=high)

@@ -1,4 +1,4 @@
-"""`from_cycles`: the same estimator, on sums that the user has made for each cycle or replication."""
+"""`from_cycles`: likelihood-ratio derivatives from sums that the user has made for each cycle or replication."""
 
 import time
 from collections.abc import Mapping

@@ -16,17 +16,17 @@ _MAX_FACTORS = 400
 
 
 class Days(NamedTuple):
-    """A slot is an hour of a kind of day: 24 × kind + hour."""
+    """A log's days, grouped into kinds with like arrivals. A slot is an hour of a kind of day: 24 × kind + hour."""
 
     hours: np.ndarray  # each customer's arrival, in hours since a Monday began
-    kinds: np.ndarray  # by weekday; -1 for one that is not in the log
+    kinds: np.ndarray  # each weekday's kind; -1 for one that is not in the log
     names: tuple[str, ...]  # by kind
     seen: np.ndarray  # how many days of each kind the log holds
     arrivals: np.ndarray  # by slot, on an average day
-    factors: np.ndarray  # each day's volume over its kind's, less the noise of counting; empty if that is all there is
+    factors: np.ndarray  # each day's arrivals over its kind's mean, less Poisson noise; empty if all is noise
 
     def slots(self, hours: np.ndarray) -> np.ndarray:
-        """Negative on a weekday of no kind."""
+        """The slot of each time in `hours`; negative on a weekday that is not in the log."""
         whole = np.floor(hours).astype(np.int64)
         return np.asarray(24 * self.kinds[whole // 24 % 7] + whole % 24)
 
@@ -35,7 +35,10 @@ class Days(NamedTuple):
 
 
 def kinds_of_day(log: Log) -> Days:
-    """Days with no arrival are taken as closed, and the first and last count only as far as they were logged."""
+    """Group the weekdays into kinds with like hourly arrivals.
+
+    Days with no arrival are taken as closed, and the first and last count only as far as they were logged.
+    """
     if log.wall is None:
         raise InputError(
             "a roster needs the time of day. State the unit of the log's numbers (--unit), of which 0 is midnight; if "
@@ -53,16 +56,16 @@ def kinds_of_day(log: Log) -> Days:
 
     weekdays = days.astype(np.int64) % 7
     members, kinds = _alike(counts, watched, weekdays), np.full(7, -1)
-    for kind, own in enumerate(members):
-        kinds[own] = kind
+    for kind, kind_weekdays in enumerate(members):
+        kinds[kind_weekdays] = kind
     rates = np.array([_average(counts, watched, kinds[weekdays] == kind)[0] for kind in range(len(members))])
-    names = tuple(_name(own, log.dated) if len(members) > 1 else "" for own in members)
+    names = tuple(_name(kind_weekdays, log.dated) if len(members) > 1 else "" for kind_weekdays in members)
     factors = _factors(counts.sum(1), (rates[kinds[weekdays]] * watched).sum(1), kinds[weekdays])
     return Days(hours, kinds, names, np.bincount(kinds[weekdays]), rates.ravel(), factors)
 
 
 def _average(counts: np.ndarray, watched: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The arrivals in each hour of these days, and on how many days' worth that rests."""
+    """The mean arrivals in each hour of the `chosen` days, and for how many days each hour was observed."""
     exposure = watched[chosen].sum(0)
     return counts[chosen].sum(0) / np.maximum(exposure, 0.25), exposure
 
@@ -71,19 +74,19 @@ def _alike(counts: np.ndarray, watched: np.ndarray, weekdays: np.ndarray) -> lis
     """The weekdays of each kind, the busiest first. The two most alike are joined until none are."""
 
     def distance(pair: tuple[list[int], list[int]]) -> float:
-        (a, a_days), (b, b_days) = (_average(counts, watched, np.isin(weekdays, own)) for own in pair)
+        (a, a_days), (b, b_days) = (_average(counts, watched, np.isin(weekdays, kind)) for kind in pair)
         both = (a_days > 0.5) & (b_days > 0.5)
         a, b, noise = a[both], b[both], (a + b)[both] / 2 * (1 / a_days[both] + 1 / b_days[both])
         return float((abs(a - b).sum() - np.sqrt(2 * noise / np.pi).sum()) / ((a + b).sum() or 1))
 
     kinds = [[day] for day in np.unique(weekdays).tolist()]
     while len(kinds) > 1 and distance(pair := min(itertools.combinations(kinds, 2), key=distance)) < _UNLIKE:
-        kinds = [*(own for own in kinds if own not in pair), sorted(pair[0] + pair[1])]
-    return sorted(kinds, key=lambda own: -counts[np.isin(weekdays, own)].sum())
+        kinds = [*(kind for kind in kinds if kind not in pair), sorted(pair[0] + pair[1])]
+    return sorted(kinds, key=lambda kind: -counts[np.isin(weekdays, kind)].sum())
 
 
 def _name(weekdays: list[int], dated: bool) -> str:
-    """Such as "Sun-Thu" or "Mon+Wed". With no calendar, the days of a week are numbered from time zero."""
+    """The name of a kind of day, such as "Sun-Thu" or "Mon+Wed". With no calendar, days are numbered from time zero."""
     names, runs = _WEEKDAYS if dated else [f"day{day + 1}" for day in range(7)], []
     for first in (day for day in weekdays if (day - 1) % 7 not in weekdays):
         last = next(day % 7 for day in itertools.count(first) if (day + 1) % 7 not in weekdays)

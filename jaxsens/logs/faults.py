@@ -24,7 +24,7 @@ class Fault(TypedDict):
 
 @dataclass
 class Ledger:
-    """A row is counted under its first fault."""
+    """A record of a log's faulty rows, and of which rows are kept. A row is left out under its first fault."""
 
     table: Table
     said: list[str]
@@ -34,7 +34,7 @@ class Ledger:
         self.kept = np.ones(len(self.table.lines), bool)
 
     def record(self, fault: str, mask: np.ndarray, sentence: str, *, left_out: bool) -> None:
-        """`sentence` has a place for the number of rows, and one for their lines."""
+        """Record `fault` for kept rows in `mask`, and warn. `sentence` has a {} each for their count and lines."""
         if len(rows := np.flatnonzero(mask & self.kept)):
             lines = self.table.lines[rows[:MAX_LINES_KEPT]].tolist()
             self.faults[fault] = {"count": len(rows), "lines": lines, "left_out": left_out}
@@ -67,7 +67,7 @@ class Ledger:
             )
 
     def point_out_long_stays(self, stays: np.ndarray) -> None:
-        """Such as a ticket that was closed the next day. It may be true, so it stays."""
+        """Warn of stays far longer than the rest, such as a ticket closed the next day. They are kept."""
         stays = np.where(self.kept, stays, np.nan)
         long = stays >= _past_a_gap(stays, np.nanquantile(stays, 0.95, method="lower"), 3 * _GAP)
         sentence = (
@@ -78,7 +78,11 @@ class Ledger:
 
 
 def _far_off(arrival: np.ndarray, leave: np.ndarray) -> np.ndarray:
-    """Arrivals ten times the log's length outside it, and stays that outlast it twice and stand apart from the rest."""
+    """A mask of the rows whose times look like placeholders.
+
+    These are arrivals about ten times the log's length away from it, and stays that last over twice that length and are
+    far longer than the rest.
+    """
     if np.isnan(arrival).all():
         return np.zeros(len(arrival), bool)
     some = arrival[:: len(arrival) // 100_000 + 1]

@@ -34,7 +34,10 @@ def ratio_slope(totals: np.ndarray, per: np.ndarray, score: Score) -> np.ndarray
 
 @dataclass(frozen=True)
 class Intervals:
-    """Turns leave-one-out estimates into rows. The spread includes that of every rate estimated on the way."""
+    """The settings that turn leave-one-out estimates into rows with confidence intervals.
+
+    The standard error includes the error of every rate estimated on the way.
+    """
 
     confidence: float
     jackknife: bool  # whether to remove the bias of order 1/n as well

@@ -1,4 +1,4 @@
-"""A log's columns of times, put on one axis."""
+"""Reading a log's columns of times as numbers on one time axis."""
 
 import re
 from collections.abc import Sequence
@@ -25,11 +25,11 @@ class Moments(NamedTuple):
     unit: str  # of the results
     scale: float  # how many of `times` make one `unit`
     wall: np.ndarray | None  # the first column in local days since a midnight, where the log tells
-    dated: bool  # whether that midnight began 1970
+    dated: bool  # whether `wall` counts from 1970-01-01, and so gives real dates
 
 
 def read_moments(columns: Sequence[Column], form: Format, said: list[str], notes: list[str]) -> Moments:
-    """The first column sets the day, where the others have none."""
+    """Read `columns` onto one time axis. A time with no date takes its day from the first column."""
     columns = with_colons(columns, form, said)
     if _holds_numbers(columns[0], form.missing):
         return _on_their_days(columns[0].table, _numbers(columns, form), form, said, notes)
@@ -73,7 +73,7 @@ def _date_column(table: Table, form: Format) -> Column | None:
 
 
 def _days(column: Column, order: str | None) -> np.ndarray:
-    """Since 1970; or as they stand, where the days are only numbered."""
+    """Each row's day, counted from 1970. Plain day numbers, such as 1, 2, 3, are kept as they are."""
     text = column.text()
     if flags(pc.match_substring_regex(text, r"^\d{1,4}(\.0)?$")).sum() == len(text) - text.null_count:
         return to_numbers([column])[0]
@@ -90,7 +90,10 @@ def codes(column: Column) -> np.ndarray:
 
 
 def overlap(times: np.ndarray, labels: np.ndarray, within: np.ndarray | None = None) -> bool:
-    """Whether most labels' stretches of time lie over another's. Those of different `within` may."""
+    """Whether the time ranges of different labels, such as dates, often overlap.
+
+    `within` holds each row's group, if there are any. Overlaps between groups do not count.
+    """
     known = ~np.isnan(times)
     times, labels = times[known], labels[known]
     if within is not None and len(times):
@@ -110,7 +113,7 @@ def _groups(table: Table, form: Format) -> np.ndarray | None:
 
 
 def _on_their_days(table: Table, times: list[np.ndarray], form: Format, said: list[str], notes: list[str]) -> Moments:
-    """Plain numbers may run on through the log, or start again at each midnight."""
+    """Put times that are plain numbers on one axis. If they start again at each midnight, add each row's date."""
     column, groups, unit = _date_column(table, form), _groups(table, form), form.unit
     length = DAY / SECONDS[unit] if unit else np.nan
     if column is None:
@@ -126,7 +129,7 @@ def _on_their_days(table: Table, times: list[np.ndarray], form: Format, said: li
         )
     else:
         days = length * _days(column, form.date_order)
-        times = [times[0] + days, *(own + days + length * (own - times[0] < -length / 2) for own in times[1:])]
+        times = [times[0] + days, *(later + days + length * (later - times[0] < -length / 2) for later in times[1:])]
     wall = times[0] / length if unit and (column or groups is None) else None
     return Moments(times, unit or PLAIN_UNIT, 1.0, wall, wall is not None and _is_dated(wall))
 
@@ -151,7 +154,7 @@ def _is_dated(wall: np.ndarray) -> bool:
 
 
 def _check_one_day(table: Table, arrival: np.ndarray, form: Format, said: list[str]) -> None:
-    """With no date, several days would be laid over each other."""
+    """Warn if a log read without dates seems to hold several days, which would be laid over each other."""
     remedy = "all rows were read as one day. If they are several, every result is wrong: name the date column."
     groups, used = _groups(table, form), (form.arrival, form.start, form.end, form.gave_up or "", form.group or "")
     for index, name in enumerate(table.names):

@@ -7,7 +7,7 @@ from jaxsens.errors import InputError
 
 
 def check_number(name: str, value: float | None, *, may_be_zero: bool = False) -> None:
-    """None passes, since it means that the option was not given."""
+    """Refuse all but a finite number above 0, or 0 if `may_be_zero`. None passes: the option was not given."""
     if value is None:
         return
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,4 +1,4 @@
-"""The law of patience, from customers of whom those served show only that theirs was longer than the wait."""
+"""Fitting the distribution of patience. The data are censored: a served customer's patience exceeded the wait."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -7,11 +7,14 @@ from scipy.special import chdtrc, pdtrc
 from jaxsens.logs.reading import Log
 
 Law = dict[str, str | float | list[float]]
-_AT_ONCE = 1e6  # a rate, for each mean service
+_AT_ONCE = 1e6  # the rate of giving up that stands for leaving at once, per mean service time
 
 
 def fit_patience(log: Log) -> Law | None:
-    """By maximum likelihood, and as a config writes it. Those who were turned away tell nothing of it."""
+    """The maximum-likelihood law of patience, as a config writes it; None if nobody gave up.
+
+    Customers who were turned away tell nothing of it.
+    """
     quit, at_once = log.abandoned, log.abandoned & (log.wait == 0)
     if not quit.any():
         return None

@@ -32,7 +32,7 @@ class Log:
     group: np.ndarray | None  # counted from 0
     agent: np.ndarray | None  # likewise, and -1 for nobody
     wall: np.ndarray | None  # each arrival in local days since a midnight, where the log tells
-    dated: bool  # whether that midnight began 1970
+    dated: bool  # whether `wall` counts from 1970-01-01, and so gives real dates
     unit: str
     tick: float  # the step of the log's clock; zero if too fine to see
     faults: dict[str, Fault]
@@ -45,8 +45,8 @@ class Log:
 
     @property
     def fates(self) -> dict[str, np.ndarray]:
-        """Who went unserved, in each way that some did, under the name of a queue's output for it."""
-        return {name: own for name, own in (("abandoned", self.abandoned), ("blocked", self.blocked)) if own.any()}
+        """Masks of the unserved customers, under "abandoned" and "blocked". One that holds nobody is left out."""
+        return {name: mask for name, mask in (("abandoned", self.abandoned), ("blocked", self.blocked)) if mask.any()}
 
     def served_within(self, wait: float) -> np.ndarray:
         return np.asarray(self.served & (self.wait <= wait + max(self.tick / 100, 1e-12 * wait)))
@@ -150,7 +150,7 @@ def _groups(table: Table, form: Format, kept: np.ndarray, moments: Moments) -> n
 
 
 def _in_order(rows: np.ndarray, arrival: np.ndarray, begin: np.ndarray, group: np.ndarray | None) -> np.ndarray:
-    """Those who arrive on the same tick are taken in the order of their service."""
+    """`rows` sorted by group and then by arrival. Ties in arrival go by the start of service."""
     order = np.argsort(arrival[rows], kind="stable")
     if (np.diff(arrival[rows][order]) == 0).any():
         order = np.lexsort((begin[rows], arrival[rows]))

@@ -19,22 +19,25 @@ _SHIFT_GAP = 2.0  # idle hours that part one agent's shifts
 
 
 class Roster(NamedTuple):
-    """Each array has an entry for each of `slots`."""
+    """The estimated servers at work by the hour. Each array has an entry for each of `slots` (see `Days`)."""
 
     days: Days
-    hour: float  # in the log's unit
+    hour: float  # the length of an hour in the log's unit
     slots: np.ndarray  # those that are rostered
     at_work: np.ndarray
-    spread: np.ndarray  # of the number in service while others waited
-    waited: np.ndarray  # how many customers had to
-    on_duty: np.ndarray | None  # where the log says who served
+    spread: np.ndarray  # the standard deviation of the number in service while others waited
+    waited: np.ndarray  # how many customers had to wait
+    on_duty: np.ndarray | None  # the mean number of agents on shift, where the log says who served
 
     @property
     def labels(self) -> list[str]:
         return [self.days.label(slot) for slot in self.slots.tolist()]
 
     def counts(self, lean: float = 0.0) -> np.ndarray:
-        """Whole numbers, each `lean` spreads above its estimate. Somebody stays to clear the line at closing."""
+        """The servers in each slot: the estimate plus `lean` standard deviations, rounded.
+
+        The last hour before closing keeps at least one, to clear the line, and so does the hour with the most at work.
+        """
         closes = np.diff(self.slots, append=self.slots[0] + len(self.days.arrivals)) > 1
         closes[self.at_work.argmax()] = True
         return np.asarray(np.maximum(np.round(self.at_work + lean * self.spread), closes), int)
@@ -49,17 +52,17 @@ def estimate_roster(log: Log) -> Roster:
         )
 
     def by_slot(hours: np.ndarray, values: np.ndarray) -> np.ndarray:
-        own = days.slots(hours)
-        return np.bincount(own[own >= 0], values[own >= 0], len(days.arrivals))[slots]
+        hour_slots = days.slots(hours)
+        return np.bincount(hour_slots[hour_slots >= 0], values[hour_slots >= 0], len(days.arrivals))[slots]
 
     # What everybody waits, such as a telephone's ringing, shows no lack of servers.
     least = np.quantile(log.wait[log.served], 0.05)
     queued = np.maximum(log.wait - min(least, log.service[log.served].mean() / 10), 0) / hour
-    begins, ends = ((days.hours + own / hour)[log.served] for own in (log.wait, log.wait + log.service))
+    begins, ends = ((days.hours + delay / hour)[log.served] for delay in (log.wait, log.wait + log.service))
     in_service, in_line = _Tally(begins, ends), _Tally(days.hours, days.hours + queued)
     edges = np.unique(np.r_[begins, ends, days.hours, days.hours + queued, np.ceil(days.hours), np.floor(begins)])
     middles, spans = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    middles, spans = (own[in_line.at(middles) > 0] for own in (middles, spans))
+    middles, spans = (by_interval[in_line.at(middles) > 0] for by_interval in (middles, spans))
 
     # Before an hour's first start, servers whose shift is over may still be finishing a customer.
     starts = in_service.begins
@@ -72,8 +75,8 @@ def estimate_roster(log: Log) -> Roster:
     mean, square = (by_slot(middles, spans * busy**power) / np.maximum(time, 1e-300) for power in (1, 2))
     waited, on_duty = by_slot(days.hours, 1.0 * (queued > 0)) * (time > 0), None
     if log.agent is None:
-        peaks, own = np.zeros(len(days.arrivals)), days.slots(in_service.begins)
-        np.maximum.at(peaks, own[own >= 0], after[own >= 0])
+        peaks, start_slots = np.zeros(len(days.arrivals)), days.slots(in_service.begins)
+        np.maximum.at(peaks, start_slots[start_slots >= 0], after[start_slots >= 0])
         otherwise = peaks[slots]
     else:
         shifts = _shifts(log.agent[log.served], begins, ends, middles, spans)
@@ -86,7 +89,7 @@ def estimate_roster(log: Log) -> Roster:
 
 
 class _Tally:
-    """How many of some stretches of time cover a moment."""
+    """A set of time intervals. `at` counts how many of them cover each moment."""
 
     def __init__(self, begins: np.ndarray, ends: np.ndarray) -> None:
         self.begins, self._ends = np.sort(begins), np.sort(ends)
@@ -96,14 +99,15 @@ class _Tally:
 
 
 def _shifts(agents: np.ndarray, begins: np.ndarray, ends: np.ndarray, middles: np.ndarray, spans: np.ndarray) -> _Tally:
-    """An agent is on duty from the hour of a shift's first start through that of its last.
+    """The agents' shifts. Each runs from the hour of its first service start through that of its last.
 
-    An hour with no start ends a shift, if others waited meanwhile: in the stretches at `middles`, of length `spans`.
+    An hour with no start ends a shift if customers waited meanwhile, or if the agent was idle over `_SHIFT_GAP` hours.
+    `middles` and `spans` are the midpoints and lengths of the intervals in which customers waited.
     """
     if (agents < 0).mean() > 0.5:
         raise InputError("the agent column is empty for most of those who were served; name another, or none.")
     order = np.lexsort((begins, agents))
-    agents, begins, ends = (own[order[agents[order] >= 0]] for own in (agents, begins, ends))
+    agents, begins, ends = (column[order[agents[order] >= 0]] for column in (agents, begins, ends))
     idle, waiting = begins[1:] - ends[:-1], np.r_[0, spans.cumsum()]
     missed = waiting[np.searchsorted(middles, begins[1:])] - waiting[np.searchsorted(middles, ends[:-1])]
     away = (np.diff(np.floor(begins)) > 1) & ((missed > idle / 50) | (idle > _SHIFT_GAP))

@@ -34,7 +34,7 @@ class Samples:
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The sample of each customer who is used."""
+        """The index of each customer's sample, for the customers in `used`."""
         return np.repeat(np.arange(self.count), np.diff(self.edges))
 
     def totals(self, values: np.ndarray) -> np.ndarray:

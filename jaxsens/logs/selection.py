@@ -25,7 +25,7 @@ def select(table: Table, form: Format) -> Table:
     for name, values in form.where.items():
         kept &= _holds(table.column(name), values)
     if form.where:
-        asked = " and ".join(f"{name} is {' or '.join(map(repr, own))}" for name, own in form.where.items())
+        asked = " and ".join(f"{name} is {' or '.join(map(repr, allowed))}" for name, allowed in form.where.items())
         if not kept.any():
             raise InputError(f"{table.where} has no row in which {asked}.")
         note = f"Kept the {kept.sum():,} of {len(kept):,} rows in which {asked}."
@@ -35,16 +35,19 @@ def select(table: Table, form: Format) -> Table:
 
 
 def _holds(column: Column, values: Sequence[str]) -> np.ndarray:
-    """A value is matched as it is spelled; failing that, without its case; failing that, as a number or a day."""
+    """A mask of the rows whose cell is one of `values`.
+
+    A value is matched as it is spelled; failing that, without its case; failing that, as a number or a day.
+    """
     cells = pc.fill_null(pc.cast(column.cells, pa.string()), "")
     known, wanted = pc.unique(cells).to_pylist(), []
     for value in values:
         for spelling in (str, str.casefold, _plain):
-            if found := [own for own in known if spelling(own) == spelling(value.strip())]:
+            if matches := [cell for cell in known if spelling(cell) == spelling(value.strip())]:
                 break
         else:
             raise InputError(f"{column.table.where}, column {column.name!r}: {unknown_name('value', value, known)}")
-        wanted += found
+        wanted += matches
     return flags(pc.is_in(cells, pa.array(wanted, pa.string())))
 
 
@@ -68,7 +71,7 @@ def _about_mixing(table: Table, form: Format) -> list[str]:
 
 
 def _with_arrivals(table: Table, case: str, form: Format) -> Table:
-    """A case joins an activity's queue when the last of its earlier activities ends."""
+    """Add an arrival column to an event log: a case arrives when the last of its earlier activities ends."""
     if table.has(form.arrival):
         raise InputError(f"{table.where} has the column {form.arrival!r}, so leave out the case, or rename that.")
     ends, cases = table.column(form.end), codes(table.column(case))

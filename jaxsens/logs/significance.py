@@ -61,14 +61,14 @@ def fit(ordered: np.ndarray, family: str, tick: float) -> Test:
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
-    """Clipped first, so that no single value decides a test."""
+    """The values at mean 0 and variance 1, clipped first so that no single value decides a test."""
     values = np.clip(values, *np.quantile(values[:: len(values) // 100_000 + 1], [0.05, 0.95]))
     spread = values.std()
     return (values - values.mean()) / spread if spread > 1e-6 * abs(values.mean()) else np.zeros(len(values))
 
 
 def correlation(earlier: np.ndarray, later: np.ndarray, allowance: float = 0.0) -> Test:
-    """`allowance` is the correlation that rounding or short groups can cause by themselves."""
+    """Test for correlation between two arrays. `allowance` is how much rounding or short groups can cause alone."""
     if len(earlier) < _LEAST_COUNT:
         return UNTESTED
     value = _standardised(earlier) @ _standardised(later) / len(earlier)
@@ -77,7 +77,7 @@ def correlation(earlier: np.ndarray, later: np.ndarray, allowance: float = 0.0) 
 
 
 def drift(values: np.ndarray) -> Test:
-    """How many times more the means of consecutive stretches vary than those of independent values do."""
+    """Test for a drifting mean: how many times more the means of consecutive blocks vary than if independent."""
     blocks = min(20, len(values) // _LEAST_COUNT)
     if blocks < 2:
         return UNTESTED
@@ -88,7 +88,10 @@ def drift(values: np.ndarray) -> Test:
 
 
 def poisson_variance(events: np.ndarray, exposure: np.ndarray) -> Test:
-    """A Poisson count less rate × exposure has the variance of its mean, however the exposure was stopped."""
+    """Test whether `events` vary about rate × exposure as much as Poisson counts do.
+
+    That difference has the variance of the count's mean, however the exposure was stopped.
+    """
     if len(events) < _LEAST_COUNT:
         return UNTESTED
     squares = (events - exposure * (events.sum() / exposure.sum())) ** 2

@@ -32,7 +32,7 @@ def read_document(path: str) -> libsbml.SBMLDocument:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES // 10**6} MB, the limit for an SBML file.")
     # libsbml takes only one declaration. The lines keep their numbers.
-    body = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), decode(raw, path))
+    body = _DECLARATION.sub(lambda declaration: "\n" * declaration[0].count("\n"), decode(raw, path))
     text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
     _Screen(path).read(text)
     document = libsbml.readSBMLFromString(text)

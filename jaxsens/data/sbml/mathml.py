@@ -11,7 +11,7 @@ from jaxsens.models.outputs import TIME
 
 MAX_VISITS = 100_000  # in a file; functions that call each other can take exponential time to write out
 
-Meaning = Callable[[str], Term]  # of an id
+Meaning = Callable[[str], Term]  # gives the term that an id stands for
 
 # libsbml's names for the types of node, less "AST_" and a prefix such as "FUNCTION_".
 _TYPES = {
@@ -52,15 +52,15 @@ class Translator:
             raise too_large()
         if self.visits > MAX_VISITS:
             raise InputError(f"with their functions written out, a file's formulas may have {MAX_VISITS:,} terms.")
-        found = self._term(node, meaning, at_start)
+        term = self._term(node, meaning, at_start)
         self.depth -= 1
-        return found
+        return term
 
     def _term(self, node: libsbml.ASTNode, meaning: Meaning, at_start: bool) -> Term:
         kind = _TYPES.get(node.getType(), "unknown")
         if kind in _UNSUPPORTED:
             raise InputError(f"{_UNSUPPORTED[kind]} is not supported.")
-        operands = [self.term(own, meaning, at_start) for own in _operands(node)]
+        operands = [self.term(child, meaning, at_start) for child in _operands(node)]
         if kind == "function":
             return self._call(node.getName(), operands, at_start)
         if not operands:
@@ -72,10 +72,10 @@ class Translator:
                 return meaning(node.getName())
             if kind == "name_time":
                 return number(0) if at_start else named(TIME)
-        if (found := _operation(kind, operands)) is None:
+        if (operation := _operation(kind, operands)) is None:
             name = node.getName() or kind
             raise InputError(f"the MathML {name!r} with {len(operands)} argument(s) is not supported.")
-        return found
+        return operation
 
     def _call(self, name: str, operands: Sequence[Term], at_start: bool) -> Term:
         if name not in self.functions:
@@ -97,7 +97,7 @@ class Translator:
 
 
 def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
-    """libsbml nests a long sum or product in pairs, which would count as depth."""
+    """A node's children, with a long sum or product flattened. libsbml's nested pairs would count as depth."""
     later: list[libsbml.ASTNode] = []
     while node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES) and node.getNumChildren() == 2:
         if node.getChild(0).getType() != node.getType():

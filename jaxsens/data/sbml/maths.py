@@ -25,7 +25,7 @@ _DEFINED_EVERYWHERE = ("add", "subtract", "multiply", "negative", "abs", "minimu
 
 
 class Term(NamedTuple):
-    """`kind` is "number", "name", "piecewise", "factorial", "concentration", or a function of NumPy's."""
+    """A formula node. `kind` is "number", "name", "piecewise", "factorial", "concentration" or a NumPy function."""
 
     kind: str
     operands: tuple["Term", ...] = ()
@@ -44,16 +44,23 @@ def named(name: str) -> Term:
 
 
 def apply(kind: str, *operands: Term) -> Term:
-    depth, size = 1 + max(own.depth for own in operands), 1 + sum(own.size for own in operands)
+    depth, size = 1 + max(operand.depth for operand in operands), 1 + sum(operand.size for operand in operands)
     if depth > MAX_DEPTH or size > MAX_SIZE:
         raise too_large()
-    return Term(kind, operands, names=frozenset().union(*(own.names for own in operands)), depth=depth, size=size)
+    return Term(
+        kind, operands, names=frozenset().union(*(operand.names for operand in operands)), depth=depth, size=size
+    )
 
 
 def product(*operands: Term) -> Term:
-    """A size cancels against a concentration, or rounding would leave `size * k * X` a tiny derivative in it."""
-    factors = [factor for own in operands for factor in (own.operands if own.kind == "multiply" else [own])]
-    for concentration in [own for own in factors if own.kind == "concentration"]:
+    """The product of terms, in which a compartment's size times a concentration becomes the amount.
+
+    Otherwise rounding would give `size * k * X` a tiny derivative in `size`.
+    """
+    factors = [
+        factor for operand in operands for factor in (operand.operands if operand.kind == "multiply" else [operand])
+    ]
+    for concentration in [factor for factor in factors if factor.kind == "concentration"]:
         amount, size = concentration.operands
         if size in factors and concentration in factors:
             factors[factors.index(concentration)] = amount
@@ -83,7 +90,7 @@ def library(*values: object) -> ModuleType:
 
 
 def where(condition: Flag, if_true: Real, if_false: Real) -> Real:
-    """What a known condition does not choose stays out of the trace."""
+    """Like `jnp.where`, but a condition that is already known keeps the other branch out of the JAX trace."""
     if library(condition) is np:
         return if_true if condition else if_false
     return jnp.where(condition, if_true, if_false)
@@ -98,18 +105,18 @@ def _truth(value: Array) -> Array:
 
 
 def _value(term: Term, values: Mapping[str, Real], chosen: tuple[Array, ...]) -> Array:
-    """`chosen` holds the conditions under which this is the piece that each enclosing `piecewise` takes."""
+    """Evaluate `term`. `chosen` holds the conditions under which the enclosing `piecewise` terms take this piece."""
     if term.kind in ("number", "name"):
         return _real(values[term.detail] if isinstance(term.detail, str) else term.detail)
     if term.kind == "piecewise":
         return _piecewise(term.operands, values, chosen)
-    operands = [_value(own, values, chosen) for own in term.operands]
+    operands = [_value(operand, values, chosen) for operand in term.operands]
     xp = library(*operands)
     operands = list(map(_truth if term.kind.startswith("logical_") else _real, operands))
     if term.kind in _COMPARISONS:
         return functools.reduce(xp.logical_and, itertools.starmap(getattr(xp, term.kind), itertools.pairwise(operands)))
     if not (term.kind in _DEFINED_EVERYWHERE or term.kind.startswith("logical_")):
-        operands = [_harmless(own, chosen) for own in operands]
+        operands = [_harmless(operand, chosen) for operand in operands]
     if term.kind in ("divide", "concentration"):
         return _real(quotient(*operands))
     if term.kind in ("factorial", "log10"):
@@ -121,21 +128,21 @@ def _value(term: Term, values: Mapping[str, Real], chosen: tuple[Array, ...]) ->
 
 
 def _piecewise(operands: Sequence[Term], values: Mapping[str, Real], chosen: tuple[Array, ...]) -> Array:
-    """The operands are a value and its condition for each piece, and then the value otherwise."""
+    """Evaluate a piecewise formula. The operands are each piece's value and condition, and then the default."""
     pieces, still_open = [], np.asarray(True)
     for value, condition in zip(operands[:-1:2], operands[1::2], strict=True):
         met = _truth(_value(condition, values, chosen))
         xp = library(met, still_open)
         pieces.append((met, _value(value, values, (*chosen, xp.logical_and(still_open, met)))))
         still_open = xp.logical_and(still_open, ~met)
-    found = _real(_value(operands[-1], values, (*chosen, still_open)))
+    selected = _real(_value(operands[-1], values, (*chosen, still_open)))
     for met, piece in reversed(pieces):
-        found = _real(where(met, _real(piece), found))
-    return found
+        selected = _real(where(met, _real(piece), selected))
+    return selected
 
 
 def _harmless(value: Array, chosen: Sequence[Array]) -> Array:
-    """A half in a piece that is not taken, where an infinite slope would otherwise turn the gradient into NaN."""
+    """`value`, or 0.5 in a piece that is not taken, where an infinite slope would turn the gradient into NaN."""
     for condition in chosen if library(value) is jnp else ():
         with jax.named_scope(UNUSED):
             value = jnp.where(condition, value, 0.5)
@@ -147,7 +154,7 @@ def _is_small_and_whole(exponent: Array) -> bool:
 
 
 def _log10(x: Array) -> Array:
-    """Exact at the powers of ten. JAX's own gives just under 3 for 1,000."""
+    """The base-10 logarithm, exact at the powers of ten. JAX's own gives just under 3 for 1,000."""
     if library(x) is np:
         return np.log10(x)
     near = jnp.log10(x)

@@ -1,4 +1,4 @@
-"""A file's content as plain data, which is also the function from its parameters to a chain."""
+"""`Network`: an SBML model as plain data. Calling it with parameters builds the Markov chain."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -41,7 +41,7 @@ class Network:
     scratch: frozenset[str]  # the variables in which events put values aside
     reactions: Mapping[str, Reaction]
     events: Mapping[str, Event]
-    rules: Mapping[str, Term]  # the amounts of the species that have one
+    rules: Mapping[str, Term]  # the amount of each species that an assignment rule sets
 
     def __repr__(self) -> str:
         return f"<SBML model of {len(self.species)} species and {len(self.reactions)} reactions>"
@@ -60,18 +60,20 @@ class Network:
             return amount(term, params) if term.names <= params.keys() else bound(amount, term, f"event {event!r}")
 
         transitions = {
-            name: Transition(bound(evaluate, own.rate, f"reaction {name!r}"), own.change)
-            for name, own in self.reactions.items()
+            name: Transition(bound(evaluate, reaction.rate, f"reaction {name!r}"), reaction.change)
+            for name, reaction in self.reactions.items()
         }
         events = {
             name: {
-                "when": bound(holds, own.when, f"the trigger of event {name!r}"),
-                "set": {variable: setting(name, variable, term) for variable, term in own.values.items()},
+                "when": bound(holds, event.when, f"the trigger of event {name!r}"),
+                "set": {variable: setting(name, variable, term) for variable, term in event.values.items()},
             }
-            for name, own in self.events.items()
+            for name, event in self.events.items()
         }
-        rules = {name: bound(evaluate, own, f"the rule for {name!r}") for name, own in self.rules.items()}
-        computed = (name for own in self.events.values() for name, x in own.values.items() if x.names - params.keys())
+        rules = {name: bound(evaluate, rule, f"the rule for {name!r}") for name, rule in self.rules.items()}
+        computed = (
+            name for event in self.events.values() for name, term in event.values.items() if term.names - params.keys()
+        )
         watched = tuple(sorted(self.counts.intersection(computed)))
         if not (rules or watched or self.scratch):
             return CTMC(self.start(params), transitions, events)
@@ -86,13 +88,16 @@ class Network:
     def start(self, params: Values) -> dict[str, Real]:
         """The state after the events that fire at time 0, which a chain would not fire."""
         state = {
-            name: self._amount(name, "the initial amount", evaluate(own, params)) for name, own in self.initial.items()
+            name: self._amount(name, "the initial amount", evaluate(term, params))
+            for name, term in self.initial.items()
         }
-        if not any(own.may_start for own in self.events.values()):
+        if not any(event.may_start for event in self.events.values()):
             return state
         values = {**params, **state, TIME: 0.0}
-        before = {name: np.False_ if own.may_start else holds(own.when, values) for name, own in self.events.items()}
-        waiting = [name for name, own in self.events.items() if own.may_start]
+        before = {
+            name: np.False_ if event.may_start else holds(event.when, values) for name, event in self.events.items()
+        }
+        waiting = [name for name, event in self.events.items() if event.may_start]
         for _ in range(len(self.events) + 1):
             truths, changed = {name: holds(self.events[name].when, values) for name in waiting}, set[str]()
             for name, truth in truths.items():
@@ -101,17 +106,17 @@ class Network:
                     values |= self._fired(name, fires, values)
                     changed |= self.events[name].values.keys()
             before |= truths  # type: ignore[arg-type]
-            waiting = [name for name, own in self.events.items() if own.when.names & changed]
+            waiting = [name for name, event in self.events.items() if event.when.names & changed]
         if waiting and library(*values.values()) is np:
             raise InputError(f"event {waiting[0]!r} and others keep setting each other off at time 0.")
         return {name: values[name] for name in state}
 
     def _fired(self, event: str, fires: Flag, values: Values) -> dict[str, Real]:
-        found = {}
+        amounts = {}
         for name, term in self.events[event].values.items():
             value = evaluate(term, values)
-            found[name] = self._amount(name, _set_by(event), where(fires, value, values[name]))
-        return found
+            amounts[name] = self._amount(name, _set_by(event), where(fires, value, values[name]))
+        return amounts
 
     def _set(self, event: str, variable: str, term: Term, values: Values) -> Real:
         return self._amount(variable, _set_by(event), evaluate(term, values))
@@ -129,14 +134,20 @@ class Network:
         return count
 
     def uses(self, name: str) -> list[str]:
-        """What a parameter does, with what is likeliest to leave it no derivative first."""
-        found = [(f"sets the initial amount of {own}", x) for own, x in self.initial.items() if own in self.counts]
-        for own, event in self.events.items():
-            found.append((f"decides when event {own} fires", event.when))
-            found += [(f"sets {variable} in event {own}", x) for variable, x in event.values.items()]
-        found += [(f"enters the rate of {own}", reaction.rate) for own, reaction in self.reactions.items()]
-        found += [(f"sets {own}", x) for own, x in (*self.initial.items(), *self.rules.items())]
-        return [use for use, term in found if name in term.names]
+        """Phrases for what a parameter does in the model. The uses likeliest to prevent a derivative come first."""
+        roles = [
+            (f"sets the initial amount of {species}", term)
+            for species, term in self.initial.items()
+            if species in self.counts
+        ]
+        for event_id, event in self.events.items():
+            roles.append((f"decides when event {event_id} fires", event.when))
+            roles += [(f"sets {variable} in event {event_id}", term) for variable, term in event.values.items()]
+        roles += [
+            (f"enters the rate of {reaction_id}", reaction.rate) for reaction_id, reaction in self.reactions.items()
+        ]
+        roles += [(f"sets {variable}", term) for variable, term in (*self.initial.items(), *self.rules.items())]
+        return [use for use, term in roles if name in term.names]
 
 
 def _set_by(event: str) -> str:
@@ -144,14 +155,17 @@ def _set_by(event: str) -> str:
 
 
 def _in_state(function: Callable[[Term, Values], Real], term: Term, place: str, params: Values, state: Values) -> Real:
-    """Only the names that it uses are read, which is how a chain learns that it reads the time."""
+    """Apply `function` to `term` in this state.
+
+    Only the names in `term` are read, since the chain watches the reads to learn whether it depends on the time.
+    """
     values = {name: params[name] if name in params else state[name] for name in term.names}
     with from_field(place):
         return function(term, values)
 
 
 def _without_rounding(value: Real) -> Array:
-    """The whole number that it misses only by the error of floating point, or else itself."""
+    """`value`, rounded to a whole number if it misses one only by floating-point error."""
     xp = library(value)
     value = xp.asarray(value, float)
     whole, tolerance = xp.round(value), max(_ROUNDING, 4 * float(xp.finfo(xp.result_type(value)).eps))

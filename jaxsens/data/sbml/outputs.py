@@ -48,10 +48,12 @@ class _Prepared(Model):
 
     def step(self, state: PyTree, draws: Draws) -> Step:
         step, (rules, timed, watched, hidden) = Step(*self.chain.step(state, draws)), self.extras
-        amounts = {name: jnp.asarray(bare(own)) for name, own in step.outputs.items() if name not in hidden}
+        amounts = {name: jnp.asarray(bare(output)) for name, output in step.outputs.items() if name not in hidden}
         checks = [_is_count(name, amounts[name]) for name in watched]
         amounts |= {name: jnp.asarray(rule(amounts)) for name, rule in rules.items() if name not in timed}
-        return step._replace(outputs={name: Held(x) for name, x in amounts.items()}, checks=[*checks, *step.checks])
+        return step._replace(
+            outputs={name: Held(amount) for name, amount in amounts.items()}, checks=[*checks, *step.checks]
+        )
 
 
 def _is_count(name: str, amount: Real) -> Check:

@@ -16,12 +16,12 @@ def read_network(model: libsbml.Model) -> tuple[Network, dict[str, float]]:
     require_supported(model)
     symbols = Symbols(model)
     names = symbols.names
-    reactions = {own.getId(): _reaction(own, symbols) for own in model.getListOfReactions()}
-    counts = frozenset(name for own in reactions.values() for name in own.change)
-    require_counts(model, [own for name, own in symbols.species.items() if names[name] in counts])
+    reactions = {reaction.getId(): _reaction(reaction, symbols) for reaction in model.getListOfReactions()}
+    counts = frozenset(name for reaction in reactions.values() for name in reaction.change)
+    require_counts(model, [species for name, species in symbols.species.items() if names[name] in counts])
     # Every rule and assignment is read, so that a fault is found even in one that nothing uses.
-    for own in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
-        symbols.term(own.getId(), at_start=True)
+    for assignment in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
+        symbols.term(assignment.getId(), at_start=True)
     events, scratch = _events(model, symbols)
     network = Network(
         species=tuple(names[name] for name in symbols.species),
@@ -33,7 +33,9 @@ def read_network(model: libsbml.Model) -> tuple[Network, dict[str, float]]:
         reactions=reactions,
         events=events,
         rules={
-            names[own]: symbols.as_amount(own, symbols.term(own)) for own in symbols.species if own in symbols.rules
+            names[name]: symbols.as_amount(name, symbols.term(name))
+            for name in symbols.species
+            if name in symbols.rules
         },
     )
     network(symbols.parameters)  # which refuses amounts that are not counts
@@ -62,8 +64,8 @@ def _reaction(reaction: libsbml.Reaction, symbols: Symbols) -> Reaction:
 def _stoichiometry(reference: libsbml.SpeciesReference) -> int:
     count = reference.getStoichiometry() / (reference.getDenominator() or float("nan"))
     if not (count >= 0 and count.is_integer()):
-        found = "missing" if count != count else f"{count:g}"
-        raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is {found}; it must be a whole number.")
+        shown = "missing" if count != count else f"{count:g}"
+        raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is {shown}; it must be a whole number.")
     return int(count)
 
 
@@ -74,7 +76,7 @@ def _events(model: libsbml.Model, symbols: Symbols) -> tuple[dict[str, Event], l
     earlier one may set, is therefore split in two: a first part, ahead of all others, puts the values aside.
     """
     first_parts, events, written = dict[str, Event](), dict[str, Event](), set[str]()
-    by_id(own for own in model.getListOfEvents() if own.getId())
+    by_id(event for event in model.getListOfEvents() if event.getId())
     for given in model.getListOfEvents():
         name, trigger = given.getId() or symbols.fresh(f"line_{given.getLine()}"), given.getTrigger()
         with reading(given):
@@ -93,9 +95,11 @@ def _events(model: libsbml.Model, symbols: Symbols) -> tuple[dict[str, Event], l
         written |= values.keys()
     if len(first_parts) + len(events) > MAX_EVENTS:
         raise InputError(f"a model may have {MAX_EVENTS} events; one that reads what an earlier one sets counts twice.")
-    return first_parts | events, [name for own in first_parts.values() for name in own.values]
+    return first_parts | events, [name for part in first_parts.values() for name in part.values]
 
 
 def _assignments(event: libsbml.Event, symbols: Symbols) -> dict[str, Term]:
     given = by_id(event.getListOfEventAssignments())
-    return {symbols.names[name]: symbols.as_amount(name, symbols.formula(own)) for name, own in given.items()}
+    return {
+        symbols.names[name]: symbols.as_amount(name, symbols.formula(assignment)) for name, assignment in given.items()
+    }

@@ -1,4 +1,4 @@
-"""What a file may hold that a Markov chain cannot follow."""
+"""Checks that refuse the features of SBML which a Markov chain cannot simulate."""
 
 from collections.abc import Collection, Iterator, Mapping
 
@@ -27,34 +27,41 @@ def _unsupported(model: libsbml.Model) -> Iterator[tuple[libsbml.SBase, str]]:
     for rule in model.getListOfRules():
         if not rule.isAssignment():
             yield rule, "a rate rule" if rule.isRate() else "an algebraic rule"
-    yield from ((own, "a constraint") for own in model.getListOfConstraints())
+    yield from ((constraint, "a constraint") for constraint in model.getListOfConstraints())
     yield from (
-        (own, "a conversion factor") for own in (model, *model.getListOfSpecies()) if own.isSetConversionFactor()
+        (element, "a conversion factor")
+        for element in (model, *model.getListOfSpecies())
+        if element.isSetConversionFactor()
     )
     for event in model.getListOfEvents():
-        found = {"a delay": event.isSetDelay(), "a priority": event.isSetPriority()}
-        found["an event with no trigger"] = not event.isSetTrigger()
-        yield from ((event, what) for what, present in found.items() if present)
+        features = {"a delay": event.isSetDelay(), "a priority": event.isSetPriority()}
+        features["an event with no trigger"] = not event.isSetTrigger()
+        yield from ((event, what) for what, present in features.items() if present)
     for reaction in model.getListOfReactions():
         law = reaction.getKineticLaw()
-        found = {
+        features = {
             "a fast reaction": reaction.getFast(),
             "a reaction with no kinetic law": law is None,
             "a kinetic law with its own time units": law is not None and law.getTimeUnits() not in ("", "time"),
-            "variable stoichiometry": any(own.isSetStoichiometryMath() for own in participants(reaction)),
+            "variable stoichiometry": any(reference.isSetStoichiometryMath() for reference in participants(reaction)),
         }
-        yield from ((reaction, what) for what, present in found.items() if present)
+        yield from ((reaction, what) for what, present in features.items() if present)
     if model.getLevel() == 1:
-        for own in model.getListOfAllElements():
-            if own.getId().lower() in _LEVEL_1_CONSTANTS:
-                yield own, "in level 1, a name that is also a mathematical constant"
+        for element in model.getListOfAllElements():
+            if element.getId().lower() in _LEVEL_1_CONSTANTS:
+                yield element, "in level 1, a name that is also a mathematical constant"
 
 
 def require_counts(model: libsbml.Model, reacting: Collection[libsbml.Species]) -> None:
-    """A reaction moves one unit at a time, so the noise is right only if that is a molecule, or is left unsaid."""
+    """Refuse a unit of substance that is not a count, such as the mole. An unstated unit passes.
+
+    A reaction moves whole units, so the noise is right only if a unit is one molecule.
+    """
     default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
-    units = [(own, own.getSubstanceUnits() or default) for own in reacting] + [(model, model.getExtentUnits())]
-    units += [(own, own.getKineticLaw().getSubstanceUnits()) for own in model.getListOfReactions()]
+    units = [(species, species.getSubstanceUnits() or default) for species in reacting] + [
+        (model, model.getExtentUnits())
+    ]
+    units += [(reaction, reaction.getKineticLaw().getSubstanceUnits()) for reaction in model.getListOfReactions()]
     for element, name in units:
         definition = model.getUnitDefinition(name)
         if name in ("", "substance", "item", "dimensionless") if definition is None else _counts(definition):
@@ -68,17 +75,17 @@ def require_counts(model: libsbml.Model, reacting: Collection[libsbml.Species]) 
 
 def _counts(definition: libsbml.UnitDefinition) -> bool:
     return all(
-        (own.isItem() or own.isDimensionless()) and own.getMultiplier() == 1 and own.getScale() == 0
-        for own in definition.getListOfUnits()
+        (unit.isItem() or unit.isDimensionless()) and unit.getMultiplier() == 1 and unit.getScale() == 0
+        for unit in definition.getListOfUnits()
     )
 
 
 def require_one_way(
     reaction: libsbml.Reaction, rate: Term, paired: Collection[str], values: Mapping[str, float]
 ) -> None:
-    """Before level 3 a reaction is reversible unless it says not, so there the law decides.
+    """Refuse a reversible reaction. `paired` holds the species of which it takes two or more.
 
-    `paired` holds the species of which it takes two or more.
+    Before level 3, reversible is the default. So an unmarked reaction is refused only if its rate subtracts a term.
     """
     if not reaction.getReversible():
         return
@@ -91,7 +98,7 @@ def require_one_way(
 
 
 def _subtracts(term: Term, paired: Collection[str], values: Mapping[str, float]) -> bool:
-    """Whether a part of it counts against the rest, other than in the X (X - 1) of like molecules that meet."""
+    """Whether the formula has a negative part, other than in the X (X - 1) that counts pairs of like molecules."""
     match term.kind, term.operands:
         case (("number" | "name"), _):
             return (values.get(term.detail, 0) if isinstance(term.detail, str) else term.detail) < 0
@@ -104,5 +111,5 @@ def _subtracts(term: Term, paired: Collection[str], values: Mapping[str, float])
         case (("power" | "divide"), [first, _]):
             return _subtracts(first, paired, values)
         case "piecewise", operands:
-            return any(_subtracts(own, paired, values) for own in operands[::2])
-    return term.kind not in _NEVER_NEGATIVE and any(_subtracts(own, paired, values) for own in term.operands)
+            return any(_subtracts(piece, paired, values) for piece in operands[::2])
+    return term.kind not in _NEVER_NEGATIVE and any(_subtracts(operand, paired, values) for operand in term.operands)

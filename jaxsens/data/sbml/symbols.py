@@ -20,7 +20,7 @@ class _Placed(InputError):
 
 
 def title(element: libsbml.SBase) -> str:
-    """As in "assignmentRule 'y' (line 12)"."""
+    """An element's description for messages, such as "assignmentRule 'y' (line 12)"."""
     name = f" {element.getId()!r}" if element.getId() else ""
     return f"{element.getElementName()}{name} (line {element.getLine()})"
 
@@ -40,12 +40,12 @@ def reading(element: libsbml.SBase) -> Iterator[None]:
 
 
 def by_id(*groups: Iterable[libsbml.SBase]) -> dict[str, libsbml.SBase]:
-    """The id of a rule or an assignment is that of its variable."""
-    found: dict[str, libsbml.SBase] = {}
+    """The elements by their ids, refusing a repeat. The id of a rule or an assignment is that of its variable."""
+    elements: dict[str, libsbml.SBase] = {}
     for element in (element for group in groups for element in group):
-        if (first := found.setdefault(element.getId(), element)) is not element:
+        if (first := elements.setdefault(element.getId(), element)) is not element:
             raise fault(element, f"it repeats {title(first)}.")
-    return found
+    return elements
 
 
 def participants(reaction: libsbml.Reaction) -> list[libsbml.SpeciesReference]:
@@ -56,29 +56,35 @@ class Symbols:
     def __init__(self, model: libsbml.Model) -> None:
         self.species, reactions = by_id(model.getListOfSpecies()), list(model.getListOfReactions())
         quantities = [*model.getListOfCompartments(), *model.getListOfParameters()]
-        references = [own for reaction in reactions for own in participants(reaction) if own.isSetId()]
+        references = [
+            reference for reaction in reactions for reference in participants(reaction) if reference.isSetId()
+        ]
         self.elements = by_id(self.species.values(), quantities, reactions, references)
         self.rules = by_id(model.getListOfRules())
         self._assigned = by_id(self.rules.values(), model.getListOfInitialAssignments())
-        by_events = [own for event in model.getListOfEvents() for own in event.getListOfEventAssignments()]
+        by_events = [
+            assignment for event in model.getListOfEvents() for assignment in event.getListOfEventAssignments()
+        ]
         for assignment in (*self._assigned.values(), *by_events):
             self._require_assignable(assignment)
         self._translator = Translator(by_id(model.getListOfFunctionDefinitions()))
         self._terms: dict[tuple[str, bool], Term | None] = {}  # None while it is being worked out
 
         self._taken = {*self.elements, *_RESERVED}
-        self.names = {own: self.fresh(own) if own in _RESERVED else own for own in self.elements}
-        varying = [*self.species, *(own.getId() for own in by_events)]
-        self.state = dict.fromkeys(own for own in varying if own not in self.rules)
+        self.names = {name: self.fresh(name) if name in _RESERVED else name for name in self.elements}
+        varying = [*self.species, *(assignment.getId() for assignment in by_events)]
+        self.state = dict.fromkeys(name for name in varying if name not in self.rules)
         self.parameters = {
-            self.names[own.getId()]: _value(own)
-            for own in quantities
-            if own.getId() not in self.state and own.getId() not in self._assigned and not _has_no_size(own)
+            self.names[quantity.getId()]: _value(quantity)
+            for quantity in quantities
+            if quantity.getId() not in self.state
+            and quantity.getId() not in self._assigned
+            and not _has_no_size(quantity)
         }
         self._locals = {reaction.getId(): self._local_names(reaction) for reaction in reactions}
 
     def fresh(self, name: str) -> str:
-        """A name that nothing else has."""
+        """Reserve and return `name`, with underscores added until nothing else has it."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
@@ -110,7 +116,7 @@ class Symbols:
         return self.elements[name]
 
     def formula(self, element: libsbml.SBase, at_start: bool = False) -> Term:
-        """An element's maths. At the start it reads the parameters alone."""
+        """An element's formula as a `Term`. With `at_start`, it is the value at time 0, in the parameters alone."""
         with reading(element):
             return self._translator.term(element.getMath(), functools.partial(self.term, at_start=at_start), at_start)
 
@@ -119,9 +125,9 @@ class Symbols:
         if (name, at_start) not in self._terms:
             self._terms[name, at_start] = None
             self._terms[name, at_start] = self._term(self.element(name), at_start)
-        if (found := self._terms[name, at_start]) is None:
+        if (term := self._terms[name, at_start]) is None:
             raise InputError(f"{name!r} is defined in terms of itself.")
-        return found
+        return term
 
     def _term(self, element: libsbml.SBase, at_start: bool) -> Term:
         name = element.getId()
@@ -147,23 +153,23 @@ class Symbols:
             return self._translator.term(reaction.getKineticLaw().getMath(), meaning, at_start)
 
     def _size(self, name: str) -> Term | None:
-        """Of its compartment, if formulas take this id for a concentration."""
+        """The size of a species' compartment, if formulas read the species as a concentration; otherwise None."""
         if name not in self.species or self.species[name].getHasOnlySubstanceUnits():
             return None
         compartment = self._compartment(self.species[name])
         return None if compartment.getSpatialDimensionsAsDouble() == 0 else self.term(compartment.getId())
 
     def _compartment(self, species: libsbml.Species) -> libsbml.Compartment:
-        if not isinstance(found := self.elements.get(species.getCompartment()), libsbml.Compartment):
+        if not isinstance(compartment := self.elements.get(species.getCompartment()), libsbml.Compartment):
             raise fault(species, f"there is no compartment {species.getCompartment()!r}.")
-        return found
+        return compartment
 
     def as_amount(self, name: str, value: Term) -> Term:
-        """What a variable holds when a formula gives it this value."""
+        """The amount to store when a formula sets `name` to `value`. A concentration is multiplied by its size."""
         return value if (size := self._size(name)) is None else product(value, size)
 
     def initial(self, name: str) -> Term:
-        """Of a state variable."""
+        """A state variable's amount at time 0."""
         if name in self._assigned or name not in self.species:
             return self.as_amount(name, self.term(name, at_start=True))
         species = self.species[name]
@@ -176,7 +182,7 @@ class Symbols:
 
 
 def _has_no_size(element: libsbml.SBase) -> bool:
-    """That is allowed until something needs it."""
+    """Whether it is a compartment with no size. That is an error only once a formula needs the size."""
     return isinstance(element, libsbml.Compartment) and not element.isSetVolume()
 
 
