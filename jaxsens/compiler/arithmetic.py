@@ -43,14 +43,14 @@ def convert(x: Value, dtype: np.dtype | str | type) -> Value:
 
 
 def truncate(x: Value, dtype: np.dtype) -> Value:
-    """A float that is known to be within the integer's range."""
+    """Round a float towards zero. It must be known to lie within the integer type's range."""
     if x.known is not None:
         return x.code.constant(int(x.known), dtype)
     return x.code.pure("convert", dtype, (x,), "fptosi" if dtype.kind == "i" else "fptoui")
 
 
 def _extreme(a: Value, other: Operand, largest: bool) -> Value:
-    """NaN wins, and -0 is below +0."""
+    """The maximum or minimum of two values. A NaN operand gives NaN, and -0 is below +0."""
     b = a.like(other)
     if a.dtype == BOOL:
         return a | b if largest else a & b
@@ -83,7 +83,7 @@ def sign(x: Value) -> Value:
 
 
 def _safe_divisor(a: Value, b: Value) -> Value:
-    """One, in place of a divisor on which the processor would trap."""
+    """The divisor `b`, or 1 where the processor would trap on the integer division a / b."""
     overflows = b.equals(-1) & a.equals(np.iinfo(a.dtype).min) if a.dtype.kind == "i" else False
     return (b.equals(0) | overflows).where(1, b)
 
@@ -136,8 +136,8 @@ def next_after(x: Value, towards: Value) -> Value:
     bits = _as(x, "i")
     moved = (x < towards).equals(x > 0).where(bits + 1, bits - 1).bits(x.dtype)
     least = bits.like(1).bits(x.dtype).call("copysign", towards)
-    found = x.equals(towards).where(towards, x.equals(0).where(least, moved))
-    return (is_nan(x) | is_nan(towards)).where(np.nan, found)
+    neighbour = x.equals(towards).where(towards, x.equals(0).where(least, moved))
+    return (is_nan(x) | is_nan(towards)).where(np.nan, neighbour)
 
 
 def choose(which: Value, *cases: Value) -> Value:

@@ -28,8 +28,8 @@ def position(value: Position) -> Position:
 
 def ravel(index: Index, shape: Shape) -> Position:
     offset: Position = 0
-    for own, size in zip(index, shape, strict=True):
-        offset = offset * size + own if size > 1 else offset
+    for coordinate, size in zip(index, shape, strict=True):
+        offset = offset * size + coordinate if size > 1 else offset
     return offset
 
 
@@ -37,9 +37,9 @@ def unravel(offset: Position, shape: Shape) -> Index:
     index: list[Position] = []
     for axis in range(len(shape)):
         stride = math.prod(shape[axis + 1 :])
-        own = 0 if shape[axis] == 1 else offset // stride if isinstance(offset, int) else offset / stride
-        index.append(own)
-        offset = offset - own * stride
+        coordinate = 0 if shape[axis] == 1 else offset // stride if isinstance(offset, int) else offset / stride
+        index.append(coordinate)
+        offset = offset - coordinate * stride
     return tuple(index)
 
 
@@ -67,7 +67,10 @@ def fold(code: Code, shape: Shape, body: Callable[..., Sequence[Value] | None], 
 
 
 class Array:
-    """`cost` counts the operations behind an element, and `reads` is the memory that they read."""
+    """An array in the code being compiled, whose element at an index is a `Value`.
+
+    `cost` counts the operations behind an element, and `reads` is the memory that they read.
+    """
 
     def __init__(self, scope: Scope, shape: Shape, dtype: np.dtype, varying: bool) -> None:
         self.scope, self.code, self.shape, self.dtype, self.varying = scope, scope.code, shape, dtype, varying
@@ -77,10 +80,10 @@ class Array:
 
     def at(self, index: Iterable[Position]) -> Value:
         key = tuple(map(position, index))
-        found = self._found.get(key)
-        if found is None or not self.code.scope.sees(found.scope):
-            found = self._found[key] = self._element(key)
-        return found
+        element = self._found.get(key)
+        if element is None or not self.code.scope.sees(element.scope):
+            element = self._found[key] = self._element(key)
+        return element
 
     def _element(self, index: Index) -> Value:
         raise NotImplementedError
@@ -95,7 +98,7 @@ class Array:
         fold(self.code, self.shape, lambda index: memory.store(ravel(index, self.shape), self.at(index)))
 
     def copy(self, varying: bool = False) -> "Stored":
-        """In new memory, written now."""
+        """A copy in new memory, written at this point of the program."""
         memory = Memory.allocate(self.code, self.size, self.dtype, varying or self.varying)
         self.write_to(memory)
         return Stored(memory, self.shape)
@@ -113,6 +116,8 @@ class Array:
 
 
 class Registers(Array):
+    """A small array, held as one `Value` for each element."""
+
     def __init__(self, scope: Scope, shape: Shape, dtype: np.dtype, values: Sequence[Value]) -> None:
         super().__init__(scope, shape, dtype, any(value.varying for value in values))
         self.values = values
@@ -128,7 +133,7 @@ class Registers(Array):
 
 
 class Stored(Array):
-    """`known` holds the numbers, for a constant."""
+    """An array in memory. If it is a constant, `known` holds its numbers."""
 
     def __init__(
         self, memory: Memory, shape: Shape, scope: Scope | None = None, known: np.ndarray | None = None
@@ -150,6 +155,8 @@ class Stored(Array):
 
 
 class Formula(Array):
+    """A lazy array: a function that computes each element from the `sources` when it is read."""
+
     def __init__(
         self,
         code: Code,
@@ -167,7 +174,9 @@ class Formula(Array):
 
     def pointwise(self, sources: Sequence[Array]) -> "Formula":
         """Declare that an element reads only its own place in each of the sources that is as large."""
-        self.scattered = frozenset().union(*(own.scattered if own.size == self.size else own.reads for own in sources))
+        self.scattered = frozenset().union(
+            *(source.scattered if source.size == self.size else source.reads for source in sources)
+        )
         return self
 
     def _element(self, index: Index) -> Value:

@@ -44,7 +44,7 @@ def _literal(number: np.generic) -> str:
 
 
 def _needed(code: Code) -> set[Value | Scope]:
-    """What the results depend on. Anything in a loop depends on that loop's test."""
+    """The values and loops that the results depend on. Anything in a loop depends on that loop's test."""
     needed: set[Value | Scope] = {code.root}
     waiting = list(code.results)
     while waiting:
@@ -61,7 +61,7 @@ def _needed(code: Code) -> set[Value | Scope]:
 
 
 def write(code: Code, name: str) -> tuple[str, list[str]]:
-    """A function of a table of addresses, and the names of the library functions that it calls."""
+    """The LLVM text of a function that takes a table of addresses, and the library functions that it calls."""
     writer = _Writer(code)
     body = "\n".join(writer.lines(code.root))
     declarations = "\n".join(writer.declared.values())
@@ -70,6 +70,8 @@ def write(code: Code, name: str) -> tuple[str, list[str]]:
 
 
 class _Writer:
+    """A printer of LLVM instructions. An operation `op` that is not in `_INSTRUCTIONS` has a method `_op`."""
+
     def __init__(self, code: Code) -> None:
         self.lanes, self.needed = code.lanes, _needed(code)
         self.names: dict[Value | Scope, str] = {}
@@ -100,7 +102,7 @@ class _Writer:
 
     def lines(self, scope: Scope) -> Iterator[str]:
         items = [item for item in scope.items if item in self.needed]
-        for item in sorted(items, key=lambda own: getattr(own, "op", None) != "carried"):  # LLVM wants those first
+        for item in sorted(items, key=lambda node: getattr(node, "op", None) != "carried"):  # LLVM wants those first
             if isinstance(item, Scope):
                 loop = self.name(item)
                 yield f"br label {loop}.before\n{loop[1:]}.before:\nbr label {loop}\n{loop[1:]}:"
@@ -170,11 +172,13 @@ class _Writer:
             return f"{name} = {call(list(map(self.typed, operands)), types)}"
         lines, whole = [], "undef"
         for lane in range(self.lanes):
-            own = f"{name}.{lane}"
-            lines += [f"{own}.{i} = extractelement {self.typed(x)}, i32 {lane}" for i, x in enumerate(operands)]
-            lines.append(f"{own} = {call([f'{scalar} {own}.{i}' for i, scalar in enumerate(types)], types)}")
-            before, whole = whole, name if lane == self.lanes - 1 else f"{own}.all"
-            lines.append(f"{whole} = insertelement {kind} {before}, double {own}, i32 {lane}")
+            lane_name = f"{name}.{lane}"
+            lines += [f"{lane_name}.{i} = extractelement {self.typed(x)}, i32 {lane}" for i, x in enumerate(operands)]
+            lines.append(
+                f"{lane_name} = {call([f'{scalar} {lane_name}.{i}' for i, scalar in enumerate(types)], types)}"
+            )
+            before, whole = whole, name if lane == self.lanes - 1 else f"{lane_name}.all"
+            lines.append(f"{whole} = insertelement {kind} {before}, double {lane_name}, i32 {lane}")
         return "\n".join(lines)
 
     def _spread(self, value: Value, name: str, kind: str, x: Value) -> str:

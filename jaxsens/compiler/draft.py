@@ -12,7 +12,10 @@ from jaxsens.compiler.values import Value
 
 
 class Draft:
-    """One in registers may be written only in the scope that made it, and so not from a loop."""
+    """An array that is being written, in registers if it is small and otherwise in memory.
+
+    A draft in registers may be written only in the scope that made it, and so not from a loop.
+    """
 
     def __init__(self, code: Code, shape: Shape, dtype: np.dtype, content: Memory | list[Value]) -> None:
         self.code, self.shape, self.dtype, self._content = code, shape, dtype, content

@@ -9,7 +9,10 @@ from jaxsens.compiler.translation import Translation
 
 
 class Executable:
-    """Raises `Unsupported` where LLVM does not work on this platform. Threads may share one."""
+    """A compiled program, to call on NumPy arrays. Threads may share one.
+
+    Making one raises `Unsupported` where LLVM does not work on this platform.
+    """
 
     def __init__(self, translation: Translation) -> None:
         self._function = machine.load(translation.text, translation.calls)

@@ -17,7 +17,7 @@ _LOG2_LOW = 1.4286068203094172321e-6
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Lowest power first. The even and the odd terms are summed apart, which halves the chain of dependence."""
+    """A polynomial in x, lowest power first. Even and odd terms are summed apart, so that they run in parallel."""
 
     def horner(own: Sequence[float]) -> Value:
         return functools.reduce(lambda total, c: total * (x * x) + c, own[-2::-1], x.like(own[-1]))
@@ -59,7 +59,7 @@ def _exponential(x: Value) -> tuple[Value, Value, Value]:
     g = r * r * _polynomial(r, [1 / math.factorial(k) for k in range(2, 14 if x.dtype == _DOUBLE else 8)]) + r
     whole = rounded.bits(f"u{x.dtype.itemsize}")
     half = whole >> 1
-    a, b = (((own + (precision.maxexp - 1)) << precision.nmant).bits(x.dtype) for own in (half, whole - half))
+    a, b = (((exponent + (precision.maxexp - 1)) << precision.nmant).bits(x.dtype) for exponent in (half, whole - half))
     return g, a, b
 
 

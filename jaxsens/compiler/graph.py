@@ -14,6 +14,8 @@ from jaxsens.compiler.values import BOOL, INDEX, Number, Operand, Scope, Value
 
 
 class Code:
+    """The graph of operations of the function being compiled. `scope` is the loop that new operations go into."""
+
     def __init__(self, lanes: int, flag_registers: bool) -> None:
         self.lanes, self.flag_registers = lanes, flag_registers
         self.scope = self.root = Scope(self)
@@ -27,8 +29,8 @@ class Code:
         number = dtype.type(number)
         key = (dtype, number.tobytes())
         if key not in self._made:
-            self._made[key] = found = Value("constant", dtype, False, (), number, self.root)
-            found.range = (number.item(),) * 2 if dtype != BOOL and number == number else None
+            self._made[key] = constant = Value("constant", dtype, False, (), number, self.root)
+            constant.range = (number.item(),) * 2 if dtype != BOOL and number == number else None
         return self._made[key]
 
     def home(self, *scopes: Scope) -> Scope:
@@ -44,8 +46,8 @@ class Code:
     ) -> Value:
         """An operation with no effect and no way to fail. Unless told otherwise, it varies if an operand does."""
         key = (op, dtype, detail, *operands)
-        if (found := self._made.get(key)) is not None and self.scope.sees(found.scope):
-            return found
+        if (operation := self._made.get(key)) is not None and self.scope.sees(operation.scope):
+            return operation
         spreads = varying is None
         varying = any(operand.varying for operand in operands) if varying is None else varying
         if spreads and varying:
@@ -53,10 +55,10 @@ class Code:
             if op not in ("shl", "shr", "div", "rem") or dtype.kind == "f":
                 operands = list(map(self._at_hand, operands))
         home = self.home(*(operand.scope for operand in operands))
-        self._made[key] = found = self.add(op, dtype, varying, operands, detail, home)
+        self._made[key] = operation = self.add(op, dtype, varying, operands, detail, home)
         if op != "bits" or operands[0].dtype.kind != "f":
-            found.range = ranges.of_result(op, dtype, [operand.bounds for operand in operands])
-        return found
+            operation.range = ranges.of_result(op, dtype, [operand.bounds for operand in operands])
+        return operation
 
     def add(
         self,
@@ -86,8 +88,8 @@ class Code:
             return value
         if ("at hand", value) not in self._made:
             with self.inside(self.root):
-                self._made["at hand", value] = found = self.add("opaque", value.dtype, True, (value,))
-            found.range = value.range
+                self._made["at hand", value] = fenced = self.add("opaque", value.dtype, True, (value,))
+            fenced.range = value.range
         return self._made["at hand", value]
 
     def lane(self) -> Value:
@@ -125,7 +127,10 @@ class Code:
 
 
 class Loop:
-    """Within `with`: name what it carries, state its test, add its body, and then advance what it carries."""
+    """A loop being added to the graph, as a context manager.
+
+    Within `with`: `carry` its variables, `require` its test, add its body, and then `advance` the variables.
+    """
 
     def __init__(self, code: Code, guarded: bool = False) -> None:
         self.code, self.outer, self.scope = code, code.scope, Scope(code, code.scope, guarded)
@@ -156,7 +161,7 @@ class Loop:
         carried.operands = [carried.operands[0], self.code.spread(following) if carried.varying else following]
 
     def result(self, carried: Value) -> Value:
-        """After the loop: the last value."""
+        """The value of a carried variable after the loop ends."""
         if carried.op != "carried":
             return self.result(carried.operands[0]).flag()
         start, following = carried.operands

@@ -11,10 +11,10 @@ SPECIAL = {"gammaln": 1, "psi": 1, "i0e": 1, "i1e": 1, "gammainc": 2, "gammaincc
 
 
 def address(name: str) -> int:
-    found = _of_scipy(name) if name in SPECIAL else _of_c(name)
-    if not found:
+    pointer = _of_scipy(name) if name in SPECIAL else _of_c(name)
+    if not pointer:
         raise Unsupported(f"the function {name} was not found on this platform")
-    return found
+    return pointer
 
 
 def _of_c(name: str) -> int | None:

@@ -78,7 +78,7 @@ def has_flag_registers() -> bool:
 
 
 def lanes() -> int:
-    """More would not fit the registers, and would wait longer for the slowest among them."""
+    """How many paths run side by side. More would not fit the registers, and would wait longer for the slowest."""
     try:
         return 16 if has_flag_registers() else 8  # AVX-512 has twice as many, and twice as wide
     except Unsupported:

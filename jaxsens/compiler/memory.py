@@ -45,7 +45,7 @@ class Memory:
 
     @classmethod
     def at_slot(cls, code: Code, slot: int, dtype: np.dtype) -> "Memory":
-        """The caller's own, whose address is in the table that the function is given."""
+        """Memory that belongs to the caller, whose address is at `slot` in the table that the function is given."""
         memory = cls(code.pure("slot", ADDRESS, (), slot), dtype, False)
         memory.shared = True
         return memory
@@ -70,13 +70,13 @@ class Memory:
         return offset * self.code.lanes + self.code.lane() if offset.varying and self.varying else offset
 
     def load(self, offset: Position, since: Scope | None = None) -> Value:
-        """`since` is the scope in which it was last written, if the load may be moved out as far as that."""
+        """Read an element. `since` is the scope of the last write, if the load may be moved out as far as that."""
         index, dtype = self._index(offset), _FLAG if self.dtype == BOOL else self.dtype
         scope = self.code.home(since, index.scope) if since else None
-        found = self.code.add(
+        loaded = self.code.add(
             "load", dtype, self.varying or index.varying, (self.address, index, self.stores), None, scope
         )
-        return arithmetic.convert(found, self.dtype)
+        return arithmetic.convert(loaded, self.dtype)
 
     def store(self, offset: Position, value: Value) -> None:
         assert value.dtype == self.dtype and (self.varying or not value.varying)

@@ -16,16 +16,16 @@ def whole(dtype: np.dtype) -> Range | None:
 
 
 def of_result(op: str, dtype: np.dtype, operands: Sequence[Range | None]) -> Range | None:
-    """None where nothing is known."""
+    """The range of an operation's result, given those of its operands. None where nothing is known."""
     if op == "select":
         operands = operands[1:]
-    known = [own for own in operands if own is not None]
+    known = [bounds for bounds in operands if bounds is not None]
     if op == "and" and any(low >= 0 for low, _ in known):
         return 0, min(high for low, high in known if low >= 0)
     if not known or len(known) < len(operands):
         return None
     if op in ("spread", "select", "convert", "extract") or (op == "bits" and dtype.kind != "f"):
-        ends = [end for own in known for end in own]
+        ends = [end for bounds in known for end in bounds]
     elif op in _ARITHMETIC:
         ends = [_ARITHMETIC[op](a, b) for a in known[0] for b in known[1]]
     elif op == "shr" and known[1][0] == known[1][1]:

@@ -25,7 +25,10 @@ class Translating(Protocol):
 
 
 class Site:
-    """One operation of a program. `is_spare` says whether nothing later reads an operand's memory."""
+    """One operation being translated, with its parameters and the shapes and types of its results.
+
+    `is_spare` says whether nothing later reads an operand's memory.
+    """
 
     def __init__(
         self, translator: Translating, op: Op, results: list[tuple[Shape, np.dtype]], is_spare: Callable[[Stored], bool]
@@ -51,8 +54,8 @@ class Site:
         shape: Shape | None = None,
     ) -> Formula:
         """A result whose elements are computed from these sources."""
-        own, dtype = self.results[result]
-        return Formula(self.code, own if shape is None else shape, dtype, element, sources, cost)
+        result_shape, dtype = self.results[result]
+        return Formula(self.code, result_shape if shape is None else shape, dtype, element, sources, cost)
 
     def blank(self, varying: bool, result: int = 0, in_memory: bool = False) -> Draft:
         return Draft.blank(self.code, *self.results[result], varying, in_memory)
@@ -66,7 +69,7 @@ class Site:
 
     def edit(self, array: Array, others: Sequence[Array]) -> Draft:
         """A draft that starts as `array`, and is to be changed in a loop over the `others`."""
-        if all(own.size <= SMALL for own in (array, *others)):
+        if all(operand.size <= SMALL for operand in (array, *others)):
             return Draft(self.code, array.shape, array.dtype, array.elements())
         memory = self.writable(array, others, any(other.varying for other in others)).memory
         return Draft(self.code, array.shape, array.dtype, memory)

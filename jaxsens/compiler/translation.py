@@ -23,7 +23,10 @@ _TYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4",
 
 
 class Translation(NamedTuple):
-    """The function takes the addresses of its scratch memory, its arguments, its results and its tables, in order."""
+    """A jaxpr as the LLVM text of one function, with the layout of the memory that it needs.
+
+    The function takes the addresses of its scratch memory, its arguments, its results and its tables, in order.
+    """
 
     text: str
     calls: list[str]
@@ -34,15 +37,17 @@ class Translation(NamedTuple):
 
 
 def translate(jaxpr: Traced, lanes: int) -> Translation:
-    """Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
+    """Translate a jaxpr. Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
     translator = _Translator(Code(lanes, machine.has_flag_registers()))
     code, program = translator.code, translator.variance.program(jaxpr)
-    arguments, results = ([_type(program.avals[i]) for i in own] for own in (program.inputs, program.outputs))
+    arguments, results = (
+        [_type(program.avals[i]) for i in variables] for variables in (program.inputs, program.outputs)
+    )
     ends = [Stored(Memory.at_slot(code, 1 + i, dtype), shape) for i, (shape, dtype) in enumerate(arguments + results)]
     translator.slots = 1 + len(ends)
     with jax.enable_x64():  # for the rules that are written in JAX
-        found = translator.run(program, ends[: len(arguments)])
-    for end, result in zip(ends[len(arguments) :], found, strict=True):
+        outputs = translator.run(program, ends[: len(arguments)])
+    for end, result in zip(ends[len(arguments) :], outputs, strict=True):
         if result.varying:
             raise ValueError("a result differs between lanes; gather or sum it over them.")
         result.write_to(end.memory)
@@ -63,6 +68,8 @@ def _type(aval: ShapedArray) -> tuple[Shape, np.dtype]:
 
 
 class _Translator:
+    """An interpreter of programs that adds each operation to `code`, by its rule in `RULES`."""
+
     def __init__(self, code: Code) -> None:
         self.code, self.variance, self.slots = code, Variance(final=True), 0
         self._tables: dict[int, tuple[object, Stored]] = {}
@@ -71,8 +78,10 @@ class _Translator:
         """The program's results. It may overwrite the memory that was set aside `since` that serial number."""
         code, scope, since = self.code, self.code.scope, next_serial() if since is None else since
         uses = Counter([*(variable for op in program.ops for variable in op.inputs), *program.outputs])
-        live = {i: self._constant(own, program.avals[i]) for i, own in program.constants.items() if i in uses}
-        live |= {i: self._kept(own, uses[i]) for i, own in zip(program.inputs, operands, strict=True) if i in uses}
+        live = {i: self._constant(constant, program.avals[i]) for i, constant in program.constants.items() if i in uses}
+        live |= {
+            i: self._kept(operand, uses[i]) for i, operand in zip(program.inputs, operands, strict=True) if i in uses
+        }
 
         def is_spare(array: Stored) -> bool:
             memory = array.memory
@@ -87,20 +96,22 @@ class _Translator:
                     del live[variable]
             _require_rule(op)
             # An operation whose operands do not change in a loop goes before that loop.
-            with code.inside(code.home(*(own.scope for own in given))):
+            with code.inside(code.home(*(operand.scope for operand in given))):
                 site = Site(self, op, [_type(program.avals[i]) for i in op.outputs], is_spare)
-                found = self._apply(site, given)
-                live |= {i: self._kept(own, uses[i]) for i, own in zip(op.outputs, found, strict=True) if uses[i]}
+                outputs = self._apply(site, given)
+                live |= {
+                    i: self._kept(output, uses[i]) for i, output in zip(op.outputs, outputs, strict=True) if uses[i]
+                }
         return [live[variable] for variable in program.outputs]
 
     def _apply(self, site: Site, operands: Sequence[Array]) -> Sequence[Array]:
         if not any(math.prod(shape) for shape, _ in site.results):
             return [Registers(self.code.root, shape, dtype, ()) for shape, dtype in site.results]
-        found = RULES[site.op.name](site, *operands)
-        return [found] if isinstance(found, Array) else found
+        outputs = RULES[site.op.name](site, *operands)
+        return [outputs] if isinstance(outputs, Array) else outputs
 
     def _kept(self, array: Array, uses: int) -> Array:
-        """A formula stays one only while that does no work twice."""
+        """The array in the form to keep for its `uses`. A formula is stored if it is deep, or costly to read twice."""
         if array.size <= SMALL:
             return in_registers(array)
         if isinstance(array, Formula) and ((uses > 1 and array.cost > CHEAP) or array.depth > _DEEPEST):

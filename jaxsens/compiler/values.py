@@ -94,7 +94,7 @@ class Value:
         if dtype == BOOL and op in _COMPARISONS and (verdict := ranges.verdict(op, a.bounds, b.bounds)) is not None:
             return self.code.constant(verdict, BOOL)
         if a.dtype == BOOL and (a.varying or b.varying) and not self.code.flag_registers:
-            size = min(own.mask_size for own in (a, b) if own.varying)
+            size = min(operand.mask_size for operand in (a, b) if operand.varying)
             return a.mask(size).binary(op, b.mask(size)).flag()
         return self.code.pure(op, dtype, (a, b))
 
@@ -135,7 +135,7 @@ class Value:
         return self.binary("mul", other)
 
     def __truediv__(self, other: "Operand") -> "Value":
-        """For integers it rounds towards zero, and the caller must rule out a zero divisor."""
+        """Division. For integers it rounds towards zero, and the caller must rule out a zero divisor."""
         return self.binary("div", other)
 
     def __rtruediv__(self, other: Number) -> "Value":
@@ -154,7 +154,7 @@ class Value:
         return self.binary("shl", bits)
 
     def __rshift__(self, bits: "Operand") -> "Value":
-        """It keeps the sign of a signed integer."""
+        """A right shift, which keeps the sign of a signed integer."""
         return self.binary("shr", bits)
 
     def __lt__(self, other: "Operand") -> "Value":
@@ -204,9 +204,9 @@ class Value:
         direct = self.varying and self.op in _COMPARISONS and not self.detail and size == self.mask_size
         if (self.varying or yes.varying or no.varying) and not self.code.flag_registers and size >= 4 and not direct:
             mask = self.mask(size)
-            for kept, other, own in ((yes, no, mask), (no, yes, ~mask)):
+            for kept, other, kept_mask in ((yes, no, mask), (no, yes, ~mask)):
                 if other.known is not None and not any(other.known.tobytes()):
-                    return (kept.bits(mask.dtype) & own).bits(kept.dtype)
+                    return (kept.bits(mask.dtype) & kept_mask).bits(kept.dtype)
             flag = self.code.spread(mask).flag()
         return self.code.pure("select", yes.dtype, (flag, yes, no))
 

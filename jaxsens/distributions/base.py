@@ -64,7 +64,7 @@ class Split(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """The splits of one draw, along a first axis."""
+    """The terms (`Split`s) of one draw's weak derivative, stacked along a first axis."""
 
     coefficients: jax.Array
     masses: jax.Array
@@ -190,19 +190,19 @@ class Distribution(eqx.Module):
         return ()
 
     def branches(self) -> Sequence[str]:
-        """Names for its distinct kinds of outcome. A run that never draws a possible one says so."""
+        """Names for the kinds of outcome, such as categories. A run that never draws a possible one says so."""
         return ()
 
     def branch(self, x: PyTree, unit: Unit) -> jax.Array:
-        """Which of them this draw took, for each of its elements; anything out of range for none."""
+        """The index in `branches` of each element of the draw `x`; anything out of range for none."""
         raise NotImplementedError
 
     def branch_chances(self) -> Array:
-        """Along a new last axis."""
+        """The probability of each of the `branches`, along a new last axis."""
         raise NotImplementedError
 
     def surprises(self, x: PyTree) -> Sequence[Real]:
-        """Counts of what the draw `x` brought, less what was to be expected. Each has mean zero at any parameters."""
+        """Martingale controls: counts in the draw `x` less their compensators, of mean zero at any parameters."""
         return ()
 
     def kinks(self, x: PyTree) -> Sequence[Real]:
@@ -232,23 +232,26 @@ class Distribution(eqx.Module):
         return ()
 
     def choices(self, x: PyTree, spare: Unit, critical: bool) -> Choices | None:
-        """Its splits or its critical splits together, if it has any."""
+        """The law's `splits`, or its `critical_splits`, stacked into arrays. None if it has none."""
         if not (splits := self.critical_splits(x, spare) if critical else self.splits(x, spare)):
             return None
 
         def outcomes(index: jax.Array) -> tuple[PyTree, PyTree]:
-            found = splits[0][1:3]
+            pair = splits[0][1:3]
             for place, split in enumerate(splits[1:], 1):
-                found = jax.tree.map(functools.partial(jnp.where, index == place), split[1:3], found)
-            return found
+                pair = jax.tree.map(functools.partial(jnp.where, index == place), split[1:3], pair)
+            return pair
 
         coefficients, masses, possible = zip(
-            *((own.coefficient, own.mass, own.possible) for own in splits), strict=True
+            *((split.coefficient, split.mass, split.possible) for split in splits), strict=True
         )
         return Choices(jnp.array(coefficients, float), jnp.array(masses, float), jnp.array(possible, bool), outcomes)
 
     def rebased(self, choices: Choices, slopes: jax.Array) -> tuple[Choices, jax.Array]:
-        """The same derivative in terms that differ less, if the coefficients' slopes suggest any; and their slopes."""
+        """The same weak derivative, regrouped so that `plus` and `minus` differ less; and its new `slopes`.
+
+        `slopes` holds the derivatives of the coefficients. By default nothing changes.
+        """
         return choices, slopes
 
     def _positive(self, *names: str) -> list[Check]:

@@ -97,8 +97,8 @@ class Beta(Distribution):
             inside, left, right = self._log_gaps(x)
             a, b = jnp.asarray(self.a, float), jnp.asarray(self.b, float)
             mirrored = (b, a, right - left) if upper else (a, b, left - right)
-            found, _ = _log_cdf(*mirrored, _log_peak(a, b))
-            return jnp.where(inside, found, jnp.where(x <= self.low if upper else x >= self.high, 0.0, -jnp.inf))
+            log_tail, _ = _log_cdf(*mirrored, _log_peak(a, b))
+            return jnp.where(inside, log_tail, jnp.where(x <= self.low if upper else x >= self.high, 0.0, -jnp.inf))
 
     def cdf(self, x: Real) -> jax.Array:
         return jnp.exp(self._log_tail(x, upper=False))
@@ -129,7 +129,7 @@ def _stirling_error(x: jax.Array) -> jax.Array:
 
 
 def _shares(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """p and q. The slope of `jax.nn.sigmoid` loses its digits near one."""
+    """p and q = 1 - p, from the log-odds y. The slope of `jax.nn.sigmoid` would lose its digits near one."""
     lower = y < 0
     odds = jnp.exp(jnp.where(lower, y, -y))
     return jnp.where(lower, odds, 1) / (1 + odds), jnp.where(lower, 1, odds) / (1 + odds)
@@ -197,7 +197,11 @@ def _fraction_jvp(primals: _Triple, tangents: _Triple) -> tuple[jax.Array, jax.A
         lambda: jax.jvp(lambda b: _sum_fraction(a, b, y), (b,), (jnp.ones_like(b),))[1],
         lambda: value * (a * q - b * p - value),
     ]
-    moved = [slope() * own for slope, own in zip(slopes, tangents, strict=True) if not isinstance(own, SymbolicZero)]
+    moved = [
+        slope() * tangent
+        for slope, tangent in zip(slopes, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero)
+    ]
     return value, sum(moved, jnp.zeros_like(value))
 
 
@@ -206,7 +210,10 @@ _fraction.defjvp(_fraction_jvp, symbolic_zeros=True)
 
 @jax.jit  # traced once, however often it is used
 def _log_cdf(a: jax.Array, b: jax.Array, y: jax.Array, peak: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """With the log-density. The fraction converges quickly only in a tail, so past the middle it gives the other."""
+    """The log-CDF and the log-density of the log-odds, at y.
+
+    The continued fraction converges quickly only in a tail, so past the middle it is used for the upper tail.
+    """
     with smooth():
         direct, log_density = y < jnp.log((a + 1) / (b + 1)), peak + _from_peak(a, b, y)
         fraction = _fraction(jnp.where(direct, a, b), jnp.where(direct, b, a), jnp.where(direct, y, -y))
@@ -275,7 +282,7 @@ def _quantile_of_many(
     """Draws that share their shapes interpolate in a table, by cubics that match its values and slopes."""
     if batched[0] or batched[1] or a.size > _MOST_TABLES:
         axes = [0 if flag else None for flag in batched]
-        return jax.vmap(lambda *own: _solve(*own)[0], axes)(a, b, score), (True,) * 3
+        return jax.vmap(lambda *arguments: _solve(*arguments)[0], axes)(a, b, score), (True,) * 3
     width = 2 * _EDGE / _CELLS
     columns = _solve(a[..., None], b[..., None], jnp.linspace(-_EDGE, _EDGE, _CELLS + 1))
     position = (jnp.clip(score, -_EDGE, _EDGE) + _EDGE) / width
@@ -284,9 +291,9 @@ def _quantile_of_many(
 
     def read(values: jax.Array, slopes: jax.Array) -> jax.Array:
         rise, left, right = jnp.diff(values), width * slopes[..., :-1], width * slopes[..., 1:]
-        found = jnp.zeros_like(t)
+        cubic = jnp.zeros_like(t)
         for coefficient in (left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[..., :-1]):
-            found = found * t + coefficient.ravel().at[place].get(mode="promise_in_bounds")
-        return found
+            cubic = cubic * t + coefficient.ravel().at[place].get(mode="promise_in_bounds")
+        return cubic
 
     return tuple(map(read, *columns)), (True,) * 3

@@ -24,11 +24,15 @@ Rates = Sequence[Real] | jax.Array  # a few are kept apart, which vectorises bes
 
 
 class Finish(NamedTuple):
+    """A draw from a `Race`: the time to the first event, and the index of the process that has it."""
+
     wait: jax.Array  # infinite where every rate is zero
     winner: jax.Array  # NOTHING where no event happens at the end of the wait
 
 
 class Ring(NamedTuple):
+    """A draw from `UnitClocks`: the time to the first event, the index of its process, and the clocks."""
+
     wait: jax.Array
     winner: jax.Array
     left: list[jax.Array]  # on each clock, when the wait began
@@ -58,7 +62,7 @@ class _Processes(Distribution):
 
 
 class Race(_Processes):
-    """The first event, from one uniform for its time and one for its kind."""
+    """The law of the first event among Poisson processes, from one uniform for its time and one for its kind."""
 
     remaining: Real = np.inf
 
@@ -97,7 +101,7 @@ class Race(_Processes):
         return [(x.winner == index) - rate * self._watched(x) for index, rate in enumerate(self.rates)]
 
     def choices(self, x: Finish, spare: Unit, critical: bool) -> Choices | None:
-        """One more event of each kind, at a uniform time in the wait, against none.
+        """The weak derivative: one more event of each kind, at a uniform time in the wait, against none.
 
         A last choice stands for no event. Its coefficient makes them sum to zero.
         """
@@ -121,9 +125,9 @@ class Race(_Processes):
         none = jnp.where(abs(none) > 1e3 * jnp.finfo(slopes.dtype).eps * abs(events).sum(), none, 0.0)
         moves = jnp.where(masses > 0, abs(events), 0.0)
         base = jnp.where(moves.max() > 1.001 * abs(none), moves.argmax(), NOTHING).astype(jnp.int32)
-        own, places = masses[base], jnp.append(jnp.arange(len(masses), dtype=jnp.int32), NOTHING)
+        base_mass, places = masses[base], jnp.append(jnp.arange(len(masses), dtype=jnp.int32), NOTHING)
         # A choice between two rates is the more uncertain, the greater their harmonic mean.
-        between = jnp.append(masses * own / jnp.where(own > 0, masses + own, 1.0), own)
+        between = jnp.append(masses * base_mass / jnp.where(base_mass > 0, masses + base_mass, 1.0), base_mass)
 
         def outcomes(index: jax.Array) -> tuple[Finish, Finish]:
             plus, minus = choices.outcomes(index)
@@ -138,7 +142,7 @@ def total(rates: Rates) -> Real:
 
 
 def _thinned(races: Sequence[Race], greatest: Rates, unit: Unit) -> list[Finish]:
-    """All race at the greatest of each rate and thin its events, so their clocks never part (Anderson, 2012).
+    """Coupled draws from several races, by thinning one race at the greatest of each rate (Anderson, 2012).
 
     A transition then fires in two of them at the lesser of their rates, and in one alone at the excess.
     """
@@ -146,7 +150,7 @@ def _thinned(races: Sequence[Race], greatest: Rates, unit: Unit) -> list[Finish]
     winner, within = pick_within(greatest, unit.part(1))
     rates, whole = [select(winner, race.rates) for race in races], select(winner, greatest)
     fires = [((within <= rate) | (rate == whole)) & (rate > 0) for rate in rates]
-    return [race._finish(wait, jnp.where(own, winner, NOTHING)) for race, own in zip(races, fires, strict=True)]
+    return [race._finish(wait, jnp.where(fired, winner, NOTHING)) for race, fired in zip(races, fires, strict=True)]
 
 
 class UnitClocks(_Processes):

@@ -34,6 +34,8 @@ class When(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """A draw from a `Threshold`: the number, and whether it is above the level."""
+
     value: Real
     above: jax.Array  # value > level
 
@@ -116,7 +118,7 @@ class Threshold(Distribution):
         ]
 
     def critical_splits(self, x: Decision, spare: Unit) -> Sequence[Split]:
-        """The critical rate is the total derivative of P(above), through the law and through the level."""
+        """The jump at the level. Its rate is the total derivative of P(above), through the law and the level."""
         if not self.law.has_density:
             return ()  # the level's own noise, if it has any, gives the rate
         density = jnp.where(self.level > self.law.bounds()[0], jnp.exp(self.law.log_prob(self.level)), 0.0)

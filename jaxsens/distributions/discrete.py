@@ -57,6 +57,8 @@ def select(index: jax.Array, options: Sequence[Real | Whole] | Array, otherwise:
 
 
 class Discrete(Distribution):
+    """The base of the laws on a finite or countable set."""
+
     has_density: ClassVar[bool] = False
     splits_see_empty_mass: ClassVar[bool] = True
 
@@ -309,12 +311,12 @@ def _search_poisson(rate: jax.Array, u: jax.Array) -> jax.Array:
     """How many values of the CDF lie below u. The loop's length depends on the rate alone, so paths share its terms."""
 
     def climb(carry: _Search) -> _Search:
-        count, mass, total, found = carry
+        count, mass, total, quantile = carry
         for _ in range(8):
-            found += (total < u) & ((count < rate) | (total + mass > total))
+            quantile += (total < u) & ((count < rate) | (total + mass > total))
             count, mass = count + 1, mass * rate / (count + 1)
             total += mass
-        return count, mass, total, found
+        return count, mass, total, quantile
 
     def unfinished(carry: _Search) -> jax.Array:
         return ((carry[0] < rate) | (carry[1] > (1e-18 if u.dtype == jnp.float64 else 1e-9))).any()

@@ -155,7 +155,7 @@ def _log_quantile(shape: jax.Array, score: jax.Array) -> tuple[jax.Array, jax.Ar
 def _log_quantile_of_many(
     size: int, batched: Sequence[bool], shape: jax.Array, score: jax.Array
 ) -> tuple[tuple[jax.Array, jax.Array], tuple[bool, bool]]:
-    """Many draws with one shape read a table, which costs a hundredth of solving for each."""
+    """The `vmap` rule. Draws with one shape read a table, which costs a hundredth of solving for each."""
     if batched[0] or shape.ndim:
         axes = [0 if flag else None for flag in batched]
         return jax.vmap(lambda a, z: _solve(a, z)[:2], in_axes=axes)(shape, score), (True, True)

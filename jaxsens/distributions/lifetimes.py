@@ -25,13 +25,17 @@ from jaxsens.errors import InputError
 
 
 class Lifetime(Distribution):
+    """The base of the continuous laws whose support is (0, ∞)."""
+
     def bounds(self) -> tuple[Real, Real]:
         return 0.0, np.inf
 
 
 class _ByHazard(Lifetime):
+    """A lifetime law given by its cumulative hazard H, so that P(X > x) = exp(-H(x))."""
+
     def _hazard(self, x: Real) -> Array:
-        """Integrated from zero to x."""
+        """The cumulative hazard: the hazard rate integrated from zero to x."""
         raise NotImplementedError
 
     def survival(self, x: Real) -> jax.Array:

@@ -29,7 +29,7 @@ def parts(law: Distribution) -> Iterator[Distribution]:
 
 
 def declares_bounds(law: Distribution) -> bool:
-    """The `bounds` of a base class say nothing about a subclass's own `transform`."""
+    """Whether `bounds` can be trusted. Those of a base class say nothing about a subclass's own `transform`."""
     return law.is_built_in or "bounds" in next(
         vars(cls) for cls in type(law).__mro__ if {"bounds", "transform"} & vars(cls).keys()
     )
@@ -62,7 +62,7 @@ def fields_that_move_ends(law: Distribution) -> list[jax.Array]:
 
     Each field is nudged in turn. Differentiating instead would meet 0 × ∞ at the ends.
     """
-    found = []
+    movers = []
     for part in (part for part in parts(law) if not declares_bounds(part)):
         fields, structure = jax.tree.flatten(part)
         traced = [i for i, x in enumerate(fields) if isinstance(x, Tracer) and jnp.issubdtype(x.dtype, jnp.floating)]
@@ -74,5 +74,5 @@ def fields_that_move_ends(law: Distribution) -> list[jax.Array]:
             nudged = held[i] + _NUDGE * uneven * jnp.where(held[i] == 0, 1, abs(held[i]))
             after = jnp.stack(support(jax.tree.unflatten(structure, [*held[:i], nudged, *held[i + 1 :]])))
             stays = jnp.isinf(ends) | (abs(after - ends) <= 16 * jnp.finfo(ends.dtype).eps * abs(ends))
-            found.append(jnp.where(stays.all(), 0.0, (uneven * fields[i]).sum()))
-    return found
+            movers.append(jnp.where(stays.all(), 0.0, (uneven * fields[i]).sum()))
+    return movers

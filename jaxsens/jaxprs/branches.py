@@ -21,7 +21,7 @@ _BRANCHING = _PAIRS | _EXTREMES | names("sign abs clamp floor ceil round rem con
 
 
 class Sides(NamedTuple):
-    """The branch changes wherever an element of `left` passes that of `right`."""
+    """The two sides of a comparison. The branch changes wherever an element of `left` passes that of `right`."""
 
     left: Real
     right: Real
@@ -33,7 +33,7 @@ class Sides(NamedTuple):
 
     @property
     def size(self) -> jax.Array:
-        """That of the numbers behind the gap, and so of its rounding."""
+        """|left| + |right|, which sets the scale of the rounding error in the gap."""
         return stop_gradient(jnp.abs(self.left) + jnp.abs(self.right))
 
 
@@ -88,7 +88,7 @@ def _between_neighbours(x: jax.Array, axis: int) -> Sides:
 
 
 def _by_place(first: jax.Array, second: jax.Array, later: jax.Array) -> Sides:
-    """The later element is always on the left, so that a gap changes sign as the two swap."""
+    """The sides of a comparison of two elements. The later is on the left, so the gap changes sign as they swap."""
     return Sides(jnp.where(later, first, second), jnp.where(later, second, first))
 
 
@@ -108,13 +108,13 @@ def _hides_branches(op: Op, program: Program) -> bool:
     if op.name == "cond":
         return True
     body = body_of(op, program)
-    return any(is_branch(own, body) or _hides_branches(own, body) for own in body.ops)
+    return any(is_branch(inner_op, body) or _hides_branches(inner_op, body) for inner_op in body.ops)
 
 
 def _inlined(op: Op, program: Program, *operands: jax.Array) -> list[jax.Array]:
     if op.name == "cond":
         cases = [_run(body, operands[1:]) for body in op.bodies()]
-        results = [jax.lax.select_n(operands[0], *own) for own in zip(*cases, strict=True)]
+        results = [jax.lax.select_n(operands[0], *alternatives) for alternatives in zip(*cases, strict=True)]
     else:
         results = _unrolled(op, operands) if op.name == "scan" else _run(body_of(op, program), operands)
     return [jnp.copy(x) for x in results]  # each must be a variable of its own
@@ -125,14 +125,14 @@ def _run(body: Program, operands: Sequence[jax.Array]) -> list[jax.Array]:
         with jax.named_scope(op.scope):
             return op.apply(values)
 
-    found = zip(body.evaluate(operands, apply), body.outputs, strict=True)
-    return [jnp.asarray(x, body.avals[i].dtype) for x, i in found]
+    outputs = zip(body.evaluate(operands, apply), body.outputs, strict=True)
+    return [jnp.asarray(x, body.avals[i].dtype) for x, i in outputs]
 
 
 def _unrolled(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
     (body,), (fixed, count), params = op.bodies(), scan_parts(op.equation.params), op.equation.params
     carried, sliced, rows = list(operands[fixed : fixed + count]), operands[fixed + count :], {}
     for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
-        found = _run(body, [*operands[:fixed], *carried, *(x[turn] for x in sliced)])
-        carried, rows[turn] = found[:count], found[count:]
+        outputs = _run(body, [*operands[:fixed], *carried, *(x[turn] for x in sliced)])
+        carried, rows[turn] = outputs[:count], outputs[count:]
     return [*carried, *map(jnp.stack, zip(*(rows[turn] for turn in sorted(rows)), strict=True))]

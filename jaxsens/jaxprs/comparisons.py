@@ -15,6 +15,8 @@ MAX_COMPARISONS = 32
 
 
 class Crossing(NamedTuple):
+    """One comparison in a function: how far it is from flipping, and how the results jump when it does."""
+
     gap: jax.Array  # left side minus right side
     jumps: list[jax.Array]  # the rise in each result as the gap passes upwards through zero
 
@@ -27,9 +29,9 @@ def crossings(
     In the returned values those comparisons are marked continuous: the caller answers for their jumps.
     """
     program = Program.trace(function, random)
-    found = [op for op in program.ops if _compares_reals(op, program)]
-    order = {op.outputs: index for index, op in enumerate(found[:MAX_COMPARISONS])}
-    varies = [[not program.sources([i]).isdisjoint(program.inputs) for i in op.inputs] for op in found]
+    comparisons = [op for op in program.ops if _compares_reals(op, program)]
+    order = {op.outputs: index for index, op in enumerate(comparisons[:MAX_COMPARISONS])}
+    varies = [[not program.sources([i]).isdisjoint(program.inputs) for i in op.inputs] for op in comparisons]
     gaps: list[jax.Array] = []
     sides: list[Sequence[jax.Array]] = []
 

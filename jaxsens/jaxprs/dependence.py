@@ -21,6 +21,8 @@ Blame = Callable[[Op, Sources], Sources]  # further sources to mark a jump with,
 
 
 class Dependence(NamedTuple):
+    """The sources that one variable depends on, grouped by how: smoothly, with kinks, or with jumps."""
+
     moves: Sources = NONE  # automatic differentiation sees these
     kinks: Sources = NONE  # the first derivative jumps
     reorders: Sources = NONE  # the value jumps, but only because commuting events swap places
@@ -39,11 +41,11 @@ class Dependence(NamedTuple):
         return self._replace(kinks=self.kinks | self.moves)
 
     def discrete(self) -> "Dependence":
-        """For a result that does not move, and adds no jump of its own."""
+        """The dependence of a result that has no derivative, and adds no jump of its own."""
         return self._replace(moves=NONE, kinks=NONE, varies=NONE)
 
     def cut(self, by_reordering: bool) -> "Dependence":
-        """For a result that jumps wherever this moves."""
+        """The dependence of a result that jumps wherever this variable moves, as a comparison does."""
         if by_reordering:
             return self.discrete()._replace(reorders=self.reorders | self.moves)
         return self.discrete()._replace(jumps=self.jumps | self.moves)
@@ -53,7 +55,7 @@ def union(items: Iterable[Dependence]) -> Dependence:
     distinct = set(items)
     if len(distinct) == 1:
         return distinct.pop()
-    return Dependence(*(NONE.union(*own) for own in zip(*distinct, strict=True)))
+    return Dependence(*(NONE.union(*source_sets) for source_sets in zip(*distinct, strict=True)))
 
 
 def propagate(
@@ -71,10 +73,12 @@ def settled(
     after: Sequence[Dependence],
     blame: Blame | None = None,
 ) -> dict[int, Dependence]:
-    """By variable, where the step's first outputs feed its `carried` inputs over and over."""
+    """Each variable's dependence at the fixed point, where the step's first outputs feed its `carried` inputs."""
     while True:
         known = dependences(step, [*before, *carried, *after], blame)
-        following = [union([own, known.get(i, Dependence())]) for own, i in zip(carried, step.outputs, strict=False)]
+        following = [
+            union([previous, known.get(i, Dependence())]) for previous, i in zip(carried, step.outputs, strict=False)
+        ]
         if following == list(carried):
             return known
         carried = following
@@ -134,12 +138,12 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
 
 def _varying(op: Op, operands: list[Dependence]) -> Sources:
     """The sources whose derivative is multiplied here by something random."""
-    random = [RANDOM in own.any for own in operands]
+    random = [RANDOM in operand.any for operand in operands]
     if not is_product(op):
         return NONE
     own_counts = curves(op) and (op.name != "div" or random[1])
     return NONE.union(
-        *(own.moves for own, mine in zip(operands, random, strict=True) if own_counts or sum(random) > mine)
+        *(operand.moves for operand, mine in zip(operands, random, strict=True) if own_counts or sum(random) > mine)
     )
 
 

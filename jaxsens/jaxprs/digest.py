@@ -16,7 +16,10 @@ _RULE_DEPTH = 2  # a derivative's rule often calls its own function again
 
 
 class Digest:
-    """It is not `complete` once it has met something whose behaviour no trace shows, such as a callback."""
+    """A running hash of traced programs.
+
+    It is not `complete` once it has met something whose behaviour no trace shows, such as a callback.
+    """
 
     def __init__(self) -> None:
         self._hash, self.complete = hashlib.sha256(), True
@@ -64,7 +67,7 @@ class Digest:
             return
         shapes = [jax.ShapeDtypeStruct(program.avals[i].shape, program.avals[i].dtype) for i in op.inputs]
         closed_over = op.equation.params.get("num_consts", 0)
-        real = [i for i, own in enumerate(shapes) if i >= closed_over and jnp.issubdtype(own.dtype, jnp.floating)]
+        real = [i for i, shape in enumerate(shapes) if i >= closed_over and jnp.issubdtype(shape.dtype, jnp.floating)]
 
         def derivative(*operands: jax.Array) -> object:
             def moved(*values: jax.Array) -> list[jax.Array]:

@@ -31,11 +31,11 @@ def _forks(program: Program, stored: set[int]) -> set[int]:
         loops[variable] |= 1 << variable
     for op in reversed(program.ops):
         ends = op.name in _COSTLY or stored.intersection(op.outputs)
-        own = 1 << op.outputs[0] if ends else sum({loops[i] for i in op.outputs})
+        op_loops = 1 << op.outputs[0] if ends else sum({loops[i] for i in op.outputs})
         for variable in op.inputs:
-            if loops[variable] not in (0, own):
+            if loops[variable] not in (0, op_loops):
                 forks.add(variable)
-            loops[variable] |= own
+            loops[variable] |= op_loops
     return forks
 
 

@@ -31,12 +31,14 @@ _TURNING_AT_ZERO = names("abs square cosh integer_pow pow rsqrt")
 
 
 class Range(NamedTuple):
+    """An interval: a lower and an upper bound for each element."""
+
     low: jax.Array
     high: jax.Array
 
 
 class Unbounded(InputError):
-    """The argument goes through an operation that has no rule here."""
+    """The error for an argument that goes through an operation with no rule for intervals."""
 
 
 def enclose(function: Callable[[jax.Array], PyTree], low: Real, high: Real) -> list[Range]:
@@ -46,7 +48,7 @@ def enclose(function: Callable[[jax.Array], PyTree], low: Real, high: Real) -> l
 
 
 def _evaluate(jaxpr: Traced, operands: Sequence[Range | Real]) -> list[Range | Real]:
-    """Calls are kept whole, since some of JAX's functions have tighter bounds than their parts."""
+    """Run a jaxpr on intervals. Calls are kept whole, since some have tighter bounds than their parts."""
     return Program(jaxpr, inline=frozenset()).evaluate(operands, _apply)
 
 
@@ -79,7 +81,7 @@ def _apply(op: Op, operands: Sequence[Range | Real]) -> list[Range] | list[jax.A
         return list(map(_range, _evaluate(jaxprs_of(op.equation)[0], operands)))
     if op.name == "cond":
         cases = zip(*(_evaluate(body, operands[1:]) for body in params["branches"]), strict=True)
-        return [_selected(ranges[0], *map(_range, own)) for own in cases]
+        return [_selected(ranges[0], *map(_range, alternatives)) for alternatives in cases]
     return [_one_result(op, operands, ranges)]
 
 
@@ -103,24 +105,24 @@ def _one_result(op: Op, operands: Sequence[Range | Real], ranges: Sequence[Range
 
 
 def _hull(values: Sequence[jax.Array]) -> Range:
-    """A NaN among them is passed over."""
+    """The least interval that holds all the values, ignoring any NaN."""
     return Range(functools.reduce(jnp.fmin, values), functools.reduce(jnp.fmax, values))
 
 
 def _at_corners(op: Op, operands: Sequence[Range | Real]) -> Range:
-    """For what is monotone in each operand, on each side of zero."""
+    """The range of an operation that is monotone in each operand on each side of zero, from its extreme operands."""
     points = [list(x) if isinstance(x, Range) else [x] for x in operands]
     if op.name in _TURNING_AT_ZERO and isinstance(base := operands[0], Range):
         points[0].append(jnp.clip(jnp.zeros_like(base.low), *base))
-    found = _hull([op.apply(corner)[0] for corner in itertools.product(*points)])
+    hull = _hull([op.apply(corner)[0] for corner in itertools.product(*points)])
     if op.name == "pow" and isinstance(power := operands[1], Range):  # the sign of (-1) ** n alternates
-        size, alternates = jnp.fmax(*map(abs, found)), (_range(operands[0]).low < 0) & (power.low != power.high)
-        return Range(jnp.where(alternates, -size, found.low), jnp.where(alternates, size, found.high))
+        size, alternates = jnp.fmax(*map(abs, hull)), (_range(operands[0]).low < 0) & (power.low != power.high)
+        return Range(jnp.where(alternates, -size, hull.low), jnp.where(alternates, size, hull.high))
     divides = op.name == "div" or op.equation.params.get("y", 0) < 0
-    if not (divides and isinstance(divisor := operands[-1], Range) and jnp.issubdtype(found.low.dtype, jnp.floating)):
-        return found
+    if not (divides and isinstance(divisor := operands[-1], Range) and jnp.issubdtype(hull.low.dtype, jnp.floating)):
+        return hull
     pole = (divisor.low < 0) & (divisor.high >= 0)
-    return Range(jnp.where(pole, -jnp.inf, found.low), jnp.where(pole, jnp.inf, found.high))
+    return Range(jnp.where(pole, -jnp.inf, hull.low), jnp.where(pole, jnp.inf, hull.high))
 
 
 def _equal(a: Range, b: Range) -> Range:
@@ -133,10 +135,10 @@ def _negated(truth: Range) -> Range:
 
 def _selected(which: Range, *cases: Range) -> Range:
     def over_possible(ends: Sequence[jax.Array], extreme: Callable[..., jax.Array]) -> jax.Array:
-        found = jax.lax.select_n(which.low, *ends)
-        for index, own in enumerate(ends[1:], 1):
-            found = jnp.where((which.low < index) & (index <= which.high), extreme(found, own), found)
-        return found
+        bound = jax.lax.select_n(which.low, *ends)
+        for index, end in enumerate(ends[1:], 1):
+            bound = jnp.where((which.low < index) & (index <= which.high), extreme(bound, end), bound)
+        return bound
 
     lows, highs = zip(*cases, strict=True)
     return Range(over_possible(lows, jnp.fmin), over_possible(highs, jnp.fmax))
@@ -166,14 +168,16 @@ def _between_knots(op: Op, x: Range, knots: jax.Array, values: jax.Array) -> Ran
 
 
 def _dot(op: Op, a: Range, b: Range) -> Range:
-    (a_mid, a_half), (b_mid, b_half) = (((own.high + own.low) / 2, (own.high - own.low) / 2) for own in (a, b))
+    (a_mid, a_half), (b_mid, b_half) = (
+        ((factor.high + factor.low) / 2, (factor.high - factor.low) / 2) for factor in (a, b)
+    )
     (middle,) = op.apply([a_mid, b_mid])
     half = op.apply([abs(a_mid) + a_half, b_half])[0] + op.apply([a_half, abs(b_mid)])[0]
     return Range(middle - half, middle + half)
 
 
 def _looked_up(op: Op, table: Range, indices: Sequence[Range], index_moves: bool) -> Range:
-    low, high = (op.apply([end, *(own.low for own in indices)])[0] for end in table)
+    low, high = (op.apply([end, *(index.low for index in indices)])[0] for end in table)
     if not index_moves:
         return Range(low, high)
     (first, last), reached = indices[0], jnp.asarray(True)
@@ -184,5 +188,5 @@ def _looked_up(op: Op, table: Range, indices: Sequence[Range], index_moves: bool
         jnp.where(reached, table.low, table.low.max()).min(),
         jnp.where(reached, table.high, table.high.min()).max(),
     )
-    fixed = jnp.array([(own.low == own.high).all() for own in indices]).all()
+    fixed = jnp.array([(index.low == index.high).all() for index in indices]).all()
     return Range(jnp.where(fixed, low, jnp.fmin(low, least)), jnp.where(fixed, high, jnp.fmax(high, most)))

@@ -66,7 +66,7 @@ def from_field(field: str) -> AbstractContextManager[None]:
 
 
 def marks_of(op: Op) -> frozenset[str]:
-    """Those around it that bear on its continuity, and the functions of JAX's that it is a part of."""
+    """The marks around an operation that bear on its continuity, and the JAX functions that it is a part of."""
     return frozenset(re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|<.*?>", op.scope))
 
 

@@ -53,6 +53,8 @@ _KINKED_CALLS = names("elu celu selu leaky_relu hard_tanh sparse_plus hypot") | 
 
 
 class Kind(Enum):
+    """A class of operations, by what they do to the continuity of their operands."""
+
     SMOOTH = auto()
     KINKED = auto()
     JUMPING = auto()
@@ -142,10 +144,10 @@ def _is_a_step(op: Op, program: Program) -> bool:
 
 def _same(first: int, second: int, program: Program, depth: int = 8) -> bool:
     """Whether two variables are one, or one expression written twice."""
-    a, b = (_origin(own, program) for own in (first, second))
+    a, b = (_origin(variable, program) for variable in (first, second))
     if repr(a) == repr(b):
         return True
-    one, other = (program.makers.get(own) if isinstance(own, int) else None for own in (a, b))
+    one, other = (program.makers.get(origin) if isinstance(origin, int) else None for origin in (a, b))
     if not (depth and one and other and len(one.outputs) == 1 and len(one.inputs) == len(other.inputs)):
         return False
     alike = one.name == other.name and repr(one.equation.params) == repr(other.equation.params)

@@ -39,6 +39,8 @@ _ELEMENTWISE = names("""
 
 
 class Op(NamedTuple):
+    """One operation of a `Program`: a JAX equation, with its inputs and outputs as numbered variables."""
+
     equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
@@ -64,7 +66,9 @@ class Op(NamedTuple):
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
         inside = self.site is not self.equation
-        return [Program(own, site=self.site if inside or is_in_jax(own) else None) for own in jaxprs_of(self.equation)]
+        return [
+            Program(body, site=self.site if inside or is_in_jax(body) else None) for body in jaxprs_of(self.equation)
+        ]
 
     def apply(self, values: Sequence[Real]) -> list[jax.Array]:
         with user_context(self.site.source_info.traceback):
@@ -72,15 +76,18 @@ class Op(NamedTuple):
 
 
 def jaxprs_of(equation: JaxprEqn) -> list[Traced]:
-    found = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
-    return [item for item in found if hasattr(item, "eqns")]
+    parameters = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]
+    return [item for item in parameters if hasattr(item, "eqns")]
 
 
 Apply = Callable[[Op, Sequence[Any]], list[Any]]  # the values may be an interpreter's own
 
 
 class Program:
-    """The calls named by `inline` are inlined, unused operations are left out, and variables are numbered."""
+    """A jaxpr as a flat list of operations on numbered variables.
+
+    The calls named by `inline` are inlined, and unused operations are left out.
+    """
 
     def __init__(
         self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT, site: JaxprEqn | None = None
@@ -112,18 +119,18 @@ class Program:
 
     def sources(self, variables: Iterable[int]) -> set[int]:
         """The given variables and all that they are computed from."""
-        found = set(variables)
+        ancestors = set(variables)
         for op in reversed(self.ops):
-            if op.has_effects or found.intersection(op.outputs):
-                found.update(op.inputs)
-        return found
+            if op.has_effects or ancestors.intersection(op.outputs):
+                ancestors.update(op.inputs)
+        return ancestors
 
     def reached_by(self, variables: Iterable[int]) -> set[int]:
         """The given variables and all that is computed from them."""
-        found = set(variables)
+        descendants = set(variables)
         for op in self.ops:
-            found.update(() if found.isdisjoint(op.inputs) else op.outputs)
-        return found
+            descendants.update(() if descendants.isdisjoint(op.inputs) else op.outputs)
+        return descendants
 
     def run(self, arguments: PyTree, apply: Apply = Op.apply) -> PyTree:
         return self.out_tree.unflatten(self.evaluate(jax.tree.leaves(arguments), apply))
@@ -143,11 +150,14 @@ class Program:
     def replace(self, op: Op, function: Callable[..., PyTree], operands: Sequence[int]) -> None:
         """Compute the operation's results by this function of these variables instead."""
         shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in operands]
-        found: list[Op] = []
-        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, op.site, found)
-        renamed, place = dict(zip(results, op.outputs, strict=True)), [own is op for own in self.ops].index(True)
+        new_ops: list[Op] = []
+        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, op.site, new_ops)
+        renamed, place = (
+            dict(zip(results, op.outputs, strict=True)),
+            [existing is op for existing in self.ops].index(True),
+        )
         self.ops[place : place + 1] = [
-            own._replace(outputs=tuple(renamed.get(i, i) for i in own.outputs)) for own in found
+            new_op._replace(outputs=tuple(renamed.get(i, i) for i in new_op.outputs)) for new_op in new_ops
         ]
         self._prune()
         vars(self).pop("makers", None)
@@ -157,7 +167,7 @@ class Program:
         renamed, copies = dict(inputs), []
         for op in ops:
             renamed |= {i: self._variable(self.avals[i]) for i in op.outputs}
-            inward, outward = (tuple(renamed.get(i, i) for i in own) for own in (op.inputs, op.outputs))
+            inward, outward = (tuple(renamed.get(i, i) for i in variables) for variables in (op.inputs, op.outputs))
             copies.append(op._replace(inputs=inward, outputs=outward))
         self.ops += copies
         vars(self).pop("makers", None)
@@ -205,7 +215,10 @@ class Program:
         return lambda *given: _evaluate(first, fixed, early, passed, jax.tree.leaves(given))
 
     def _expand_calls(self) -> None:
-        """A function's own rule for `vmap` is how to call it many times with some operands fixed, as a loop does."""
+        """Replace each `custom_vmap` call that has some fixed operands by its `vmap` rule.
+
+        That rule is how to call the function many times with those operands fixed, as a loop does.
+        """
         changing = set(self.inputs)
         for op in list(self.ops):
             fixed = [i not in changing for i in op.inputs]

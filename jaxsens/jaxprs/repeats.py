@@ -11,7 +11,9 @@ from jaxsens.unstable import ShapedArray
 
 
 def share_repeats(program: Program, final: bool = False, by_scope: bool = False) -> None:
-    """A `final` program will not be differentiated again, so stopping a gradient changes nothing.
+    """Remove repeated operations in place (common subexpression elimination).
+
+    A `final` program will not be differentiated again, so stopping a gradient changes nothing.
 
     With `by_scope`, operations under different marks stay apart.
     """
@@ -36,7 +38,7 @@ def _constant(value: object, aval: ShapedArray) -> Hashable:
 
 
 def _operation(op: Op, by_scope: bool) -> Hashable | None:
-    """None where two that look alike may differ."""
+    """A key that is equal for operations with equal results. None where two that look alike may differ."""
     params = op.equation.params
     if op.name == "custom_jvp_call" and is_in_jax(params["call_jaxpr"]):
         params = {"source": params["call_jaxpr"].debug_info.func_src_info, "body": str(params["call_jaxpr"])}

@@ -31,7 +31,9 @@ def reversible_loop(
     sums: PyTree,
     rest: _Rest,
 ) -> tuple[jax.Array, _State, PyTree, _Rest]:
-    """The turns taken, and what they made of the three. Only the `state` may affect later turns, or have to be kept.
+    """Run `body` while `go_on` holds. Return the number of turns, and the final `state`, `sums` and `rest`.
+
+    Only the `state` may affect later turns, or have to be kept.
 
     The body only adds to `sums`, and `rest` has no derivative.
     """
@@ -49,8 +51,8 @@ def reversible_loop(
         )
 
     def forwards(*given: PyTree) -> PyTree:
-        found = loop.fun(*given)
-        return found, (found[0], given)
+        final = loop.fun(*given)
+        return final, (final[0], given)
 
     def backwards(kept: PyTree, cotangents: PyTree) -> PyTree:
         turns, (constants, state, sums, rest) = jax.tree.map(jnp.asarray, kept)
@@ -58,8 +60,8 @@ def reversible_loop(
         def advance(constants: PyTree, index: jax.Array, state: _State) -> PyTree:
             return turn(constants, index, state, sums, rest)[:2]
 
-        found = _reverse(advance, turns, constants, state, _reals(cotangents[1]), cotangents[2])
-        return *found, cotangents[2], None
+        of_inputs = _reverse(advance, turns, constants, state, _reals(cotangents[1]), cotangents[2])
+        return *of_inputs, cotangents[2], None
 
     loop.defvjp(forwards, backwards)
     return loop(closed, *jax.tree.map(jnp.asarray, (state, sums, rest)))

@@ -46,13 +46,18 @@ class _Piece(NamedTuple):
 
 
 class _Flatness(NamedTuple):
+    """Whether a variable may fail to move with x, and whether other noise may then give it a density."""
+
     flat: bool = False  # its slope in x may be zero
     mixed: bool = False  # other continuous noise is added to it
     leaks: bool = False  # both at once: it may lie near a level with no help from x
 
 
 class Solver:
-    """`noisy` holds the variables that move with any other continuous noise."""
+    """A finder of the values of the scalar variable `x` at which the branches of a program change.
+
+    `noisy` holds the variables that move with any other continuous noise.
+    """
 
     def __init__(self, program: Program, x: int, noisy: Set[int]) -> None:
         self.program, self.x, self.noisy, self.moved = program, x, noisy, moved_by(program, [x])
@@ -66,16 +71,16 @@ class Solver:
         return [place for place, i in enumerate(op.inputs) if i in self.moved]
 
     def behind(self, branches: Sequence[Op]) -> list[Op] | None:
-        """These, and the other branches that x passes on its way to them. None if there is one that it cannot solve."""
-        needed, found = self.program.sources(i for op in branches for i in op.outputs), []
+        """The `branches`, and those that x passes on its way to them. None if one of them cannot be solved."""
+        needed, solvable = self.program.sources(i for op in branches for i in op.outputs), []
         for op in self.program.ops:
             if needed.isdisjoint(op.outputs) or not self._places(op) or tests_for_nan(op):
                 continue
             if is_branch(op, self.program) and self.can_solve(op):
-                found.append(op)
+                solvable.append(op)
             elif is_branch(op, self.program) or op.name in KINKS or not self.moved.issuperset(op.outputs):
                 return None
-        return found
+        return solvable
 
     def can_solve(self, branch: Op) -> bool:
         if self._is_affine(branch):
@@ -96,15 +101,15 @@ class Solver:
 
     def affine_sides(self, branch: Op, values: Values) -> Iterator[Sides]:
         """Gaps that are affine in x, among whose zeros are the branch's nearest boundary on each side."""
-        own = sides(branch, [values[i] for i in branch.inputs])
+        boundary = sides(branch, [values[i] for i in branch.inputs])
         if not self._is_affine(branch) and self._places(branch) == [1]:
-            own = Sides(own.right, own.left)
-        targets = [own.right]
-        if own.period is not None:
-            targets.append(own.right + jnp.where(own.gap > 0, own.period, -own.period))
+            boundary = Sides(boundary.right, boundary.left)
+        targets = [boundary.right]
+        if boundary.period is not None:
+            targets.append(boundary.right + jnp.where(boundary.gap > 0, boundary.period, -boundary.period))
         for target in targets:
             if self._is_affine(branch):
-                yield Sides(own.left, target)
+                yield Sides(boundary.left, target)
                 continue
             for variable, levels in self._pieces(branch.inputs[self._places(branch)[0]]) or ():
                 yield from (Sides(values[variable], level) for level in levels(target, values))
@@ -112,14 +117,16 @@ class Solver:
     def _pieces(self, variable: int) -> list[_Piece] | None:
         if variable in self._affine:
             return [_Piece(variable, lambda target, values: [target])]
-        op, found = self.program.makers[variable], list[_Piece]()
+        op, pieces = self.program.makers[variable], list[_Piece]()
         places = self._places(op)
         for place in places[:1] if _is_square(op) else places:
             undo = _undoing(op, place, len(places), self.program)
-            if undo is None or (inner := self._pieces(op.inputs[place])) is None or len(found) > _MOST_PIECES:
+            if undo is None or (inner := self._pieces(op.inputs[place])) is None or len(pieces) > _MOST_PIECES:
                 return None
-            found += [_Piece(own, functools.partial(_composed, undo, levels)) for own, levels in inner]
-        return found
+            pieces += [
+                _Piece(affine_variable, functools.partial(_composed, undo, levels)) for affine_variable, levels in inner
+            ]
+        return pieces
 
     def factors(self) -> set[int]:
         """What x, or something that moves with it, is multiplied by."""
@@ -131,31 +138,31 @@ class Solver:
         known = {self.x: _Flatness()}
         for op in self.program.ops:
             if self._places(op):
-                found = self._flatness(op, known, may_vanish, op is branch)
+                flatness = self._flatness(op, known, may_vanish, op is branch)
                 if op is branch:
-                    return found.leaks
-                known.update(dict.fromkeys(op.outputs, found))
+                    return flatness.leaks
+                known.update(dict.fromkeys(op.outputs, flatness))
         return True
 
     def _flatness(
         self, op: Op, known: Mapping[int, _Flatness], may_vanish: Callable[[int], bool], as_gap: bool
     ) -> _Flatness:
-        own = [known[i] for i in op.inputs if i in self.moved]
+        moving = [known[i] for i in op.inputs if i in self.moved]
         others = [i for i in op.inputs if i not in self.moved and is_real(self.program, i)]
-        flat, mixed, leaks = map(any, zip(*own, strict=True))
+        flat, mixed, leaks = map(any, zip(*moving, strict=True))
         if UNUSED in op.scope or kind_of(op, self.program) is Kind.PASSES_ON_NAN:
             return _Flatness(flat, mixed, leaks)
         noisy = not self.noisy.isdisjoint(others)
-        if op.name in _PRODUCTS and len(own) == 1:  # a factor of zero takes all the noise with it
+        if op.name in _PRODUCTS and len(moving) == 1:  # a factor of zero takes all the noise with it
             return _Flatness(flat or any(map(may_vanish, others)), mixed or noisy, leaks or (flat and noisy))
         if op.name in _CHOICES | {"concatenate", "stack", "pad"} and not as_gap:
             return _Flatness(flat or bool(others), mixed or noisy, leaks or noisy)
         among_its_own = op.name in ("reduce_sum", "cumsum") or (
             as_gap and op.name.startswith(("arg", "reduce", "sort", "top"))
         )
-        flat |= (len(own) > 1 and not _is_square(op)) or among_its_own  # slopes may cancel
+        flat |= (len(moving) > 1 and not _is_square(op)) or among_its_own  # slopes may cancel
         return _Flatness(
-            flat, mixed or noisy, leaks or (flat and (noisy or (mixed and (len(own) > 1 or among_its_own))))
+            flat, mixed or noisy, leaks or (flat and (noisy or (mixed and (len(moving) > 1 or among_its_own))))
         )
 
 
@@ -175,11 +182,11 @@ def _composed(
     target: Real,
     values: Values,
 ) -> list[Real]:
-    return [level for own in first(target, values) for level in then(own, values)]
+    return [level for intermediate in first(target, values) for level in then(intermediate, values)]
 
 
 def _undoing(op: Op, place: int, moving: int, program: Program) -> Callable[[Real, Values], list[Real]] | None:
-    """From a value of its result to those of the operand at `place` that give it. Spurious ones do no harm."""
+    """The inverse of an operation in its operand at `place`, as a list of solutions. Spurious ones do no harm."""
     name = "square" if _is_square(op) else op.name
     if name in _INVERSES:
         return lambda y, values: _INVERSES[name](y)

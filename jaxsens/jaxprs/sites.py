@@ -16,6 +16,8 @@ _LIBRARIES = frozenset(["equinox", "jax", "jaxlib", "jaxtyping", "numpy", "numpy
 
 
 class Line(NamedTuple):
+    """One frame of a traceback: a line of source, and the function that it is in."""
+
     file: str
     number: int
     function: str
@@ -39,7 +41,7 @@ def _file_of(jaxpr: object) -> str:
 
 
 def lines_of(equation: JaxprEqn) -> Iterator[Line]:
-    """The calls that made it, the innermost first."""
+    """The calls that made an equation, the innermost first."""
     frames = getattr(equation.source_info.traceback, "frames", ())
     return (Line(frame.file_name, frame.line_num, frame.function_name) for frame in frames)
 

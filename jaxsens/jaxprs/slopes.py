@@ -42,12 +42,12 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
     tame = _tame(program)
     wanted = (), program.avals[parameters].dtype
     for op in [op for op in program.ops if is_variation(op)]:
-        found = program.avals[target := op.inputs[0]]
-        if target in indirect or target not in direct or (found.shape, found.dtype) != wanted:
+        target_type = program.avals[target := op.inputs[0]]
+        if target in indirect or target not in direct or (target_type.shape, target_type.dtype) != wanted:
             continue
         behind = program.sources([target]) & direct
-        between = [own for own in program.ops if behind.intersection(own.outputs)]
-        read = list(dict.fromkeys([parameters, *(i for own in between for i in own.inputs)]))
+        between = [earlier_op for earlier_op in program.ops if behind.intersection(earlier_op.outputs)]
+        read = list(dict.fromkeys([parameters, *(i for earlier_op in between for i in earlier_op.inputs)]))
         # Some operations, such as a `while`, have no reverse mode. Those are left to go forwards.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError, AssertionError):
             if ANY_SLOPE in op.scope and program.avals[parameters].size > _MANY:
@@ -79,8 +79,8 @@ def _in_one_direction(
         places = [place for place, i in enumerate(op.inputs) if i in tangents]
         operands = [known[i] for i in op.inputs]
         given = [operands[place] for place in places], [tangents[op.inputs[place]] for place in places]
-        found = jax.jvp(functools.partial(_applied, op, operands, places, moved), *given)[1]
-        tangents.update(zip([i for i in op.outputs if i in moved], found, strict=True))
+        output_tangents = jax.jvp(functools.partial(_applied, op, operands, places, moved), *given)[1]
+        tangents.update(zip([i for i in op.outputs if i in moved], output_tangents, strict=True))
     slope = tangents[target]
     return jnp.where(jnp.isnan(slope), 0, abs(slope))
 
@@ -88,7 +88,7 @@ def _in_one_direction(
 def _planted(
     ops: Sequence[Op], read: Sequence[int], moved: set[int], tame: set[int], target: int, *values: jax.Array
 ) -> jax.Array:
-    """The first of the variables that are `read` holds the parameters."""
+    """Zero, with the gradient of `target` as its slopes. The first of the variables `read` holds the parameters."""
     return _plant(
         _gradient(ops, dict(zip(read, stop_gradient(values), strict=True)), moved, tame, target, read[0]), values[0]
     )
@@ -136,10 +136,10 @@ def _gradient(
                 first.selected and first.dropped is None and op.name not in _SUMS and not tame.issuperset(op.outputs)
             )
             dropped = first.value == 0 if risky else first.dropped
-            found = [_Term(x, first.selected, dropped) for x in backwards([first.value])]
+            operand_terms = [_Term(x, first.selected, dropped) for x in backwards([first.value])]
         else:
-            found = [_Term(x, True) for x in backwards([term.settled() for term in arriving])]
-        for place, term in zip(places, found, strict=True):
+            operand_terms = [_Term(x, True) for x in backwards([term.settled() for term in arriving])]
+        for place, term in zip(places, operand_terms, strict=True):
             terms.setdefault(op.inputs[place], []).append(_summed_to(term, jnp.shape(known[op.inputs[place]])))
     return arrived(source, known[source]).settled()
 
@@ -147,15 +147,18 @@ def _gradient(
 def _applied(
     op: Op, operands: Sequence[jax.Array], places: Sequence[int], moved: set[int], *changed: jax.Array
 ) -> list[jax.Array]:
-    """Its results that move, with other operands in these places."""
+    """The operation's results that are in `moved`, with `changed` as its operands at `places`."""
     results = op.apply(list((dict(enumerate(operands)) | dict(zip(places, changed, strict=True))).values()))
     return [x for i, x in zip(op.outputs, results, strict=True) if i in moved]
 
 
 def _assembled(pieces: list[tuple[int, jax.Array]], like: jax.Array) -> jax.Array:
-    """Padding each piece to the whole, as JAX would, takes time as the square of their number."""
+    """The sum of slices of a vector, each given with its start.
+
+    Padding each piece to the whole, as JAX would, takes time as the square of their number.
+    """
     layers: list[tuple[int, list[jax.Array]]] = []  # each holds pieces that do not overlap, and has where they end
-    for start, piece in sorted(pieces, key=lambda own: own[0]):
+    for start, piece in sorted(pieces, key=lambda placed: placed[0]):
         place = next((place for place, (end, _) in enumerate(layers) if end <= start), len(layers))
         end, parts = layers[place] if place < len(layers) else (0, [])
         parts += [jnp.zeros(start - end, like.dtype)] * (start > end) + [piece]

@@ -13,6 +13,8 @@ _ACROSS_LANES = frozenset({"psum", "pmax", "pmin", "all_gather"})
 
 
 class Variance:
+    """An analysis of which results differ between lanes. It has nothing to do with statistical variance."""
+
     def __init__(self, final: bool = False) -> None:
         self._final = final  # whether its programs are about to become machine code
         self._programs: dict[int, tuple[Traced, Program]] = {}
@@ -25,7 +27,7 @@ class Variance:
         return self._programs[id(jaxpr)][1]
 
     def of_results(self, op: Op, operands: Sequence[bool]) -> list[bool]:
-        return [bool(own) for own in self._sources(op, [_LANE * flag for flag in operands])]
+        return [bool(sources) for sources in self._sources(op, [_LANE * flag for flag in operands])]
 
     def of_test(self, loop: Op, operands: Sequence[bool]) -> bool:
         """Whether lanes may leave a `while` at different turns."""
@@ -37,14 +39,14 @@ class Variance:
         params = op.equation.params
         if op.name == "cond":
             cases = zip(*(self._through(branch, operands[1:]) for branch in params["branches"]), strict=True)
-            return [functools.reduce(operator.or_, own, operands[0]) for own in cases]
+            return [functools.reduce(operator.or_, alternatives, operands[0]) for alternatives in cases]
         if op.name == "scan":
             return self._looping(params["jaxpr"], operands, *scan_parts(op.equation.params))
         if op.name == "while":
             tested, count = params["cond_nconsts"], len(op.outputs)
             carried = self._looping(params["body_jaxpr"], operands[tested:], params["body_nconsts"], count)
             (test,) = self._through(params["cond_jaxpr"], operands[:tested] + carried)
-            return [own | test for own in carried]
+            return [sources | test for sources in carried]
         if op.name == "optimization_barrier":
             return operands
         whole = _LANE if op.name == "axis_index" else functools.reduce(operator.or_, operands, 0)
@@ -53,11 +55,11 @@ class Variance:
 
     def _looping(self, body: Traced, operands: list[int], first: int, count: int) -> list[int]:
         while True:
-            found, carried = self._through(body, operands), operands[first : first + count]
-            found[:count] = map(operator.or_, found, carried)
-            if found[:count] == carried:
-                return found
-            operands = operands[:first] + found[:count] + operands[first + count :]
+            outputs, carried = self._through(body, operands), operands[first : first + count]
+            outputs[:count] = map(operator.or_, outputs, carried)
+            if outputs[:count] == carried:
+                return outputs
+            operands = operands[:first] + outputs[:count] + operands[first + count :]
 
     def _through(self, jaxpr: Traced, operands: list[int]) -> list[int]:
         program = self.program(jaxpr)
@@ -66,8 +68,10 @@ class Variance:
             for op in program.ops:
                 known.update(zip(op.outputs, self._sources(op, [known.get(i, 0) for i in op.inputs]), strict=True))
             self._summaries[program] = [known.get(variable, 0) for variable in program.outputs]
-        given = [(2 << place, own) for place, own in enumerate(operands) if own]
+        given = [(2 << place, operand_sources) for place, operand_sources in enumerate(operands) if operand_sources]
         return [
-            functools.reduce(operator.or_, (own for bit, own in given if sources & bit), sources & _LANE)
+            functools.reduce(
+                operator.or_, (operand_sources for bit, operand_sources in given if sources & bit), sources & _LANE
+            )
             for sources in self._summaries[program]
         ]

@@ -23,7 +23,7 @@ def vectorise(jaxpr: Traced, arguments: Arrays, axis: str, width: int, barriers:
 
 
 class _Vectoriser:
-    """A value varies along the axis if it has one more dimension than its variable."""
+    """An interpreter that adds the named axis last. A value varies along it if it has one dimension more."""
 
     def __init__(self, axis: str, width: int, barriers: bool) -> None:
         self.axis, self.width, self.barriers, self.variance = axis, width, barriers, Variance()
@@ -33,21 +33,22 @@ class _Vectoriser:
         stored = worth_storing(program) if self.barriers else set()
 
         def apply(op: Op, values: Arrays) -> list[jax.Array]:
-            found = zip(op.outputs, self._apply(op, program, values), strict=True)
-            return [jax.lax.optimization_barrier(x) if i in stored and jnp.ndim(x) else x for i, x in found]
+            outputs = zip(op.outputs, self._apply(op, program, values), strict=True)
+            return [jax.lax.optimization_barrier(x) if i in stored and jnp.ndim(x) else x for i, x in outputs]
 
         return program.evaluate(operands, apply)
 
     def _apply(self, op: Op, program: Program, values: Arrays) -> list[jax.Array]:
         given = [jnp.ndim(x) > len(program.avals[i].shape) for i, x in zip(op.inputs, values, strict=True)]
-        found, params = self.variance.of_results(op, given), op.equation.params
+        results_vary, params = self.variance.of_results(op, given), op.equation.params
         if not any(given) and not op.equation.effects:
             return op.apply(values)
 
         def spread(results: Arrays) -> list[jax.Array]:
             """What a loop carries or stacks must vary from its first turn, if it ever does."""
             shapes = [
-                (*program.avals[i].shape, *[self.width] * flag) for i, flag in zip(op.outputs, found, strict=True)
+                (*program.avals[i].shape, *[self.width] * flag)
+                for i, flag in zip(op.outputs, results_vary, strict=True)
             ]
             return [
                 jnp.broadcast_to(jnp.expand_dims(x, -1), shape) if jnp.ndim(x) < len(shape) else x
@@ -77,5 +78,5 @@ class _Vectoriser:
                 lambda carried: spread(self.run(params["body_jaxpr"], [*values[tested:fixed], *carried])),
                 spread(values[fixed:]),
             )
-        axes = [[-1 if flag else None for flag in flags] for flags in (given, found)]
+        axes = [[-1 if flag else None for flag in flags] for flags in (given, results_vary)]
         return jax.vmap(op.apply, (axes[0],), axes[1], self.axis, self.width)(list(values))

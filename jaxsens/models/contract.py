@@ -124,7 +124,7 @@ class Model(eqx.Module):
         return self
 
     def server_counts(self) -> Sequence[Real]:
-        """Its numbers of servers. A parameter that sets one has no derivative, and gets the change from one more."""
+        """The model's numbers of servers. A parameter that sets one gets the change from one more, not a slope."""
         return ()
 
     def caveat(self, outputs: Collection[str]) -> str | None:

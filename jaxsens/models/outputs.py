@@ -20,7 +20,7 @@ def bare(output: Output) -> Real | Flag:
 
 
 class Outputs(Mapping[str, Any]):
-    """The outputs as a measure sees them. It notes which are read."""
+    """A step's outputs by name, as a measure sees them. The mapping records which names are read."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = values
@@ -83,7 +83,7 @@ class Reading(NamedTuple):
         return cls(tuple(recorder.read), kind, (), False, ordered, weighted=weighted)  # type: ignore[arg-type]
 
     def weight(self, outputs: Mapping[str, Output]) -> jax.Array:
-        """Of a reading that is `weighted`. It is never quite zero, so that a share of nothing keeps its own value."""
+        """The weight of a `weighted` reading. It is never quite zero, so a share of nothing keeps its own value."""
         held = next(outputs[name] for name in self.names if name in outputs)
         assert isinstance(held, Held)
         return jnp.asarray(held.weight, float) + _LEAST_WEIGHT

@@ -13,7 +13,10 @@ from jaxsens.models.times import sign_checks
 
 
 class _State(NamedTuple):
-    """One of the two clocks is running, with `ahead` left on it. The other has just rung and is drawn afresh."""
+    """The platform's passengers and its two clocks, for the next train and the next group.
+
+    One clock is running, with `ahead` left on it. The other has just run out and is drawn afresh.
+    """
 
     ahead: Real
     train_is_due: Any  # the running clock is the train's

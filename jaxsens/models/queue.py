@@ -27,6 +27,8 @@ MAX_INITIAL = 10**5
 
 
 class _State(NamedTuple):
+    """The queue's state between two customers: the servers' workload vector, and what its options need."""
+
     # Until each of the latest services ends, least first (Kiefer and Wolfowitz, 1955). With c servers on duty, the
     # next can start once the c-th greatest has passed. Under a roster they are times of day, which need no updating.
     work: Slots

@@ -14,7 +14,9 @@ State = Mapping[str, Real]
 
 
 class Recursion(Model):
-    """`laws(state)` names the draws, and `update(state, draws)` gives the new values of some of the state's names.
+    """A model given by two functions of a dict of state variables.
+
+    `laws(state)` names the draws, and `update(state, draws)` gives the new values of some of the state's names.
 
     The outputs are the state's names, after each step.
     """

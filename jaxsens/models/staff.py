@@ -20,7 +20,7 @@ Servers = Real | Mapping[str, Real | Iterable[Real]]
 
 
 def checked(given: Servers) -> Servers:
-    """What a model keeps of its argument `servers`. A fixed number is an int."""
+    """The argument `servers`, validated and in the form that a model keeps. A fixed number is an int."""
     if not isinstance(given, Mapping):
         if isinstance(given, list | tuple) or np.ndim(given):
             raise InputError("servers must be one number, or a roster such as {counts: [3, 6, 4], every: 30}.")
@@ -39,6 +39,8 @@ def checked(given: Servers) -> Servers:
 
 
 class Staff(NamedTuple):
+    """The number of servers on duty: one count, or a roster of counts that each last `every`."""
+
     counts: Array  # by period
     every: Real | None  # None where there is one count for ever
 
@@ -68,22 +70,25 @@ class Staff(NamedTuple):
     def requirements(self) -> list[Check]:
         counts, shown, least = self.counts, {"servers": self.counts}, int(self.every is None)
         within = (counts >= least) & (counts <= MAX_SERVERS) & (counts % 1 == 0)
-        found = [Check(within, f"a count of servers must be a whole number from {least} to {MAX_SERVERS:,}", shown)]
+        checks = [Check(within, f"a count of servers must be a whole number from {least} to {MAX_SERVERS:,}", shown)]
         if self.every is not None:
             lasts = (self.every > 0) & (self.every < np.inf)
-            found.append(Check(lasts, "a roster's periods must have a positive length", {"every": self.every}))
-            found.append(Check(counts.max() > 0, "the roster can never clear its work: all its counts are zero"))
-        return found
+            checks.append(Check(lasts, "a roster's periods must have a positive length", {"every": self.every}))
+            checks.append(Check(counts.max() > 0, "the roster can never clear its work: all its counts are zero"))
+        return checks
 
     def checks(self, places: int) -> list[Check]:
-        """Those that a run must watch."""
+        """The checks to make during a run, where the counts are traced and so could not be checked before."""
         if is_known(self):
             return []
         fits = Check(self.counts.max() <= places, "there are more servers than the state has room for", kind="room")
         return [*self.requirements(), fits]
 
     def require_steady_state(self, who: str, work: float | None) -> None:
-        """`work` is what arrives in a unit of time, if that is known and all of it must be done."""
+        """Refuse a roster, which has no steady state, and say so if it is also overloaded.
+
+        `work` is what arrives in a unit of time, if that is known and all of it must be done.
+        """
         if self.every is None:
             return
         if work is not None and is_known(self.counts) and work >= self.counts.mean():

@@ -27,36 +27,36 @@ class _InRegisters:
         return self._array(self.values)
 
     def advance(self, loop: Loop, following: Array, later: Sequence[Array]) -> None:
-        for value, own in zip(self.values, following.elements(), strict=True):
-            loop.advance(value, own)
+        for value, next_value in zip(self.values, following.elements(), strict=True):
+            loop.advance(value, next_value)
 
     def result(self, loop: Loop) -> Array:
         return self._array([loop.result(value) for value in self.values])
 
 
 class _InMemory:
-    """A large one. It is changed in place where it can be; otherwise two stretches of memory take turns."""
+    """A large array that a loop carries. It is changed in place if possible; otherwise two buffers take turns."""
 
     def __init__(self, start: Stored) -> None:
         self.shape, self.first = start.shape, start.memory
         self.second = Memory.allocate(start.code, start.size, start.dtype, start.varying, self.first.stores)
 
     def enter(self, loop: Loop) -> Array:
-        self.now, self.other = (self.first.at(loop.carry(own.address)) for own in (self.first, self.second))
+        self.now, self.other = (self.first.at(loop.carry(memory.address)) for memory in (self.first, self.second))
         return Stored(self.now, self.shape)
 
     def advance(self, loop: Loop, following: Array, later: Sequence[Array]) -> None:
-        """`later` is what the loop has yet to work out in this turn."""
+        """Write the array for the next turn. `later` holds the arrays that this turn has yet to compute."""
         self.in_place = isinstance(following, Stored) and following.memory is self.now
         if not self.in_place:
-            self.in_place = self.now not in following.scattered.union(*(own.reads for own in later))
+            self.in_place = self.now not in following.scattered.union(*(array.reads for array in later))
             following.write_to(self.now if self.in_place else self.other)
         addresses = [self.now.address, self.other.address]
-        for address, own in zip(addresses, addresses if self.in_place else addresses[::-1], strict=True):
-            loop.advance(address, own)
+        for address, next_address in zip(addresses, addresses if self.in_place else addresses[::-1], strict=True):
+            loop.advance(address, next_address)
 
     def result(self, loop: Loop) -> Array:
-        """After an odd number of turns it lies in the second stretch, and is copied back: see rule 3 of `memory`."""
+        """The final array. After an odd number of swaps it is copied back to the first buffer: rule 3 of `memory`."""
         if not self.in_place:
             is_odd = loop.result(self.now.address).differs(self.first.address)
             loop.code.only_if(is_odd, lambda: Stored(self.second, self.shape).write_to(self.first))
@@ -65,23 +65,23 @@ class _InMemory:
 
 def _carried(site: Site, operands: Sequence[Array], first: int, count: int) -> list[_InRegisters | _InMemory]:
     varying = site.translator.variance.of_results(site.op, [operand.varying for operand in operands])
-    found: list[_InRegisters | _InMemory] = []
+    carries: list[_InRegisters | _InMemory] = []
     for place, flag in zip(range(first, first + count), varying, strict=False):
         start, others = operands[place], [*operands[:place], *operands[place + 1 :]]
-        found.append(
+        carries.append(
             _InRegisters(start, flag) if start.size <= SMALL else _InMemory(site.writable(start, others, flag))
         )
-    return found
+    return carries
 
 
 def _advance(loop: Loop, carried: Sequence[_InRegisters | _InMemory], following: Sequence[Array]) -> None:
-    """From the last to the first, since sums tend to come after what they read."""
+    """Set the carried arrays for the next turn, last first, since sums tend to come after what they read."""
     for place in reversed(range(len(carried))):
         carried[place].advance(loop, following[place], following[:place])
 
 
 def _chosen(site: Site, which: Array, cases: Sequence[Array], result: int) -> Array:
-    """`which` has the leading axes of the cases."""
+    """`cases[which]`, element by element. `which` has the leading axes of the cases."""
     if len(set(cases)) == 1:
         return cases[0]
     return site.formula(
@@ -101,7 +101,7 @@ def _while(site: Site, *operands: Array) -> list[Array]:
     carried = _carried(site, operands, fixed, len(site.results))
     with Loop(site.code) as loop:
         since = next_serial()
-        now = [own.enter(loop) for own in carried]
+        now = [carry.enter(loop) for carry in carried]
         (goes_on,) = run(site.body(site.params["cond_jaxpr"]), [*constants[:tested], *now])
         # Under `vmap` the test is an array, whose elements may disagree as the lanes do.
         goes_on, uneven = goes_on.settled(), goes_on.varying or bool(goes_on.shape)
@@ -113,7 +113,7 @@ def _while(site: Site, *operands: Array) -> list[Array]:
                 _chosen(site, goes_on, both, number) for number, both in enumerate(zip(now, following, strict=True))
             ]
         _advance(loop, carried, following)
-    return [own.result(loop) for own in carried]
+    return [carry.result(loop) for carry in carried]
 
 
 @rule("scan")
@@ -127,35 +127,39 @@ def _scan(site: Site, *operands: Array) -> list[Array]:
     carried = _carried(site, operands, fixed, count)
     with Loop(code) as loop:
         since, turn = next_serial(), loop.carry(code.constant(0, INDEX))
-        now = [own.enter(loop) for own in carried]
+        now = [carry.enter(loop) for carry in carried]
         loop.require(turn < length)
         turn.range = 0, length - 1
         place = length - 1 - turn if site.params["reverse"] else turn
         slices = [x.row(place) for x in scanned]
-        found = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)
-        for draft, row in zip(stacked, found[count:], strict=True):
+        outputs = site.translator.run(site.body(site.params["jaxpr"]), [*constants, *now, *slices], since)
+        for draft, row in zip(stacked, outputs[count:], strict=True):
             draft.place(row, lambda index: (place, *index))
-        _advance(loop, carried, found[:count])
+        _advance(loop, carried, outputs[:count])
         loop.advance(turn, turn + 1)
-    return [*(own.result(loop) for own in carried), *(draft.finish() for draft in stacked)]
+    return [*(carry.result(loop) for carry in carried), *(draft.finish() for draft in stacked)]
 
 
 @rule("cond")
 def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
     run, branches = site.translator.run, [site.body(branch) for branch in site.params["branches"]]
     if site.params.get("branches_platforms") is not None:  # `platform_dependent`; a default has no platforms
-        wanted = next(i for i, own in enumerate(site.params["branches_platforms"]) if own is None or "cpu" in own)
+        wanted = next(
+            i
+            for i, platforms in enumerate(site.params["branches_platforms"])
+            if platforms is None or "cpu" in platforms
+        )
         return run(branches[wanted], operands)
     operands, index = tuple(operand.settled() for operand in operands), which.at(())
     if index.varying:
         cases = zip(*(run(branch, operands) for branch in branches), strict=True)
-        return [_chosen(site, which, own, number) for number, own in enumerate(cases)]
-    varying = site.translator.variance.of_results(site.op, [own.varying for own in (which, *operands)])
+        return [_chosen(site, which, alternatives, number) for number, alternatives in enumerate(cases)]
+    varying = site.translator.variance.of_results(site.op, [operand.varying for operand in (which, *operands)])
     drafts = [site.blank(flag, number, in_memory=True) for number, flag in enumerate(varying)]
 
     def take(branch: int) -> None:
-        for draft, own in zip(drafts, run(branches[branch], operands), strict=True):
-            draft.place(own, lambda index: index)
+        for draft, output in zip(drafts, run(branches[branch], operands), strict=True):
+            draft.place(output, lambda index: index)
 
     for branch in range(len(branches)):
         taken = arithmetic.clamp(0, index, len(branches) - 1).equals(branch)
@@ -165,5 +169,5 @@ def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
 
 @rule("platform_index")
 def _platform(site: Site) -> Array:
-    """It is read only by a `cond`, which chooses for itself."""
+    """A placeholder for the platform's index. Only a `cond` reads it, and `_cond` picks the CPU's branch itself."""
     return site.formula(lambda index: site.code.constant(0, site.dtype))

@@ -71,14 +71,17 @@ _SLOW: dict[str, Callable[..., Value]] = {
 
 
 def mapped(site: Site, function: Callable[..., Value], *operands: Array, cost: int = 1) -> Array:
-    """An operand may be a scalar, or have axes of one element."""
+    """The array of `function` applied to each element. An operand may be a scalar, or have axes of one element."""
     if not site.shape:
         return scalar(function(*(operand.at(()) for operand in operands)))
     operands = tuple(operand if operand.shape == site.shape else operand.settled() for operand in operands)
 
     def element(index: Index) -> Value:
         return function(
-            *(x.at(own if size > 1 else 0 for own, size in zip(index, x.shape, strict=False)) for x in operands)
+            *(
+                x.at(coordinate if size > 1 else 0 for coordinate, size in zip(index, x.shape, strict=False))
+                for x in operands
+            )
         )
 
     return site.formula(element, *operands, cost=cost).pointwise(operands)
@@ -94,7 +97,7 @@ def _function(site: Site, *operands: Array) -> Array:
 
 @rule("integer_pow")
 def _integer_pow(site: Site, x: Array) -> Array:
-    return mapped(site, lambda own: arithmetic.integer_power(own, site.params["y"]), x, cost=3)
+    return mapped(site, lambda base: arithmetic.integer_power(base, site.params["y"]), x, cost=3)
 
 
 @rule("round")
@@ -105,19 +108,19 @@ def _round(site: Site, x: Array) -> Array:
 
 @rule("convert_element_type")
 def _convert(site: Site, x: Array) -> Array:
-    return x if x.dtype == site.dtype else mapped(site, lambda own: arithmetic.convert(own, site.dtype), x)
+    return x if x.dtype == site.dtype else mapped(site, lambda element: arithmetic.convert(element, site.dtype), x)
 
 
 @rule("bitcast_convert_type")
 def _bitcast(site: Site, x: Array) -> Array:
     if x.shape != site.shape:
         raise Unsupported("it lacks bitcast_convert_type between types of different sizes")
-    return mapped(site, lambda own: own.bits(site.dtype), x, cost=0)
+    return mapped(site, lambda element: element.bits(site.dtype), x, cost=0)
 
 
 @rule("reduce_precision")
 def _reduce_precision(site: Site, x: Array) -> Array:
-    """`jax.checkpoint` uses it as a barrier, at the full precision."""
+    """The identity, which is all that is supported: `jax.checkpoint` uses it at full precision, as a barrier."""
     if 1 + site.params["exponent_bits"] + site.params["mantissa_bits"] < 8 * x.dtype.itemsize:
         raise Unsupported("it lacks reduce_precision")
     return x

@@ -25,7 +25,9 @@ def _expansion(name: str, *params: str) -> Callable[[_Function], _Function]:
         @rule(name)
         def expand(site: Site, *operands: Array) -> list[Array]:
             bound = functools.partial(function, **{key: site.params[key] for key in params if key in site.params})
-            jaxpr, _ = trace_plainly(bound, *(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in operands))
+            jaxpr, _ = trace_plainly(
+                bound, *(jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands)
+            )
             return site.translator.run(site.body(jaxpr), [operand.settled() for operand in operands])
 
         return function
@@ -48,8 +50,8 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int) -> Sequence[jax.A
     places = lax.broadcasted_iota(np.int32, operands[0].shape, dimension)
 
     def exchange(now: list[jax.Array], mask: jax.Array) -> tuple[list[jax.Array], None]:
-        own = jnp.arange(size, dtype=np.int32)
-        partner = jnp.where(own ^ mask < size, own ^ mask, own)
+        positions = jnp.arange(size, dtype=np.int32)
+        partner = jnp.where(positions ^ mask < size, positions ^ mask, positions)
         other = [jnp.take(x, partner, dimension, mode="clip") for x in now]
         ahead = other[-1] < now[-1]
         for a, b in reversed(list(zip(map(_sort_key, other[:num_keys]), map(_sort_key, now), strict=False))):
@@ -64,18 +66,21 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int) -> Sequence[jax.A
 
 @_expansion("top_k", "k", "axis")
 def _top_k(x: jax.Array, k: int, axis: int = -1) -> list[jax.Array]:
-    """Unlike a sort, it orders floats by their bits: -NaN, -inf, ..., -0, +0, ..., inf, NaN."""
+    """The k largest elements and their indices. Floats are ordered by bits: -NaN, -inf, ..., -0, +0, ..., inf, NaN."""
     axis, key = axis % x.ndim, x
     if jnp.issubdtype(x.dtype, jnp.floating):
         bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
         key = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-    found = _sort(~key, x, lax.broadcasted_iota(np.int32, x.shape, axis), dimension=axis, num_keys=1)
-    return [lax.slice_in_dim(own, 0, k, axis=axis) for own in found[1:]]
+    ordered = _sort(~key, x, lax.broadcasted_iota(np.int32, x.shape, axis), dimension=axis, num_keys=1)
+    return [lax.slice_in_dim(array, 0, k, axis=axis) for array in ordered[1:]]
 
 
 @_expansion("cholesky")
 def _cholesky(matrix: jax.Array) -> jax.Array:
-    """Column by column. A pivot of zero or less makes all of it NaN. A NaN spoils only what is computed from it."""
+    """The Cholesky factor, column by column.
+
+    A pivot of zero or less makes all of it NaN. A NaN in the matrix spoils only what is computed from it.
+    """
     rows = jnp.arange(matrix.shape[-1], dtype=np.int32)
 
     def factor(matrix: jax.Array) -> jax.Array:
@@ -105,13 +110,13 @@ def _triangular_solve(
 
         return lax.scan(row, jnp.zeros_like(b), rows, reverse=not lower)[0]
 
-    found = jnp.vectorize(solve, signature="(n,n),(n,m)->(n,m)")(a, b if left_side else b.mT)
-    return found if left_side else found.mT
+    solution = jnp.vectorize(solve, signature="(n,n),(n,m)->(n,m)")(a, b if left_side else b.mT)
+    return solution if left_side else solution.mT
 
 
 @_expansion("erf_inv")
 def _erf_inv(x: jax.Array) -> jax.Array:
-    """From the normal quantile, or near zero, where 1 - x would lose digits, from the series."""
+    """The inverse of erf, from the normal quantile. Near zero, where 1 - x would lose digits, it uses the series."""
     z = x.astype(float) * (math.sqrt(math.pi) / 2)
     series = z * (1 + z**2 / 3 + 7 * z**4 / 30 + 127 * z**6 / 630)
     tail = -jnp.sign(z) * jax.scipy.special.ndtri((1 - abs(x).astype(float)) / 2) / math.sqrt(2)
@@ -142,20 +147,20 @@ def _gamma_draw_slope(shape: jax.Array, draw: jax.Array) -> jax.Array:
         step: Callable[..., tuple[jax.Array, ...]], start: Callable[[jax.Array], tuple[jax.Array, ...]]
     ) -> jax.Array:
         def going(now: tuple[jax.Array, ...]) -> jax.Array:
-            large = [abs(own[-2]) > 1e-17 * abs(own[-1]) for own in now[1:]]
+            large = [abs(sequence[-2]) > 1e-17 * abs(sequence[-1]) for sequence in now[1:]]
             return (now[0] < _MOST_TERMS) & (valid & (large[0] | large[1])).any()
 
         def more(now: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             return now[0] + 1, *jax.jvp(
-                lambda a, *own: step(a, now[0], *own), (a, *now[1]), (jnp.ones_like(a), *now[2])
+                lambda a, *terms: step(a, now[0], *terms), (a, *now[1]), (jnp.ones_like(a), *now[2])
             )
 
         _, values, slopes = lax.while_loop(going, more, (jnp.ones(()), *jax.jvp(start, (a,), (jnp.ones_like(a),))))
         return x * (slopes[-1] + values[-1] * (jnp.log(x) - lax.digamma(a)))
 
     above = converged(fraction, lambda a: (1 / (jnp.maximum(x, a + 1) + 1 - a),) * 3)
-    found = jnp.where(upper, above, -converged(series, lambda a: (1 / a,) * 2))
-    return jnp.where(valid, found, jnp.where((x == 0) & (a > 0), 0, jnp.nan)).astype(shape.dtype)
+    slope = jnp.where(upper, above, -converged(series, lambda a: (1 / a,) * 2))
+    return jnp.where(valid, slope, jnp.where((x == 0) & (a > 0), 0, jnp.nan)).astype(shape.dtype)
 
 
 @_expansion("igamma_grad_a")

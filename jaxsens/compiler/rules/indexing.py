@@ -9,11 +9,13 @@ from jaxsens.compiler.values import BOOL, Value
 
 
 def _starts(starts: Sequence[Array], whole: Array, window: Sequence[int]) -> list[Position]:
-    return [within(start.at(()), size - own + 1) for start, size, own in zip(starts, whole.shape, window, strict=True)]
+    return [
+        within(start.at(()), size - width + 1) for start, size, width in zip(starts, whole.shape, window, strict=True)
+    ]
 
 
 def _shifted(index: Index, starts: Sequence[Position]) -> Index:
-    return tuple(own + start for own, start in zip(index, starts, strict=True))
+    return tuple(coordinate + start for coordinate, start in zip(index, starts, strict=True))
 
 
 @rule("dynamic_slice")
@@ -46,9 +48,9 @@ def _locate(
     The window has these sizes in `whole`. Its `dropped` axes are not among the element's `window_axes`. `batches`
     pairs axes of `whole` with those of `indices`.
     """
-    batch = tuple(own for axis, own in enumerate(index) if axis not in window_axes)
+    batch = tuple(coordinate for axis, coordinate in enumerate(index) if axis not in window_axes)
     offsets, fits = (index[axis] for axis in window_axes), whole.code.constant(True, BOOL)
-    found = [
+    coordinates = [
         batch[batches[axis]] if axis in batches else 0 if axis in dropped else next(offsets)
         for axis in range(len(whole.shape))
     ]
@@ -56,8 +58,8 @@ def _locate(
         asked = indices.at((*batch, place))
         start = within(asked, whole.shape[axis] - window[axis] + 1)
         fits &= asked.equals(start if isinstance(start, int) else convert(start, asked.dtype))
-        found[axis] += start
-    return tuple(found), fits
+        coordinates[axis] += start
+    return tuple(coordinates), fits
 
 
 @rule("gather")
@@ -67,9 +69,9 @@ def _gather(site: Site, x: Array, indices: Array) -> Array:
     layout = site.params["slice_sizes"], axes.offset_dims, axes.start_index_map, axes.collapsed_slice_dims, batches
 
     def element(index: Index) -> Value:
-        found, fits = _locate(x, indices, index, *layout)
+        source, fits = _locate(x, indices, index, *layout)
         fills = site.params["mode"].name == "FILL_OR_DROP"
-        return fits.where(x.at(found), site.params["fill_value"]) if fills else x.at(found)
+        return fits.where(x.at(source), site.params["fill_value"]) if fills else x.at(source)
 
     return site.formula(element, x, indices, cost=4)
 
@@ -86,7 +88,7 @@ def _scatter(site: Site, x: Array, indices: Array, updates: Array) -> Array:
     draft = site.edit(x, [indices, updates])
 
     def write(index: Index) -> None:
-        (found, fits), new = _locate(x, indices, index, *layout), updates.at(index)
+        (target, fits), new = _locate(x, indices, index, *layout), updates.at(index)
 
         def changed(old: Value) -> Value:
             both = (
@@ -96,7 +98,7 @@ def _scatter(site: Site, x: Array, indices: Array, updates: Array) -> Array:
             )
             return both if site.params["mode"].name == "CLIP" else fits.where(both, old)
 
-        draft.change(found, changed)
+        draft.change(target, changed)
 
     fold(site.code, updates.shape, write)
     return draft.finish()

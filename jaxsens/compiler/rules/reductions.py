@@ -29,9 +29,9 @@ COMBINERS: dict[str, Combine] = {
 
 
 def _start(code: Code, name: str, dtype: np.dtype, varying: bool) -> Value:
-    """The value that changes nothing."""
+    """The identity element of a reduction, such as 0 for a sum."""
     if name not in ("max", "min"):
-        found = code.constant(~dtype.type(0) if name == "and" else int(name == "prod"), dtype)
+        identity = code.constant(~dtype.type(0) if name == "and" else int(name == "prod"), dtype)
     else:
         ends = (
             (-np.inf, np.inf)
@@ -40,8 +40,8 @@ def _start(code: Code, name: str, dtype: np.dtype, varying: bool) -> Value:
             if dtype == BOOL
             else (np.iinfo(dtype).min, np.iinfo(dtype).max)
         )
-        found = code.constant(ends[name == "min"], dtype)
-    return code.spread(found) if varying else found
+        identity = code.constant(ends[name == "min"], dtype)
+    return code.spread(identity) if varying else identity
 
 
 def _reduce(site: Site, name: str, shape: Shape, term: Callable[[Index], Value], varying: bool) -> Value:
@@ -83,15 +83,16 @@ def reduced(site: Site, name: str, x: Array, axes: Sequence[int]) -> Array:
 
 @rule("reduce")
 def _any_reduction(site: Site, *operands: Array) -> list[Array]:
-    arrays, starts = operands[: len(site.results)], [own.at(()) for own in operands[len(site.results) :]]
-    axes, varying = sorted(site.params["dimensions"]), any(own.varying for own in operands)
+    arrays, starts = operands[: len(site.results)], [start.at(()) for start in operands[len(site.results) :]]
+    axes, varying = sorted(site.params["dimensions"]), any(operand.varying for operand in operands)
     drafts = [site.blank(varying, number) for number in range(len(arrays))]
 
     def write(index: Index) -> None:
         def combine(inner: Index, *totals: Value) -> list[Value]:
             values = [*totals, *(x.at(_merged(index, axes, inner)) for x in arrays)]
             return [
-                own.at(()) for own in site.translator.run(site.body(site.params["jaxpr"]), list(map(scalar, values)))
+                combined.at(())
+                for combined in site.translator.run(site.body(site.params["jaxpr"]), list(map(scalar, values)))
             ]
 
         shape = tuple(arrays[0].shape[axis] for axis in axes)
@@ -105,16 +106,20 @@ def _any_reduction(site: Site, *operands: Array) -> list[Array]:
 
 @rule("argmax argmin")
 def _position_of_extreme(site: Site, x: Array) -> Array:
-    """The first of equals, or the first NaN."""
+    """The index of the maximum or minimum: the first of equals, or the first NaN."""
     (axis,), name = site.params["axes"], site.op.name.removeprefix("arg")
 
     def element(index: Index) -> Value:
         def compare(inner: Index, best: Value, place: Value) -> list[Value]:
-            own = x.at(inserted(index, axis, inner[0]))
-            better = (own > best if name == "max" else own < best) | (arithmetic.is_nan(own) & best.equals(best))
-            return [better.where(own, best), better.where(inner[0], place)]
+            candidate = x.at(inserted(index, axis, inner[0]))
+            better = (candidate > best if name == "max" else candidate < best) | (
+                arithmetic.is_nan(candidate) & best.equals(best)
+            )
+            return [better.where(candidate, best), better.where(inner[0], place)]
 
-        start = (_start(site.code, own, dtype, x.varying) for own, dtype in ((name, x.dtype), ("sum", INDEX)))
+        start = (
+            _start(site.code, reduction, dtype, x.varying) for reduction, dtype in ((name, x.dtype), ("sum", INDEX))
+        )
         return arithmetic.convert(fold(site.code, (x.shape[axis],), compare, *start)[1], site.dtype)
 
     return site.formula(element, x, cost=_COSTLY)

@@ -56,11 +56,11 @@ def _reshape(site: Site, x: Array) -> Array:
 
     def element(index: Index) -> Value:
         if [size for size in old if size > 1] == [size for size in site.shape if size > 1]:
-            kept = (own for own, size in zip(index, site.shape, strict=True) if size > 1)
-            found = tuple(next(kept) if size > 1 else 0 for size in old)
+            kept = (coordinate for coordinate, size in zip(index, site.shape, strict=True) if size > 1)
+            source = tuple(next(kept) if size > 1 else 0 for size in old)
         else:
-            found = unravel(ravel(index, site.shape), old)
-        return x.at(found[order.index(axis)] for axis in range(len(old)))
+            source = unravel(ravel(index, site.shape), old)
+        return x.at(source[order.index(axis)] for axis in range(len(old)))
 
     return site.formula(element, x)
 
@@ -74,20 +74,27 @@ def _transpose(site: Site, x: Array) -> Array:
 @rule("rev")
 def _reverse(site: Site, x: Array) -> Array:
     axes = site.params["dimensions"]
-    return site.formula(lambda i: x.at(x.shape[a] - 1 - own if a in axes else own for a, own in enumerate(i)), x)
+    return site.formula(
+        lambda i: x.at(x.shape[a] - 1 - coordinate if a in axes else coordinate for a, coordinate in enumerate(i)), x
+    )
 
 
 @rule("slice")
 def _slice(site: Site, x: Array) -> Array:
     starts, strides = site.params["start_indices"], site.params["strides"] or [1] * len(x.shape)
-    return site.formula(lambda i: x.at(own * int(s) + int(a) for own, s, a in zip(i, strides, starts, strict=True)), x)
+    return site.formula(
+        lambda i: x.at(coordinate * int(s) + int(a) for coordinate, s, a in zip(i, strides, starts, strict=True)), x
+    )
 
 
 @rule("tile")
 def _tile(site: Site, x: Array) -> Array:
     x, copies = x.settled(), site.params["reps"]
     return site.formula(
-        lambda i: x.at(unravel(own, (n, size))[1] for own, n, size in zip(i, copies, x.shape, strict=True)), x
+        lambda i: x.at(
+            unravel(coordinate, (n, size))[1] for coordinate, n, size in zip(i, copies, x.shape, strict=True)
+        ),
+        x,
     )
 
 
@@ -117,7 +124,7 @@ def _concatenate(site: Site, *parts: Array) -> Array:
 
 
 def _joined(site: Site, parts: Sequence[Array], axis: int) -> Array:
-    """Each part is written to its own stretch, so that no loop has to ask which part it is in."""
+    """The parts concatenated. Each is written by its own loop, so that no loop has to ask which part it is in."""
     joined = site.blank(any(part.varying for part in parts))
     for part, start in zip(parts, itertools.accumulate((part.shape[axis] for part in parts), initial=0), strict=False):
         joined.place(part, lambda index, start=start: replaced(index, axis, index[axis] + start))  # type: ignore[misc]
@@ -127,12 +134,12 @@ def _joined(site: Site, parts: Sequence[Array], axis: int) -> Array:
 @rule("pad")
 def _pad(site: Site, x: Array, filler: Array) -> Array:
     def element(index: Index) -> Value:
-        inside, found = site.code.constant(True, BOOL), []
-        for own, size, (low, _, gap) in zip(index, x.shape, site.params["padding_config"], strict=True):
-            offset = own - int(low)
+        inside, source = site.code.constant(True, BOOL), []
+        for coordinate, size, (low, _, gap) in zip(index, x.shape, site.params["padding_config"], strict=True):
+            offset = coordinate - int(low)
             near = within(offset // (int(gap) + 1) if isinstance(offset, int) else offset / (int(gap) + 1), size)
             inside &= (site.code.constant(0, INDEX) + near * (int(gap) + 1)).equals(offset)
-            found.append(near)
-        return inside.where(x.at(found), filler.at(())) if x.size else filler.at(())
+            source.append(near)
+        return inside.where(x.at(source), filler.at(())) if x.size else filler.at(())
 
     return site.formula(element, x, filler, cost=3)

@@ -93,21 +93,23 @@ class CTMC(Model):
         return self._kept["traits"]  # type: ignore[no-any-return]
 
     def _traits(self) -> Traits:
-        """It checks the rates at the start too, since tracing hundreds of them once more would take seconds."""
+        """Work out the `Traits`. Check the initial rates here too, since tracing hundreds again would take seconds."""
         start = {name: real(value) for name, value in self.initial.items()}
-        rates = {name: with_use_of_time(own.rate, start, real(0)) for name, own in self.transitions.items()}
+        rates = {
+            name: with_use_of_time(transition.rate, start, real(0)) for name, transition in self.transitions.items()
+        }
         at_start = tuple(_one_number(name, rate) for name, (rate, _) in rates.items())
         if is_known(start):
             require([self.rate_check(start, at_start)])
         changes = {
             (name, variable): habits(change, start)
-            for name, own in self.transitions.items()
-            for variable, change in own.change.items()
+            for name, transition in self.transitions.items()
+            for variable, change in transition.change.items()
             if callable(change) or isinstance(change, Distribution)
         }
         timed_rates, events = tuple(name for name, (_, timed) in rates.items() if timed), Events.of(self.events, start)
-        timed = bool(timed_rates) or events.timed or any(own.timed for own in changes.values())
-        random = tuple(key for key, own in changes.items() if own.random)
+        timed = bool(timed_rates) or events.timed or any(usage.timed for usage in changes.values())
+        random = tuple(key for key, usage in changes.items() if usage.random)
         return Traits(timed_rates, random, events, timed, not (timed or changes or self.events))
 
     def prepare(self, setting: Setting) -> Model:
@@ -151,7 +153,7 @@ class CTMC(Model):
         return tuple(self.rate(name, state, time) for name in self.transitions)
 
     def _for_a_law(self, state: State) -> Rates:
-        """`draws` and `step` are given the same state, and tracing hundreds of rates twice takes seconds."""
+        """The rates in this state, cached: `draws` and `step` both need them, and tracing hundreds takes seconds."""
         leaves = list(state.values())
         if not ("state" in self._kept and all(map(operator.is_, self._kept["state"], leaves))):
             rates = self.rates(state)
@@ -201,26 +203,30 @@ class CTMC(Model):
             return self._amount(variable, in_state(self.transitions[name].change[variable], state, time))
 
         def by_winner(variable: str) -> Real:
-            """Most variables are changed by few of the transitions."""
-            own = enumerate(self.transitions.items())
-            changes = {i: change(name, variable) for i, (name, transition) in own if variable in transition.change}
+            """The change in a variable from the transition that fires. Only those that name it are tested."""
+            numbered = enumerate(self.transitions.items())
+            changes = {i: change(name, variable) for i, (name, transition) in numbered if variable in transition.change}
             if len(changes) > FEW:
                 return select(winner, [changes.get(i, 0.0) for i in range(len(self.transitions))])
-            found: Real = 0.0
+            increment: Real = 0.0
             for index, amount in changes.items():
-                found = jnp.where(winner == index, amount, found)
-            return found
+                increment = jnp.where(winner == index, amount, increment)
+            return increment
 
         return {variable: x + by_winner(variable) for variable, x in state.items()}
 
     def _amount(self, name: str, value: Real) -> Real:
-        """What is put into a variable. Where that is a count, it has no derivative."""
+        """A value to put into a variable, marked as having no derivative if that variable is a count."""
         return value if is_known(value) or not self._is_count(name) else as_count(value)
 
     def _is_count(self, name: str) -> bool:
-        """Whether it falls in whole steps and a rate reads it, so that a fraction could not be used up."""
+        """Whether a variable falls in whole steps and a rate reads it, so that a fraction could not be used up."""
         changes = [change.get(name, 0.0) for _, change in self.transitions.values()]
-        fixed = [own for own in changes if not (callable(own) or isinstance(own, Distribution)) and is_known(own)]
+        fixed = [
+            amount
+            for amount in changes
+            if not (callable(amount) or isinstance(amount, Distribution)) and is_known(amount)
+        ]
         if not any(change < 0 and change % 1 == 0 for change in fixed):
             return False
         if "read" not in self._kept:

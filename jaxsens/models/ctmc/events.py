@@ -30,7 +30,10 @@ def require_events(events: object, initial: State) -> None:
 
 
 class Events(NamedTuple):
-    """Those that turn true together fire in the order given, each on the state that the one before leaves."""
+    """A chain's events, each of which sets variables when its condition turns true.
+
+    Those that turn true together fire in the order given, each on the state that the one before leaves.
+    """
 
     given: Given
     on_time: tuple[str, ...]  # those whose condition reads the time
@@ -39,14 +42,20 @@ class Events(NamedTuple):
 
     @classmethod
     def of(cls, given: Given, initial: State) -> "Events":
-        conditions, timed, followers = {name: habits(own["when"], initial) for name, own in given.items()}, False, 0
+        conditions, timed, followers = (
+            {name: habits(definition["when"], initial) for name, definition in given.items()},
+            False,
+            0,
+        )
         for name, event in given.items():
             values = [habits(value, initial) for value in event["set"].values()]
-            if any(own.random for own in values):
+            if any(usage.random for usage in values):
                 raise InputError(f"event {name!r} sets a variable to a distribution; only a transition can be random.")
-            timed |= any(own.timed for own in (conditions[name], *values))
+            timed |= any(usage.timed for usage in (conditions[name], *values))
             followers += any(conditions[name].reads & set(given[other]["set"]) for other in given if other != name)
-        return cls(given, tuple(name for name, own in conditions.items() if own.timed), timed, 1 + followers)
+        return cls(
+            given, tuple(name for name, condition in conditions.items() if condition.timed), timed, 1 + followers
+        )
 
     def holds(self, name: str, state: State, time: Real) -> jax.Array:
         truth = jnp.asarray(in_state(self.given[name]["when"], state, time), bool)
@@ -60,12 +69,17 @@ class Events(NamedTuple):
     def fire(
         self, before: list[jax.Array], state: State, time: Real, amount: Callable[[str, Real], Real]
     ) -> tuple[State, list[Check]]:
-        """`before` holds the conditions at the start of the step. `amount` passes on what is put into a variable."""
+        """The state after firing the events whose conditions have turned true, and a check that firing ended.
+
+        `before` holds the conditions at the start of the step. `amount` passes on what is put into a variable.
+        """
 
         def one_round(_: object, now: tuple[State, list[jax.Array]]) -> tuple[State, list[jax.Array]]:
             (state, before), truths = now, self.truths(now[0], time)
             for event, was, is_now in zip(self.given.values(), before, truths, strict=True):
-                values = {name: amount(name, in_state(own, state, time)) for name, own in event["set"].items()}
+                values = {
+                    name: amount(name, in_state(assigned, state, time)) for name, assigned in event["set"].items()
+                }
                 state = {**state, **{name: _if(is_now & ~was, x, state[name]) for name, x in values.items()}}
             return state, truths
 

@@ -51,6 +51,8 @@ def _bounding(what: str) -> Iterator[None]:
 
 
 class InTime(Model):
+    """A chain that reads the time, as a model that runs by thinning up to the time `end`."""
+
     chain: "CTMC"
     end: float = eqx.field(static=True)
 
@@ -68,21 +70,24 @@ class InTime(Model):
         return self.end / _WINDOWS if self.chain.traits.timed_rates else math.inf
 
     def _later(self, time: jax.Array, wait: Real) -> jax.Array:
-        """Nothing is read past the horizon, where it need not be defined."""
+        """The time after `wait`, capped by the window and by the horizon, past which rates need not be defined."""
         return jnp.minimum(time + jnp.minimum(wait, self._window(time)), self.end)
 
     def _rate(self, name: str, state: State, time: jax.Array) -> Real:
-        """A table by the hour has no entry for the very end."""
+        """A transition's rate. At the horizon it is read just before, as a table by the hour has no entry there."""
         return self.chain.rate(name, state, jnp.minimum(time, self.end * (1 - jnp.finfo(time.dtype).eps)))
 
     def _bound(self, name: str, state: State, time: jax.Array) -> jax.Array:
-        """Given the slack, any smooth function that touches it is a bound nearby, so its corners do no harm."""
+        """An upper bound on a transition's rate over the window ahead.
+
+        Given the slack, any smooth function that touches it is a bound nearby, so its corners do no harm.
+        """
         with _bounding(f"the rate of transition {name!r}"), smooth():
             ((_, high),) = enclose(functools.partial(self._rate, name, state), time, self._later(time, math.inf))
             return _SLACK * jnp.where(high < 0, 0, high) + _LEAST_CANDIDATES / self._window(time)
 
     def _candidates(self, now: _Now) -> dict[str, Real]:
-        """The rate of each transition's."""
+        """The rate of each transition's candidate events: its bound if it is thinned, and otherwise its rate."""
         timed = self.chain.traits.timed_rates
         return {name: (self._bound if name in timed else self._rate)(name, *now[:2]) for name in self.chain.transitions}
 
@@ -119,9 +124,11 @@ class InTime(Model):
             # Rounding must leave this clock neither before that moment nor behind the horizon's own.
             later = jnp.where(changes, jnp.maximum(moment, time + duration), later)
         following, of_events = chain.after(state, winner, draws, time, later, truths)
-        for own in (time, later) if chain.traits.timed_rates else (time,):
+        for instant in (time, later) if chain.traits.timed_rates else (time,):
             checks.append(
-                chain.rate_check({**state, TIME: own}, [self._rate(name, state, own) for name in chain.transitions])
+                chain.rate_check(
+                    {**state, TIME: instant}, [self._rate(name, state, instant) for name in chain.transitions]
+                )
             )
         for name in chain.traits.timed_rates:
             bound, message = self._bound(name, state, time), f"transition {name!r} has a rate with no finite bound"
@@ -131,7 +138,10 @@ class InTime(Model):
         )
 
     def _first_change(self, now: _Now, stop: jax.Array) -> "_Search":
-        """To the last bit. A step may stop only at a real change: a mere doubt would depend on the step's own wait."""
+        """Find, to the last bit, the first time up to `stop` at which an event's condition changes.
+
+        A step may stop only at a real change: a mere doubt would depend on the step's own wait.
+        """
         (state, start, before), events = now, self.chain.traits.events
         start, stop = stop_gradient((jnp.minimum(start * (1 + _FLICKER * jnp.finfo(start.dtype).eps), stop), stop))
 
@@ -159,6 +169,8 @@ class InTime(Model):
 
 
 class _Search(NamedTuple):
+    """The state of the bisection for the first time at which an event's condition changes."""
+
     reached: jax.Array  # no condition changes before this time
     width: jax.Array  # of the next stretch to try
     found: jax.Array  # whether one changes at it

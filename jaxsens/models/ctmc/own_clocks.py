@@ -22,7 +22,7 @@ _Clocks = tuple[State, Sequence[Real], Sequence[Flag]]  # the counts, what is le
 
 
 class OwnClocks(Model):
-    """Each transition runs down its own unit-rate clock."""
+    """A chain as a model in which each transition runs down its own unit-rate clock (the random time change)."""
 
     chain: "CTMC"
 

@@ -16,7 +16,10 @@ Amount = Real | Callable[[State], Real]
 
 
 def in_state(given: object, state: State, time: Real) -> Any:
-    """Its value. The time joins the state only for a function that asks for it, so `sum(x.values())` leaves it out."""
+    """The value of a constant, or of a function of the state.
+
+    The time joins the state only for a function that asks for it, so `sum(x.values())` leaves it out.
+    """
     return with_use_of_time(given, state, time)[0]
 
 
@@ -32,13 +35,15 @@ def with_use_of_time(given: object, state: State, time: Real) -> tuple[Any, bool
 
 
 class Habits(NamedTuple):
+    """What a chain's change or condition reads, and whether it is random."""
+
     reads: frozenset[str] = frozenset()  # of the state's names
     timed: bool = False
     random: bool = False  # whether it gives a distribution
 
 
 def habits(given: object, initial: State) -> Habits:
-    """From a trace, since a function need not be defined at the initial state."""
+    """The `Habits` of a constant or function. It is traced, since it need not be defined at the initial state."""
     if not callable(given):
         return Habits(random=isinstance(given, Distribution))
     flags = list[bool]()

@@ -26,13 +26,15 @@ Desks = Mapping[str, Desk]
 
 
 class State(NamedTuple):
+    """A network's state: that of each station, the time, and the current shift of each pool."""
+
     desks: dict[str, Desk]
     now: Real | None  # kept only with a schedule of arrivals
     shifts: list[Shift | None]  # by pool
 
 
 class Happening(NamedTuple):
-    """The next event."""
+    """A network's next event: how long until it, and which clock runs out."""
 
     desks: dict[str, Desk]  # with their new clocks set
     time: jax.Array
@@ -44,6 +46,8 @@ class Happening(NamedTuple):
 
 @dataclass(frozen=True)
 class Events:
+    """The rules that find a network's next event from its state."""
+
     stations: Stations
     pools: Sequence[Pool]
     steady: bool
@@ -63,14 +67,14 @@ class Events:
             return self._winner(state, desks, *draws[RACE])
         clocks = {name: desk.clocks() for name, desk in desks.items()}
         kinds = [(name, kind) for kind in ("service", "patience", "arrival") for name in desks if kind in clocks[name]]
-        shifts = {place: own.left for place, own in enumerate(state.shifts) if own is not None}
+        shifts = {place: shift.left for place, shift in enumerate(state.shifts) if shift is not None}
         soonest = [*shifts.values(), *(least(clocks[name][kind]) for name, kind in kinds)]
         time = least(tuple(soonest))
         with reordering() if layout.events_commute(self.stations, self.steady) else contextlib.nullcontext():
             unsettled = self._unsettled(state, desks)
             freed = self._freed(desks, ~unsettled)
             instant = unsettled | any_of(map(some, freed.values()))
-            winner = _first_set([own <= time for own in soonest], ~instant & (time < jnp.inf))
+            winner = _first_set([clock <= time for clock in soonest], ~instant & (time < jnp.inf))
             rings: dict[str, dict[str, Flags]] = {name: {} for name in desks}
             for index, (name, kind) in enumerate(kinds, len(shifts)):
                 rings[name][kind] = first(
@@ -104,10 +108,12 @@ class Events:
         if not since:
             return {}
         earliest = least(tuple(map(least, since.values())))
-        winner = _first_set([least(own) <= earliest for own in since.values()], allowed & (earliest < jnp.inf))
+        winner = _first_set(
+            [least(blocked_at) <= earliest for blocked_at in since.values()], allowed & (earliest < jnp.inf)
+        )
         return {
-            name: first(each(lambda x, index=index: (winner == index) & (x <= earliest), own))
-            for index, (name, own) in enumerate(since.items())
+            name: first(each(lambda x, index=index: (winner == index) & (x <= earliest), blocked_at))
+            for index, (name, blocked_at) in enumerate(since.items())
         }
 
     # With exponential times, and nobody to follow, a clock tells nothing. Two paths that keep none can meet.
@@ -115,16 +121,17 @@ class Events:
     def race(self, state: State) -> Race:
         desks = self._wound(state, {})
         rates: list[Real] = [
-            _rate(own.service) * desks[name].how_many(desks[name].running) for name, own in self.stations.items()
+            _rate(station.service) * desks[name].how_many(desks[name].running)
+            for name, station in self.stations.items()
         ]
         rates += [_rate(self.stations[name].interarrival) for name in layout.entries(self.stations)]
         settles = self._unsettled(state, desks)
-        rates = [jnp.where(settles, 0.0, own) for own in rates]
+        rates = [jnp.where(settles, 0.0, rate) for rate in rates]
         return Race(rates if len(rates) <= FEW else jnp.stack(rates))
 
     def _winner(self, state: State, desks: dict[str, Desk], wait: jax.Array, winner: jax.Array) -> Happening:
         rings = {
-            name: {"service": first(each(lambda own, name=name: own & (winner == self.index(name)), desk.running))}
+            name: {"service": first(each(lambda busy, name=name: busy & (winner == self.index(name)), desk.running))}
             for name, desk in desks.items()
         }
         for index, name in enumerate(layout.entries(self.stations), len(desks)):
@@ -136,8 +143,8 @@ class Events:
 def is_memoryless(stations: Stations, pools: Sequence[Pool]) -> bool:
     exponential = all(
         isinstance(law, Exponential) and not law.noise_shape and kind in ("service", "interarrival")
-        for own in stations.values()
-        for kind, law in own.laws.items()
+        for station in stations.values()
+        for kind, law in station.laws.items()
     )
     blocks = any(layout.blockers(stations, name) for name in stations)
     return exponential and not blocks and all(pool.staff.every is None for pool in pools)

@@ -62,7 +62,7 @@ class Station(eqx.Module):
             as_distribution(law, name)
         if not isinstance(self.routing, Mapping):
             raise InputError("routing must be a dict of station names and probabilities.")
-        self.routing = {name: own if callable(own) else real(own) for name, own in self.routing.items()}
+        self.routing = {name: chance if callable(chance) else real(chance) for name, chance in self.routing.items()}
         if self.batch is not None and self.interarrival is None:
             raise InputError("batch is the size of an outside arrival, so it needs an interarrival or arrivals.")
         self._require_fit_for_its_pool()
@@ -75,8 +75,8 @@ class Station(eqx.Module):
         if self.pool is not None and not (isinstance(self.servers, int) and self.servers == 1):
             raise InputError(f"the servers belong to pool {self.pool!r}; give their number there.")
         if not callable(self.priority):
-            require([Check(np.ndim(own := real(self.priority)) == 0, "priority must be one number")])
-            require([Check(magnitude(own) < np.inf, "priority must be finite")])
+            require([Check(np.ndim(priority := real(self.priority)) == 0, "priority must be one number")])
+            require([Check(magnitude(priority) < np.inf, "priority must be finite")])
 
     @property
     def laws(self) -> dict[str, Distribution]:
@@ -86,7 +86,7 @@ class Station(eqx.Module):
     @property
     def chances(self) -> dict[str, Real] | None:
         """The routing, unless it reads the state."""
-        fixed = {name: own for name, own in self.routing.items() if not callable(own)}
+        fixed = {name: chance for name, chance in self.routing.items() if not callable(chance)}
         return fixed if len(fixed) == len(self.routing) else None
 
     @property
@@ -109,7 +109,7 @@ def in_numbers(rule: Rule, numbers: Numbers, what: str) -> Real:
 def route_checks(name: str, chances: Mapping[str, Real], where: str = "") -> list[Check]:
     negative = f"station {name!r}: a routing probability is negative{where and ' or undefined'}{where}"
     return [
-        *(Check(own >= 0, negative, {target: own}) for target, own in chances.items()),
+        *(Check(chance >= 0, negative, {target: chance}) for target, chance in chances.items()),
         Check(
             sum(chances.values()) <= 1 + ROUNDING, f"station {name!r}: routing sums to more than one{where}", chances
         ),
@@ -117,7 +117,7 @@ def route_checks(name: str, chances: Mapping[str, Real], where: str = "") -> lis
 
 
 def route_law(chances: Iterable[Real]) -> Categorical:
-    """Over the stations in `routing`, and then leaving."""
+    """The law of where a customer goes next: each station in `routing`, and last the outside."""
     rest = 1 - sum(chances := list(chances))
     with continuous():
         none_leave = magnitude(rest) < ROUNDING
@@ -140,7 +140,11 @@ def validate(stations: Stations) -> None:
                 raise InputError(f"station {name!r}: routing: {unknown_name('station', target, stations)}")
             if not callable(chance) and np.ndim(chance):
                 raise InputError(f"station {name!r}: routing to {target!r} must be one probability.")
-        require(route_checks(name, {to: own for to, own in station.routing.items() if not callable(own)}))
+        require(
+            route_checks(
+                name, {to: probability for to, probability in station.routing.items() if not callable(probability)}
+            )
+        )
     if not entries(stations) and not any(station.initial for station in stations.values()):
         raise InputError("the network has no customers: give a station arrivals, or customers at the start.")
 
@@ -185,16 +189,24 @@ def is_tandem(stations: Stations) -> bool:
     """One line of single servers, in which nobody can overtake."""
     sources = [target for station in stations.values() for target in station.routing] + entries(stations)
     plain = all(
-        isinstance(own.servers, int) and own.servers == 1 and own.pool is None and not own.routes_at_random
-        for own in stations.values()
+        isinstance(station.servers, int)
+        and station.servers == 1
+        and station.pool is None
+        and not station.routes_at_random
+        for station in stations.values()
     )
     return plain and len(entries(stations)) == 1 and len(sources) == len(set(sources))
 
 
 def events_commute(stations: Stations, steady: bool) -> bool:
     """Whether two events that swap places lead to the same state, so that the pathwise derivative holds."""
-    for own in stations.values():
-        if own.patience is not None or own.pool is not None or own.chances is None or isinstance(own.servers, Mapping):
+    for node in stations.values():
+        if (
+            node.patience is not None
+            or node.pool is not None
+            or node.chances is None
+            or isinstance(node.servers, Mapping)
+        ):
             return False
     if steady and not keeps_one_pace(stations, reach(stations)):  # the parts' derivatives would drift apart
         return False

@@ -51,8 +51,8 @@ class _Flow(NamedTuple):
     @property
     def numbers(self) -> Numbers:
         return {
-            f"{name}.number": 1.0 * (own.number + self.joins[name] - self.quits[name])
-            for name, own in self.desks.items()
+            f"{name}.number": 1.0 * (desk.number + self.joins[name] - self.quits[name])
+            for name, desk in self.desks.items()
         }
 
     def claims(self, pool: Pool) -> list[Claim]:
@@ -92,7 +92,7 @@ class Network(Model):
         return pools_of(self.stations, self.pools)
 
     def server_counts(self) -> Sequence[Real]:
-        alone = [Staff.of(own.servers) for own in self.stations.values()]
+        alone = [Staff.of(station.servers) for station in self.stations.values()]
         return [staff.counts for staff in (*alone, *(pool.staff for pool in self._pools))]
 
     def prepare(self, setting: Setting) -> "Network":
@@ -123,13 +123,18 @@ class Network(Model):
 
     @property
     def _events(self) -> Events:
-        """Only a pool that chooses at random needs paths to meet, for the phantoms that train it."""
+        """The rules for the next event. A race replaces the clocks only where a pool chooses at random.
+
+        Training such a pool needs its phantom paths to meet, which they can if they keep no clocks.
+        """
         stations, pools = self.stations, self._pools
         pooled, tied = (
             {name for pool in pools if test(pool) for name in pool.members} for test in (bool, self._may_tie)
         )
         observed = [
-            name for name, own in stations.items() if self._follows and own.initial and "wait" in self._tracked(name)
+            name
+            for name, station in stations.items()
+            if self._follows and station.initial and "wait" in self._tracked(name)
         ]
         races = any(pool.random for pool in pools) and not tied and not any(map(self._tracked, stations))
         in_line = [name for name in stations if name in pooled or name in observed]
@@ -150,7 +155,7 @@ class Network(Model):
         )
 
     def init(self) -> State:
-        """Those who start in line take a server in the first steps, and so have their wait of zero observed."""
+        """The first state. Those who start in line take a server in the first steps, so their zero wait is seen."""
         events, desks, room = self._events, {}, self._setting.room if self._setting else 1
         pools = {name: pool for pool in events.pools for name in pool.members}
         is_empty = self._steady and not any(station.initial for station in self.stations.values())
@@ -168,7 +173,7 @@ class Network(Model):
         return State(desks, 0.0 if scheduled else None, [pool.first_shift() for pool in events.pools])
 
     def draws(self, state: State) -> Laws:
-        events, found, flows = self._events, list[Happening](), list[_Flow]()
+        events, happenings, flows = self._events, list[Happening](), list[_Flow]()
         draws: dict[str, Law] = {RACE: events.race(state)} if events.races else {}
         for name, station in () if events.races else self.stations.items():
             needs = _needs(state.desks[name])
@@ -178,19 +183,19 @@ class Network(Model):
                 draws[f"{name}.{kind}"] = When(needs[kind], law)
 
         def happening(drawn: Draws) -> Happening:
-            found[:] = found or [events.next(state, drawn)]
-            return found[0]
+            happenings[:] = happenings or [events.next(state, drawn)]
+            return happenings[0]
 
         def route(name: str, drawn: Draws) -> Law:
             chances, ends = self._chances(name, state.desks), some(happening(drawn).rings[name]["service"])
             if self.stations[name].chances is None:  # `step` names the fault, which the law would not
                 with continuous():
                     sound = ends & functools.reduce(
-                        operator.and_, [own.holds for own in layout.route_checks(name, chances)]
+                        operator.and_, [check.holds for check in layout.route_checks(name, chances)]
                     )
-                chances = {to: jnp.where(sound, own, 0.0) for to, own in chances.items()}
+                chances = {to: jnp.where(sound, chance, 0.0) for to, chance in chances.items()}
             elif events.races:
-                chances = {to: jnp.where(ends, own, 0.0) for to, own in chances.items()}
+                chances = {to: jnp.where(ends, chance, 0.0) for to, chance in chances.items()}
             law = layout.route_law(chances.values())
             return law if events.races else When(ends, law)
 
@@ -206,12 +211,12 @@ class Network(Model):
     def _chances(self, name: str, desks: Desks) -> dict[str, Real]:
         numbers = {f"{other}.number": desk.number - 1.0 * (other == name) for other, desk in desks.items()}
         routing = self.stations[name].routing.items()
-        return {to: layout.in_numbers(own, numbers, f"station {name!r}: routing to {to!r}") for to, own in routing}
+        return {to: layout.in_numbers(rule, numbers, f"station {name!r}: routing to {to!r}") for to, rule in routing}
 
     def _flow(self, events: Events, state: State, happening: Happening, draws: Draws) -> _Flow:
         before, time, rings, freed, shift_ends, _ = happening
         passed, no = jnp.zeros(()) if events.races else jnp.where(jnp.isfinite(time), time, 0.0), jnp.asarray(False)
-        rang = {name: own["arrival"][0] if "arrival" in own else no for name, own in rings.items()}
+        rang = {name: flags["arrival"][0] if "arrival" in flags else no for name, flags in rings.items()}
         desks = {name: desk.elapse(passed, rang[name]) for name, desk in before.items()}
         goes_to: Whole = OUTSIDE
         age: Real = 0.0
@@ -253,7 +258,7 @@ class Network(Model):
         for pool, shift in zip(events.pools, flow.shifts, strict=True):
             priorities = pool.priorities(self.stations, flow.numbers)
             shares = pool.shares(pool.on_duty(shift), flow.claims(pool), priorities, draws.get(pool.draw))
-            desks |= {name: desks[name]._replace(share=own) for name, own in zip(pool.members, shares, strict=True)}
+            desks |= {name: desks[name]._replace(share=share) for name, share in zip(pool.members, shares, strict=True)}
             checks += [*pool.checks(priorities), *pool.staff.checks(len(desks[pool.members[0]].status))]
         outputs = self._levels(events, state, happening.desks) | self._turn(flow, desks)
         checks += [*self._checks(events, state, happening, draws), *_within_their_lines(desks)]
@@ -337,7 +342,7 @@ class Network(Model):
 
 
 def _needs(desk: Desk) -> dict[str, Flag]:
-    """Which of its draws the next step uses."""
+    """Which of a station's draws the next step uses."""
     arrival, patience = desk.arrival_due, desk.undrawn is not None and desk.undrawn > 0
     return {"service": some(desk.having(STARTING)), "interarrival": arrival, "batch": arrival, "patience": patience}
 

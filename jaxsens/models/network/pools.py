@@ -37,12 +37,16 @@ class Claim(NamedTuple):
 
 
 class Shift(NamedTuple):
+    """The current period of a roster, and the time left in it."""
+
     period: Whole
     left: Real  # of its time
 
 
 @dataclass(frozen=True)
 class Pool:
+    """A group of servers that the stations in `members` share, with its rule for choosing among their lines."""
+
     title: str
     members: tuple[str, ...]
     staff: Staff
@@ -66,75 +70,91 @@ class Pool:
 
     def may_tie(self, stations: Stations) -> bool:
         """Whether its lines must know how long their customers have waited."""
-        fixed = {float(own) for name in self.members if not callable(own := stations[name].priority) and is_known(own)}
+        fixed = {
+            float(priority)
+            for name in self.members
+            if not callable(priority := stations[name].priority) and is_known(priority)
+        }
         return not self.random and len(self.members) > max(len(fixed), 1)
 
     def priorities(self, stations: Stations, numbers: Numbers) -> list[Real]:
         return [in_numbers(stations[name].priority, numbers, f"station {name!r}: priority") for name in self.members]
 
     def checks(self, priorities: Sequence[Real]) -> Iterable[Check]:
-        for name, own in zip(self.members, priorities, strict=True):
-            if not is_known(own):
-                yield Check(jnp.isfinite(own), f"station {name!r}: its priority is not finite", {"priority": own})
+        for name, priority in zip(self.members, priorities, strict=True):
+            if not is_known(priority):
+                yield Check(
+                    jnp.isfinite(priority), f"station {name!r}: its priority is not finite", {"priority": priority}
+                )
 
     def has_more_to_give(self, servers: Whole, claims: Sequence[Claim]) -> jax.Array:
         """Whether a server is idle while a line has work."""
-        idle = servers > sum(own.share + own.blocked for own in claims)
-        return jnp.asarray(idle & any_of(own.started + own.waiting > own.share for own in claims))
+        idle = servers > sum(claim.share + claim.blocked for claim in claims)
+        return jnp.asarray(idle & any_of(claim.started + claim.waiting > claim.share for claim in claims))
 
     def shares(
         self, servers: Whole, claims: Sequence[Claim], priorities: Sequence[Real], chosen: jax.Array | None
     ) -> list[Whole]:
-        """By priority, all its servers choose at once. At random, one does in each step, and no time passes between."""
+        """How many servers each station gets.
+
+        By priority, all servers choose at once. At random, one does in each step, and no time passes between.
+        """
         if chosen is None:
             return self._by_priority(servers, claims, priorities)
         gives = self.has_more_to_give(servers, claims)
-        return [own.share + (gives & (chosen == index)) for index, own in enumerate(claims)]
+        return [claim.share + (gives & (chosen == index)) for index, claim in enumerate(claims)]
 
     def _by_priority(self, servers: Whole, claims: Sequence[Claim], priorities: Sequence[Real]) -> list[Whole]:
-        """Among equal priorities, a service that has begun goes first, and then the longest wait."""
-        servers, shares = servers - sum(own.blocked for own in claims), list[Whole]()
-        for i, (own, priority) in enumerate(zip(claims, priorities, strict=True)):
+        """The shares by priority. Among equals, a service that has begun goes first, and then the longest wait."""
+        servers, shares = servers - sum(claim.blocked for claim in claims), list[Whole]()
+        for i, (claim, priority) in enumerate(zip(claims, priorities, strict=True)):
             before_started: Whole = 0
-            before_waiting = own.started
+            before_waiting = claim.started
             for j in (j for j in range(len(claims)) if j != i):
                 other, higher, level = claims[j], priorities[j] > priority, priorities[j] == priority
-                older = other.waited >= own.waited if j < i else other.waited > own.waited
+                older = other.waited >= claim.waited if j < i else other.waited > claim.waited
                 before_started += higher * other.waiting + (higher | level & (j < i)) * other.started
                 before_waiting += (higher | level & older) * other.waiting
                 before_waiting += (higher | level | (not self.preempt)) * other.started
-            kept = jnp.clip(servers - before_started, 0, own.started) if self.preempt else own.started
-            shares.append(kept + jnp.clip(servers - before_waiting, 0, own.waiting))
+            kept = jnp.clip(servers - before_started, 0, claim.started) if self.preempt else claim.started
+            shares.append(kept + jnp.clip(servers - before_waiting, 0, claim.waiting))
         return shares
 
     def held(self, claims: Sequence[Claim], after_event: Flag) -> list[Claim]:
-        """With the shares that are not to be chosen again."""
+        """The claims, with each share cut to the servers that are not to be assigned again."""
         if self.preempt:
-            return [own._replace(share=jnp.where(after_event, 0, own.share)) for own in claims]
-        return [own._replace(share=own.started) for own in claims]
+            return [claim._replace(share=jnp.where(after_event, 0, claim.share)) for claim in claims]
+        return [claim._replace(share=claim.started) for claim in claims]
 
     def choice(self, held: Sequence[Claim], priorities: Sequence[Real]) -> Categorical:
-        """It is drawn in every step, so that two paths stay in step. Where no line has work, any will do."""
+        """The law of the line that a free server takes. Where no line has work, any will do.
+
+        It is drawn in every step, so that two coupled paths stay in step.
+        """
         with continuous():  # `checks` names the fault, which the law would not
             asks = [
-                (own.started + own.waiting > own.share) & (jnp.abs(x) < np.inf)
-                for own, x in zip(held, priorities, strict=True)
+                (claim.started + claim.waiting > claim.share) & (jnp.abs(x) < np.inf)
+                for claim, x in zip(held, priorities, strict=True)
             ]
         return Categorical(
-            jax.nn.softmax(jnp.stack([jnp.where(*own, _NEVER) for own in zip(asks, priorities, strict=True)]))
+            jax.nn.softmax(
+                jnp.stack(
+                    [jnp.where(*ask_and_priority, _NEVER) for ask_and_priority in zip(asks, priorities, strict=True)]
+                )
+            )
         )
 
 
 def pools_of(stations: Stations, given: Given) -> list[Pool]:
-    if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
+    if not isinstance(given, Mapping) or not all(isinstance(options, Mapping) for options in given.values()):
         raise InputError("pools must be a dict of names, each with a dict such as {'servers': 2, 'preempt': True}.")
     for name, station in stations.items():
         if station.pool is not None and station.pool not in given:
             known = unknown_name("pool", station.pool, given) if given else f"pool {station.pool!r} is not in pools."
             raise InputError(f"station {name!r}: {known}")
-    staffs = {name: Staff.of(own.servers) for name, own in stations.items() if own.pool is None}
-    private = (Pool(f"station {name!r}", (name,), own) for name, own in staffs.items() if not own.is_fixed)
-    return list(itertools.chain((_named(name, own, stations) for name, own in given.items()), private))
+    staffs = {name: Staff.of(node.servers) for name, node in stations.items() if node.pool is None}
+    private = (Pool(f"station {name!r}", (name,), staff) for name, staff in staffs.items() if not staff.is_fixed)
+    return list(itertools.chain((_named(name, options, stations) for name, options in given.items()), private))
 
 
 def _named(name: str, options: Mapping[str, Servers | bool], stations: Stations) -> Pool:

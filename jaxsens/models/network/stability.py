@@ -14,8 +14,8 @@ from jaxsens.models.times import known_mean
 
 
 def _moves(stations: Stations) -> np.ndarray:
-    """With none out of a station whose routing reads the state."""
-    return np.array([[(own.chances or {}).get(name, 0.0) for name in stations] for own in stations.values()])
+    """The routing matrix, with a row of zeros for a station whose routing reads the state."""
+    return np.array([[(station.chances or {}).get(name, 0.0) for name in stations] for station in stations.values()])
 
 
 def undecided(stations: Stations) -> list[str]:
@@ -80,7 +80,7 @@ def _require_no_hidden_cut(stations: Stations) -> None:
 
 
 def _work(stations: Stations) -> dict[str, float]:
-    """The traffic equations with no flow out of a station that loses customers, so each is a lower bound."""
+    """A lower bound on each station's offered load: the traffic equations, with no flow out of one that has losses."""
     gaps = [np.inf if s.interarrival is None else known_mean(s.interarrival) for s in stations.values()]
     sizes = [1.0 if s.batch is None else known_mean(s.batch) or 0.0 for s in stations.values()]
     with np.errstate(divide="ignore"):
@@ -89,7 +89,7 @@ def _work(stations: Stations) -> dict[str, float]:
     moves /= np.maximum(moves.sum(1, keepdims=True), 1)  # a sum rounded past one would turn the flows negative
     flows = np.linalg.solve(np.eye(len(stations)) - (1 - 1e-12) * moves.T, outside)
     pairs = zip(stations.items(), flows, strict=True)
-    return {name: flow * (known_mean(own.service) or 0.0) for (name, own), flow in pairs if not own.loses}
+    return {name: flow * (known_mean(station.service) or 0.0) for (name, station), flow in pairs if not station.loses}
 
 
 def _require_light_load(pool: Pool, work: float) -> None:

@@ -31,7 +31,10 @@ class Needs(NamedTuple):
 
 
 class Desk(NamedTuple):
-    """Whatever is not in use is zero, so that two states with the same future are equal."""
+    """The state of one station: its servers, its line and its next outside arrival.
+
+    Whatever is not in use is zero, so that two states with the same future are equal.
+    """
 
     number: Whole
     waiting: Whole
@@ -70,14 +73,14 @@ class Desk(NamedTuple):
         )
 
     def having(self, status: np.int32) -> Flags:
-        return each(lambda own: own == status, self.status)
+        return each(lambda current: current == status, self.status)
 
     def how_many(self, flags: Flags) -> jax.Array:
-        return jnp.asarray(total(each(lambda own: jnp.asarray(own, jnp.int32), flags)))
+        return jnp.asarray(total(each(lambda flag: jnp.asarray(flag, jnp.int32), flags)))
 
     @property
     def running(self) -> Flags:
-        """The services that are going on. Of more than its share, those that began last are interrupted."""
+        """Which servers are serving now. If the station has more than its share, the latest are interrupted."""
         if self.rank is None:
             return self.having(BUSY)
         return each(lambda busy, rank: busy & (rank < self.share), self.having(BUSY), self.rank)
@@ -113,7 +116,7 @@ class Desk(NamedTuple):
         return jnp.maximum(oldest, -least(each(lambda s, age: jnp.where(s == IDLE, 1.0, -age), self.status, self.age)))
 
     def wind(self, drawn: Draws) -> "Desk":
-        """Set one clock of each kind that needs it."""
+        """Set one clock of each kind that needs it (service, arrival, patience) to its newly drawn time."""
         server = first(self.having(STARTING))
         desk = self._replace(status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left))
         if self.arrival is not None:
@@ -152,7 +155,7 @@ class Desk(NamedTuple):
 
     def release(self, server: Flags, blocked: jax.Array, target: Whole) -> "Desk":
         """The customer at `server`, if there is one, moves on, or stays to wait for `target`."""
-        leaving = each(lambda own: own & ~blocked, server)
+        leaving = each(lambda finishing: finishing & ~blocked, server)
         desk = self._replace(
             number=self.number - some(leaving),
             status=put(server, jnp.where(blocked, BLOCKED, IDLE), self.status),
@@ -161,8 +164,10 @@ class Desk(NamedTuple):
         )
         if self.rank is not None:
             ended = some(each(operator.and_, server, self.having(BUSY)))  # a blocked one has left the ranks already
-            own = picked(server, self.rank)
-            desk = desk._replace(rank=put(server, 0, each(lambda rank: rank - (ended & (rank > own)), self.rank)))
+            leavers_rank = picked(server, self.rank)
+            desk = desk._replace(
+                rank=put(server, 0, each(lambda rank: rank - (ended & (rank > leavers_rank)), self.rank))
+            )
         return (
             desk
             if self.target is None
@@ -181,7 +186,7 @@ class Desk(NamedTuple):
             line["age"] = jnp.where(joins & (self.places == self.waiting), age, line["age"])
         idle = first(self.having(IDLE))
         starts = self._has_a_server & (waiting > 0) & jnp.logical_not(quits)
-        server, heads = each(lambda own: own & starts, idle), {name: values[0] for name, values in line.items()}
+        server, heads = each(lambda is_idle: is_idle & starts, idle), {name: values[0] for name, values in line.items()}
         if line:
             gone = jnp.where(starts, 0, len(self.places))
             gone = gone if quitter is None else jnp.where(quits, picked(quitter, self.places), gone)

@@ -27,7 +27,7 @@ def runaways(stations: Stations, desks: Desks, max_steps: int) -> Iterator[Check
 
 
 def drains(stations: Stations, desks: Desks) -> Iterator[Check]:
-    """Where no routing reads the state, this is refused before the run."""
+    """A check that a closed network still has customers. With fixed routing, that is checked before the run."""
     if not layout.entries(stations) and any(station.chances is None for station in stations.values()):
         message = (
             "the network drains: all its customers have left and none arrive, so it has no steady state. Make its "
@@ -37,11 +37,14 @@ def drains(stations: Stations, desks: Desks) -> Iterator[Check]:
 
 
 def deadlocks(events: Events, desks: Desks) -> Iterator[Check]:
-    """A full station is stuck if all its customers, or all the servers it could have, wait for stuck stations."""
+    """Checks for deadlock.
+
+    A full station is stuck if all its customers, or all the servers it could have, wait for stuck stations.
+    """
     stations, pools = events.stations, {name: pool for pool in events.pools for name in pool.members}
     sharers = {name: pools[name].members if name in pools else (name,) for name in stations}
-    holders = {name: [own for own in sharers[name] if layout.blockers(stations, own)] for name in stations}
-    on_loop = layout.reach(stations).diagonal() | any(len(own) > 1 for own in sharers.values())
+    holders = {name: [sharer for sharer in sharers[name] if layout.blockers(stations, sharer)] for name in stations}
+    on_loop = layout.reach(stations).diagonal() | any(len(group) > 1 for group in sharers.values())
     names = [name for name, loops in zip(stations, on_loop, strict=True) if loops and holders[name]]
     names = [name for name in names if stations[name].capacity]
     stuck = {name: events.is_full(desks, events.index(name), [name]) for name in names}
