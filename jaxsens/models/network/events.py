@@ -19,16 +19,16 @@ from jaxsens.models.lines import Flags, any_of, first, least, some
 from jaxsens.models.network import layout
 from jaxsens.models.network.layout import Stations
 from jaxsens.models.network.pools import Pool, Shift
-from jaxsens.models.network.station import BLOCKED, Desk, each
+from jaxsens.models.network.station import BLOCKED, StationState, each
 
 RACE = "event"
-Desks = Mapping[str, Desk]
+StationStates = Mapping[str, StationState]
 
 
 class State(NamedTuple):
     """A network's state: that of each station, the time, and the current shift of each pool."""
 
-    desks: dict[str, Desk]
+    station_states: dict[str, StationState]
     now: Real | None  # kept only with a schedule of arrivals
     shifts: list[Shift | None]  # by pool
 
@@ -36,7 +36,7 @@ class State(NamedTuple):
 class Happening(NamedTuple):
     """A network's next event: how long until it, and which clock runs out."""
 
-    desks: dict[str, Desk]  # with their new clocks set
+    station_states: dict[str, StationState]  # with their new clocks set
     time: jax.Array
     rings: dict[str, dict[str, Flags]]  # by station and kind of clock, in slots; at most one flag is set
     freed: dict[str, Flags]  # by station, in slots: the blocked server that can now move on
@@ -57,53 +57,71 @@ class Events:
     def index(self, name: str) -> np.int32:
         return np.int32(list(self.stations).index(name))
 
-    def is_full(self, desks: Desks, station: Whole, names: Iterable[str]) -> jax.Array:
+    def is_full(self, station_states: StationStates, station: Whole, names: Iterable[str]) -> jax.Array:
         """Whether the station with this index is one of `names` and has no room."""
-        return any_of((station == self.index(n)) & (desks[n].number >= (self.stations[n].capacity or 0)) for n in names)
+        return any_of(
+            (station == self.index(n)) & (station_states[n].number >= (self.stations[n].capacity or 0)) for n in names
+        )
 
     def next(self, state: State, draws: Draws) -> Happening:
-        desks = self._wound(state, draws)
+        station_states = self._wound(state, draws)
         if self.races:
-            return self._winner(state, desks, *draws[RACE])
-        clocks = {name: desk.clocks() for name, desk in desks.items()}
-        kinds = [(name, kind) for kind in ("service", "patience", "arrival") for name in desks if kind in clocks[name]]
+            return self._winner(state, station_states, *draws[RACE])
+        clocks = {name: station_state.clocks() for name, station_state in station_states.items()}
+        kinds = [
+            (name, kind)
+            for kind in ("service", "patience", "arrival")
+            for name in station_states
+            if kind in clocks[name]
+        ]
         shifts = {place: shift.left for place, shift in enumerate(state.shifts) if shift is not None}
         soonest = [*shifts.values(), *(least(clocks[name][kind]) for name, kind in kinds)]
         time = least(tuple(soonest))
         with reordering() if layout.events_commute(self.stations, self.steady) else contextlib.nullcontext():
-            unsettled = self._unsettled(state, desks)
-            freed = self._freed(desks, ~unsettled)
+            unsettled = self._unsettled(state, station_states)
+            freed = self._freed(station_states, ~unsettled)
             instant = unsettled | any_of(map(some, freed.values()))
             winner = _first_set([clock <= time for clock in soonest], ~instant & (time < jnp.inf))
-            rings: dict[str, dict[str, Flags]] = {name: {} for name in desks}
+            rings: dict[str, dict[str, Flags]] = {name: {} for name in station_states}
             for index, (name, kind) in enumerate(kinds, len(shifts)):
                 rings[name][kind] = first(
                     each(lambda x, index=index: (winner == index) & (x <= time), clocks[name][kind])
                 )
         ends = {place: winner == index for index, place in enumerate(shifts)}
-        return Happening(desks, jnp.where(instant, 0.0, time), rings, freed, ends, unsettled)
+        return Happening(station_states, jnp.where(instant, 0.0, time), rings, freed, ends, unsettled)
 
-    def _wound(self, state: State, draws: Draws) -> dict[str, Desk]:
+    def _wound(self, state: State, draws: Draws) -> dict[str, StationState]:
         def drawn(name: str) -> Draws:
             return {kind: 0.0 if self.races else draws[f"{name}.{kind}"] for kind in self.stations[name].laws}
 
-        return {name: state.desks[name].wind(drawn(name)) for name in self.stations}
+        return {name: state.station_states[name].wind(drawn(name)) for name in self.stations}
 
-    def _unsettled(self, state: State, desks: Desks) -> jax.Array:
-        flags = [*(desk.unsettled for desk in desks.values()), *(desks[name].can_start for name in self.start_in_line)]
+    def _unsettled(self, state: State, station_states: StationStates) -> jax.Array:
+        flags = [
+            *(station_state.unsettled for station_state in station_states.values()),
+            *(station_states[name].can_start for name in self.start_in_line),
+        ]
         for pool, shift in zip(self.pools, state.shifts, strict=True):
-            flags.append(pool.has_more_to_give(pool.on_duty(shift), [desks[name].claim() for name in pool.members]))
+            flags.append(
+                pool.has_more_to_give(pool.on_duty(shift), [station_states[name].claim() for name in pool.members])
+            )
         return any_of(flags)
 
-    def _freed(self, desks: Desks, allowed: jax.Array) -> dict[str, Flags]:
+    def _freed(self, station_states: StationStates, allowed: jax.Array) -> dict[str, Flags]:
         """Of the blocked servers whose station has room again, the one that has been blocked longest."""
         since = {}
-        for name, desk in desks.items():
-            if desk.target is not None:
+        for name, station_state in station_states.items():
+            if station_state.target is not None:
                 blockers = layout.blockers(self.stations, name)
-                full = each(lambda target, blockers=blockers: self.is_full(desks, target, blockers), desk.target)
+                full = each(
+                    lambda target, blockers=blockers: self.is_full(station_states, target, blockers),
+                    station_state.target,
+                )
                 since[name] = each(
-                    lambda b, f, x: jnp.where(b & ~f, -x, jnp.inf), desk.having(BLOCKED), full, desk.left
+                    lambda b, f, x: jnp.where(b & ~f, -x, jnp.inf),
+                    station_state.having(BLOCKED),
+                    full,
+                    station_state.left,
                 )
         if not since:
             return {}
@@ -119,25 +137,31 @@ class Events:
     # With exponential times, and nobody to follow, a clock tells nothing. Two paths that keep none can meet.
 
     def race(self, state: State) -> Race:
-        desks = self._wound(state, {})
+        station_states = self._wound(state, {})
         rates: list[Real] = [
-            _rate(station.service) * desks[name].how_many(desks[name].running)
+            _rate(station.service) * station_states[name].how_many(station_states[name].running)
             for name, station in self.stations.items()
         ]
         rates += [_rate(self.stations[name].interarrival) for name in layout.entries(self.stations)]
-        settles = self._unsettled(state, desks)
+        settles = self._unsettled(state, station_states)
         rates = [jnp.where(settles, 0.0, rate) for rate in rates]
         return Race(rates if len(rates) <= FEW else jnp.stack(rates))
 
-    def _winner(self, state: State, desks: dict[str, Desk], wait: jax.Array, winner: jax.Array) -> Happening:
+    def _winner(
+        self, state: State, station_states: dict[str, StationState], wait: jax.Array, winner: jax.Array
+    ) -> Happening:
         rings = {
-            name: {"service": first(each(lambda busy, name=name: busy & (winner == self.index(name)), desk.running))}
-            for name, desk in desks.items()
+            name: {
+                "service": first(
+                    each(lambda busy, name=name: busy & (winner == self.index(name)), station_state.running)
+                )
+            }
+            for name, station_state in station_states.items()
         }
-        for index, name in enumerate(layout.entries(self.stations), len(desks)):
+        for index, name in enumerate(layout.entries(self.stations), len(station_states)):
             rings[name]["arrival"] = (winner == index,)
-        settles = self._unsettled(state, desks)
-        return Happening(desks, jnp.where(settles, 0.0, wait), rings, {}, {}, settles | (winner == NOTHING))
+        settles = self._unsettled(state, station_states)
+        return Happening(station_states, jnp.where(settles, 0.0, wait), rings, {}, {}, settles | (winner == NOTHING))
 
 
 def is_memoryless(stations: Stations, pools: Sequence[Pool]) -> bool:

@@ -22,10 +22,10 @@ from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Count, Draws, Event, Held, Law, Laws, Model, Output, Setting, Step
 from jaxsens.models.lines import any_of, picked, some
 from jaxsens.models.network import layout, stability, watch
-from jaxsens.models.network.events import RACE, Desks, Events, Happening, State, is_memoryless
+from jaxsens.models.network.events import RACE, Events, Happening, State, StationStates, is_memoryless
 from jaxsens.models.network.layout import Numbers, Station
 from jaxsens.models.network.pools import Claim, Given, Pool, Shift, pools_of
-from jaxsens.models.network.station import BLOCKED, STARTING, Desk, Needs, each
+from jaxsens.models.network.station import BLOCKED, STARTING, Needs, StationState, each
 from jaxsens.models.staff import Staff
 from jaxsens.models.times import sign_checks
 
@@ -38,7 +38,7 @@ class _Flow(NamedTuple):
 
     happening: Happening
     passed: jax.Array
-    desks: dict[str, Desk]  # without the customer who moves on
+    station_states: dict[str, StationState]  # without the customer who moves on
     shifts: list[Shift | None]
     arrives: dict[str, jax.Array]  # from outside
     lost: dict[str, jax.Array]
@@ -51,12 +51,12 @@ class _Flow(NamedTuple):
     @property
     def numbers(self) -> Numbers:
         return {
-            f"{name}.number": 1.0 * (desk.number + self.joins[name] - self.quits[name])
-            for name, desk in self.desks.items()
+            f"{name}.number": 1.0 * (station_state.number + self.joins[name] - self.quits[name])
+            for name, station_state in self.station_states.items()
         }
 
     def claims(self, pool: Pool) -> list[Claim]:
-        claims = [self.desks[name].claim(self.joins[name], self.quits[name]) for name in pool.members]
+        claims = [self.station_states[name].claim(self.joins[name], self.quits[name]) for name in pool.members]
         return pool.held(claims, ~self.happening.uneventful) if pool.random else claims
 
 
@@ -156,7 +156,7 @@ class Network(Model):
 
     def init(self) -> State:
         """The first state. Those who start in line take a server in the first steps, so their zero wait is seen."""
-        events, desks, room = self._events, {}, self._setting.room if self._setting else 1
+        events, station_states, room = self._events, {}, self._setting.room if self._setting else 1
         pools = {name: pool for pool in events.pools for name in pool.members}
         is_empty = self._steady and not any(station.initial for station in self.stations.values())
         for name, station in self.stations.items():
@@ -168,15 +168,15 @@ class Network(Model):
             tracked += ["wait"] * (pool is not None and self._may_tie(pool) and "wait" not in tracked)
             blocks = bool(layout.blockers(self.stations, name))
             needs = Needs(servers, tracked, room, blocks, pool is not None, pool is not None and pool.preempt)
-            desks[name] = Desk.start(station, present, serving, needs)
+            station_states[name] = StationState.start(station, present, serving, needs)
         scheduled = any(isinstance(station.interarrival, Schedule) for station in self.stations.values())
-        return State(desks, 0.0 if scheduled else None, [pool.first_shift() for pool in events.pools])
+        return State(station_states, 0.0 if scheduled else None, [pool.first_shift() for pool in events.pools])
 
     def draws(self, state: State) -> Laws:
         events, happenings, flows = self._events, list[Happening](), list[_Flow]()
         draws: dict[str, Law] = {RACE: events.race(state)} if events.races else {}
         for name, station in () if events.races else self.stations.items():
-            needs = _needs(state.desks[name])
+            needs = _needs(state.station_states[name])
             for kind, law in station.laws.items():
                 if isinstance(law, Schedule) and state.now is not None:
                     law = law.at(state.now)
@@ -187,7 +187,7 @@ class Network(Model):
             return happenings[0]
 
         def route(name: str, drawn: Draws) -> Law:
-            chances, ends = self._chances(name, state.desks), some(happening(drawn).rings[name]["service"])
+            chances, ends = self._chances(name, state.station_states), some(happening(drawn).rings[name]["service"])
             if self.stations[name].chances is None:  # `step` names the fault, which the law would not
                 with continuous():
                     sound = ends & functools.reduce(
@@ -208,8 +208,11 @@ class Network(Model):
         routes = {f"{name}.route": functools.partial(route, name) for name in random}
         return draws | routes | {pool.draw: functools.partial(choice, pool) for pool in events.pools if pool.random}
 
-    def _chances(self, name: str, desks: Desks) -> dict[str, Real]:
-        numbers = {f"{other}.number": desk.number - 1.0 * (other == name) for other, desk in desks.items()}
+    def _chances(self, name: str, station_states: StationStates) -> dict[str, Real]:
+        numbers = {
+            f"{other}.number": station_state.number - 1.0 * (other == name)
+            for other, station_state in station_states.items()
+        }
         routing = self.stations[name].routing.items()
         return {to: layout.in_numbers(rule, numbers, f"station {name!r}: routing to {to!r}") for to, rule in routing}
 
@@ -217,21 +220,21 @@ class Network(Model):
         before, time, rings, freed, shift_ends, _ = happening
         passed, no = jnp.zeros(()) if events.races else jnp.where(jnp.isfinite(time), time, 0.0), jnp.asarray(False)
         rang = {name: flags["arrival"][0] if "arrival" in flags else no for name, flags in rings.items()}
-        desks = {name: desk.elapse(passed, rang[name]) for name, desk in before.items()}
+        station_states = {name: station_state.elapse(passed, rang[name]) for name, station_state in before.items()}
         goes_to: Whole = OUTSIDE
         age: Real = 0.0
         moves = {}
-        for name, desk in desks.items():
+        for name, station_state in station_states.items():
             server, target = rings[name]["service"], self._route(events, name, draws)
             if name in freed:
-                assert desk.target is not None
+                assert station_state.target is not None
                 server = each(operator.or_, server, freed[name])
-                target = jnp.where(some(freed[name]), picked(freed[name], desk.target), target)
+                target = jnp.where(some(freed[name]), picked(freed[name], station_state.target), target)
             blocked = events.is_full(before, target, layout.blockers(self.stations, name))
             moves[name] = some(server) & ~blocked
             goes_to = jnp.where(moves[name], target, goes_to)
-            age = age if desk.age is None else age + picked(server, desk.age)
-            desks[name] = desk.release(server, blocked, target)
+            age = age if station_state.age is None else age + picked(server, station_state.age)
+            station_states[name] = station_state.release(server, blocked, target)
         arrives, lost, joins, quits = {}, {}, {}, {}
         for name, station in self.stations.items():
             arrives[name] = rang[name] if (coming := before[name].coming) is None else rang[name] & (coming > 0)
@@ -243,7 +246,7 @@ class Network(Model):
             for place, (pool, shift) in enumerate(zip(events.pools, state.shifts, strict=True))
         ]
         leaves = any_of(moves.values()) & (goes_to == OUTSIDE)
-        return _Flow(happening, passed, desks, shifts, arrives, lost, moves, joins, quits, leaves, age)
+        return _Flow(happening, passed, station_states, shifts, arrives, lost, moves, joins, quits, leaves, age)
 
     def _route(self, events: Events, name: str, draws: Draws) -> Whole:
         targets = [events.index(target) for target in self.stations[name].routing]
@@ -254,28 +257,31 @@ class Network(Model):
     def step(self, state: State, draws: Draws) -> Step:
         events = self._events
         flow = self._flow(events, state, happening := events.next(state, draws), draws)
-        desks, checks = dict(flow.desks), list[Check]()
+        station_states, checks = dict(flow.station_states), list[Check]()
         for pool, shift in zip(events.pools, flow.shifts, strict=True):
             priorities = pool.priorities(self.stations, flow.numbers)
             shares = pool.shares(pool.on_duty(shift), flow.claims(pool), priorities, draws.get(pool.draw))
-            desks |= {name: desks[name]._replace(share=share) for name, share in zip(pool.members, shares, strict=True)}
-            checks += [*pool.checks(priorities), *pool.staff.checks(len(desks[pool.members[0]].status))]
-        outputs = self._levels(events, state, happening.desks) | self._turn(flow, desks)
-        checks += [*self._checks(events, state, happening, draws), *_within_their_lines(desks)]
+            station_states |= {
+                name: station_states[name]._replace(share=share)
+                for name, share in zip(pool.members, shares, strict=True)
+            }
+            checks += [*pool.checks(priorities), *pool.staff.checks(len(station_states[pool.members[0]].status))]
+        outputs = self._levels(events, state, happening.station_states) | self._turn(flow, station_states)
+        checks += [*self._checks(events, state, happening, draws), *_within_their_lines(station_states)]
         if self._setting is not None and self._steady:
-            checks += watch.runaways(self.stations, desks, self._setting.horizon.max_steps)
-            checks += watch.drains(self.stations, desks)
-        following = State(desks, None if state.now is None else state.now + flow.passed, flow.shifts)
-        return Step(following, outputs, happening.time, checks=[*checks, *watch.deadlocks(events, desks)])
+            checks += watch.runaways(self.stations, station_states, self._setting.horizon.max_steps)
+            checks += watch.drains(self.stations, station_states)
+        following = State(station_states, None if state.now is None else state.now + flow.passed, flow.shifts)
+        return Step(following, outputs, happening.time, checks=[*checks, *watch.deadlocks(events, station_states)])
 
-    def _turn(self, flow: _Flow, desks: dict[str, Desk]) -> dict[str, Output]:
-        """Let each line move, which changes `desks`. It gives the outputs that tell of customers."""
+    def _turn(self, flow: _Flow, station_states: dict[str, StationState]) -> dict[str, Output]:
+        """Let each line move, which changes `station_states`. It gives the outputs that tell of customers."""
         ordered, outputs, leavers_age = layout.is_tandem(self.stations), dict[str, Output](), flow.age
         for name, station in self.stations.items():
             quitter, quits, lost = flow.happening.rings[name].get("patience"), flow.quits[name], flow.lost[name]
-            desks[name], starts, left_line = desks[name].turn(flow.joins[name], flow.age, quitter)
+            station_states[name], starts, left_line = station_states[name].turn(flow.joins[name], flow.age, quitter)
             wait = left_line.get("wait", 0.0)
-            oldest = desks[name].oldest("wait") if self._follows and "wait" in left_line else None
+            oldest = station_states[name].oldest("wait") if self._follows and "wait" in left_line else None
             since = None if oldest is None else jnp.where(lost, 0.0, wait)
             if quitter is not None and "age" in left_line:
                 leavers_age = jnp.where(quits, left_line["age"], leavers_age)
@@ -288,34 +294,43 @@ class Network(Model):
         outputs["throughput"] = Count(1.0 * flow.leaves)
         if layout.entries(self.stations):
             outputs["loss"] = Event(1.0 * any_of(flow.lost.values()), any_of(flow.arrives.values()))
-        oldest = self._oldest(desks)
+        oldest = self._oldest(station_states)
         since = None if oldest is None else jnp.asarray(leavers_age)
         outputs["sojourn"] = Event(flow.age, flow.leaves, ordered, since, oldest)
         gone = any_of([flow.leaves, *flow.lost.values(), *flow.quits.values()])
         return outputs | {"served": Event(1.0 * flow.leaves, gone, False, since, oldest)}
 
-    def _oldest(self, desks: Desks) -> jax.Array | None:
+    def _oldest(self, station_states: StationStates) -> jax.Array | None:
         """The greatest age among those who will leave, where ages are kept for following them."""
-        if not self._follows or any(desk.age is None for desk in desks.values()):
+        if not self._follows or any(station_state.age is None for station_state in station_states.values()):
             return None
-        ages = [desks[name].oldest("age") for name in layout.with_a_way_out(self.stations)]
+        ages = [station_states[name].oldest("age") for name in layout.with_a_way_out(self.stations)]
         return functools.reduce(jnp.maximum, ages, -jnp.ones(()))
 
-    def _levels(self, events: Events, state: State, desks: Desks) -> dict[str, Output]:
+    def _levels(self, events: Events, state: State, station_states: StationStates) -> dict[str, Output]:
         busy, blocked = (
-            {name: desk.how_many(flags(desk)) for name, desk in desks.items()}
-            for flags in (lambda desk: desk.running, lambda desk: desk.having(BLOCKED))
+            {name: station_state.how_many(flags(station_state)) for name, station_state in station_states.items()}
+            for flags in (
+                lambda station_state: station_state.running,
+                lambda station_state: station_state.having(BLOCKED),
+            )
         )
-        servers: dict[str, Whole] = {name: len(desk.status) for name, desk in desks.items()}
+        servers: dict[str, Whole] = {name: len(station_state.status) for name, station_state in station_states.items()}
         rostered = set[str]()
         for pool, shift in zip(events.pools, state.shifts, strict=True):  # some may be finishing after their shift
             at_work = sum(busy[name] + blocked[name] for name in pool.members)
             servers |= dict.fromkeys(pool.members, jnp.maximum(pool.on_duty(shift), at_work))
             rostered.update(() if shift is None else pool.members)
-        levels: dict[str, Output] = {"number": Held(jnp.asarray(sum(desk.number for desk in desks.values()), float))}
-        for name, desk in desks.items():
-            waiting = desk.waiting if desk.rank is None else desk.number - busy[name] - blocked[name]
-            counts = {"number": desk.number, "waiting": waiting, "blocked": blocked[name]}
+        levels: dict[str, Output] = {
+            "number": Held(jnp.asarray(sum(station_state.number for station_state in station_states.values()), float))
+        }
+        for name, station_state in station_states.items():
+            waiting = (
+                station_state.waiting
+                if station_state.rank is None
+                else station_state.number - busy[name] - blocked[name]
+            )
+            counts = {"number": station_state.number, "waiting": waiting, "blocked": blocked[name]}
             levels |= {f"{name}.{key}": Held(jnp.asarray(count, float)) for key, count in counts.items()}
             share = jnp.asarray(busy[name], float) / jnp.maximum(servers[name], 1)
             levels[f"{name}.utilisation"] = Held(share, jnp.asarray(servers[name]) if name in rostered else None)
@@ -324,12 +339,18 @@ class Network(Model):
     def _checks(self, events: Events, state: State, happening: Happening, draws: Draws) -> Iterator[Check]:
         for name, station in self.stations.items():
             if station.chances is None:
-                idle, chances = ~some(happening.rings[name]["service"]), self._chances(name, state.desks)
-                numbers = {f"{other}.number": desk.number - (other == name) for other, desk in state.desks.items()}
+                idle, chances = ~some(happening.rings[name]["service"]), self._chances(name, state.station_states)
+                numbers = {
+                    f"{other}.number": station_state.number - (other == name)
+                    for other, station_state in state.station_states.items()
+                }
                 for check in layout.route_checks(name, chances, " in a state that it reached"):
                     yield check._replace(holds=check.holds | idle, values={**check.values, **numbers})
             if not events.races:
-                needs, laws = _needs(state.desks[name]), {f"{name}.{kind}": law for kind, law in station.laws.items()}
+                needs, laws = (
+                    _needs(state.station_states[name]),
+                    {f"{name}.{kind}": law for kind, law in station.laws.items()},
+                )
                 used = {
                     key: jnp.where(needs[kind], draws[key], 0.0) for kind, key in zip(station.laws, laws, strict=True)
                 }
@@ -341,14 +362,21 @@ class Network(Model):
                     )
 
 
-def _needs(desk: Desk) -> dict[str, Flag]:
+def _needs(station_state: StationState) -> dict[str, Flag]:
     """Which of a station's draws the next step uses."""
-    arrival, patience = desk.arrival_due, desk.undrawn is not None and desk.undrawn > 0
-    return {"service": some(desk.having(STARTING)), "interarrival": arrival, "batch": arrival, "patience": patience}
+    arrival, patience = station_state.arrival_due, station_state.undrawn is not None and station_state.undrawn > 0
+    return {
+        "service": some(station_state.having(STARTING)),
+        "interarrival": arrival,
+        "batch": arrival,
+        "patience": patience,
+    }
 
 
-def _within_their_lines(desks: Desks) -> Iterator[Check]:
-    for name, desk in desks.items():
-        if desk.line:
+def _within_their_lines(station_states: StationStates) -> Iterator[Check]:
+    for name, station_state in station_states.items():
+        if station_state.line:
             message = f"the line at station {name!r} outgrew the room for tracking each customer; it may be unstable"
-            yield Check(desk.waiting < len(desk.places), message, {"waiting": desk.waiting}, "room")
+            yield Check(
+                station_state.waiting < len(station_state.places), message, {"waiting": station_state.waiting}, "room"
+            )

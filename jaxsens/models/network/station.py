@@ -30,7 +30,7 @@ class Needs(NamedTuple):
     interrupted: bool
 
 
-class Desk(NamedTuple):
+class StationState(NamedTuple):
     """The state of one station: its servers, its line and its next outside arrival.
 
     Whatever is not in use is zero, so that two states with the same future are equal.
@@ -51,7 +51,7 @@ class Desk(NamedTuple):
     rank: Slots | None  # by server: how many services began before this one; None where none is interrupted
 
     @classmethod
-    def start(cls, station: Station, present: int, serving: int, needs: Needs) -> "Desk":
+    def start(cls, station: Station, present: int, serving: int, needs: Needs) -> "StationState":
         waiting, zeros, counts = np.int32(present - serving), *(slots([x] * needs.servers) for x in (0.0, np.int32(0)))
         always = 0 if needs.pooled else needs.servers
         size = max(min(waiting + _PLACES * needs.room, (station.capacity or np.inf) - always + 1), waiting + 1)
@@ -115,19 +115,25 @@ class Desk(NamedTuple):
             return oldest
         return jnp.maximum(oldest, -least(each(lambda s, age: jnp.where(s == IDLE, 1.0, -age), self.status, self.age)))
 
-    def wind(self, drawn: Draws) -> "Desk":
+    def wind(self, drawn: Draws) -> "StationState":
         """Set one clock of each kind that needs it (service, arrival, patience) to its newly drawn time."""
         server = first(self.having(STARTING))
-        desk = self._replace(status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left))
+        station_state = self._replace(
+            status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left)
+        )
         if self.arrival is not None:
-            desk = desk._replace(arrival=jnp.where(self.arrival_due, drawn["interarrival"], self.arrival))
+            station_state = station_state._replace(
+                arrival=jnp.where(self.arrival_due, drawn["interarrival"], self.arrival)
+            )
         if self.coming is not None:
-            desk = desk._replace(coming=jnp.where(self.arrival_due, drawn["batch"].astype(jnp.int32), self.coming))
+            station_state = station_state._replace(
+                coming=jnp.where(self.arrival_due, drawn["batch"].astype(jnp.int32), self.coming)
+            )
         if self.undrawn is not None:
             place = (self.places == self.waiting - self.undrawn) & (self.undrawn > 0)
             line = {**self.line, "patience": jnp.where(place, drawn["patience"], self.line["patience"])}
-            desk = desk._replace(line=line, undrawn=jnp.maximum(self.undrawn - 1, 0))
-        return desk
+            station_state = station_state._replace(line=line, undrawn=jnp.maximum(self.undrawn - 1, 0))
+        return station_state
 
     def clocks(self) -> dict[str, Slots]:
         """The running clocks by kind, in slots; infinite where one is not running. Ties go in this order."""
@@ -136,27 +142,33 @@ class Desk(NamedTuple):
             clocks["patience"] = jnp.where(self.places < self.waiting, self.line["patience"], jnp.inf)
         return clocks if self.arrival is None else clocks | {"arrival": (self.arrival,)}
 
-    def elapse(self, time: jax.Array, arrives: jax.Array) -> "Desk":
+    def elapse(self, time: jax.Array, arrives: jax.Array) -> "StationState":
         left = each(lambda busy, left: jnp.where(busy, left - time, left), self.running, self.left)
         if self.target is not None:
             left = each(lambda blocked, left: jnp.where(blocked, left + time, left), self.having(BLOCKED), left)
-        desk = self._replace(left=left)
+        station_state = self._replace(left=left)
         if self.age is not None:
-            desk = desk._replace(age=each(lambda s, age: jnp.where(s == IDLE, 0.0, age + time), self.status, self.age))
+            station_state = station_state._replace(
+                age=each(lambda s, age: jnp.where(s == IDLE, 0.0, age + time), self.status, self.age)
+            )
         if self.arrival is not None:
-            desk = desk._replace(arrival=jnp.where(arrives, 0.0, self.arrival - time), arrival_due=arrives)
+            station_state = station_state._replace(
+                arrival=jnp.where(arrives, 0.0, self.arrival - time), arrival_due=arrives
+            )
         if self.coming is not None:  # the rest of a batch come one by one, with no time between
-            desk = desk._replace(coming=jnp.maximum(self.coming - arrives, 0), arrival_due=arrives & (self.coming <= 1))
+            station_state = station_state._replace(
+                coming=jnp.maximum(self.coming - arrives, 0), arrival_due=arrives & (self.coming <= 1)
+            )
         line = {
             name: jnp.where(self.places < self.waiting, values + (-time if name == "patience" else time), 0.0)
             for name, values in self.line.items()
         }
-        return desk._replace(line=line)
+        return station_state._replace(line=line)
 
-    def release(self, server: Flags, blocked: jax.Array, target: Whole) -> "Desk":
+    def release(self, server: Flags, blocked: jax.Array, target: Whole) -> "StationState":
         """The customer at `server`, if there is one, moves on, or stays to wait for `target`."""
         leaving = each(lambda finishing: finishing & ~blocked, server)
-        desk = self._replace(
+        station_state = self._replace(
             number=self.number - some(leaving),
             status=put(server, jnp.where(blocked, BLOCKED, IDLE), self.status),
             left=put(server, 0.0, self.left),
@@ -165,18 +177,18 @@ class Desk(NamedTuple):
         if self.rank is not None:
             ended = some(each(operator.and_, server, self.having(BUSY)))  # a blocked one has left the ranks already
             leavers_rank = picked(server, self.rank)
-            desk = desk._replace(
+            station_state = station_state._replace(
                 rank=put(server, 0, each(lambda rank: rank - (ended & (rank > leavers_rank)), self.rank))
             )
         return (
-            desk
+            station_state
             if self.target is None
-            else desk._replace(target=put(server, jnp.where(blocked, target, 0), self.target))
+            else station_state._replace(target=put(server, jnp.where(blocked, target, 0), self.target))
         )
 
     def turn(
         self, joins: jax.Array, age: Real, quitter: Flags | None
-    ) -> tuple["Desk", jax.Array, Mapping[str, jax.Array]]:
+    ) -> tuple["StationState", jax.Array, Mapping[str, jax.Array]]:
         """Someone may join the line or give up, and its head may start service.
 
         Also gives whether someone starts, and what the line held of whoever has left it.
@@ -194,7 +206,7 @@ class Desk(NamedTuple):
         if quitter is not None:
             heads = {name: jnp.where(quits, picked(quitter, self.line[name]), x) for name, x in heads.items()}
         waiting = waiting - starts - quits
-        desk = self._replace(
+        station_state = self._replace(
             number=self.number + joins - quits,
             waiting=waiting,
             status=put(server, STARTING, self.status),
@@ -203,4 +215,4 @@ class Desk(NamedTuple):
             rank=None if self.rank is None else put(server, self.claim().started, self.rank),
             undrawn=None if self.undrawn is None else jnp.minimum(self.undrawn + joins, waiting),
         )
-        return desk, starts, heads
+        return station_state, starts, heads
