@@ -82,9 +82,9 @@ JUMPS = [
     (lambda x: jax.lax.stop_gradient(x) * x, "Remove it"),
     (lambda x: jnp.log(-1 + 1j * x).imag, "branch cut"),
     (lambda x: jnp.linalg.eigh(jnp.array([[x, 1], [1, 0]]))[1][0, 0], "operation eigh"),
-    (lambda x: jnp.floor(x), "keep it unrounded"),
+    (lambda x: jnp.floor(x), "Keep it unrounded"),
     (lambda x: jnp.argmax(jnp.array([x, 0.0])), "the extreme value"),
-    (lambda x: jnp.where(x > 0, 1.0, x), "a continuous law"),
+    (lambda x: jnp.where(x > 0, 1.0, x), "No continuous draw moves"),
 ]
 
 

@@ -138,6 +138,7 @@ def inspect(subject: "Subject", setting: WatchedSetting) -> Blueprint:
     digest.add_program(program)
     if str(digest) not in _repeatable:
         again = trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)
+        require_no_leak(again[1])
         randomness.require_repeatable([starting, program], again)
         _repeatable.append(str(digest))
     count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
