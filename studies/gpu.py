@@ -77,7 +77,7 @@ def main() -> int:
                 by_width[kernel.width] = compiled(kernel, device)
             shares.append(memory_needed(by_width[kernel.width]) / hardware.budget)
             cells += [f"{kernel.width:,}", f"{shares[-1]:.1%}"]
-        steps = block_length(kernel.simulator.design)
+        steps = block_length(kernel.simulator.spec)
         launches, trips = np.max([Module(own.as_text()).of_a_block() for own in by_width.values()], 0) / steps
         row = [name, case.method, f"{launches:.1f} ({case.launches})", f"{trips:.2f} ({case.trips:g})", *cells]
         print(f"| {' | '.join(row)} |", flush=True)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxsens as js
-from jaxsens.engine.design import Inputs
-from jaxsens.engine.gates import Gate
 from jaxsens.engine.hardware import Hardware
+from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import Simulator
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.estimators.catalogue import METHODS
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting
 from jaxsens.runs.launcher import Launcher
-from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Options, Session, bind
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -36,14 +36,14 @@ class Case(NamedTuple):
     trips: float
 
     def on(self, hardware: Hardware) -> Kernel:
-        subject, vector = bind(*self.study())
+        bound_study, vector = bind(*self.study())
         if self.method == "what-if":
-            estimator = Reweighting(Plain(), subject, varied=(0,), targets=((1.5,),), sources=((1.0,), (2.0,)))
+            estimator = Reweighting(Plain(), bound_study, varied=(0,), targets=((1.5,),), sources=((1.0,), (2.0,)))
         else:
-            estimator = Estimator.of(METHODS[self.method](), subject, range(len(vector)))
-        gate = estimator.cycles if isinstance(subject.study.horizon, js.SteadyState) else Gate()
-        inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Regime(gate, 1, 1000), Task(0, 10**6))
-        return Kernel(estimator.simulator(gate, False), inputs, estimator.width(gate, hardware))
+            estimator = Estimator.of(METHODS[self.method](), bound_study, range(len(vector)))
+        scheme = estimator.cycles if isinstance(bound_study.study.horizon, js.SteadyState) else ReplicationScheme()
+        inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Replication(scheme, 1, 1000), Task(0, 10**6))
+        return Kernel(estimator.simulator(scheme, False), inputs, estimator.width(scheme, hardware))
 
 
 def example(name: str, **changes: Any) -> Callable[[], tuple[js.Study, Any]]:

@@ -49,6 +49,7 @@ def write_call_log() -> None:
     pd.DataFrame(rows, columns=columns).to_csv("calls.tsv", sep="\t", index=False)
 
 
+@pytest.mark.slow
 @each_page
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

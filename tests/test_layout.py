@@ -30,6 +30,7 @@ def layer(path):
     return path.parts[0].removesuffix(".py")
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     """Those inside functions count, and those for the type checker."""
     order = LAYERS.split()
@@ -42,6 +43,7 @@ def test_imports_point_one_way():
     assert sorted(pair for pair in imports if order.index(pair[0]) > order.index(pair[1])) == []
 
 
+@pytest.mark.slow
 def test_one_module_holds_the_less_stable_names_of_jax():
     used = [(path, node.module) for path, node in nodes(ast.ImportFrom)]
     used += [(path, alias.name) for path, node in nodes(ast.Import) for alias in node.names]
@@ -50,6 +52,7 @@ def test_one_module_holds_the_less_stable_names_of_jax():
     assert {str(path) for path, name in used if risky.match(name)} == {"unstable.py"}
 
 
+@pytest.mark.slow
 def test_shared_code_names_no_method_and_no_kind_of_measure():
     measures = {name for name, own in PUBLIC.items() if getattr(own, "__module__", "").startswith("jaxsens.measures")}
     classes = measures | {own.__name__ for own in METHODS.values()}
@@ -65,6 +68,7 @@ def test_shared_code_names_no_method_and_no_kind_of_measure():
     assert [(str(path), part.value) for path, part in texts if part.value in METHODS] == []
 
 
+@pytest.mark.slow
 def test_few_annotations_are_any_and_nothing_is_another_name_for_it():
     found = [getattr(node, "returns", None) or getattr(node, "annotation", None) for _, node in nodes(ast.AST)]
     annotations = [ast.unparse(own) for own in found if own is not None]
@@ -85,6 +89,7 @@ def test_a_public_name_documents_its_arguments(name):
     assert set(re.findall(r"^    (\w+): ", section, re.MULTILINE)) == {own for own in arguments if own[0] != "_"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, own in PUBLIC.items() if not inspect.isclass(own)])
 def test_a_public_function_documents_its_result_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

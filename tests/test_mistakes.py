@@ -114,6 +114,7 @@ NANS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "words"), NANS, ids=["log", "division", "slope"])
 def test_a_nan_names_its_line(function, words):
     with pytest.raises(js.SimulationError, match=words) as raised:
@@ -121,6 +122,7 @@ def test_a_nan_names_its_line(function, words):
     assert line_of(function) in str(raised.value)
 
 
+@pytest.mark.slow
 def test_a_branch_that_is_undefined_across_a_measures_comparison_blames_the_derivative():
     study = of_normal(lambda x: x)
     measure = js.Mean(lambda out, p: jnp.where(out["y"] > 0, out["y"] * jnp.sqrt(out["y"]), 0.0))
@@ -128,6 +130,7 @@ def test_a_branch_that_is_undefined_across_a_measures_comparison_blames_the_deri
         js.estimate(js.Study(study.model, study.horizon, {"y": measure}), {"m": 0.5})
 
 
+@pytest.mark.slow
 def test_a_nan_in_the_state_names_its_line():
     def step(p, x, drawn):
         return jnp.sqrt(x + p["m"] + drawn["z"]), drawn["z"]
@@ -143,6 +146,7 @@ FLAT_THEN_STEEP = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", FLAT_THEN_STEEP, ids=["root", "power", "norm"])
 def test_a_zero_tangent_through_an_infinite_slope_is_zero(function):
     assert_close(js.estimate(of_normal(function), {"m": 0.5}, samples=100_000)["y"].derivative("m"), 0.97)
@@ -157,6 +161,7 @@ def test_the_same_in_many_parameters_and_in_a_final_measure():
     assert_close(result["y"].derivative("w[7]"), 0.97)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_as_the_parameters():
     class Policy(eqx.Module):
         net: eqx.nn.MLP

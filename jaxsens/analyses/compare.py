@@ -9,18 +9,18 @@ import numpy as np
 import scipy.special
 from jaxtyping import PyTree
 
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError, JaxsensError, MethodError
 from jaxsens.estimators.catalogue import METHODS, as_method
-from jaxsens.estimators.choice import Veto, estimators, reason_against
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method, Vetoed
+from jaxsens.estimators.method import Cell, Method, MethodRejected
+from jaxsens.planning.counts import split
+from jaxsens.planning.fallback import goals_for
+from jaxsens.planning.rows import collect
+from jaxsens.planning.validity import Rejection, estimators, reason_against
 from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
-from jaxsens.runs.counts import split
-from jaxsens.runs.pursuit import goals_for
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.rows import collect
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.runs.stopping import sample_until_done
@@ -89,16 +89,16 @@ def compare(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     whole = Session(options, device, executor, progress, compiler)
-    subject, vector = bind(study, params, measures)
-    elements, chosen = subject.layout.select(wrt), _methods(methods)
+    bound_study, vector = bind(study, params, measures)
+    elements, chosen = bound_study.layout.select(wrt), _methods(methods)
     with whole.workers.compiling():
-        elements = split(subject, elements, 1)[0]
+        elements = split(bound_study, elements, 1)[0]
     if not elements:
         raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     entries: list[_Entry] = []
     skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
     with whole:
-        contestants = [_Contestant(method, subject, vector, elements, whole, methods is None) for method in chosen]
+        contestants = [_Contestant(method, bound_study, vector, elements, whole, methods is None) for method in chosen]
         with contextlib.suppress(JaxsensError):  # `run` meets it again, and knows whether the model is to blame
             started = [contestant for contestant in contestants if contestant.compile(wait=False)]
             for contestant in started:  # all are compiled before any is timed
@@ -131,8 +131,8 @@ def compare(
     ]
     rows.sort(
         key=lambda row: (
-            subject.names.index(row.measure),
-            -1 if row.wrt is None else subject.layout.elements.index(row.wrt),
+            bound_study.names.index(row.measure),
+            -1 if row.wrt is None else bound_study.layout.elements.index(row.wrt),
             row.time or 0,
         )
     )
@@ -142,8 +142,8 @@ def compare(
         steps=max(counts)[1],
         warnings=tuple(warnings),
         skipped=skipped,
-        notes=(*whole.workers.notes, *subject.blueprint.notes),
-        **whole.facts(subject, vector),
+        notes=(*whole.workers.notes, *bound_study.model_spec.notes),
+        **whole.facts(bound_study, vector),
     )
 
 
@@ -158,34 +158,37 @@ def _methods(methods: str | Method | Iterable[str | Method] | None) -> list[Meth
 @dataclass
 class _Contestant:
     method: Method
-    subject: Subject
+    bound_study: BoundStudy
     vector: np.ndarray
     elements: Sequence[int]
     session: Session
     skip_copies: bool
-    vetoes: list[Veto] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
 
     def _plan(self) -> tuple[Estimator, dict[Cell, Method], dict[Cell, str | None]]:
         """The estimator, the cells that it runs in, and what speaks against it in each."""
-        method, subject = self.method, self.subject
-        leaves = {subject.layout.owners[i] for i in self.elements}
-        cells = [Cell(name, leaf) for name in subject.names for leaf in leaves]
+        method, bound_study = self.method, self.bound_study
+        leaves = {bound_study.layout.owners[i] for i in self.elements}
+        cells = [Cell(name, leaf) for name in bound_study.names for leaf in leaves]
         judged = replace(method, assume_valid=False)
         with self.session.workers.compiling():
-            reasons = {cell: reason_against(judged, subject, cell, 1, self.vetoes) for cell in cells}
+            reasons = {cell: reason_against(judged, bound_study, cell, 1, self.rejections) for cell in cells}
         forced = method.unbeaten or method.assume_valid
         running = [
             cell
             for cell, reason in reasons.items()
             if not reason
-            or (forced and not any(method.inability(subject.measures[own], 1) for own in subject.inputs(cell.measure)))
+            or (
+                forced
+                and not any(method.inability(bound_study.measures[own], 1) for own in bound_study.inputs(cell.measure))
+            )
         ]
         if not running:
             raise MethodError(str(reasons[cells[0]]))
         # A fault that only a run can show is watched for first; once it is known, the run goes ahead regardless.
-        actual = replace(method, assume_valid=bool(self.vetoes)) if method.unbeaten else method
+        actual = replace(method, assume_valid=bool(self.rejections)) if method.unbeaten else method
         assignment = dict.fromkeys(running, actual)
-        (estimator,) = estimators(assignment, subject, self.elements, 1)
+        (estimator,) = estimators(assignment, bound_study, self.elements, 1)
         if self.skip_copies and (twin := method.simpler(estimator)):
             raise MethodError(f"it is the same as {twin.name} here")
         return estimator, assignment, reasons
@@ -194,7 +197,7 @@ class _Contestant:
         """Whether the method is still in the running. A fault of the model is raised, so that no other repeats it."""
         try:
             Run(self._plan()[0], self.session, self.vector).compile(wait)
-        except (MethodError, Vetoed):
+        except (MethodError, MethodRejected):
             return False
         return True
 
@@ -206,15 +209,15 @@ class _Contestant:
                     goals := goals_for([run := Run(estimator, session, self.vector)], assignment), session
                 )
                 break
-            except Vetoed as fault:
-                if (veto := Veto.of(fault)) in self.vetoes:
-                    raise MethodError(veto.reason) from None
-                self.vetoes.append(veto)
+            except MethodRejected as fault:
+                if (rejection := Rejection.of(fault)) in self.rejections:
+                    raise MethodError(rejection.reason) from None
+                self.rejections.append(rejection)
             except JaxsensError as error:
                 if not self.method.unbiased or any(reasons[cell] for cell in assignment):  # the model is not to blame
                     raise MethodError(str(error)) from error
                 raise
-        found, layout = collect(goals, self.subject, session), self.subject.layout
+        found, layout = collect(goals, self.bound_study, session), self.bound_study.layout
 
         def is_valid(row: Row) -> bool:
             return row.wrt is None or not reasons[Cell(row.measure, layout.owners[layout.elements.index(row.wrt)])]

@@ -10,14 +10,14 @@ from jaxsens.checks import whole_number
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.method import Method
+from jaxsens.planning import counts
+from jaxsens.planning.contest import Contest
+from jaxsens.planning.fallback import run_with_fallback
+from jaxsens.planning.rows import collect
 from jaxsens.progress import Progress
 from jaxsens.results import Result
-from jaxsens.runs import counts
 from jaxsens.runs.checkpoints import Checkpoint
-from jaxsens.runs.pursuit import pursue
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.rows import collect
-from jaxsens.runs.selection import Selection
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
 
@@ -87,24 +87,26 @@ def estimate(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision)
     session = Session(options, device, executor, progress, compiler)
-    subject, vector = bind(study, params, measures)
+    bound_study, vector = bind(study, params, measures)
     order = whole_number("order", order, 0, MAX_ORDER)
-    elements = subject.layout.select(wrt) if order else ()
-    _require_few_terms(len(elements), order, len(subject.parts(subject.names)))
+    elements = bound_study.layout.select(wrt) if order else ()
+    _require_few_terms(len(elements), order, len(bound_study.parts(bound_study.names)))
     with session:
         saved = None
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
-            asked |= {"measures": subject.names, "wrt": elements, "seed": options.seed}
+            asked |= {"measures": bound_study.names, "wrt": elements, "seed": options.seed}
             asked |= {"sampling": sampling, "precision": precision}
-            saved = Checkpoint(checkpoint, subject, vector, asked, session)
+            saved = Checkpoint(checkpoint, bound_study, vector, asked, session)
         with session.workers.compiling():
-            elements, whole = counts.split(subject, elements, order)
+            elements, whole = counts.split(bound_study, elements, order)
         own = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session
-        goals, _ = pursue(Selection(subject, vector, elements, max(order, 1), own), as_method(method), saved)
+        goals, _ = run_with_fallback(
+            Contest(bound_study, vector, elements, max(order, 1), own), as_method(method), saved
+        )
         session.interrupted = own.interrupted
-        changes = counts.changes(subject, vector, whole, session) if whole else None
-        return Result(**collect(goals, subject, session, changes), **session.facts(subject, vector))
+        changes = counts.changes(bound_study, vector, whole, session) if whole else None
+        return Result(**collect(goals, bound_study, session, changes), **session.facts(bound_study, vector))
 
 
 def _require_few_terms(parameters: int, order: int, parts: int) -> None:

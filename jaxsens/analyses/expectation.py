@@ -12,20 +12,20 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.checks import is_known, whole_number
-from jaxsens.engine.gates import Cycles, Gate, Pace
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.hardware import Hardware
 from jaxsens.engine.lanes import vectorised
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.schemes import Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.choice import Assignment, estimators, values_only
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method
 from jaxsens.horizons import SteadyState
 from jaxsens.parameters import Layout
-from jaxsens.runs.regime import Regime, Task
-from jaxsens.runs.rehearsal import Rehearsal
+from jaxsens.planning.rehearsal import Rehearsal
+from jaxsens.planning.validity import Assignment, estimators, values_only
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.sampler import Sampler, raise_fault
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.study import Study
@@ -80,8 +80,8 @@ def expectation(
         Options(samples=int(np.clip(count, *_PILOT_SAMPLES)), max_seconds=_PILOT_SECONDS), compiler=compiler
     )
     if at is None:
-        gate = Cycles() if isinstance(study.horizon, SteadyState) else Gate()
-        rehearsal = Rehearsal(Regime(gate, 1, study.horizon.max_steps))
+        scheme = Cycles() if isinstance(study.horizon, SteadyState) else ReplicationScheme()
+        rehearsal = Rehearsal(Replication(scheme, 1, study.horizon.max_steps))
     else:
         rehearsal = Rehearsal.at(*bind(study, at, names), chosen, session)
     for text in rehearsal.warnings:
@@ -90,9 +90,9 @@ def expectation(
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
         layout, leaves = Layout.of(params)
         function = _Function(
-            Subject(study, layout, names), chosen, count, replace(rehearsal, vetoes=[*rehearsal.vetoes])
+            BoundStudy(study, layout, names), chosen, count, replace(rehearsal, rejections=[*rehearsal.rejections])
         )
-        for text in function.subject.blueprint.warnings if at is None else ():
+        for text in function.bound_study.model_spec.warnings if at is None else ():
             warnings.warn(text, stacklevel=2)
         values = function.differentiable(0, None)(_key_words(key), *(jnp.asarray(leaf, float) for leaf in leaves))[0]
         return {name: values[function.place_of(name)] for name in names}
@@ -111,17 +111,17 @@ def _key_words(key: object) -> jax.Array:
     return functools.reduce(lambda mixed, pair: jnp.stack(threefry(*mixed, *pair)), pairs[1:], pairs[0])
 
 
-def _task(regime: Regime, samples: int) -> Task:
-    if not isinstance(regime.gate, Cycles):
+def _task(replication: Replication, samples: int) -> Task:
+    if not isinstance(replication.scheme, Cycles):
         return Task(0, samples)
     lanes = min(samples, max(_STEADY_LANES, 2 ** (samples // _STEADY_LANES).bit_length()))
     return Task(0, lanes, cycles=-(-samples // lanes))
 
 
 class _Function:
-    def __init__(self, subject: Subject, method: Method | None, samples: int, rehearsal: Rehearsal) -> None:
-        self.subject, self.method, self.samples, self.rehearsal = subject, method, samples, rehearsal
-        self.parts = subject.parts(subject.names)
+    def __init__(self, bound_study: BoundStudy, method: Method | None, samples: int, rehearsal: Rehearsal) -> None:
+        self.bound_study, self.method, self.samples, self.rehearsal = bound_study, method, samples, rehearsal
+        self.parts = bound_study.parts(bound_study.names)
 
     def place_of(self, name: str) -> int | slice:
         """Among the values."""
@@ -157,36 +157,36 @@ class _Function:
         return tensors
 
     def _owners(self, leaves: Sequence[int]) -> list[int]:
-        return [owner for owner in self.subject.layout.owners if owner in leaves]
+        return [owner for owner in self.bound_study.layout.owners if owner in leaves]
 
     def _tensors(
         self, order: int, moving: tuple[int, ...], key: jax.Array, leaves: Sequence[jax.Array]
     ) -> list[jax.Array]:
-        subject = self.subject
-        wrt = [i for i, owner in enumerate(subject.layout.owners) if owner in moving]
+        bound_study = self.bound_study
+        wrt = [i for i, owner in enumerate(bound_study.layout.owners) if owner in moving]
         vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])
         if is_known(vector):
-            subject.check(np.asarray(vector, float))
-        assignment = self.rehearsal.assign(subject, self.method, wrt, order)
-        chosen = estimators(assignment, subject, wrt, order) or [values_only(subject)]
+            bound_study.check(np.asarray(vector, float))
+        assignment = self.rehearsal.assign(bound_study, self.method, wrt, order)
+        chosen = estimators(assignment, bound_study, wrt, order) or [values_only(bound_study)]
         tensors = [jnp.zeros((len(self.parts), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(chosen):
-            estimator, regime = self.rehearsal.settings(estimator)
-            sampler, task = Sampler.of(estimator, regime), _task(regime, self.samples)
-            pace = regime.pace(task, sampler.estimator.subject.blueprint)
+            estimator, replication = self.rehearsal.settings(estimator)
+            sampler, task = Sampler.of(estimator, replication), _task(replication, self.samples)
+            settings = replication.settings(task, sampler.estimator.bound_study.model_spec)
             width = sampler.width(task.lanes, Hardware.of(jax.local_devices()[0]))
-            rows, fault = _evaluate(sampler, width, vector, key, pace, np.uint32(task.lanes))
+            rows, fault = _evaluate(sampler, width, vector, key, settings, np.uint32(task.lanes))
             if is_known(fault) and fault:
-                raise_fault(sampler, regime, task, np.asarray(vector, float), np.asarray(key))
-            tensors = [_fill(tensor, rows, estimator, assignment, subject, wrt) for tensor in tensors]
+                raise_fault(sampler, replication, task, np.asarray(vector, float), np.asarray(key))
+            tensors = [_fill(tensor, rows, estimator, assignment, bound_study, wrt) for tensor in tensors]
         return tensors
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(sampler: Sampler, width: int, *given: Array | Pace | np.uint32) -> tuple[jax.Array, jax.Array]:
+def _evaluate(sampler: Sampler, width: int, *given: Array | SchemeSettings | np.uint32) -> tuple[jax.Array, jax.Array]:
     def lane(given: PyTree) -> tuple[jax.Array, jax.Array]:
-        vector, key, pace, count = given
-        inputs = sampler.inputs(vector, key, pace, count, 0, sampler.focus(vector, key, pace, count))
+        vector, key, settings, count = given
+        inputs = sampler.inputs(vector, key, settings, count, 0, sampler.bandwidths(vector, key, settings, count))
         rows, fault = sampler.rows(inputs, sampler.simulator(inputs))
         return jnp.where(fault, jnp.nan, rows), fault
 
@@ -198,13 +198,13 @@ def _fill(
     rows: jax.Array,
     estimator: Estimator,
     assignment: Assignment,
-    subject: Subject,
+    bound_study: BoundStudy,
     wrt: Sequence[int],
 ) -> jax.Array:
     """Copy the estimator's own rows into a tensor of derivatives."""
-    source, parts = np.full(tensor.shape, -1), subject.parts(subject.names)
+    source, parts = np.full(tensor.shape, -1), bound_study.parts(bound_study.names)
     for index in np.ndindex(*tensor.shape):
         (name, _, time), term = parts[index[0]], tuple(sorted(wrt[i] for i in index[1:]))
-        if not term or assignment[Cell(name, subject.layout.owners[term[0]])] == estimator.method:
+        if not term or assignment[Cell(name, bound_study.layout.owners[term[0]])] == estimator.method:
             source[index] = estimator.places.get((name, time, term), -1)
     return jnp.where(source >= 0, rows[source], tensor)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxsens.arrays import choose
 from jaxsens.checks import Check, whole_number
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
 from jaxsens.engine.path import Path, Process
-from jaxsens.engine.subject import Subject
 from jaxsens.engine.uniforms import Generated, Noise, Replayed, seed_key
 from jaxsens.errors import InputError, SimulationError, unknown_name
 from jaxsens.horizons import SteadyState
@@ -64,27 +64,27 @@ def simulate(
         >>> js.simulate(study, {"service": 1.5})["wait"].tolist()
         [[0.0, 0.5, 1.0]]
     """
-    subject, vector = bind(study, params)
-    subject, session = (
-        replace(subject, names=()),
+    bound_study, vector = bind(study, params)
+    bound_study, session = (
+        replace(bound_study, names=()),
         Session(Options(seed=seed, precision=precision), compiler=compiler),
     )
     if steps is not None and not isinstance(study.horizon, SteadyState):
         raise InputError("steps is for a steady-state study; this one ends at its own horizon.")
     with jax.enable_x64():
-        given = None if uniforms is None else _checked(uniforms, subject, samples)
+        given = None if uniforms is None else _checked(uniforms, bound_study, samples)
         count = len(next(iter(given.values()))) if given else whole_number("samples", samples or 1, 1, MAX_NUMBERS)
-        length = study.horizon.fixed_steps(subject.blueprint.minor_steps)
+        length = study.horizon.fixed_steps(bound_study.model_spec.minor_steps)
         if isinstance(study.horizon, SteadyState):
             most = min(own.shape[1] for own in given.values()) if given else 1000
             length = whole_number("steps", most if steps is None else steps, 1, MAX_NUMBERS)
-        while (paths := _paths(subject, vector, session, count, given, length)) is None:
-            subject = replace(subject, room=2 * subject.room)
+        while (paths := _paths(bound_study, vector, session, count, given, length)) is None:
+            bound_study = replace(bound_study, room=2 * bound_study.room)
     return paths
 
 
-def _checked(uniforms: object, subject: Subject, samples: int | None) -> dict[str, np.ndarray]:
-    streams = subject.blueprint.streams
+def _checked(uniforms: object, bound_study: BoundStudy, samples: int | None) -> dict[str, np.ndarray]:
+    streams = bound_study.model_spec.streams
     if not isinstance(uniforms, Mapping):
         raise InputError(f"uniforms must be a dict with an array for each draw: {', '.join(streams)}.")
     for name in uniforms:
@@ -105,7 +105,7 @@ def _checked(uniforms: object, subject: Subject, samples: int | None) -> dict[st
 
 
 def _paths(
-    subject: Subject,
+    bound_study: BoundStudy,
     vector: np.ndarray,
     session: Session,
     count: int,
@@ -113,23 +113,23 @@ def _paths(
     length: int | None,
 ) -> Paths | None:
     """The paths, or None where the model needs more room."""
-    size = count * sum(shape.size for shape in subject.blueprint.outputs.values())
+    size = count * sum(shape.size for shape in bound_study.model_spec.outputs.values())
     chunk, key = length or _CHUNK, seed_key(session.options.seed)
-    path, parts, checks = None, list[PyTree](), _facts(subject)
-    run = _Chunk(subject, count, chunk, session.options.precision == "float64", checks)
+    path, parts, checks = None, list[PyTree](), _facts(bound_study)
+    run = _Chunk(bound_study, count, chunk, session.options.precision == "float64", checks)
     while path is None or (length is None and path.going.any()):
         if size * chunk * (len(parts) + 1) > MAX_NUMBERS:
             raise InputError(f"these paths would hold over {MAX_NUMBERS:,} numbers; ask for fewer, or use estimate.")
-        if chunk * len(parts) >= subject.study.horizon.max_steps:
+        if chunk * len(parts) >= bound_study.study.horizon.max_steps:
             raise SimulationError(f"a path had not reached its horizon after {chunk * len(parts):,} steps (max_steps).")
         arguments = vector, key, given, path, np.int32(chunk * len(parts))
         path, (part, (holds, values)) = session.workers.run(run, arguments, min(count, GROUPS))
         parts.append(part)
-        _require_enough(given, subject, path, parts)
+        _require_enough(given, bound_study, path, parts)
         failures = [(np.argwhere(~np.asarray(own)), index) for index, own in enumerate(holds)]
         if found := [(tuple(where[0]), index) for where, index in failures if len(where)]:
             place, check = min(found)[0], checks.checks[min(found)[1]]
-            if check.kind == "room" and subject.room < 256:
+            if check.kind == "room" and bound_study.room < 256:
                 return None
             shown = {name: values[min(found)[1]][name][place] for name in check.values}
             raise SimulationError(Check(False, check.message, shown).describe() + ".")
@@ -149,7 +149,9 @@ def _paths(
     )
 
 
-def _require_enough(given: Mapping[str, np.ndarray] | None, subject: Subject, path: Path, parts: list[PyTree]) -> None:
+def _require_enough(
+    given: Mapping[str, np.ndarray] | None, bound_study: BoundStudy, path: Path, parts: list[PyTree]
+) -> None:
     taken = sum(int(part[3].any(1).sum()) for part in parts)
     for name, array in (given or {}).items():
         if (int(path.uses[name].max()) if name in path.uses else taken) > array.shape[1]:
@@ -165,7 +167,7 @@ class _Facts:
 
 
 @functools.lru_cache(maxsize=256)
-def _facts(subject: Subject) -> _Facts:
+def _facts(bound_study: BoundStudy) -> _Facts:
     return _Facts()
 
 
@@ -173,7 +175,7 @@ def _facts(subject: Subject) -> _Facts:
 class _Chunk:
     """So many more steps of `count` paths, as the program of one lane. Tracing it fills in the `facts`."""
 
-    subject: Subject
+    bound_study: BoundStudy
     count: int
     steps: int
     wide: bool
@@ -182,9 +184,9 @@ class _Chunk:
     def __call__(self, arguments: PyTree) -> PyTree:
         """The paths so far, by lane; and what these steps show, by step and lane."""
         vector, key, given, paths, first = arguments
-        streams, place = self.subject.blueprint.streams, own_place()
+        streams, place = self.bound_study.model_spec.streams, own_place()
         source = Replayed(streams, given) if given else Generated(streams, key, np.uint32(0), self.wide, "independent")
-        process = Process(self.subject, self.subject.layout.leaves(vector), source)
+        process = Process(self.bound_study, self.bound_study.layout.leaves(vector), source)
         start = process.start()
 
         def noise(lane: jax.Array, index: jax.Array) -> Noise:

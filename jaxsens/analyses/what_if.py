@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import MAIN
+from jaxsens.diagnostics.warnings import diagnostics, listed
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import MAIN
 from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
 from jaxsens.estimators.sample import Sample
+from jaxsens.planning.rows import require_finite
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
-from jaxsens.runs.cautions import cautions, listed
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.rows import require_finite
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session, bind
 from jaxsens.runs.stopping import Goal, sample_until_done
@@ -88,32 +88,32 @@ def what_if(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(options, device, executor, progress, compiler)
-    subject, vector = bind(study, params, measures, check=False)
-    subject, warnings = _without_tails(subject, named=measures is not None)
+    bound_study, vector = bind(study, params, measures, check=False)
+    bound_study, warnings = _without_tails(bound_study, named=measures is not None)
     targets, sources = (
-        _points(subject, "predict", predict, MAX_POINTS),
-        _points(subject, "simulate", simulate, MAX_SOURCES),
+        _points(bound_study, "predict", predict, MAX_POINTS),
+        _points(bound_study, "simulate", simulate, MAX_SOURCES),
     )
     if weights not in ("mixture", "interpolate"):
         raise unknown_name("weights", weights, ["mixture", "interpolate"])
     if weights == "interpolate" and len(sources) != 2:
         raise InputError(f"interpolation needs exactly two simulated points, not {len(sources)}.")
-    if len(targets) * len(subject.parts(subject.names)) * len(sources) > MAX_ROWS:
+    if len(targets) * len(bound_study.parts(bound_study.names)) * len(sources) > MAX_ROWS:
         raise InputError(f"points × measures × times × runs must be at most {MAX_ROWS:,}; ask for fewer at a time.")
-    vectors = [_vector(subject, vector, point) for point in (*targets, *sources)]
+    vectors = [_vector(bound_study, vector, point) for point in (*targets, *sources)]
     varied = np.flatnonzero(np.ptp(vectors, axis=0) > 0)
-    for leaf in {subject.layout.owners[i] for i in varied}:
+    for leaf in {bound_study.layout.owners[i] for i in varied}:
         with session.workers.compiling():
-            reason = objection_to_reweighting(subject, leaf)
+            reason = objection_to_reweighting(bound_study, leaf)
         if reason:
-            name = subject.layout.names[leaf]
+            name = bound_study.layout.names[leaf]
             raise MethodError(
                 f"parameter {name!r} cannot be reweighted: {reason}. Estimate at each of its values instead."
             )
     values = [tuple(own[varied].tolist()) for own in vectors]
     estimator = Reweighting(
         Plain(),
-        subject,
+        bound_study,
         varied=tuple(varied.tolist()),
         targets=tuple(values[: len(targets)]),
         sources=tuple(values[len(targets) :]),
@@ -122,7 +122,7 @@ def what_if(
     )
     cases = list(itertools.product(estimator.parts, targets))
     labels = [f"{part.label} at {_describe(point)}" for part, point in cases]
-    asked = np.array([part.name in subject.names for part, _ in cases])
+    asked = np.array([part.name in bound_study.names for part, _ in cases])
     goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), asked, labels)
     with session:
         sample_until_done([goal], session)
@@ -142,40 +142,46 @@ def what_if(
             ({} if time is None else {"time": time}) | {"at": at, "ess": ess},
         )
         for ((name, _, time), at), (value, stderr, low, high, ess) in zip(cases, numbers, strict=True)
-        if name in subject.names
+        if name in bound_study.names
     ]
-    rows.sort(key=lambda row: subject.names.index(row.measure))
+    rows.sort(key=lambda row: bound_study.names.index(row.measure))
     distrust = (
         "the weights cannot be trusted: they are too uneven, so the interval may be far too narrow. Simulate nearer."
     )
-    warnings += [*listed(labels, doubtful, distrust), *cautions(goal, session)]
+    warnings += [*listed(labels, doubtful, distrust), *diagnostics(goal, session)]
     if weights == "interpolate" and run.samples < FEW_TO_INTERPOLATE:  # its weights are unbounded, unlike a mixture's
         few = f"interpolation's interval is often too narrow under {FEW_TO_INTERPOLATE:,} samples for each run."
         warnings += listed(labels, goal.owned, few)
     return WhatIf(
         rows=tuple(rows),
-        samples=int(run.sample.tally.samples),
-        steps=int(run.sample.tally.steps),
+        samples=int(run.sample.group_sums.samples),
+        steps=int(run.sample.group_sums.steps),
         warnings=(*study.warnings, *warnings),
-        notes=(*run.notes, *session.workers.notes, *run.estimator.blueprint.notes),
+        notes=(*run.notes, *session.workers.notes, *run.estimator.model_spec.notes),
         simulated=tuple(sources),
-        **session.facts(subject, vector),
+        **session.facts(bound_study, vector),
     )
 
 
-def _without_tails(subject: Subject, named: bool) -> tuple[Subject, list[str]]:
-    tails = [name for name in subject.names if any(subject.measures[own].quantile for own in subject.inputs(name))]
-    rest = tuple(name for name in subject.names if name not in tails)
+def _without_tails(bound_study: BoundStudy, named: bool) -> tuple[BoundStudy, list[str]]:
+    tails = [
+        name
+        for name in bound_study.names
+        if any(bound_study.measures[own].quantile for own in bound_study.inputs(name))
+    ]
+    rest = tuple(name for name in bound_study.names if name not in tails)
     if tails and (named or not rest):
         raise MethodError(f"what-if cannot reweight the quantile or CVaR {tails[0]!r}; ask for a probability instead.")
-    return replace(subject, names=rest), [f"{name} is left out: what-if has no quantiles or CVaR." for name in tails]
+    return replace(bound_study, names=rest), [
+        f"{name} is left out: what-if has no quantiles or CVaR." for name in tails
+    ]
 
 
-def _points(subject: Subject, what: str, points: Points | None, most: int) -> list[dict[str, Any]]:
+def _points(bound_study: BoundStudy, what: str, points: Points | None, most: int) -> list[dict[str, Any]]:
     if points is None and what == "simulate":
         return [{}]
     if isinstance(points, Mapping) and points:
-        axes = {name: list(_axis(subject, name, values)) for name, values in points.items()}
+        axes = {name: list(_axis(bound_study, name, values)) for name, values in points.items()}
         count = math.prod(map(len, axes.values()))
         points = [
             dict(zip(axes, own, strict=True)) for own in itertools.islice(itertools.product(*axes.values()), most + 1)
@@ -187,9 +193,9 @@ def _points(subject: Subject, what: str, points: Points | None, most: int) -> li
     return [{name: np.asarray(value).tolist() for name, value in point.items()} for point in points]  # type: ignore[union-attr]
 
 
-def _axis(subject: Subject, name: str, values: Any) -> Iterator[object]:
+def _axis(bound_study: BoundStudy, name: str, values: Any) -> Iterator[object]:
     """A parameter's values. One value needs no list round it."""
-    size = len(subject.layout.select(name))
+    size = len(bound_study.layout.select(name))
     is_one = (
         not isinstance(values, Iterable)
         or isinstance(values, str)
@@ -198,10 +204,10 @@ def _axis(subject: Subject, name: str, values: Any) -> Iterator[object]:
     return iter([values] if is_one else values)
 
 
-def _vector(subject: Subject, vector: np.ndarray, point: Mapping[str, Any]) -> np.ndarray:
-    changed = subject.layout.changed(vector, point)
+def _vector(bound_study: BoundStudy, vector: np.ndarray, point: Mapping[str, Any]) -> np.ndarray:
+    changed = bound_study.layout.changed(vector, point)
     try:
-        subject.check(changed)
+        bound_study.check(changed)
     except JaxsensError as error:
         raise type(error)(f"at {_describe(point)}: {error}") from error
     return changed
@@ -232,7 +238,7 @@ def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.nd
     unsteady = ~(square.stderr <= MAX_MOMENT_ERROR * square.estimate).reshape(-1, rows)
     astray = ~(abs(mean.estimate - 1) <= 5 * mean.stderr + 1e-6).reshape(-1, rows)
     astray &= np.repeat(estimator.same_norms, len(estimator.targets))
-    effective = shares.mean(0) * sample.tally.samples
+    effective = shares.mean(0) * sample.group_sums.samples
     failed = unsteady | astray
     # Interpolation leans on the better of its two runs, so one poor run does no harm unless it misses mass.
     doubtful = failed.all(0) | astray.any(0) | (effective < FEW_EFFECTIVE)
@@ -244,6 +250,7 @@ def _worst_of_inputs(estimator: Reweighting, simulated: np.ndarray, worst: Calla
     table = simulated.reshape(len(estimator.spans), -1)
     names = [part.name for part in estimator.parts]
     derived = [
-        worst(table[np.isin(names[: len(table)], estimator.subject.inputs(name))], 0) for name in names[len(table) :]
+        worst(table[np.isin(names[: len(table)], estimator.bound_study.inputs(name))], 0)
+        for name in names[len(table) :]
     ]
     return np.concatenate([simulated, *derived])

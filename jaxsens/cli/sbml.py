@@ -10,9 +10,9 @@ from jaxsens.config.loader import Config
 from jaxsens.data.sbml import read_sbml
 from jaxsens.data.sbml.network import Network
 from jaxsens.errors import InputError, MethodError
-from jaxsens.estimators.choice import candidates
 from jaxsens.horizons import Time
 from jaxsens.measures.means import Final
+from jaxsens.planning.validity import candidates
 from jaxsens.records import Row
 from jaxsens.results import Result
 from jaxsens.runs.session import bind
@@ -41,14 +41,14 @@ def final_amounts(path: str, time: float, chosen: Sequence[str]) -> Config:
 
 def differentiable(study: Study, params: Mapping[str, float | np.ndarray]) -> tuple[list[str], list[str]]:
     """The parameters that have a derivative, and a note on each of the others."""
-    (subject, _), network, kept, notes = bind(study, params), study.model, [], []
+    (bound_study, _), network, kept, notes = bind(study, params), study.model, [], []
     assert isinstance(network, Network)
     for name in params:
         if not (uses := network.uses(name)):
             notes.append(f"{name} is left out: no species depends on it.")
             continue
         try:
-            candidates(None, subject, subject.layout.select(name), 1)
+            candidates(None, bound_study, bound_study.layout.select(name), 1)
             kept.append(name)
         except MethodError:
             notes.append(f"{name} is left out: it {uses[0]}, and no unbiased method gives its derivative.")

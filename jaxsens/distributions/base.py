@@ -201,7 +201,7 @@ class Distribution(eqx.Module):
         """The probability of each of the `branches`, along a new last axis."""
         raise NotImplementedError
 
-    def surprises(self, x: PyTree) -> Sequence[Real]:
+    def martingales(self, x: PyTree) -> Sequence[Real]:
         """Martingale controls: counts in the draw `x` less their compensators, of mean zero at any parameters."""
         return ()
 

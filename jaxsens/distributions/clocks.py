@@ -95,7 +95,7 @@ class Race(_Processes):
     def log_prob(self, x: Finish) -> jax.Array:
         return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - total(self.rates) * self._watched(x)
 
-    def surprises(self, x: Finish) -> Sequence[Real]:
+    def martingales(self, x: Finish) -> Sequence[Real]:
         if isinstance(self.rates, jax.Array):
             return ()  # too many to be of use
         return [(x.winner == index) - rate * self._watched(x) for index, rate in enumerate(self.rates)]

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import choose
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.horizons import Period, just_after
-from jaxsens.stats.windows import Focus, Window
+from jaxsens.stats.windows import Bandwidths, Window
 
 
-class View(NamedTuple):
+class PeriodWindows(NamedTuple):
     """What a step needs to know of a period."""
 
     period: Period
@@ -31,7 +31,7 @@ class Cursor(NamedTuple):
     """Where one lane is in a course."""
 
     place: jax.Array  # the period's; their number, once it is past the last
-    view: View
+    view: PeriodWindows
     pending: list[jax.Array]  # its columns' sums there, which the tables do not hold yet
 
 
@@ -41,10 +41,10 @@ class Table(NamedTuple):
     values: jax.Array
 
 
-def by_measure(subject: Subject, by_part: Sequence[PyTree]) -> list[list[PyTree]]:
+def by_measure(bound_study: BoundStudy, by_part: Sequence[PyTree]) -> list[list[PyTree]]:
     """Each measure's parts together. Anything after them is left alone, as a last list."""
     rest = iter(by_part)
-    found = [[next(rest) for _ in measure.moments] for measure in subject.measures.values()]
+    found = [[next(rest) for _ in measure.moments] for measure in bound_study.measures.values()]
     return found + [[own] for own in rest]
 
 
@@ -57,16 +57,16 @@ class Course:
     """Measures that have the same times."""
 
     names: Sequence[str]
-    views: View  # of every period along a first axis, and of one more after the last time
+    views: PeriodWindows  # of every period along a first axis, and of one more after the last time
     final: bool
 
     @staticmethod
-    def all_of(subject: Subject, focus: Focus) -> list["Course"]:
-        windows, found = dict(zip(subject.measures, by_measure(subject, focus), strict=False)), []
-        for names in subject.courses:
-            first = subject.measures[names[0]]
+    def all_of(bound_study: BoundStudy, bandwidths: Bandwidths) -> list["Course"]:
+        windows, found = dict(zip(bound_study.measures, by_measure(bound_study, bandwidths), strict=False)), []
+        for names in bound_study.courses:
+            first = bound_study.measures[names[0]]
             edges = jnp.asarray(np.r_[-np.inf, first.times, np.inf], float)
-            views = View(Period(edges[:-1], edges[1:]), {name: _stacked(windows[name]) for name in names})
+            views = PeriodWindows(Period(edges[:-1], edges[1:]), {name: _stacked(windows[name]) for name in names})
             found.append(Course(names, views, first.is_final))
         return found
 
@@ -74,7 +74,7 @@ class Course:
     def length(self) -> int:
         return len(self.views.period.high) - 1
 
-    def view(self, place: jax.Array | int) -> View:
+    def view(self, place: jax.Array | int) -> PeriodWindows:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, place, keepdims=False), self.views)  # type: ignore[no-any-return]
 
     def start(self, zeros: Sequence[jax.Array]) -> tuple[Cursor, list[Table]]:
@@ -87,7 +87,7 @@ class Course:
         tables: list[Table],
         histograms: PyTree,
         reach: tuple[jax.Array, jax.Array],
-        observe: Callable[[View, jax.Array, jax.Array, PyTree], tuple[list[jax.Array], PyTree]],
+        observe: Callable[[PeriodWindows, jax.Array, jax.Array, PyTree], tuple[list[jax.Array], PyTree]],
         axes: Sequence[str],
         goes_back: bool,
     ) -> tuple[Cursor, list[Table], PyTree]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
-from jaxsens.engine.design import Inputs
+from jaxsens.engine.estimator_step import MAIN, Sums
 from jaxsens.engine.scan import LaneReport
-from jaxsens.engine.walker import MAIN, Sums
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.stats.calculus import all_terms, ratio_derivatives
 
 _FEW_DIRECTIONS = 3  # up to here, a reverse pass within each step saves nothing

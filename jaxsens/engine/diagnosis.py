@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.design import Inputs
+from jaxsens.engine.estimator_step import MAIN
 from jaxsens.engine.simulator import Simulator
-from jaxsens.engine.step import Stepper
+from jaxsens.engine.simulator_spec import Inputs
+from jaxsens.engine.step import LaneStep
 from jaxsens.engine.uniforms import Noise
-from jaxsens.engine.walker import MAIN
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import CALLS, Op, Program
 from jaxsens.jaxprs.singular import guard
@@ -58,11 +58,11 @@ def _step(simulator: Simulator, inputs: Inputs, index: jax.Array, now: PyTree) -
     real, rest = eqx.partition(lane, eqx.is_inexact_array)
 
     def advance(values: jax.Array, real: PyTree) -> PyTree:
-        stepper = Stepper(simulator.design, inputs, simulator.wrt, values, at_once=True)
+        lane_step = LaneStep(simulator.spec, inputs, simulator.wrt, values, at_once=True)
         if now is None:
-            return [], stepper.start(jnp.asarray(True), number)
-        noise = Noise(stepper.source.select(stepper.source.presample(number, index, 1), index & 1), number)
-        found = stepper.advance(eqx.combine(real, rest), index, noise)
+            return [], lane_step.start(jnp.asarray(True), number)
+        noise = Noise(lane_step.source.select(lane_step.source.presample(number, index, 1), index & 1), number)
+        found = lane_step.advance(eqx.combine(real, rest), index, noise)
         return found.totals.sums[MAIN], found.lane
 
     program = Program.trace(advance, values, real)
@@ -76,7 +76,7 @@ def _step(simulator: Simulator, inputs: Inputs, index: jax.Array, now: PyTree) -
 
 
 def _last_sound_step(simulator: Simulator, inputs: Inputs) -> PyTree:
-    limit = simulator.design.subject.fixed_steps or inputs.pace.limit
+    limit = simulator.spec.bound_study.fixed_steps or inputs.settings.limit
 
     def go(turn: PyTree) -> PyTree:
         index, now, _ = turn

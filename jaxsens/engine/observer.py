@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 from jax.lax import stop_gradient
 
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.stats.windows import Window
 
 Read = Mapping[str, jax.Array]  # the outputs that a measure reads
@@ -23,13 +23,13 @@ class Amounts(NamedTuple):
 class Observer:
     """Leaves it to the measure. A method that looks inside the quantity has a subclass."""
 
-    def windows(self, subject: Subject) -> list[int]:
+    def windows(self, bound_study: BoundStudy) -> list[int]:
         """How many windows each measure has; and then the walker, if it has any."""
-        return [int(subject.measures[name].quantile is not None) for name in subject.measures]
+        return [int(bound_study.measures[name].quantile is not None) for name in bound_study.measures]
 
     def observe(
-        self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+        self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        value, measure = quantity(read), subject.measures[name]
+        value, measure = quantity(read), bound_study.measures[name]
         gaps = [stop_gradient(value) - window.origin for window in windows]
         return Amounts(measure.observe(value, windows[0] if windows else None), gaps)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
-from jaxsens.engine.cohort import Cohort
 from jaxsens.engine.observer import Amounts, Read
+from jaxsens.engine.overtime import Overtime
 from jaxsens.horizons import Frame, Horizon, Tick, Until
 from jaxsens.jaxprs.marks import as_count, continuous
 from jaxsens.models.contract import Count, Step
@@ -31,20 +31,20 @@ class Observation(NamedTuple):
     gaps: Sequence[jax.Array] = ()  # distances from the levels that the measure watches
 
 
-class Scene(NamedTuple):
+class ObservedStep(NamedTuple):
     """One step, for its measures. They add to the last two."""
 
     step: Step
     values: Read
     tick: Tick
     frame: Frame
-    cohort: Cohort | None
+    cohort: Overtime | None
     last: dict[str, tuple[jax.Array, Read]]
     checks: list[Check]
 
 
-def observe(process: "Process", name: str, scene: Scene) -> Observation:
-    measure, reading, step = process.subject.measures[name], process.blueprint.readings[name], scene.step
+def observe(process: "Process", name: str, scene: ObservedStep) -> Observation:
+    measure, reading, step = process.bound_study.measures[name], process.model_spec.readings[name], scene.step
     read: Read = {key: scene.values[key] for key in reading.names}
     whole, frame = _frames(process, name, scene)
     happens, last = reading.happens(step.outputs, step.counts), scene.last
@@ -73,31 +73,35 @@ def observe(process: "Process", name: str, scene: Scene) -> Observation:
         between, at_event = (measure.quantity(Outputs(outputs), process.params) for outputs in (idle, read))
         amounts, gaps = Amounts([_weighted(between, weight) + _weighted(at_event - between, frame.seen)])
     else:
-        windows = process.focus[list(process.subject.measures).index(name)]
+        windows = process.bandwidths[list(process.bound_study.measures).index(name)]
         plain, gaps = process.observer.observe(
-            process.subject, name, lambda read: measure.quantity(Outputs(read), process.params), read, windows
+            process.bound_study, name, lambda read: measure.quantity(Outputs(read), process.params), read, windows
         )
         amounts = [_weighted(amount, weight) for amount in plain]
     weight = jnp.asarray(weight, float)
     return Observation(amounts, jnp.asarray(frame.share) if measure.is_total else weight, weight, gaps)
 
 
-def _frames(process: "Process", name: str, scene: Scene) -> tuple[Frame, Frame]:
+def _frames(process: "Process", name: str, scene: ObservedStep) -> tuple[Frame, Frame]:
     """The step as this measure sees it: in the whole horizon, and in the period if it has times."""
-    measure, followed, cohort = process.subject.measures[name], process.blueprint.readings[name].followed, scene.cohort
+    measure, followed, cohort = (
+        process.bound_study.measures[name],
+        process.model_spec.readings[name].followed,
+        scene.cohort,
+    )
     if not followed or (measure.times and measure.is_final):
         cohort = None
     whole = scene.frame._replace(seen=cohort.belong(followed), ends=cohort.done) if cohort else scene.frame
     if not measure.times:
         return whole, whole
-    period = next(own for own, names in zip(process.periods, process.subject.courses, strict=True) if name in names)
+    period = next(own for own, names in zip(process.periods, process.bound_study.courses, strict=True) if name in names)
     frame = process.horizon.during(scene.tick, scene.frame, period)
     if cohort:
         frame = frame._replace(seen=whole.seen & period.holds(as_count(cohort.arrivals[followed[0]])))
     return whole, frame
 
 
-def reach(process: "Process", scene: Scene, going: Flag) -> tuple[jax.Array, jax.Array] | None:
+def reach(process: "Process", scene: ObservedStep, going: Flag) -> tuple[jax.Array, jax.Array] | None:
     if not process.periods:
         return None
     first, last = process.horizon.reach(scene.tick, scene.frame)

@@ -11,17 +11,17 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.engine.blueprint import resolve, take_step
-from jaxsens.engine.cohort import Cohort
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.model_spec import resolve, take_step
 from jaxsens.engine.observer import Observer, Read
-from jaxsens.engine.observing import Observation, Scene, comes_early, observe, reach
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.observing import Observation, ObservedStep, comes_early, observe, reach
+from jaxsens.engine.overtime import Overtime
 from jaxsens.engine.uniforms import Noise, Source
 from jaxsens.horizons import Frame, Period, Tick, Time, Until
 from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Step
 from jaxsens.models.outputs import TIME, Outputs, Reading, bare
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 
 class Path(NamedTuple):
@@ -66,9 +66,9 @@ def alike(a: jax.Array, b: jax.Array, rounding: float) -> jax.Array:
     return jnp.all((a == b) | (abs(a - b) < rounding * abs(a)))
 
 
-def whole_courses(subject: Subject) -> list[Period]:
+def whole_courses(bound_study: BoundStudy) -> list[Period]:
     """For each, a period that reaches to its last time."""
-    ends = [subject.parts(names)[-1].time for names in subject.courses]
+    ends = [bound_study.parts(names)[-1].time for names in bound_study.courses]
     return [Period(jnp.asarray(-jnp.inf, float), jnp.asarray(end, float)) for end in ends]
 
 
@@ -78,7 +78,7 @@ class Drawing:
     def __init__(self, process: "Process", path: Path) -> None:
         self.process, self.path = process, path
         self._entries = process.model.draws(path.state)
-        timed = process.blueprint.timed and path.clock is not None and path.overtime is None
+        timed = process.model_spec.timed and path.clock is not None and path.overtime is None
         self._remaining = process.horizon.remaining(jnp.asarray(path.clock)) if timed else None
         self.laws: dict[str, Distribution] = {}
         self.needed: dict[str, jax.Array | None] = {}
@@ -93,8 +93,8 @@ class Drawing:
     def if_needed(self, name: str, value: Array, otherwise: float = 0.0) -> jax.Array:
         return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
-    def surprises(self) -> list[jax.Array]:
-        found = [(name, own) for name, law in self.laws.items() for own in law.surprises(self.values[name])]
+    def martingales(self) -> list[jax.Array]:
+        found = [(name, own) for name, law in self.laws.items() for own in law.martingales(self.values[name])]
         return [self.if_needed(name, jnp.asarray(own, float)) for name, own in found]
 
     def log_likelihood(self) -> jax.Array:
@@ -107,48 +107,48 @@ class Process:
 
     def __init__(
         self,
-        subject: Subject,
+        bound_study: BoundStudy,
         leaves: Sequence[Array],
         source: Source,
         observer: Observer | None = None,
-        focus: Focus | None = None,
+        bandwidths: Bandwidths | None = None,
         finals: Finals = "at once",
         periods: Sequence[Period] | None = None,
     ) -> None:
         """Measures with times are observed in one period only, which `periods` gives for each course."""
-        self.periods = whole_courses(subject) if periods is None else periods
-        self.subject, self.leaves, self.source, self.finals = subject, leaves, source, finals
-        self.observer, self.focus = observer or Observer(), focus or [[] for _ in subject.measures]
-        self.blueprint, self.horizon = subject.blueprint, subject.study.horizon
-        self.params = subject.layout.rebuild(leaves)
-        self.model = subject.model(self.params, self.blueprint.needed)
+        self.periods = whole_courses(bound_study) if periods is None else periods
+        self.bound_study, self.leaves, self.source, self.finals = bound_study, leaves, source, finals
+        self.observer, self.bandwidths = observer or Observer(), bandwidths or [[] for _ in bound_study.measures]
+        self.model_spec, self.horizon = bound_study.model_spec, bound_study.study.horizon
+        self.params = bound_study.layout.rebuild(leaves)
+        self.model = bound_study.model(self.params, self.model_spec.needed)
 
     def at(self, leaves: Sequence[Array]) -> "Process":
-        return Process(self.subject, leaves, self.source, self.observer, self.focus, self.finals, self.periods)
+        return Process(self.bound_study, leaves, self.source, self.observer, self.bandwidths, self.finals, self.periods)
 
     def start(self) -> Path:
-        blueprint = self.blueprint
-        clock = self.horizon.start_clock(blueprint.minor_steps)
+        model_spec = self.model_spec
+        clock = self.horizon.start_clock(model_spec.minor_steps)
         last = {
-            name: (jnp.asarray(False), {key: jnp.zeros_like(blueprint.outputs[key]) for key in reading.names})
-            for name, reading in blueprint.readings.items()
-            if self._remembers(self.subject.measures[name], reading)
+            name: (jnp.asarray(False), {key: jnp.zeros_like(model_spec.outputs[key]) for key in reading.names})
+            for name, reading in model_spec.readings.items()
+            if self._remembers(self.bound_study.measures[name], reading)
         }
-        uses = {name: jnp.int32(0) for name, stream in blueprint.streams.items() if stream.on_demand}
+        uses = {name: jnp.int32(0) for name, stream in model_spec.streams.items() if stream.on_demand}
         going, overtime = None if clock is None else jnp.asarray(True), -jnp.ones(()) if self._followed else None
         return Path(self._typed(self.model.init()), clock, going, uses, last, overtime)
 
     @property
     def _followed(self) -> list[str]:
         """The events whose customers keep a path going after its horizon."""
-        has_end = self.blueprint.timed and isinstance(self.horizon, Time | Until)
-        return [name for reading in self.blueprint.readings.values() for name in reading.followed if has_end]
+        has_end = self.model_spec.timed and isinstance(self.horizon, Time | Until)
+        return [name for reading in self.model_spec.readings.values() for name in reading.followed if has_end]
 
     def going(self, path: Path, index: jax.Array) -> Flag:
         """Whether the path has not yet ended. A block of steps may run past a fixed number of them."""
         if path.going is not None:
             return path.going
-        steps = self.horizon.fixed_steps(self.blueprint.minor_steps)
+        steps = self.horizon.fixed_steps(self.model_spec.minor_steps)
         return True if steps is None else index < steps
 
     def units(self, noise: Noise, path: Path) -> Mapping[str, Unit]:
@@ -157,7 +157,7 @@ class Process:
     def draw(self, path: Path, noise: Noise, make: Callable[[Distribution, Unit], PyTree] | None = None) -> Drawing:
         drawing = Drawing(self, path)
         drawing.units = self.units(noise, path)
-        for name in self.blueprint.streams:
+        for name in self.model_spec.streams:
             law, unit = drawing.law(name), drawing.units[name]
             drawing.values[name] = law.draw(unit) if make is None else make(law, unit)
         return drawing
@@ -170,7 +170,7 @@ class Process:
         within = going if path.overtime is None else going & (path.overtime < 0)
         values: dict[str, PyTree] = {name: bare(output) for name, output in step.outputs.items()}
         tick = Tick(index, path.clock, within, step.duration, None if step.counts is None else jnp.asarray(step.counts))
-        if isinstance(self.horizon, Until) and (stop := self.blueprint.stop):
+        if isinstance(self.horizon, Until) and (stop := self.model_spec.stop):
             stops = jnp.asarray(self.horizon.condition(Outputs(values), self.params), bool)
             stops &= stop.happens(step.outputs, step.counts)
             tick = tick._replace(**{"stops_before" if stop.kind == "held" else "stops_after": stops})
@@ -181,9 +181,9 @@ class Process:
         cohort = None
         if path.overtime is not None:
             events = {name: step.outputs[name] for name in self._followed}
-            cohort = Cohort.after(tick, frame, going, path.overtime, events, getattr(self.horizon, "warmup", 0.0))
-        scene = Scene(step, values, tick, frame, cohort, last, checks)
-        observations = [observe(self, name, scene) for name in self.subject.measures]
+            cohort = Overtime.after(tick, frame, going, path.overtime, events, getattr(self.horizon, "warmup", 0.0))
+        scene = ObservedStep(step, values, tick, frame, cohort, last, checks)
+        observations = [observe(self, name, scene) for name in self.bound_study.measures]
         uses = {name: count + jnp.asarray(drawing.needed[name]) for name, count in path.uses.items()}
         state, still_going = (
             self._typed(step.state),
@@ -196,14 +196,14 @@ class Process:
 
     def same(self, first: PyTree, second: PyTree, rounding: float = 0.0) -> jax.Array:
         """Whether two states have the same future, up to this relative difference."""
-        pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), self.blueprint.live, strict=True)
+        pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), self.model_spec.live, strict=True)
         same = jnp.asarray(True)
         for a, b, live in pairs:
             same = same & alike(a, b, rounding) if live else same
         return same
 
     def _typed(self, state: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), state, self.blueprint.state)
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), state, self.model_spec.state)
 
     def _remembers(self, measure: Measure, reading: Reading) -> bool:
         """Whether the outputs of a measure's last observation are needed in a later step."""

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsens.arrays import choose
-from jaxsens.engine.books import Books, Keeper
-from jaxsens.engine.design import FAULTS, Design
-from jaxsens.engine.gates import Lane
+from jaxsens.engine.accumulator import Accumulated, Accumulator
+from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, on_xla_cpu
 from jaxsens.engine.path import has_nan
-from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper, trace_step
+from jaxsens.engine.schemes import Lane
+from jaxsens.engine.simulator_spec import FAULTS, SimulatorSpec
+from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
-from jaxsens.engine.walker import Sums
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.reversal import PLACES, reversible_loop
@@ -43,7 +43,7 @@ class LaneReport(NamedTuple):
 
 class _Carry(NamedTuple):
     lane: Lane
-    books: Books
+    accumulated: Accumulated
     faults: jax.Array
     evidence: Evidence
     drawn: Drawn
@@ -51,20 +51,22 @@ class _Carry(NamedTuple):
 
 
 def run_lane(
-    stepper: Stepper, number: jax.Array, histograms: Histograms, mode: Mode = "none"
+    lane_step: LaneStep, number: jax.Array, histograms: Histograms, mode: Mode = "none"
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`."""
-    design, source, steps = stepper.design, stepper.source, block_length(stepper.design)
-    present = number - stepper.inputs.first < stepper.inputs.count  # unsigned, so lanes before the first wrap round
-    starting = Program.trace(stepper.start, present, number)
+    spec, source, steps = lane_step.spec, lane_step.source, block_length(lane_step.spec)
+    present = number - lane_step.inputs.first < lane_step.inputs.count  # unsigned, so lanes before the first wrap round
+    starting = Program.trace(lane_step.start, present, number)
     lane = starting.run((present, number))
-    ahead = source.look_ahead(number, lane.path.uses, None) if steps == 2 and not design.walker.side_steps else None
+    ahead = (
+        source.look_ahead(number, lane.path.uses, None) if steps == 2 and not spec.estimator_step.side_steps else None
+    )
     noise = Noise(
         jax.eval_shape(lambda: source.select(source.presample(number, jnp.int32(0), steps), 0)), number, ahead
     )
-    early = steps > 2 and design.subject.blueprint.work <= _SHORT_STEP and not on_xla_cpu()
-    start, advance, prepare, timed = trace_step(stepper, starting, lane, noise, mode, early)
-    keeper = Keeper(stepper, present, timed)
+    early = steps > 2 and spec.bound_study.model_spec.work <= _SHORT_STEP and not on_xla_cpu()
+    start, advance, prepare, timed = trace_step(lane_step, starting, lane, noise, mode, early)
+    accumulator = Accumulator(lane_step, present, timed)
 
     def run_block(carry: _Carry, first: jax.Array) -> _Carry:
         block = source.presample(number, first, steps)
@@ -73,24 +75,31 @@ def run_lane(
 
         def step(carry: _Carry, offset: jax.Array) -> _Carry:
             noise = Noise(source.select(block, offset), number, words)
-            found, books = keeper.enter(carry.books, functools.partial(advance, carry.lane, first + offset, noise))
+            found, accumulated = accumulator.enter(
+                carry.accumulated, functools.partial(advance, carry.lane, first + offset, noise)
+            )
             evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
             drawn = jax.tree.map(operator.or_, carry.drawn, found.drawn)
-            return _Carry(found.lane, books, carry.faults | found.faults, evidence, drawn, None)
+            return _Carry(found.lane, accumulated, carry.faults | found.faults, evidence, drawn, None)
 
         return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
 
-    carry = _Carry(start.lane, keeper.open(start.totals, histograms), start.faults, start.evidence, start.drawn, ahead)
-    end, late = _run(stepper, run_block, carry, steps, present, mode)
-    sums, histograms = keeper.sums(end.books) | design.walker.last_sums(end.lane.memory), end.books.histograms
-    if design.closes:
-        closing, marks = stepper.close(end.lane, noise, mode)
-        sums, histograms = closing | sums, keeper.marked(histograms, marks, range(len(marks)))
+    carry = _Carry(
+        start.lane, accumulator.open(start.totals, histograms), start.faults, start.evidence, start.drawn, ahead
+    )
+    end, late = _run(lane_step, run_block, carry, steps, present, mode)
+    sums, histograms = (
+        accumulator.sums(end.accumulated) | spec.estimator_step.last_sums(end.lane.memory),
+        end.accumulated.histograms,
+    )
+    if spec.closes:
+        closing, marks = lane_step.close(end.lane, noise, mode)
+        sums, histograms = closing | sums, accumulator.marked(histograms, marks, range(len(marks)))
     faults = end.faults | has_nan(end.lane.path.state) * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(design.fixed_turns or end.books.totals.effort)
+    effort = jnp.asarray(spec.fixed_turns or end.accumulated.totals.effort)
     counts = (
-        end.books.totals.measured,
-        design.gate.samples(end.lane.gate) * design.walker.paths(end.lane.memory),
+        end.accumulated.totals.measured,
+        spec.scheme.samples(end.lane.scheme) * spec.estimator_step.paths(end.lane.memory),
         effort,
         faults,
     )
@@ -102,7 +111,7 @@ def run_lane(
 
 
 def _run(
-    stepper: Stepper,
+    lane_step: LaneStep,
     run_block: Callable[[_Carry, jax.Array], _Carry],
     carry: _Carry,
     steps: int,
@@ -110,8 +119,8 @@ def _run(
     mode: Mode,
 ) -> tuple[_Carry, jax.Array | bool]:
     """Blocks until every lane has finished: the last carry, and whether the limit cut this lane off."""
-    fixed_steps, limit = stepper.design.fixed_turns, stepper.inputs.pace.limit
-    blocks, axes = -(-(fixed_steps or 0) // steps), (LANES,) if stepper.copies is None else (stepper.copies, LANES)
+    fixed_steps, limit = lane_step.spec.fixed_turns, lane_step.inputs.settings.limit
+    blocks, axes = -(-(fixed_steps or 0) // steps), (LANES,) if lane_step.copies is None else (lane_step.copies, LANES)
     if fixed_steps is not None and (mode != "backwards" or blocks <= PLACES):
         # Reverse mode then keeps only each block's starting state.
         block = run_block if blocks == 1 else jax.checkpoint(run_block, prevent_cse=False)
@@ -123,8 +132,8 @@ def _run(
     def go_on(index: jax.Array, lane: Lane, faults: jax.Array) -> jax.Array:
         if fixed_steps is not None:
             return index < fixed_steps
-        within = stepper.design.walker.indices(lane.memory, index)[1] < limit
-        return in_any_lane(within & jnp.asarray(stepper.is_active(lane, index))) & ~in_any_lane(faults != 0)
+        within = lane_step.spec.estimator_step.indices(lane.memory, index)[1] < limit
+        return in_any_lane(within & jnp.asarray(lane_step.is_active(lane, index))) & ~in_any_lane(faults != 0)
 
     if mode == "backwards":
         index, carry = _reversibly(go_on, run_block, carry, steps)
@@ -136,8 +145,8 @@ def _run(
         )
     if fixed_steps is not None:
         return carry, False
-    reached = stepper.design.walker.indices(carry.lane.memory, index)[1]
-    return carry, (reached >= limit) & jnp.asarray(stepper.is_active(carry.lane, index))
+    reached = lane_step.spec.estimator_step.indices(carry.lane.memory, index)[1]
+    return carry, (reached >= limit) & jnp.asarray(lane_step.is_active(carry.lane, index))
 
 
 def _reversibly(
@@ -147,10 +156,12 @@ def _reversibly(
     steps: int,
 ) -> tuple[jax.Array, _Carry]:
     def with_sums(carry: _Carry, sums: Sums) -> _Carry:
-        return carry._replace(books=carry.books._replace(totals=carry.books.totals._replace(sums=sums)))
+        return carry._replace(
+            accumulated=carry.accumulated._replace(totals=carry.accumulated.totals._replace(sums=sums))
+        )
 
     def apart(carry: _Carry) -> tuple[PyTree, Sums, PyTree]:
-        sums = carry.books.totals.sums
+        sums = carry.accumulated.totals.sums
         return (carry.lane, carry.ahead), sums, with_sums(carry, {})._replace(lane=None, ahead=None)  # type: ignore[arg-type]
 
     def joined(state: PyTree, sums: Sums, rest: PyTree) -> _Carry:
@@ -172,15 +183,15 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
 
 
-def block_length(design: Design) -> int:
-    fixed_steps = design.subject.fixed_steps
-    for name, stream in design.streams.items():
-        if (fixed_steps or 2 * design.subject.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
+def block_length(spec: SimulatorSpec) -> int:
+    fixed_steps = spec.bound_study.fixed_steps
+    for name, stream in spec.streams.items():
+        if (fixed_steps or 2 * spec.bound_study.study.horizon.max_steps) * math.prod(stream.shape) > 2**33:
             raise InputError(f"draw {name!r} would take over 2**33 uniforms on one path; lower the steps or max_steps.")
-    if design.walker.side_steps:
+    if spec.estimator_step.side_steps:
         return 2
     if fixed_steps is None:  # an on-demand stream can look only two steps ahead
-        return 2 if any(stream.on_demand for stream in design.streams.values()) else BLOCK
+        return 2 if any(stream.on_demand for stream in spec.streams.values()) else BLOCK
     if fixed_steps <= 2 * BLOCK:
         return fixed_steps
     return min(range(BLOCK, 2 * BLOCK, 2), key=lambda steps: -fixed_steps % steps * 100 // fixed_steps)

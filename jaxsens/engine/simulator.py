@@ -13,14 +13,14 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
 from jaxsens.checks import Check
-from jaxsens.engine.books import by_part, empty_histograms
+from jaxsens.engine.accumulator import by_part, empty_histograms
 from jaxsens.engine.courses import Table
 from jaxsens.engine.derivatives import Forward
-from jaxsens.engine.design import FAULTS, Design, Inputs
+from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import LaneReport, run_lane
-from jaxsens.engine.step import Drawn, Evidence, Mode, Stepper
-from jaxsens.engine.walker import Sums
+from jaxsens.engine.simulator_spec import FAULTS, Inputs, SimulatorSpec
+from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
@@ -32,7 +32,7 @@ _Turn = tuple[jax.Array, Sums, Array, Histograms, Drawn]  # the tile's index, an
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
 
 
-class Tally(NamedTuple):
+class GroupSums(NamedTuple):
     """Mergeable totals. Lane i is added to group i mod GROUPS; `sums` are shaped (group, term, ..., column)."""
 
     sums: Mapping[str, Array]
@@ -45,7 +45,7 @@ class Tally(NamedTuple):
     histograms: Histograms
     drawn: Drawn | None = None  # None in a checkpoint of format 1
 
-    def merge(self, other: "Tally") -> "Tally":
+    def merge(self, other: "GroupSums") -> "GroupSums":
         groups = min(len(self.lanes), len(other.lanes))  # a checkpoint of format 1 may have more
         first, second = self.regrouped(groups), other.regrouped(groups)
         # An older checkpoint may lack some of the sums that only watch for a fault.
@@ -54,9 +54,9 @@ class Tally(NamedTuple):
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
         drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)
-        return Tally._make([*added, faulty, histograms, drawn])
+        return GroupSums._make([*added, faulty, histograms, drawn])
 
-    def regrouped(self, groups: int) -> "Tally":
+    def regrouped(self, groups: int) -> "GroupSums":
         if groups == len(self.lanes):
             return self
         sums, lanes = jax.tree.map(lambda x: x.reshape(-1, groups, *x.shape[1:]).sum(0), (self.sums, self.lanes))
@@ -77,7 +77,7 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulator:
-    design: Design
+    spec: SimulatorSpec
     wrt: tuple[int, ...] = ()
     derivatives: Forward = field(default_factory=Forward)
     groups: int = GROUPS  # or one or two, where no interval is wanted
@@ -87,12 +87,12 @@ class Simulator:
         """Whether a lane's derivatives crowd the cache, so that fewer lanes run faster."""
         return len(self.wrt) > MANY_DERIVATIVES
 
-    def __call__(self, inputs: Inputs) -> Tally:
+    def __call__(self, inputs: Inputs) -> GroupSums:
         """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""
         width, place, flags = tile_width(), own_place(), np.array(list(FAULTS.values()), np.int32)
         first = inputs.first - inputs.first % width
         tiles = jnp.int32((inputs.first + inputs.count - first + (width - 1)) // width)
-        empty = empty_histograms(self.design, inputs)
+        empty = empty_histograms(self.spec, inputs)
         program = Program.trace(functools.partial(self._walk, inputs), first, empty)
         walk, (columns, _, _, words) = program.hoist(), program.output_shapes()
         # A lane adds up its own columns, which vectorises; they are brought into groups once, at the end.
@@ -121,7 +121,7 @@ class Simulator:
             )
 
         def go_on(now: _Turn) -> jax.Array:
-            fatal = ~(inputs.pace.trial & (flags == FAULTS["unfinished"]))
+            fatal = ~(inputs.settings.trial & (flags == FAULTS["unfinished"]))
             return (now[0] < tiles) & ~jax.lax.pmax((fatal & (now[2] > 0)).any(), LANES)
 
         totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)
@@ -136,13 +136,13 @@ class Simulator:
         sums = {name: self._grouped(side_by_side(own)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
-        return Tally._make(
+        return GroupSums._make(
             [
                 sums,
                 counts[:, 0],
                 *counts[:, 1:].sum(0),
                 by_fault,
-                by_part(self.design, seen),
+                by_part(self.spec, seen),
                 jax.tree.map(_in_any_lane, drawn),
             ]
         )
@@ -155,13 +155,13 @@ class Simulator:
         self, inputs: Inputs, number: jax.Array, histograms: Histograms
     ) -> tuple[Sums, jax.Array, Histograms, Drawn]:
         def walk(values: jax.Array, mode: Mode = "none", copies: str | None = None) -> tuple[Sums, LaneReport]:
-            return run_lane(Stepper(self.design, inputs, self.wrt, values, copies=copies), number, histograms, mode)
+            return run_lane(LaneStep(self.spec, inputs, self.wrt, values, copies=copies), number, histograms, mode)
 
         sums, report = self.derivatives(walk, inputs.vector[np.array(self.wrt, int)], inputs)
         present, late = number - inputs.first < inputs.count, report.faults & FAULTS["unfinished"] != 0
         counts = (present, report.steps, report.samples, report.effort, late)
         return (
-            self.design.walker.judged(sums) | {_COUNTS: [count.astype(float) for count in counts]},
+            self.spec.estimator_step.judged(sums) | {_COUNTS: [count.astype(float) for count in counts]},
             report.faults,
             report.histograms,
             report.drawn,
@@ -172,8 +172,8 @@ class Simulator:
         checks = list[Check]()
 
         def replay(inputs: Inputs) -> Evidence:
-            stepper = Stepper(self.design, inputs, (), jnp.zeros(0), checks)
-            return run_lane(stepper, jnp.asarray(inputs.first), empty_histograms(self.design, inputs))[1].evidence
+            lane_step = LaneStep(self.spec, inputs, (), jnp.zeros(0), checks)
+            return run_lane(lane_step, jnp.asarray(inputs.first), empty_histograms(self.spec, inputs))[1].evidence
 
         evidence = run(replay, inputs._replace(first=np.uint32(lane)), 1)
         for check, (holds, values) in zip(checks, evidence, strict=True):

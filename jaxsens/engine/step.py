@@ -14,12 +14,12 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
-from jaxsens.engine.courses import Course, View, by_measure
-from jaxsens.engine.design import FAULTS, Design, Inputs
-from jaxsens.engine.gates import Lane
+from jaxsens.engine.courses import Course, PeriodWindows, by_measure
+from jaxsens.engine.estimator_step import StepContext, Sums
 from jaxsens.engine.path import Drawing, Finals, Process
+from jaxsens.engine.schemes import Lane
+from jaxsens.engine.simulator_spec import FAULTS, Inputs, SimulatorSpec
 from jaxsens.engine.uniforms import Generated, Noise
-from jaxsens.engine.walker import Place, Sums
 from jaxsens.errors import MethodError
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
@@ -54,10 +54,10 @@ class Advance(NamedTuple):
 
 
 @dataclass
-class Stepper:
+class LaneStep:
     """The elements `wrt` of the parameters take `values`. With `seen`, the step's checks are put in that list."""
 
-    design: Design
+    spec: SimulatorSpec
     inputs: Inputs
     wrt: Sequence[int]
     values: jax.Array
@@ -66,56 +66,64 @@ class Stepper:
     at_once: bool = False  # whether to observe final measures within the step, whatever the design
 
     def __post_init__(self) -> None:
-        design, inputs = self.design, self.inputs
-        self.source = Generated(design.streams, inputs.key, inputs.page, design.wide, design.sampling)
-        self._leaves = design.subject.layout.leaves(inputs.vector)
-        self.courses = Course.all_of(design.subject, inputs.focus)
+        spec, inputs = self.spec, self.inputs
+        self.source = Generated(spec.streams, inputs.key, inputs.page, spec.wide, spec.sampling)
+        self._leaves = spec.bound_study.layout.leaves(inputs.vector)
+        self.courses = Course.all_of(spec.bound_study, inputs.bandwidths)
 
-    def _process(self, views: Sequence[View] = (), closing: bool = False) -> Process:
-        subject = self.design.subject
-        finals: Finals = "closing" if closing else "kept" if self.design.closes and not self.at_once else "at once"
-        leaves = subject.layout.varied(self._leaves, self.wrt, self.values)
+    def _process(self, views: Sequence[PeriodWindows] = (), closing: bool = False) -> Process:
+        bound_study = self.spec.bound_study
+        finals: Finals = "closing" if closing else "kept" if self.spec.closes and not self.at_once else "at once"
+        leaves = bound_study.layout.varied(self._leaves, self.wrt, self.values)
         windows = {name: own for view in views for name, own in view.windows.items()}
-        given = zip([*subject.measures, None], by_measure(subject, self.inputs.focus), strict=False)
-        focus = [list(windows.get(name, parts[0])) for name, parts in given]  # type: ignore[arg-type]
+        given = zip([*bound_study.measures, None], by_measure(bound_study, self.inputs.bandwidths), strict=False)
+        bandwidths = [list(windows.get(name, parts[0])) for name, parts in given]  # type: ignore[arg-type]
         periods = [view.period for view in views] or None
-        return Process(subject, leaves, self.source, self.design.observer, focus, finals, periods)
+        return Process(bound_study, leaves, self.source, self.spec.observer, bandwidths, finals, periods)
 
     def start(self, present: jax.Array, number: jax.Array) -> Lane:
         process = self._process()
-        path, opened = self.design.gate.start(process, self.inputs.pace, present, number, self.source)
-        return Lane(path, self.design.walker.start(process, path, self.inputs.arguments), opened)
+        path, opened = self.spec.scheme.start(process, self.inputs.settings, present, number, self.source)
+        return Lane(path, self.spec.estimator_step.start(process, path, self.inputs.arguments), opened)
 
     def is_active(self, lane: Lane, turn: jax.Array) -> jax.Array | None:
         """A lane goes on to the end of its tile, but once this is false nothing that it does may count."""
-        design, index = self.design, self.design.walker.indices(lane.memory, turn)[0]
-        running, steps = design.gate.running(lane, self.inputs.pace, index), design.subject.fixed_steps
-        return index < steps if running is None and steps is not None and design.fixed_turns is None else running
+        spec, index = self.spec, self.spec.estimator_step.indices(lane.memory, turn)[0]
+        running, steps = spec.scheme.running(lane, self.inputs.settings, index), spec.bound_study.fixed_steps
+        return index < steps if running is None and steps is not None and spec.fixed_turns is None else running
 
     def advance(
-        self, lane: Lane, turn: jax.Array, noise: Noise, views: Sequence[View] = (), closing: bool = False
+        self, lane: Lane, turn: jax.Array, noise: Noise, views: Sequence[PeriodWindows] = (), closing: bool = False
     ) -> Advance:
-        process, pace, walker, gate = (
+        process, settings, estimator_step, scheme = (
             self._process(views, closing),
-            self.inputs.pace,
-            self.design.walker,
-            self.design.gate,
+            self.inputs.settings,
+            self.spec.estimator_step,
+            self.spec.scheme,
         )
-        index, active = walker.indices(lane.memory, turn)[0], self.is_active(lane, turn)
+        index, active = estimator_step.indices(lane.memory, turn)[0], self.is_active(lane, turn)
         recording, regenerates = (
-            gate.recording(lane.gate, pace, index),
-            functools.partial(gate.regenerates, process, pace),
+            scheme.recording(lane.scheme, settings, index),
+            functools.partial(scheme.regenerates, process, settings),
         )
-        place = Place(
-            noise, index, recording, active, self.inputs.arguments, pace.lag, regenerates, self.copies, pace.paths
+        place = StepContext(
+            noise,
+            index,
+            recording,
+            active,
+            self.inputs.arguments,
+            settings.lag,
+            regenerates,
+            self.copies,
+            settings.paths,
         )
-        move, memory, sums, more_checks, waits, more_marks = walker.step(process, lane.path, lane.memory, place)
+        move, memory, sums, more_checks, waits, more_marks = estimator_step.step(process, lane.path, lane.memory, place)
         path = move.path
         if lane.path.going is not None and waits is False:  # of an ended path, only the state would go on moving
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
-        following, gate_sums = (
-            gate.after(process, walker, Lane(path, memory, lane.gate), pace, index),
-            gate.sums(process, lane, pace, index),
+        following, scheme_sums = (
+            scheme.after(process, estimator_step, Lane(path, memory, lane.scheme), settings, index),
+            scheme.sums(process, lane, settings, index),
         )
         marks = [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations]
         marks += [stop_gradient(list(more_marks))] if more_marks else []
@@ -124,10 +132,10 @@ class Stepper:
             following = choose(waits, lane._replace(memory=None), following._replace(memory=None))._replace(
                 memory=memory
             )
-            gate_sums, marks = jax.tree.map(lambda x: jnp.where(waits, 0.0, x), (gate_sums, marks))
+            scheme_sums, marks = jax.tree.map(lambda x: jnp.where(waits, 0.0, x), (scheme_sums, marks))
             counted, measured = jnp.where(waits, False, counted), jnp.where(waits, False, measured)
-        sums = {name: own for name, own in {**sums, **gate_sums}.items() if own}
-        checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.design.watched]
+        sums = {name: own for name, own in {**sums, **scheme_sums}.items() if own}
+        checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.spec.watched]
         faults, evidence = _fault_bits(checks, counted), None
         if self.seen is not None:
             self.seen[:] = [*(check._replace(holds=check.holds | (faults == 0)) for check in checks), *more_checks]
@@ -140,7 +148,7 @@ class Stepper:
             evidence,
             {
                 name: _branch_bit(move.drawing, name, counted)
-                for name in process.blueprint.branches
+                for name in process.model_spec.branches
                 if move.drawing.units
             },
             move.reach,
@@ -151,7 +159,7 @@ class Stepper:
 
         def closing(lane: Lane) -> tuple[Sums, Marks]:
             blank = jax.tree.map(jnp.zeros_like, noise)
-            found = self.advance(lane, jnp.int32(self.design.subject.fixed_steps or 0), blank, closing=True)
+            found = self.advance(lane, jnp.int32(self.spec.bound_study.fixed_steps or 0), blank, closing=True)
             return found.totals.sums, found.marks
 
         program = Program.trace(closing, lane)
@@ -162,25 +170,25 @@ class Stepper:
 
 class TracedStep(NamedTuple):
     start: Advance  # the lane before its first step, with nothing added up yet
-    advance: Callable[[Lane, jax.Array, Noise, Sequence[View]], Advance]
+    advance: Callable[[Lane, jax.Array, Noise, Sequence[PeriodWindows]], Advance]
     prepare: Callable[[PyTree], PyTree] | None  # what must first be made of one step's presampled words
     timed: list[list[int]]  # by course, the places of its columns among all the sums
 
 
-def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mode: Mode, early: bool) -> TracedStep:
+def trace_step(lane_step: LaneStep, starting: Program, lane: Lane, noise: Noise, mode: Mode, early: bool) -> TracedStep:
     """`starting` made `lane`.
 
     With `early`, whatever follows from the presampled words alone is left to `prepare`.
     """
-    views = [course.view(0) for course in stepper.courses]
-    program = Program.trace(stepper.advance, lane, jnp.int32(0), noise, views)
+    views = [course.view(0) for course in lane_step.courses]
+    program = Program.trace(lane_step.advance, lane, jnp.int32(0), noise, views)
     share_repeats(program)
     timed = _timed_columns(program, views)
-    parameters, state, moved = _tangents(stepper.values, starting, program)
+    parameters, state, moved = _tangents(lane_step.values, starting, program)
     start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.output_shapes())._replace(lane=lane)
-    if len(stepper.values):
+    if len(lane_step.values):
         # JAX would find what has a tangent by differentiating the whole loop again and again. So give them all one now.
-        zero = variation(jax.lax.select(False, stepper.values[0], jnp.zeros_like(stepper.values[0])))
+        zero = variation(jax.lax.select(False, lane_step.values[0], jnp.zeros_like(lane_step.values[0])))
         pairs = zip(jax.tree.leaves(start), program.outputs, strict=True)
         seeded = [x + zero.astype(x.dtype) if variable in moved else x for x, variable in pairs]
         start = program.out_tree.unflatten(seeded)
@@ -193,7 +201,7 @@ def trace_step(stepper: Stepper, starting: Program, lane: Lane, noise: Noise, mo
     return TracedStep(start, program.hoist(), prepare, timed)
 
 
-def _timed_columns(step: Program, views: Sequence[View]) -> list[list[int]]:
+def _timed_columns(step: Program, views: Sequence[PeriodWindows]) -> list[list[int]]:
     leaves, shape = jax.tree.flatten(views)
     results, found = step.out_tree.unflatten(step.outputs), []
     for view in jax.tree.unflatten(shape, step.inputs[len(step.inputs) - len(leaves) :]):

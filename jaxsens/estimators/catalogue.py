@@ -5,9 +5,9 @@ from jaxsens.estimators.fd import FD
 from jaxsens.estimators.ipa import IPA
 from jaxsens.estimators.kernel import Kernel
 from jaxsens.estimators.lr import LR
+from jaxsens.estimators.martingale_controls import ControlledLR
 from jaxsens.estimators.method import Method
 from jaxsens.estimators.spa import SPA
-from jaxsens.estimators.surprises import ControlledLR
 from jaxsens.estimators.wd import WD
 
 # In the order of their runs, which checkpoints rely on.

@@ -9,34 +9,34 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.measures.derived import Derivation, derived_rows
 from jaxsens.stats.calculus import all_terms
 
 
 def derive(
-    subject: Subject, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: Array
+    bound_study: BoundStudy, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: Array
 ) -> dict[str, Array]:
     """Each measure's rows are shaped (term, case, time)."""
-    if not (derived := _derived(subject, wrt)):
+    if not (derived := _derived(bound_study, wrt)):
         return {}
     read = {key: rows[key] for name, own in derived.items() for key in own.inputs or [name]}
     if any(isinstance(own, jax.Array) for own in read.values()):
-        return dict(zip(derived, _derive(subject, wrt, order, read, vector), strict=True))
+        return dict(zip(derived, _derive(bound_study, wrt, order, read, vector), strict=True))
     with jax.enable_x64():
-        return dict(zip(derived, map(np.asarray, _derive(subject, wrt, order, read, vector)), strict=True))
+        return dict(zip(derived, map(np.asarray, _derive(bound_study, wrt, order, read, vector)), strict=True))
 
 
-def _derived(subject: Subject, wrt: tuple[int, ...]) -> dict[str, Derivation]:
+def _derived(bound_study: BoundStudy, wrt: tuple[int, ...]) -> dict[str, Derivation]:
     """A formula's simulated derivatives would be off by rounding, which shows where they are zero."""
-    return subject.derived | (subject.formulas if wrt else {})
+    return bound_study.derived | (bound_study.formulas if wrt else {})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _derive(
-    subject: Subject, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: jax.Array
+    bound_study: BoundStudy, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: jax.Array
 ) -> list[jax.Array]:
-    layout, terms = subject.layout, all_terms(len(wrt), order)
+    layout, terms = bound_study.layout, all_terms(len(wrt), order)
 
     def params(shift: jax.Array) -> PyTree:
         return layout.rebuild(
@@ -45,8 +45,8 @@ def _derive(
 
     def one_case(rows: Mapping[str, Array]) -> list[jax.Array]:
         return [
-            derived_rows(subject.study.measures, name, {key: rows[key] for key in own.inputs}, params, terms)
-            for name, own in _derived(subject, wrt).items()
+            derived_rows(bound_study.study.measures, name, {key: rows[key] for key in own.inputs}, params, terms)
+            for name, own in _derived(bound_study, wrt).items()
         ]
 
     return jax.vmap(one_case, 1, 1)(rows)

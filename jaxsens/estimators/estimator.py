@@ -12,27 +12,27 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, namespace
-from jaxsens.engine.blueprint import Blueprint
+from jaxsens.discontinuities.dependences import Dependences, dependences
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.courses import by_measure
 from jaxsens.engine.derivatives import Forward, Reverse
-from jaxsens.engine.design import Design
-from jaxsens.engine.gates import ANCHOR, Cycles, Gate
+from jaxsens.engine.estimator_step import EDGE, MAIN, EstimatorStep
 from jaxsens.engine.hardware import Hardware
+from jaxsens.engine.model_spec import ModelSpec
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.scan import BLOCK
-from jaxsens.engine.simulator import Simulator, Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import EDGE, MAIN, Walker
-from jaxsens.estimators.controls import Controlled
+from jaxsens.engine.schemes import REGENERATION, Cycles, ReplicationScheme
+from jaxsens.engine.simulator import GroupSums, Simulator
+from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.estimators.deriving import derive
-from jaxsens.estimators.findings import Findings, findings
-from jaxsens.estimators.method import Fault, Method, Vetoed
+from jaxsens.estimators.method import Fault, Method, MethodRejected
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
+from jaxsens.sampling.controls import Controlled
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
-from jaxsens.stats.windows import BLANK, Focus, Location, locate
+from jaxsens.stats.windows import BLANK, Bandwidths, Location, locate
 
 if TYPE_CHECKING:
     from jaxsens.estimators.sample import Sample
@@ -57,31 +57,31 @@ class NotFinite(Exception):
 @dataclass(frozen=True)
 class Estimator:
     method: Method
-    subject: Subject
+    bound_study: BoundStudy
     wrt: tuple[int, ...] = ()  # elements of the parameters
     order: int = 1
     forwards: bool = False  # whether to use no reverse pass, in which an infinite slope cannot be guarded
 
     @classmethod
-    def of(cls, method: Method, subject: Subject, wrt: Sequence[int], order: int = 1) -> "Estimator":
-        return cls(method, replace(subject, pathwise=method.pathwise and bool(wrt)), tuple(wrt), order)
+    def of(cls, method: Method, bound_study: BoundStudy, wrt: Sequence[int], order: int = 1) -> "Estimator":
+        return cls(method, replace(bound_study, pathwise=method.pathwise and bool(wrt)), tuple(wrt), order)
 
     @functools.cached_property
-    def blueprint(self) -> Blueprint:
+    def model_spec(self) -> ModelSpec:
         with jax.enable_x64():
-            return self.subject.blueprint
+            return self.bound_study.model_spec
 
     @property
-    def findings(self) -> Findings:
-        return findings(self.subject, self.method.view)
+    def dependences(self) -> Dependences:
+        return dependences(self.bound_study, self.method.draw_mode)
 
     @functools.cached_property
     def leaves(self) -> frozenset[int]:
-        return frozenset(self.subject.layout.owners[i] for i in self.wrt)
+        return frozenset(self.bound_study.layout.owners[i] for i in self.wrt)
 
     @property
     def measures(self) -> dict[str, Measure]:
-        return self.subject.measures
+        return self.bound_study.measures
 
     # Its rows.
 
@@ -93,7 +93,7 @@ class Estimator:
     @functools.cached_property
     def parts(self) -> list[Part]:
         """Those that are simulated, and then those that are derived from them."""
-        return self.subject.parts([*self.measures, *self.subject.derived])
+        return self.bound_study.parts([*self.measures, *self.bound_study.derived])
 
     @functools.cached_property
     def rows(self) -> list[tuple[str, Term]]:
@@ -114,13 +114,13 @@ class Estimator:
     @functools.cached_property
     def _may_vary(self) -> np.ndarray:
         """The rows that are simulated means, after the start."""
-        plain = {name for name, own in self.measures.items() if own.quantile is None and self.blueprint.outcomes > 1}
+        plain = {name for name, own in self.measures.items() if own.quantile is None and self.model_spec.outcomes > 1}
         return np.array([name in plain and time != 0 for (name, _), time in zip(self.rows, self.times, strict=True)])
 
     @functools.cached_property
     def random_values(self) -> np.ndarray:
         """Which rows are values that depend on the draws, and so ought to vary."""
-        random = self.findings.random
+        random = self.dependences.random
         return self._may_vary & np.array([not term and name in random for name, term in self.rows])
 
     def ought_to_vary(self, rows: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -130,8 +130,8 @@ class Estimator:
             name, term = self.rows[index]
             if len(term) == 1:
                 quantity, leaf = (
-                    findings(self.subject, "pathwise").quantities[name],
-                    self.subject.layout.owners[term[0]],
+                    dependences(self.bound_study, "pathwise").quantities[name],
+                    self.bound_study.layout.owners[term[0]],
                 )
                 jumps_unmet = leaf in quantity.breaks and RANDOM in quantity.any and not estimates[index]
                 found[index] = leaf in quantity.varies or jumps_unmet
@@ -140,7 +140,7 @@ class Estimator:
     @property
     def narrows(self) -> list[bool]:
         """By measure, whether its derivatives come from a window that narrows as the run grows."""
-        counts = self.observer.windows(self.subject)
+        counts = self.observer.windows(self.bound_study)
         in_the_step, pairs = len(counts) > len(self.measures), zip(self.measures.values(), counts, strict=False)
         return [in_the_step or own.needs_density or (own.quantile is None and count > 0) for own, count in pairs]
 
@@ -148,14 +148,14 @@ class Estimator:
     def convergence(self) -> np.ndarray:
         """For each row, the power of the precision that its samples grow with: 3 under a narrowing window, else 2."""
         narrows = dict(zip(self.measures, self.narrows, strict=True))
-        narrows |= {name: any(map(narrows.get, own.inputs)) for name, own in self.subject.derived.items()}
+        narrows |= {name: any(map(narrows.get, own.inputs)) for name, own in self.bound_study.derived.items()}
         return np.array([3 if term and narrows[name] and self.history == math.inf else 2 for name, term in self.rows])
 
     @property
     def history(self) -> float:
         """How many different paths there are, where draws come from a finite history; otherwise infinity."""
-        independent = not self.blueprint.state_size or self.subject.fixed_steps == 1
-        return self.blueprint.outcomes if independent else math.inf
+        independent = not self.model_spec.state_size or self.bound_study.fixed_steps == 1
+        return self.model_spec.outcomes if independent else math.inf
 
     # What it runs.
 
@@ -167,40 +167,46 @@ class Estimator:
     def differentiation(self) -> Forward:
         return Forward(self.order, plainly=True) if self.forwards else self.method.differentiation(self)
 
-    def walker(self, gate: Gate) -> Walker:
-        return self.method.walker(self, gate)
+    def estimator_step(self, scheme: ReplicationScheme) -> EstimatorStep:
+        return self.method.estimator_step(self, scheme)
 
     @property
     def fixed_turns(self) -> int | None:
         """Of a lane's loop, where all take the same number."""
-        return None if self.walker(Gate()).side_steps else self.subject.fixed_steps
+        return None if self.estimator_step(ReplicationScheme()).side_steps else self.bound_study.fixed_steps
 
     def arguments(self, vector: Array) -> PyTree:
         return self.method.arguments(self, vector)
 
-    def blank_focus(self) -> Focus:
+    def blank_bandwidths(self) -> Bandwidths:
         parts = [*(len(own.moments) for own in self.measures.values()), 1]
-        counts = zip(self.observer.windows(self.subject), parts, strict=False)
+        counts = zip(self.observer.windows(self.bound_study), parts, strict=False)
         return [[BLANK] * count for count, repeats in counts for _ in range(repeats)]
 
     @property
     def cycles(self) -> Cycles:
-        found = findings(self.subject, "fixed") if self.wrt else None
+        found = dependences(self.bound_study, "fixed") if self.wrt else None
         return Cycles(skip_first=found is not None and bool((found.state.any | found.atoms.any) & self.leaves))
 
     @property
     def watched(self) -> dict[str, frozenset[int]]:
         """The conditions for a pathwise derivative that only a run can check, with the leaves that each concerns."""
-        if not self.subject.pathwise or self.method.assume_valid:
+        if not self.bound_study.pathwise or self.method.assume_valid:
             return {}
-        return {text: leaves for text, own in self.findings.checks.items() if (leaves := self.leaves & own.any)}
+        return {text: leaves for text, own in self.dependences.checks.items() if (leaves := self.leaves & own.any)}
 
-    def simulator(self, gate: Gate, wide: bool, sampling: str = "independent", groups: int | None = None) -> Simulator:
+    def simulator(
+        self, scheme: ReplicationScheme, wide: bool, sampling: str = "independent", groups: int | None = None
+    ) -> Simulator:
         sums = self.spans[-1].stop * (1 + len(self.wrt)) + self.method.more_sums(self)
         groups = groups or (GROUPS if sums <= _MANY else _FEWER_GROUPS)
-        walker = Controlled(self.walker(gate)) if sampling == "controlled" else self.walker(gate)
-        design = Design(self.subject, walker, self.observer, gate, wide, sampling, frozenset(self.watched))
-        return Simulator(design, self.wrt, self.differentiation, groups)
+        estimator_step = (
+            Controlled(self.estimator_step(scheme)) if sampling == "controlled" else self.estimator_step(scheme)
+        )
+        spec = SimulatorSpec(
+            self.bound_study, estimator_step, self.observer, scheme, wide, sampling, frozenset(self.watched)
+        )
+        return Simulator(spec, self.wrt, self.differentiation, groups)
 
     # What it costs.
 
@@ -211,27 +217,29 @@ class Estimator:
     @functools.cached_property
     def step_seconds(self) -> float:
         """A rough cost that is the same on every machine, so that no decision depends on a timing."""
-        windows = sum(self.observer.windows(self.subject))
+        windows = sum(self.observer.windows(self.bound_study))
         return (
-            (self.blueprint.work + 20) * self.cost + 20 * self.blueprint.uniforms + 200 * windows
+            (self.model_spec.work + 20) * self.cost + 20 * self.model_spec.uniforms + 200 * windows
         ) / _OPERATIONS_A_SECOND
 
     @functools.cached_property
     def course_seconds(self) -> float:
         """The same for passing all of a path's times."""
-        blocks = [self._blocks[name] for names in self.subject.courses for name in names]
+        blocks = [self._blocks[name] for names in self.bound_study.courses for name in names]
         columns, times = sum(own.stop - own.start for own in blocks), sum(own.step for own in blocks)
         return (400 * times + 10 * columns * len(self.terms)) / _OPERATIONS_A_SECOND
 
-    def width(self, gate: Gate, hardware: Hardware) -> int:
+    def width(self, scheme: ReplicationScheme, hardware: Hardware) -> int:
         """The most lanes in a tile under XLA, from the numbers that each holds."""
-        blueprint, steps, reverse = self.blueprint, self.fixed_turns, isinstance(self.differentiation, Reverse)
+        model_spec, steps, reverse = self.model_spec, self.fixed_turns, isinstance(self.differentiation, Reverse)
         passes = 1 if reverse else self.differentiation.passes(len(self.wrt))
-        carried = (blueprint.state_size + self.spans[-1].stop - len(self.spans)) * passes
-        beside = 2 * bool(self.walker(gate).side_steps) * blueprint.state_size + self.method.more_sums(self)
-        numbers = 2 * (carried + beside) + blueprint.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
+        carried = (model_spec.state_size + self.spans[-1].stop - len(self.spans)) * passes
+        beside = 2 * bool(self.estimator_step(scheme).side_steps) * model_spec.state_size + self.method.more_sums(self)
+        numbers = (
+            2 * (carried + beside) + model_spec.uniforms * min(steps or BLOCK, BLOCK) / 2 + reverse * len(self.wrt)
+        )
         if not hardware.is_cpu:  # what a cache would only slow must fit in memory: the states kept, and a block's work
-            kept = PLACES * blueprint.state_size + BLOCK * blueprint.work if reverse else 0
+            kept = PLACES * model_spec.state_size + BLOCK * model_spec.work if reverse else 0
             numbers = 4 * numbers + (kept + len(self.wrt)) * self.spans[-1].stop
         return hardware.widest(numbers, steps is not None)
 
@@ -241,7 +249,7 @@ class Estimator:
     def _blocks(self) -> dict[str, slice]:
         """Where each measure lies among the columns: its norm and then each amount, all with a column for each time."""
         found, start = {}, 0
-        for name, width in self.blueprint.widths.items():
+        for name, width in self.model_spec.widths.items():
             count = len(self.measures[name].moments)
             found[name] = slice(start, start := start + (1 + width) * count, count)
         return found
@@ -259,7 +267,9 @@ class Estimator:
     def rows_from(self, totals: Array, arguments: PyTree, locations: Sequence[Location | None], vector: Array) -> Array:
         """From totals shaped (case, term, column) to (row, case). `locations` are by part."""
         xp, terms, found = namespace(totals), all_terms(len(self.wrt), self.order), {}
-        for (name, measure), located in zip(self.measures.items(), by_measure(self.subject, locations), strict=True):
+        for (name, measure), located in zip(
+            self.measures.items(), by_measure(self.bound_study, locations), strict=True
+        ):
             own = self.columns_of(name, totals).swapaxes(0, 1)
             means = self.differentiation.ratios(own[..., 1:], own[..., :1], len(self.wrt), arguments)
             if measure.quantile is None:
@@ -268,7 +278,7 @@ class Estimator:
                 found[name] = xp.stack(
                     [measure.rows(Means(terms, means[:, :, i], x)) for i, x in enumerate(located)], -1
                 )
-        found |= derive(self.subject, self.wrt, self.order, found, vector)
+        found |= derive(self.bound_study, self.wrt, self.order, found, vector)
         return xp.concatenate([own.transpose(2, 0, 1).reshape(-1, len(totals)) for own in found.values()])
 
     def statistic(self, sample: "Sample") -> Statistic:
@@ -277,35 +287,39 @@ class Estimator:
         for place, (part, span) in enumerate(zip(self.parts, self.spans, strict=False)):
             if (level := part.measure.quantile) is not None:
                 cdf = sample.errors_of(functools.partial(_cdf, span))
-                (window,), (seen,) = sample.focus[place], sample.tally.histograms[place]
+                (window,), (seen,) = sample.bandwidths[place], sample.group_sums.histograms[place]
                 locations[place] = locate(level, window, seen, cdf.estimate[0], cdf.stderr[0])
         return lambda totals: self.rows_from(totals[MAIN], sample.arguments, locations, sample.vector)
 
-    def observed_shares(self, tally: Tally) -> Array:
+    def observed_shares(self, group_sums: GroupSums) -> Array:
         """Each simulated part's norm for one sample. For a final measure, that is the share of paths that have it."""
-        return tally.sums[MAIN][:, 0, [span.start for span in self.spans]].sum(0) / tally.samples
+        return group_sums.sums[MAIN][:, 0, [span.start for span in self.spans]].sum(0) / group_sums.samples
 
     # What can go wrong.
 
-    def faults(self, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        if EDGE in tally.sums:
-            yield Fault(tally.often(EDGE), _AT_AN_EDGE, lambda other: self.method.pathwise and other.view == "pathwise")
-        if ANCHOR in tally.sums and self.method.unbiased:
-            yield Fault(_fails_to_regenerate(tally.sums[ANCHOR]), _NO_RETURN, lambda other: other.unbiased)
-        yield from self.method.faults(self, tally, focus)
+    def faults(self, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
+        if EDGE in group_sums.sums:
+            yield Fault(
+                group_sums.often(EDGE),
+                _AT_AN_EDGE,
+                lambda other: self.method.pathwise and other.draw_mode == "pathwise",
+            )
+        if REGENERATION in group_sums.sums and self.method.unbiased:
+            yield Fault(_fails_to_regenerate(group_sums.sums[REGENERATION]), _NO_RETURN, lambda other: other.unbiased)
+        yield from self.method.faults(self, group_sums, bandwidths)
 
-    def veto(self, fault: Fault, leaves: Iterable[int] | None = None) -> Vetoed:
+    def rejection(self, fault: Fault, leaves: Iterable[int] | None = None) -> MethodRejected:
         fault = fault._replace(measures=fault.measures or tuple(self.measures))
-        return Vetoed(self.method, fault, tuple(sorted(self.leaves if leaves is None else leaves)))
+        return MethodRejected(self.method, fault, tuple(sorted(self.leaves if leaves is None else leaves)))
 
-    def inspect(self, tally: Tally, focus: Focus) -> None:
+    def inspect(self, group_sums: GroupSums, bandwidths: Bandwidths) -> None:
         """Raise for a fault of the method that shows in the sums, or for a NaN."""
-        for fault in self.faults(tally, focus):
+        for fault in self.faults(group_sums, bandwidths):
             if np.any(fault.found):
                 terms = [self.terms[i] for i in np.flatnonzero(fault.found)] if np.ndim(fault.found) else [self.wrt]
-                raise self.veto(fault, {self.subject.layout.owners[i] for term in terms for i in term} or None)
+                raise self.rejection(fault, {self.bound_study.layout.owners[i] for term in terms for i in term} or None)
         for (name, *_), span in zip(self.parts, self.spans, strict=False):
-            own = tally.sums[MAIN][..., span].sum(0)
+            own = group_sums.sums[MAIN][..., span].sum(0)
             if not np.isfinite(own).all():
                 raise NotFinite(name, in_value=not np.isfinite(own[0]).all())
 
@@ -317,8 +331,8 @@ class Estimator:
     def lane_offset(self, source: int) -> int:
         return 0
 
-    def join(self, tallies: Sequence[Tally]) -> Tally:
-        return tallies[0]
+    def join(self, all_group_sums: Sequence[GroupSums]) -> GroupSums:
+        return all_group_sums[0]
 
 
 def _cdf(span: slice, totals: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, namespace
+from jaxsens.discontinuities.dependences import dependences
 from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.derivatives import Forward, Walk
-from jaxsens.engine.design import Inputs
-from jaxsens.engine.gates import Gate
+from jaxsens.engine.estimator_step import MAIN, EstimatorStep, StepContext, StepResult, Sums, columns
 from jaxsens.engine.path import Path, Process
 from jaxsens.engine.scan import LaneReport
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import MAIN, Place, Stride, Sums, Walker, columns
+from jaxsens.engine.schemes import ReplicationScheme
+from jaxsens.engine.simulator import GroupSums
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import findings
 from jaxsens.estimators.ipa import IPA
-from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun
+from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.stats.groups import Summary, Totals
 from jaxsens.stats.histogram import Histograms
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 # A smooth path allows a small step. Where paths jump, the variance grows as the step shrinks.
 _SMOOTH_STEP, _JUMPY_STEP = 1e-3, 1e-2
@@ -51,15 +51,15 @@ class FD(Method):
     def __post_init__(self) -> None:
         self._require_positive("step")
 
-    def bias(self, subject: Subject, cell: Cell, order: int) -> None:
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> None:
         return None
 
-    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
+    def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
         reason = "the quantile lies in an atom (many paths give exactly that value)"
-        for (name, *_), windows in zip(estimator.parts, focus, strict=False):
+        for (name, *_), windows in zip(estimator.parts, bandwidths, strict=False):
             yield from (Fault(window.atom, reason, measures=(name,)) for window in windows)
 
-    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
+    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
         return _Coupled()
 
     def differentiation(self, estimator: Estimator) -> Forward:
@@ -67,13 +67,17 @@ class FD(Method):
 
     def arguments(self, estimator: Estimator, vector: Array) -> Array:
         """The absolute steps."""
-        xp, values, owners = namespace(vector), vector[np.array(estimator.wrt, int)], estimator.subject.layout.owners
-        relative = {leaf: self.step or _default_step(estimator.subject, leaf) for leaf in estimator.leaves}
+        xp, values, owners = (
+            namespace(vector),
+            vector[np.array(estimator.wrt, int)],
+            estimator.bound_study.layout.owners,
+        )
+        relative = {leaf: self.step or _default_step(estimator.bound_study, leaf) for leaf in estimator.leaves}
         steps = xp.asarray([relative[owners[i]] for i in estimator.wrt])
         return self._stretch * steps * xp.where(values == 0, 1.0, abs(values))
 
-    def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
-        yield Caution(
+    def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
+        yield Diagnostic(
             "the measure curves enough to bias this difference beyond its interval; use a smaller step.",
             _bends_too_much(sample) | self._changes_with_step(sample, rerun),
         )
@@ -96,29 +100,31 @@ class FD(Method):
         return abs(theirs.estimate - ours.estimate) > error
 
 
-def _default_step(subject: Subject, leaf: int) -> float:
+def _default_step(bound_study: BoundStudy, leaf: int) -> float:
     with jax.enable_x64():
         jumps = any(
-            IPA().inability(subject.measures[name], 1) or IPA().bias(subject, Cell(name, leaf), 1)
-            for name in subject.measures
+            IPA().inability(bound_study.measures[name], 1) or IPA().bias(bound_study, Cell(name, leaf), 1)
+            for name in bound_study.measures
         )
         # A mixture's phase, a reordered event or a change of regeneration jumps too, unseen by that test.
-        plain = all(stream == ((), False) for stream in subject.blueprint.streams.values())
+        plain = all(stream == ((), False) for stream in bound_study.model_spec.streams.values())
         return (
-            _SMOOTH_STEP if not jumps and plain and leaf not in findings(subject, "fixed").masses.any else _JUMPY_STEP
+            _SMOOTH_STEP
+            if not jumps and plain and leaf not in dependences(bound_study, "fixed").masses.any
+            else _JUMPY_STEP
         )
 
 
 @dataclass(frozen=True)
-class _Coupled(Walker):
+class _Coupled(EstimatorStep):
     """Lets each law keep the paths at the different points as close as it can."""
 
-    def step(self, process: Process, path: Path, memory: None, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: None, place: StepContext) -> StepResult:
         def draw(law: Distribution, unit: Unit) -> PyTree:
             return law.draw(unit) if place.copies is None else law.draw_among(unit, place.copies)
 
         move = process.move(process.draw(path, place.noise, draw), place.index, place.recording)
-        return Stride(move, memory, {MAIN: columns(move.observations)})
+        return StepResult(move, memory, {MAIN: columns(move.observations)})
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from jaxsens.engine.gates import Gate
+from jaxsens.discontinuities.dependences import DrawMode, dependences
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import EDGE, EstimatorStep, StepContext, StepResult, empty_mass
 from jaxsens.engine.path import Path, Process
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import EDGE, Place, Stride, Walker, empty_mass
+from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import View, findings
 from jaxsens.estimators.method import Cell, Method
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.dependence import Dependence
@@ -21,23 +21,23 @@ from jaxsens.measures.measure import Measure
 class Pathwise(Method):
     """What the methods whose draws move have in common."""
 
-    view: ClassVar[View] = "pathwise"
+    draw_mode: ClassVar[DrawMode] = "pathwise"
 
-    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
-        found = findings(subject, self.view)
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
+        found = dependences(bound_study, self.draw_mode)
 
         def jumps(dependence: Dependence) -> bool:
-            return cell.leaf in (dependence.jumps if _order_is_free(subject, cell.measure) else dependence.breaks)
+            return cell.leaf in (dependence.jumps if _order_is_free(bound_study, cell.measure) else dependence.breaks)
 
         if not jumps(found.plain[cell.measure]):
             return None
-        if subject.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
+        if bound_study.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
             return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
         return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
 
-    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        watch = not self.assume_valid and estimator.findings.masses.any & estimator.leaves
-        return _WatchingRates() if watch else Walker()
+    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
+        watch = not self.assume_valid and estimator.dependences.masses.any & estimator.leaves
+        return _WatchingRates() if watch else EstimatorStep()
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,20 @@ class IPA(Pathwise):
         return super().inability(measure, order) or windowed
 
 
-def _order_is_free(subject: Subject, measure: str) -> bool:
+def _order_is_free(bound_study: BoundStudy, measure: str) -> bool:
     """Whether the measure is blind to two commuting events swapping places."""
-    reading = subject.blueprint.readings[measure]
+    reading = bound_study.model_spec.readings[measure]
     if reading.kind == "observed":
-        return reading.ordered and isinstance(subject.study.horizon, SteadyState)
-    return reading.ordered and not subject.measures[measure].is_final
+        return reading.ordered and isinstance(bound_study.study.horizon, SteadyState)
+    return reading.ordered and not bound_study.measures[measure].is_final
 
 
 @dataclass(frozen=True)
-class _WatchingRates(Walker):
+class _WatchingRates(EstimatorStep):
     """An event whose rate is zero never happens, so no path shows what raising that rate would do."""
 
-    def step(self, process: Process, path: Path, memory: PyTree, place: Place) -> Stride:
-        stride = super().step(process, path, memory, place)
-        drawing = stride.move.drawing
+    def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
+        result = super().step(process, path, memory, place)
+        drawing = result.move.drawing
         names = [name for name, law in drawing.laws.items() if law.splits_see_empty_mass]
-        return stride._replace(sums={**stride.sums, EDGE: [empty_mass(drawing, names, place.running)]})
+        return result._replace(sums={**result.sums, EDGE: [empty_mass(drawing, names, place.running)]})

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.ipa import IPA, Pathwise
 from jaxsens.estimators.method import Fault, Method
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.marks import variation
-from jaxsens.stats.windows import Focus, Window
+from jaxsens.stats.windows import Bandwidths, Window
 
 _ATOM = "the quantity has an atom at the level (many paths give exactly that value), so it has no density there"
 
@@ -32,17 +32,17 @@ class Smoothing(Pathwise):
     smooths: ClassVar[bool] = True
 
     def observer(self, estimator: Estimator) -> Observer:
-        found, leaves = estimator.findings, estimator.leaves
+        found, leaves = estimator.dependences, estimator.leaves
 
         def chosen(name: str) -> tuple[int, ...]:
             gaps = enumerate(found.gaps[name] if found.plain[name].jumps & leaves else ())
             return tuple(index for index, gap in gaps if gap.moves & leaves and RANDOM in gap.any)
 
-        comparisons = tuple(map(chosen, estimator.subject.measures))
+        comparisons = tuple(map(chosen, estimator.bound_study.measures))
         return _Windows(comparisons) if any(comparisons) else Observer()
 
-    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        for (name, measure, _), windows in zip(estimator.parts, focus, strict=False):
+    def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
+        for (name, measure, _), windows in zip(estimator.parts, bandwidths, strict=False):
             for window in windows if measure.quantile is None else ():
                 yield Fault(window.atom, _ATOM, lambda other: other.smooths, (name,))
 
@@ -77,15 +77,15 @@ class _Windows(Observer):
 
     comparisons: tuple[tuple[int, ...], ...]  # by measure, those that get a window
 
-    def windows(self, subject: Subject) -> list[int]:
-        return [plain or len(own) for plain, own in zip(super().windows(subject), self.comparisons, strict=True)]
+    def windows(self, bound_study: BoundStudy) -> list[int]:
+        return [plain or len(own) for plain, own in zip(super().windows(bound_study), self.comparisons, strict=True)]
 
     def observe(
-        self, subject: Subject, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+        self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
     ) -> Amounts:
-        measure, chosen = subject.measures[name], self.comparisons[list(subject.measures).index(name)]
+        measure, chosen = bound_study.measures[name], self.comparisons[list(bound_study.measures).index(name)]
         if measure.quantile is not None or not chosen:
-            return super().observe(subject, name, quantity, read, windows)
+            return super().observe(bound_study, name, quantity, read, windows)
         amounts, found = crossings(lambda read: measure.observe(quantity(read), None), read)
         for (gap, jumps), window in zip([found[index] for index in chosen], windows, strict=True):
             amounts = [amount + _inside(window, gap, jump) for amount, jump in zip(amounts, jumps, strict=True)]

@@ -11,29 +11,29 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
-from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.path import Path, Process, held_fixed
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import (
+from jaxsens.discontinuities.dependences import dependences
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import (
     EDGE,
     MAIN,
     SHORT,
     SUPPORT,
-    Place,
-    Stride,
+    EstimatorStep,
+    StepContext,
+    StepResult,
     Sums,
-    Walker,
     columns,
     empty_mass,
     moving_support,
 )
+from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.schemes import Batches, ReplicationScheme
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import findings
-from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun
+from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
 from jaxsens.estimators.sample import Sample
 from jaxsens.jaxprs.marks import variation
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 _BLOCKS = 4  # of scores in a trailing window; the window that checks it has half as many
 _SCORE = "score"
@@ -48,8 +48,8 @@ Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
 class FixedDraws(Method):
     """What the methods that hold draws fixed, and move their laws instead, have in common."""
 
-    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
-        found, leaf = findings(subject, "fixed"), cell.leaf
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
+        found, leaf = dependences(bound_study, "fixed"), cell.leaf
         if leaf in found.bounds.any | found.atoms.any:
             return "the parameter moves the support of a distribution, or a threshold"
         if leaf in found.laws.breaks | found.plain[cell.measure].breaks:
@@ -58,27 +58,29 @@ class FixedDraws(Method):
             return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
         if order > 1 and leaf in found.kinks.kinks | found.kinks.breaks:
             return "a density has a kink that the parameter moves, which its second derivative misses"
-        return None if subject.blueprint.has_likelihood else "a distribution has no log_prob"
+        return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
 
-    def walker(self, estimator: Estimator, gate: Gate) -> Walker:
-        may_be_zero = bool(estimator.findings.masses.any & estimator.leaves)
-        return Scores(isinstance(gate, Batches), estimator.order, may_be_zero, gate != Gate())
+    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
+        may_be_zero = bool(estimator.dependences.masses.any & estimator.leaves)
+        return Scores(isinstance(scheme, Batches), estimator.order, may_be_zero, scheme != ReplicationScheme())
 
-    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        if SUPPORT in tally.sums and not self.assume_valid:
-            yield Fault(tally.sums[SUPPORT].sum(0)[:, 0] > 0, _MOVES_AN_END, lambda other: other.view == "fixed")
+    def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
+        if SUPPORT in group_sums.sums and not self.assume_valid:
+            yield Fault(
+                group_sums.sums[SUPPORT].sum(0)[:, 0] > 0, _MOVES_AN_END, lambda other: other.draw_mode == "fixed"
+            )
 
     def unseen(self, sample: Sample) -> np.ndarray:
         """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
         estimator = sample.estimator
-        if _SCORE not in sample.tally.sums or sample.size < 30:
+        if _SCORE not in sample.group_sums.sums or sample.size < 30:
             return super().unseen(sample)
         score = sample.errors_of(lambda totals: totals[_SCORE][:, 1 : 1 + len(estimator.wrt), 0].T / totals["lanes"])
         astray = set(np.array(estimator.wrt)[abs(score.estimate) > 7 * score.stderr + 1e-10])
         return np.array([not astray.isdisjoint(term) for _, term in estimator.rows])
 
-    def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
-        yield Caution(
+    def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
+        yield Diagnostic(
             "the score does not average zero, so the likelihood ratio is wrong here: an outcome that the parameter "
             "governs is too rare to have happened (use method wd, or far more samples), or your own law's log_prob "
             "is not the density of its draws.",
@@ -104,7 +106,7 @@ class LR(FixedDraws):
 
 
 @dataclass(frozen=True)
-class Remembering(Walker):
+class LikelihoodWeights(EstimatorStep):
     """Carries log weights since the start, since the last regeneration, or over a trailing window of blocks."""
 
     trailing: bool = False
@@ -125,7 +127,7 @@ class Remembering(Walker):
 
 
 @dataclass(frozen=True)
-class Scores(Remembering):
+class Scores(LikelihoodWeights):
     """Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss).
 
     The norm is weighted as well, so the ratio of the two centres the output.
@@ -138,7 +140,7 @@ class Scores(Remembering):
     def start(self, process: Process, path: Path, arguments: PyTree) -> Blocks:
         return self._blocks(jnp.zeros(()))
 
-    def step(self, process: Process, path: Path, memory: Blocks, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: Blocks, place: StepContext) -> StepResult:
         drawing = process.draw(path, place.noise, held_fixed)
         move = process.move(drawing, place.index, place.recording)
         score = jnp.where(process.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
@@ -154,7 +156,7 @@ class Scores(Remembering):
             sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
         if process.finals != "closing":
             sums |= moving_support(drawing, place.running)
-        return Stride(move, memory, sums)
+        return StepResult(move, memory, sums)
 
     def last_sums(self, memory: Blocks) -> Sums:
         return {} if self.steady else {_SCORE: [memory[0]]}

@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag
+from jaxsens.discontinuities.dependences import DrawMode
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.derivatives import Forward, Reverse
-from jaxsens.engine.gates import Gate
+from jaxsens.engine.estimator_step import EstimatorStep
 from jaxsens.engine.observer import Observer
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import Walker
+from jaxsens.engine.schemes import ReplicationScheme
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import InputError
-from jaxsens.estimators.findings import View
 from jaxsens.measures.measure import Measure
 from jaxsens.stats.groups import Totals
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 if TYPE_CHECKING:
     from jaxsens.estimators.estimator import Estimator
@@ -43,14 +43,14 @@ class Fault(NamedTuple):
     measures: tuple[str, ...] = ()  # all, if none is named
 
 
-class Caution(NamedTuple):
+class Diagnostic(NamedTuple):
     """A warning about the flagged rows, or about the whole run."""
 
     text: str
     rows: np.ndarray | None = None
 
 
-class Rival(Protocol):
+class Candidate(Protocol):
     """Another valid method in `auto`'s contest. Its pilots run only if they are asked for."""
 
     @property
@@ -75,7 +75,7 @@ class Method:
     assume_valid: bool = False
 
     name: ClassVar[str]
-    view: ClassVar[View] = "fixed"  # how its draws respond to the parameters
+    draw_mode: ClassVar[DrawMode] = "fixed"  # how its draws respond to the parameters
     max_order: ClassVar[float] = 1
     unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
@@ -91,7 +91,7 @@ class Method:
     @property
     def pathwise(self) -> bool:
         """Whether draws move with the parameters."""
-        return self.view != "fixed"
+        return self.draw_mode != "fixed"
 
     # Where it is valid.
 
@@ -102,16 +102,16 @@ class Method:
         most = "first derivatives" if self.max_order == 1 else f"derivatives up to order {self.max_order}"
         return f"it gives {most} only" if order > self.max_order else None
 
-    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
         """Why its estimate would be wrong, as far as the trace of a step shows. `assume_valid` overrules this."""
         raise NotImplementedError
 
-    def faults(self, estimator: "Estimator", tally: Tally, focus: Focus) -> Iterable[Fault]:
+    def faults(self, estimator: "Estimator", group_sums: GroupSums, bandwidths: Bandwidths) -> Iterable[Fault]:
         return ()
 
     # How it walks.
 
-    def walker(self, estimator: "Estimator", gate: Gate) -> Walker:
+    def estimator_step(self, estimator: "Estimator", scheme: ReplicationScheme) -> EstimatorStep:
         raise NotImplementedError
 
     def observer(self, estimator: "Estimator") -> Observer:
@@ -123,13 +123,17 @@ class Method:
         Where it does not, a reverse pass within each step does better, unless the steps are few and fixed. The
         loop over a measure's times cannot be reversed.
         """
-        columns, fixed = sum(estimator.blueprint.widths.values()), estimator.subject.fixed_steps is not None
+        columns, fixed = sum(estimator.model_spec.widths.values()), estimator.bound_study.fixed_steps is not None
         runs = 4 if fixed else 4 + 3 * columns
-        if estimator.order > 1 or estimator.subject.courses or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns:
+        if (
+            estimator.order > 1
+            or estimator.bound_study.courses
+            or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns
+        ):
             return Forward(estimator.order)
-        if not (fixed or self.pathwise or estimator.findings.state.moves & estimator.leaves):
+        if not (fixed or self.pathwise or estimator.dependences.state.moves & estimator.leaves):
             return Forward()
-        readings = zip(estimator.spans, estimator.blueprint.readings.values(), strict=True)
+        readings = zip(estimator.spans, estimator.model_spec.readings.values(), strict=True)
         counted = [span.start for span, reading in readings if reading.kind == "observed"]
         return Reverse(fixed=tuple(counted) if self.pathwise else (), runs=runs)
 
@@ -158,14 +162,14 @@ class Method:
         if (
             self.pathwise
             or not differentiation.has_reverse_pass(count)
-            or estimator.findings.state.moves & estimator.leaves
+            or estimator.dependences.state.moves & estimator.leaves
         ):
             return differentiation.passes(count)
         # One pass backwards through the step gives every parameter's weight, which then joins each column.
-        columns = 1 + sum(1 + own for own in estimator.blueprint.widths.values()) * (
+        columns = 1 + sum(1 + own for own in estimator.model_spec.widths.values()) * (
             not all(own.is_final for own in estimator.measures.values())
         )
-        return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.blueprint.work + 20))
+        return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.model_spec.work + 20))
 
     # What to say of it.
 
@@ -184,7 +188,7 @@ class Method:
         """The rows that have yet to meet something that drives them. The run grows for a while on their account."""
         return np.zeros(len(sample.estimator.rows), bool)
 
-    def cautions(self, sample: "Sample", rerun: Rerun) -> Iterable[Caution]:
+    def diagnostics(self, sample: "Sample", rerun: Rerun) -> Iterable[Diagnostic]:
         return ()
 
     # How it stands to other methods.
@@ -193,11 +197,11 @@ class Method:
         """The method that it comes down to here."""
         return None
 
-    def gives_way(self, subject: Subject, cell: Cell, order: int, valid: Sequence["Method"]) -> bool:
+    def gives_way(self, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence["Method"]) -> bool:
         """Whether one of these valid methods is known to be no worse, so that `auto` need not consider it."""
         return False
 
-    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
+    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
         return True
 
     def for_search(self) -> "Method":
@@ -220,11 +224,11 @@ class Plain(Method):
 
     name: ClassVar[str] = "plain"
 
-    def walker(self, estimator: "Estimator", gate: Gate) -> Walker:
-        return Walker()
+    def estimator_step(self, estimator: "Estimator", scheme: ReplicationScheme) -> EstimatorStep:
+        return EstimatorStep()
 
 
-class Vetoed(Exception):
+class MethodRejected(Exception):
     """A run has found that its method is wrong in these measures and leaves."""
 
     def __init__(self, method: Method, fault: Fault, leaves: tuple[int, ...]) -> None:

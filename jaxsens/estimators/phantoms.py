@@ -17,21 +17,32 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
-from jaxsens.distributions.base import Unit
-from jaxsens.engine.path import Drawing, Move, Path, Process, alike, has_nan
-from jaxsens.engine.uniforms import Stream
-from jaxsens.engine.walker import EDGE, MAIN, SHORT, Place, Stride, Sums, Walker, columns, empty_mass, moving_support
-from jaxsens.estimators.boundaries.crossings import (
+from jaxsens.discontinuities.terms import (
     TIES,
-    Aim,
     Approach,
-    Crossings,
-    Survey,
+    BoundaryMethod,
+    BoundaryShift,
+    BoundaryTerms,
     Ties,
     moved,
 )
+from jaxsens.distributions.base import Unit
+from jaxsens.engine.estimator_step import (
+    EDGE,
+    MAIN,
+    SHORT,
+    EstimatorStep,
+    StepContext,
+    StepResult,
+    Sums,
+    columns,
+    empty_mass,
+    moving_support,
+)
+from jaxsens.engine.path import Drawing, Move, Path, Process, alike, has_nan
+from jaxsens.engine.uniforms import Stream
 from jaxsens.estimators.splits import sized_choices
-from jaxsens.estimators.starts import Ledger, chances, decision_at
+from jaxsens.estimators.starts import PairBudget, chances, decision_at
 from jaxsens.jaxprs.marks import variation
 
 _SPARE, _LUCK = "~spare", "~luck"
@@ -44,7 +55,7 @@ class _Pair(NamedTuple):
     age: jax.Array  # its steps so far
     decision: jax.Array  # its place among those of the path's step
     weight: jax.Array  # zero, with the pair's weight for each parameter as its derivative
-    aim: Aim | None  # blank unless it starts at a boundary
+    shift: BoundaryShift | None  # blank unless it starts at a boundary
 
     @property
     def alive(self) -> jax.Array:
@@ -56,7 +67,7 @@ class _Decisions(NamedTuple):
 
     coefficients: jax.Array  # the variation of one is its pair's weight
     sizes: jax.Array
-    aims: Aim | None
+    boundary_shifts: BoundaryShift | None
 
     @staticmethod
     def joined(parts: Sequence["_Decisions"]) -> "_Decisions":
@@ -88,12 +99,12 @@ class _Memory(NamedTuple):
     pair: _Pair
     started: jax.Array  # pairs, at the path's present step
     rate: jax.Array  # of starting them there
-    ledger: Ledger
+    pair_budget: PairBudget
     direction: PyTree  # along which the path is moved to a boundary
 
 
 @dataclass(frozen=True)
-class Phantoms(Walker):
+class Phantoms(EstimatorStep):
     """Each turn moves two paths: the pair while there is one, and otherwise the lane's own path twice over."""
 
     critical: bool  # SPA, which keeps the pathwise term, rather than weak derivatives
@@ -103,7 +114,7 @@ class Phantoms(Walker):
     direct: bool  # whether weights depend on those directly and not through the path, so that a step shows their slopes
     out_of_step: bool  # whether the two may use a stream a different number of times, and so never meet
     trailing: bool  # whether a pair is then given up after a window of steps
-    crossings: Crossings | None = None
+    boundary_method: BoundaryMethod | None = None
 
     closes: ClassVar[bool] = False
     overrun: ClassVar[str | None] = "its phantom paths do not rejoin, as a steady state needs"
@@ -117,22 +128,28 @@ class Phantoms(Walker):
 
     def start(self, process: Process, path: Path, arguments: PyTree) -> _Memory:
         side, no, zero = stop_gradient(path), jnp.asarray(False), jnp.int32(0)
-        aim, direction = (Aim.blank(), self.crossings.first_direction(side)) if self.crossings else (None, None)
-        pair = _Pair((side, side), (no, no), zero, zero, jnp.zeros(()), aim)
-        ledger = self.crossings.first_ledger(process.subject) if self.crossings else Ledger.blank()
-        return _Memory(zero, zero, pair, zero, jnp.zeros(()), ledger, direction)
+        shift, direction = (
+            (BoundaryShift.blank(), self.boundary_method.first_direction(side))
+            if self.boundary_method
+            else (None, None)
+        )
+        pair = _Pair((side, side), (no, no), zero, zero, jnp.zeros(()), shift)
+        pair_budget = (
+            self.boundary_method.first_pair_budget(process.bound_study) if self.boundary_method else PairBudget.blank()
+        )
+        return _Memory(zero, zero, pair, zero, jnp.zeros(()), pair_budget, direction)
 
     def indices(self, memory: _Memory, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
         return memory.steps, memory.steps + memory.pair.age
 
-    def step(self, process: Process, path: Path, memory: _Memory, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: _Memory, place: StepContext) -> StepResult:
         pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
         index, recording = self.indices(memory, place.index)[1], pair.alive | place.recording
         paths = [choose(pair.alive, pair.sides[0], path), choose(pair.alive, pair.sides[1], stop_gradient(path))]
         units, approach = [self._units(process, path, own, memory, place) for own in paths], None
-        if self.crossings is not None:
-            aim = choose(pair.alive & (pair.age == 0), pair.aim, Aim.blank())
-            approach = Approach(self.crossings, process, units[0], memory.direction, aim)
+        if self.boundary_method is not None:
+            shift = choose(pair.alive & (pair.age == 0), pair.shift, BoundaryShift.blank())
+            approach = Approach(self.boundary_method, process, units[0], memory.direction, shift)
             paths = approach.paths(paths)
         first, second = drawings = Drawing(process, paths[0]), Drawing(frozen, paths[1])
         first.units, second.units = units
@@ -153,42 +170,46 @@ class Phantoms(Walker):
         sums[EDGE] = [empty_mass(first, blind, ~waits) + jnp.where(waits, 0.0, passed_over)]
         sums |= {} if self.critical else moving_support(first, ~waits)
         checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
-        stride = Stride(_reaching_as_both(*moves), memory, sums, checks, waits)
+        result = StepResult(_reaching_as_both(*moves), memory, sums, checks, waits)
         if approach is not None:
-            assert pair.aim is not None
+            assert pair.shift is not None
             unmoved = jnp.where(~waits & place.recording, survey.undefined, 0)
-            more = approach.crossings.more_sums(pair.aim, own, differences, (starts + unmoved, turn.lost + unmoved))
-            stride = _with_findings(stride._replace(sums=sums | more), approach.crossings, survey, place)
-        return self._next_path(process, stride, place)
+            more = approach.boundary_method.more_sums(
+                pair.shift, own, differences, (starts + unmoved, turn.lost + unmoved)
+            )
+            result = _with_boundary_sums(result._replace(sums=sums | more), approach.boundary_method, survey, place)
+        return self._next_path(process, result, place)
 
-    def _units(self, process: Process, path: Path, side: Path, memory: _Memory, place: Place) -> Mapping[str, Unit]:
+    def _units(
+        self, process: Process, path: Path, side: Path, memory: _Memory, place: StepContext
+    ) -> Mapping[str, Unit]:
         """After the step that it starts from, a pair has uniforms of its own, so that pairs do not err together."""
-        streams, (start, now) = process.blueprint.streams, self.indices(memory, place.index)
+        streams, (start, now) = process.model_spec.streams, self.indices(memory, place.index)
         counts, starts = (dict.fromkeys(streams, index) | dict(own.uses) for index, own in ((now, side), (start, path)))
-        of_path, of_pair = jnp.uint32(2 * memory.paths), 2 * memory.ledger.pairs.astype(jnp.uint32) + 1
+        of_path, of_pair = jnp.uint32(2 * memory.paths), 2 * memory.pair_budget.pairs.astype(jnp.uint32) + 1
         salts = {name: jnp.where(counts[name] == starts[name], of_path, of_pair) for name in streams}
         noise = place.noise._replace(salts=salts | dict.fromkeys(self.streams(), of_path))
         return process.source.units(noise, counts | dict.fromkeys(self.streams(), start))
 
-    def _next_path(self, process: Process, stride: Stride, place: Place) -> Stride:
+    def _next_path(self, process: Process, result: StepResult, place: StepContext) -> StepResult:
         """Once the path has ended, start the lane's next, if it has one."""
-        memory, path = stride.memory, stride.move.path
+        memory, path = result.memory, result.move.path
         if (going := process.going(path, memory.steps)) is True:
-            return stride
-        again = ~(stride.waits | going) & (memory.paths + 1 < place.paths)
+            return result
+        again = ~(result.waits | going) & (memory.paths + 1 < place.paths)
         fresh = memory._replace(
             paths=memory.paths + 1, steps=0, direction=jax.tree.map(jnp.zeros_like, memory.direction)
         )
-        move = stride.move._replace(path=choose(again, process.start(), path))
-        checks = [*stride.checks, Check(~(again & has_nan(path.state)), "the model's state became NaN on a path")]
-        return stride._replace(move=move, memory=choose(again, fresh, memory), checks=checks)
+        move = result.move._replace(path=choose(again, process.start(), path))
+        checks = [*result.checks, Check(~(again & has_nan(path.state)), "the model's state became NaN on a path")]
+        return result._replace(move=move, memory=choose(again, fresh, memory), checks=checks)
 
     def paths(self, memory: _Memory) -> jax.Array:
         return memory.paths + 1
 
     @property
     def _order(self) -> int:
-        return 1 if self.crossings is None else self.crossings.order
+        return 1 if self.boundary_method is None else self.boundary_method.order
 
     def judged(self, sums: Sums) -> Sums:
         return super().judged(sums) | ({TIES: Ties(*sums[TIES]).counted()} if TIES in sums else {})
@@ -201,7 +222,7 @@ class Phantoms(Walker):
         A pair's first step repeats the path's, up to the draw that sets the two apart.
         """
         (first, second), found, passed_over = drawings, list[_Decisions](), jnp.zeros(())
-        for name in first.process.blueprint.streams:
+        for name in first.process.model_spec.streams:
             if approach is not None and approach.moves(name):
                 values = approach.draws(name, drawings)
             else:
@@ -215,12 +236,12 @@ class Phantoms(Walker):
                 own = pair.decision - sum(len(earlier.sizes) for earlier in found)
                 apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
                 values = choose(apart, stop_gradient(choices.outcomes(own)), values)
-                aims = None if approach is None else Aim.blank(len(size))
-                found.append(_Decisions(choices.coefficients, first.if_needed(name, size), aims))
+                boundary_shifts = None if approach is None else BoundaryShift.blank(len(size))
+                found.append(_Decisions(choices.coefficients, first.if_needed(name, size), boundary_shifts))
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
-        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), Aim.blank(0))]), passed_over
+        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), BoundaryShift.blank(0))]), passed_over
 
-    def _advance(self, frozen: Process, turn: _Turn, index: jax.Array, place: Place) -> _Pair:
+    def _advance(self, frozen: Process, turn: _Turn, index: jax.Array, place: StepContext) -> _Pair:
         """A pair ends once the two have the same future, which needs the same place in each stream too.
 
         Two that are out of step in a steady state each go on to a regeneration, where their futures have one law.
@@ -233,7 +254,7 @@ class Phantoms(Walker):
         going = [own & frozen.going(side, index + 1) for own, side in zip(pair.going, sides, strict=True)]
         if self.out_of_step:
             going = [own & ~place.regenerates(side.state) for own, side in zip(going, sides, strict=True)]
-        rounding = _ROUNDING if self.crossings is None else self.crossings.rounding
+        rounding = _ROUNDING if self.boundary_method is None else self.boundary_method.rounding
         rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, rounding), sides[0][1:], sides[1][1:]))
         same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, rounding))
         met = same & ~jnp.asarray(turn.undecided) & going[0] & going[1]
@@ -251,11 +272,11 @@ class Phantoms(Walker):
         luck: Unit,
     ) -> tuple[_Memory, jax.Array]:
         """Start the next pair of the path's present step, or else let it take that step. Also: whether one starts."""
-        coefficients, sizes, aims = decisions
+        coefficients, sizes, boundary_shifts = decisions
         if not len(sizes):
             return memory._replace(steps=memory.steps + free), jnp.asarray(False)
-        ledger, no = memory.ledger.with_step(sizes, deciding & (memory.started == 0)), jnp.asarray(False)
-        rate = jnp.where(memory.started == 0, ledger.rate(self.slots), memory.rate)
+        pair_budget, no = memory.pair_budget.with_step(sizes, deciding & (memory.started == 0)), jnp.asarray(False)
+        rate = jnp.where(memory.started == 0, pair_budget.rate(self.slots), memory.rate)
         own = chances(jnp.where(deciding, sizes, 0.0), rate)
         decision = decision_at(luck.below.astype(float) + memory.started, own)
         starts, place = decision < len(own), jnp.minimum(decision, len(own) - 1)
@@ -265,15 +286,17 @@ class Phantoms(Walker):
             if self._order == 1
             else variation(coefficients[place]) ** 2 * rarity / 2
         )
-        side, aim = stop_gradient((path, jax.tree.map(lambda x: x[place], aims)))
-        pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight, aim), memory.pair)
+        side, shift = stop_gradient((path, jax.tree.map(lambda x: x[place], boundary_shifts)))
+        pair = choose(starts, _Pair((side, side), (~no, ~no), jnp.int32(0), decision, weight, shift), memory.pair)
         pair = pair._replace(weight=jnp.where(pair.alive, pair.weight, 0.0))
-        ledger = ledger._replace(pairs=ledger.pairs + starts, pair_steps=ledger.pair_steps + ~free)
+        pair_budget = pair_budget._replace(pairs=pair_budget.pairs + starts, pair_steps=pair_budget.pair_steps + ~free)
         moves_on = free & ~starts
         steps, started = memory.steps + moves_on, jnp.where(moves_on, 0, memory.started + starts)
-        return _Memory(memory.paths, steps, pair, started, rate, ledger, memory.direction), starts
+        return _Memory(memory.paths, steps, pair, started, rate, pair_budget, memory.direction), starts
 
-    def _sums(self, pair: _Pair, own: Sequence[jax.Array], differences: Sequence[jax.Array], place: Place) -> Sums:
+    def _sums(
+        self, pair: _Pair, own: Sequence[jax.Array], differences: Sequence[jax.Array], place: StepContext
+    ) -> Sums:
         weights = {MAIN: pair.weight}
         if self.trailing:
             weights[SHORT] = jnp.where(pair.age < 2 * place.lag, pair.weight, 0.0)
@@ -286,31 +309,33 @@ class Phantoms(Walker):
         return splits_see != (name in self.draws) if self.critical else not splits_see
 
 
-def _at_boundaries(turn: _Turn, approach: Approach, survey: Survey) -> _Turn:
+def _at_boundaries(turn: _Turn, approach: Approach, survey: BoundaryTerms) -> _Turn:
     """Add the boundaries to the decisions, and finish the first step of a pair that starts at one."""
     pair, sides, added, decisions, *_ = turn
-    decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.aims)])
-    weight = pair.weight * jnp.where(approach.aim.margin == 0, 1.0, stop_gradient(survey.share))
+    decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.boundary_shifts)])
+    weight = pair.weight * jnp.where(approach.shift.margin == 0, 1.0, stop_gradient(survey.share))
     if survey.slopes is not None:
-        side, own = moved((sides[1], added[1]), survey.slopes, 2 * approach.aim.margin)
+        side, own = moved((sides[1], added[1]), survey.slopes, 2 * approach.shift.margin)
         sides, added = [sides[0], side], [added[0], own]
     # A window may move a pair to where the model is undefined.
-    judged = sides, () if approach.found.subject.courses else added  # no period may bear on the pair itself
-    lost = jnp.asarray(approach.crossings.by_windows and has_nan(judged) & pair.alive)
+    judged = sides, () if approach.found.bound_study.courses else added  # no period may bear on the pair itself
+    lost = jnp.asarray(approach.boundary_method.by_windows and has_nan(judged) & pair.alive)
     pair = pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost), weight=weight)
     return _Turn(pair, sides, added, decisions, approach.plan.looks_ahead and pair.age == 0, lost)
 
 
-def _with_findings(stride: Stride, crossings: Crossings, survey: Survey, place: Place) -> Stride:
+def _with_boundary_sums(
+    result: StepResult, boundary_method: BoundaryMethod, survey: BoundaryTerms, place: StepContext
+) -> StepResult:
     """Add what the path's own step has shown of the boundaries."""
-    counted, memory = jnp.logical_not(stride.waits) & place.recording, stride.memory
+    counted, memory = jnp.logical_not(result.waits) & place.recording, result.memory
     if memory.direction is not None and survey.slopes is not None:
-        memory = memory._replace(direction=choose(stride.waits, memory.direction, survey.slopes[0]))
-    return stride._replace(
+        memory = memory._replace(direction=choose(result.waits, memory.direction, survey.slopes[0]))
+    return result._replace(
         memory=memory,
-        sums=stride.sums | {TIES: [jnp.where(counted, own, 0.0) for own in survey.ties]},
+        sums=result.sums | {TIES: [jnp.where(counted, own, 0.0) for own in survey.ties]},
         # A phantom that is carried along a tangent is slightly off the states that the model can reach.
-        checks=[check for check in stride.checks if check.kind == "room" or not crossings.extends],
+        checks=[check for check in result.checks if check.kind == "room" or not boundary_method.extends],
         marks=[(gap, counted * weight) for gap, weight in survey.marks],
     )
 

@@ -12,32 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Array, Flag
+from jaxsens.discontinuities.dependences import dependences
 from jaxsens.distributions.base import Distribution
 from jaxsens.distributions.support import declares_bounds, parts, support
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.courses import by_measure
-from jaxsens.engine.gates import Batches, Cycles, Gate
+from jaxsens.engine.estimator_step import MAIN, EstimatorStep, StepContext, StepResult, columns
 from jaxsens.engine.path import Drawing, Path, Process
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import MAIN, Place, Stride, Walker, columns
+from jaxsens.engine.schemes import Batches, Cycles, ReplicationScheme
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import MethodError, SimulationError
 from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import findings
-from jaxsens.estimators.lr import Blocks, Remembering
+from jaxsens.estimators.lr import Blocks, LikelihoodWeights
 from jaxsens.estimators.sample import Sample
 from jaxsens.horizons import Steps, Time
 from jaxsens.measures.measure import Means
 from jaxsens.models.outputs import Reading
 from jaxsens.stats.calculus import Term
 from jaxsens.stats.groups import Statistic, Summary, Totals
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 _SOURCE_LANES = 2**52  # independent sources take lanes this far apart
 
 
-def objection_to_reweighting(subject: Subject, leaf: int) -> str | None:
-    found = findings(subject, "fixed")
+def objection_to_reweighting(bound_study: BoundStudy, leaf: int) -> str | None:
+    found = dependences(bound_study, "fixed")
     if leaf in found.atoms.any:
         return "it moves a point mass or a threshold"
     if leaf in found.state.any | found.remembered.any:
@@ -47,11 +47,11 @@ def objection_to_reweighting(subject: Subject, leaf: int) -> str | None:
     if leaf not in found.laws.any:
         return "it enters no distribution"
     with jax.enable_x64():
-        return None if subject.blueprint.has_likelihood else "a distribution has no log_prob"
+        return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
 
 
 @dataclass(frozen=True)
-class Weights(Remembering):
+class Weights(LikelihoodWeights):
     """Its arguments are the varied elements at the targets and at the sources. Weights are carried as logarithms."""
 
     varied: tuple[int, ...] = ()
@@ -62,12 +62,12 @@ class Weights(Remembering):
     def start(self, process: Process, path: Path, arguments: Sequence[Array]) -> Blocks:
         return self._blocks(jnp.zeros(sum(map(len, arguments))))
 
-    def step(self, process: Process, path: Path, memory: Blocks, place: Place) -> Stride:
+    def step(self, process: Process, path: Path, memory: Blocks, place: StepContext) -> StepResult:
         drawing = process.draw(path, place.noise)
         move, own = process.move(drawing, place.index, place.recording), drawing.log_likelihood()
 
         def elsewhere(values: jax.Array) -> tuple[jax.Array, list[jax.Array], Flag, Flag]:
-            there = process.at(process.subject.layout.varied(process.leaves, self.varied, values))
+            there = process.at(process.bound_study.layout.varied(process.leaves, self.varied, values))
             same = Drawing(there, path)
             same.values = drawing.values
             missed = [_misses(drawing, name, same.law(name)) for name in drawing.laws]
@@ -94,7 +94,7 @@ class Weights(Remembering):
                 norms = [observed[start] for start in starts]
                 sums["plain"], sums["squares"] = norms, [norm * weight**2 for norm in norms]
         flags = [jnp.asarray(going & possible & flag)[:targets] for flag in (missed, ~holds)]
-        return Stride(move, memory, sums | {"flags": flags})
+        return StepResult(move, memory, sums | {"flags": flags})
 
 
 def _lies_outside(drawing: Drawing, name: str) -> Flag:
@@ -143,8 +143,8 @@ class Reweighting(Estimator):
     def cost(self) -> float:
         return 2 * (len(self.targets) + len(self.sources))
 
-    def walker(self, gate: Gate) -> Walker:
-        return Weights(isinstance(gate, Batches), self.varied, self.mixture and len(self.sources) > 1)
+    def estimator_step(self, scheme: ReplicationScheme) -> EstimatorStep:
+        return Weights(isinstance(scheme, Batches), self.varied, self.mixture and len(self.sources) > 1)
 
     def arguments(self, vector: Array) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.targets), np.array(self.sources)
@@ -152,17 +152,17 @@ class Reweighting(Estimator):
     def lane_offset(self, source: int) -> int:
         return 0 if self.common else source * _SOURCE_LANES
 
-    def join(self, tallies: Sequence[Tally]) -> Tally:
+    def join(self, all_group_sums: Sequence[GroupSums]) -> GroupSums:
         """Term s of each array of sums is source s."""
-        joined = functools.reduce(Tally.merge, tallies)
+        joined = functools.reduce(GroupSums.merge, all_group_sums)
         return joined._replace(
-            sums={name: np.concatenate([t.sums[name] for t in tallies], axis=1) for name in joined.sums}
+            sums={name: np.concatenate([t.sums[name] for t in all_group_sums], axis=1) for name in joined.sums}
         )
 
-    def inspect(self, tally: Tally, focus: Focus) -> None:
-        missed, broken = np.moveaxis(np.sum(tally.sums["flags"], 0) > 0, -1, 0)
+    def inspect(self, group_sums: GroupSums, bandwidths: Bandwidths) -> None:
+        missed, broken = np.moveaxis(np.sum(group_sums.sums["flags"], 0) > 0, -1, 0)
         uncovered = missed.all(0) if self.mixture else missed.any(0)
-        names = [self.subject.layout.elements[i] for i in self.varied]
+        names = [self.bound_study.layout.elements[i] for i in self.varied]
         for flags, cause in (
             (broken.any(0), "the model is not valid there: a rate, probability or other parameter is out of range"),
             (uncovered, "the support grows, so there are paths that the simulated runs never take. Simulate nearer"),
@@ -170,7 +170,7 @@ class Reweighting(Estimator):
             if flags.any():
                 point = ", ".join(f"{n} = {x:g}" for n, x in zip(names, self.targets[flags.argmax()], strict=True))
                 raise MethodError(f"cannot reweight to {point}: {cause}.")
-        if not np.isfinite(tally.sums[MAIN]).all():
+        if not np.isfinite(group_sums.sums[MAIN]).all():
             raise SimulationError("a reweighted measure is NaN or infinite on a path; look for a value out of range.")
 
     def statistic(self, sample: Sample) -> Statistic:
@@ -183,8 +183,8 @@ class Reweighting(Estimator):
         # The regression of X¹ on X² - X¹, whose intercept is the paper's estimate.
         return lambda totals: single(totals) + share[:, None] * between(totals)
 
-    def observed_shares(self, tally: Tally) -> Array:
-        return tally.sums["plain"][:, :, 0].sum((0, 1)) / tally.lanes.sum()
+    def observed_shares(self, group_sums: GroupSums) -> Array:
+        return group_sums.sums["plain"][:, :, 0].sum((0, 1)) / group_sums.lanes.sum()
 
     def adjust(self, summary: Summary, sample: Sample) -> Summary:
         """The intercept's own standard error, on one degree of freedom fewer."""
@@ -209,28 +209,30 @@ class Reweighting(Estimator):
     @functools.cached_property
     def same_norms(self) -> list[bool]:
         """By simulated part, whether every path has the same norm, whatever the parameters."""
-        horizon, readings = self.subject.study.horizon, self.blueprint.readings
+        horizon, readings = self.bound_study.study.horizon, self.model_spec.readings
         fixed, counted = isinstance(horizon, Steps | Time), isinstance(horizon, Steps)
 
         def is_even(reading: Reading) -> bool:
             return fixed and not (reading.events or reading.weighted) and (reading.kind == "observed") == counted
 
-        return [measure.is_total or is_even(readings[name]) for name, measure, _ in self.subject.parts(self.measures)]
+        return [
+            measure.is_total or is_even(readings[name]) for name, measure, _ in self.bound_study.parts(self.measures)
+        ]
 
     def norms(self, totals: np.ndarray) -> np.ndarray:
         return totals[..., [span.start for span in self.spans]]
 
     def _rows(self, sample: Sample, totals: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """From (case, target, column) and (case, target, part) to (row, case)."""
-        found, divisors = {}, by_measure(self.subject, list(np.moveaxis(norms, -1, 0)))
+        found, divisors = {}, by_measure(self.bound_study, list(np.moveaxis(norms, -1, 0)))
         for (name, measure), own in zip(self.measures.items(), divisors, strict=True):
             means = self.columns_of(name, totals)[..., 1:] / np.stack(own, -1)[..., None]
             found[name] = measure.rows(Means([()], means[None]))
         vectors = np.tile(sample.vector, (len(self.targets), 1))
         vectors[:, list(self.varied)] = self.targets
         derived = [
-            derive(self.subject, (), 1, {name: x[:, :, i] for name, x in found.items()}, own)
+            derive(self.bound_study, (), 1, {name: x[:, :, i] for name, x in found.items()}, own)
             for i, own in enumerate(vectors)
         ]
-        found |= {name: np.stack([own[name] for own in derived], 2) for name in self.subject.derived}
+        found |= {name: np.stack([own[name] for own in derived], 2) for name in self.bound_study.derived}
         return np.concatenate([own[0].T.reshape(-1, len(totals)) for own in found.values()])

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.simulator import Tally
+from jaxsens.engine.estimator_step import MAIN, SHORT
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.engine.uniforms import SHIFTS
-from jaxsens.engine.walker import MAIN, SHORT
-from jaxsens.estimators.controls import CONTROLS, regress
 from jaxsens.estimators.estimator import Estimator
+from jaxsens.sampling.controls import CONTROLS, regress
 from jaxsens.stats.groups import Statistic, Summary, Totals, fold, jackknife
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 FEW_SAMPLES = 30
 
@@ -20,9 +20,9 @@ FEW_SAMPLES = 30
 @dataclass(frozen=True, eq=False)
 class Sample:
     estimator: Estimator
-    tally: Tally
+    group_sums: GroupSums
     size: int  # the samples at each simulated point
-    focus: Focus
+    bandwidths: Bandwidths
     arguments: PyTree  # the method's own
     sampling: str
     vector: np.ndarray  # the parameters
@@ -33,7 +33,7 @@ class Sample:
 
     @functools.cached_property
     def _groups(self) -> Totals:
-        sums = {**self.tally.sums, "lanes": self.tally.lanes}
+        sums = {**self.group_sums.sums, "lanes": self.group_sums.lanes}
         folded = {name: fold(np.asarray(groups), self.sampling, SHIFTS) for name, groups in sums.items()}
         return self.estimator.method.refined(self.estimator, folded)
 
@@ -45,14 +45,14 @@ class Sample:
     def summary(self) -> Summary:
         summary = self.estimator.adjust(self.errors_of(self._statistic), self)
         summary = summary.no_finer_than(self.estimator.method.resolution(self.estimator) * abs(summary.estimate))
-        if CONTROLS not in self.tally.sums:
+        if CONTROLS not in self.group_sums.sums:
             return summary
         return regress(summary, self.errors_of(lambda totals: totals[CONTROLS][:, 0].T / totals["lanes"]))
 
     @functools.cached_property
     def forgotten(self) -> np.ndarray:
         """By row, what a trailing window of weights may still leave out, judged from how much halving it loses."""
-        if SHORT not in self.tally.sums:
+        if SHORT not in self.group_sums.sums:
             return np.zeros_like(self.summary.estimate)
         whole = self._statistic
         change = self.errors_of(lambda totals: whole(totals) - whole({**totals, MAIN: totals[SHORT]}))
@@ -72,7 +72,7 @@ class Sample:
     def undrawn(self) -> dict[str, np.ndarray]:
         """For each draw that has kinds of outcome which no path took: which, by element and kind."""
         found = {}
-        for name, words in (self.tally.drawn or {}).items():
-            kinds = np.arange(len(self.estimator.blueprint.branches[name]))
+        for name, words in (self.group_sums.drawn or {}).items():
+            kinds = np.arange(len(self.estimator.model_spec.branches[name]))
             found[name] = np.asarray(words)[..., kinds // 32] >> kinds % 32 & 1 == 0
         return {name: missing for name, missing in found.items() if missing.any()}

@@ -11,22 +11,22 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from jaxsens.discontinuities.boundaries import boundaries
+from jaxsens.discontinuities.boundary_plan import BoundaryPlan, has_jumps, plan_for
+from jaxsens.discontinuities.dependences import DrawMode, dependences
+from jaxsens.discontinuities.pivots import Pivots, overshoot
+from jaxsens.discontinuities.terms import LEAPS, PAIRS, SIZES, TIES, BoundaryMethod
+from jaxsens.discontinuities.windows import MAX_WINDOWS, Windows
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.observer import Observer
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.estimators.boundaries.crossings import LEAPS, PAIRS, SIZES, TIES, Crossings
-from jaxsens.estimators.boundaries.pivots import Pivots, overshoot
-from jaxsens.estimators.boundaries.plan import Plan, has_jumps, plan_for
-from jaxsens.estimators.boundaries.step import boundaries
-from jaxsens.estimators.boundaries.windows import MAX_WINDOWS, Windows
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.findings import View, findings
 from jaxsens.estimators.kernel import Kernel, Smoothing
 from jaxsens.estimators.lr import LR
-from jaxsens.estimators.method import Caution, Cell, Fault, Method, Rerun, Rival
+from jaxsens.estimators.method import Candidate, Cell, Diagnostic, Fault, Method, Rerun
 from jaxsens.estimators.pairing import WithPhantoms
 from jaxsens.estimators.sample import Sample
-from jaxsens.stats.windows import FEW_POINTS, Focus
+from jaxsens.stats.windows import FEW_POINTS, Bandwidths
 
 _SMALL_STEP = 100  # operations
 _CHANCE_TIES = 1e-3  # the share of lanes on which two unrelated boundaries may come within rounding of each other
@@ -54,7 +54,7 @@ class SPA(WithPhantoms, Smoothing):
     bandwidth: float | None = None
 
     name: ClassVar[str] = "spa"
-    view: ClassVar[View] = "critical"
+    draw_mode: ClassVar[DrawMode] = "critical"
     max_order: ClassVar[float] = 2
 
     def __post_init__(self) -> None:
@@ -67,75 +67,77 @@ class SPA(WithPhantoms, Smoothing):
 
     # Where it is valid.
 
-    def bias(self, subject: Subject, cell: Cell, order: int) -> str | None:
-        if order == 1 and not self._needs_boundaries(subject, cell):
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
+        if order == 1 and not self._needs_boundaries(bound_study, cell):
             return None
-        found = boundaries(subject)
+        found = boundaries(bound_study)
         if cell.leaf in found.dependence(cell.measure).breaks:
             return "the path jumps as the parameter moves, at a place where the rate of those jumps cannot be found"
-        plan = self._plan(subject, frozenset([cell.leaf]), order)
+        plan = self._plan(bound_study, frozenset([cell.leaf]), order)
         if len(plan.windows) > MAX_WINDOWS:
             return f"the step has over {MAX_WINDOWS} comparisons that would each need a window"
         if order == 1:
             return None
-        splits = [own for name, own in findings(subject, self.view).splits.items() if name not in found.decisions]
+        splits = [
+            own for name, own in dependences(bound_study, self.draw_mode).splits.items() if name not in found.decisions
+        ]
         if any(cell.leaf in own.moves for own in splits) or has_jumps(plan.windows):
             return _LEAPS
         if found.hides_kinks(cell.measure, cell.leaf):
             return "the parameter enters a law or a loop whose second derivative is not known"
         return None
 
-    def _needs_boundaries(self, subject: Subject, cell: Cell) -> bool:
+    def _needs_boundaries(self, bound_study: BoundStudy, cell: Cell) -> bool:
         """Whether it jumps at more than thresholds, discrete draws and the comparisons in the measure."""
-        return super().bias(subject, cell, 1) is not None
+        return super().bias(bound_study, cell, 1) is not None
 
-    def _plan(self, subject: Subject, leaves: frozenset[int], order: int) -> Plan:
-        return plan_for(boundaries(subject), leaves, order, self.bandwidth is not None)
+    def _plan(self, bound_study: BoundStudy, leaves: frozenset[int], order: int) -> BoundaryPlan:
+        return plan_for(boundaries(bound_study), leaves, order, self.bandwidth is not None)
 
-    def faults(self, estimator: Estimator, tally: Tally, focus: Focus) -> Iterator[Fault]:
-        yield from super().faults(estimator, tally, focus)
-        if TIES in tally.sums:
-            _, apart, near = tally.sums[TIES].sum(0).T
-            yield Fault(tally.often(TIES), _ATOM)
+    def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
+        yield from super().faults(estimator, group_sums, bandwidths)
+        if TIES in group_sums.sums:
+            _, apart, near = group_sums.sums[TIES].sum(0).T
+            yield Fault(group_sums.often(TIES), _ATOM)
             yield Fault((apart > 3) & (apart > near / 4), _COINCIDE)
-        if LEAPS in tally.sums and self._has_jumps(estimator):
-            leaps, sizes = (tally.sums[name].sum(0)[0] for name in (LEAPS, SIZES))
+        if LEAPS in group_sums.sums and self._has_jumps(estimator):
+            leaps, sizes = (group_sums.sums[name].sum(0)[0] for name in (LEAPS, SIZES))
             yield Fault((leaps > min(1e3 * overshoot(2, leaps.dtype), 0.01) * sizes).any(), _LEAPS)
 
     def _has_jumps(self, estimator: Estimator) -> bool:
         with jax.enable_x64():
-            plan = self._plan(estimator.subject, estimator.leaves, estimator.order)
+            plan = self._plan(estimator.bound_study, estimator.leaves, estimator.order)
             return has_jumps(plan.jumps)
 
     # How it walks.
 
-    def crossings(self, estimator: Estimator) -> Crossings | None:
-        subject, leaves, order = estimator.subject, estimator.leaves, estimator.order
+    def boundary_method(self, estimator: Estimator) -> BoundaryMethod | None:
+        bound_study, leaves, order = estimator.bound_study, estimator.leaves, estimator.order
         with jax.enable_x64():
-            cells = (Cell(name, leaf) for name in subject.measures for leaf in leaves)
-            if order == 1 and not any(self._needs_boundaries(subject, cell) for cell in cells):
+            cells = (Cell(name, leaf) for name in bound_study.measures for leaf in leaves)
+            if order == 1 and not any(self._needs_boundaries(bound_study, cell) for cell in cells):
                 return None
-            plan = self._plan(subject, leaves, order)
+            plan = self._plan(bound_study, leaves, order)
         return (Windows if plan.windows else Pivots)(leaves, order) if plan.jumps else None
 
     def draws(self, estimator: Estimator) -> tuple[str, ...]:
         """Beside other boundaries, a `Threshold` is one more of them."""
-        if self.crossings(estimator) is None:
+        if self.boundary_method(estimator) is None:
             return super().draws(estimator)
         with jax.enable_x64():
-            splits, decisions = estimator.findings.splits, boundaries(estimator.subject).decisions
+            splits, decisions = estimator.dependences.splits, boundaries(estimator.bound_study).decisions
         return tuple(name for name, own in splits.items() if own.any & estimator.leaves and name not in decisions)
 
     def observer(self, estimator: Estimator) -> Observer:
-        if (crossings := self.crossings(estimator)) is None:
+        if (boundary_method := self.boundary_method(estimator)) is None:
             return super().observer(estimator)
         with jax.enable_x64():
-            count = len(self._plan(estimator.subject, estimator.leaves, estimator.order).windows)
-        return _WithWindows(count) if crossings.by_windows else Observer()
+            count = len(self._plan(estimator.bound_study, estimator.leaves, estimator.order).windows)
+        return _WithWindows(count) if boundary_method.by_windows else Observer()
 
     def cost(self, estimator: Estimator) -> float:
         """Finding the boundaries takes about one more pass."""
-        return super().cost(estimator) * (1 if self.crossings(estimator) is None else 2)
+        return super().cost(estimator) * (1 if self.boundary_method(estimator) is None else 2)
 
     # What to say of it.
 
@@ -152,21 +154,23 @@ class SPA(WithPhantoms, Smoothing):
         )
         return [f"{self.label(estimator)} {text}."] if isinstance(estimator.observer, _WithWindows) else []
 
-    def cautions(self, sample: Sample, rerun: Rerun) -> Iterator[Caution]:
-        if PAIRS in sample.tally.sums:
-            pairs, lost = sample.tally.sums[PAIRS].sum(0)[0]
+    def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
+        if PAIRS in sample.group_sums.sums:
+            pairs, lost = sample.group_sums.sums[PAIRS].sum(0)[0]
             rows = np.array([len(term) == sample.estimator.order for _, term in sample.estimator.rows])
             if pairs < FEW_POINTS:
-                yield Caution(f"too few paths came near a boundary ({pairs:.0f}) to trust it; take more samples.", rows)
+                yield Diagnostic(
+                    f"too few paths came near a boundary ({pairs:.0f}) to trust it; take more samples.", rows
+                )
             if lost:
-                yield Caution(
+                yield Diagnostic(
                     f"{lost:,.0f} of {pairs:,.0f} pairs of phantoms met a NaN beside a boundary, and were left out, "
                     "which may bias this by about that share of its jumps. Check it with method fd.",
                     rows,
                 )
-        if TIES in sample.tally.sums:
-            _, apart, near = sample.tally.sums[TIES].sum(0).T
-            yield Caution(
+        if TIES in sample.group_sums.sums:
+            _, apart, near = sample.group_sums.sums[TIES].sum(0).T
+            yield Diagnostic(
                 "on some paths two boundaries coincide, and their jumps cannot be told apart. Check it with method fd.",
                 np.tile(apart > 3 + _CHANCE_TIES * near, len(sample.estimator.parts)),
             )
@@ -176,19 +180,19 @@ class SPA(WithPhantoms, Smoothing):
     def simpler(self, estimator: Estimator) -> Method | None:
         return None if self.has_phantoms(estimator) else super().simpler(estimator) or Kernel()
 
-    def gives_way(self, subject: Subject, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
+    def gives_way(self, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
         """Against the likelihood ratio, boundaries are worth finding only in a small step, and where they are exact."""
         if Kernel() in valid:  # there is then no boundary in the step
             return True
-        if LR() not in valid or (order == 1 and not self._needs_boundaries(subject, cell)):
+        if LR() not in valid or (order == 1 and not self._needs_boundaries(bound_study, cell)):
             return False
-        if order > 1 or subject.blueprint.is_discrete or subject.blueprint.work > _SMALL_STEP:
+        if order > 1 or bound_study.model_spec.is_discrete or bound_study.model_spec.work > _SMALL_STEP:
             return True
-        return bool(self._plan(subject, frozenset([cell.leaf]), order).windows)
+        return bool(self._plan(bound_study, frozenset([cell.leaf]), order).windows)
 
-    def is_worth_a_trial(self, rivals: Sequence[Rival]) -> bool:
+    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
         """Its pathwise term usually makes it the best, unless its pairs get out of step."""
-        streams = [stream for rival in rivals for stream in rival.estimator.blueprint.streams.values()]
+        streams = [stream for rival in rivals for stream in rival.estimator.model_spec.streams.values()]
         return not any(stream.on_demand for stream in streams) or super().is_worth_a_trial(rivals)
 
 
@@ -196,5 +200,5 @@ class SPA(WithPhantoms, Smoothing):
 class _WithWindows(Observer):
     count: int  # on the step's boundaries
 
-    def windows(self, subject: Subject) -> list[int]:
-        return [*super().windows(subject), self.count]
+    def windows(self, bound_study: BoundStudy) -> list[int]:
+        return [*super().windows(bound_study), self.count]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 
-class Ledger(NamedTuple):
+class PairBudget(NamedTuple):
     """Of one lane so far."""
 
     steps: jax.Array  # n
@@ -23,11 +23,11 @@ class Ledger(NamedTuple):
     pair_steps: jax.Array
 
     @classmethod
-    def blank(cls, size: float = 0.0, length: float = 1.0) -> "Ledger":
+    def blank(cls, size: float = 0.0, length: float = 1.0) -> "PairBudget":
         """Guesses at a step's size and a pair's length keep a young path from spending all on its first decisions."""
         return cls(*(jnp.full((), x, float) for x in (0, 0, size, 0, length - 1)))
 
-    def with_step(self, sizes: jax.Array, counts: jax.Array) -> "Ledger":
+    def with_step(self, sizes: jax.Array, counts: jax.Array) -> "PairBudget":
         steps, decisions, size = (jnp.where(counts, own, 0) for own in (1, (sizes > 0).sum(), sizes.sum()))
         return self._replace(steps=self.steps + steps, decisions=self.decisions + decisions, size=self.size + size)
 

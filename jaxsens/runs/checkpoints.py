@@ -15,16 +15,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsens.engine.gates import Batches, Gate
-from jaxsens.engine.simulator import Tally
-from jaxsens.engine.subject import Subject
-from jaxsens.engine.walker import MAIN
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import MAIN
+from jaxsens.engine.schemes import Batches, ReplicationScheme
+from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import InputError
-from jaxsens.estimators.choice import Veto, values_only
 from jaxsens.files import FileInUse, write_atomically
 from jaxsens.horizons import SteadyState
+from jaxsens.planning.validity import Rejection, values_only
 from jaxsens.runs.launcher import Launcher, NeedsRoom
-from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import PILOT
 from jaxsens.runs.run import RunState
 from jaxsens.runs.session import Options, Session
@@ -33,7 +33,17 @@ from jaxsens.stats.windows import Window
 
 FORMAT_VERSION = 2  # a tally of format 1 lacks `drawn`, which then takes its default
 _EVERY = 1.0  # seconds
-_RECORDS = {"State": RunState, "Task": Task, "Tally": Tally, "Histogram": Histogram, "Window": Window, "Veto": Veto}
+# The names in the file, which stay the same when the code's do not.
+_RECORDS = {
+    "State": RunState,
+    "Task": Task,
+    "Tally": GroupSums,
+    "Histogram": Histogram,
+    "Window": Window,
+    "Veto": Rejection,
+}
+_STORED_FIELDS = {"group_sums": "tally", "bandwidths": "focus"}
+_FIELDS = {stored: field for field, stored in _STORED_FIELDS.items()}
 _NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
@@ -46,7 +56,7 @@ class Checkpoint:
     def __init__(
         self,
         path: str | os.PathLike[str],
-        subject: Subject,
+        bound_study: BoundStudy,
         vector: np.ndarray,
         question: Mapping[str, object],
         session: Session,
@@ -54,8 +64,8 @@ class Checkpoint:
         self.path, self._saved = Path(path), time.perf_counter()
         self._spare = Path(f"{self.path}.newer")
         self._last_warning: str | None = None  # None while saves succeed
-        self._question = json.loads(json.dumps({"parameters": subject.layout.named(vector), **question}))
-        self._study = _signature(subject, vector, session)
+        self._question = json.loads(json.dumps({"parameters": bound_study.layout.named(vector), **question}))
+        self._study = _signature(bound_study, vector, session)
 
     def load(self) -> Any:
         """What was saved, or None where there is no file yet."""
@@ -137,16 +147,18 @@ class Checkpoint:
             )
 
 
-def _signature(subject: Subject, vector: np.ndarray, session: Session) -> dict[str, Any]:
-    launcher = Launcher(values_only(subject), session.spawn(Options()), [vector])
-    steady = isinstance(subject.study.horizon, SteadyState)
-    regime = Regime(Batches(), 1, 1, 32, length=64) if steady else Regime(Gate(), 1, 4096, 32)
-    simulator, inputs = launcher.simulator(regime), launcher.inputs(regime, Task(PILOT, 32))
+def _signature(bound_study: BoundStudy, vector: np.ndarray, session: Session) -> dict[str, Any]:
+    launcher = Launcher(values_only(bound_study), session.spawn(Options()), [vector])
+    steady = isinstance(bound_study.study.horizon, SteadyState)
+    replication = (
+        Replication(Batches(), 1, 1, 32, length=64) if steady else Replication(ReplicationScheme(), 1, 4096, 32)
+    )
+    simulator, inputs = launcher.simulator(replication), launcher.inputs(replication, Task(PILOT, 32))
     try:
         paths = launcher.trial(simulator, inputs, 32).sums[MAIN].sum(0).ravel().tolist()
     except NeedsRoom:
         paths = []
-    return {"paths": paths, "trace": launcher.estimator.blueprint.digest, "release": _release()}
+    return {"paths": paths, "trace": launcher.estimator.model_spec.digest, "release": _release()}
 
 
 def _release() -> str:
@@ -160,7 +172,8 @@ def _release() -> str:
 def _encode(value: object, arrays: dict[str, Any]) -> object:
     if type(value) in _NAMES:
         fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        return {"record": _NAMES[type(value)], "fields": {key: _encode(item, arrays) for key, item in fields.items()}}
+        stored = {_STORED_FIELDS.get(key, key): _encode(item, arrays) for key, item in fields.items()}
+        return {"record": _NAMES[type(value)], "fields": stored}
     if isinstance(value, Mapping):
         return {"mapping": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -174,7 +187,7 @@ def _encode(value: object, arrays: dict[str, Any]) -> object:
 def _decode(value: object, archive: Mapping[str, np.ndarray]) -> Any:
     match value:
         case {"record": name, "fields": fields}:
-            return _RECORDS[name](**{key: _decode(item, archive) for key, item in fields.items()})
+            return _RECORDS[name](**{_FIELDS.get(key, key): _decode(item, archive) for key, item in fields.items()})
         case {"mapping": items}:
             return {key: _decode(item, archive) for key, item in items.items()}
         case {"tuple": items}:

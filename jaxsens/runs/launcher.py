@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsens.engine.design import Inputs
 from jaxsens.engine.diagnosis import place_of_nan
-from jaxsens.engine.gates import Gate
+from jaxsens.engine.estimator_step import MAIN
 from jaxsens.engine.hardware import filled_by
-from jaxsens.engine.simulator import Simulator, Tally
+from jaxsens.engine.schemes import ReplicationScheme
+from jaxsens.engine.simulator import GroupSums, Simulator
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.engine.uniforms import seed_key
-from jaxsens.engine.walker import MAIN
 from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.estimators.estimator import Estimator, NotFinite
 from jaxsens.estimators.method import Fault
 from jaxsens.horizons import SteadyState
-from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import PAGE
 from jaxsens.runs.session import Session
-from jaxsens.stats.windows import Focus
+from jaxsens.stats.windows import Bandwidths
 
 MAX_ROOM = 256
 
@@ -36,73 +36,78 @@ class Launcher:
     def __init__(self, estimator: Estimator, session: Session, vectors: Sequence[np.ndarray]) -> None:
         self.estimator, self.session, self.vectors = estimator, session, vectors
 
-    def simulator(self, regime: Regime) -> Simulator:
+    def simulator(self, replication: Replication) -> Simulator:
         options = self.session.options
         with self.session.workers.compiling():
-            return self.estimator.simulator(regime.gate, options.precision == "float64", options.sampling)
+            return self.estimator.simulator(replication.scheme, options.precision == "float64", options.sampling)
 
-    def width(self, regime: Regime, lanes: int = 1) -> int:
+    def width(self, replication: Replication, lanes: int = 1) -> int:
         """Of a tile under XLA, for a round of so many lanes."""
         hardware = self.session.workers.hardware
         return min(
-            self.estimator.width(regime.gate, hardware), regime.most_lanes if hardware.is_cpu else filled_by(lanes)
+            self.estimator.width(replication.scheme, hardware),
+            replication.most_lanes if hardware.is_cpu else filled_by(lanes),
         )
 
-    def compile(self, regime: Regime, wait: bool) -> None:
+    def compile(self, replication: Replication, wait: bool) -> None:
         workers = self.session.workers
-        job = self.simulator(regime), self.inputs(regime, Task(0, 1)), self.width(regime)
+        job = self.simulator(replication), self.inputs(replication, Task(0, 1)), self.width(replication)
         (workers.compiled if wait else workers.prepare)(*job)
 
-    def inputs(self, regime: Regime, task: Task, focus: Focus | None = None, source: int = 0) -> Inputs:
-        pace = regime.pace(task, self.estimator.blueprint)
+    def inputs(
+        self, replication: Replication, task: Task, bandwidths: Bandwidths | None = None, source: int = 0
+    ) -> Inputs:
+        settings = replication.settings(task, self.estimator.model_spec)
         page, first = divmod(task.first + self.estimator.lane_offset(source), PAGE)
         vector, key = self.vectors[source], seed_key(self.session.options.seed)
-        focus = self.estimator.blank_focus() if focus is None else focus
+        bandwidths = self.estimator.blank_bandwidths() if bandwidths is None else bandwidths
         lanes = np.array([page, first, task.lanes], np.uint32)
-        return Inputs(vector, key, lanes[0], lanes[1], lanes[2], pace, focus, self.estimator.arguments(vector))
+        return Inputs(vector, key, lanes[0], lanes[1], lanes[2], settings, bandwidths, self.estimator.arguments(vector))
 
-    def tallies(
-        self, regime: Regime, tasks: Iterable[Task], focus: Focus, judged: Focus | None = None
-    ) -> Iterator[Tally]:
+    def all_group_sums(
+        self, replication: Replication, tasks: Iterable[Task], bandwidths: Bandwidths, judged: Bandwidths | None = None
+    ) -> Iterator[GroupSums]:
         """One checked tally for each task, joined over the sources. Its windows are `judged` in place of `focus`."""
-        simulator, sources = self.simulator(regime), range(len(self.vectors))
-        inputs = [self.inputs(regime, task, focus, source) for task in tasks for source in sources]
-        parts, width = [], self.width(regime, sum(int(own.count) for own in inputs) // len(sources))
-        for given, tally in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
-            parts.append(self.checked(simulator, given, tally))
+        simulator, sources = self.simulator(replication), range(len(self.vectors))
+        inputs = [self.inputs(replication, task, bandwidths, source) for task in tasks for source in sources]
+        parts, width = [], self.width(replication, sum(int(own.count) for own in inputs) // len(sources))
+        for given, group_sums in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
+            parts.append(self.checked(simulator, given, group_sums))
             if len(parts) == len(sources):
                 try:
-                    self.estimator.inspect(joined := self.estimator.join(parts), judged or focus)
+                    self.estimator.inspect(joined := self.estimator.join(parts), judged or bandwidths)
                 except NotFinite as error:
-                    raise self._not_finite(error, regime, given) from None
+                    raise self._not_finite(error, replication, given) from None
                 yield joined
                 parts = []
 
-    def trial(self, simulator: Simulator, inputs: Inputs, width: int) -> Tally:
+    def trial(self, simulator: Simulator, inputs: Inputs, width: int) -> GroupSums:
         """A pilot whose lanes need not finish."""
-        inputs = inputs._replace(pace=inputs.pace._replace(trial=np.True_))
+        inputs = inputs._replace(settings=inputs.settings._replace(trial=np.True_))
         return self.checked(simulator, inputs, self.session.workers.run(simulator, inputs, width), must_finish=False)
 
-    def checked(self, simulator: Simulator, inputs: Inputs, tally: Tally, must_finish: bool = True) -> Tally:
-        self.session.meter.samples += int(tally.samples)
+    def checked(
+        self, simulator: Simulator, inputs: Inputs, group_sums: GroupSums, must_finish: bool = True
+    ) -> GroupSums:
+        self.session.meter.samples += int(group_sums.samples)
         for kind in ("room", "error", "pathwise"):
-            if tally.has(kind):
-                self._raise_for(kind, simulator, inputs, tally)
-        if tally.has("nan"):
-            lane = inputs._replace(first=np.uint32(tally.faulty_lanes["nan"] - 1))
+            if group_sums.has(kind):
+                self._raise_for(kind, simulator, inputs, group_sums)
+        if group_sums.has("nan"):
+            lane = inputs._replace(first=np.uint32(group_sums.faulty_lanes["nan"] - 1))
             raise self._nan("the model's state became NaN on a path", replace(simulator, wrt=()), lane)
-        if must_finish and tally.has("unfinished"):
-            raise self.unfinished(simulator.design.gate)
-        return tally
+        if must_finish and group_sums.has("unfinished"):
+            raise self.unfinished(simulator.spec.scheme)
+        return group_sums
 
-    def _not_finite(self, error: NotFinite, regime: Regime, inputs: Inputs) -> Exception:
+    def _not_finite(self, error: NotFinite, replication: Replication, inputs: Inputs) -> Exception:
         """Halve the range until one lane at fault is left, and ask it where."""
-        simulator, estimator = self.simulator(regime), self.estimator
+        simulator, estimator = self.simulator(replication), self.estimator
         if not error.in_value and estimator.differentiation.has_reverse_pass(len(estimator.wrt)):
             return NeedsForward()
         while inputs.count > 1:
             lower = inputs._replace(count=np.uint32(inputs.count // 2))
-            sums = self.session.workers.run(simulator, lower, self.width(regime)).sums[MAIN]
+            sums = self.session.workers.run(simulator, lower, self.width(replication)).sums[MAIN]
             upper = inputs._replace(
                 first=np.uint32(inputs.first + lower.count), count=np.uint32(inputs.count - lower.count)
             )
@@ -116,29 +121,31 @@ class Launcher:
             remedy = "an infinite slope, as of a root at zero, or a branch that is undefined where it is not taken"
         return SimulationError(f"{what}{f', first at {place}' if place else ''}; look for {remedy}.")
 
-    def _raise_for(self, kind: str, simulator: Simulator, inputs: Inputs, tally: Tally) -> None:
+    def _raise_for(self, kind: str, simulator: Simulator, inputs: Inputs, group_sums: GroupSums) -> None:
         estimator = self.estimator
-        if kind == "room" and estimator.subject.room < MAX_ROOM:
+        if kind == "room" and estimator.bound_study.room < MAX_ROOM:
             raise NeedsRoom
-        check = simulator.failed_check(inputs, int(tally.faulty_lanes[kind]) - 1, kind, self.session.workers.run_here)
+        check = simulator.failed_check(
+            inputs, int(group_sums.faulty_lanes[kind]) - 1, kind, self.session.workers.run_here
+        )
         cause = (
             check.describe() if check else "a check of the model failed at the parameters that a difference steps to"
         )
         if kind != "pathwise":
             raise SimulationError(f"{cause}.")
         if check is None or check.message not in estimator.watched:
-            raise estimator.veto(Fault(True, cause))
-        raise estimator.veto(Fault(True, cause, lambda other: other.pathwise), estimator.watched[check.message])
+            raise estimator.rejection(Fault(True, cause))
+        raise estimator.rejection(Fault(True, cause, lambda other: other.pathwise), estimator.watched[check.message])
 
-    def unfinished(self, gate: Gate) -> Exception:
-        horizon = self.estimator.subject.study.horizon
+    def unfinished(self, scheme: ReplicationScheme) -> Exception:
+        horizon = self.estimator.bound_study.study.horizon
         if not isinstance(horizon, SteadyState):
             return SimulationError(
                 f"a path had not reached its horizon after {horizon.max_steps:,} steps. If it should take so many, "
                 "raise the horizon's max_steps; otherwise the model explodes, stalls, or never meets its condition."
             )
-        if reason := self.estimator.walker(gate).overrun:
-            return self.estimator.veto(Fault(True, reason))
+        if reason := self.estimator.estimator_step(scheme).overrun:
+            return self.estimator.rejection(Fault(True, reason))
         return UnstableError(
             f"the system seems unstable: a path had not returned after {horizon.max_steps:,} steps to a state that "
             "others return to often. Either it drifts away, or where it settles depends on chance. "

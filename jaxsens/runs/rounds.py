@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxsens.engine.gates import FOREVER, Cycles
+from jaxsens.engine.schemes import FOREVER, Cycles
 from jaxsens.engine.uniforms import SHIFTS
-from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.stats.groups import GROUPS
 
 PAGE = 2**31  # lanes
@@ -20,9 +20,9 @@ _FIRST_SECONDS = 0.5
 _LONGEST_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded list of tasks
 
 
-def first_samples(regime: Regime, sample_seconds: float) -> int:
+def first_samples(replication: Replication, sample_seconds: float) -> int:
     """A round that keeps two cores busy."""
-    if isinstance(regime.gate, Cycles) and sample_seconds < 1e-5:
+    if isinstance(replication.scheme, Cycles) and sample_seconds < 1e-5:
         return 8 * _USUAL_LANES
     return int(np.clip(2 ** math.floor(math.log2(_FIRST_SECONDS / sample_seconds)), FEWEST_LANES, _USUAL_LANES))
 
@@ -35,15 +35,21 @@ def samples_after(held: int, wanted: int, sample_seconds: float, sampling: str) 
     return max(held + 2, samples + (samples - held) % 2, 4) if sampling == "antithetic" else samples
 
 
-def round_of(regime: Regime, first: int, samples: int, sample_seconds: float, paired: bool, sources: int) -> Task:
+def round_of(
+    replication: Replication, first: int, samples: int, sample_seconds: float, paired: bool, sources: int
+) -> Task:
     """The lanes, from about `first` on, that give so many samples: one each, or in steady state some cycles each."""
     samples = max(samples, 1)
-    if not isinstance(regime.gate, Cycles):
+    if not isinstance(replication.scheme, Cycles):
         # Lanes with side steps take very different times, which a run of several paths evens out.
-        paths = int(min(samples // _USUAL_LANES, _MOST_PATHS, 4096 / regime.sample_steps)) if regime.repeats else 1
+        paths = (
+            int(min(samples // _USUAL_LANES, _MOST_PATHS, 4096 / replication.sample_steps))
+            if replication.repeats
+            else 1
+        )
         lanes = samples // max(paths, 1)
         return Task(first, lanes - lanes % 2 * paired, cycles=paths) if paths > 1 else Task(first, samples)
-    mean = regime.sample_steps
+    mean = replication.sample_steps
     needed = samples * mean / _lane_steps(mean, sample_seconds)
     lanes = min(samples, _USUAL_LANES * math.ceil(needed / _USUAL_LANES))
     lanes += lanes % 2 * paired

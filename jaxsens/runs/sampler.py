@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Array, Whole, namespace
-from jaxsens.engine.design import Inputs
-from jaxsens.engine.gates import Cycles, Pace
+from jaxsens.engine.estimator_step import MAIN
 from jaxsens.engine.hardware import Hardware
-from jaxsens.engine.simulator import Simulator, Tally
-from jaxsens.engine.walker import MAIN
+from jaxsens.engine.schemes import Cycles, SchemeSettings
+from jaxsens.engine.simulator import GroupSums, Simulator
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.errors import MethodError, SimulationError, UnstableError
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Vetoed
-from jaxsens.runs.focusing import aim_all
+from jaxsens.estimators.method import MethodRejected
+from jaxsens.runs.bandwidths import select_bandwidths
 from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
-from jaxsens.runs.regime import Regime, Task
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.session import Options, Session
 from jaxsens.runs.workers import Workers, cores
 from jaxsens.stats import histogram
-from jaxsens.stats.windows import Focus, Location, recentre
+from jaxsens.stats.windows import Bandwidths, Location, recentre
 
 
 @dataclass(frozen=True)
@@ -34,72 +34,82 @@ class Sampler:
     reach: bool = False  # whether a window widens until it holds some paths, so that a plateau has a slope
 
     @classmethod
-    def of(cls, estimator: Estimator, regime: Regime, wide: bool = False) -> "Sampler":
-        estimator = replace(estimator, subject=replace(estimator.subject, room=regime.room))
-        gate = estimator.cycles if isinstance(regime.gate, Cycles) else regime.gate
+    def of(cls, estimator: Estimator, replication: Replication, wide: bool = False) -> "Sampler":
+        estimator = replace(estimator, bound_study=replace(estimator.bound_study, room=replication.room))
+        scheme = estimator.cycles if isinstance(replication.scheme, Cycles) else replication.scheme
         # Each half of the lanes is centred by the other's mean, which leaves the likelihood ratio unbiased.
         # The same halves take the bias out of what is not linear in the means.
-        groups = 1 if estimator.method.pathwise and not isinstance(gate, Cycles) and not _curved(estimator) else 2
-        return cls(estimator, estimator.simulator(gate, wide, groups=groups))
+        groups = 1 if estimator.method.pathwise and not isinstance(scheme, Cycles) and not _curved(estimator) else 2
+        return cls(estimator, estimator.simulator(scheme, wide, groups=groups))
 
     def width(self, lanes: int, hardware: Hardware) -> int:
         """Of a tile under XLA, for runs of so many lanes."""
-        return min(self.estimator.width(self.simulator.design.gate, hardware), 2 ** math.ceil(math.log2(lanes)))
+        return min(self.estimator.width(self.simulator.spec.scheme, hardware), 2 ** math.ceil(math.log2(lanes)))
 
     @property
     def passes(self) -> int:
         """How many runs it takes to place the windows. Each brings a quantile's ten times nearer."""
         has_quantile = any(measure.quantile for measure in self.estimator.measures.values())
-        return 3 if has_quantile else int(any(self.estimator.blank_focus()))
+        return 3 if has_quantile else int(any(self.estimator.blank_bandwidths()))
 
-    def inputs(self, vector: Array, key: Array, pace: Pace, count: Whole, page: Whole, focus: Focus) -> Inputs:
+    def inputs(
+        self, vector: Array, key: Array, settings: SchemeSettings, count: Whole, page: Whole, bandwidths: Bandwidths
+    ) -> Inputs:
         page, first, count = (namespace(vector).asarray(x, np.uint32) for x in (page, 0, count))
-        return Inputs(vector, key, page, first, count, pace, focus, self.estimator.arguments(vector))
+        return Inputs(vector, key, page, first, count, settings, bandwidths, self.estimator.arguments(vector))
 
-    def tally_by(self, workers: Workers, inputs: Inputs, width: int) -> Tally:
+    def tally_by(self, workers: Workers, inputs: Inputs, width: int) -> GroupSums:
         """What `simulator(inputs)` gives, from every core. It runs the pilots' simulator, so nothing is compiled."""
-        simulator = self.estimator.simulator(self.simulator.design.gate, self.simulator.design.wide)
+        simulator = self.estimator.simulator(self.simulator.spec.scheme, self.simulator.spec.wide)
         tile, count = workers.tile_width(simulator, width), int(inputs.count)
         size = tile * math.ceil(count / tile / cores())
         tasks = [
             inputs._replace(first=np.uint32(i), count=np.uint32(min(size, count - i))) for i in range(0, count, size)
         ]
         return functools.reduce(
-            Tally.merge, (own.regrouped(self.simulator.groups) for own in workers.map(simulator, tasks, width))
+            GroupSums.merge, (own.regrouped(self.simulator.groups) for own in workers.map(simulator, tasks, width))
         )
 
-    def focus(self, vector: Array, key: Array, pace: Pace, count: Whole) -> Focus:
+    def bandwidths(self, vector: Array, key: Array, settings: SchemeSettings, count: Whole) -> Bandwidths:
         """Windows from passes over paths of their own."""
-        focus = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), self.estimator.blank_focus())
+        bandwidths = jax.tree.map(
+            lambda x: jnp.asarray(x, bool if x.dtype == bool else float), self.estimator.blank_bandwidths()
+        )
 
-        def look(_: jax.Array, focus: Focus) -> Focus:
-            return self.refocus(focus, self.simulator(self.inputs(vector, key, pace, count, PILOT // PAGE, focus)))
+        def look(_: jax.Array, bandwidths: Bandwidths) -> Bandwidths:
+            return self.refocus(
+                bandwidths, self.simulator(self.inputs(vector, key, settings, count, PILOT // PAGE, bandwidths))
+            )
 
-        return jax.lax.fori_loop(0, self.passes, look, focus) if self.passes else focus
+        return jax.lax.fori_loop(0, self.passes, look, bandwidths) if self.passes else bandwidths
 
-    def refocus(self, focus: Focus, tally: Tally) -> Focus:
-        aimed = aim_all(self.estimator, focus, tally.histograms, 1.0, self.reach)
-        pairs = zip(aimed, self.estimator.subject.quantiles, strict=False)
+    def refocus(self, bandwidths: Bandwidths, group_sums: GroupSums) -> Bandwidths:
+        aimed = select_bandwidths(self.estimator, bandwidths, group_sums.histograms, 1.0, self.reach)
+        pairs = zip(aimed, self.estimator.bound_study.quantiles, strict=False)
         aimed = [[recentre(own[0])] if level else own for own, level in pairs]
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), aimed, focus)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), aimed, bandwidths)
 
-    def rows(self, inputs: Inputs, tally: Tally) -> tuple[jax.Array, jax.Array]:
+    def rows(self, inputs: Inputs, group_sums: GroupSums) -> tuple[jax.Array, jax.Array]:
         """The estimator's rows, and whether anything makes them wrong."""
-        estimator, focus = self.estimator, inputs.focus
+        estimator, bandwidths = self.estimator, inputs.bandwidths
         # A window that reaches is wanted for its direction alone, so an atom in it is no fault.
-        judged = estimator.blank_focus() if self.reach else focus
-        fault = jnp.array([~tally.sound, *(jnp.any(own.found) for own in estimator.faults(tally, judged))]).any()
+        judged = estimator.blank_bandwidths() if self.reach else bandwidths
+        fault = jnp.array(
+            [~group_sums.sound, *(jnp.any(own.found) for own in estimator.faults(group_sums, judged))]
+        ).any()
         locations = [
             Location(windows[0], histogram.quantiles(seen[0], level)) if level else None
-            for level, windows, seen in zip(estimator.subject.quantiles[:-1], focus, tally.histograms, strict=False)
+            for level, windows, seen in zip(
+                estimator.bound_study.quantiles[:-1], bandwidths, group_sums.histograms, strict=False
+            )
         ]
-        halves = tally.sums[MAIN]
+        halves = group_sums.sums[MAIN]
         totals = halves.sum(0, keepdims=True)
         cases = totals if len(halves) == 1 else jnp.concatenate([totals, halves])
         rows = jnp.asarray(estimator.rows_from(cases, inputs.arguments, locations, inputs.vector))
         whole = rows[:, 0]
         if len(halves) == 2:
-            corrected = 2 * whole - rows[:, 1:] @ (tally.lanes / tally.lanes.sum())
+            corrected = 2 * whole - rows[:, 1:] @ (group_sums.lanes / group_sums.lanes.sum())
             tails, curved = _with_quantiles(estimator), _curved(estimator)
             plain = np.array([name in tails or not (term or name in curved) for name, term in estimator.rows])
             whole = jnp.where(plain | ~jnp.isfinite(corrected), whole, corrected)
@@ -107,26 +117,32 @@ class Sampler:
 
 
 def _with_quantiles(estimator: Estimator) -> set[str]:
-    subject = estimator.subject
-    return {name for name, *_ in estimator.parts if any(subject.measures[own].quantile for own in subject.inputs(name))}
+    bound_study = estimator.bound_study
+    return {
+        name
+        for name, *_ in estimator.parts
+        if any(bound_study.measures[own].quantile for own in bound_study.inputs(name))
+    }
 
 
 def _curved(estimator: Estimator) -> set[str]:
     others = {name for name, measure in estimator.measures.items() if not measure.is_one_mean}
-    return others.union(estimator.subject.derived) - _with_quantiles(estimator)
+    return others.union(estimator.bound_study.derived) - _with_quantiles(estimator)
 
 
-def raise_fault(sampler: Sampler, regime: Regime, task: Task, vector: np.ndarray, key: np.ndarray) -> None:
+def raise_fault(sampler: Sampler, replication: Replication, task: Task, vector: np.ndarray, key: np.ndarray) -> None:
     """Run the same lanes outside the trace, where a fault can be named."""
     seed = int(key[0]) << 32 | int(key[1])
     launcher = Launcher(sampler.estimator, Session(Options(seed=seed)), [vector])
     try:
-        for tally in launcher.tallies(
-            regime._replace(gate=sampler.simulator.design.gate), [task], sampler.estimator.blank_focus()
+        for group_sums in launcher.all_group_sums(
+            replication._replace(scheme=sampler.simulator.spec.scheme), [task], sampler.estimator.blank_bandwidths()
         ):
-            focus = aim_all(sampler.estimator, sampler.estimator.blank_focus(), tally.histograms, 1.0)
-            sampler.estimator.inspect(tally, focus)
-    except Vetoed as fault:
+            bandwidths = select_bandwidths(
+                sampler.estimator, sampler.estimator.blank_bandwidths(), group_sums.histograms, 1.0
+            )
+            sampler.estimator.inspect(group_sums, bandwidths)
+    except MethodRejected as fault:
         raise MethodError(f"method {sampler.estimator.method.name} is not valid here: {fault}.") from None
     except NeedsRoom:
         raise SimulationError(

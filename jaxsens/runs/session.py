@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.checks import is_known, whole_number
-from jaxsens.engine.subject import Subject
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.parameters import Layout
@@ -61,17 +61,17 @@ class Options:
 
 def bind(
     study: Study, params: PyTree, measures: str | Iterable[str] | None = None, check: bool = True
-) -> tuple[Subject, np.ndarray]:
+) -> tuple[BoundStudy, np.ndarray]:
     """The subject and the parameter vector, after every check that needs no path."""
     if not isinstance(study, Study):
         raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
     if not is_known(params):
         raise InputError("this analysis needs plain numbers as parameters; under jit, grad or vmap use expectation.")
     layout, leaves = Layout.of(params)
-    subject, vector = Subject(study, layout, study.select(measures)), layout.vector(leaves)
+    bound_study, vector = BoundStudy(study, layout, study.select(measures)), layout.vector(leaves)
     if check:
-        subject.check(vector)
-    return subject, vector
+        bound_study.check(vector)
+    return bound_study, vector
 
 
 @dataclass
@@ -136,7 +136,7 @@ class Session:
 
         self.display.show(with_time)
 
-    def facts(self, subject: Subject, vector: np.ndarray) -> dict[str, Any]:
+    def facts(self, bound_study: BoundStudy, vector: np.ndarray) -> dict[str, Any]:
         """The fields that every result has."""
         return {
             "seconds": self.seconds,
@@ -144,8 +144,8 @@ class Session:
             "seed": self.options.seed,
             "confidence": self.options.confidence,
             "device": self.workers.describe(),
-            "parameters": subject.layout.named(vector),
-            "labels": {name: list(labels) for name, labels in subject.study.labels.items()},
+            "parameters": bound_study.layout.named(vector),
+            "labels": {name: list(labels) for name, labels in bound_study.study.labels.items()},
             "interrupted": self.interrupted,
-            "rebuild": subject.layout.rebuild,
+            "rebuild": bound_study.layout.rebuild,
         }

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxsens.engine.walker import SHORT
+from jaxsens.engine.estimator_step import SHORT
 from jaxsens.progress import Status
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
@@ -37,9 +37,9 @@ class Goal:
     @functools.cached_property
     def concerned(self) -> np.ndarray:
         """Its own rows, and those that they are derived from."""
-        subject, rows = self.run.estimator.subject, self.run.estimator.rows
-        derived = {row for row, owned in zip(rows, self.owned, strict=True) if owned and row[0] in subject.derived}
-        behind = {(own, term) for name, term in derived for own in subject.inputs(name)}
+        bound_study, rows = self.run.estimator.bound_study, self.run.estimator.rows
+        derived = {row for row, owned in zip(rows, self.owned, strict=True) if owned and row[0] in bound_study.derived}
+        behind = {(own, term) for name, term in derived for own in bound_study.inputs(name)}
         return self.owned | np.array([row in behind for row in rows])
 
 
@@ -125,7 +125,7 @@ def _may_yet_be_drawn(run: Run) -> bool:
 
 def _window_is_short(goal: Goal, session: Session) -> bool:
     run = goal.run
-    if SHORT not in run.sample.tally.sums or run.state.stretch >= _MAX_STRETCH:
+    if SHORT not in run.sample.group_sums.sums or run.state.stretch >= _MAX_STRETCH:
         return False
     summary, stderr = run.sample.summary, run.sample.summary.stderr
     if session.options.rel_error is not None:  # judge by the error that the run is heading for

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsens.engine.gates import FOREVER
-from jaxsens.runs.regime import Task
+from jaxsens.engine.schemes import FOREVER
+from jaxsens.runs.replication import Task
 from jaxsens.runs.rounds import PAGE
 
 _TASKS = 32  # in a round, unless that would make them too short to pay for themselves or too long to stop between

@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
 
 BLANK = Window(np.float64(0), np.float64(0), np.float64(0), np.False_)
-Focus = list[list[Window]]  # by part of a measure; and then those on the step's boundaries, if there are any
+Bandwidths = list[list[Window]]  # by part of a measure; and then those on the step's boundaries, if there are any
 
 
 class Location(NamedTuple):
@@ -58,7 +58,7 @@ def window_share(tail: Real, observations: Real) -> Real:
     return (observations * tail) ** (2 / 3) / observations
 
 
-def aim(
+def select_bandwidth(
     old: Window, seen: Histogram, level: float | None, observations: Real, bandwidth: float | None, reach: bool
 ) -> Window:
     """The window for a run of so many observations: at a comparison, or at the quantile of this `level`.

@@ -1,0 +1,1 @@
+"""Every warning that goes with a run's results."""

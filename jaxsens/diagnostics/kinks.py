@@ -1,0 +1,74 @@
+"""Kinks that paths hit with positive probability. The slope then differs on the two sides, and no derivative exists.
+
+The test needs no knowledge of the kink: the same lanes are run a hair's breadth to each side of the parameters.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsens.errors import JaxsensError
+from jaxsens.estimators.method import MethodRejected
+from jaxsens.runs.run import Run
+from jaxsens.stats.groups import Summary
+
+_SCREEN_STEP, _CONFIRM_STEP = 1e-8, 1e-10  # relative; a smooth change falls with the step, and a kink's does not
+_SCREEN_SHARE, _SCREEN_SAMPLES, _SCREEN_SECONDS = 128, 2048, 0.02
+_CONFIRM_SECONDS = 1.0
+_ROUNDING = 1e-12  # relative, over a long path
+
+
+def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
+    """Each row that has no derivative, with its slopes just below and just above."""
+    estimator, found = run.estimator, run.estimator.dependences
+    leaves = estimator.leaves & found.laws.kinks.union(*(own.kinks for own in found.plain.values()))
+    if not leaves or not estimator.method.unbiased or run.session.interrupted:
+        return
+    matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate) + _rounding(run)
+    few = max(run.samples // _SCREEN_SHARE, min(_SCREEN_SAMPLES, int(_SCREEN_SECONDS / run.sample_seconds)), 16)
+    if (sides := _sides(run, leaves, _SCREEN_STEP, few)) is None:
+        return
+    first = abs(sides[1].estimate - sides[0].estimate)
+    suspect = (first > matters) & np.array([bool(term) for _, term in estimator.rows])
+    many = max(int(_CONFIRM_SECONDS / run.sample_seconds), few)
+    if not suspect.any() or (sides := _sides(run, leaves, _CONFIRM_STEP, many)) is None:
+        return
+    below, above = sides
+    gap = Summary(above.estimate - below.estimate, above.errors - below.errors, above.freedom)
+    for row in np.flatnonzero(
+        suspect & (abs(gap.estimate) > np.maximum(np.maximum(matters, first / 20), 3 * gap.stderr))
+    ):
+        yield int(row), float(below.estimate[row]), float(above.estimate[row])
+
+
+def _rounding(run: Run) -> np.ndarray:
+    """By row, what rounding may leave of a derivative that is really zero. It goes by the measure's other rows."""
+    estimator, vector = run.estimator, run.launcher.vectors[0]
+    units = np.array([np.prod([abs(vector[i]) or 1.0 for i in term]) for term in estimator.terms])
+    sizes = abs(run.sample.summary.estimate).reshape(-1, len(units)) * units
+    return np.ravel(_ROUNDING * sizes.max(1, keepdims=True) / units)
+
+
+def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple[Summary, Summary] | None:
+    """Where the model does not run on one side, as below a rate of zero, the parameters themselves stand in."""
+    vector, owners = run.launcher.vectors[0], run.estimator.bound_study.layout.owners
+    # Each element moves by its own amount, so that no difference of parameters stays at zero.
+    uneven = np.random.default_rng(0).uniform(0.5, 1, len(vector)) * np.isin(owners, list(leaves))
+    shift, found = step * uneven * np.where(vector == 0, 1, abs(vector)), dict[int, Summary]()
+    for side in (-1, 1, 0):
+        if len(found) < 2:
+            with contextlib.suppress(JaxsensError, MethodRejected):
+                found[side] = _summary_at(run, vector + side * shift, min(samples, run.samples))
+    return None if len(found) < 2 else (found[min(found)], found[max(found)])
+
+
+def _summary_at(run: Run, vector: np.ndarray, samples: int) -> Summary:
+    # Cycles that start from a state which moves with the parameters must find that state again.
+    regeneration_moves = run.replication.regeneration_state is not None and run.estimator.cycles.skip_first
+    other = Run(run.estimator, run.session, vector, replication=None if regeneration_moves else run.replication)
+    other.state = replace(other.state, room=run.state.room, bandwidths=run.state.bandwidths)
+    other.plan(samples)
+    other.work(lambda: False)
+    return other.sample.summary

@@ -1,0 +1,189 @@
+"""The warnings that go with a run's rows: wherever an interval may not mean what it says."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsens.diagnostics.kinks import kinked_rows
+from jaxsens.engine.estimator_step import EDGE
+from jaxsens.errors import JaxsensError
+from jaxsens.estimators.method import Method, MethodRejected
+from jaxsens.estimators.sample import FEW_SAMPLES, Sample
+from jaxsens.runs.bandwidths import pooled
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
+from jaxsens.stats import histogram
+from jaxsens.stats.windows import FEW_POINTS, Window
+
+_NAMED = 12
+SKEWED = (
+    "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
+    "narrow. Take more samples; if this persists, the variance may be infinite."
+)
+
+
+def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
+    """One warning that names the flagged rows, if there are any."""
+    named = [label for label, flag in zip(labels, rows, strict=True) if flag]
+    more = f" and {len(named) - _NAMED} more" if len(named) > _NAMED else ""
+    if named:
+        yield f"{', '.join(named[:_NAMED])}{more}: {text}"
+
+
+def _about(goal: Goal, rows: np.ndarray, text: str) -> Iterator[str]:
+    return listed(goal.labels, rows & goal.concerned, text)
+
+
+def diagnostics(goal: Goal, session: Session) -> Iterator[str]:
+    yield from _about_precision(goal, session)
+    yield from about_bias(goal)
+
+
+def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
+    run, options = goal.run, session.options
+    summary = run.sample.summary
+
+    if options.rel_error is not None:
+        missed = half_widths(summary, options.confidence) > options.rel_error * abs(summary.estimate)
+        missed &= goal.owned
+        zero = abs(summary.estimate) <= 3 * summary.stderr
+        goal_text = f"did not reach a relative error of {options.rel_error:g}"
+        yield from _about(goal, missed & zero, f"{goal_text}, because it cannot be told from zero. Its interval holds.")
+        slow = "that would take a long time; set max_seconds to allow it"
+        yield from _about(goal, missed & ~zero & goal.given_up, f"{goal_text}: {slow}. Its interval holds.")
+        yield from _about(
+            goal, missed & ~zero & ~goal.given_up, f"{goal_text} before the run was stopped. Its interval holds."
+        )
+        flat = (summary.estimate == 0) & (summary.stderr == 0) & ~run.sample.never_varied & goal.owned
+        yield from _about(goal, flat, "was zero on every path, so it has no relative error.")
+    elif options.samples is not None and run.samples < options.samples:
+        yield f"The run was stopped after {run.samples:,} of {options.samples:,} samples."
+    elif options.samples is None and options.max_seconds is None and session.out_of_time:
+        yield "The model is slower than its count of work suggests, so the clock stopped the run. Its intervals hold."
+    lopsided = (abs(summary.skewness) > MAX_SKEWNESS) | (run.samples < FEW_SAMPLES) & (summary.stderr > 0)
+    # A derivative rests on rarer paths than its value does, and may look tame only because it has met none.
+    valued = np.array([not term for _, term in run.estimator.rows])
+    if not valued.all():
+        lopsided |= np.repeat(lopsided[valued], len(run.estimator.terms)) & (summary.stderr > 0)
+    yield from _about(goal, lopsided, SKEWED)
+
+
+def about_bias(goal: Goal) -> Iterator[str]:
+    """Those that speak against the estimates themselves, and not only against their intervals."""
+    run = goal.run
+    yield from run.estimator.model_spec.warnings
+    yield from _about(
+        goal,
+        run.sample.never_varied,
+        f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
+        "missed, and then this row and its derivatives are wrong.",
+    )
+    for row, below, above in kinked_rows(run) if run.estimator.wrt else ():
+        if goal.concerned[row]:
+            yield (
+                f"{goal.labels[row]} does not exist: paths hit a kink here, and the slope is about {below:.4g} just "
+                f"below these parameters and {above:.4g} just above. Move them a little to one side."
+            )
+    yield from about_method(goal)
+    yield from _unobserved(run)
+    yield from _about_windows(goal)
+
+
+def about_method(goal: Goal) -> Iterator[str]:
+    """Those that would hold as well at parameters nearby, and so for a search."""
+    run, summary = goal.run, goal.run.sample.summary
+    if missed := run.missed_outcomes:
+        named = [f"{outcome} (about one sample in {1 / chance:.2g} has it)" for outcome, chance in missed]
+        yield from listed(
+            named,
+            np.ones(len(named), bool),
+            f"was never drawn in {run.samples:,} samples. Every row leaves out its effect, which may be large.",
+        )
+    if EDGE in run.sample.group_sums.sums:  # had many paths met it, the method would have been ruled out
+        yield from _about(
+            goal,
+            np.tile(run.sample.group_sums.sums[EDGE].sum(0)[:, 0] > 0, len(run.estimator.parts)),
+            "a few paths met a rate or probability of exactly zero that this parameter moves. What raising it would "
+            "add is left out.",
+        )
+    yield from _about(
+        goal,
+        run.sample.forgotten > summary.stderr / 2,
+        "the run is too short for its own correlation: doubling the window of scores still moves the estimate, so it "
+        "may be biased by more than its interval shows.",
+    )
+    for text, flagged in run.estimator.method.diagnostics(run.sample, functools.partial(_rerun, run)):
+        yield from [text] if flagged is None else _about(goal, flagged, text)
+
+
+def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:
+    if run.session.interrupted:
+        return None
+    other = Run(replace(run.estimator, method=variant), run.session, *run.launcher.vectors)
+    try:
+        other.plan(samples)
+        other.work(lambda: run.session.out_of_time and other.samples >= FEW_SAMPLES)
+    except (JaxsensError, MethodRejected):
+        return None
+    return other.sample
+
+
+def _unobserved(run: Run) -> Iterator[str]:
+    estimator = run.estimator
+    for part, share in zip(estimator.parts, estimator.observed_shares(run.sample.group_sums), strict=False):
+        if part.measure.is_final and share < 1 - 1e-9:
+            yield (
+                f"{part.label}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is "
+                "for the rest alone. For a value that holds over time, the model should return it as Held."
+            )
+
+
+def _about_windows(goal: Goal) -> Iterator[str]:
+    run = goal.run
+    if run.state.probed is None:
+        return
+    estimator, (samples, pool) = run.estimator, pooled(run.state.probed, run.state.group_sums)
+    for part, windows, own in zip(
+        estimator.bound_study.parts(estimator.measures), run.sample.bandwidths, pool, strict=False
+    ):
+        name, level = part.label, part.measure.quantile
+        for window, seen in zip(windows, own, strict=True):
+            count = min(float(seen.count * run.samples / samples), estimator.history)
+            below = float(histogram.shares(seen)[0]) if level is None else level
+            tail, inside = min(below, 1 - below), histogram.share_within(seen, window.centre, window.width)
+            points = count * (min(inside, tail) if estimator.wrt else tail)
+            if points < FEW_POINTS / (1 if estimator.wrt else 2) and not window.atom:
+                more = "a longer history" if count == estimator.history else "more samples"
+                yield (
+                    f"{name}: too few points near the level (about {points:.0f}) to trust "
+                    f"{'its derivatives' if level is None else 'the interval'}; it needs {more}."
+                )
+            elif estimator.method.window_width and inside > 8 * (count * tail) ** 0.8 / count:
+                yield f"{name}: the bandwidth takes in {inside:.0%} of the paths, which may bias the derivatives."
+            if level and window.atom and estimator.wrt and _at_an_edge(seen, window, level):
+                yield (
+                    f"{name}: its level lies within sampling error of the edge of an atom, where its derivatives jump. "
+                    "Take more samples, or another level."
+                )
+            if estimator.wrt and math.isfinite(estimator.history):
+                yield f"{rests_on(name, estimator.history, tail)} Its derivatives are smoothed over their neighbours."
+
+
+def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool:
+    doubt = 2.5 * math.sqrt(level * (1 - level) / seen.count)
+    ends = histogram.quantiles(seen, level + np.array([-doubt, doubt]))
+    return bool(np.any(np.abs(ends - window.centre) > window.width))
+
+
+def rests_on(name: str, history: float, share: float) -> str:
+    """How much of a finite history a tail of this share rests on."""
+    beyond, doubt = min(share, 1 - share) * history, 2 * math.sqrt(max(share * (1 - share), 0) / history)
+    doubt = max(doubt, 3 / history)  # what a history of no such outcome cannot rule out
+    return (
+        f"{name} rests on {history:,.0f} past observations, about {beyond:.0f} of them beyond the level. Such a share "
+        f"is itself uncertain by about ± {doubt:.2g}; the intervals cover simulation error only."
+    )

@@ -1,0 +1,248 @@
+"""The boundaries in a step: the comparisons, roundings and choices that a parameter moves and a measure feels.
+
+They are read from a trace of the step in which each continuous draw has a shift added, as an input.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array, Flag
+from jaxsens.discontinuities.dependences import choices_in
+from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import columns
+from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
+from jaxsens.engine.path import Drawing, Path, Process, whole_courses
+from jaxsens.horizons import Period
+from jaxsens.jaxprs.branches import MAX_UNROLLED, expose, is_branch
+from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
+from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous, place_of
+from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of
+from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.jaxprs.repeats import share_repeats
+from jaxsens.jaxprs.slopes import moved_by
+from jaxsens.mistakes import naming_mistakes
+from jaxsens.stats.windows import Window
+
+_PLAIN = names("broadcast_in_dim reshape squeeze slice transpose dot_general cholesky copy")  # in a law
+_LOOPS = names("while scan cond reduce")
+_NOISE = RANDOM - 1  # the source that stands for the shifts
+
+
+class Point(NamedTuple):
+    """What the traced step is a function of."""
+
+    leaves: Sequence[Array]
+    path: Path
+    index: jax.Array  # type: ignore[assignment]
+    recording: Flag
+    units: Mapping[str, Unit]
+    shifts: Mapping[str, PyTree]  # by continuous draw
+    periods: Sequence[Period]
+
+
+def boundaries(bound_study: BoundStudy, units: object = jnp.float32) -> "Boundaries":
+    """In the present precision, for uniforms of this type."""
+    return _cached(replace(bound_study, pathwise=True), jnp.result_type(float), jnp.dtype(units))  # type: ignore[call-overload]
+
+
+@functools.lru_cache(maxsize=64)
+def _cached(bound_study: BoundStudy, precision: object, units: jnp.dtype) -> "Boundaries":
+    with naming_mistakes():
+        return Boundaries(bound_study, units)
+
+
+class Boundaries:
+    """`inputs`, `following` and `columns` hold the numbers of the program's variables, in the form of its values."""
+
+    def __init__(self, bound_study: BoundStudy, units: jnp.dtype) -> None:
+        self.bound_study, self.scalars = bound_study, list[str]()  # the draws that have a density and a CDF
+        self.decisions = set[str]()  # those that make a comparison of their own
+        leaves, streams = bound_study.abstract_leaves(), bound_study.model_spec.streams
+        starting = Program.trace(lambda leaves: self._process(leaves).start(), leaves)
+        given = {name: Unit(*[jax.ShapeDtypeStruct(own.shape, units)] * 2) for name, own in streams.items()}  # type: ignore[arg-type]
+        index, recording = (jax.ShapeDtypeStruct((), kind) for kind in (jnp.int32, jnp.bool_))
+        point = Point(leaves, starting.output_shapes(), index, recording, given, {}, whole_courses(bound_study))  # type: ignore[arg-type]
+        point = point._replace(shifts=jax.eval_shape(self._continuous_draws, point))
+        self.program = program = Program.trace(self._step, point)
+        expose(program)
+        share_repeats(program, by_scope=True)
+        self.inputs: PyTree = jax.tree.unflatten(jax.tree.structure(point), program.inputs)
+        self.following, self.columns, self._observed = program.out_tree.unflatten(program.outputs)
+        self.carried = dict(zip(jax.tree.leaves(self.inputs.path), jax.tree.leaves(self.following), strict=True))
+        self.noisy = self.downstream(jax.tree.leaves(self.inputs.shifts))
+        self._starting = starting
+        self._answer()
+
+    # The trace.
+
+    def _process(self, leaves: Sequence[Array], periods: Sequence[Period] | None = None) -> Process:
+        return Process(self.bound_study, leaves, None, _Quantities(), periods=periods)  # type: ignore[arg-type]
+
+    def _continuous_draws(self, point: Point) -> dict[str, PyTree]:
+        drawing, found = Drawing(self._process(point.leaves), point.path), {}
+        for name in self.bound_study.model_spec.streams:
+            law = drawing.law(name)
+            drawing.values[name] = law.conclude(value := law.source.draw(point.units[name]))
+            self.decisions |= {name} if law.source is not law else set()
+            if law.source.has_density and all(
+                jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(value)
+            ):
+                found[name] = jax.tree.map(lambda x: jnp.asarray(x, float), value)
+                known = type(law.source).survival is not Distribution.survival
+                self.scalars += [name] * (known and isinstance(value, jax.Array) and not value.ndim)
+        return found
+
+    def _step(self, point: Point) -> tuple[Path, list[jax.Array], dict[str, PyTree]]:
+        process = self._process(point.leaves, point.periods)
+        drawing, some_shift = Drawing(process, point.path), sum(x.sum() for x in jax.tree.leaves(point.shifts))
+        for name in self.bound_study.model_spec.streams:
+            law, unit = drawing.law(name), point.units[name]
+            spare = jax.tree.map(lambda x: x.ravel()[0], unit)
+            has_splits = law.source is law and choices_in(law, "critical", law.draw(unit), spare)
+            with jax.named_scope(LAW), continuous() if has_splits else contextlib.nullcontext():
+                value = law.source.draw(unit)
+            if name in point.shifts:
+                value = jax.tree.map(jnp.add, value, point.shifts[name])
+            elif not law.source.is_built_in:  # it may hold continuous noise, which no shift reaches
+                value = jax.tree.map(lambda x: x + jnp.asarray(jax.lax.stop_gradient(some_shift), x.dtype), value)
+            drawing.values[name] = law.conclude(value)
+        move = process.move(drawing, point.index, point.recording)
+        observed = {
+            name: (own.norm, own.amounts)
+            for name, own in zip(self.bound_study.measures, move.observations, strict=True)
+        }
+        return jax.tree.map(jnp.asarray, (move.path, columns(move.observations), observed))
+
+    # What depends on what.
+
+    def downstream(self, variables: Iterable[int]) -> set[int]:
+        """What moves with these, in this step or a later one."""
+        found = set(variables)
+        while True:
+            found = moved_by(self.program, found)
+            if found == (found := found | {own for own, after in self.carried.items() if after in found}):
+                return found
+
+    def upstream(self, variables: Iterable[int]) -> set[int]:
+        """What these are computed from, in this step or an earlier one."""
+        found = set(variables)
+        while True:
+            found = self.program.sources(found)
+            if found == (found := found | {after for own, after in self.carried.items() if own in found}):
+                return found
+
+    def _dependences(self) -> dict[int, Dependence]:
+        by_parameter = [Dependence(frozenset([leaf])) for leaf in range(len(self.inputs.leaves))]
+        noise = [Dependence(), Dependence()]
+        noise += [Dependence(jumps=frozenset([RANDOM]))] * len(jax.tree.leaves(self.inputs.units))
+        noise += [Dependence(frozenset([_NOISE]))] * len(jax.tree.leaves(self.inputs.shifts))
+        noise += [Dependence()] * len(jax.tree.leaves(self.inputs.periods))
+        return settled(self.program, by_parameter, propagate(self._starting, by_parameter), noise)
+
+    def into(self, op: Op) -> Dependence:
+        return union(self._known.get(i, Dependence()) for i in op.inputs)
+
+    def _answer(self) -> None:
+        """Mark each jump that has a term. One does not where its gap is random, but has no density that is known.
+
+        Nor where it depends on a measure's period, since one pair has to serve them all.
+        """
+        program = self.program
+        plain, timed = list(program.ops), program.reached_by(jax.tree.leaves(self.inputs.periods))
+        jumping = {op.outputs for op in plain if self._is_jump(op) and timed.isdisjoint(op.inputs)}
+        for _ in range(2):
+            program.ops = [op._replace(scope=f"{op.scope}/{ANSWERED}") if op.outputs in jumping else op for op in plain]
+            self._known = self._dependences()
+            jumping = {op.outputs for op in plain if op.outputs in jumping and _has_a_term(op, self.into(op))}
+        vars(program).pop("makers", None)
+
+    def _is_jump(self, op: Op) -> bool:
+        if not is_branch(op, self.program) or CONTINUOUS in op.scope:
+            return False
+        if op.name in ("sort", "top_k"):  # the key is continuous, but not what goes with it
+            return bool(self._used_by(op.outputs[1:]))
+        only_extremes = all(kind_of(own, self.program) is Kind.MIN_OR_MAX for own in self._used_by(op.outputs))
+        is_read = not set(op.outputs).isdisjoint(self.program.outputs)
+        jumps = kind_of(op, self.program) is Kind.JUMPING or op.name == "convert_element_type"
+        return jumps and (is_read or not only_extremes)
+
+    def _used_by(self, variables: Sequence[int]) -> list[Op]:
+        return [op for op in self.program.ops if any(i in variables for i in op.inputs)]
+
+    @property
+    def random(self) -> set[int]:
+        return {i for i, own in self._known.items() if RANDOM in own.any}
+
+    def dependence(self, measure: str) -> Dependence:
+        """Its jumps are those that have no term."""
+        return union(self._known.get(i, Dependence()) for i in jax.tree.leaves(self._observed[measure]))
+
+    def felt(self, measures: Iterable[str]) -> list[Op]:
+        """The operations that bear on these measures."""
+        behind = self.upstream(jax.tree.leaves([self._observed[name] for name in measures]))
+        return [op for op in self.program.ops if behind.intersection(op.outputs)]
+
+    def unanswered(self, measure: str, leaf: int) -> list[Op]:
+        """The operations at which the leaf makes the measure jump, with no term for it."""
+        moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves - self.into(op).breaks]
+        return [op for op in moved if any(leaf in self._known[i].breaks for i in op.outputs)]
+
+    def obstacle(self, op: Op) -> str | None:
+        """Why this jump has no term, as a sentence. It may come from another trace of the model."""
+        program = self.program
+        if op.name in ("scan", "while"):
+            return f"Boundaries are not sought inside a while loop, or in a loop of over {MAX_UNROLLED} turns."
+        if LAW in op.scope:
+            return "Boundaries are not sought inside a distribution's transform."
+        if not any(op is own for own in program.ops):
+            at_the_start = {place_of(own) for own in self._starting.ops} - {place_of(own) for own in program.ops}
+            return "Boundaries are not sought in init." if place_of(op) in at_the_start else None
+        if not is_branch(op, program):
+            return None
+        if not program.reached_by(jax.tree.leaves(self.inputs.periods)).isdisjoint(op.inputs):
+            return "It depends on a measure's times, and so has no boundary."
+        if _NOISE not in self.into(op).any:
+            return "No continuous draw moves what it reads, so the result moves in steps."
+        return "What it reads has passed through another jump, or an operation with no derivative."
+
+    def hides_kinks(self, measure: str, leaf: int) -> bool:
+        """Whether the leaf passes through something whose second derivative neither JAX nor a boundary gives."""
+        program = self.program
+        for op in self.felt([measure]):
+            if leaf in self.into(op).moves and not is_branch(op, program):
+                if op.name in KINKS | _LOOPS and kind_of(op, program) is not Kind.SMOOTH_WHOLE:
+                    return True
+                if (
+                    LAW in op.scope
+                    and op.name not in _PLAIN
+                    and not (op.is_elementwise and is_real(program, op.outputs[0]))
+                ):
+                    return True
+        return False
+
+
+def _has_a_term(op: Op, gap: Dependence) -> bool:
+    if op.name in ("eq", "ne"):  # it changes only at an atom, which the run watches for
+        return True
+    return _NOISE not in gap.breaks and (_NOISE in gap.moves or RANDOM not in gap.any)
+
+
+@dataclass(frozen=True)
+class _Quantities(Observer):
+    """A quantile answers for its own comparisons, so each of its amounts stands for the quantity alone."""
+
+    def observe(
+        self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+    ) -> Amounts:
+        measure = bound_study.measures[name]
+        if measure.quantile is None:
+            return Amounts(measure.observe(quantity(read), None))
+        return Amounts([jax.lax.select(False, quantity(read), jnp.zeros(()))] * bound_study.model_spec.widths[name])

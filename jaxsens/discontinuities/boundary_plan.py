@@ -1,0 +1,140 @@
+"""Which of a step's boundaries an estimator needs, and whether all of them can be solved for in a draw."""
+
+import functools
+from collections.abc import Sequence, Set
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsens.discontinuities.boundaries import Boundaries
+from jaxsens.jaxprs.branches import is_branch
+from jaxsens.jaxprs.marks import ANSWERED, LAW, UNUSED
+from jaxsens.jaxprs.operations import KINKS, is_real
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.jaxprs.roots import Solver
+from jaxsens.jaxprs.slopes import moved_by
+
+
+class Pivot(NamedTuple):
+    """A scalar draw, and the branches whose boundaries can be found along it."""
+
+    name: str
+    solver: Solver
+    jumps: list[Op]  # those that the parameters move
+    fences: list[Op]  # others that change the formula of their gaps
+    bystanders: list[Op]  # others that make a measure jump
+    factors: list[int]  # variables that multiply it; where one is zero, a jump would need a window
+
+
+class BoundaryPlan(NamedTuple):
+    """How an estimator treats its boundaries: along `pivots` if they serve for all, and otherwise by `windows`."""
+
+    jumps: list[Op]
+    pivots: list[Pivot]
+    windows: list[Op]
+    bystanders: list[Op]
+    looks_ahead: bool = False  # whether some of the pivots' jumps are made in the following step
+
+
+@functools.lru_cache(maxsize=256)
+def plan_for(found: Boundaries, leaves: frozenset[int], order: int, by_windows: bool) -> BoundaryPlan:
+    def is_moved(op: Op) -> bool:
+        return bool(leaves & found.into(op).moves)
+
+    def is_noisy(op: Op) -> bool:
+        return not found.noisy.isdisjoint(op.inputs)
+
+    branches = [op for op in found.felt(found.bound_study.measures) if is_branch(op, found.program)]
+    branches = [op for op in branches if not _is_with_infinity(op, found.program)]
+    felt = [op for op in branches if order > 1 or ANSWERED in op.scope]  # a kink is a jump of the first derivative
+    jumps = list(filter(is_moved, felt))
+    random, bystanders = (list(filter(is_noisy, ops)) for ops in (jumps, without(felt, jumps)))
+    if not by_windows and (pivots := _pivots(found, random, bystanders, order)) is not None:
+        return BoundaryPlan(jumps, pivots, [], [], bool(without(random, [op for own in pivots for op in own.jumps])))
+    # On one side of a kink a gap may stay at zero. The kink then shows the boundary in its stead.
+    gaps = found.upstream(i for op in random for i in op.inputs)
+    kinks = [op for op in without(branches, felt) if gaps.intersection(op.outputs) and is_moved(op) and is_noisy(op)]
+    return BoundaryPlan(jumps, [], random + kinks, bystanders)
+
+
+def has_jumps(branches: Sequence[Op]) -> bool:
+    """Whether any is more than a kink, as far as the trace shows."""
+    return any(ANSWERED in op.scope for op in branches)
+
+
+def without(ops: Sequence[Op], others: Sequence[Op]) -> list[Op]:
+    left_out = {op.outputs for op in others}
+    return [op for op in ops if op.outputs not in left_out]
+
+
+def _is_with_infinity(op: Op, program: Program) -> bool:
+    fixed = [program.constants.get(i) for i in op.inputs]
+    return op.name != "clamp" and any(x is not None and not jnp.ndim(x) and np.isinf(x) for x in fixed)
+
+
+def _pivots(found: Boundaries, jumps: Sequence[Op], bystanders: Sequence[Op], order: int) -> list[Pivot] | None:
+    """Each jump belongs to a draw that moves it: of its own step or, if it reads none, of the one before.
+
+    All follow one ranking of the draws, so that two tests of a boundary have the same.
+    """
+    program, shifts = found.program, found.inputs.shifts
+    drawn = set(jax.tree.leaves((found.inputs.units, shifts)))
+    early = [op for op in [*jumps, *bystanders] if drawn.isdisjoint(program.sources(op.inputs))]
+    if len(without(jumps, early)) < len(jumps):
+        if order > 1:  # a second derivative needs its kink within the pair's first step
+            return None
+        ahead = _a_step_later(found, early)
+        jumps, bystanders = ([ahead.get(op.outputs, op) for op in own] for own in (jumps, bystanders))
+    names = [name for name in reversed(list(found.bound_study.model_spec.streams)) if name in shifts]
+    moved = {name: moved_by(program, jax.tree.leaves(shifts[name])) for name in names}
+    for first in names:
+        owners = [next((name for name in [first, *names] if moved[name].intersection(op.inputs)), "") for op in jumps]
+        owned = {name: [op for op, own in zip(jumps, owners, strict=True) if own == name] for name in owners}
+        if set(owned).issubset(found.scalars):
+            pivots = [_pivot(found, name, own, without(jumps, own), bystanders) for name, own in owned.items()]
+            if None not in pivots:
+                return [pivot for pivot in pivots if pivot is not None]
+    return None if jumps else []
+
+
+def _a_step_later(found: Boundaries, branches: Sequence[Op]) -> dict[tuple[int, ...], Op]:
+    """Copies of these, and of what leads to them, that read the state after the step."""
+    needed = found.program.sources(i for op in branches for i in op.outputs)
+    ops = [op for op in found.program.ops if needed.intersection(op.outputs)]
+    return dict(zip([op.outputs for op in ops], found.program.repeat(ops, found.carried), strict=True))
+
+
+def _pivot(
+    found: Boundaries, name: str, jumps: list[Op], foreign: Sequence[Op], bystanders: Sequence[Op]
+) -> Pivot | None:
+    program, x = found.program, found.inputs.shifts[name]
+    others = {*found.noisy.intersection(found.carried), *jax.tree.leaves(found.inputs.shifts)} - {x}
+    solver = Solver(program, x, moved_by(program, others))
+    behind, vanishing = solver.behind(jumps), _vanishing(found)
+    if behind is None or len(without(behind, foreign)) < len(behind):
+        return None
+    if any(solver.leaks(op, vanishing.__contains__) for op in jumps):
+        return None
+    near = [op for op in bystanders if solver.moved.intersection(op.inputs) and solver.can_solve(op)]
+    factors = solver.factors() & program.sources(i for op in jumps for i in op.inputs) - set(program.constants)
+    risky = [i for i in sorted(factors) if any(solver.leaks(op, i.__eq__) for op in jumps)]
+    return Pivot(name, solver, jumps, without(behind, jumps), near, risky)
+
+
+def _vanishing(found: Boundaries) -> Set[int]:
+    """The numbers that may well be exactly zero: what comes of a flag, a count, a kink, or a table with a zero."""
+    program, changing = found.program, found.random | {found.inputs.index}
+    ops = [op for op in program.ops if LAW not in op.scope and UNUSED not in op.scope]
+    chosen = {
+        i
+        for op in ops
+        if changing.intersection(op.inputs)
+        if op.name in KINKS - {"abs"} or not all(is_real(program, i) for i in op.inputs)
+        for i in op.outputs
+    }
+    in_laws = {i for op in program.ops if LAW in op.scope for i in op.outputs}
+    counts = changing - found.noisy - in_laws - set(jax.tree.leaves(found.inputs.units))
+    tables = [i for i, x in program.constants.items() if np.ndim(x) and not np.all(np.asarray(x))]
+    return found.downstream(chosen | counts) | moved_by(program, tables)

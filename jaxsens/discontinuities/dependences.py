@@ -1,0 +1,199 @@
+"""How a subject's measures, laws and state depend on each parameter, read from the trace of one step."""
+
+import contextlib
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag
+from jaxsens.distributions.base import Choices, Distribution, Unit
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
+from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.uniforms import Noise, Stream
+from jaxsens.horizons import Until
+from jaxsens.jaxprs.comparisons import crossings
+from jaxsens.jaxprs.dependence import RANDOM, Blame, Dependence, Sources, propagate, settled, union
+from jaxsens.jaxprs.marks import continuous
+from jaxsens.jaxprs.program import Op, Program
+from jaxsens.mistakes import naming_mistakes
+from jaxsens.stats.windows import Window
+
+# Draws move with the parameters; the same, with critical events answered for; or draws are held fixed.
+DrawMode = Literal["pathwise", "critical", "fixed"]
+
+
+class Dependences(NamedTuple):
+    plain: Mapping[str, Dependence]  # by measure
+    smoothed: Mapping[str, Dependence]  # the same, with the measure's own comparisons answered for
+    gaps: Mapping[str, Sequence[Dependence]]  # of each of those comparisons
+    quantities: Mapping[str, Dependence]  # by measure, apart from when it is observed
+    laws: Dependence
+    bounds: Dependence
+    atoms: Dependence
+    masses: Dependence
+    kinks: Dependence  # of the log-densities
+    state: Dependence
+    remembered: Dependence  # outputs kept for a final measure
+    stop: Dependence  # the moment at which a path ends, and which steps are measured
+    splits: Mapping[str, Dependence]  # of their coefficients, by each draw that has any
+    checks: Mapping[str, Dependence]  # "pathwise" checks, by message
+
+    @property
+    def random(self) -> frozenset[str]:
+        """The measures whose quantity depends on the draws."""
+        return frozenset(name for name, own in self.quantities.items() if RANDOM in own.any)
+
+
+def dependences(bound_study: BoundStudy, draw_mode: DrawMode) -> Dependences:
+    return _dependences(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode)
+
+
+def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: int) -> list[Op]:
+    """The operations at which the measure, or a law, comes to jump with this leaf."""
+    ops: dict[int, Op] = {}
+
+    def blame(op: Op, moving: Sources) -> Sources:
+        if leaf not in moving:
+            return frozenset()
+        ops.setdefault(source := RANDOM - id(op.site), op)
+        return frozenset([source])
+
+    found = _analyse(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode, blame)
+    jumps = found.plain[measure].jumps | (found.laws.jumps if draw_mode == "fixed" else frozenset())
+    return [op for source, op in ops.items() if source in jumps]
+
+
+class _OneUniform(NamedTuple):
+    streams: Mapping[str, Stream]
+
+    def units(self, noise: Noise, uses: Mapping[str, jax.Array]) -> dict[str, Unit]:
+        return {name: _unit(noise.presampled, stream.shape) for name, stream in self.streams.items()}
+
+
+def _unit(u: jax.Array, shape: tuple[int, ...] = ()) -> Unit:
+    return Unit(jnp.full(shape, u), jnp.full(shape, 1 - u))
+
+
+@functools.lru_cache(maxsize=256)
+def _dependences(bound_study: BoundStudy, draw_mode: DrawMode) -> Dependences:
+    return _analyse(bound_study, draw_mode, None)
+
+
+def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) -> Dependences:
+    with jax.enable_x64(), naming_mistakes():
+        source, leaves = _OneUniform(bound_study.model_spec.streams), bound_study.abstract_leaves()
+        u, index = jax.ShapeDtypeStruct((), jnp.float32), jax.ShapeDtypeStruct((), jnp.int32)
+        starting = Program.trace(lambda leaves: Process(bound_study, leaves, source).start(), leaves)
+        path, held = starting.output_shapes(), {}
+        if draw_mode == "fixed":
+            held = jax.eval_shape(
+                lambda leaves, *at: Process(bound_study, leaves, source).draw(*at).values,
+                leaves,
+                path,
+                Noise._make([u, index, None, None]),
+            )
+        stepping = Program.trace(functools.partial(_step, bound_study, draw_mode, source), leaves, path, index, u, held)
+        live = bound_study.model_spec.live
+    by_parameter = [Dependence(moves=frozenset([leaf])) for leaf in range(len(leaves))]
+    noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
+    known = settled(stepping, by_parameter, propagate(starting, by_parameter, blame), noise, blame)
+    carried, results = (
+        [known.get(i, Dependence()) for i in own] for own in (stepping.inputs[len(leaves) :], stepping.outputs)
+    )
+    report = stepping.out_tree.unflatten(results)[1]
+    # An earlier or later stop adds or removes whole steps, whatever order they come in.
+    stop = Dependence(jumps=report["stop"].any) if isinstance(bound_study.study.horizon, Until) else Dependence()
+
+    def whole(tree: PyTree) -> Dependence:
+        return union(jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Dependence)))
+
+    seen = dict(zip(bound_study.measures, report["observations"], strict=True))
+    widths = {name: max(len(own.amounts) // 2, 1) for name, own in seen.items()}
+    return Dependences(
+        plain={name: union([*own.amounts[: widths[name]], own.norm, stop]) for name, own in seen.items()},
+        smoothed={name: union([*own.amounts[-widths[name] :], own.norm, stop]) for name, own in seen.items()},
+        gaps={name: own.gaps for name, own in seen.items()},
+        quantities=report["quantities"],
+        state=union(own for own, matters in zip(carried, live, strict=False) if matters),
+        stop=union([report["stop"], *(own.weight for own in seen.values())]),
+        remembered=whole(report["last"]),
+        splits=report["splits"],
+        checks={message: whole(holds) for message, holds in report["checks"].items()},
+        **{part: whole(report[part]) for part in ("laws", "bounds", "atoms", "masses", "kinks")},
+    )
+
+
+@dataclass(frozen=True)
+class _BothWays(Observer):
+    """The amounts as they are, and then with their comparisons answered for. It notes each measure's quantity."""
+
+    quantities: dict[str, jax.Array]
+
+    def observe(
+        self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+    ) -> Amounts:
+        measure, self.quantities[name] = bound_study.measures[name], quantity(read)
+
+        def amounts(read: Read) -> Sequence[jax.Array]:  # a measure answers for what it does in its own window
+            return measure.observe(quantity(read), None) if measure.quantile is None else [quantity(read)]
+
+        smoothed, found = crossings(amounts, read)
+        return Amounts([*amounts(read), *smoothed], [crossing.gap for crossing in found])
+
+
+def _step(
+    bound_study: BoundStudy,
+    draw_mode: DrawMode,
+    source: _OneUniform,
+    leaves: list[jax.Array],
+    path: Path,
+    index: jax.Array,
+    u: jax.Array,
+    held: Mapping[str, PyTree],
+) -> tuple[Path, dict[str, PyTree]]:
+    quantities = dict.fromkeys(bound_study.measures, u)
+    process = Process(bound_study, leaves, source, _BothWays(quantities))
+    drawing, units = Drawing(process, path), process.units(Noise(u, index), path)
+    splits: dict[str, jax.Array] = {}
+    for name in bound_study.model_spec.streams:
+        law, unit = drawing.law(name), units[name]
+        value = held[name] if draw_mode == "fixed" else law.draw(unit)
+        choices = choices_in(law, draw_mode, value, _unit(u))
+        with continuous() if draw_mode == "critical" and choices else contextlib.nullcontext():
+            drawing.values[name] = law.draw(unit) if draw_mode == "critical" else value
+        splits |= {name: choices.coefficients} if choices else {}
+    move, laws = process.move(drawing, index), drawing.laws.values()
+    checks: dict[str, list[Flag]] = {}
+    for check in move.checks:
+        if check.kind == "pathwise":
+            checks.setdefault(check.message, []).append(check.holds)
+    report = {
+        "observations": move.observations,
+        "quantities": quantities,
+        "laws": (list(drawing.needed.values()), [x for x in jax.tree.leaves(list(laws)) if isinstance(x, jax.Array)]),
+        "bounds": [law.bounds() for law in laws],
+        "atoms": [list(law.atoms()) for law in laws],
+        "masses": [list(law.masses()) for law in laws],
+        "kinks": [law.kinks(drawing.values[name]) for name, law in drawing.laws.items() if draw_mode == "fixed"],
+        "last": move.path.last,
+        "stop": move.frame.ends,
+        "splits": splits,
+        "checks": checks,
+    }
+    # Whether a path is still going only masks it; the horizon's own comparisons show in the observations.
+    return jax.tree.map(jnp.asarray, (move.path._replace(going=path.going), report))
+
+
+def choices_in(law: Distribution, draw_mode: DrawMode, value: PyTree, spare: Unit) -> Choices | None:
+    if draw_mode == "pathwise":
+        return None
+    try:
+        return law.choices(value, spare, draw_mode == "critical")
+    except NotImplementedError:  # a law without a log-density; its methods refuse what would need it
+        return None

@@ -1,0 +1,171 @@
+"""A study with the layout of its parameters, and the measures that are asked of it."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.engine.model_spec import ModelSpec, WatchedSetting, inspect, server_counts
+from jaxsens.errors import InputError
+from jaxsens.horizons import Until
+from jaxsens.jaxprs.dependence import Dependence, propagate, union
+from jaxsens.jaxprs.program import Program
+from jaxsens.measures.derived import Derivation, of_parameters
+from jaxsens.measures.measure import Measure, Part
+from jaxsens.mistakes import naming_mistakes
+from jaxsens.models.contract import SERVERS_IN_A_ROOM, Model, Setting
+from jaxsens.parameters import Layout
+from jaxsens.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class BoundStudy:
+    """What is simulated. Two are equal where their code traces to the same program, so they key the caches.
+
+    Its traces are shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
+    """
+
+    study: Study
+    layout: Layout
+    names: tuple[str, ...]  # of the measures that are asked for
+    pathwise: bool = False
+    room: int = 1
+    traced: list[tuple[dict[str, object], ModelSpec]] = field(default_factory=list, repr=False)
+    derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
+
+    def _derivation(self, name: str) -> Derivation | None:
+        if self.study.measures[name].reads_measures and name not in self.derivations:
+            self.derivations[name] = Derivation.of(self.study.measures, name, self.layout)
+        return self.derivations.get(name)
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Derivation]:
+        """Those of the names that follow from other measures."""
+        return {name: own for name in self.names if (own := self._derivation(name)) and own.inputs}
+
+    @functools.cached_property
+    def formulas(self) -> dict[str, Derivation]:
+        """Those that are smooth functions of the parameters alone, whose derivatives need no run."""
+        found = {name: self._derivation(name) for name in self.names}
+        return {name: own for name, own in found.items() if own and not own.inputs and not own.jumps}
+
+    def inputs(self, name: str) -> tuple[str, ...]:
+        """The simulated measures behind one of the names."""
+        return self.derived[name].inputs if name in self.derived else (name,)
+
+    @functools.cached_property
+    def measures(self) -> dict[str, Measure]:
+        """Those that are simulated. A function of the parameters alone is the mean of a constant."""
+        given = self.study.measures
+        return {
+            name: Measure(functools.partial(of_parameters, given, name)) if name in self.derivations else given[name]
+            for asked in self.names
+            for name in self.inputs(asked)
+        }
+
+    def parts(self, names: Iterable[str]) -> list[Part]:
+        measures, found = {**self.study.measures, **self.measures}, []
+        for name in names:
+            times = self.derived[name].times if name in self.derived else measures[name].times
+            found += [Part(name, measures[name], time) for time in times or [None]]  # type: ignore[list-item]
+        return found
+
+    @functools.cached_property
+    def courses(self) -> list[list[str]]:
+        """The measures with times, in groups that are read or added up at the same moments."""
+        groups: dict[object, list[str]] = {}
+        for name, measure in self.measures.items():
+            if measure.times:
+                groups.setdefault((measure.times, measure.is_final), []).append(name)
+        return list(groups.values())
+
+    @property
+    def model_spec(self) -> ModelSpec:
+        named = [measure.of for measure in self.measures.values()]
+        if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
+            return self._inspected(frozenset(map(str, named)))
+        full = self._inspected(None)  # only a trace shows what a function reads
+        readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
+        return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
+
+    @functools.cached_property
+    def fixed_steps(self) -> int | None:
+        """The steps of a path, where all have the same number."""
+        with jax.enable_x64():
+            return self.study.horizon.fixed_steps(self.model_spec.minor_steps)
+
+    @property
+    def quantiles(self) -> list[float | None]:
+        """The level that each list of windows is on, if any: one for each part, and a last for those of a walker."""
+        return [*(part.measure.quantile for part in self.parts(self.measures)), None]
+
+    def _inspected(self, outputs: frozenset[str] | None) -> ModelSpec:
+        """One trace serves every setting that agrees with it in what the model asked about."""
+        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
+        given = {"measures": tuple(self.measures), "precision": jnp.result_type(float)}
+        for asked, model_spec in self.traced:
+            if asked.items() <= (vars(setting) | given).items():
+                return model_spec
+        watched = WatchedSetting(**vars(setting))
+        with naming_mistakes(anywhere=True):
+            model_spec = inspect(self, watched)
+        self.traced.append((given | watched.asked, model_spec))
+        return model_spec
+
+    @functools.cached_property
+    def _identity(self) -> tuple[object, ...]:
+        with jax.enable_x64():
+            return self.model_spec.digest, self.model_spec.token, self.names, *self.derived.values()
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BoundStudy) and self._identity == other._identity
+
+    def model(self, params: PyTree, outputs: frozenset[str] | None) -> Model:
+        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room), params)
+
+    def model_in(self, setting: Setting, params: PyTree) -> Model:
+        model = self.study.model(params)
+        if hasattr(model, "prepare"):
+            model = model.prepare(setting)
+        for method in ("init", "draws", "step"):
+            if not hasattr(model, method):
+                raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
+        return model
+
+    def check(self, vector: np.ndarray) -> None:
+        """Raise for any fault that these parameter values show before a path is run."""
+        with naming_mistakes(anywhere=True):
+            self.model(self.layout.params(vector), frozenset())
+
+    @functools.cached_property
+    def counts(self) -> frozenset[int]:
+        """The elements of the parameters that belong to a leaf which is a number of servers."""
+
+        def counts(leaves: list[jax.Array]) -> list[jax.Array]:
+            return list(map(jnp.asarray, server_counts(self.model(self.layout.rebuild(leaves), frozenset()))))
+
+        with jax.enable_x64():
+            if not self.model_spec.counts_move:
+                return frozenset()
+            each = [Dependence(moves=frozenset([leaf])) for leaf in range(len(self.layout.shapes))]
+            leaves = union([Dependence(), *propagate(Program.trace(counts, self.abstract_leaves()), each)]).moves
+        return frozenset(i for i, owner in enumerate(self.layout.owners) if owner in leaves)
+
+    def least_room(self, vector: np.ndarray) -> int:
+        """For the servers at these values, and one more. It is a power of two, so that few counts need another."""
+        with jax.enable_x64():
+            if not self.model_spec.counts_move:
+                return 1
+        with naming_mistakes(anywhere=True):
+            most = max(np.max(own) for own in server_counts(self.model(self.layout.params(vector), frozenset())))
+        return 1 << (int(most) // SERVERS_IN_A_ROOM).bit_length()
+
+    def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]

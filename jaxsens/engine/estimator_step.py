@@ -1,0 +1,117 @@
+"""The estimator's side of the scan: how draws are made, and what is carried beside the path."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag, Whole
+from jaxsens.checks import Check
+from jaxsens.distributions.support import fields_that_move_ends
+from jaxsens.engine.observing import Observation
+from jaxsens.engine.path import Drawing, Move, Path, Process
+from jaxsens.engine.uniforms import Noise, Stream
+from jaxsens.jaxprs.marks import any_slope
+
+Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
+# The names that others read: the measures; the same under a shorter memory; and what `empty_mass` and
+# `moving_support` give.
+MAIN, SHORT, EDGE, SUPPORT = "main", "short", "edge", "support"
+_UNDERFLOW = 1e-30  # a mass that has only rounded to zero, far out in a tail, may keep a slope as small as this
+
+
+class StepContext(NamedTuple):
+    """Where one lane is in its run."""
+
+    noise: Noise
+    index: jax.Array  # type: ignore[assignment]
+    recording: Flag
+    running: Flag | None  # None where all lanes end together
+    arguments: PyTree  # the method's own
+    lag: Whole  # in batches, the steps in a block of a trailing window
+    regenerates: Callable[[PyTree], jax.Array]  # whether a cycle starts at a state
+    copies: str | None  # the named axis of copies of the lane at other parameters, if there are any
+    paths: Whole = 1  # under a finite horizon, how many a walker with side steps is to run, one after another
+
+
+class StepResult(NamedTuple):
+    move: Move
+    memory: PyTree
+    sums: Sums
+    checks: Sequence[Check] = ()  # beyond those of the move
+    waits: Flag = False  # whether the move is not the path's own, which stays where it is
+    marks: Sequence[tuple[jax.Array, jax.Array]] = ()  # for the walker's own windows: a gap and its weight
+
+
+def columns(observations: Sequence[Observation]) -> list[jax.Array]:
+    """Each measure's norm, followed by its amounts."""
+    return [column for own in observations if own.norm is not None for column in (own.norm, *own.amounts)]
+
+
+def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> jax.Array:
+    """Zero, with the derivative of the probabilities and rates that are zero. No path shows those growing."""
+    terms = [
+        drawing.if_needed(name, jnp.where(mass == 0, mass, 0.0).sum())
+        for name in names
+        for mass in drawing.laws[name].masses()
+    ]
+    return jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)
+
+
+def moving_support(drawing: Drawing, going: Flag | None) -> Sums:
+    """Zero, with a derivative if a distribution that does not declare its bounds has an end that moves."""
+    terms = [drawing.if_needed(name, own) for name, law in drawing.laws.items() for own in fields_that_move_ends(law)]
+    if not terms:
+        return {}
+    return {SUPPORT: [jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)]}
+
+
+@dataclass(frozen=True)
+class EstimatorStep:
+    """Follows the plain path. Differentiating its sums gives the pathwise derivative."""
+
+    closes: ClassVar[bool] = True  # whether its memory stands still once the path has ended
+    overrun: ClassVar[str | None] = None  # why it may keep a lane going for ever, if it may
+
+    @property
+    def side_steps(self) -> int:
+        """About how many turns it takes for itself, while the path waits, for each of the path's steps."""
+        return 0
+
+    def streams(self) -> Mapping[str, Stream]:
+        """Uniforms of the walker's own."""
+        return {}
+
+    def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
+        return None
+
+    def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
+        move = process.move(process.draw(path, place.noise), place.index, place.recording)
+        return StepResult(move, memory, {MAIN: columns(move.observations)})
+
+    def last_sums(self, memory: PyTree) -> Sums:
+        """Columns that its memory gives once the lane has ended."""
+        return {}
+
+    def paths(self, memory: PyTree) -> Whole:
+        """How many the lane has run."""
+        return 1
+
+    def judged(self, sums: Sums) -> Sums:
+        """A lane's sums with their derivatives, as they are to be added to those of other lanes."""
+        counted = {name: sums[name] for name in (EDGE, SUPPORT) if name in sums}
+        return sums | jax.tree.map(lambda slopes: jnp.where(abs(slopes) < _UNDERFLOW, 0.0, 1.0), counted)
+
+    def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
+        return memory
+
+    def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
+        """In batches, `passed` is set once in every `Pace.lag` steps."""
+        return memory
+
+    def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """At this turn of the loop, the index of the path's step, and that of the step which is being taken."""
+        return turn, turn

@@ -1,0 +1,269 @@
+"""What one abstract step tells about a model: its draws, the types of its state, what its measures read."""
+
+import collections
+import functools
+import math
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array, Real
+from jaxsens.checks import is_known
+from jaxsens.distributions.base import Distribution, Unit, as_distribution
+from jaxsens.distributions.decisions import When
+from jaxsens.engine import identity, randomness
+from jaxsens.engine.uniforms import Stream
+from jaxsens.errors import InputError
+from jaxsens.horizons import Time, Until
+from jaxsens.jaxprs.digest import Digest
+from jaxsens.jaxprs.staleness import trace_again, trace_current
+from jaxsens.jaxprs.work import work
+from jaxsens.measures.measure import Measure
+from jaxsens.mistakes import require_no_leak
+from jaxsens.models.contract import Count, Held, Model, Setting, Step
+from jaxsens.models.outputs import TIME, Reading, bare
+from jaxsens.stats.windows import BLANK
+
+if TYPE_CHECKING:
+    from jaxsens.engine.bound_study import BoundStudy
+
+MAX_STATE = 1_000_000
+MAX_BRANCHES = 2048  # of one draw, over all its elements; beyond it they are not tracked
+_repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces have given
+
+
+class WatchedSetting(Setting):
+    """It notes which of its choices are read."""
+
+    @functools.cached_property
+    def asked(self) -> dict[str, object]:
+        return {}
+
+    def __getattribute__(self, name: str) -> object:
+        value = super().__getattribute__(name)
+        if name in ("outputs", "pathwise", "room"):
+            self.asked[name] = value
+        return value
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    streams: Mapping[str, Stream]
+    state: PyTree  # shapes and types
+    outputs: Mapping[str, jax.ShapeDtypeStruct]  # the same, for the outputs that are read
+    readings: Mapping[str, Reading]  # by measure
+    widths: Mapping[str, int]  # by measure, how many amounts it adds up
+    stop: Reading | None
+    needed: frozenset[str] | None
+    timed: bool
+    minor_steps: bool
+    live: tuple[bool, ...]  # which leaves of the state affect what follows
+    has_likelihood: bool
+    is_discrete: bool  # whether every draw picks among outcomes, so that two paths can meet exactly
+    outcomes: float  # how many different ways one step can go
+    branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
+    martingales: int  # in one step, as `Distribution.surprises` gives them
+    counts_move: bool  # whether a number of servers depends on the parameters
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    work: int  # a rough count of the operations in one step
+    digest: str  # of all that was traced
+    token: str  # unique to this trace where the digest cannot vouch for it, and otherwise empty
+
+    @property
+    def state_size(self) -> int:
+        return sum(leaf.size for leaf, live in zip(jax.tree.leaves(self.state), self.live, strict=True) if live)
+
+    @property
+    def uniforms(self) -> int:
+        """In one step."""
+        return sum(math.prod(stream.shape) for stream in self.streams.values())
+
+
+def resolve(entry: object, name: str, earlier: Mapping[str, PyTree]) -> tuple[jax.Array | None, Distribution]:
+    """A draw's entry as (whether it is needed, or None for always; its law)."""
+    if callable(entry) and not hasattr(entry, "log_prob"):
+        entry = entry(earlier)
+    needed, law = (jnp.asarray(entry.needed, bool), entry.law) if isinstance(entry, When) else (None, entry)
+    return needed, as_distribution(law, f"draw {name!r}")
+
+
+def take_step(model: Model, state: PyTree, draws: Mapping[str, PyTree]) -> Step:
+    # A copy of the containers, so that a step which updates a dict in place cannot disturb a second path.
+    step = model.step(jax.tree.map(lambda leaf: leaf, state), dict(draws))
+    if not (isinstance(step, tuple) and len(step) >= 2 and isinstance(step[1], Mapping)):
+        raise InputError("a model's step must return (state, outputs), where outputs is a dict.")
+    step = Step(*step)
+    return step if step.counts is None else step._replace(counts=jnp.asarray(step.counts, bool))
+
+
+def server_counts(model: Model) -> Sequence[Real]:
+    return counts() if callable(counts := getattr(model, "server_counts", None)) else ()
+
+
+def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
+    leaves = bound_study.abstract_leaves()
+
+    def build(leaves: list[jax.Array]) -> Model:
+        with jax.named_scope(randomness.BUILDING):
+            return bound_study.model_in(setting, bound_study.layout.rebuild(leaves))
+
+    def start(leaves: list[jax.Array]) -> PyTree:
+        return jax.tree.map(jnp.asarray, build(leaves).init())
+
+    def step(facts: dict[str, Any]) -> Callable[..., PyTree]:
+        return functools.partial(_probe, bound_study, build, facts)
+
+    starting = trace_current(start, leaves)
+    state, uniform = starting.output_shapes(), jax.ShapeDtypeStruct((), jnp.float32)
+    randomness.require_no_key(state)
+    if (size := sum(leaf.size for leaf in jax.tree.leaves(state))) > MAX_STATE:
+        raise InputError(f"the model's state holds {size:,} numbers, and the limit is {MAX_STATE:,}.")
+    while True:  # a state that starts as 0 and becomes 0.5 is a float from the start
+        facts: dict[str, Any] = {}
+        program = trace_current(step(facts), state, leaves, uniform)
+        require_no_leak(program)
+        following, effects, measured, _ = program.output_shapes()
+        if (wider := _widen(state, following)) == state:
+            break
+        state = wider
+    digest = Digest()
+    digest.add(bound_study.layout.names, jax.tree.structure(state), facts.pop("described"), facts)
+    digest.add_program(starting)
+    digest.add_program(program)
+    if str(digest) not in _repeatable:
+        again = trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)
+        require_no_leak(again[1])
+        randomness.require_repeatable([starting, program], again)
+        _repeatable.append(str(digest))
+    count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
+    live: set[int] = set()
+    while True:
+        sources = program.sources([*program.outputs[count:ends], *(program.outputs[i] for i in live)])
+        if live == (live := {i for i in range(count) if program.inputs[i] in sources}):
+            break
+    return ModelSpec(
+        state=state,
+        warnings=tuple(dict.fromkeys(randomness.shared_noise(starting, program, count))),
+        needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
+        live=tuple(i in live for i in range(count)),
+        work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[: ends + len(measured)]),
+        digest=str(digest),
+        token="" if digest.complete else uuid.uuid4().hex,
+        **facts,
+    )
+
+
+def _probe(
+    bound_study: "BoundStudy",
+    build: Callable[..., Model],
+    facts: dict[str, object],
+    state: PyTree,
+    leaves: list[jax.Array],
+    u: jax.Array,
+) -> PyTree:
+    model, params, horizon = build(leaves), bound_study.layout.rebuild(leaves), bound_study.study.horizon
+    entries = model.draws(state)
+    if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
+        raise InputError("a model's draws(state) must return a dict of names and distributions.")
+    streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
+    has_likelihood, discrete, behaviours, branches, martingales = True, True, [], {}, 0
+    for name, entry in entries.items():
+        needed, law = resolve(entry, name, values)
+        streams[name] = Stream(law.noise_shape, needed is not None)
+        values[name] = law.draw(unit := Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
+        behaviours.append(identity.behaviour(law, unit, values[name]))
+        laws.append((needed, values[name]))
+        if (kinds := law.branches()) and len(kinds) * law.branch(values[name], unit).size <= MAX_BRANCHES:
+            branches[name] = tuple(kinds)
+        discrete &= law.splits_see_empty_mass and not law.has_density
+        outcomes *= law.outcomes()
+        martingales += len(law.martingales(values[name]))
+        has_likelihood &= type(law).log_prob is not Distribution.log_prob
+    step = take_step(model, state, values)
+    has_clock = isinstance(horizon, Time | Until)
+    if isinstance(horizon, Time) and step.duration is None:
+        raise InputError("this model has no time, only steps: use a horizon of steps, or return a duration.")
+    if step.duration is None and any(isinstance(output, Held | Count) for output in step.outputs.values()):
+        raise InputError("a model with Held or Count outputs must return a duration in its Step.")
+    readings, quantities, amounts = {}, [], {}
+    for name in bound_study.measures:
+        readings[name], quantity = _reading(bound_study, name, step, params, u if has_clock else None)
+        quantities.append((name, identity.settings(bound_study.measures[name]), quantity))
+        amounts[name] = _amounts(bound_study.measures[name], quantity)
+    stop, stops = None, None
+    if isinstance(horizon, Until):
+        stop, stops = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, None)
+    names = [name for reading in [*readings.values(), *([stop] if stop else [])] for name in reading.names]
+    read = {name: step.outputs[name] for name in (names if readings else step.outputs) if name in step.outputs}
+    arrays = {name: jnp.asarray(bare(output)) for name, output in read.items()}
+    shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
+    facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes, has_likelihood=has_likelihood)
+    caveats = {
+        name: model.caveat(own.names) for name, own in readings.items() if callable(getattr(model, "caveat", None))
+    }
+    facts.update(
+        is_discrete=discrete, branches=branches, notes=tuple(f"{name} {text}" for name, text in caveats.items() if text)
+    )
+    facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
+    facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
+    facts.update(counts_move=not is_known(server_counts(model)))
+    facts.update(martingales=martingales, timed=step.duration is not None, minor_steps=step.counts is not None)
+    rest = (
+        identity.settings(horizon),
+        stops,
+        quantities,
+        list(amounts.values()),
+        behaviours,
+        identity.conditions(step.checks),
+        list(step.outputs),
+    )
+    measured = identity.split([stops, [quantity for _, _, quantity in quantities]])[0]
+    others, facts["described"] = identity.split((*rest, dict(step.outputs)))
+    return jax.tree.map(jnp.asarray, (step.state, (read, laws, step.duration, step.counts), measured, others))
+
+
+def _amounts(measure: Measure, quantity: jax.Array) -> tuple[Sequence[jax.Array], Array]:
+    amounts = measure.observe(quantity, None if measure.quantile is None else BLANK)
+    return amounts, measure.value(amounts)
+
+
+def _reading(
+    bound_study: "BoundStudy", name: str, step: Step, params: PyTree, clock: jax.Array | None
+) -> tuple[Reading, jax.Array]:
+    measure = bound_study.measures[name]
+    try:
+        reading, value = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, clock)
+    except InputError as error:
+        raise InputError(f"measure {name!r}: {error}") from error
+    if reading.kind != "observed" and not measure.is_final and TIME in reading.names and TIME not in step.outputs:
+        raise InputError(
+            f"measure {name!r} integrates over time and reads 'time', which changes within a step. "
+            "Read it in a final measure, or have the model work out each step's integral and return it as a Count."
+        )
+    if reading.kind == "rate" and not measure.reads_counts:
+        raise InputError(f"measure {name!r} reads a count of events, which has only a mean rate and a total.")
+    return reading, value
+
+
+def _widen(before: PyTree, after: PyTree) -> PyTree:
+    structures: list[object] = [jax.tree.structure(before), jax.tree.structure(after)]
+    if structures[0] != structures[1]:
+        found = f"{structures[0]} became {structures[1]}"
+        raise InputError(f"step must return a state of the same structure as init: {found}.")
+
+    def widen(
+        path: jax.tree_util.KeyPath, old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct
+    ) -> jax.ShapeDtypeStruct:
+        if old.shape != new.shape:
+            where = jax.tree_util.keystr(path)
+            raise InputError(f"state{where} starts with shape {old.shape}, but a step gives it shape {new.shape}.")
+        dtype = jnp.promote_types(old.dtype, new.dtype)
+        return jax.ShapeDtypeStruct(old.shape, jnp.result_type(float) if jnp.issubdtype(dtype, jnp.floating) else dtype)
+
+    return jax.tree_util.tree_map_with_path(widen, before, after)

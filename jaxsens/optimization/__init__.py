@@ -1,0 +1,1 @@
+"""Searches for the best parameters, over continuous and integer variables."""

@@ -1,0 +1,188 @@
+"""What a stage teaches: each coordinate's next scale, the size of the next batches, and whether to stop.
+
+The rule for scales is Kesten's (1958), by stage. A coordinate that keeps crossing its own mean takes steps too long,
+and one that never does is still travelling. Once none travels, only noise is left, and each stage doubles the work.
+
+Among many weights, some always seem to travel, and scales of their own would grow until they wrecked the rest. So those
+share one factor, which grows only while most of them race, and otherwise slowly cools. One whose slope keeps its sign
+is really travelling: its scale grows alone, and may then shrink alone until it is back among the others.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens.optimization.batches import LAST_SECONDS
+from jaxsens.optimization.lagrangian import Carry, Lagrangian
+from jaxsens.optimization.stage import LENGTH, Trail
+from jaxsens.optimization.state import SearchState
+
+LEAST_STAGES = 6
+# Moves, relative to the size of a variable: too small to matter, worth following, and worth a warning at the end.
+_NEGLIGIBLE, _REAL, _LARGE = 3e-4, 3e-3, 9e-3
+_GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
+_AHEAD = 10  # times the usual scale in a crowd
+_SOME, _MANY = 10, 20  # crossings in a stage
+_FEWEST_POINTS = 10  # to tell a pattern from
+_STRIDE = 10  # iterations, after which momentum has little left of a move
+
+
+class _Motion(NamedTuple):
+    """How the point moved in a stage."""
+
+    crossings: np.ndarray  # by coordinate, of its own mean
+    onward: np.ndarray  # by coordinate, whether it went one way throughout
+    racing: np.ndarray  # whether it also went far, nearly as fast as its steps allow, with its crowd or down a slope
+    drift: np.ndarray  # of the mean since the stage before, as a relative move
+    drifting: bool  # that is a real move, in the same direction as the one before
+    close: bool  # no coordinate wanders more than a negligible amount
+
+    @classmethod
+    def of(
+        cls, lagrangian: Lagrangian, state: SearchState, stride: float, points: np.ndarray, sloping: np.ndarray
+    ) -> "_Motion":
+        space, mean, net = lagrangian.space, points.mean(0), abs(points[-1] - points[0])
+        relative = np.where(space.weights, space.values(mean), 1 / np.maximum(abs(mean), state.scale / 10))
+        crossings = _crossings(points - mean)
+        onward = np.asarray(~space.at_edge(points[-1]) & (crossings <= 1) & (net > np.ptp(points, axis=0) / 2))
+        fast = net > state.scale * stride * len(points) / 4
+        drift = (mean - state.best) * relative
+        aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
+        racing, close = onward & fast & (net * relative > _REAL), points.std(0) * relative <= _NEGLIGIBLE
+        if 2 * racing[space.crowd].sum() <= space.crowd.sum():
+            racing &= ~space.crowd | sloping
+        return cls(crossings, onward, racing, drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all()))
+
+    @property
+    def travelling(self) -> bool:
+        return bool(self.racing.any())
+
+
+def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail, seconds: float) -> SearchState:
+    """The state after a stage that ended at `carry`, and would have done `seconds` of counted work in full."""
+    good = ~np.asarray(trail.rejected)
+    kept = good & (np.arange(len(good)) >= len(good) // 5)  # the first fifth still answers to the last change
+    points = np.asarray(trail.points[kept] if kept.any() else carry.accepted[None])
+    values, gradients = np.asarray(trail.values[kept]), np.asarray(trail.gradients[kept])
+    sloping = _sloping(lagrangian, points, gradients)
+    motion = _Motion.of(lagrangian, state, float(carry.stride), points, sloping)
+    factors = np.select(
+        [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
+    )
+    if (crowd := lagrangian.space.crowd).any():
+        shared = _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL)
+        ahead = state.scale > _AHEAD * np.median(state.scale[crowd])
+        in_crowd = np.where(ahead, np.minimum(factors, shared), shared)
+        factors = np.where(crowd & ~(sloping & motion.onward), in_crowd, factors)
+    if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
+        factors = np.minimum(factors, _SHRINK)
+    elif motion.drifting:
+        factors = np.maximum(factors, 1.0)
+    if stalled := _stalls(carry, points, sloping):  # as L-BFGS does on noisy gradients
+        carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
+    travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
+    if state.points and len(good) < LENGTH / 2:  # cut short, when momentum alone makes any motion look straight
+        travelling = travelling and state.travelling
+    still = not (travelling or motion.drifting)
+    return replace(
+        state,
+        carry=carry,
+        scale=np.minimum(state.scale * factors, lagrangian.space.largest_scale),
+        best=lagrangian.space.project(points[-_FEWEST_POINTS:].mean(0) if travelling else points.mean(0)),
+        gradients=gradients.mean(0) if kept.any() else state.gradients,
+        drift=motion.drift,
+        iterations=iterations,
+        seconds=min(2 * max(state.seconds, seconds), LAST_SECONDS) if still else state.seconds,
+        settled=still and iterations >= LEAST_STAGES * LENGTH and (motion.close or state.seconds >= LAST_SECONDS),
+        travelling=travelling or (motion.drifting and abs(motion.drift).max() > _LARGE),
+        rejected=float(1 - good.mean()),
+        points=[*state.points, np.asarray(trail.points)],
+        values=[*state.values, np.where(good[:, None], trail.values, np.nan)],
+    )
+
+
+def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int]:
+    """By stage, whether it ended far worse than an earlier one, by twice an iteration's noise; and the best stage."""
+    ends = [lagrangian.targets[0].sign * own[len(own) // 2 :, 0] for own in state.values]
+    ends = [own[~np.isnan(own)] for own in ends]
+    levels = np.array([own.mean() if len(own) >= _FEWEST_POINTS else np.nan for own in ends])
+    if len(lagrangian.targets) > 1 or not lagrangian.space.crowd.all() or np.isnan(levels).all():
+        return np.zeros(len(ends), bool), 0
+    best = int(np.nanargmin(levels))
+    return (np.arange(len(ends)) > best) & (levels > levels[best] + np.sqrt(2) * np.diff(ends[best]).std()), best
+
+
+def back_from_a_fall(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """Noise can carry a policy into choices so sure, and so bad, that no slope leads out. Then go back, more slowly."""
+    fallen, best = _fallen(lagrangian, state)
+    if not fallen[-1]:
+        return state
+    point = state.points[best][len(state.points[best]) // 2 :].mean(0)
+    return replace(state, carry=lagrangian.start(point), best=point, scale=state.scale * _EASE, travelling=False)
+
+
+def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """The last state. Many weights wander for longer than a stage, so they are averaged over the search's last third.
+
+    That would undo real progress. Since wandering can pass for travel, the objective tells which it was, unless there
+    are constraints to travel towards.
+    """
+    if not lagrangian.space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
+        return state
+    third = slice(-state.iterations // 3, None)
+    losses = lagrangian.targets[0].sign * np.concatenate(state.values)[third, 0]
+    if _still_falling(losses[~np.isnan(losses)]) or (state.travelling and len(lagrangian.targets) > 1):
+        return state
+    sound = np.repeat(~_fallen(lagrangian, state)[0], list(map(len, state.points)))[third]
+    if not sound.any():
+        return state
+    return replace(state, best=np.concatenate(state.points)[third][sound].mean(0), travelling=False)
+
+
+def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+    """The last state, as travelling if one of a crowd has crept on down a slope too faint for any one stage to show."""
+    crowd = lagrangian.space.crowd
+    if not crowd.any() or state.iterations < LEAST_STAGES * LENGTH:
+        return state
+    points = np.concatenate(state.points)[-state.iterations // 2 :: _STRIDE, crowd]
+    moves, net = np.diff(points, axis=0), abs(points[-1] - points[0])
+    by_chance = (2 + np.sqrt(2 * np.log(crowd.sum()))) * moves.std(0) * np.sqrt(len(moves))
+    creeping = (net > by_chance) & (net > _LARGE * abs(points).max())
+    return replace(state, travelling=state.travelling or bool(creeping.any()))
+
+
+def _still_falling(losses: np.ndarray) -> bool:
+    """Whether the last stage's worth lies three standard errors below the rest. Too few to tell count as falling."""
+    if len(losses) < 1.5 * LENGTH:
+        return True
+    earlier, latest = losses[:-LENGTH], losses[-LENGTH:]
+    variance = np.diff(losses).var() / 2  # of one, with no trend in it
+    return bool(earlier.mean() - latest.mean() > 3 * np.sqrt(variance * (1 / len(earlier) + 1 / LENGTH)))
+
+
+def _sloping(lagrangian: Lagrangian, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """By coordinate, whether the objective's slope nearly always had one sign, with no bound in the way."""
+    if len(gradients) < _FEWEST_POINTS:
+        return np.zeros(points.shape[1], bool)
+    space, point = lagrangian.space, points[-1]
+    slopes, in_a_corner = space.directions(point, gradients[:, 0])[0], space.weights & (space.tidy(point) == 1)
+    return np.asarray(~(space.at_edge(point) | in_a_corner) & (abs(np.sign(slopes).mean(0)) > 0.8))
+
+
+def _stalls(carry: Carry, points: np.ndarray, sloping: np.ndarray) -> bool:
+    """Whether the optimiser has stopped moving, though nothing holds it and the objective still slopes."""
+    return bool(sloping.any() and not carry.multipliers.any() and not np.ptp(points[-len(points) // 4 :], axis=0).any())
+
+
+def _overshoots(lagrangian: Lagrangian, values: np.ndarray) -> bool:
+    """Whether a constraint swings from side to side of its bound by far more than its noise."""
+    if len(values) < _FEWEST_POINTS:
+        return False
+    misses = values[:, 1:] - [target.bound for target in lagrangian.targets[1:]]
+    swing, jitter = np.quantile(abs(misses), 0.9, axis=0), np.median(abs(np.diff(misses, axis=0)), axis=0)
+    return bool(((_crossings(misses) >= 2) & (swing > 4 * jitter)).any())
+
+
+def _crossings(series: np.ndarray) -> np.ndarray:
+    return (np.diff(np.sign(series), axis=0) != 0).sum(0)

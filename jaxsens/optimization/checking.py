@@ -1,0 +1,182 @@
+"""Plain estimates around the search: to find a start that runs, to settle on the boundary, and to judge."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxsens.diagnostics.warnings import about_method, rests_on
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.errors import JaxsensError
+from jaxsens.estimators.method import MethodRejected
+from jaxsens.optimization.budget import Budget
+from jaxsens.optimization.problem import Space, Target
+from jaxsens.optimization.search import Search
+from jaxsens.optimization.state import SearchState
+from jaxsens.planning.fallback import goals_for
+from jaxsens.planning.validity import Assignment, values_only
+from jaxsens.records import Row
+from jaxsens.runs.rounds import CHECK_LANES
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import PATIENCE, Options, Session
+from jaxsens.runs.stopping import Goal, sample_until_done
+
+CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
+MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
+_CORRECTIONS, _SCATTERED = 6, 24
+
+
+@dataclass
+class Checker:
+    bound_study: BoundStudy
+    vector: np.ndarray
+    space: Space
+    targets: Sequence[Target]
+    session: Session
+    budget: Budget
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        return self.space.into(self.vector, values)
+
+    def measure(
+        self,
+        bound_study: BoundStudy,
+        vector: np.ndarray,
+        options: Options,
+        first_lane: int = 0,
+        seconds: float = CHECK_SECONDS,
+        most: int = _MOST_SAMPLES,
+    ) -> list[Goal]:
+        bound_study.check(vector)
+        # With time running out, each check still gets a tenth of what was allowed.
+        allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, CHECK_SECONDS)
+        run = Run(values_only(bound_study), self.session.spawn(options, allowed), vector)
+        if options.samples is None and options.rel_error is None:
+            samples = int(
+                np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), min(most, _MOST_SAMPLES))
+            )
+            run.session.options = replace(run.session.options, samples=samples)
+        run.restart(next_lane=first_lane)
+        sample_until_done(goals := goals_for([run], {}), run.session)
+        return goals
+
+    def _misses(
+        self, values: np.ndarray, options: Options, draw: int, seconds: float, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each target's sign × (measure - bound) and its standard error, on lanes that nothing else uses."""
+        (goal,) = self.measure(self.bound_study, self.at(values), options, CHECK_LANES + draw * 2**44, seconds, most)
+        summary, rows = (
+            goal.run.sample.summary,
+            [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets],
+        )
+        signs, bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
+        return signs * (summary.estimate[rows] - bounds), summary.stderr[rows]
+
+    def _glance(self, point: np.ndarray) -> np.ndarray:
+        return self._misses(self.space.values(point), self.session.options, 0, 0.005, self.budget.pilot_samples)[0]
+
+    def seems_feasible(self, values: np.ndarray) -> bool:
+        try:
+            return bool((self._glance(self.space.point(values))[1:] <= 0).all())
+        except JaxsensError:
+            return False
+
+    def usable_start(self) -> tuple[np.ndarray, list[str]]:
+        """The given values brought within their bounds; or, if the model fails there, the nearest of some others."""
+        given = self.space.point(self.vector[list(self.space.elements)])
+        scale, fault = self.space.scale(given), None
+        for point in [
+            given,
+            *sorted(self.space.scattered(given, _SCATTERED), key=lambda p: abs((p - given) / scale).sum()),
+        ]:
+            try:
+                self._glance(point)
+                return point, [f"The search started elsewhere, because at the given values {fault}"] if fault else []
+            except JaxsensError as error:
+                fault = fault or error
+        assert fault is not None
+        raise fault
+
+    def way_off_plateau(self, state: SearchState) -> np.ndarray | None:
+        """A better start, where a missed constraint, or the objective, has shown no slope at all."""
+        latest = np.nan_to_num(state.values[-1][-1])
+        misses = np.array([target.sign * (x - target.bound) for target, x in zip(self.targets, latest, strict=True)])
+        flat, missed = np.abs(state.gradients).sum(1) == 0, misses[1:] > 0
+        if not ((flat[1:] & missed).any() or (flat[0] and not missed.any())):
+            return None
+        size, found = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
+        for point in [state.best, *self.space.scattered(state.best, _SCATTERED)]:
+            if self.session.out_of_time or self.budget.for_search < self.budget.samples / 2:
+                break
+            with contextlib.suppress(JaxsensError):
+                objective, *rest = self._glance(point)
+                found.append((float((np.maximum(rest, 0) / size).sum()), objective, len(found), point))
+        return min(found)[-1] if found else None
+
+    def polish(self, state: SearchState, seconds: float = CHECK_SECONDS) -> tuple[np.ndarray, np.ndarray]:
+        """Newton steps that put the binding constraints just inside their bounds; and which ones no point has met."""
+        point, binding = state.best, state.carry.multipliers > 0.05
+        best, unmet = point, np.ones(len(binding), bool)
+        rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
+        for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
+            try:
+                found = self._misses(
+                    self.space.tidy(point), self.session.options, draw, seconds, self.budget.polish_samples
+                )
+            except JaxsensError:
+                if draw == 1:
+                    raise
+                break
+            misses, stderr = (own[1:] for own in found)
+            if unmet.any() or (misses <= 0).all():
+                best, unmet = point, misses > stderr / 2 + rounding / 100
+            aimed = misses + np.maximum(MARGIN * stderr, rounding)
+            active = binding | (aimed > 0)
+            if ((aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))).all():
+                break
+            if (draw > 1 and self.session.out_of_time) or self.budget.left < 1.5 * self.budget.polish_samples:
+                break
+            point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
+        return self.space.tidy(best), unmet
+
+    def _newton(self, point: np.ndarray, scale: np.ndarray, gradients: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        """The shortest step that would remove these misses, cut to the size of the search's own steps."""
+        directions, felt = self.space.directions(point, gradients)
+        movable = felt == 1 if (felt == 1).any() else True  # a variable on its bound stays there, if others can move
+        moves = directions * np.where(self.space.weights, 1.0, scale**2 * movable)
+        effects = directions * np.where(self.space.weights, felt, 1.0) @ moves.T
+        norms = np.sqrt(np.maximum(effects.diagonal(), 1e-300))
+        step = -(np.linalg.lstsq(effects / np.outer(norms, norms), misses / norms, rcond=1e-4)[0] / norms) @ moves
+        trusted = np.maximum(scale, 0.02 * abs(point))
+        return self.space.project(point + step / max(1.0, (abs(step) * felt / trusted).max()))
+
+    def gradient_warnings(self, search: Search, assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
+        """The checks that `estimate` would make of the search's estimators at the solution."""
+        session = self.session.spawn(replace(self.session.options, samples=None), CHECK_SECONDS)
+        for earlier, latest in zip(
+            search.pilots, search.replications or [run.replication for run in search.pilots], strict=True
+        ):
+            if self.budget.left < (4 + 8 * any(earlier.sample.bandwidths)) * self.budget.pilot_samples:
+                return
+            # With no pilots to spare, the last regime serves, unless its cycles start from a state that has moved.
+            short = self.budget.is_set or session.seconds > PATIENCE
+            usable = short and not (latest.regeneration_state is not None and earlier.estimator.cycles.skip_first)
+            run = Run(earlier.estimator, session, vector, replication=latest if usable else None)
+            run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
+            try:
+                samples = max(run.first_samples, min(int(CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
+                run.plan(min(samples, self.budget.pilot_samples))
+                run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
+                yield from about_method(*goals_for([run], assignment))
+            except (JaxsensError, MethodRejected) as error:
+                yield f"method {run.estimator.method.name} fails: {str(error).rstrip('.')}."
+
+    def history_warnings(self, rows: Sequence[Row]) -> Iterator[str]:
+        """How much of a finite history a bound on a tail rests on."""
+        history = values_only(self.bound_study).history
+        for name in dict.fromkeys(target.measure for target in self.targets if 1 < history < math.inf):
+            estimate = next(row.estimate for row in rows if row.measure == name)
+            if (share := self.bound_study.study.measures[name].tail_share(estimate)) is not None:
+                yield f"{rests_on(name, history, share)} The solution is fitted to that history."

@@ -1,0 +1,117 @@
+"""Running the model at whole-numbered points, each at a level of effort, and all on the same lanes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.errors import JaxsensError
+from jaxsens.measures.derived import of_parameters
+from jaxsens.optimization.budget import Budget
+from jaxsens.optimization.descent import Tuned
+from jaxsens.optimization.problem import Space, Target
+from jaxsens.planning.points import Points
+from jaxsens.runs.rounds import CHECK_LANES
+from jaxsens.runs.session import Session
+from jaxsens.stats.groups import Summary
+
+Point = tuple[int, ...]
+GROWTH = 4  # of the samples, from one level to the next
+_FEWEST, _FIRST_SECONDS = 32, 0.004
+_OVERHEAD = 0.005  # counted seconds, for any run
+_GROUPS = 128
+_TUNING_SHARE = 0.7  # of the time; the rest is for a last search of the continuous variables
+
+
+class Spent(Exception):
+    """The work, the samples or the time that were allowed do not cover the next run."""
+
+
+@dataclass
+class Trials:
+    """A trial's rows are the targets' misses: sign × (measure - bound)."""
+
+    bound_study: BoundStudy
+    vector: np.ndarray
+    space: Space
+    targets: Sequence[Target]
+    session: Session
+    budget: Budget
+    allowance: float  # counted seconds
+    tune: Callable[[np.ndarray], Tuned] | None = None  # moves the continuous variables to their best
+    fault: JaxsensError | None = None  # the first that a point raised
+    _found: dict[tuple[Point, int], Summary | None] = field(default_factory=dict)
+    _tuned: dict[Point, Tuned] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._points = Points(self.bound_study, self.session, CHECK_LANES // 2)
+        self._signs, self._bounds = np.array([(own.sign, own.bound) for own in self.targets]).T
+        self._rows = [self._points.estimator.places[own.measure, own.time, ()] for own in self.targets]
+        self._first_size, self._sample_seconds = 0, 0.0
+
+    def size(self, level: int) -> int:
+        return int(self._first_size * GROWTH**level)
+
+    def seconds(self, level: int) -> float:
+        return self.size(level) * self._sample_seconds + _OVERHEAD
+
+    def affords(self, level: int, runs: float = 1) -> bool:
+        """By the clock, only a limit that the user set is planned for."""
+        limit, work = self.session.options.max_seconds or math.inf, runs * self.seconds(level)
+        early = self.session.seconds < self.session.limit * (_TUNING_SHARE if self.tune else 1)
+        in_time = early and work <= min(self.allowance, limit - self.session.seconds)
+        return in_time and runs * self.size(level) <= self.budget.for_search
+
+    def parameters(self, point: Point) -> np.ndarray:
+        return own.vector if (own := self._tuned.get(point)) else self.space.into(self.vector, np.array(point, float))
+
+    def values(self, misses: np.ndarray) -> np.ndarray:
+        return np.asarray(self._signs * misses + self._bounds)
+
+    def exact_objective(self, point: Point) -> float | None:
+        """Its miss, where it is a function of these variables alone, and needs no run."""
+        name, bound_study = self.targets[0].measure, self.bound_study
+        if self.tune or not bound_study.study.measures[name].reads_measures or name in bound_study.derived:
+            return None
+        with jax.enable_x64():
+            value = of_parameters(
+                bound_study.study.measures, name, None, bound_study.layout.params(self.parameters(point))
+            )
+        return self.targets[0].sign * float(value)
+
+    def has(self, point: Point, level: int) -> bool:
+        return (point, level) in self._found
+
+    def at(self, point: Point, level: int) -> Summary | None:
+        """None where the model fails, as an unstable queue does."""
+        if not self.has(point, level):
+            if self._first_size and not self.affords(level):
+                raise Spent
+            try:
+                self._found[point, level] = self._run(point, level)
+            except JaxsensError as error:
+                self._found[point, level], self.fault = None, self.fault or error
+                self.allowance -= _OVERHEAD
+        return self._found[point, level]
+
+    def _run(self, point: Point, level: int) -> Summary | None:
+        if self.tune is not None and point not in self._tuned:
+            self._tuned[point] = self.tune(self.parameters(point))
+            self.allowance -= self._tuned[point].seconds
+        run = self._points.open(self.parameters(point))
+        size = self.size(level) or int(
+            min(max(_FIRST_SECONDS / run.sample_seconds, _FEWEST), self.budget.pilot_samples)
+        )
+        found = self._points.grow(run, size)
+        self.allowance -= (work := run.samples * run.sample_seconds) + _OVERHEAD
+        self._first_size, self._sample_seconds = self._first_size or size, work / size
+        misses = self._signs * (found.estimate[self._rows] - self._bounds)
+        errors = self._signs[:, None] * found.errors[self._rows].reshape(len(misses), -1, _GROUPS).sum(1)
+        if point in self._tuned:  # such a constraint sits on its bound by design, so its noise tells nothing
+            met = np.r_[False, self._tuned[point].met]
+            misses, errors = np.where(met, np.minimum(misses, 0), misses), errors * ~met[:, None]
+        finite = np.isfinite(misses).all() and np.isfinite(errors).all()
+        return Summary(misses, errors, min(found.freedom, _GROUPS - 1)) if finite else None

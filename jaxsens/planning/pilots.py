@@ -1,0 +1,262 @@
+"""Pilots that decide how lanes are run: to a horizon, by regeneration cycles, or in warmed-up batches."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.schemes import FOREVER, Batches, ReplicationScheme
+from jaxsens.engine.simulator import GroupSums, Simulator
+from jaxsens.engine.simulator_spec import SimulatorSpec
+from jaxsens.engine.warmup import PILOT_LANES, AlongOneDirection, WarmupPilot, WarmupSummary, in_phase
+from jaxsens.errors import UnstableError
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Fault, Plain
+from jaxsens.horizons import SteadyState
+from jaxsens.progress import Status
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.rounds import PILOT
+from jaxsens.runs.session import PATIENCE
+
+SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
+LONG_CYCLE = 250  # with longer ones, batches are better
+_SETTLED = 16  # a pilot must last so many autocorrelation times
+_WHOLE_PERIOD = 64  # only over 0.8 periods or more has a calendar's mean under 1/64 of the calendar's variance
+_LONG_PATH = 8192
+_SMALL_STEP = 200  # operations
+_TILE_SECONDS = 0.5
+_found: dict[object, tuple[Replication, int]] = {}
+_REMEMBERED = 64
+
+
+class _Settling(NamedTuple):
+    length: int  # of the survey
+    survey: WarmupSummary
+    drifting: int  # the longest survey whose derivatives differed from those of the one before
+    times: dict[int, np.ndarray]  # the features' autocorrelation times in each survey so far, by its length
+
+
+def find_replication(launcher: Launcher) -> Replication:
+    """Pilots use a seed of their own, so that runs which differ only in theirs can share the answer."""
+    session = launcher.session
+    options = replace(session.options, seed=0)
+    settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
+    key = (launcher.estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
+    before = session.meter.samples
+    if (found := _found.pop(key, None)) is None:
+        replication = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
+        found = replication, session.meter.samples - before
+    _found[key] = replication, samples = found
+    session.meter.samples = before + samples  # so that a budget goes as far the second time
+    if len(_found) > _REMEMBERED:
+        _found.pop(next(iter(_found)), None)
+    return replication
+
+
+def first_replication(estimator: Estimator) -> Replication | None:
+    """That of the first pilot, if it shares the run's simulator. That can be compiled before any pilot has run.
+
+    Most small models regenerate. For a large one, a simulator of cycles would be a costly one to discard.
+    """
+    horizon = estimator.bound_study.study.horizon
+    if not isinstance(horizon, SteadyState):
+        return (
+            None
+            if estimator.bound_study.fixed_steps
+            else Replication(ReplicationScheme(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
+        )
+    small = estimator.model_spec.work <= _SMALL_STEP and not estimator.estimator_step(ReplicationScheme()).overrun
+    return Replication(estimator.cycles, math.inf, horizon.max_steps) if small else None
+
+
+def _pilot(launcher: Launcher) -> Replication:
+    estimator = launcher.estimator
+    horizon, samples = estimator.bound_study.study.horizon, launcher.session.options.samples
+    if isinstance(horizon, SteadyState):
+        return _with_side_paths(launcher, _steady(launcher))
+    side_steps = estimator.estimator_step(ReplicationScheme()).side_steps
+    repeats = side_steps > 0 and launcher.session.options.sampling != "qmc"
+    if (replication := first_replication(estimator)) is None:
+        steps = estimator.bound_study.fixed_steps or 0
+        replication = Replication(
+            ReplicationScheme(), steps, steps + horizon.max_steps, overhead=1 + side_steps, repeats=repeats
+        )
+        return _narrowed(replication, estimator, samples)
+    # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
+    lanes = min(_trial_lanes(replication, estimator), launcher.session.options.pilot_samples)
+    while (group_sums := _trial(launcher, replication, Task(PILOT, lanes))).has("unfinished"):
+        if replication.limit >= horizon.max_steps:
+            raise launcher.unfinished(replication.scheme)
+        replication, lanes = replication._replace(limit=min(8 * replication.limit, horizon.max_steps), most_lanes=64), 8
+    return replication._replace(
+        limit=horizon.max_steps, sample_steps=max(float(group_sums.effort) / lanes, 1), repeats=repeats
+    )
+
+
+def _trial_lanes(replication: Replication, estimator: Estimator) -> int:
+    affordable = _TILE_SECONDS / (replication.limit * estimator.step_seconds)
+    return int(np.clip(affordable // 8 * 8, 8, PILOT_LANES))
+
+
+def _trial(launcher: Launcher, replication: Replication, task: Task, source: int = 0) -> GroupSums:
+    """A pilot on the simulator that the run will use."""
+    return launcher.trial(
+        launcher.simulator(replication), launcher.inputs(replication, task, source=source), launcher.width(replication)
+    )
+
+
+def _narrowed(replication: Replication, estimator: Estimator, samples: int | None = None) -> Replication:
+    """Fewer lanes to a tile where lanes are long, so that a first answer comes soon."""
+    seconds = replication.sample_seconds(estimator)
+    lanes = _TILE_SECONDS / seconds
+    if samples is not None and 1024 * seconds > 0.05:
+        lanes = min(lanes, samples / 2)
+    return (
+        replication if lanes >= 1024 else replication._replace(most_lanes=max(2 ** int(math.log2(max(lanes, 1))), 32))
+    )
+
+
+def _steady(launcher: Launcher) -> Replication:
+    estimator = launcher.estimator
+    limit = estimator.bound_study.study.horizon.max_steps
+    best = _with_cycle_length(launcher, Replication(estimator.cycles, math.inf, limit))
+    if best.sample_steps <= SHORT_CYCLE:
+        return best
+    surveys = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
+    found = [next(own) for own in surveys]
+    for looked in range(2):  # early, in case it recurs; and once the system has settled
+        if (regeneration_state := found[0].survey.commonest) is not None:
+            other = _with_cycle_length(launcher, best._replace(regeneration_state=regeneration_state))
+            best = min(best, other, key=lambda replication: replication.sample_steps)
+        # Cycles that are short beside the system's memory cost far less than its warm-up would.
+        if best.sample_steps <= (max(LONG_CYCLE, found[0].survey.memory) if looked else SHORT_CYCLE):
+            return best
+        found = [[last, *own][-1] for last, own in zip(found, surveys, strict=True)]
+    length, memory = max(own.length for own in found), max(own.survey.memory for own in found)
+    # A drift shows in a survey for about four of its time constants; three times that leaves e⁻¹² of it.
+    warmup = max(math.ceil(10 * memory), length // 2, *(3 * own.drifting for own in found))
+    period = max(_period(launcher, source, own) for source, own in enumerate(found))
+    replication = Replication(Batches(period > 0), 0, 40 * warmup + 4096, period=period, lag=math.ceil(1.25 * memory))
+    return _narrowed(replication.batched(warmup), estimator)
+
+
+def _period(launcher: Launcher, source: int, settled: _Settling) -> int:
+    """At least the period of the model's calendar, and at most about five times that; zero where it has none.
+
+    The mean of a calendar over a survey depends on where the survey starts, until that lasts nearly a whole period.
+    """
+    model_spec, length, times = launcher.estimator.model_spec, settled.length, dict(settled.times)
+    one_step = Replication(Batches(), 0, 0, warmup=2 * length, length=1)
+    if not len(features := in_phase(_survey(launcher, one_step, source, length // 4), model_spec)):
+        return 0
+
+    def spans_a_period(length: int) -> bool:
+        return length in times and bool((times[length][features] <= length / _WHOLE_PERIOD).all())
+
+    while not spans_a_period(length) and length < launcher.estimator.bound_study.study.horizon.max_steps // 8:
+        length *= 2
+        group_sums = _survey(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
+        times[length] = WarmupSummary.of(group_sums, length, model_spec).times
+    while spans_a_period(length // 2):
+        length //= 2
+    return length * 5 // 4
+
+
+def _with_side_paths(launcher: Launcher, replication: Replication) -> Replication:
+    """Rule a method out early where it keeps most lanes going for many cycles or memories."""
+    if not (estimator_step := launcher.estimator.estimator_step(replication.scheme)).overrun:
+        return replication
+    memory = replication.warmup or replication.sample_steps
+    short = replication._replace(limit=int(1024 + 4 * memory), warmup=0, length=min(replication.length, 64))
+    group_sums = _trial(launcher, short, Task(PILOT, PILOT_LANES, steps=64))
+    if group_sums.late > group_sums.lanes.sum() / 2:
+        raise launcher.unfinished(replication.scheme)
+    return replication._replace(
+        limit=min(replication.limit, int(max(2**15, 2000 * memory**2))), overhead=1 + estimator_step.side_steps
+    )
+
+
+def _with_cycle_length(launcher: Launcher, replication: Replication) -> Replication:
+    """The regime with its mean cycle, from the later part of a trial: an unstable system returns only early."""
+    longest = 0.0
+    for source in range(len(launcher.vectors)):
+        cycles = []
+        for steps in (32, 128, 512, 4096):
+            cycles.append((steps, _cycles(launcher, replication, steps, source)))
+            if len(cycles) > 1:
+                (before, early), (_, late) = cycles[-2:]
+                mean = PILOT_LANES * (steps - before) / (late - early) if late > early else math.inf
+                if mean <= steps / 40 or (steps >= 512 and mean > 8 * LONG_CYCLE):
+                    break
+        longest = max(longest, mean)
+    return replication._replace(sample_steps=longest)
+
+
+def _cycles(launcher: Launcher, replication: Replication, steps: int, source: int) -> int:
+    """The cycles that a pilot's lanes complete in so many steps."""
+    if first_replication(launcher.estimator) is not None:
+        return int(_trial(launcher, replication._replace(limit=steps), Task(PILOT, PILOT_LANES), source).samples)
+    return int(_survey(launcher, replication._replace(length=steps), source).sums["visits"].sum())
+
+
+def _survey(launcher: Launcher, replication: Replication, source: int, kept: int | None = None) -> GroupSums:
+    """A batch in each lane, on a simulator that methods share where they can. It keeps the state at the step `kept`."""
+    plain, wide = Estimator(Plain(), launcher.estimator.bound_study), launcher.session.options.precision == "float64"
+    moving = _moving_the_state(launcher.estimator)
+    spec = SimulatorSpec(
+        plain.bound_study, WarmupPilot(bool(moving) and not plain.bound_study.pathwise), Observer(), Batches(), wide
+    )
+    simulator = Simulator(spec, moving, AlongOneDirection(launcher.estimator.order if moving else 0), PILOT_LANES)
+    inputs = launcher.inputs(
+        replication._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_bandwidths(), source
+    )
+    arguments = (
+        np.int32(kept or replication.warmup + replication.length - 1),
+        inputs.settings.has_regeneration_state,
+        inputs.settings.regeneration_state,
+    )
+    return launcher.trial(simulator, inputs._replace(arguments=arguments), PILOT_LANES)
+
+
+def _moving_the_state(estimator: Estimator) -> tuple[int, ...]:
+    """The elements in which the state has a derivative. That can remember far longer than the state itself."""
+    moves = estimator.dependences.state.moves if estimator.wrt else frozenset()
+    return tuple(i for i in estimator.wrt if estimator.bound_study.layout.owners[i] in moves)
+
+
+def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
+    """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
+    estimator, session = launcher.estimator, launcher.session
+    length, drifting, earlier, longest = 128, 0, None, estimator.bound_study.study.horizon.max_steps // 8
+    times: dict[int, np.ndarray] = {}
+    started = session.seconds  # a pilot late in a search has as long as the first
+    while True:
+        group_sums = _survey(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
+        survey = WarmupSummary.of(group_sums, length, estimator.model_spec)
+        if earlier is not None and not survey.slopes_agree_with(earlier):
+            drifting = length
+        times[length] = survey.times
+        yield _Settling(length, survey, drifting, times)
+        settled = earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier)
+        if settled and drifting < length:
+            return
+        if settled and length >= longest:
+            reason = f"the state settles, but its derivative had not after {2 * length:,} steps"
+            raise estimator.rejection(Fault(True, reason, lambda other: other.pathwise == estimator.method.pathwise))
+        if length >= longest or not math.isfinite(survey.memory):
+            raise UnstableError(
+                f"the system seems unstable: it had not settled after {2 * length:,} steps. Lower the load or use a "
+                "finite horizon; if it is only very slow, raise the horizon's max_steps. A state that holds a clock "
+                "or a running total never settles."
+            )
+        if session.out_of_time and session.seconds - started > PATIENCE:
+            raise UnstableError(
+                f"the system had not settled after {2 * length:,} steps, when time ran out. It may be unstable; "
+                "if it is only slow, allow more with max_seconds."
+            )
+        session.report(lambda: Status("finding how long the system takes to settle"))
+        length, earlier = 2 * length, survey

@@ -1,0 +1,61 @@
+"""Values at several parameters from the same lanes, so that their differences have little noise."""
+
+import math
+
+import numpy as np
+
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.estimators.sample import FEW_SAMPLES
+from jaxsens.horizons import SteadyState
+from jaxsens.planning.validity import values_only
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import Session
+from jaxsens.stats.groups import Summary
+
+_MOST_RESTARTS = 4
+
+
+class Points:
+    """A run's size is given in the samples of the first point that ran."""
+
+    def __init__(self, bound_study: BoundStudy, session: Session, first_lane: int = 0) -> None:
+        self.estimator, self.session, self.first_lane = values_only(bound_study), session, first_lane
+        self.first: Run | None = None
+
+    @property
+    def _steady(self) -> bool:
+        return isinstance(self.estimator.bound_study.study.horizon, SteadyState)
+
+    def open(self, vector: np.ndarray) -> Run:
+        """Only a steady state needs pilots of its own at each point."""
+        self.estimator.bound_study.check(vector)
+        first = self.first
+        run = Run(
+            self.estimator, self.session, vector, replication=first.replication if first and not self._steady else None
+        )
+        run.restart(self.first_lane, first.state.room if first else None)
+        run.compile(wait=True)
+        self.first = self.first or run
+        return run
+
+    def samples(self, run: Run, size: int) -> int:
+        """Cycles differ in length from point to point. For the same draws, the lanes must take the same steps."""
+        if not self._steady or self.first is None:
+            return size
+        return max(
+            math.ceil(size * self.first.replication.sample_steps / run.replication.sample_steps), min(size, FEW_SAMPLES)
+        )
+
+    def grow(self, run: Run, size: int) -> Summary:
+        """In cycles, a round may end a little short of what was asked."""
+        wanted, restarts = self.samples(run, size), 0
+        while run.samples < wanted * (0.9 if self._steady else 1):
+            run.plan(wanted)
+            run.work(lambda: False)
+            restarts += restarts < _MOST_RESTARTS and run.restart_if_misplaced()
+        return run.sample.summary
+
+
+def difference(first: Summary, second: Summary) -> Summary:
+    """A lane is in the same group in both, so the groups' errors subtract."""
+    return Summary(first.estimate - second.estimate, first.errors - second.errors, min(first.freedom, second.freedom))

@@ -1,0 +1,161 @@
+"""Which methods may serve each measure and parameter, and the estimators for an assignment of them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+
+from jaxsens.discontinuities.boundaries import boundaries
+from jaxsens.discontinuities.dependences import DrawMode, culprits, dependences
+from jaxsens.discontinuities.locating import locate_discontinuity
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.errors import MethodError
+from jaxsens.estimators.catalogue import AUTO, METHODS
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Cell, Method, MethodRejected, Plain
+
+Assignment = Mapping[Cell, Method]
+
+
+class Rejection(NamedTuple):
+    """A fault that a run found, in the form that a checkpoint keeps."""
+
+    methods: tuple[str, ...]
+    measures: tuple[str, ...]
+    leaves: tuple[int, ...]
+    reason: str
+
+    @classmethod
+    def of(cls, raised: MethodRejected) -> "Rejection":
+        _, reason, shared_by, measures = raised.fault
+        names = [method.name for method in AUTO if shared_by and shared_by(method)]
+        return cls(tuple(dict.fromkeys([raised.method.name, *names])), measures, raised.leaves, reason)
+
+
+def reason_against(
+    method: Method, bound_study: BoundStudy, cell: Cell, order: int, rejections: Iterable[Rejection]
+) -> str | None:
+    """Why the method would be wrong here, or None."""
+    if derivation := bound_study.derived.get(cell.measure):
+        if cell.leaf in derivation.jumps:
+            return "the derived measure compares or rounds the parameter"
+        reasons = (
+            (own, reason_against(method, bound_study, own, order, rejections)) for own in _behind(bound_study, [cell])
+        )
+        return next((f"for {own.measure!r}, which it reads, {reason}" for own, reason in reasons if reason), None)
+    for rejection in rejections:
+        if method.name in rejection.methods and cell.measure in rejection.measures and cell.leaf in rejection.leaves:
+            return rejection.reason
+    if unable := method.inability(bound_study.measures[cell.measure], order):
+        return unable
+    with jax.enable_x64():
+        return None if method.assume_valid else method.bias(bound_study, cell, order)
+
+
+def _behind(bound_study: BoundStudy, cells: Sequence[Cell]) -> list[Cell]:
+    return [Cell(name, cell.leaf) for cell in cells for name in bound_study.inputs(cell.measure)]
+
+
+def candidates(
+    method: Method | None, bound_study: BoundStudy, wrt: Sequence[int], order: int, rejections: Sequence[Rejection] = ()
+) -> dict[Cell, list[Method]]:
+    """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
+    leaves = dict.fromkeys(bound_study.layout.owners[i] for i in wrt)
+    found: dict[Cell, list[Method]] = {}
+    for cell in (Cell(measure, leaf) for measure in bound_study.names for leaf in leaves):
+        # A mixed derivative needs one method for both its parameters.
+        cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
+        if method is None:
+            found[cell] = found.get(cells[0]) or _valid(bound_study, cells, order, rejections)
+        else:
+            found[cell] = [] if reason_against(method, bound_study, cell, order, rejections) else [method]
+        if not found[cell]:
+            alone = [own for own in cells if method is None and not _valid(bound_study, [own], order, rejections)]
+            if method is None and not alone:
+                raise MethodError(
+                    f"no one method gives the mixed derivatives of {cell.measure!r}: take fewer parameters (wrt)."
+                )
+            raise MethodError(_refusal(method, bound_study, [*alone, cell][0], order, rejections))
+    return _share_runs(found, bound_study, rejections) if method is None and order == 1 else found
+
+
+def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejections: Sequence[Rejection]) -> list[Method]:
+    valid = list[Method]()
+    for method in AUTO:
+        with jax.enable_x64():
+            first = _behind(bound_study, cells[:1])
+            if order > method.max_order or all(method.gives_way(bound_study, cell, order, valid) for cell in first):
+                continue
+        if not any(reason_against(method, bound_study, cell, order, rejections) for cell in cells):
+            if method.unbeaten:
+                return [method]
+            valid.append(method)
+    return valid
+
+
+def _share_runs(
+    found: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
+) -> dict[Cell, list[Method]]:
+    """A parameter that enters no law has the same derivative by every method, so it joins another run."""
+    others = [methods for methods in found.values() if not methods[0].unbeaten]
+    if not others:
+        return found
+    drawn, pathwise = dependences(bound_study, "fixed").laws.any, dependences(bound_study, "pathwise")
+    for cell, methods in found.items():
+        independent = all(
+            name not in pathwise.random or cell.leaf not in pathwise.plain[name].any
+            for name in bound_study.inputs(cell.measure)
+        )
+        if methods[0].unbeaten and (independent or cell.leaf not in drawn):
+            usable = [[m for m in own if not reason_against(m, bound_study, cell, 1, rejections)] for own in others]
+            found[cell] = next((own for own in usable if own and own in others), methods)
+    return found
+
+
+def _refusal(
+    method: Method | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
+) -> str:
+    row = f"the derivative of {cell.measure!r} in {bound_study.layout.names[cell.leaf]!r}"
+    works = " or ".join(dict.fromkeys(own.name for own in _valid(bound_study, [cell], order, rejections)))
+    escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
+    if method is not None:
+        remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
+        reason = reason_against(method, bound_study, cell, order, rejections)
+        where, advice = _cause(bound_study, method.draw_mode, cell, not works) if "jump" in str(reason) else ("", "")
+        return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
+    able = [own for own in AUTO if order <= own.max_order]
+    reasons = {reason_against(own, bound_study, cell, order, rejections): own for own in reversed(able)}
+    why = "; ".join(f"{own.name}: {reason}" for reason, own in sorted(reasons.items(), key=lambda x: AUTO.index(x[1])))
+    where, advice = _cause(bound_study, "fixed", cell, True)
+    return f"no unbiased method applies to {row} ({why}). {where}{advice}{'Or' if advice else 'You can'} {escape}."
+
+
+def _cause(bound_study: BoundStudy, draw_mode: DrawMode, cell: Cell, hopeless: bool) -> tuple[str, str]:
+    """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
+    with jax.enable_x64():
+        cells = _behind(bound_study, [cell])
+        ops = [op for own in cells for op in culprits(bound_study, draw_mode, *own)]
+        jumps = [locate_discontinuity(op) for op in ops]
+        if hopeless:
+            step = boundaries(bound_study)
+            unanswered = [op for own in cells for op in step.unanswered(*own)]
+            jumps = [locate_discontinuity(op, step.obstacle(op)) for op in [*unanswered, *ops]]
+    found = next(filter(None, jumps), None)
+    return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
+
+
+def estimators(assignment: Assignment, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> list[Estimator]:
+    """One for each method, over all the measures and parameters that it has a cell in."""
+    found, places = [], {name: place for place, name in enumerate(METHODS)}
+    for method in sorted(set(assignment.values()), key=lambda own: (places.get(own.name, len(places)), own.key)):
+        cells = [cell for cell, own in assignment.items() if own == method]
+        names = tuple(name for name in bound_study.names if any(cell.measure == name for cell in cells))
+        leaves = {cell.leaf for cell in cells}
+        elements = [i for i in wrt if bound_study.layout.owners[i] in leaves]
+        found.append(Estimator.of(method, replace(bound_study, names=names, room=1), elements, order))
+    return found
+
+
+def values_only(bound_study: BoundStudy) -> Estimator:
+    return Estimator.of(Plain(), bound_study, ())

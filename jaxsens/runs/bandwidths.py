@@ -1,0 +1,104 @@
+"""Placing the windows on comparisons and quantiles from a pilot, and narrowing them as a run grows."""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from jaxsens.arrays import Array, namespace
+from jaxsens.engine.schemes import Batches
+from jaxsens.engine.simulator import GroupSums
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.rounds import WINDOW_LANES
+from jaxsens.stats import histogram
+from jaxsens.stats.histogram import Histograms
+from jaxsens.stats.windows import Bandwidths, recentre, select_bandwidth
+
+_PROBE_POINTS = 200  # wanted on the thinner side of a level
+_PROBE_SECONDS = 0.5
+_MOST_PASSES = 8
+Probed = tuple[Array, Histograms]  # some samples' number, and their histograms
+
+
+def first_bandwidths(
+    launcher: Launcher, replication: Replication, tasks: Callable[[int, int], Iterable[Task]]
+) -> tuple[Bandwidths, Probed | None]:
+    estimator = launcher.estimator
+    bandwidths, quantiles = estimator.blank_bandwidths(), estimator.bound_study.quantiles
+    if not any(bandwidths):
+        return bandwidths, None
+    seconds = replication.sample_seconds(estimator)
+    fewest = 32 if 32 * seconds < _PROBE_SECONDS else 8
+    samples = fewest if isinstance(replication.scheme, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
+    most = launcher.session.options.pilot_samples
+    samples = min(samples, most)
+
+    def probe() -> GroupSums:
+        lanes = tasks(WINDOW_LANES, samples)
+        return functools.reduce(
+            GroupSums.merge, launcher.all_group_sums(replication, lanes, bandwidths, estimator.blank_bandwidths())
+        )
+
+    group_sums = probe()
+    while (
+        _thinnest(group_sums, quantiles[:-1]) < _PROBE_POINTS
+        and 8 * samples * seconds < _PROBE_SECONDS
+        and 8 * samples <= most
+    ):
+        samples *= 8
+        group_sums = probe()
+    # Each pass over the same paths moves the origin ten times nearer to a quantile; an atom must be hit exactly.
+    for done in range(_MOST_PASSES if any(quantiles) else 0):
+        aimed = select_bandwidths(estimator, bandwidths, group_sums.histograms, 1.0)
+        tails = [(a[0], h[0]) for a, h, level in zip(aimed, group_sums.histograms, quantiles, strict=False) if level]
+        if done >= 2 and all(histogram.share_within(seen, window.centre, 0) < 0.002 for window, seen in tails):
+            break
+        bandwidths = [
+            [recentre(new[0])] if level else own for own, new, level in zip(bandwidths, aimed, quantiles, strict=False)
+        ]
+        group_sums = probe()
+    return bandwidths, (group_sums.samples, group_sums.histograms)
+
+
+def pooled(probed: Probed, group_sums: GroupSums | None) -> Probed:
+    """The pilot and the run together."""
+    return (
+        probed
+        if group_sums is None
+        else (probed[0] + group_sums.samples, histogram.merge_all(probed[1], group_sums.histograms))
+    )
+
+
+def select_bandwidths(
+    estimator: Estimator, bandwidths: Bandwidths, histograms: Histograms, growth: float, reach: bool = False
+) -> Bandwidths:
+    """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
+    width, aimed = estimator.method.window_width, Bandwidths()
+    for level, windows, own in zip(estimator.bound_study.quantiles, bandwidths, histograms, strict=False):
+        own = own if len(aimed) < len(estimator.spans) else list(map(histogram.unfolded, own))
+        counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]
+        each = zip(windows, own, counts, strict=True)
+        aimed.append([select_bandwidth(window, seen, level, count, width, reach) for window, seen, count in each])
+    return aimed
+
+
+def on_another_atom(estimator: Estimator, used: Bandwidths, histograms: Histograms) -> bool:
+    """Whether a quantile has turned out to lie on another atom. Sums about the old one cannot be carried over."""
+    aimed = zip(
+        estimator.bound_study.quantiles, used, select_bandwidths(estimator, used, histograms, 1.0), strict=False
+    )
+    return any(
+        level and (old[0].atom or new[0].atom) and np.abs(new[0].centre - old[0].centre) > old[0].width + new[0].width
+        for level, old, new in aimed
+    )
+
+
+def _thinnest(group_sums: GroupSums, quantiles: Iterable[float | None]) -> float:
+    points = [np.inf]
+    for own, level in zip(group_sums.histograms, quantiles, strict=False):
+        for seen in own:
+            share = float(histogram.shares(seen)[0]) if level is None else level
+            points.append(float(seen.count) * min(share, 1 - share))
+    return min(points)

@@ -1,0 +1,69 @@
+"""How lanes are run: to a horizon, by regeneration cycles, or in warmed-up batches."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsens.engine.model_spec import ModelSpec
+from jaxsens.engine.schemes import FOREVER, STAGGERS, Cycles, ReplicationScheme, SchemeSettings
+from jaxsens.estimators.estimator import Estimator
+
+
+class Task(NamedTuple):
+    """A range of lanes. In cycles, each stops at the first regeneration after so many steps or cycles.
+
+    Under a finite horizon a lane runs one path, or `cycles` of them in turn.
+    """
+
+    first: int
+    lanes: int
+    steps: int = FOREVER
+    cycles: int = FOREVER
+
+
+class Replication(NamedTuple):
+    """A gate, with the settings that pilots have chosen."""
+
+    scheme: ReplicationScheme
+    sample_steps: float  # the steps that one sample costs
+    limit: int  # of steps past the planned ones
+    most_lanes: int = 2**30  # in a tile under XLA on the CPU
+    warmup: int = 0
+    length: int = 0  # of a batch
+    period: int = 0  # at least that of the model's calendar, if it has one
+    lag: int = 1  # the steps in each block of a trailing window of weights
+    regeneration_state: list[np.ndarray] | None = (
+        None  # the leaves of the state at which cycles start, if not the initial one
+    )
+    room: int = 1
+    overhead: float = 1  # the turns of the loop for each of `sample_steps`
+    repeats: bool = False  # whether a lane may run several paths to their horizon
+
+    def sample_seconds(self, estimator: Estimator) -> float:
+        """The counted cost of a sample. Starting and ending a path cost about a step each."""
+        return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
+
+    def batched(self, warmup: int) -> "Replication":
+        """With this warm-up, and a batch that is three times as long as a lane waits for it."""
+        wait = warmup + STAGGERS * self.period // 2
+        return self._replace(warmup=warmup, length=3 * wait, sample_steps=4 * wait)
+
+    def widened(self, factor: int) -> "Replication":
+        """The same batches with a longer trailing window, and a warm-up that fills it."""
+        return self._replace(lag=factor * self.lag).batched(max(self.warmup, 6 * factor * self.lag))
+
+    def settings(self, task: Task, model_spec: ModelSpec) -> SchemeSettings:
+        steps = self.length or task.steps
+        planned = 2 * self.warmup + STAGGERS * self.period + (0 if steps == FOREVER else steps)
+        if steps == FOREVER and task.cycles != FOREVER and isinstance(self.scheme, Cycles):
+            planned = int(2 * task.cycles * self.sample_steps)
+        limit = min(planned + self.limit, FOREVER)
+        counts = np.array([steps, task.cycles, limit, self.warmup, self.period, self.lag], np.int32)
+        blank = [np.zeros(x.shape, x.dtype) for x in jax.tree.leaves(model_spec.state)]
+        regeneration_state = [
+            x.astype(like.dtype) for x, like in zip(self.regeneration_state or blank, blank, strict=True)
+        ]
+        return SchemeSettings._make(
+            [*counts, np.bool_(self.regeneration_state is not None), regeneration_state, np.False_]
+        )

@@ -1,0 +1,1 @@
+"""Variance reduction that changes what a run adds up."""

@@ -1,0 +1,87 @@
+"""Control variates from the known means of the draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Flag, Whole
+from jaxsens.engine.estimator_step import EstimatorStep, StepContext, StepResult, Sums
+from jaxsens.engine.path import Path, Process
+from jaxsens.engine.uniforms import Stream
+from jaxsens.errors import InputError
+from jaxsens.stats.groups import Summary
+
+CONTROLS = "controls"
+_GROUPS_PER_CONTROL = 25
+
+
+@dataclass(frozen=True)
+class Controlled(EstimatorStep):
+    """Adds up each draw less its mean. Those sums have mean zero however the path stops."""
+
+    inner: EstimatorStep
+
+    @property
+    def closes(self) -> bool:  # type: ignore[override]
+        return self.inner.closes
+
+    @property
+    def side_steps(self) -> int:
+        return self.inner.side_steps
+
+    def streams(self) -> Mapping[str, Stream]:
+        return self.inner.streams()
+
+    def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
+        return self.inner.start(process, path, arguments)
+
+    def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
+        result = self.inner.step(process, path, memory, place)
+        drawing = result.move.drawing
+        going = process.going(path, place.index) & place.recording & jnp.logical_not(result.waits)
+        controls = [
+            stop_gradient(jnp.where(going & (law.finite_moments() > 2), drawing.if_needed(name, value - mean), 0.0))
+            for name, law in drawing.laws.items()
+            if (mean := law.expected()) is not None
+            and isinstance(value := drawing.values[name], jax.Array)
+            and not value.ndim
+        ]
+        if not controls:
+            raise InputError("controlled sampling needs a scalar draw with a known mean, and this model has none.")
+        return result._replace(sums={**result.sums, CONTROLS: controls})
+
+    def last_sums(self, memory: PyTree) -> Sums:
+        return self.inner.last_sums(memory)
+
+    def paths(self, memory: PyTree) -> Whole:
+        return self.inner.paths(memory)
+
+    def judged(self, sums: Sums) -> Sums:
+        return self.inner.judged(sums)
+
+    def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
+        return self.inner.after_cycle(memory, regenerated)
+
+    def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
+        return self.inner.after_lag(memory, passed)
+
+    def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.inner.indices(memory, turn)
+
+
+def regress(summary: Summary, controls: Summary) -> Summary:
+    """Take from each row the part of its error that the controls, whose true value is zero, account for."""
+    useful = np.flatnonzero(controls.stderr > 0)[: summary.freedom // _GROUPS_PER_CONTROL]
+    if not len(useful) or not np.isfinite(summary.errors).all():
+        return summary
+    scale = controls.stderr[useful]
+    basis = controls.errors[useful] / scale[:, None]
+    slopes = np.linalg.lstsq(basis.T, summary.errors.T, rcond=1e-8)[0].T
+    freedom = summary.freedom - len(useful)
+    errors = (summary.errors - slopes @ basis) * (summary.freedom / freedom)
+    return Summary(summary.estimate - slopes @ (controls.estimate[useful] / scale), errors, freedom)
