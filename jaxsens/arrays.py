@@ -1,6 +1,8 @@
 """Names for the kinds of number that pass between NumPy and JAX."""
 
+from collections.abc import Callable
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ Array = jax.Array | np.ndarray  # traced or known
 Real = float | Array
 Whole = int | np.integer | Array
 Flag = bool | np.bool_ | Array
+_State = TypeVar("_State")
 
 
 def namespace(array: object) -> ModuleType:
@@ -36,3 +39,12 @@ def quotient(a: Real, b: Real) -> Real:
     if not isinstance(b, jax.Array) and (not isinstance(a, jax.Array) or np.all(abs(np.frexp(b)[0]) == 0.5)):
         return a / b
     return a / jnp.where(jnp.isnan(a), jnp.nan, b)
+
+
+def repeat_while(test: Callable[[_State], Flag], body: Callable[[_State], _State], state: _State) -> _State:
+    """`lax.while_loop` for traced values, and a plain loop for known ones."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
+        return jax.lax.while_loop(test, body, state)
+    while test(state):
+        state = body(state)
+    return state

@@ -281,14 +281,29 @@ class SteadyState(Horizon):
     It has no end, and so no `Total` or `Final`.
 
     Args:
+        warmup: The steps to discard before each batch. Given this, the study runs in batches with no pilots, so nothing
+            checks that the system has settled. Paths wait up to half as long again, so as to start in different phases.
+        batch: The steps in a batch; by default three times the warm-up. Given this, the study runs in batches.
         max_steps: A system that neither returns nor settles within so many steps is refused as unstable.
     """
 
     _: KW_ONLY
+    warmup: int | None = None
+    batch: int | None = None
     max_steps: int = DEFAULT_MAX_STEPS // 2
 
     def __post_init__(self) -> None:
         self._whole("max_steps", 1)
+        for name, low in (("warmup", 0), ("batch", 1)):
+            if getattr(self, name) is not None:
+                self._whole(name, low)
+        steps = 3 * (self.warmup or 0) // 2 + (self.batch or 3 * (self.warmup or 0))
+        whole_number(
+            "SteadyState: the steps of a warm-up and a batch, which max_steps limits,",
+            steps,
+            0,
+            min(2 * self.max_steps, MAX_STEPS),
+        )
 
     def frame(self, tick: Tick) -> Frame:
         return Frame(None, tick.going, _span(tick, tick.going), None, False)

@@ -30,9 +30,10 @@ class Layout:
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     static: tuple[tuple[int, object], ...] = ()  # the tree's other leaves, such as activations, each with its place
+    integers: frozenset[int] = frozenset()  # the leaves that a model gets as integers, although the vector holds floats
 
     @classmethod
-    def of(cls, params: PyTree) -> tuple["Layout", list[Array]]:
+    def of(cls, params: PyTree, keep_integers: bool = False) -> tuple["Layout", list[Array]]:
         """The layout and the leaves. A list of plain numbers counts as one array."""
         try:
             pairs, tree = jax.tree_util.tree_flatten_with_path(params, is_leaf=_is_number_list)
@@ -47,7 +48,8 @@ class Layout:
         leaves = [_numbers(name, leaf) for name, (_, leaf) in zip(names, pairs, strict=True)]
         if sum(leaf.size for leaf in leaves) > MAX_ELEMENTS:
             raise InputError(f"there are over {MAX_ELEMENTS:,} parameters; keep fixed data in the model.")
-        return cls(tree, names, tuple(leaf.shape for leaf in leaves), tuple(static.items())), leaves
+        integers = frozenset(i for i, (_, leaf) in enumerate(pairs) if keep_integers and _is_integer(leaf))
+        return cls(tree, names, tuple(leaf.shape for leaf in leaves), tuple(static.items()), integers), leaves
 
     @functools.cached_property
     def elements(self) -> list[str]:
@@ -61,6 +63,10 @@ class Layout:
     @functools.cached_property
     def starts(self) -> list[int]:
         return np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+
+    def name_of(self, term: Sequence[int]) -> str | None:
+        """How a row names the derivative in these elements, as "lam,mu"; None for a value."""
+        return ",".join(self.elements[i] for i in term) or None
 
     def select(self, wrt: str | Iterable[str] | None) -> tuple[int, ...]:
         """The elements that these names cover: "lam", a whole array or subtree "w", or one element "w[2]"."""
@@ -87,9 +93,9 @@ class Layout:
     def params(self, vector: Array) -> PyTree:
         return self.rebuild(self.leaves(vector))
 
-    def rebuild(self, leaves: Sequence[object]) -> PyTree:
+    def rebuild(self, leaves: Sequence[Any]) -> PyTree:
         """The parameters' tree, with these in place of its numbers."""
-        whole = list(leaves)
+        whole = [leaf.astype(int) if i in self.integers else leaf for i, leaf in enumerate(leaves)]
         for place, leaf in self.static:
             whole.insert(place, leaf)
         return self.tree.unflatten(whole)
@@ -126,6 +132,10 @@ def _within_modules(params: PyTree) -> set[int]:
     nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, eqx.Module))
     leaves = jax.tree.leaves([node for node in nodes if isinstance(node, eqx.Module)])
     return {id(leaf) for leaf in leaves if isinstance(leaf, bool | str) or getattr(leaf, "dtype", None) == np.bool_}
+
+
+def _is_integer(leaf: Any) -> bool:
+    return bool(np.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype, np.integer))
 
 
 def _is_number_list(node: object) -> bool:

@@ -1,6 +1,8 @@
 """The plain data of results. `report` shows it, and `results` adds the methods that call `report`."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -71,6 +73,15 @@ def row_label(measure: str, wrt: str | None, time: float | None = None) -> str:
 def element_names(name: str, shape: Sequence[int]) -> list[str]:
     """The `wrt` names of a parameter's elements, in C order."""
     return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
+
+
+def elements_of(name: str, names: Iterable[str]) -> tuple[list[str], tuple[int, ...]]:
+    """Those of the names that are the elements of the array `name`, in order, and its shape; none if it is no array."""
+    elements = [other for other in names if re.fullmatch(re.escape(name) + r"(\[\d+\])+", other)]
+    shape = tuple(1 + int(i) for i in re.findall(r"\d+", elements[-1][len(name) :])) if elements else ()
+    return (
+        (elements, shape) if math.prod(shape) == len(elements) and elements == element_names(name, shape) else ([], ())
+    )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,5 +1,6 @@
 """What every analysis returns: rows of estimates with intervals, and their versioned JSON form."""
 
+import functools
 import itertools
 import json
 import math
@@ -22,6 +23,7 @@ from jaxsens.records import (
     TraceRecord,
     WhatIfRecord,
     element_names,
+    elements_of,
 )
 from jaxsens.records import Estimate as Estimate
 from jaxsens.records import Row as Row
@@ -37,14 +39,20 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class MeasureResult:
-    """The rows of one measure. Where it has `times`, every estimate gains a first axis along them."""
+    """The rows of one measure. With `times`, every estimate gains a first axis along them; an array's follow."""
 
     _result: "Result" = field(repr=False)
     name: str
 
+    @functools.cached_property
+    def _elements(self) -> tuple[list[str], tuple[int, ...]]:
+        names = list(self._result)
+        return ([self.name], ()) if self.name in names else elements_of(self.name, names)
+
     @property
     def _rows(self) -> list[Row]:
-        return [row for row in self._result.rows if row.measure == self.name]
+        rows = [row for row in self._result.rows if row.measure in self._elements[0]]
+        return sorted(rows, key=lambda row: row.time or 0) if self._elements[1] else rows
 
     @property
     def times(self) -> np.ndarray | None:
@@ -53,7 +61,7 @@ class MeasureResult:
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return () if (times := self.times) is None else times.shape
+        return (() if (times := self.times) is None else times.shape) + self._elements[1]
 
     @property
     def value(self) -> Estimate:
@@ -62,10 +70,12 @@ class MeasureResult:
     @property
     def grad(self) -> "PyTree":
         """First derivatives in the shape of the parameters. A parameter that was left out gives None."""
-        known, times = {(row.time, row.wrt): row for row in self._rows}, self.times
+        known, times = {(row.time, row.measure, row.wrt): row for row in self._rows}, self.times
         leaves: dict[str, Estimate | None] = {}
         for name, value in self._result.parameters.items():
-            keys = itertools.product([None] if times is None else times, element_names(name, np.shape(value)))
+            keys = itertools.product(
+                [None] if times is None else times, self._elements[0], element_names(name, np.shape(value))
+            )
             rows = [known.get(key) for key in keys]
             leaves[name] = _gathered(rows, self._shape + np.shape(value)) if any(rows) else None
         rebuild = self._result.rebuild
@@ -123,6 +133,9 @@ class Result(Record):
         if measure not in self:
             raise unknown_name("measure", measure, self)
         return MeasureResult(self, measure)
+
+    def __contains__(self, measure: object) -> bool:
+        return measure in list(self) or bool(elements_of(str(measure), self)[0])
 
     def __iter__(self) -> Iterator[str]:
         return iter(dict.fromkeys(row.measure for row in self.rows))

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import Horizon, SteadyState
 from jaxsens.measures.measure import Measure
+from jaxsens.records import elements_of
 
 MAX_MEASURES = 200
 
@@ -53,16 +54,17 @@ class Study:
                 raise InputError(f"measure {name!r}: {objection}.")
 
     def select(self, names: str | Iterable[str] | None = None) -> tuple[str, ...]:
-        """The named measures, checked; all of them for None."""
+        """The named measures, checked; all of them for None. An array's name stands for its elements."""
         if names is None:
             return tuple(self.measures)
-        chosen = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
-        for name in chosen:
-            if name not in self.measures:
+        chosen: dict[str, None] = {}
+        for name in [names] if isinstance(names, str) else names:
+            if not (elements := [name] if name in self.measures else elements_of(str(name), self.measures)[0]):
                 raise unknown_name("measure", name, self.measures)
+            chosen |= dict.fromkeys(elements)
         if not chosen:
             raise InputError("name at least one measure.")
-        return chosen
+        return tuple(chosen)
 
     # A copy sent to another process is still the same study.
     def __hash__(self) -> int:

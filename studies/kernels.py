@@ -16,9 +16,10 @@ from jaxsens.estimators.catalogue import METHODS
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting
+from jaxsens.planning.binding import bind
 from jaxsens.runs.launcher import Launcher
 from jaxsens.runs.replication import Replication, Task
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

@@ -14,9 +14,9 @@ from jaxsens.estimators.catalogue import METHODS
 PACKAGE = Path(js.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = """
-    __main__ cli fitting config analyses logs runs estimators engine exact data results report progress study measures
-    models distributions horizons parameters stats mistakes compiler jaxprs records checks arrays files terminal
-    unstable errors __init__
+    __main__ cli fitting config analyses optimization logs planning diagnostics runs estimators sampling discontinuities
+    engine exact data results report progress study measures models distributions horizons parameters stats mistakes
+    compiler jaxprs records checks arrays files terminal tuning unstable errors __init__
 """
 PUBLIC = {name: getattr(js, name) for name in js.__all__ if name != "exact"}
 PUBLIC |= {f"exact.{name}": getattr(js.exact, name) for name in js.exact.__all__}
@@ -56,10 +56,13 @@ def test_one_module_holds_the_less_stable_names_of_jax():
 def test_shared_code_names_no_method_and_no_kind_of_measure():
     measures = {name for name, own in PUBLIC.items() if getattr(own, "__module__", "").startswith("jaxsens.measures")}
     classes = measures | {own.__name__ for own in METHODS.values()}
-    own_files = {f"{name}.py" for name in [*METHODS, "catalogue", "phantoms", "surprises", "from_pathwise"]}
+    own_files = {
+        f"{name}.py" for name in [*METHODS, "catalogue", "phantoms", "martingale_controls", "policy", "from_pathwise"]
+    }
 
     def is_shared(path):
-        return layer(path) in ("analyses", "runs", "estimators", "engine", "exact") and path.name not in own_files
+        core = LAYERS.split()[LAYERS.split().index("analyses") : LAYERS.split().index("data")]
+        return layer(path) in core and layer(path) != "logs" and path.name not in own_files
 
     assert {"Quantile", "WD"} <= classes
     assert [(str(path), node.id) for path, node in nodes(ast.Name) if is_shared(path) and node.id in classes] == []

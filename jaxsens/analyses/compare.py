@@ -9,27 +9,31 @@ import numpy as np
 import scipy.special
 from jaxtyping import PyTree
 
+from jaxsens.analyses.counts import split
+from jaxsens.analyses.rows import collect
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError, JaxsensError, MethodError
-from jaxsens.estimators.catalogue import METHODS, as_method
+from jaxsens.estimators.catalogue import METHODS, Rejection, as_method
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method, MethodRejected
-from jaxsens.planning.counts import split
-from jaxsens.planning.fallback import goals_for
-from jaxsens.planning.rows import collect
-from jaxsens.planning.validity import Rejection, estimators, reason_against
+from jaxsens.planning import policy
+from jaxsens.planning.binding import bind
+from jaxsens.planning.pilots import start_run
+from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.validity import estimators, reason_against
 from jaxsens.progress import Progress
 from jaxsens.results import Comparison, Row
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.run import Run
-from jaxsens.runs.session import Options, Session, bind
-from jaxsens.runs.stopping import sample_until_done
+from jaxsens.runs.session import Options, Session
+from jaxsens.runs.stopping import goals_for, sample_until_done
 from jaxsens.study import Study
 
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased
 
 
 class _Entry(NamedTuple):
+    """One method's row, before it is tested against the others."""
+
     row: Row
     valid: bool
     unbiased: bool  # its method, where valid
@@ -54,6 +58,7 @@ def compare(
     executor: Executor | None = None,
     progress: Progress = None,
     compiler: str = "auto",
+    plan: Plan | None = None,
 ) -> Comparison:
     """Run each method where it is valid, and IPA everywhere, testing each against the most precise unbiased one.
 
@@ -74,6 +79,7 @@ def compare(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
 
     Returns:
         A `Result` with a row for each method and derivative. Rows add `valid`, `variance`, `seconds`, `efficiency`
@@ -89,16 +95,19 @@ def compare(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     whole = Session(options, device, executor, progress, compiler)
-    bound_study, vector = bind(study, params, measures)
-    elements, chosen = bound_study.layout.select(wrt), _methods(methods)
+    chosen = _methods(methods)
     with whole.workers.compiling():
-        elements = split(bound_study, elements, 1)[0]
+        bound_study, vector = bind(study, params, measures)
+        plan = checked_plan(plan, bound_study)
+        elements = split(bound_study, bound_study.layout.select(wrt), 1)[0]
     if not elements:
         raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     entries: list[_Entry] = []
     skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
     with whole:
-        contestants = [_Contestant(method, bound_study, vector, elements, whole, methods is None) for method in chosen]
+        contestants = [
+            _Contestant(method, bound_study, vector, elements, whole, plan, methods is None) for method in chosen
+        ]
         with contextlib.suppress(JaxsensError):  # `run` meets it again, and knows whether the model is to blame
             started = [contestant for contestant in contestants if contestant.compile(wait=False)]
             for contestant in started:  # all are compiled before any is timed
@@ -157,15 +166,18 @@ def _methods(methods: str | Method | Iterable[str | Method] | None) -> list[Meth
 
 @dataclass
 class _Contestant:
+    """One of the methods that are compared."""
+
     method: Method
     bound_study: BoundStudy
     vector: np.ndarray
     elements: Sequence[int]
     session: Session
+    plan: Plan | None
     skip_copies: bool
     rejections: list[Rejection] = field(default_factory=list)
 
-    def _plan(self) -> tuple[Estimator, dict[Cell, Method], dict[Cell, str | None]]:
+    def _estimator(self) -> tuple[Estimator, dict[Cell, Method], dict[Cell, str | None]]:
         """The estimator, the cells that it runs in, and what speaks against it in each."""
         method, bound_study = self.method, self.bound_study
         leaves = {bound_study.layout.owners[i] for i in self.elements}
@@ -173,7 +185,7 @@ class _Contestant:
         judged = replace(method, assume_valid=False)
         with self.session.workers.compiling():
             reasons = {cell: reason_against(judged, bound_study, cell, 1, self.rejections) for cell in cells}
-        forced = method.unbeaten or method.assume_valid
+        forced = policy.needs_no_contest(method) or method.assume_valid
         running = [
             cell
             for cell, reason in reasons.items()
@@ -186,28 +198,27 @@ class _Contestant:
         if not running:
             raise MethodError(str(reasons[cells[0]]))
         # A fault that only a run can show is watched for first; once it is known, the run goes ahead regardless.
-        actual = replace(method, assume_valid=bool(self.rejections)) if method.unbeaten else method
+        actual = replace(method, assume_valid=bool(self.rejections)) if policy.needs_no_contest(method) else method
         assignment = dict.fromkeys(running, actual)
         (estimator,) = estimators(assignment, bound_study, self.elements, 1)
-        if self.skip_copies and (twin := method.simpler(estimator)):
+        if self.skip_copies and (twin := policy.comes_down_to(estimator)):
             raise MethodError(f"it is the same as {twin.name} here")
         return estimator, assignment, reasons
 
     def compile(self, wait: bool) -> bool:
         """Whether the method is still in the running. A fault of the model is raised, so that no other repeats it."""
         try:
-            Run(self._plan()[0], self.session, self.vector).compile(wait)
+            start_run(self._estimator()[0], self.session, self.vector, plan=self.plan).compile(wait)
         except (MethodError, MethodRejected):
             return False
         return True
 
     def run(self, session: Session) -> tuple[dict[str, Any], list[_Entry]]:
         while True:
-            estimator, assignment, reasons = self._plan()
+            estimator, assignment, reasons = self._estimator()
             try:
-                sample_until_done(
-                    goals := goals_for([run := Run(estimator, session, self.vector)], assignment), session
-                )
+                run = start_run(estimator, session, self.vector, plan=self.plan)
+                sample_until_done(goals := goals_for([run], assignment), session)
                 break
             except MethodRejected as fault:
                 if (rejection := Rejection.of(fault)) in self.rejections:

@@ -6,19 +6,22 @@ from collections.abc import Iterable
 
 from jaxtyping import PyTree
 
+from jaxsens.analyses import counts
+from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.method import Method
-from jaxsens.planning import counts
-from jaxsens.planning.contest import Contest
+from jaxsens.planning.binding import bind
 from jaxsens.planning.fallback import run_with_fallback
-from jaxsens.planning.rows import collect
+from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.planner import Planner
 from jaxsens.progress import Progress
 from jaxsens.results import Result
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 from jaxsens.study import Study
 
 MAX_ORDER = 8
@@ -46,6 +49,7 @@ def estimate(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
     compiler: str = "auto",
+    plan: Plan | None = None,
 ) -> Result:
     """Estimate each measure and its derivatives, with intervals.
 
@@ -72,6 +76,7 @@ def estimate(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
 
     Returns:
         A `Result`. `result[name].value` and `result[name].grad` hold estimates with their intervals; read its
@@ -87,11 +92,11 @@ def estimate(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision)
     session = Session(options, device, executor, progress, compiler)
-    bound_study, vector = bind(study, params, measures)
-    order = whole_number("order", order, 0, MAX_ORDER)
-    elements = bound_study.layout.select(wrt) if order else ()
-    _require_few_terms(len(elements), order, len(bound_study.parts(bound_study.names)))
     with session:
+        with session.workers.compiling():
+            bound_study, vector = bind(study, params, measures)
+            plan = checked_plan(plan, bound_study)
+        elements, order = checked_derivatives(bound_study, wrt, order)
         saved = None
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
@@ -100,13 +105,22 @@ def estimate(
             saved = Checkpoint(checkpoint, bound_study, vector, asked, session)
         with session.workers.compiling():
             elements, whole = counts.split(bound_study, elements, order)
-        own = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session
-        goals, _ = run_with_fallback(
-            Contest(bound_study, vector, elements, max(order, 1), own), as_method(method), saved
-        )
-        session.interrupted = own.interrupted
+        share = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session
+        planner = Planner(bound_study, vector, elements, max(order, 1), share, plan)
+        goals, _ = run_with_fallback(planner, as_method(method), saved)
+        session.interrupted = share.interrupted
         changes = counts.changes(bound_study, vector, whole, session) if whole else None
         return Result(**collect(goals, bound_study, session, changes), **session.facts(bound_study, vector))
+
+
+def checked_derivatives(
+    bound_study: BoundStudy, wrt: str | Iterable[str] | None, order: int
+) -> tuple[tuple[int, ...], int]:
+    """The elements of the parameters to differentiate in, and the order."""
+    order = whole_number("order", order, 0, MAX_ORDER)
+    elements = bound_study.layout.select(wrt) if order else ()
+    _require_few_terms(len(elements), order, len(bound_study.parts(bound_study.names)))
+    return elements, order
 
 
 def _require_few_terms(parameters: int, order: int, parts: int) -> None:

@@ -1,39 +1,37 @@
 """A study as a plain JAX function, whose derivative is the chosen estimator."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsens.analyses.traced_batch import TracedBatch, Warner
 from jaxsens.arrays import Array
-from jaxsens.checks import is_known, whole_number
+from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.engine.hardware import Hardware
-from jaxsens.engine.lanes import vectorised
-from jaxsens.engine.schemes import Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method
-from jaxsens.horizons import SteadyState
-from jaxsens.parameters import Layout
-from jaxsens.planning.rehearsal import Rehearsal
-from jaxsens.planning.validity import Assignment, estimators, values_only
-from jaxsens.runs.replication import Replication, Task
-from jaxsens.runs.sampler import Sampler, raise_fault
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.estimators.estimator import Estimator, values_only
+from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.planning.binding import bind_as_needed, bind_traced, require_study
+from jaxsens.planning.closures import closed_over, with_data_as_parameters
+from jaxsens.planning.making import plan_for_batches
+from jaxsens.planning.pilots import assumed_replication
+from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.validity import estimators, without_pilots
+from jaxsens.records import elements_of
+from jaxsens.runs.session import Options, Session
 from jaxsens.study import Study
+from jaxsens.tuning import CHECK_SAMPLES
 from jaxsens.unstable import SymbolicZero
 
 MAX_SAMPLES = 2**30
-_STEADY_LANES = 256
-_PILOT_SAMPLES, _PILOT_SECONDS = (1024, 2**16), 5.0
+_KEPT = 64  # batches, for one function
 
 
 def expectation(
@@ -44,10 +42,12 @@ def expectation(
     measures: str | Iterable[str] | None = None,
     at: PyTree = None,
     compiler: str = "auto",
+    plan: Plan | None = None,
 ) -> Callable[[PyTree, jax.Array], dict[str, jax.Array]]:
     """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
-    It works in the caller's float precision. A method that would be biased is refused when it is traced. A fault
+    The study may close over traced values, such as a minibatch, and the parameters may include integers. A method
+    that would be biased is refused when it is traced. What `estimate` would warn of becomes a Python warning. A fault
     on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
 
     Args:
@@ -55,13 +55,14 @@ def expectation(
         method: The estimator that gives its derivatives, as for `estimate`.
         samples: How many samples each call takes.
         measures: The names of the measures to return; all by default.
-        at: Typical parameters. A pilot there holds `auto`'s contest, makes the checks of `estimate` and raises Python
-            warnings for them, and finds how to run a steady state. Without it, `auto` takes the first valid method,
-            and a steady state regenerates at the initial state.
-        compiler: That of the pilot. The function itself is compiled by XLA, with the caller's own code.
+        at: Typical parameters, at which to make a plan. Without a plan, `auto` takes the first valid method, and a
+            steady state regenerates at the initial state unless it is given a warm-up.
+        compiler: "auto" or "llvm" to call back to LLVM's code on a CPU; "xla" to make the simulation part of the
+            caller's own program, in its float precision, as it always is on an accelerator.
+        plan: From `plan`, for this study, in place of `at`.
 
     Returns:
-        A function `(params, key) -> {measure: estimate}`. A measure with times gives an array.
+        A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
 
     Example:
         >>> import jax
@@ -73,31 +74,36 @@ def expectation(
         >>> round(float(slopes["lam"]))
         4
     """
-    if not isinstance(study, Study):
-        raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
+    require_study(study)
     names, chosen, count = study.select(measures), as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
-    session = Session(
-        Options(samples=int(np.clip(count, *_PILOT_SAMPLES)), max_seconds=_PILOT_SECONDS), compiler=compiler
-    )
-    if at is None:
-        scheme = Cycles() if isinstance(study.horizon, SteadyState) else ReplicationScheme()
-        rehearsal = Rehearsal(Replication(scheme, 1, study.horizon.max_steps))
-    else:
-        rehearsal = Rehearsal.at(*bind(study, at, names), chosen, session)
-    for text in rehearsal.warnings:
-        warnings.warn(text, stacklevel=2)
+    session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES))), compiler=compiler)
+    if plan is not None and (at is not None or not isinstance(plan, Plan)):
+        raise InputError("give either at, with typical parameters, or a plan from js.plan.")
+    followed = plan if at is None else _plan_at(study, at, names, chosen, session)
+    batches = _Batches(chosen, count, compiler, followed)
+    batches.warn(followed.warnings if followed else study.warnings)
 
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
-        layout, leaves = Layout.of(params)
-        function = _Function(
-            BoundStudy(study, layout, names), chosen, count, replace(rehearsal, rejections=[*rehearsal.rejections])
-        )
-        for text in function.bound_study.model_spec.warnings if at is None else ():
-            warnings.warn(text, stacklevel=2)
-        values = function.differentiable(0, None)(_key_words(key), *(jnp.asarray(leaf, float) for leaf in leaves))[0]
-        return {name: values[function.place_of(name)] for name in names}
+        bound_study, leaves = with_data_as_parameters(*bind_traced(study, params, names))
+        checked_plan(plan, bound_study)
+        with jax.enable_x64():
+            batches.warn(bound_study.model_spec.warnings)
+        function = _Function(bound_study, batches)
+        values = function.differentiable(0, None)(_key_words(key), *map(_as_operand, leaves))[0]
+        return {name: values[function.places_of(name)] for name in names}
 
     return evaluate
+
+
+def _plan_at(study: Study, at: PyTree, names: Sequence[str], method: Method | None, session: Session) -> Plan:
+    bound_study, vector = bind_as_needed(study, at, names)
+    if closed_over(bound_study):
+        raise InputError("a pilot cannot run a study that closes over traced values; put those among the parameters.")
+    return plan_for_batches(bound_study, vector, method, session)
+
+
+def _as_operand(leaf: Array) -> jax.Array:
+    return jnp.asarray(leaf, float) if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.asarray(leaf)
 
 
 def _key_words(key: object) -> jax.Array:
@@ -111,22 +117,46 @@ def _key_words(key: object) -> jax.Array:
     return functools.reduce(lambda mixed, pair: jnp.stack(threefry(*mixed, *pair)), pairs[1:], pairs[0])
 
 
-def _task(replication: Replication, samples: int) -> Task:
-    if not isinstance(replication.scheme, Cycles):
-        return Task(0, samples)
-    lanes = min(samples, max(_STEADY_LANES, 2 ** (samples // _STEADY_LANES).bit_length()))
-    return Task(0, lanes, cycles=-(-samples // lanes))
+@dataclass
+class _Batches:
+    """The choices that all the calls of one function share, and the batch for each estimator that they have needed."""
+
+    method: Method | None
+    samples: int
+    compiler: str
+    plan: Plan | None
+    warn: Warner = field(default_factory=Warner)
+    _made: dict[Estimator, TracedBatch] = field(default_factory=dict)
+
+    def assign(self, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> Assignment:
+        if self.plan is None:
+            return without_pilots(self.method, bound_study, wrt, order, [])
+        return without_pilots(self.method, bound_study, wrt, order, list(self.plan.rejections), self.plan.choose)
+
+    def __getitem__(self, estimator: Estimator) -> TracedBatch:
+        if estimator not in self._made:
+            self._made = {**dict(list(self._made.items())[1 - _KEPT :]), estimator: self._make(estimator)}
+        return self._made[estimator]
+
+    def _make(self, estimator: Estimator) -> TracedBatch:
+        if self.plan is None or (planned := self.plan.nearest(estimator)) is None:
+            return TracedBatch(estimator, assumed_replication(estimator), self.samples, self.compiler, False, self.warn)
+        estimator = replace(estimator, forwards=planned.forwards and planned.method == estimator.method)
+        return TracedBatch(estimator, planned.replication_for(estimator), self.samples, self.compiler, True, self.warn)
 
 
 class _Function:
-    def __init__(self, bound_study: BoundStudy, method: Method | None, samples: int, rehearsal: Rehearsal) -> None:
-        self.bound_study, self.method, self.samples, self.rehearsal = bound_study, method, samples, rehearsal
-        self.parts = bound_study.parts(bound_study.names)
+    """The values of a bound study as a function of its leaves, with derivatives of every order."""
 
-    def place_of(self, name: str) -> int | slice:
-        """Among the values."""
-        own = [place for place, part in enumerate(self.parts) if part.name == name]
-        return own[0] if self.parts[own[0]].time is None else slice(own[0], own[-1] + 1)
+    def __init__(self, bound_study: BoundStudy, batches: _Batches) -> None:
+        self.bound_study, self.batches, self.parts = bound_study, batches, bound_study.parts(bound_study.names)
+
+    def places_of(self, name: str) -> np.ndarray:
+        """Where a measure lies among the values, with its times on the first axis if it has any."""
+        elements, shape = ([name], ()) if name in self.bound_study.names else elements_of(name, self.bound_study.names)
+        places = [place for place, part in enumerate(self.parts) if part.name in elements]
+        by_time = np.moveaxis(np.reshape(places, (*shape, -1)), -1, 0)
+        return by_time[0] if self.parts[places[0]].time is None else by_time
 
     def differentiable(self, order: int, moving: tuple[int, ...] | None) -> Callable[..., list[jax.Array]]:
         """The function that returns the derivatives of orders 0 to `order` in the `moving` leaves.
@@ -144,15 +174,15 @@ class _Function:
         ) -> tuple[list[jax.Array], list[jax.Array]]:
             moved = [leaf for leaf, tangent in enumerate(tangents[1:]) if not isinstance(tangent, SymbolicZero)]
             wider = tuple(sorted({*moved, *(moving or ())}))
-            found = self.differentiable(order + 1, wider)(*primals)
-            own, along = (np.flatnonzero(np.isin(self._owners(wider), leaves)) for leaves in (moving or (), moved))
+            higher = self.differentiable(order + 1, wider)(*primals)
+            kept, along = (np.flatnonzero(np.isin(self._owners(wider), leaves)) for leaves in (moving or (), moved))
             direction = jnp.concatenate([tangents[1 + leaf].ravel() for leaf in moved])
 
             def restrict(tensor: jax.Array, axes: int) -> jax.Array:
-                return functools.reduce(lambda x, axis: jnp.take(x, own, axis), range(1, 1 + axes), tensor)
+                return functools.reduce(lambda x, axis: jnp.take(x, kept, axis), range(1, 1 + axes), tensor)
 
-            slopes = [(restrict(found[k + 1], k)[..., along] * direction).sum(-1) for k in range(order + 1)]
-            return [restrict(found[k], k) for k in range(order + 1)], slopes
+            slopes = [(restrict(higher[k + 1], k)[..., along] * direction).sum(-1) for k in range(order + 1)]
+            return [restrict(higher[k], k) for k in range(order + 1)], slopes
 
         return tensors
 
@@ -164,38 +194,17 @@ class _Function:
     ) -> list[jax.Array]:
         bound_study = self.bound_study
         wrt = [i for i, owner in enumerate(bound_study.layout.owners) if owner in moving]
-        vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])
-        if is_known(vector):
-            bound_study.check(np.asarray(vector, float))
-        assignment = self.rehearsal.assign(bound_study, self.method, wrt, order)
-        chosen = estimators(assignment, bound_study, wrt, order) or [values_only(bound_study)]
+        assignment = self.batches.assign(bound_study, wrt, order)
         tensors = [jnp.zeros((len(self.parts), *[len(wrt)] * k)) for k in range(order + 1)]
-        for estimator in reversed(chosen):
-            estimator, replication = self.rehearsal.settings(estimator)
-            sampler, task = Sampler.of(estimator, replication), _task(replication, self.samples)
-            settings = replication.settings(task, sampler.estimator.bound_study.model_spec)
-            width = sampler.width(task.lanes, Hardware.of(jax.local_devices()[0]))
-            rows, fault = _evaluate(sampler, width, vector, key, settings, np.uint32(task.lanes))
-            if is_known(fault) and fault:
-                raise_fault(sampler, replication, task, np.asarray(vector, float), np.asarray(key))
+        for estimator in reversed(estimators(assignment, bound_study, wrt, order) or [values_only(bound_study)]):
+            rows = self.batches[estimator](key, leaves)
             tensors = [_fill(tensor, rows, estimator, assignment, bound_study, wrt) for tensor in tensors]
         return tensors
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(sampler: Sampler, width: int, *given: Array | SchemeSettings | np.uint32) -> tuple[jax.Array, jax.Array]:
-    def lane(given: PyTree) -> tuple[jax.Array, jax.Array]:
-        vector, key, settings, count = given
-        inputs = sampler.inputs(vector, key, settings, count, 0, sampler.bandwidths(vector, key, settings, count))
-        rows, fault = sampler.rows(inputs, sampler.simulator(inputs))
-        return jnp.where(fault, jnp.nan, rows), fault
-
-    return vectorised(lane, width, jax.default_backend())(given)
-
-
 def _fill(
     tensor: jax.Array,
-    rows: jax.Array,
+    rows: Array,
     estimator: Estimator,
     assignment: Assignment,
     bound_study: BoundStudy,

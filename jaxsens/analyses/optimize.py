@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
 from jaxsens.errors import InfeasibleError
 from jaxsens.estimators.catalogue import as_method
@@ -19,13 +20,15 @@ from jaxsens.optimization.descent import Descent
 from jaxsens.optimization.integers import solving
 from jaxsens.optimization.integers.trials import Trials
 from jaxsens.optimization.optimizers import transformation_for
-from jaxsens.optimization.problem import at_each_time, domains, spaces, targets
+from jaxsens.optimization.problem import at_each_time, domains, named_measures, spaces, targets
 from jaxsens.optimization.verdict import judge
-from jaxsens.planning.rows import collect
+from jaxsens.planning.binding import bind
+from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
 from jaxsens.runs.checkpoints import Checkpoint
-from jaxsens.runs.session import MAX_SAMPLES, Options, Session, bind
+from jaxsens.runs.remote import Executor
+from jaxsens.runs.session import MAX_SAMPLES, Options, Session
 from jaxsens.study import Study
 
 MAX_ITERATIONS = 1_000_000
@@ -56,6 +59,8 @@ def optimize(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
     compiler: str = "auto",
+    executor: Executor | None = None,
+    plan: Plan | None = None,
 ) -> Optimum:
     """Search for the parameters that make one measure least or greatest, under bounds on others.
 
@@ -87,6 +92,8 @@ def optimize(
         checkpoint: A file that the search saves itself to after each stage, and resumes from.
         progress: As for `estimate`.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        executor: A Dask client, or another object with `submit`, to run the paths on.
+        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
 
     Returns:
         A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
@@ -102,13 +109,18 @@ def optimize(
         1.0
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
-    session = Session(replace(options, samples=None, rel_error=None), device, None, progress, compiler)
-    reported, vector = bind(study, params, measures, check=False)
-    bounds, goals = domains(reported.layout, variables), targets(study, minimize, maximize, subject_to)
+    session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
+    subject_to = list(subject_to) if isinstance(subject_to, Iterator) else subject_to
+    with session.workers.compiling():
+        reported, vector = bind(
+            study, params, measures, check=False, also=named_measures(minimize, maximize, subject_to)
+        )
+    bounds, goals = domains(reported.layout, variables), targets(reported.study, minimize, maximize, subject_to)
     bound_study = replace(reported, names=tuple(dict.fromkeys(target.measure for target in goals)))
     reported = replace(reported, names=tuple(dict.fromkeys([*bound_study.names, *reported.names])))
     asked_for, goals = [target[:3] for target in goals], at_each_time(bound_study, goals)
     with session.workers.compiling():
+        plan = checked_plan(plan, bound_study)
         space, whole, is_whole = spaces(bound_study, bounds)
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
@@ -121,7 +133,7 @@ def optimize(
     searched = space or whole
     assert searched is not None
     checker = Checker(bound_study, vector, searched, goals, session, limit)
-    descent = Descent(checker, transformation, chosen, batch) if space else None
+    descent = Descent(checker, transformation, chosen, batch, plan) if space else None
 
     def open_checkpoint(start: np.ndarray, more: Mapping[str, object]) -> Checkpoint:
         assert checkpoint is not None

@@ -21,8 +21,10 @@ from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.program import Program
 from jaxsens.models.contract import Event, Held
 from jaxsens.models.outputs import bare
+from jaxsens.planning.binding import layout_of
+from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.results import Paths
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 from jaxsens.stats.groups import GROUPS
 from jaxsens.study import Study
 
@@ -40,6 +42,7 @@ def simulate(
     steps: int | None = None,
     precision: str = "mixed",
     compiler: str = "auto",
+    plan: Plan | None = None,
 ) -> Paths:
     """The outputs along some paths: the same paths that `estimate` starts with for this seed.
 
@@ -53,6 +56,7 @@ def simulate(
         steps: How long to run a steady state, which has no end of its own; 1,000 by default.
         precision: "mixed" for float32 draws and float64 states, or "float64" for both.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        plan: From `plan`, for this study. The model's buffers start at the size that its pilots found.
 
     Returns:
         A mapping from each output to an array (replication, step, ...), with `time`, `held`, `notes` and `plot()`.
@@ -64,11 +68,13 @@ def simulate(
         >>> js.simulate(study, {"service": 1.5})["wait"].tolist()
         [[0.0, 0.5, 1.0]]
     """
-    bound_study, vector = bind(study, params)
+    layout, vector = layout_of(study, params)
     bound_study, session = (
-        replace(bound_study, names=()),
+        BoundStudy(study, layout, ()),
         Session(Options(seed=seed, precision=precision), compiler=compiler),
     )
+    if plan := checked_plan(plan, bound_study):
+        bound_study = replace(bound_study, room=max(run.replication.room for run in plan.runs))
     if steps is not None and not isinstance(study.horizon, SteadyState):
         raise InputError("steps is for a steady-state study; this one ends at its own horizon.")
     with jax.enable_x64():

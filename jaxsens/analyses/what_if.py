@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsens.analyses.rows import require_finite
 from jaxsens.diagnostics.warnings import diagnostics, listed
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import MAIN
@@ -16,12 +17,13 @@ from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
 from jaxsens.estimators.sample import Sample
-from jaxsens.planning.rows import require_finite
+from jaxsens.planning.binding import bind
+from jaxsens.planning.pilots import start_run
+from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.run import Run
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 from jaxsens.runs.stopping import Goal, sample_until_done
 from jaxsens.stats.groups import Summary, Totals
 from jaxsens.study import Study
@@ -50,6 +52,7 @@ def what_if(
     executor: Executor | None = None,
     progress: Progress = None,
     compiler: str = "auto",
+    plan: Plan | None = None,
 ) -> WhatIf:
     """Estimate the measures at other parameter values, by reweighting paths that were simulated elsewhere.
 
@@ -74,6 +77,7 @@ def what_if(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
 
     Returns:
         A `Result` with a row for each measure and point. Rows add `at` and `ess`, the effective sample size.
@@ -88,7 +92,9 @@ def what_if(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(options, device, executor, progress, compiler)
-    bound_study, vector = bind(study, params, measures, check=False)
+    with session.workers.compiling():
+        bound_study, vector = bind(study, params, measures, check=False)
+        plan = checked_plan(plan, bound_study)
     bound_study, warnings = _without_tails(bound_study, named=measures is not None)
     targets, sources = (
         _points(bound_study, "predict", predict, MAX_POINTS),
@@ -123,7 +129,7 @@ def what_if(
     cases = list(itertools.product(estimator.parts, targets))
     labels = [f"{part.label} at {_describe(point)}" for part, point in cases]
     asked = np.array([part.name in bound_study.names for part, _ in cases])
-    goal = Goal(run := Run(estimator, session, *vectors[len(targets) :]), asked, labels)
+    goal = Goal(run := start_run(estimator, session, *vectors[len(targets) :], plan=plan), asked, labels)
     with session:
         sample_until_done([goal], session)
     summary, (effective, doubtful) = run.sample.summary, _diagnose(run.sample, estimator)

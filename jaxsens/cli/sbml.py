@@ -12,10 +12,10 @@ from jaxsens.data.sbml.network import Network
 from jaxsens.errors import InputError, MethodError
 from jaxsens.horizons import Time
 from jaxsens.measures.means import Final
+from jaxsens.planning.binding import bind
 from jaxsens.planning.validity import candidates
 from jaxsens.records import Row
 from jaxsens.results import Result
-from jaxsens.runs.session import bind
 from jaxsens.stats.groups import Summary
 from jaxsens.study import MAX_MEASURES, Study
 

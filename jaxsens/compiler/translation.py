@@ -36,9 +36,9 @@ class Translation(NamedTuple):
     tables: list[np.ndarray]
 
 
-def translate(jaxpr: Traced, lanes: int) -> Translation:
+def translate(jaxpr: Traced, lanes: int, flag_registers: bool | None = None) -> Translation:
     """Translate a jaxpr. Raises `Unsupported` for an operation, a type or a size that is beyond the compiler."""
-    translator = _Translator(Code(lanes, machine.has_flag_registers()))
+    translator = _Translator(Code(lanes, machine.has_flag_registers() if flag_registers is None else flag_registers))
     code, program = translator.code, translator.variance.program(jaxpr)
     arguments, results = (
         [_type(program.avals[i]) for i in variables] for variables in (program.inputs, program.outputs)

@@ -67,8 +67,10 @@ def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple
 def _summary_at(run: Run, vector: np.ndarray, samples: int) -> Summary:
     # Cycles that start from a state which moves with the parameters must find that state again.
     regeneration_moves = run.replication.regeneration_state is not None and run.estimator.cycles.skip_first
-    other = Run(run.estimator, run.session, vector, replication=None if regeneration_moves else run.replication)
+    other = Run(
+        run.estimator, run.session, vector, pilot=run.pilot, replication=None if regeneration_moves else run.replication
+    )
     other.state = replace(other.state, room=run.state.room, bandwidths=run.state.bandwidths)
-    other.plan(samples)
+    other.queue_round(samples)
     other.work(lambda: False)
     return other.sample.summary

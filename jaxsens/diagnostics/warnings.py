@@ -10,9 +10,9 @@ import numpy as np
 from jaxsens.diagnostics.kinks import kinked_rows
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
-from jaxsens.estimators.method import Method, MethodRejected
+from jaxsens.estimators.method import Diagnostic, Method, MethodRejected, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
-from jaxsens.runs.bandwidths import pooled
+from jaxsens.runs.bandwidths import Probed, pooled
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
@@ -73,15 +73,10 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
 
 
 def about_bias(goal: Goal) -> Iterator[str]:
-    """Those that speak against the estimates themselves, and not only against their intervals."""
+    """The warnings that speak against the estimates themselves, and not only against their intervals."""
     run = goal.run
     yield from run.estimator.model_spec.warnings
-    yield from _about(
-        goal,
-        run.sample.never_varied,
-        f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
-        "missed, and then this row and its derivatives are wrong.",
-    )
+    yield from _about(goal, run.sample.never_varied, _never_varied(run.samples))
     for row, below, above in kinked_rows(run) if run.estimator.wrt else ():
         if goal.concerned[row]:
             yield (
@@ -89,13 +84,14 @@ def about_bias(goal: Goal) -> Iterator[str]:
                 f"below these parameters and {above:.4g} just above. Move them a little to one side."
             )
     yield from about_method(goal)
-    yield from _unobserved(run)
-    yield from _about_windows(goal)
+    yield from _unobserved(run.sample)
+    if run.state.probed is not None:
+        yield from _about_windows(run.sample, pooled(run.state.probed, run.state.group_sums))
 
 
 def about_method(goal: Goal) -> Iterator[str]:
-    """Those that would hold as well at parameters nearby, and so for a search."""
-    run, summary = goal.run, goal.run.sample.summary
+    """The warnings that also apply near these parameters. `optimize` reports only those, because its point moves."""
+    run = goal.run
     if missed := run.missed_outcomes:
         named = [f"{outcome} (about one sample in {1 / chance:.2g} has it)" for outcome, chance in missed]
         yield from listed(
@@ -103,38 +99,53 @@ def about_method(goal: Goal) -> Iterator[str]:
             np.ones(len(named), bool),
             f"was never drawn in {run.samples:,} samples. Every row leaves out its effect, which may be large.",
         )
-    if EDGE in run.sample.group_sums.sums:  # had many paths met it, the method would have been ruled out
-        yield from _about(
-            goal,
-            np.tile(run.sample.group_sums.sums[EDGE].sum(0)[:, 0] > 0, len(run.estimator.parts)),
+    for text, rows in _of_the_method(run.sample, functools.partial(_rerun, run)):
+        yield from [text] if rows is None else _about(goal, rows, text)
+
+
+def _never_varied(samples: int) -> str:
+    return (
+        f"never varied in {samples:,} samples. An outcome rarer than about 1 in {samples // 3:,} may have been missed, "
+        "and then this row and its derivatives are wrong."
+    )
+
+
+def _of_the_method(sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
+    if EDGE in sample.group_sums.sums:  # had many paths met it, the method would have been ruled out
+        yield Diagnostic(
             "a few paths met a rate or probability of exactly zero that this parameter moves. What raising it would "
             "add is left out.",
+            np.tile(sample.group_sums.sums[EDGE].sum(0)[:, 0] > 0, len(sample.estimator.parts)),
         )
-    yield from _about(
-        goal,
-        run.sample.forgotten > summary.stderr / 2,
+    yield Diagnostic(
         "the run is too short for its own correlation: doubling the window of scores still moves the estimate, so it "
         "may be biased by more than its interval shows.",
+        sample.forgotten > sample.summary.stderr / 2,
     )
-    for text, flagged in run.estimator.method.diagnostics(run.sample, functools.partial(_rerun, run)):
-        yield from [text] if flagged is None else _about(goal, flagged, text)
+    yield from sample.estimator.method.diagnostics(sample, rerun)
 
 
 def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:
     if run.session.interrupted:
         return None
-    other = Run(replace(run.estimator, method=variant), run.session, *run.launcher.vectors)
+    other = Run(
+        replace(run.estimator, method=variant),
+        run.session,
+        *run.launcher.vectors,
+        pilot=run.pilot,
+        replication=run.replication,
+    )
     try:
-        other.plan(samples)
+        other.queue_round(samples)
         other.work(lambda: run.session.out_of_time and other.samples >= FEW_SAMPLES)
     except (JaxsensError, MethodRejected):
         return None
     return other.sample
 
 
-def _unobserved(run: Run) -> Iterator[str]:
-    estimator = run.estimator
-    for part, share in zip(estimator.parts, estimator.observed_shares(run.sample.group_sums), strict=False):
+def _unobserved(sample: Sample) -> Iterator[str]:
+    estimator = sample.estimator
+    for part, share in zip(estimator.parts, estimator.observed_shares(sample.group_sums), strict=False):
         if part.measure.is_final and share < 1 - 1e-9:
             yield (
                 f"{part.label}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is "
@@ -142,17 +153,14 @@ def _unobserved(run: Run) -> Iterator[str]:
             )
 
 
-def _about_windows(goal: Goal) -> Iterator[str]:
-    run = goal.run
-    if run.state.probed is None:
-        return
-    estimator, (samples, pool) = run.estimator, pooled(run.state.probed, run.state.group_sums)
+def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
+    estimator, (samples, pool) = sample.estimator, probed
     for part, windows, own in zip(
-        estimator.bound_study.parts(estimator.measures), run.sample.bandwidths, pool, strict=False
+        estimator.bound_study.parts(estimator.measures), sample.bandwidths, pool, strict=False
     ):
         name, level = part.label, part.measure.quantile
         for window, seen in zip(windows, own, strict=True):
-            count = min(float(seen.count * run.samples / samples), estimator.history)
+            count = min(float(seen.count * sample.size / samples), estimator.history)
             below = float(histogram.shares(seen)[0]) if level is None else level
             tail, inside = min(below, 1 - below), histogram.share_within(seen, window.centre, window.width)
             points = count * (min(inside, tail) if estimator.wrt else tail)

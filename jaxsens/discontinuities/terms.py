@@ -21,11 +21,11 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.discontinuities.boundaries import Boundaries, Point, boundaries
 from jaxsens.discontinuities.boundary_plan import BoundaryPlan, plan_for
+from jaxsens.discontinuities.pair_starts import PairBudget
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.path import Drawing, Path, Process
-from jaxsens.estimators.starts import PairBudget
 from jaxsens.jaxprs.branches import Sides, sides
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Op, Program

@@ -15,6 +15,7 @@ from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, of_all_lanes, on_accelerator
 from jaxsens.engine.simulator_spec import Inputs, SimulatorSpec
 from jaxsens.engine.step import Advance, LaneStep, Marks, Totals
+from jaxsens.jaxprs import compensation
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.histogram import Histogram, Histograms
@@ -59,6 +60,13 @@ class Accumulator:
             cursors.append(cursor)
             columns = _with(columns, places, tables)
         return Accumulated(zeros._replace(sums=jax.tree.unflatten(shape, columns)), cursors, histograms)
+
+    def leading_zeros(self, opened: Accumulated) -> PyTree:
+        """For compensated sums. A measure with times has none, since each block would have to pass over all of them."""
+        timeless = jax.tree.map(
+            lambda column: None if _is_table(column) else column, opened.totals.sums, is_leaf=_is_table
+        )
+        return compensation.leading_zeros(timeless)
 
     def enter(
         self, accumulated: Accumulated, advance: Callable[[Sequence[PeriodWindows]], Advance]

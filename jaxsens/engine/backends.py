@@ -10,7 +10,7 @@ import platform
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxsens.errors import InputError
 COMPILERS = ("auto", "llvm", "xla")
 KEPT = 128
 Submit = Callable[[Callable[[], "Compiled"]], "Future[Compiled]"]
+_Executable = TypeVar("_Executable")
 
 
 class Job(NamedTuple):
@@ -34,8 +35,21 @@ class Job(NamedTuple):
     width: int  # of a tile under XLA
     compiler: str
 
+    def key(self, arguments: PyTree) -> tuple[object, ...]:
+        """Equal where the function traces to the same program."""
+        leaves, tree = jax.tree.flatten(arguments)
+        return self.function, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+    def instead_by_xla(self, cause: str) -> tuple["Job", str]:
+        """For a job that LLVM has turned down: the same for XLA, and a note that says so."""
+        if self.compiler == "llvm":
+            raise InputError(f"compiler llvm cannot run this: {cause}. Use compiler auto or xla.")
+        return self._replace(compiler="xla"), f"XLA stood in for the LLVM compiler, which is faster, because {cause}."
+
 
 class Compiled(NamedTuple):
+    """A job as machine code."""
+
     call: Callable[[PyTree], PyTree]  # it gives NumPy arrays
     note: str | None = None  # why XLA stood in for LLVM
 
@@ -44,21 +58,20 @@ _building: collections.OrderedDict[object, "Future[Compiled]"] = collections.Ord
 _tracing = threading.RLock()
 
 
-def _at_once(task: Callable[[], Compiled]) -> "Future[Compiled]":
-    future: Future[Compiled] = Future()
+def at_once(task: Callable[..., _Executable], *arguments: object) -> "Future[_Executable]":
+    """Like an executor's `submit`, in this thread."""
+    future: Future[_Executable] = Future()
     try:
-        future.set_result(task())
+        future.set_result(task(*arguments))
     except Exception as error:
         future.set_exception(error)
     return future
 
 
-def start(job: Job, arguments: object, device: jax.Device, submit: Submit = _at_once) -> "Future[Compiled]":
+def start(job: Job, arguments: object, device: jax.Device, submit: Submit = at_once) -> "Future[Compiled]":
     """Trace the job now, unless an equal one has been, and `submit` the rest, which needs little of Python's lock."""
-    leaves, tree = jax.tree.flatten(arguments)
     native = job.compiler != "xla" and device.platform == "cpu"
-    types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-    key = (job.function, tree, types, None if native else (device, job.width))
+    key = (*job.key(arguments), None if native else (device, job.width))
     with _tracing:
         if key not in _building or _has_crashed(_building[key]):
             with jax.enable_x64():
@@ -73,24 +86,24 @@ def finish(
     job: Job,
     arguments: object,
     device: jax.Device,
-    submit: Submit = _at_once,
+    submit: Submit = at_once,
     wait: Callable[..., Compiled] = Future.result,
 ) -> Compiled:
-    found = wait(start(job, arguments, device, submit))
-    if found.note is None:
-        return found
-    if job.compiler == "llvm":
-        raise InputError(f"compiler llvm cannot run this: {found.note}. Use compiler auto or xla.")
-    note = f"XLA stood in for the LLVM compiler, which is faster, because {found.note}."
-    return finish(job._replace(compiler="xla"), arguments, device, submit, wait)._replace(note=note)
+    compiled = wait(start(job, arguments, device, submit))
+    if compiled.note is None:
+        return compiled
+    job, note = job.instead_by_xla(compiled.note)
+    return finish(job, arguments, device, submit, wait)._replace(note=note)
 
 
 def _has_crashed(future: "Future[Compiled]") -> bool:
     return future.done() and future.exception() is not None
 
 
-def llvm_lanes(function: object) -> int:
-    return min(compiler.lanes(), 8) if getattr(function, "carries_much", False) else compiler.lanes()
+def llvm_lanes(function: object, most: int | None = None) -> int:
+    """In a tile, on a processor whose vector registers suit `most`; by default on this one."""
+    most = most or compiler.lanes()
+    return min(most, 8) if getattr(function, "carries_much", False) else most
 
 
 def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
@@ -106,7 +119,7 @@ def _for_llvm(job: Job, arguments: object) -> Callable[[], Compiled]:
             executable = compiler.Executable(translation)
         except compiler.Unsupported as error:
             return _declined(error)
-        return Compiled(lambda given: results.unflatten(executable(*jax.tree.leaves(given))))
+        return Compiled(lambda given: results.unflatten(executable(*jax.tree.leaves(given))).checked())
 
     return build
 
@@ -131,7 +144,7 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
 
         def call(given: object) -> object:
             with jax.enable_x64():
-                return jax.tree.map(np.asarray, executable(given))
+                return jax.tree.map(np.asarray, executable(given)).checked()
 
         return Compiled(call)
 
@@ -139,11 +152,14 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
 
 
 def within_memory(
-    compile_at: Callable[[int], jax.stages.Compiled], width: int, hardware: Hardware
-) -> jax.stages.Compiled:
+    compile_at: Callable[[int], _Executable],
+    width: int,
+    hardware: Hardware,
+    memory_needed: Callable[..., int] = unstable.memory_needed,
+) -> _Executable:
     """A width rests on a count of the state, which a step's own large arrays can outgrow. The compiler knows."""
     executable = compile_at(width)
-    while not hardware.is_cpu and width > 1 and (excess := unstable.memory_needed(executable) / hardware.budget) > 1:
+    while not hardware.is_cpu and width > 1 and (excess := memory_needed(executable) / hardware.budget) > 1:
         width = max(width >> math.ceil(math.log2(excess)), 1)
         executable = compile_at(width)
     return executable

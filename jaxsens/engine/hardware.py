@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.stats.groups import GROUPS
+from jaxsens.unstable import runtime_version
 
 NARROWEST, _WIDEST, _WIDER = 2**11, 2**17, 8  # on an accelerator
 _FILLS = 3  # a wider tile costs a compilation and idle lanes, so it must be filled so many times
@@ -36,10 +37,13 @@ class Hardware(NamedTuple):
     platform: str
     kind: str
     memory: int  # bytes
+    compiles_for: str = "cpu"  # the platform as `jax.export` names it, such as "cuda"
 
     @classmethod
     def of(cls, device: jax.Device) -> "Hardware":
-        return cls(device.platform, device.device_kind, (device.memory_stats() or {}).get("bytes_limit", 2**32))
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        exports_to = "rocm" if "rocm" in runtime_version(device).lower() else device.platform.replace("gpu", "cuda")
+        return cls(device.platform, device.device_kind, memory, exports_to)
 
     @property
     def is_cpu(self) -> bool:

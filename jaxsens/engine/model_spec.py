@@ -23,7 +23,7 @@ from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.staleness import trace_again, trace_current
 from jaxsens.jaxprs.work import work
-from jaxsens.measures.measure import Measure
+from jaxsens.measures.measure import ArrayValued, Measure
 from jaxsens.mistakes import require_no_leak
 from jaxsens.models.contract import Count, Held, Model, Setting, Step
 from jaxsens.models.outputs import TIME, Reading, bare
@@ -73,6 +73,7 @@ class ModelSpec:
     notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
     digest: str  # of all that was traced
+    closed_over: tuple[jax.Array, ...]  # the values that it reads from a trace of the caller's
     token: str  # unique to this trace where the digest cannot vouch for it, and otherwise empty
 
     @property
@@ -154,6 +155,7 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         live=tuple(i in live for i in range(count)),
         work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[: ends + len(measured)]),
         digest=str(digest),
+        closed_over=tuple(digest.tracers),
         token="" if digest.complete else uuid.uuid4().hex,
         **facts,
     )
@@ -191,11 +193,17 @@ def _probe(
         raise InputError("this model has no time, only steps: use a horizon of steps, or return a duration.")
     if step.duration is None and any(isinstance(output, Held | Count) for output in step.outputs.values()):
         raise InputError("a model with Held or Count outputs must return a duration in its Step.")
-    readings, quantities, amounts = {}, [], {}
+    readings, quantities, amounts, arrays_of = {}, [], {}, {}
     for name in bound_study.measures:
-        readings[name], quantity = _reading(bound_study, name, step, params, u if has_clock else None)
+        try:
+            readings[name], quantity = _reading(bound_study, name, step, params, u if has_clock else None)
+        except ArrayValued as array:
+            arrays_of[name] = array.shapes[""]
+            continue
         quantities.append((name, identity.settings(bound_study.measures[name]), quantity))
         amounts[name] = _amounts(bound_study.measures[name], quantity)
+    if arrays_of:
+        raise ArrayValued(arrays_of)
     stop, stops = None, None
     if isinstance(horizon, Until):
         stop, stops = Reading.of(lambda outputs: horizon.condition(outputs, params), step.outputs, None)
@@ -239,6 +247,8 @@ def _reading(
     measure = bound_study.measures[name]
     try:
         reading, value = Reading.of(lambda outputs: measure.quantity(outputs, params), step.outputs, clock)
+    except ArrayValued:
+        raise
     except InputError as error:
         raise InputError(f"measure {name!r}: {error}") from error
     if reading.kind != "observed" and not measure.is_final and TIME in reading.names and TIME not in step.outputs:

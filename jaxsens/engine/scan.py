@@ -20,12 +20,14 @@ from jaxsens.engine.simulator_spec import FAULTS, SimulatorSpec
 from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.errors import InputError
+from jaxsens.jaxprs import compensation
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.reversal import PLACES, reversible_loop
 from jaxsens.stats.histogram import Histograms
 
 BLOCK = 8  # steps whose uniforms are made together
 _SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
+_SHORT_SUM = 128  # steps; in float32, so few additions lose under a part in 10⁵
 _Carried = TypeVar("_Carried")
 
 
@@ -48,6 +50,7 @@ class _Carry(NamedTuple):
     evidence: Evidence
     drawn: Drawn
     ahead: Ahead | None
+    leading: PyTree  # of the sums, as in `compensation`
 
 
 def run_lane(
@@ -80,14 +83,16 @@ def run_lane(
             )
             evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
             drawn = jax.tree.map(operator.or_, carry.drawn, found.drawn)
-            return _Carry(found.lane, accumulated, carry.faults | found.faults, evidence, drawn, None)
+            return _Carry(found.lane, accumulated, carry.faults | found.faults, evidence, drawn, None, carry.leading)
 
-        return _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
+        carry = _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
+        return _with_sums(carry, *compensation.carried_over(*_sums_of(carry)))
 
-    carry = _Carry(
-        start.lane, accumulator.open(start.totals, histograms), start.faults, start.evidence, start.drawn, ahead
-    )
+    opened = accumulator.open(start.totals, histograms)
+    leading = accumulator.leading_zeros(opened) if (spec.fixed_turns or math.inf) > _SHORT_SUM else None
+    carry = _Carry(start.lane, opened, start.faults, start.evidence, start.drawn, ahead, leading)
     end, late = _run(lane_step, run_block, carry, steps, present, mode)
+    end = _with_sums(end, None, compensation.whole(*_sums_of(end)))
     sums, histograms = (
         accumulator.sums(end.accumulated) | spec.estimator_step.last_sums(end.lane.memory),
         end.accumulated.histograms,
@@ -108,6 +113,15 @@ def run_lane(
         [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]
     )
     return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
+
+
+def _sums_of(carry: _Carry) -> tuple[PyTree, Sums]:
+    return carry.leading, carry.accumulated.totals.sums
+
+
+def _with_sums(carry: _Carry, leading: PyTree, sums: Sums) -> _Carry:
+    totals = carry.accumulated.totals._replace(sums=sums)
+    return carry._replace(accumulated=carry.accumulated._replace(totals=totals), leading=leading)
 
 
 def _run(
@@ -155,17 +169,12 @@ def _reversibly(
     carry: _Carry,
     steps: int,
 ) -> tuple[jax.Array, _Carry]:
-    def with_sums(carry: _Carry, sums: Sums) -> _Carry:
-        return carry._replace(
-            accumulated=carry.accumulated._replace(totals=carry.accumulated.totals._replace(sums=sums))
-        )
+    def apart(carry: _Carry) -> tuple[PyTree, PyTree, PyTree]:
+        rest = _with_sums(carry, None, {})._replace(lane=None, ahead=None)  # type: ignore[arg-type]
+        return (carry.lane, carry.ahead), _sums_of(carry), rest
 
-    def apart(carry: _Carry) -> tuple[PyTree, Sums, PyTree]:
-        sums = carry.accumulated.totals.sums
-        return (carry.lane, carry.ahead), sums, with_sums(carry, {})._replace(lane=None, ahead=None)  # type: ignore[arg-type]
-
-    def joined(state: PyTree, sums: Sums, rest: PyTree) -> _Carry:
-        return with_sums(rest, sums)._replace(lane=state[0], ahead=state[1])
+    def joined(state: PyTree, sums: PyTree, rest: PyTree) -> _Carry:
+        return _with_sums(rest, *sums)._replace(lane=state[0], ahead=state[1])
 
     blocks, *end = reversible_loop(
         lambda block, state, rest: go_on(block * steps, state[0], rest.faults),

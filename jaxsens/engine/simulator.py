@@ -21,6 +21,7 @@ from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import LaneReport, run_lane
 from jaxsens.engine.simulator_spec import FAULTS, Inputs, SimulatorSpec
 from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode
+from jaxsens.jaxprs import compensation
 from jaxsens.jaxprs.program import Program
 from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS
@@ -28,7 +29,9 @@ from jaxsens.stats.histogram import Histograms
 
 MANY_DERIVATIVES = 32
 _COUNTS = "counts"
-_Turn = tuple[jax.Array, Sums, Array, Histograms, Drawn]  # the tile's index, and what the tiles have given so far
+_Turn = tuple[
+    jax.Array, tuple[PyTree, Sums], Array, Histograms, Drawn
+]  # the tile's index, and what the tiles have given so far
 _ROUNDING_TIES = 1e-5  # for each step; a float32 draw hits a given number about once in ten million
 
 
@@ -99,7 +102,7 @@ class Simulator:
         spare = max(self.groups // width, 1)
 
         def add(now: _Turn) -> _Turn:
-            index, totals, faulty, seen, drawn = now
+            index, (leading, totals), faulty, seen, drawn = now
             start = first + index.astype(jnp.uint32) * width
             columns, faults, seen, words = walk(start + place, seen)
             row = start // width % spare
@@ -114,7 +117,7 @@ class Simulator:
             faulty = jnp.where(faults & flags != 0, start + place + 1, faulty)
             return (
                 index + 1,
-                jax.tree.map(accumulate, totals, columns),
+                compensation.carried_over(leading, jax.tree.map(accumulate, totals, columns)),
                 faulty,
                 seen,
                 jax.tree.map(operator.or_, drawn, words),
@@ -127,12 +130,13 @@ class Simulator:
         totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)
         start: _Turn = (
             jnp.int32(0),
-            totals,
+            (compensation.leading_zeros(totals), totals),
             np.zeros(len(FAULTS), np.uint32),
             empty,
             jax.tree.map(jnp.zeros_like, words),
         )
-        _, totals, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
+        _, parts, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
+        totals = compensation.whole(*parts)
         sums = {name: self._grouped(side_by_side(own)) for name, own in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))

@@ -1,12 +1,14 @@
 """The methods that can be asked for by name."""
 
+from typing import NamedTuple
+
 from jaxsens.errors import unknown_name
 from jaxsens.estimators.fd import FD
 from jaxsens.estimators.ipa import IPA
 from jaxsens.estimators.kernel import Kernel
 from jaxsens.estimators.lr import LR
 from jaxsens.estimators.martingale_controls import ControlledLR
-from jaxsens.estimators.method import Method
+from jaxsens.estimators.method import Method, MethodRejected
 from jaxsens.estimators.spa import SPA
 from jaxsens.estimators.wd import WD
 
@@ -25,3 +27,18 @@ def as_method(method: str | Method) -> Method | None:
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, ["auto", *METHODS])
     return METHODS[method]()
+
+
+class Rejection(NamedTuple):
+    """A method that a run found to be wrong in these measures and leaves, in the form that a checkpoint keeps."""
+
+    methods: tuple[str, ...]
+    measures: tuple[str, ...]
+    leaves: tuple[int, ...]
+    reason: str
+
+    @classmethod
+    def of(cls, raised: MethodRejected) -> "Rejection":
+        _, reason, shared_by, measures = raised.fault
+        names = [method.name for method in AUTO if shared_by and shared_by(method)]
+        return cls(tuple(dict.fromkeys([raised.method.name, *names])), measures, raised.leaves, reason)

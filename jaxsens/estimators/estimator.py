@@ -25,10 +25,11 @@ from jaxsens.engine.schemes import REGENERATION, Cycles, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums, Simulator
 from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.estimators.deriving import derive
-from jaxsens.estimators.method import Fault, Method, MethodRejected
+from jaxsens.estimators.method import Fault, Method, MethodRejected, Plain
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
+from jaxsens.records import row_label
 from jaxsens.sampling.controls import Controlled
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
@@ -104,6 +105,18 @@ class Estimator:
     def times(self) -> list[float | None]:
         """By row."""
         return [part.time for part, _ in itertools.product(self.parts, self.terms)]
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """By row, as results name it."""
+        layout, rows = self.bound_study.layout, zip(self.rows, self.times, strict=True)
+        return [row_label(name, layout.name_of(term), time) for (name, term), time in rows]
+
+    @functools.cached_property
+    def reads_quantile(self) -> np.ndarray:
+        """By row, whether it rests on a quantile."""
+        inputs = self.bound_study.inputs
+        return np.array([any(self.measures[measure].quantile for measure in inputs(name)) for name, _ in self.rows])
 
     @functools.cached_property
     def places(self) -> dict[tuple[str, float | None, Term], int]:
@@ -333,6 +346,10 @@ class Estimator:
 
     def join(self, all_group_sums: Sequence[GroupSums]) -> GroupSums:
         return all_group_sums[0]
+
+
+def values_only(bound_study: BoundStudy) -> Estimator:
+    return Estimator.of(Plain(), bound_study, ())
 
 
 def _cdf(span: slice, totals: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -82,10 +82,6 @@ class FD(Method):
             _bends_too_much(sample) | self._changes_with_step(sample, rerun),
         )
 
-    def for_search(self) -> "FD":
-        """A difference must stand out from the noise of one small batch."""
-        return self if self.step else replace(self, _stretch=10.0)
-
     def _changes_with_step(self, sample: Sample, rerun: Rerun) -> np.ndarray:
         """Whether a smaller run at twice the step disagrees. At an inflection, nothing else shows the bias."""
         wider = (

@@ -49,7 +49,6 @@ class IPA(Pathwise):
     """
 
     name: ClassVar[str] = "ipa"
-    unbeaten: ClassVar[bool] = True
 
     def inability(self, measure: Measure, order: int) -> str | None:
         windowed = "a quantile's derivative is an average over the paths near it" if measure.needs_density else None

@@ -15,8 +15,8 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.ipa import IPA, Pathwise
-from jaxsens.estimators.method import Fault, Method
+from jaxsens.estimators.ipa import Pathwise
+from jaxsens.estimators.method import Fault
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.marks import variation
@@ -45,9 +45,6 @@ class Smoothing(Pathwise):
         for (name, measure, _), windows in zip(estimator.parts, bandwidths, strict=False):
             for window in windows if measure.quantile is None else ():
                 yield Fault(window.atom, _ATOM, lambda other: other.smooths, (name,))
-
-    def simpler(self, estimator: Estimator) -> Method | None:
-        return None if any(estimator.narrows) else IPA()
 
 
 @dataclass(frozen=True)

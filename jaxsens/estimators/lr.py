@@ -97,12 +97,7 @@ class LR(FixedDraws):
     """
 
     name: ClassVar[str] = "lr"
-    scored: ClassVar[bool] = True
     max_order: ClassVar[float] = math.inf
-
-    def search_handicap(self, memory: float) -> float:
-        """On a long memory its signal lies in rare long paths. A short pilot misses those, and a step clips them."""
-        return max(memory / 10, 1)
 
 
 @dataclass(frozen=True)

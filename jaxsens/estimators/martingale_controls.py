@@ -14,14 +14,13 @@ No two groups then use each other, which leaves their errors uncorrelated, as th
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.estimator_step import MAIN, EstimatorStep, StepContext, StepResult, Sums
 from jaxsens.engine.lanes import LANES
@@ -30,14 +29,11 @@ from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import side_by_side
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.lr import LR, Blocks, Scores
-from jaxsens.estimators.method import Candidate, Cell, Method
 from jaxsens.horizons import Time
 from jaxsens.stats.groups import Totals
 
 _TABLE, _MOMENTS, _SQUARES, _CONTROLS = "surprises", "surprise moments", "squared outputs", "surprise controls"
 _STRETCHES = 24  # before a single time
-_LONG_PATH = 400  # steps
-_MOST_SLOPES, _MOST_SUMS = 100, 8192  # in a step; of a path
 _FEWEST_FIRINGS = 30  # to fit a b from
 
 
@@ -69,25 +65,12 @@ class _Plan(NamedTuple):
 class ControlledLR(LR):
     """`auto` tries it where paths are long, and the transitions and parameters few."""
 
-    traceable: ClassVar[bool] = False
-
     @property
     def key(self) -> str:
         return "lr with controls"
 
     def notes(self, estimator: Estimator) -> Sequence[str]:
         return ["The likelihood ratio of final measures is controlled by the counts of the chain's transitions."]
-
-    def gives_way(self, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
-        in_time = isinstance(bound_study.study.horizon, Time) and bound_study.model_spec.martingales > 0
-        return not (in_time and order == 1 and LR() in valid)
-
-    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
-        return all(self._may_beat(rival) for rival in rivals if rival.estimator.method.scored)
-
-    def _may_beat(self, plain: Candidate) -> bool:
-        small = plain.estimator.model_spec.martingales * len(plain.estimator.wrt) <= _MOST_SLOPES
-        return small and 0 < self.more_sums(plain.estimator) <= _MOST_SUMS and plain.memory > _LONG_PATH
 
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
         plain = super().estimator_step(estimator, scheme)

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -34,6 +34,9 @@ class Cell(NamedTuple):
     leaf: int
 
 
+Assignment = Mapping[Cell, "Method"]
+
+
 class Fault(NamedTuple):
     """Something that rules a method out, and that only a run can show."""
 
@@ -48,20 +51,6 @@ class Diagnostic(NamedTuple):
 
     text: str
     rows: np.ndarray | None = None
-
-
-class Candidate(Protocol):
-    """Another valid method in `auto`'s contest. Its pilots run only if they are asked for."""
-
-    @property
-    def estimator(self) -> "Estimator": ...
-
-    @property
-    def memory(self) -> float:
-        """The steps of a path that a sample depends on."""
-
-    def glance(self) -> "Sample":
-        """A very short run."""
 
 
 # A smaller run of a variant of the method, with so many samples. It gives None where that run fails.
@@ -79,9 +68,6 @@ class Method:
     max_order: ClassVar[float] = 1
     unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
-    scored: ClassVar[bool] = False  # whether it weights outputs by scores, so that its variance grows with the memory
-    unbeaten: ClassVar[bool] = False  # `auto` holds no contest where it is valid, and `compare` runs it everywhere
-    traceable: ClassVar[bool] = True  # whether it needs no `refined` groups, which `expectation` and `optimize` lack
 
     @property
     def key(self) -> str:
@@ -190,27 +176,6 @@ class Method:
 
     def diagnostics(self, sample: "Sample", rerun: Rerun) -> Iterable[Diagnostic]:
         return ()
-
-    # How it stands to other methods.
-
-    def simpler(self, estimator: "Estimator") -> "Method | None":
-        """The method that it comes down to here."""
-        return None
-
-    def gives_way(self, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence["Method"]) -> bool:
-        """Whether one of these valid methods is known to be no worse, so that `auto` need not consider it."""
-        return False
-
-    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
-        return True
-
-    def for_search(self) -> "Method":
-        """The variant for the small batches of `optimize`."""
-        return self
-
-    def search_handicap(self, memory: float) -> float:
-        """A factor on its variance in `optimize`'s contest, where a sample depends on so many steps."""
-        return 1.0
 
     def _require_positive(self, option: str) -> None:
         value = getattr(self, option)

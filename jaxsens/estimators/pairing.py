@@ -1,6 +1,5 @@
 """What the methods that use phantoms have in common."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxsens.checks import whole_number
@@ -9,12 +8,10 @@ from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.estimator_step import EstimatorStep
 from jaxsens.engine.schemes import Batches, ReplicationScheme
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Candidate, Method
+from jaxsens.estimators.method import Method
 from jaxsens.estimators.phantoms import Phantoms
 
-_LONG_MEMORY = 100  # steps; with shorter ones the likelihood ratio beats phantoms
-_LARGE_STEP, _TURN = 500, 600  # operations
-_FEW_KINDS = 24
+_TURN = 600  # operations, for a turn's own accounts and uniforms
 
 
 @dataclass(frozen=True)
@@ -56,17 +53,3 @@ class WithPhantoms(Method):
         """The second of a pair, the slopes that size the decisions, and a turn's own accounts and uniforms."""
         more = 3 + _TURN / (estimator.model_spec.work + 20)
         return super().cost(estimator) + more * self.has_phantoms(estimator)
-
-    def _may_beat(self, scores: Candidate) -> bool:
-        """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
-        estimator = scores.estimator
-        may_rejoin = estimator.model_spec.work < _LARGE_STEP or estimator.model_spec.is_discrete
-        # A pair serves every parameter of its own decision, but with many of each, most get few pairs.
-        kinds = sum(map(len, estimator.model_spec.branches.values()))
-        if may_rejoin and min(kinds, len(estimator.wrt)) <= _FEW_KINDS and scores.memory > _LONG_MEMORY:
-            return True
-        return bool(estimator.dependences.masses.any & estimator.leaves) and bool(scores.glance().unseen.any())
-
-    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
-        scores = next((rival for rival in rivals if rival.estimator.method.scored), None)
-        return scores is None or self._may_beat(scores)

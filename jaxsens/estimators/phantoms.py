@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
 from jaxsens.checks import Check
+from jaxsens.discontinuities.pair_starts import PairBudget, chances, decision_at
 from jaxsens.discontinuities.terms import (
     TIES,
     Approach,
@@ -42,7 +43,6 @@ from jaxsens.engine.estimator_step import (
 from jaxsens.engine.path import Drawing, Move, Path, Process, alike, has_nan
 from jaxsens.engine.uniforms import Stream
 from jaxsens.estimators.splits import sized_choices
-from jaxsens.estimators.starts import PairBudget, chances, decision_at
 from jaxsens.jaxprs.marks import variation
 
 _SPARE, _LUCK = "~spare", "~luck"

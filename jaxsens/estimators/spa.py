@@ -21,14 +21,12 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.observer import Observer
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.kernel import Kernel, Smoothing
-from jaxsens.estimators.lr import LR
-from jaxsens.estimators.method import Candidate, Cell, Diagnostic, Fault, Method, Rerun
+from jaxsens.estimators.kernel import Smoothing
+from jaxsens.estimators.method import Cell, Diagnostic, Fault, Rerun
 from jaxsens.estimators.pairing import WithPhantoms
 from jaxsens.estimators.sample import Sample
 from jaxsens.stats.windows import FEW_POINTS, Bandwidths
 
-_SMALL_STEP = 100  # operations
 _CHANCE_TIES = 1e-3  # the share of lanes on which two unrelated boundaries may come within rounding of each other
 _ATOM = (
     "a boundary has an atom (paths lie exactly on it, or at the end of a law), so the two sides differ and there is no "
@@ -68,12 +66,12 @@ class SPA(WithPhantoms, Smoothing):
     # Where it is valid.
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        if order == 1 and not self._needs_boundaries(bound_study, cell):
+        if order == 1 and not self.needs_boundaries(bound_study, cell):
             return None
         found = boundaries(bound_study)
         if cell.leaf in found.dependence(cell.measure).breaks:
             return "the path jumps as the parameter moves, at a place where the rate of those jumps cannot be found"
-        plan = self._plan(bound_study, frozenset([cell.leaf]), order)
+        plan = self.boundary_plan(bound_study, frozenset([cell.leaf]), order)
         if len(plan.windows) > MAX_WINDOWS:
             return f"the step has over {MAX_WINDOWS} comparisons that would each need a window"
         if order == 1:
@@ -87,11 +85,11 @@ class SPA(WithPhantoms, Smoothing):
             return "the parameter enters a law or a loop whose second derivative is not known"
         return None
 
-    def _needs_boundaries(self, bound_study: BoundStudy, cell: Cell) -> bool:
+    def needs_boundaries(self, bound_study: BoundStudy, cell: Cell) -> bool:
         """Whether it jumps at more than thresholds, discrete draws and the comparisons in the measure."""
         return super().bias(bound_study, cell, 1) is not None
 
-    def _plan(self, bound_study: BoundStudy, leaves: frozenset[int], order: int) -> BoundaryPlan:
+    def boundary_plan(self, bound_study: BoundStudy, leaves: frozenset[int], order: int) -> BoundaryPlan:
         return plan_for(boundaries(bound_study), leaves, order, self.bandwidth is not None)
 
     def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
@@ -106,7 +104,7 @@ class SPA(WithPhantoms, Smoothing):
 
     def _has_jumps(self, estimator: Estimator) -> bool:
         with jax.enable_x64():
-            plan = self._plan(estimator.bound_study, estimator.leaves, estimator.order)
+            plan = self.boundary_plan(estimator.bound_study, estimator.leaves, estimator.order)
             return has_jumps(plan.jumps)
 
     # How it walks.
@@ -115,9 +113,9 @@ class SPA(WithPhantoms, Smoothing):
         bound_study, leaves, order = estimator.bound_study, estimator.leaves, estimator.order
         with jax.enable_x64():
             cells = (Cell(name, leaf) for name in bound_study.measures for leaf in leaves)
-            if order == 1 and not any(self._needs_boundaries(bound_study, cell) for cell in cells):
+            if order == 1 and not any(self.needs_boundaries(bound_study, cell) for cell in cells):
                 return None
-            plan = self._plan(bound_study, leaves, order)
+            plan = self.boundary_plan(bound_study, leaves, order)
         return (Windows if plan.windows else Pivots)(leaves, order) if plan.jumps else None
 
     def draws(self, estimator: Estimator) -> tuple[str, ...]:
@@ -132,7 +130,7 @@ class SPA(WithPhantoms, Smoothing):
         if (boundary_method := self.boundary_method(estimator)) is None:
             return super().observer(estimator)
         with jax.enable_x64():
-            count = len(self._plan(estimator.bound_study, estimator.leaves, estimator.order).windows)
+            count = len(self.boundary_plan(estimator.bound_study, estimator.leaves, estimator.order).windows)
         return _WithWindows(count) if boundary_method.by_windows else Observer()
 
     def cost(self, estimator: Estimator) -> float:
@@ -174,26 +172,6 @@ class SPA(WithPhantoms, Smoothing):
                 "on some paths two boundaries coincide, and their jumps cannot be told apart. Check it with method fd.",
                 np.tile(apart > 3 + _CHANCE_TIES * near, len(sample.estimator.parts)),
             )
-
-    # How it stands to other methods.
-
-    def simpler(self, estimator: Estimator) -> Method | None:
-        return None if self.has_phantoms(estimator) else super().simpler(estimator) or Kernel()
-
-    def gives_way(self, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
-        """Against the likelihood ratio, boundaries are worth finding only in a small step, and where they are exact."""
-        if Kernel() in valid:  # there is then no boundary in the step
-            return True
-        if LR() not in valid or (order == 1 and not self._needs_boundaries(bound_study, cell)):
-            return False
-        if order > 1 or bound_study.model_spec.is_discrete or bound_study.model_spec.work > _SMALL_STEP:
-            return True
-        return bool(self._plan(bound_study, frozenset([cell.leaf]), order).windows)
-
-    def is_worth_a_trial(self, rivals: Sequence[Candidate]) -> bool:
-        """Its pathwise term usually makes it the best, unless its pairs get out of step."""
-        streams = [stream for rival in rivals for stream in rival.estimator.model_spec.streams.values()]
-        return not any(stream.on_demand for stream in streams) or super().is_worth_a_trial(rivals)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,7 @@ Y⁺ and Y⁻ continue the path from a draw of F⁺ and of F⁻. Phantoms give t
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.lr import LR, FixedDraws
-from jaxsens.estimators.method import Method
+from jaxsens.estimators.lr import FixedDraws
 from jaxsens.estimators.pairing import WithPhantoms
 
 
@@ -24,6 +22,3 @@ class WD(WithPhantoms, FixedDraws):
     slots: int = 4
 
     name: ClassVar[str] = "wd"
-
-    def simpler(self, estimator: Estimator) -> Method | None:
-        return None if self.has_phantoms(estimator) else LR()

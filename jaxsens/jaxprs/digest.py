@@ -23,6 +23,7 @@ class Digest:
 
     def __init__(self) -> None:
         self._hash, self.complete = hashlib.sha256(), True
+        self.tracers: list[jax.Array] = []  # the constants that belong to an enclosing trace
 
     def __str__(self) -> str:
         return self._hash.hexdigest()
@@ -47,6 +48,7 @@ class Digest:
     def _add_numbers(self, value: Real) -> None:
         if isinstance(value, Tracer | Ref):
             self.complete = False
+            self.tracers += [value] if isinstance(value, Tracer) else []
             return
         self._hash.update(np.asarray(jax.random.key_data(jnp.asarray(value)) if is_key(value) else value).tobytes())
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsens.jaxprs import compensation
 from jaxsens.jaxprs.program import Program
 from jaxsens.unstable import Tracer
 
@@ -87,7 +88,7 @@ def _reverse(
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, top, keepdims=False), stack)
 
     def undo_last(now: PyTree) -> PyTree:
-        left, top, stack, of_constants, of_state = now
+        left, top, stack, (leading, of_constants), of_state = now
 
         def keep_one_more(kept: PyTree) -> PyTree:
             top, stack = kept
@@ -107,11 +108,14 @@ def _reverse(
             return _reals(following), sums
 
         more, of_state = jax.vjp(last_turn, *_reals((constants, state)))[1]((of_state, of_sums))
-        return left - 1, top - 1, stack, jax.tree.map(jnp.add, of_constants, more), of_state
+        parts = compensation.carried_over(leading, jax.tree.map(jnp.add, of_constants, more))
+        return left - 1, top - 1, stack, parts, of_state
 
     stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (places, *x.shape)), (jnp.int32(0), first))
-    start = turns, jnp.int32(0), stack, jax.tree.map(jnp.zeros_like, _reals(constants)), of_state
-    return jax.lax.while_loop(lambda now: now[0] > 0, undo_last, start)[3:]
+    zeros = jax.tree.map(jnp.zeros_like, _reals(constants))
+    start = turns, jnp.int32(0), stack, (compensation.leading_zeros(zeros), zeros), of_state
+    parts, of_first = jax.lax.while_loop(lambda now: now[0] > 0, undo_last, start)[3:]
+    return compensation.whole(*parts), of_first
 
 
 def _stride(turns: jax.Array, free: jax.Array) -> jax.Array:

@@ -4,11 +4,13 @@ JAX's own puts it first in whatever a loop carries. Neighbouring lanes are then 
 code for them is several times slower.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
+from jaxsens.jaxprs.callbacks import call_host
 from jaxsens.jaxprs.fusion import worth_storing
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.jaxprs.variance import Variance
@@ -41,6 +43,9 @@ class _Vectoriser:
     def _apply(self, op: Op, program: Program, values: Arrays) -> list[jax.Array]:
         given = [jnp.ndim(x) > len(program.avals[i].shape) for i, x in zip(op.inputs, values, strict=True)]
         results_vary, params = self.variance.of_results(op, given), op.equation.params
+        if op.name == "pure_callback" and jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            axes = [[-1 if flag else None for flag in flags] for flags in (given, results_vary)]
+            return jax.vmap(functools.partial(_call_back, op), (axes[0],), axes[1], self.axis, self.width)(list(values))
         if not any(given) and not op.equation.effects:
             return op.apply(values)
 
@@ -80,3 +85,11 @@ class _Vectoriser:
             )
         axes = [[-1 if flag else None for flag in flags] for flags in (given, results_vary)]
         return jax.vmap(op.apply, (axes[0],), axes[1], self.axis, self.width)(list(values))
+
+
+def _call_back(op: Op, operands: Arrays) -> list[jax.Array]:
+    params = op.equation.params
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in params["result_avals"]]
+    return call_host(
+        jax.enable_x64()(params["callback"]), shapes, list(map(jnp.asarray, operands)), params["vmap_method"]
+    )

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from jaxsens.errors import InputError, unknown_name
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.staleness import trace_current
-from jaxsens.measures.measure import Measure
+from jaxsens.measures.measure import ArrayValued, Measure
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.parameters import Layout
+from jaxsens.records import elements_of
 from jaxsens.stats.calculus import Term, composed
 
 MAX_NESTING = 32
@@ -43,13 +44,15 @@ class Derived(Measure):
             raise InputError(f"Derived takes a function of the measures and the parameters, not {self.of!r}.")
 
 
-class Derivation(NamedTuple):
+@dataclass(frozen=True)
+class Derivation:
     """What a trace of a derived measure shows."""
 
     inputs: tuple[str, ...]  # the simulated measures that it reads, itself or through others
     times: Sequence[float] | None
     jumps: frozenset[int]  # the leaves of the parameters that make it jump
     digest: str
+    closed_over: tuple[jax.Array, ...] = field(compare=False)  # the values that it reads from a trace of the caller's
 
     @classmethod
     def of(cls, measures: Mapping[str, Measure], name: str, layout: Layout) -> "Derivation":
@@ -72,7 +75,13 @@ class Derivation(NamedTuple):
         (digest := Digest()).add_program(program)
         times = readers[-1].times
         inputs = tuple(key for key in simulated if key in times)
-        return cls(inputs, times[name], found.breaks, str(digest) if digest.complete else uuid.uuid4().hex)
+        return cls(
+            inputs,
+            times[name],
+            found.breaks,
+            str(digest) if digest.complete else uuid.uuid4().hex,
+            tuple(digest.tracers),
+        )
 
 
 def derived_rows(
@@ -86,14 +95,21 @@ def derived_rows(
 
     def value(values: Mapping[str, jax.Array], shift: jax.Array) -> jax.Array:
         shaped = {key: x if measures[key].times else x[0] for key, x in values.items()}
-        return jnp.ravel(_Reader(measures, shaped, params(shift))[name])
+        return jnp.ravel(derived_value(measures, name, shaped, params(shift)))
 
     return composed(value, dict(rows), terms)
 
 
+def derived_value(
+    measures: Mapping[str, Measure], name: str, values: Mapping[str, jax.Array], params: PyTree
+) -> jax.Array:
+    """The value of a derived measure, from those of the simulated measures that it reads."""
+    return _Reader(measures, values, params)[name]
+
+
 def of_parameters(measures: Mapping[str, Measure], name: str, outputs: object, params: PyTree) -> jax.Array:
     """The value of a derived measure that has no inputs, in the form of a function of the outputs."""
-    return _Reader(measures, {}, params)[name]
+    return derived_value(measures, name, {}, params)
 
 
 class _Reader(Mapping[str, jax.Array]):
@@ -106,7 +122,7 @@ class _Reader(Mapping[str, jax.Array]):
 
     def __getitem__(self, name: str) -> jax.Array:
         if name not in self._measures:
-            raise unknown_name("measure", name, self._measures)
+            return self._array(name)
         if name in self._open:
             raise InputError(f"measure {name!r} is derived from itself: {' reads '.join([*self._open, name])}.")
         if self._open:
@@ -115,6 +131,14 @@ class _Reader(Mapping[str, jax.Array]):
             self._values[name] = self._derive(name)
         self.times.setdefault(name, self._measures[name].times)
         return self._values[name]
+
+    def _array(self, name: str) -> jax.Array:
+        """A measure that is an array, from its elements. Its times, if it has any, are the first axis."""
+        elements, shape = elements_of(name, self._measures)
+        if not elements:
+            raise unknown_name("measure", name, self._measures)
+        stacked = jnp.stack([self[element] for element in elements], -1)
+        return stacked.reshape(*stacked.shape[:-1], *shape)
 
     def _derive(self, name: str) -> jax.Array:
         if len(self._open) == MAX_NESTING:
@@ -126,8 +150,13 @@ class _Reader(Mapping[str, jax.Array]):
             self._shared_times(name, read)  # the likeliest reason why arrays do not fit
             raise
         del self._open[name]
+        if (element := self._measures[name]._element) is not None:
+            value = value[..., *element]
         self.times[name] = times = self._shared_times(name, read) if value.ndim else None
-        if value.shape != (() if times is None else (len(times),)):
+        leading = () if times is None else (len(times),)
+        if value.shape != leading and value.shape[: len(leading)] == leading:
+            raise ArrayValued({name: value.shape[len(leading) :]})
+        if value.shape != leading:
             wanted = "one number" + (f", or one for each of its {len(times)} times" if times else "")
             raise InputError(f"measure {name!r} must be {wanted}, not shape {value.shape}; index or sum it.")
         return value
@@ -143,7 +172,7 @@ class _Reader(Mapping[str, jax.Array]):
         return next(iter(by_times), None)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._measures
+        return name in self._measures or bool(elements_of(str(name), self._measures)[0])
 
     def __iter__(self) -> Iterator[str]:
         return (name for name in self._measures if name not in self._open)

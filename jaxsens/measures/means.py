@@ -11,7 +11,7 @@ class Mean(Measure):
     """The average per customer, per period or over time: the expected sum over the expected count or time.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         times: Rising times, each of which ends a period that gets its own estimate.
     """
 
@@ -23,7 +23,7 @@ class Total(Measure):
     """The expected sum over the steps, or integral over time.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         times: Rising times, each of which ends a period that gets its own estimate.
     """
 
@@ -36,7 +36,7 @@ class Final(Measure):
     """The expected value at the end of the horizon.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         times: Rising times at which to read it, instead of at the end.
     """
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -20,6 +20,15 @@ MAX_TIMES = 1000
 Times = tuple[float, ...]
 
 
+class ArrayValued(InputError):
+    """Some measures have turned out to be arrays. The analyses then make a measure of each element, and start again."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        shape = next(iter(shapes.values()))
+        super().__init__(f"a measure must be one number here, not an array of shape {shape}; index or sum it.")
+        self.shapes = shapes
+
+
 class Means(NamedTuple):
     """What a run found of one measure."""
 
@@ -32,12 +41,13 @@ class Means(NamedTuple):
 class Measure:
     """A smooth function of some means. A new kind overrides `amounts`, what to average, and `value`, the function.
 
-    `of` is an output's name, or a function `(outputs, params)` that returns one number.
+    `of` is an output's name, or a function `(outputs, params)` that returns a number or an array.
     """
 
     of: str | Callable[[Mapping[str, jax.Array], PyTree], jax.Array | float]
     _: KW_ONLY
     times: Sequence[float] | None = None
+    _element: tuple[int, ...] | None = field(default=None, repr=False)  # which one it is, of a measure that is an array
 
     is_total: ClassVar[bool] = False  # whether the amounts are summed along a path, rather than averaged
     reads_counts: ClassVar[bool] = False  # whether it makes sense for a count of events
@@ -75,13 +85,22 @@ class Measure:
     @property
     def output(self) -> str | None:
         """The output that is its quantity, if one is."""
-        return self.of if isinstance(self.of, str) and type(self).quantity is Measure.quantity else None
+        return (
+            self.of
+            if isinstance(self.of, str) and self._element is None and type(self).quantity is Measure.quantity
+            else None
+        )
 
     def quantity(self, outputs: Mapping[str, jax.Array], params: PyTree) -> jax.Array:
-        value = jnp.asarray(outputs[self.of] if isinstance(self.of, str) else self.of(outputs, params), float)
-        if value.size != 1:
-            raise InputError(f"a measure must be one number, not an array of shape {value.shape}; index or sum it.")
-        return value.reshape(())
+        return self.own_element(self.whole_quantity(outputs, params))
+
+    def whole_quantity(self, outputs: Mapping[str, jax.Array], params: PyTree) -> jax.Array:
+        return jnp.asarray(outputs[self.of] if isinstance(self.of, str) else self.of(outputs, params), float)
+
+    def own_element(self, value: jax.Array) -> jax.Array:
+        if self._element is None and value.size != 1:
+            raise ArrayValued({"": value.shape})
+        return value.reshape(()) if self._element is None else value[self._element]
 
     def amounts(self, quantity: jax.Array) -> Sequence[jax.Array]:
         """What one observation adds to each mean."""

@@ -20,7 +20,7 @@ class Probability(OfTheLaw):
     """The chance of being at most, or at least, a level.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         when: "steps" for the share of customers, periods or time; "final" for the chance at the end of the horizon.
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
         at_most: The level, as a number or a function of the parameters.
@@ -46,7 +46,12 @@ class Probability(OfTheLaw):
         return next(level for level in (self.at_most, self.at_least) if level is not None)
 
     def quantity(self, outputs: Mapping[str, jax.Array], params: PyTree) -> jax.Array:
-        value, level = super().quantity(outputs, params), self._level(params) if callable(self._level) else self._level
+        level = self._level(params) if callable(self._level) else self._level
+        value = self.whole_quantity(outputs, params)
+        if jnp.ndim(level):
+            value, level = map(self.own_element, jnp.broadcast_arrays(value, level))
+        else:
+            value = self.own_element(value)
         inside = value >= level if self.at_most is None else value <= level
         return jnp.where(jnp.isnan(value) | jnp.isnan(level), jnp.nan, inside.astype(float))
 

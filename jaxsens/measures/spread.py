@@ -20,7 +20,7 @@ class Variance(OfTheLaw):
     """The variance of a quantity. It is lost to rounding where the mean is over a million standard deviations.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
     """
@@ -43,7 +43,7 @@ class StdDev(Variance):
     """The standard deviation of a quantity: the root of its `Variance`.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
     """

@@ -81,7 +81,7 @@ class Quantile(_Tail):
     """The smallest value that is not exceeded with probability `level`.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         level: A probability strictly between 0 and 1.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
@@ -98,7 +98,7 @@ class CVaR(_Tail):
     """The mean of the upper tail beyond the quantile at `level`. For a lower tail, measure the negative.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns one number.
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         level: A probability strictly between 0 and 1.
         when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsens.optimization.batches import LAST_SECONDS
+from jaxsens.optimization.iteration import LENGTH, Trail
 from jaxsens.optimization.lagrangian import Carry, Lagrangian
-from jaxsens.optimization.stage import LENGTH, Trail
 from jaxsens.optimization.state import SearchState
 
 LEAST_STAGES = 6

@@ -5,7 +5,7 @@ import math
 from jaxsens.engine.hardware import NARROWEST, Hardware
 from jaxsens.engine.schemes import Cycles
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.optimization.stage import LENGTH
+from jaxsens.optimization.iteration import LENGTH
 from jaxsens.runs.replication import Replication, Task
 
 FIRST_SECONDS, LAST_SECONDS = 0.03, 0.8  # of counted work in a stage

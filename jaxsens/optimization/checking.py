@@ -10,18 +10,17 @@ import numpy as np
 from jaxsens.diagnostics.warnings import about_method, rests_on
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import JaxsensError
-from jaxsens.estimators.method import MethodRejected
+from jaxsens.estimators.estimator import values_only
+from jaxsens.estimators.method import Assignment, MethodRejected
 from jaxsens.optimization.budget import Budget
 from jaxsens.optimization.problem import Space, Target
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.state import SearchState
-from jaxsens.planning.fallback import goals_for
-from jaxsens.planning.validity import Assignment, values_only
+from jaxsens.planning.pilots import start_run
 from jaxsens.records import Row
 from jaxsens.runs.rounds import CHECK_LANES
-from jaxsens.runs.run import Run
 from jaxsens.runs.session import PATIENCE, Options, Session
-from jaxsens.runs.stopping import Goal, sample_until_done
+from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
 
 CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
@@ -52,7 +51,7 @@ class Checker:
         bound_study.check(vector)
         # With time running out, each check still gets a tenth of what was allowed.
         allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, CHECK_SECONDS)
-        run = Run(values_only(bound_study), self.session.spawn(options, allowed), vector)
+        run = start_run(values_only(bound_study), self.session.spawn(options, allowed), vector)
         if options.samples is None and options.rel_error is None:
             samples = int(
                 np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), min(most, _MOST_SAMPLES))
@@ -163,11 +162,11 @@ class Checker:
             # With no pilots to spare, the last regime serves, unless its cycles start from a state that has moved.
             short = self.budget.is_set or session.seconds > PATIENCE
             usable = short and not (latest.regeneration_state is not None and earlier.estimator.cycles.skip_first)
-            run = Run(earlier.estimator, session, vector, replication=latest if usable else None)
+            run = start_run(earlier.estimator, session, vector, replication=latest if usable else None)
             run.restart(CHECK_LANES, earlier.state.room, earlier.state.stretch)
             try:
                 samples = max(run.first_samples, min(int(CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
-                run.plan(min(samples, self.budget.pilot_samples))
+                run.queue_round(min(samples, self.budget.pilot_samples))
                 run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
                 yield from about_method(*goals_for([run], assignment))
             except (JaxsensError, MethodRejected) as error:

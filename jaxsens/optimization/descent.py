@@ -1,7 +1,7 @@
 """The search over continuous variables from start to finish: pilots, stages, and the polish."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import optax
 
 from jaxsens.diagnostics.warnings import about_method
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.estimators.method import Candidate, Cell, Method
+from jaxsens.estimators.method import Assignment, Method
 from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.lagrangian import Lagrangian
 from jaxsens.optimization.optimizers import Optimizer
@@ -18,9 +18,9 @@ from jaxsens.optimization.problem import Space
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.state import SearchState
 from jaxsens.optimization.verdict import Solution, search_warnings
-from jaxsens.planning.contest import Contest
 from jaxsens.planning.fallback import run_with_fallback
-from jaxsens.planning.validity import Assignment, Rejection
+from jaxsens.planning.plan import Plan
+from jaxsens.planning.planner import SearchPlanner
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
@@ -46,6 +46,7 @@ class Descent:
     transformation: optax.GradientTransformation
     method: Method | None
     batch: int | None
+    plan: Plan | None
     _search: Search | None = None
     _at_start: list[str] = field(default_factory=list)
 
@@ -105,7 +106,7 @@ class Descent:
         if self._search is None:
             checker, space = self.checker, self.space
             lagrangian = Lagrangian(space, checker.targets, Optimizer.of(self.transformation, space.scale(point)))
-            pilots, assignment = _pilots(checker.bound_study, start, space, self.method, checker.session)
+            pilots, assignment = _pilots(checker.bound_study, start, space, self.method, checker.session, self.plan)
             self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
             runs = [goal.run for goal in pilots]
             self._search = Search(lagrangian, runs, assignment, start, checker.session, self.batch, checker.budget)
@@ -113,31 +114,15 @@ class Descent:
 
 
 def _pilots(
-    bound_study: BoundStudy, vector: np.ndarray, space: Space, method: Method | None, session: Session
+    bound_study: BoundStudy,
+    vector: np.ndarray,
+    space: Space,
+    method: Method | None,
+    session: Session,
+    plan: Plan | None,
 ) -> tuple[list[Goal], Assignment]:
     """Short runs of the methods that the search will use, which have passed the checks that need a run."""
-    pilot = session.spawn(
-        replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples)), _PILOT_SECONDS
-    )
-    return run_with_fallback(_ForSearch(bound_study, vector, space, pilot), method)
-
-
-class _ForSearch(Contest):
-    def __init__(self, bound_study: BoundStudy, vector: np.ndarray, space: Space, session: Session) -> None:
-        super().__init__(bound_study, vector, space.elements, 1, session, traced=True)
-        if space.crowd.all():  # the layers of a policy differ by the pilot's noise alone
-            self._worth_a_second_run = math.inf
-
-    def assign(
-        self, method: Method | None, rejections: Sequence[Rejection], among: Sequence[str] = ()
-    ) -> dict[Cell, Method]:
-        assignment = super().assign(method, rejections, among)
-        wider = [own for own in assignment.values() if own.smooths]  # these give the pathwise derivative as well
-        return {cell: (wider[0] if wider and own.unbeaten else own).for_search() for cell, own in assignment.items()}
-
-    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
-        """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
-        return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
-
-    def _handicap(self, rival: Candidate) -> float:
-        return rival.estimator.method.search_handicap(rival.memory)
+    options = replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples))
+    one_run = bool(space.crowd.all())  # the layers of a policy differ by the pilot's noise alone
+    planner = SearchPlanner(bound_study, vector, space.elements, session.spawn(options, _PILOT_SECONDS), plan, one_run)
+    return run_with_fallback(planner, method)

@@ -1,5 +1,6 @@
 """What to optimise: the objective, the constraints, and the space that the variables move in."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -51,7 +52,12 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
     """The objective, and then the constraints."""
     if (minimize is None) == (maximize is None):
         raise InputError("give exactly one of minimize and maximize, as the name of a measure.")
-    found = [Target(study.select(str(minimize or maximize))[0], 1.0 if maximize is None else -1.0)]
+    objective, *more = study.select(str(minimize or maximize))
+    if more:
+        raise InputError(
+            f"the objective {minimize or maximize!r} is an array; name one element, or reduce it to a number."
+        )
+    found = [Target(objective, 1.0 if maximize is None else -1.0)]
     constraints = [subject_to] if isinstance(subject_to, Mapping) else list(subject_to)
     if len(constraints) > MAX_CONSTRAINTS:
         raise InputError(f"subject_to may hold at most {MAX_CONSTRAINTS} constraints.")
@@ -59,8 +65,8 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
         given = _fields("a constraint", constraint, ["measure", "at_most", "at_least"])
         if "measure" not in given or len(given) < 2:
             raise InputError(f"a constraint needs a measure, and at_most or at_least: {constraint!r}.")
-        (name,) = study.select(str(given.pop("measure")))
-        for key, bound in given.items():
+        names = study.select(str(given.pop("measure")))
+        for name, (key, bound) in itertools.product(names, given.items()):
             if not (isinstance(bound, numbers.Real) and math.isfinite(bound)):
                 raise InputError(f"the bound on {name!r} must be a finite number, not {bound!r}.")
             low, high = study.measures[name].bounds
@@ -257,3 +263,10 @@ class Space:
 
 _KEYS = ("low", "high", "simplex", "integer")
 _ENDS = (("low", -np.inf), ("high", np.inf))
+
+
+def named_measures(minimize: object, maximize: object, subject_to: object) -> list[str]:
+    """The names in a problem that has not been checked yet."""
+    bounds = subject_to if isinstance(subject_to, Sequence) else [subject_to]
+    names = [minimize, maximize, *(bound.get("measure") for bound in bounds if isinstance(bound, Mapping))]
+    return [name for name in names if isinstance(name, str)]

@@ -10,26 +10,26 @@ import numpy as np
 from jaxsens.engine.schemes import Cycles
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import JaxsensError
+from jaxsens.estimators.method import Assignment
 from jaxsens.horizons import SteadyState
 from jaxsens.optimization.adaptation import LEAST_STAGES, adapt, averaged, back_from_a_fall, with_creeping
 from jaxsens.optimization.batches import LAST_SECONDS, batch_for, batch_of, tiled
 from jaxsens.optimization.budget import Budget
+from jaxsens.optimization.iteration import LENGTH, Trail, Update, places_of_targets
 from jaxsens.optimization.lagrangian import Carry, Lagrangian
-from jaxsens.optimization.stage import LENGTH, Arguments, Stage, Trail
 from jaxsens.optimization.state import SearchState
-from jaxsens.planning.validity import Assignment
+from jaxsens.planning.pilots import start_run
 from jaxsens.progress import Status
+from jaxsens.runs.batch import MOST_PASSES, Batch
 from jaxsens.runs.launcher import MAX_ROOM
-from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.replication import Replication
+from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.run import Run
-from jaxsens.runs.sampler import Sampler
 from jaxsens.runs.session import Session
 from jaxsens.stats.windows import Bandwidths
 
 MAX_STAGES = 40
 ALLOWANCE = MAX_STAGES * LAST_SECONDS  # of counted work
-_CALL_SECONDS = 0.25  # of counted work between looks at the clock
-_WORTH_SHARING = 0.003  # counted seconds in an iteration
 _CROWD_STAGES = 20  # the progress of many weights hides in their noise
 _RETREATS = 12
 
@@ -45,8 +45,10 @@ class Search:
     budget: Budget
 
     def __post_init__(self) -> None:
-        self._stage = functools.cache(lambda samplers: Stage(self.lagrangian, samplers, self.assignment))
         self.estimators = [run.estimator for run in self.pilots]
+        self._places = places_of_targets(self.lagrangian, self.estimators, self.assignment)
+        self._signs = np.array([[target.sign] for target in self.lagrangian.targets])
+        self._update: Callable[..., Carry] | None = None
         self.replications: list[Replication] = []
         self._survey_samples = self.session.meter.samples
         self.spent, self._allowance, self._asked = 0.0, math.inf, 0  # counted seconds; iterations
@@ -87,77 +89,82 @@ class Search:
         return self.session.out_of_time or self.spent >= self._allowance
 
     def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
-        """One stage, in calls short enough to stop between; None if the budget or the clock allows none of it."""
+        """One stage; None if the budget or the clock allows none of it."""
         if (surveyed := self._survey(state)) is None:
             return None
-        state = surveyed
-        stage, given, width, seconds, samples = self._prepare(state)
+        state, (batches, seconds) = surveyed, self._batches(surveyed)
+        samples = sum(batch.samples for batch in batches)
+        passes = max(
+            MOST_PASSES if any(one.bound_study.quantiles) else any(one.blank_bandwidths()) for one in self.estimators
+        )
         if self.budget.is_set:
-            iterations = min(iterations, int(self.budget.for_search // samples) + int(given.start))
+            iterations = min(iterations, int(self.budget.for_search // samples) - passes)
         if iterations < 1:
             return None
-        shares = seconds >= _WORTH_SHARING and self.session.workers.hardware.is_cpu
-        run, trail, done = self._on_every_core if shares else self.session.workers.run, None, 0
-        while done < iterations and not (done and self._must_stop()):
-            stop = min(done + (1 if shares else max(int(_CALL_SECONDS / seconds), 1)), iterations)
-            carry, all_bandwidths, found = run(stage, given._replace(stop=np.int32(stop)), width)
-            self.session.meter.samples += (stop - int(given.start)) * samples
-            found = Trail(*(own[done:stop] for own in found))
-            trail = found if trail is None else Trail(*map(np.concatenate, zip(trail, found, strict=True)))
-            if found.cramped.any() and state.room < MAX_ROOM:
+        carry, seen, key = state.carry, list[Trail](), seed_key(self.session.options.seed)
+        with np.errstate(all="ignore"):
+            windows = [batch.first_bandwidths(self._vector_at(carry), key, batch.on_workers) for batch in batches]
+        self.session.meter.samples += passes * samples
+        while len(seen) < iterations and not (seen and self._must_stop()):
+            page = PILOT // PAGE + 1 + state.iterations + len(seen)  # of lanes that no other iteration has
+            measured, overflowed = self._measure(batches, windows, carry, key, page)
+            self.session.meter.samples += samples
+            if overflowed and state.room < MAX_ROOM:
                 self.replications = []
                 return self._advance(replace(state, room=2 * state.room), iterations)
-            self.spent += (stop - done) * seconds
-            given, done = given._replace(carry=carry, all_bandwidths=all_bandwidths, start=np.int32(stop)), stop
-            if not trail.rejected.all():
-                self.session.report(functools.partial(self._describe, state, trail))
-        assert trail is not None
-        return adapt(self.lagrangian, state, given.carry, trail, LENGTH * seconds)
+            carry, self.spent = self._moved(carry, measured, state), self.spent + seconds
+            seen.append(measured)
+            if not measured.rejected:
+                self.session.report(functools.partial(self._describe, state, seen))
+        return adapt(self.lagrangian, state, carry, Trail(*map(np.array, zip(*seen, strict=True))), LENGTH * seconds)
 
-    def _on_every_core(self, stage: Stage, given: Arguments, width: int) -> tuple[Carry, list[Bandwidths], Trail]:
-        """What the stage's own loop would give, with only the last row of its trail."""
-        workers = self.session.workers
-        for index in map(np.int32, range(given.start, given.stop)):
-            pairs = zip(
-                stage.samplers, stage.inputs(given.carry.point, given, index, given.all_bandwidths), strict=True
-            )
-            all_group_sums = [sampler.tally_by(workers, inputs, width) for sampler, inputs in pairs]
-            one = given._replace(start=index, stop=index + np.int32(1), all_group_sums=all_group_sums)
-            carry, all_bandwidths, trail = workers.run(stage, one, 1)
-            given = given._replace(carry=carry, all_bandwidths=all_bandwidths)
-        return carry, all_bandwidths, trail
+    def _vector_at(self, carry: Carry) -> np.ndarray:
+        space = self.lagrangian.space
+        return space.into(self.vector, space.values(np.asarray(carry.point)))
 
-    def _prepare(self, state: SearchState) -> tuple[Stage, Arguments, int, float, int]:
-        """The stage, its first arguments, its width under XLA, and the counted seconds and samples of one iteration."""
-        hardware, wide = self.session.workers.hardware, self.session.options.precision == "float64"
+    def _measure(
+        self, batches: Sequence[Batch], windows: list[Bandwidths], carry: Carry, key: np.ndarray, page: int
+    ) -> tuple[Trail, bool]:
+        """One row of the trail, and whether the model's buffers overflowed. Its histograms place the next `windows`."""
+        vector, rows, rejected, overflowed = self._vector_at(carry), [], False, False
+        for place, batch in enumerate(batches):
+            sums = batch.on_workers(batch.simulator, inputs := batch.inputs(vector, key, page, windows[place]))
+            with np.errstate(all="ignore"):
+                estimates, is_faulty = batch.rows(inputs, sums)
+                if any(windows[place]) and not is_faulty:
+                    windows[place] = batch.next_bandwidths(windows[place], sums.histograms)
+            rows.append(estimates)
+            rejected, overflowed = rejected or bool(is_faulty), overflowed or sums.has("room")
+        table = np.concatenate(rows)[self._places]
+        return Trail(carry.point, table[:, 0], self._signs * table[:, 1:], np.asarray(rejected)), overflowed
+
+    def _moved(self, carry: Carry, measured: Trail, state: SearchState) -> Carry:
+        """After the optimiser's step; or where the model failed, half way back to the last point at which it ran."""
+        if measured.rejected:
+            return carry._replace(point=(carry.point + carry.accepted) / 2)
+        given = carry, measured.values, measured.gradients, state.scale, np.bool_(state.iterations == 0)
+        self._update = self._update or self.session.workers.compiled_here(Update(self.lagrangian), given, 1)
+        return self._update(given)
+
+    def _batches(self, state: SearchState) -> tuple[list[Batch], float]:
+        """One for each estimator, and the counted seconds of an iteration."""
         rarest = min(target.tail(self.estimators[0].bound_study.study) for target in self.lagrangian.targets)
-        samplers, lanes, paces, widths, seconds, samples = [], [], [], [], 0.0, 0
-        batch = self.batch
-        if batch is None and self.budget.is_set:
-            spare = 3 * math.ceil((self._asked - state.iterations) / LENGTH)
-            batch = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare, LENGTH), 2)
+        batches, size, seconds = [], self.batch, 0.0
+        if size is None and self.budget.is_set:
+            spare = MOST_PASSES * math.ceil((self._asked - state.iterations) / LENGTH)
+            size = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare, LENGTH), 2)
         for estimator, replication in zip(self.estimators, self.replications, strict=True):
             replication = replication._replace(room=state.room)
-            if batch:
-                task = batch_of(estimator, replication, batch)
+            if size:
+                task = batch_of(estimator, replication, size)
             else:
                 task = batch_for(estimator, replication, state.seconds, len(self.estimators), rarest)
-            samplers.append(sampler := replace(Sampler.of(estimator, replication, wide), reach=True))
-            seconds += _samples(replication, task) * replication.sample_seconds(
-                estimator
-            )  # the least may be more than planned
-            task, width = tiled(estimator, replication, task, hardware, may_grow=not batch)
-            lanes.append(np.uint32(task.lanes))
-            paces.append(replication.settings(task, sampler.estimator.model_spec))
-            widths.append(sampler.width(width, hardware))
-            samples += _samples(replication, task)
-        first, start = np.int32(state.iterations), np.int32(-max(sampler.passes for sampler in samplers))
-        key, all_bandwidths = (
-            seed_key(self.session.options.seed),
-            [sampler.estimator.blank_bandwidths() for sampler in samplers],
-        )
-        given = Arguments(state.carry, self.vector, key, state.scale, first, start, start, all_bandwidths, lanes, paces)
-        return self._stage(tuple(samplers)), given, min(widths), seconds, samples
+            # The least batch may be more than was planned. What an accelerator adds to it is taken to be free.
+            seconds += task.lanes * replication.samples_in_a_lane(task) * replication.sample_seconds(estimator)
+            task, width = tiled(estimator, replication, task, self.session.workers.hardware, may_grow=not size)
+            with self.session.workers.compiling():
+                batches.append(Batch(estimator, replication, task, self.session, width, piloted=True, reach=True))
+        return batches, seconds
 
     def _survey(self, state: SearchState) -> SearchState | None:
         """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
@@ -170,7 +177,7 @@ class Search:
             point = np.asarray(state.carry.point)
             try:
                 bound_study.check(vector := space.into(self.vector, space.values(point)))
-                runs = [Run(estimator, self.session, vector) for estimator in self.estimators]
+                runs = [start_run(estimator, self.session, vector) for estimator in self.estimators]
                 for run, pilot in zip(runs, self.pilots, strict=True):
                     run.restart(room=state.room, stretch=pilot.state.stretch)
                 self.replications = [_impatient(run.replication) for run in runs]
@@ -185,19 +192,12 @@ class Search:
                 state = replace(state, carry=state.carry._replace(point=back, accepted=back), scale=state.scale / 2)
         return state
 
-    def _describe(self, state: SearchState, trail: Trail) -> Status:
-        taken, latest = state.iterations + len(trail.values), trail.values[~trail.rejected].mean(0)
+    def _describe(self, state: SearchState, seen: Sequence[Trail]) -> Status:
+        taken, latest = state.iterations + len(seen), np.mean([row.values for row in seen if not row.rejected], 0)
         values = [f"{target.label} {x:.5g}" for target, x in zip(self.lagrangian.targets, latest, strict=True)]
         stages = max(math.log2(LAST_SECONDS / state.seconds), 1)  # at the least, before the batches are full
         planned = self._asked or max(state.iterations + LENGTH * stages, LENGTH * LEAST_STAGES)
         return Status(", ".join([f"iteration {taken:,}", *values]), taken / planned)
-
-
-def _samples(replication: Replication, task: Task) -> int:
-    """Exactly, unless its lanes stop at a step."""
-    if not isinstance(replication.scheme, Cycles):
-        return task.lanes
-    return task.lanes * min(task.cycles, math.ceil(task.steps / replication.sample_steps))
 
 
 def _impatient(replication: Replication) -> Replication:

@@ -12,22 +12,23 @@ from jaxsens.engine.schemes import FOREVER, Batches, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums, Simulator
 from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.engine.warmup import PILOT_LANES, AlongOneDirection, WarmupPilot, WarmupSummary, in_phase
-from jaxsens.errors import UnstableError
+from jaxsens.errors import InputError, UnstableError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Fault, Plain
 from jaxsens.horizons import SteadyState
+from jaxsens.planning.plan import Plan
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import Launcher
-from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.rounds import PILOT
-from jaxsens.runs.session import PATIENCE
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import PATIENCE, Session
+from jaxsens.tuning import USUAL_CYCLE
 
 SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
 LONG_CYCLE = 250  # with longer ones, batches are better
 _SETTLED = 16  # a pilot must last so many autocorrelation times
 _WHOLE_PERIOD = 64  # only over 0.8 periods or more has a calendar's mean under 1/64 of the calendar's variance
-_LONG_PATH = 8192
-_SMALL_STEP = 200  # operations
 _TILE_SECONDS = 0.5
 _found: dict[object, tuple[Replication, int]] = {}
 _REMEMBERED = 64
@@ -38,6 +39,51 @@ class _Settling(NamedTuple):
     survey: WarmupSummary
     drifting: int  # the longest survey whose derivatives differed from those of the one before
     times: dict[int, np.ndarray]  # the features' autocorrelation times in each survey so far, by its length
+
+
+def start_run(
+    estimator: Estimator,
+    session: Session,
+    *vectors: np.ndarray,
+    plan: Plan | None = None,
+    replication: Replication | None = None,
+) -> Run:
+    """A run with no samples yet. It follows the plan where that covers it, and otherwise has pilots of its own."""
+    with session.workers.compiling():
+        planned = None if plan is None else plan.covering(estimator, vectors)
+        if plan is None or planned is None:
+            return Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
+        replication, is_its_own = planned.replication_for(estimator), estimator.method == planned.method
+    estimator = replace(estimator, forwards=planned.forwards and is_its_own)
+    run = Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
+    same_rows = (estimator.bound_study.names, estimator.wrt, estimator.order) == planned[1:4]
+    if is_its_own and same_rows and all((vector == plan.vector).all() for vector in vectors):
+        run.windows = planned.windows
+    return run
+
+
+def assumed_replication(estimator: Estimator) -> Replication:
+    """With no pilot to go by. A steady state then regenerates at its initial state, unless it is given a warm-up."""
+    horizon, steps = estimator.bound_study.study.horizon, estimator.bound_study.fixed_steps or USUAL_CYCLE
+    if not isinstance(horizon, SteadyState):
+        return Replication(ReplicationScheme(), steps, (estimator.bound_study.fixed_steps or 0) + horizon.max_steps)
+    if horizon.batch is not None and horizon.warmup is None:
+        raise InputError("SteadyState(batch=) needs a warm-up: give warmup=, or pass at=params or a plan.")
+    return _as_given(horizon) or Replication(estimator.cycles, steps, horizon.max_steps)
+
+
+def _as_given(horizon: SteadyState) -> Replication | None:
+    """The batches that the user has set. A trailing window of scores, of four lags, takes half of the warm-up."""
+    if horizon.warmup is None:
+        return None
+    return _batches(horizon, horizon.warmup, max(horizon.warmup // 8, 1), 0)
+
+
+def _batches(horizon: SteadyState, warmup: int, lag: int, period: int) -> Replication:
+    replication = Replication(
+        Batches(period > 0), 0, 40 * warmup + 4096, period=period, lag=lag, given_length=horizon.batch
+    )
+    return replication.batched(warmup)
 
 
 def find_replication(launcher: Launcher) -> Replication:
@@ -55,22 +101,6 @@ def find_replication(launcher: Launcher) -> Replication:
     if len(_found) > _REMEMBERED:
         _found.pop(next(iter(_found)), None)
     return replication
-
-
-def first_replication(estimator: Estimator) -> Replication | None:
-    """That of the first pilot, if it shares the run's simulator. That can be compiled before any pilot has run.
-
-    Most small models regenerate. For a large one, a simulator of cycles would be a costly one to discard.
-    """
-    horizon = estimator.bound_study.study.horizon
-    if not isinstance(horizon, SteadyState):
-        return (
-            None
-            if estimator.bound_study.fixed_steps
-            else Replication(ReplicationScheme(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
-        )
-    small = estimator.model_spec.work <= _SMALL_STEP and not estimator.estimator_step(ReplicationScheme()).overrun
-    return Replication(estimator.cycles, math.inf, horizon.max_steps) if small else None
 
 
 def _pilot(launcher: Launcher) -> Replication:
@@ -122,14 +152,17 @@ def _narrowed(replication: Replication, estimator: Estimator, samples: int | Non
 
 def _steady(launcher: Launcher) -> Replication:
     estimator = launcher.estimator
-    limit = estimator.bound_study.study.horizon.max_steps
-    best = _with_cycle_length(launcher, Replication(estimator.cycles, math.inf, limit))
-    if best.sample_steps <= SHORT_CYCLE:
+    horizon = estimator.bound_study.study.horizon
+    assert isinstance(horizon, SteadyState)
+    if given := _as_given(horizon):
+        return _narrowed(given, estimator)
+    best = Replication(estimator.cycles, math.inf, horizon.max_steps)
+    if horizon.batch is None and (best := _with_cycle_length(launcher, best)).sample_steps <= SHORT_CYCLE:
         return best
     surveys = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
     found = [next(own) for own in surveys]
     for looked in range(2):  # early, in case it recurs; and once the system has settled
-        if (regeneration_state := found[0].survey.commonest) is not None:
+        if horizon.batch is None and (regeneration_state := found[0].survey.commonest) is not None:
             other = _with_cycle_length(launcher, best._replace(regeneration_state=regeneration_state))
             best = min(best, other, key=lambda replication: replication.sample_steps)
         # Cycles that are short beside the system's memory cost far less than its warm-up would.
@@ -140,8 +173,7 @@ def _steady(launcher: Launcher) -> Replication:
     # A drift shows in a survey for about four of its time constants; three times that leaves e⁻¹² of it.
     warmup = max(math.ceil(10 * memory), length // 2, *(3 * own.drifting for own in found))
     period = max(_period(launcher, source, own) for source, own in enumerate(found))
-    replication = Replication(Batches(period > 0), 0, 40 * warmup + 4096, period=period, lag=math.ceil(1.25 * memory))
-    return _narrowed(replication.batched(warmup), estimator)
+    return _narrowed(_batches(horizon, warmup, math.ceil(1.25 * memory), period), estimator)
 
 
 def _period(launcher: Launcher, source: int, settled: _Settling) -> int:

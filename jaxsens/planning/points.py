@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.sample import FEW_SAMPLES
 from jaxsens.horizons import SteadyState
-from jaxsens.planning.validity import values_only
+from jaxsens.planning.pilots import start_run
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
@@ -30,7 +31,7 @@ class Points:
         """Only a steady state needs pilots of its own at each point."""
         self.estimator.bound_study.check(vector)
         first = self.first
-        run = Run(
+        run = start_run(
             self.estimator, self.session, vector, replication=first.replication if first and not self._steady else None
         )
         run.restart(self.first_lane, first.state.room if first else None)
@@ -50,7 +51,7 @@ class Points:
         """In cycles, a round may end a little short of what was asked."""
         wanted, restarts = self.samples(run, size), 0
         while run.samples < wanted * (0.9 if self._steady else 1):
-            run.plan(wanted)
+            run.queue_round(wanted)
             run.work(lambda: False)
             restarts += restarts < _MOST_RESTARTS and run.restart_if_misplaced()
         return run.sample.summary

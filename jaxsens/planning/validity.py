@@ -1,8 +1,7 @@
 """Which methods may serve each measure and parameter, and the estimators for an assignment of them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 
@@ -11,26 +10,10 @@ from jaxsens.discontinuities.dependences import DrawMode, culprits, dependences
 from jaxsens.discontinuities.locating import locate_discontinuity
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import MethodError
-from jaxsens.estimators.catalogue import AUTO, METHODS
+from jaxsens.estimators.catalogue import AUTO, METHODS, Rejection
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method, MethodRejected, Plain
-
-Assignment = Mapping[Cell, Method]
-
-
-class Rejection(NamedTuple):
-    """A fault that a run found, in the form that a checkpoint keeps."""
-
-    methods: tuple[str, ...]
-    measures: tuple[str, ...]
-    leaves: tuple[int, ...]
-    reason: str
-
-    @classmethod
-    def of(cls, raised: MethodRejected) -> "Rejection":
-        _, reason, shared_by, measures = raised.fault
-        names = [method.name for method in AUTO if shared_by and shared_by(method)]
-        return cls(tuple(dict.fromkeys([raised.method.name, *names])), measures, raised.leaves, reason)
+from jaxsens.estimators.method import Assignment, Cell, Fault, Method
+from jaxsens.planning import policy
 
 
 def reason_against(
@@ -85,10 +68,12 @@ def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejection
     for method in AUTO:
         with jax.enable_x64():
             first = _behind(bound_study, cells[:1])
-            if order > method.max_order or all(method.gives_way(bound_study, cell, order, valid) for cell in first):
+            if order > method.max_order or all(
+                policy.is_dominated(method, bound_study, cell, order, valid) for cell in first
+            ):
                 continue
         if not any(reason_against(method, bound_study, cell, order, rejections) for cell in cells):
-            if method.unbeaten:
+            if policy.needs_no_contest(method):
                 return [method]
             valid.append(method)
     return valid
@@ -98,7 +83,7 @@ def _share_runs(
     found: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
 ) -> dict[Cell, list[Method]]:
     """A parameter that enters no law has the same derivative by every method, so it joins another run."""
-    others = [methods for methods in found.values() if not methods[0].unbeaten]
+    others = [methods for methods in found.values() if not policy.needs_no_contest(methods[0])]
     if not others:
         return found
     drawn, pathwise = dependences(bound_study, "fixed").laws.any, dependences(bound_study, "pathwise")
@@ -107,7 +92,7 @@ def _share_runs(
             name not in pathwise.random or cell.leaf not in pathwise.plain[name].any
             for name in bound_study.inputs(cell.measure)
         )
-        if methods[0].unbeaten and (independent or cell.leaf not in drawn):
+        if policy.needs_no_contest(methods[0]) and (independent or cell.leaf not in drawn):
             usable = [[m for m in own if not reason_against(m, bound_study, cell, 1, rejections)] for own in others]
             found[cell] = next((own for own in usable if own and own in others), methods)
     return found
@@ -157,5 +142,26 @@ def estimators(assignment: Assignment, bound_study: BoundStudy, wrt: Sequence[in
     return found
 
 
-def values_only(bound_study: BoundStudy) -> Estimator:
-    return Estimator.of(Plain(), bound_study, ())
+def without_pilots(
+    method: Method | None,
+    bound_study: BoundStudy,
+    wrt: Sequence[int],
+    order: int,
+    rejections: list[Rejection],
+    choose: Callable[[Cell, Sequence[Method]], Method] = lambda cell, valid: valid[0],
+) -> dict[Cell, Method]:
+    """A method for each cell, for a caller that cannot fall back on another once it runs.
+
+    So `auto` takes none whose validity has to be watched on the paths, and adds those to `rejections`.
+    """
+    while True:
+        options = candidates(method, bound_study, wrt, order, rejections)
+        assignment = {
+            cell: choose(cell, list(filter(policy.suits_small_batches, valid))) for cell, valid in options.items()
+        }
+        risky = [one for one in estimators(assignment, bound_study, wrt, order) if method is None and one.watched]
+        if not risky:
+            return assignment
+        message, leaves = min(risky[0].watched.items())
+        fault = Fault(True, f"it would be wrong if {message}", lambda other: other.pathwise)
+        rejections.append(Rejection.of(risky[0].rejection(fault, leaves)))

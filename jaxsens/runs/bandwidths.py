@@ -1,11 +1,12 @@
 """Placing the windows on comparisons and quantiles from a pilot, and narrowing them as a run grows."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxsens.arrays import Array, namespace
+from jaxsens.arrays import Array, Flag, Whole, namespace, repeat_while
 from jaxsens.engine.schemes import Batches
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
@@ -14,11 +15,11 @@ from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import WINDOW_LANES
 from jaxsens.stats import histogram
 from jaxsens.stats.histogram import Histograms
-from jaxsens.stats.windows import Bandwidths, recentre, select_bandwidth
+from jaxsens.stats.windows import Bandwidths, recentre, select_bandwidth, window_share
 
 _PROBE_POINTS = 200  # wanted on the thinner side of a level
 _PROBE_SECONDS = 0.5
-_MOST_PASSES = 8
+_MOST_PASSES, _FINEST = 8, 0.002
 Probed = tuple[Array, Histograms]  # some samples' number, and their histograms
 
 
@@ -35,7 +36,7 @@ def first_bandwidths(
     most = launcher.session.options.pilot_samples
     samples = min(samples, most)
 
-    def probe() -> GroupSums:
+    def probe(bandwidths: Bandwidths = bandwidths) -> GroupSums:
         lanes = tasks(WINDOW_LANES, samples)
         return functools.reduce(
             GroupSums.merge, launcher.all_group_sums(replication, lanes, bandwidths, estimator.blank_bandwidths())
@@ -49,17 +50,48 @@ def first_bandwidths(
     ):
         samples *= 8
         group_sums = probe()
-    # Each pass over the same paths moves the origin ten times nearer to a quantile; an atom must be hit exactly.
-    for done in range(_MOST_PASSES if any(quantiles) else 0):
-        aimed = select_bandwidths(estimator, bandwidths, group_sums.histograms, 1.0)
-        tails = [(a[0], h[0]) for a, h, level in zip(aimed, group_sums.histograms, quantiles, strict=False) if level]
-        if done >= 2 and all(histogram.share_within(seen, window.centre, 0) < 0.002 for window, seen in tails):
-            break
-        bandwidths = [
-            [recentre(new[0])] if level else own for own, new, level in zip(bandwidths, aimed, quantiles, strict=False)
-        ]
-        group_sums = probe()
-    return bandwidths, (group_sums.samples, group_sums.histograms)
+    bandwidths, histograms = locate_quantiles(
+        estimator, bandwidths, group_sums.histograms, lambda moved: probe(moved).histograms, _MOST_PASSES, _FINEST
+    )
+    return bandwidths, (group_sums.samples, histograms)
+
+
+def locate_quantiles(
+    estimator: Estimator,
+    bandwidths: Bandwidths,
+    histograms: Histograms,
+    probe: Callable[[Bandwidths], Histograms],
+    most_passes: int,
+    finest: float | None = None,
+) -> tuple[Bandwidths, Histograms]:
+    """Move the origin of each quantile's histogram towards the quantile, where the bins are finer.
+
+    Each `probe` of the same paths comes about ten times nearer. It ends once each quantile lies in an atom, or in a bin
+    with under the share `finest` of the mass; by default, the share that its window will hold.
+    """
+    levels = estimator.bound_study.quantiles
+    if not any(levels):
+        return bandwidths, histograms
+
+    def is_coarse(now: tuple[Whole, Bandwidths, Histograms]) -> Flag:
+        tails = [(level, seen[0]) for level, seen in zip(levels, now[2], strict=False) if level]
+        shares = [finest or 2 * window_share(min(level, 1 - level), seen.count + 1) for level, seen in tails]
+        flags = [histogram.spread_at(seen, level) > share for (level, seen), share in zip(tails, shares, strict=True)]
+        return functools.reduce(operator.or_, flags) & (now[0] < most_passes)  # type: ignore[no-any-return]
+
+    def refine(now: tuple[Whole, Bandwidths, Histograms]) -> tuple[Whole, Bandwidths, Histograms]:
+        selected = centred(estimator, select_bandwidths(estimator, now[1], now[2], 1.0))
+        moved = [new if level else old for new, old, level in zip(selected, now[1], levels, strict=False)]
+        return now[0] + 1, moved, probe(moved)
+
+    start: tuple[Whole, Bandwidths, Histograms] = 0, bandwidths, histograms
+    return repeat_while(is_coarse, refine, start)[1:]
+
+
+def centred(estimator: Estimator, bandwidths: Bandwidths) -> Bandwidths:
+    """With the origin of each quantile's histogram moved to its window."""
+    pairs = zip(bandwidths, estimator.bound_study.quantiles, strict=False)
+    return [[recentre(windows[0])] if level else windows for windows, level in pairs]
 
 
 def pooled(probed: Probed, group_sums: GroupSums | None) -> Probed:

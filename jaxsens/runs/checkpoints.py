@@ -20,9 +20,10 @@ from jaxsens.engine.estimator_step import MAIN
 from jaxsens.engine.schemes import Batches, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import InputError
+from jaxsens.estimators.catalogue import Rejection
+from jaxsens.estimators.estimator import values_only
 from jaxsens.files import FileInUse, write_atomically
 from jaxsens.horizons import SteadyState
-from jaxsens.planning.validity import Rejection, values_only
 from jaxsens.runs.launcher import Launcher, NeedsRoom
 from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import PILOT

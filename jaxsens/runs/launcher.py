@@ -39,7 +39,9 @@ class Launcher:
     def simulator(self, replication: Replication) -> Simulator:
         options = self.session.options
         with self.session.workers.compiling():
-            return self.estimator.simulator(replication.scheme, options.precision == "float64", options.sampling)
+            return self.estimator.simulator(
+                replication.scheme, options.precision == "float64", options.sampling, options.groups
+            )
 
     def width(self, replication: Replication, lanes: int = 1) -> int:
         """Of a tile under XLA, for a round of so many lanes."""
@@ -74,12 +76,16 @@ class Launcher:
         for given, group_sums in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
             parts.append(self.checked(simulator, given, group_sums))
             if len(parts) == len(sources):
-                try:
-                    self.estimator.inspect(joined := self.estimator.join(parts), judged or bandwidths)
-                except NotFinite as error:
-                    raise self._not_finite(error, replication, given) from None
-                yield joined
+                yield self.inspect(self.estimator.join(parts), judged or bandwidths, replication, given)
                 parts = []
+
+    def inspect(self, sums: GroupSums, bandwidths: Bandwidths, replication: Replication, inputs: Inputs) -> GroupSums:
+        """The sums, unless they show a fault of the method or a NaN. `inputs` are those that gave them."""
+        try:
+            self.estimator.inspect(sums, bandwidths)
+        except NotFinite as error:
+            raise self._not_finite(error, replication, inputs) from None
+        return sums
 
     def trial(self, simulator: Simulator, inputs: Inputs, width: int) -> GroupSums:
         """A pilot whose lanes need not finish."""

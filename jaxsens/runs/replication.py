@@ -1,5 +1,6 @@
 """How lanes are run: to a horizon, by regeneration cycles, or in warmed-up batches."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,10 @@ import numpy as np
 from jaxsens.engine.model_spec import ModelSpec
 from jaxsens.engine.schemes import FOREVER, STAGGERS, Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.estimators.estimator import Estimator
+from jaxsens.horizons import SteadyState
+
+_LONG_PATH = 8192  # steps
+_SMALL_STEP = 200  # operations
 
 
 class Task(NamedTuple):
@@ -31,6 +36,7 @@ class Replication(NamedTuple):
     most_lanes: int = 2**30  # in a tile under XLA on the CPU
     warmup: int = 0
     length: int = 0  # of a batch
+    given_length: int | None = None  # the same, where the user has set it
     period: int = 0  # at least that of the model's calendar, if it has one
     lag: int = 1  # the steps in each block of a trailing window of weights
     regeneration_state: list[np.ndarray] | None = (
@@ -44,10 +50,15 @@ class Replication(NamedTuple):
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
         return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
 
+    def samples_in_a_lane(self, task: Task) -> int:
+        """Exactly, unless its lanes stop at a step."""
+        return min(task.cycles, math.ceil(task.steps / self.sample_steps)) if isinstance(self.scheme, Cycles) else 1
+
     def batched(self, warmup: int) -> "Replication":
         """With this warm-up, and a batch that is three times as long as a lane waits for it."""
         wait = warmup + STAGGERS * self.period // 2
-        return self._replace(warmup=warmup, length=3 * wait, sample_steps=4 * wait)
+        length = self.given_length or max(3 * wait, 1)
+        return self._replace(warmup=warmup, length=length, sample_steps=wait + length)
 
     def widened(self, factor: int) -> "Replication":
         """The same batches with a longer trailing window, and a warm-up that fills it."""
@@ -67,3 +78,21 @@ class Replication(NamedTuple):
         return SchemeSettings._make(
             [*counts, np.bool_(self.regeneration_state is not None), regeneration_state, np.False_]
         )
+
+
+def first_replication(estimator: Estimator) -> Replication | None:
+    """That of the first pilot, if it shares the run's simulator. That can be compiled before any pilot has run.
+
+    Most small models regenerate. For a large one, a simulator of cycles would be a costly one to discard.
+    """
+    horizon = estimator.bound_study.study.horizon
+    if not isinstance(horizon, SteadyState):
+        return (
+            None
+            if estimator.bound_study.fixed_steps
+            else Replication(ReplicationScheme(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
+        )
+    if horizon.warmup is not None or horizon.batch is not None:
+        return None
+    small = estimator.model_spec.work <= _SMALL_STEP and not estimator.estimator_step(ReplicationScheme()).overrun
+    return Replication(estimator.cycles, math.inf, horizon.max_steps) if small else None

@@ -14,11 +14,10 @@ from jaxsens.engine.uniforms import QMC_DIMENSIONS
 from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.sample import Sample
-from jaxsens.planning.pilots import find_replication, first_replication
 from jaxsens.runs import outcomes, rounds, tasks
 from jaxsens.runs.bandwidths import Probed, first_bandwidths, on_another_atom, pooled, select_bandwidths
 from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
-from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.session import Session
 from jaxsens.stats.windows import Bandwidths
 
@@ -39,14 +38,28 @@ class RunState:
 
 
 class Run:
+    """An estimator's samples at some parameters, which grow round by round.
+
+    `pilot` finds how to replicate, where that is not given, and again whenever the model's buffers have to grow.
+    """
+
     def __init__(
-        self, estimator: Estimator, session: Session, *vectors: np.ndarray, replication: Replication | None = None
+        self,
+        estimator: Estimator,
+        session: Session,
+        *vectors: np.ndarray,
+        pilot: Callable[[Launcher], Replication],
+        replication: Replication | None = None,
     ) -> None:
         with session.workers.compiling():
-            self._least_room = room = max(map(estimator.bound_study.least_room, vectors))
+            room = max(*map(estimator.bound_study.least_room, vectors), replication.room if replication else 1)
         if room > estimator.bound_study.room:
             estimator = replace(estimator, bound_study=replace(estimator.bound_study, room=room))
+        if replication and replication.room < room:  # a state to regenerate at would have another shape
+            replication = None if replication.regeneration_state else replication._replace(room=room)
         self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState(room)
+        self.pilot, self._least_room = pilot, room
+        self.windows: tuple[Bandwidths, Probed | None] | None = None  # as their pilot left them
         self.seconds = 0.0  # spent on samples that count
         self._replication = replication
         self._sample: Sample | None = None
@@ -121,14 +134,15 @@ class Run:
             self.state, self.seconds = replace(state, group_sums=None, probed=probed), 0.0
         return misplaced
 
-    def plan(self, samples: int) -> None:
+    def queue_round(self, samples: int) -> None:
         """Queue the round that brings the run up to about so many samples."""
         state, options = self.state, self.session.options
         samples = rounds.samples_after(self.samples, samples, self.sample_seconds, options.sampling)
         if state.bandwidths is None:
-            state.bandwidths, state.probed = self._adapting(
+            self.windows = self.windows or self._adapting(
                 lambda: first_bandwidths(self.launcher, self.replication, self._tasks)
             )
+            state.bandwidths, state.probed = self.windows
         if state.probed is not None:
             seen, histograms = pooled(state.probed, state.group_sums)
             growth = max(samples, options.samples or 0) / float(seen)
@@ -152,6 +166,14 @@ class Run:
                     break
 
         self._adapting(drain)
+
+    def trial(self, first_lane: int, seconds: float) -> Sample:
+        """Start again, as a pilot of about so many counted seconds."""
+        self.restart(next_lane=first_lane)
+        samples, options = max(self.first_samples // 2, int(seconds / self.sample_seconds)), self.session.options
+        self.queue_round(min(samples, max(options.samples or samples, 1024), options.pilot_samples))
+        self.work(lambda: self.session.out_of_time and self.samples > 1)
+        return self.sample
 
     @property
     def notes(self) -> Sequence[str]:
@@ -191,7 +213,7 @@ class Run:
             raise InputError(
                 f"qmc sampling needs a fixed number of steps and at most {QMC_DIMENSIONS} uniforms a path."
             )
-        return find_replication(self.launcher)._replace(room=self.state.room)
+        return self.pilot(self.launcher)._replace(room=self.state.room)
 
     def _tasks(self, first: int, samples: int) -> Iterator[Task]:
         counted, paired = self.sample_seconds, self.session.options.sampling == "antithetic"

@@ -4,22 +4,19 @@ import copy
 import math
 import numbers
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import PyTree
 
-from jaxsens.checks import is_known, whole_number
+from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.uniforms import SAMPLINGS
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.parameters import Layout
 from jaxsens.progress import Display, Progress, Status
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.workers import Workers
-from jaxsens.study import Study
 
 MAX_SAMPLES = 10**15
 PATIENCE = 20.0  # seconds that a run with no goal may take, should its work have been counted far too low
@@ -41,6 +38,7 @@ class Options:
     sampling: str = "independent"
     precision: str = "mixed"
     pilot_samples: int = MAX_SAMPLES  # the most that one pilot may take, where it has the choice
+    groups: int | None = None  # of lanes, whose sums are kept apart; by default enough for an interval
 
     def __post_init__(self) -> None:
         if self.samples is not None and self.rel_error is not None:
@@ -57,21 +55,6 @@ class Options:
             raise unknown_name("sampling", self.sampling, SAMPLINGS)
         if self.precision not in ("mixed", "float64"):
             raise unknown_name("precision", self.precision, ["mixed", "float64"])
-
-
-def bind(
-    study: Study, params: PyTree, measures: str | Iterable[str] | None = None, check: bool = True
-) -> tuple[BoundStudy, np.ndarray]:
-    """The subject and the parameter vector, after every check that needs no path."""
-    if not isinstance(study, Study):
-        raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
-    if not is_known(params):
-        raise InputError("this analysis needs plain numbers as parameters; under jit, grad or vmap use expectation.")
-    layout, leaves = Layout.of(params)
-    bound_study, vector = BoundStudy(study, layout, study.select(measures)), layout.vector(leaves)
-    if check:
-        bound_study.check(vector)
-    return bound_study, vector
 
 
 @dataclass

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsens.engine.estimator_step import SHORT
+from jaxsens.estimators.method import Assignment, Cell
 from jaxsens.progress import Status
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
@@ -43,6 +44,21 @@ class Goal:
         return self.owned | np.array([row in behind for row in rows])
 
 
+def goals_for(runs: Sequence[Run], assignment: Assignment) -> list[Goal]:
+    """A derivative belongs to the run of its method, and a value to the first run that has it."""
+    goals, valued = [], set[str]()
+    for run in runs:
+        estimator, owners = run.estimator, run.estimator.bound_study.layout.owners
+        unvalued = set(estimator.bound_study.names) - valued
+        owned = [
+            assignment.get(Cell(name, owners[term[0]])) == estimator.method if term else name in unvalued
+            for name, term in estimator.rows
+        ]
+        valued.update(unvalued)
+        goals.append(Goal(run, np.array(owned), estimator.labels))
+    return goals
+
+
 def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[], None] = lambda: None) -> None:
     """Give each run a round in turn. Time running out, or Ctrl-C, ends this early once every run has some samples."""
 
@@ -61,7 +77,7 @@ def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[]
                 elif run.state.pending:
                     run.work(should_stop)
                 elif wanted := _wanted(goal, session, len(goals)):
-                    run.plan(wanted)
+                    run.queue_round(wanted)
                     run.work(should_stop)
                 else:
                     waiting.remove(goal)

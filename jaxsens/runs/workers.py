@@ -21,10 +21,13 @@ from jaxsens.engine.backends import COMPILERS, Compiled, Job
 from jaxsens.engine.hardware import Hardware, find_devices
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.progress import COMPILING, Display, Status
-from jaxsens.runs.remote import Done, Executor, Remote, Sent
+from jaxsens.runs.remote import Executor, Remote, RemoteProgram, Sent
 
 _Found = TypeVar("_Found")
 
+Loaded = RemoteProgram | dict[jax.Device, Compiled]
+_LATEST = 8  # programs that are found again without hashing them
+_KEPT_HERE = "The model calls back into Python, so it ran in this process and not on the executor."
 _own_device = threading.local()
 
 
@@ -32,9 +35,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _call(compiled: Mapping[jax.Device, Compiled], arguments: PyTree) -> Done:
-    own = compiled[_own_device.device]
-    return own.call(arguments), own.note
+def _call(compiled: Mapping[jax.Device, Compiled], arguments: PyTree) -> PyTree:
+    return compiled[_own_device.device].call(arguments)
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def _require_own_threads() -> None:
+    if _first_process() != os.getpid():
+        raise InputError(
+            "this process was forked from one that had run a simulation, and a fork copies none of the threads that "
+            'JAX and jaxsens need. Start processes with multiprocessing.get_context("spawn"), or pass an executor.'
+        )
 
 
 class _Threads:
@@ -75,20 +90,21 @@ class Workers:
             raise InputError("executor must be a Dask client, or another object with a submit method.")
         if compiler not in COMPILERS:
             raise unknown_name("compiler", compiler, COMPILERS)
+        _require_own_threads()
         self.executor, self.compiler, self._display = executor, compiler, display
         self._remote = None if executor is None else Remote(executor, device)
         self.devices = find_devices(device if executor is None else None)  # with an executor, only to replay a fault
-        self.hardware = self._remote.hardware() if self._remote else Hardware.of(self.devices[0])
+        self.hardware = self._remote.hardware if self._remote else Hardware.of(self.devices[0])
         if compiler == "llvm" and not self.hardware.is_cpu:
             raise InputError("compiler llvm is for the CPU: choose the device cpu, or compiler auto or xla.")
         self.compile_seconds = 0.0
         self.notes: dict[str, None] = {}
-        self._sent: set[Job] = set()
+        self._latest: dict[tuple[int, int], tuple[object, Loaded]] = {}  # by the function's identity, and the width
         self._compiling = False
 
     def tile_width(self, function: object, under_xla: int) -> int:
         uses_xla = self.compiler == "xla" or not self.hardware.is_cpu or self.notes
-        return under_xla if uses_xla else backends.llvm_lanes(function)
+        return under_xla if uses_xla else backends.llvm_lanes(function, self._remote.lanes if self._remote else None)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
@@ -104,9 +120,7 @@ class Workers:
     def describe(self) -> str:
         kind = self.hardware.kind
         if self.executor is not None:
-            return (
-                f"{type(self.executor).__name__} ({self._size()} at a time{f', {kind}' * (not self.hardware.is_cpu)})"
-            )
+            return f"{type(self.executor).__name__} ({self.size} at a time{f', {kind}' * (not self.hardware.is_cpu)})"
         if len(self.devices) > 1:
             return f"{len(self.devices)} × {kind}"
         return f"cpu ({cores()} cores)" if self.hardware.is_cpu else kind
@@ -118,52 +132,80 @@ class Workers:
                 for device in self.devices:
                     backends.start(Job(function, width, self.compiler), arguments, device, self._local.submit)
 
-    def compiled(self, function: Callable[..., object], arguments: PyTree, width: int) -> dict[jax.Device, Compiled]:
-        """By local device; an executor compiles for itself."""
-        job, devices = Job(function, width, self.compiler), self.devices if self.executor is None else []
-        with self.compiling():
-            return {own: backends.finish(job, arguments, own, self._local.submit, self._await) for own in devices}
+    def compiled(self, function: Callable[..., object], arguments: PyTree, width: int) -> Loaded:
+        """The program for an executor's workers, or else its machine code for each local device."""
+        if (latest := self._latest.get(key := (id(function), width))) is None:
+            with self.compiling():
+                loaded = self._compile(Job(function, width, self.compiler), arguments)
+            self._latest = {**dict(list(self._latest.items())[1 - _LATEST :]), key: (function, loaded)}
+            return loaded
+        return latest[1]
+
+    def _compile(self, job: Job, arguments: PyTree) -> Loaded:
+        if self._remote is not None and (program := self._remote.program(job, arguments)) is not None:
+            self.notes |= dict.fromkeys(filter(None, [program.note]))
+            return program
+        compiled = {
+            device: backends.finish(job, arguments, device, self._local.submit, self._await) for device in self.devices
+        }
+        self.notes |= dict.fromkeys(
+            filter(None, [compiled[self.devices[0]].note, _KEPT_HERE if self._remote else None])
+        )
+        return compiled
 
     def run(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> _Found:
         return next(self.map(function, [arguments], width))
 
-    def run_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> _Found:
-        """In this thread, whatever the executor: for a function whose tracing tells the caller something."""
+    def compiled_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> Callable[..., _Found]:
+        """For this thread to call, whatever the executor."""
         with self.compiling():
             compiled = backends.finish(Job(function, width, self.compiler), arguments, self.devices[0])
-        return compiled.call(arguments)
+        self.notes |= dict.fromkeys(filter(None, [compiled.note]))
+        return compiled.call
 
-    def map(self, function: Callable[..., _Found], tasks: Iterable[PyTree], width: int) -> Iterator[_Found]:
-        """`function` is the program of one lane, and `width` the lanes in a tile under XLA."""
-        job, compiled = Job(function, width, self.compiler), None
-        waiting: collections.deque[Future[Done] | Sent] = collections.deque()
-        ahead = 2 * self._size()
+    def run_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> _Found:
+        """For a function whose tracing tells the caller something."""
+        return self.compiled_here(function, arguments, width)(arguments)
+
+    def llvm_can_run(self, function: Callable[..., object], arguments: PyTree) -> bool:
+        if self.compiler == "xla" or not self.hardware.is_cpu:
+            return False
+        job = Job(function, 1, self.compiler)
+        if (cause := backends.start(job, arguments, self.devices[0]).result().note) is not None:
+            job.instead_by_xla(cause)  # which raises, if LLVM was asked for
+        return cause is None
+
+    def map(
+        self, function: Callable[..., _Found], tasks: Iterable[PyTree], width: int, brief: bool = False
+    ) -> Iterator[_Found]:
+        """`function` is the program of one lane, and `width` the lanes in a tile under XLA.
+
+        With `brief`, the tasks are few and too short to need interrupting, so this thread runs the last of them itself.
+        """
+        waiting: collections.deque[Future[_Found] | Sent] = collections.deque()
+        ahead, tasks = 2 * self.size, list(tasks)
         try:
             for arguments in tasks:
-                compiled = compiled or self.compiled(function, arguments, width)
-                waiting.append(
-                    self._local.submit(_call, compiled, arguments) if compiled else self._send(job, arguments)
-                )
+                loaded = self.compiled(function, arguments, width)
+                if isinstance(loaded, RemoteProgram):
+                    assert self._remote is not None
+                    waiting.append(self._remote.send(loaded, arguments))
+                elif brief and arguments is tasks[-1]:
+                    waiting.append(backends.at_once(loaded[self.devices[0]].call, arguments))
+                else:
+                    waiting.append(self._local.submit(_call, loaded, arguments))
                 if len(waiting) >= ahead:
-                    yield self._result(waiting.popleft())
+                    yield waiting.popleft().result()
             while waiting:
-                yield self._result(waiting.popleft())
+                yield waiting.popleft().result()
         finally:
             for future in waiting:
                 future.cancel()
 
     @property
     def _local(self) -> _Threads:
+        _require_own_threads()
         return _threads(tuple(self.devices))
-
-    def _send(self, job: Job, arguments: PyTree) -> Sent:
-        assert self._remote is not None
-        sent = self._remote.send(job, arguments)
-        if job not in self._sent:  # its first task waits for the compiler
-            with self.compiling():
-                sent.result()
-            self._sent.add(job)
-        return sent
 
     def _await(self, future: Future[Compiled]) -> Compiled:
         while not future.done():
@@ -171,13 +213,9 @@ class Workers:
             wait([future], 0.25)
         return future.result()
 
-    def _result(self, future: Future[Done] | Sent) -> PyTree:
-        result, note = future.result()
-        if note is not None:
-            self.notes[note] = None
-        return result
-
-    def _size(self) -> int:
+    @functools.cached_property
+    def size(self) -> int:
+        """How many tasks run at once."""
         if self.executor is None:
             return self._local.size
         return max(sum(self.executor.nthreads().values()), 1) if hasattr(self.executor, "nthreads") else cores()

@@ -5,13 +5,15 @@ one group at a time, which agrees with the delta method and takes memory that do
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import scipy.special
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, namespace
 
+_Array = TypeVar("_Array", np.ndarray, jax.Array)
 GROUPS = 1024
 Totals = Mapping[str, np.ndarray]
 Statistic = Callable[[Totals], Array]
@@ -59,20 +61,27 @@ def jackknife(statistic: Statistic, sums: Totals, sizes: np.ndarray) -> Summary:
     The bias of order 1/n is removed, and a plain mean is left exactly as it is, however uneven the groups.
     """
     occupied = sizes > 0
-    shares, cases = sizes[occupied] / sizes.sum(), {}
-    for name, groups in sums.items():
-        total = groups.sum(0)
-        cases[name] = np.concatenate([total[None], total - groups[occupied]])
+    shares = sizes[occupied] / sizes.sum()
     with np.errstate(all="ignore"):
-        values = np.asarray(statistic(cases))
-        whole, shifts = values[:, 0], values[:, :1] - values[:, 1:]
-        # What is left of an exact answer is rounding, which would pass for a tiny error.
-        shifts = np.where(abs(shifts).max(-1, keepdims=True) <= 4e-15 * abs(whole[:, None]), 0.0, shifts)
-        influences = (1 - shares) * shifts
-        correction, errors = influences.sum(-1), np.zeros((len(whole), len(sizes)))
-        errors[:, occupied] = (influences - shares * correction[:, None]) / np.sqrt(1 - shares)
+        values = np.asarray(statistic({name: leaving_out(groups[occupied]) for name, groups in sums.items()}))
+        whole, pulls = values[:, 0], influences(values, shares)
+        correction, errors = pulls.sum(-1), np.zeros((len(whole), len(sizes)))
+        errors[:, occupied] = (pulls - shares * correction[:, None]) / np.sqrt(1 - shares)
         # A correction beyond the error means that the function is flat there, or that both are mere rounding.
         return Summary(whole + correction, errors, len(shares) - 1).no_finer_than(abs(correction))
+
+
+def leaving_out(groups: _Array) -> _Array:
+    """Along the first axis: the total of all the groups, and then the total without each in turn."""
+    total = groups.sum(0, keepdims=True)
+    return namespace(groups).concatenate([total, total - groups])
+
+
+def influences(values: _Array, shares: _Array) -> _Array:
+    """Each group's pull on a statistic, from its (row, case) at `leaving_out`. They sum to minus its bias."""
+    xp, shifts = namespace(values), values[:, :1] - values[:, 1:]
+    # What is left of an exact answer is rounding, which would pass for a tiny error.
+    return (1 - shares) * xp.where(abs(shifts).max(-1, keepdims=True) <= 4e-15 * abs(values[:, :1]), 0.0, shifts)
 
 
 def fold(groups: np.ndarray, sampling: str, shifts: int) -> np.ndarray:

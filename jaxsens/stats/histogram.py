@@ -101,6 +101,14 @@ def quantiles(histogram: Histogram, levels: Real) -> Array:
     return start + (end - start) * xp.clip(1 - (below[bins] - targets) / xp.where(mass > 0, mass, 1.0), 0, 1)
 
 
+def spread_at(histogram: Histogram, level: float) -> Array:
+    """The share of the mass in the bin that holds this quantile, or zero if all of it lies at one point."""
+    xp, below = namespace(histogram.mass), namespace(histogram.mass).cumsum(histogram.mass)
+    assert histogram.low is not None and histogram.high is not None
+    place = xp.minimum(xp.searchsorted(below, level * below[-1]), len(below) - 1)
+    return xp.where(histogram.low[place] < histogram.high[place], histogram.mass[place] / (below[-1] + 1e-37), 0.0)
+
+
 def shares(histogram: Histogram) -> tuple[Array, Array]:
     """The shares of the mass below the level, and exactly at it."""
     total = histogram.mass.sum() + 1e-37

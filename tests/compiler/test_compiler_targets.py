@@ -18,9 +18,10 @@ from jaxsens.engine.lanes import trace
 from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.estimators.catalogue import METHODS
 from jaxsens.estimators.estimator import Estimator
+from jaxsens.planning.binding import bind
 from jaxsens.runs.launcher import Launcher
 from jaxsens.runs.replication import Replication, Task
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 LANES = 8

@@ -16,9 +16,11 @@ from jaxsens.engine import backends, simulator
 from jaxsens.engine.hardware import NARROWEST, Hardware
 from jaxsens.engine.lanes import LANES, vectorised
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.runs import pilots, remote, workers
+from jaxsens.planning import pilots
+from jaxsens.planning.binding import bind
+from jaxsens.runs import remote, workers
 from jaxsens.runs.run import Run
-from jaxsens.runs.session import Options, Session, bind
+from jaxsens.runs.session import Options, Session
 from jaxsens.stats import histogram
 from jaxsens.unstable import memory_needed
 from studies.compilers import distance

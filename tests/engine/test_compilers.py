@@ -15,7 +15,7 @@ import jaxsens as js
 from jaxsens import compiler
 from jaxsens.compiler import machine
 from jaxsens.engine import backends
-from jaxsens.runs import pilots
+from jaxsens.planning import pilots
 from studies.compilers import CONFIGS, MOST, both_ways, distance
 
 EXAMPLES = {

@@ -18,7 +18,7 @@ from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.reversal import reversible_loop
 from jaxsens.optimization.adaptation import averaged
 from jaxsens.optimization.state import SearchState
-from jaxsens.runs.session import bind
+from jaxsens.planning.binding import bind
 
 
 def two_lines(policy):

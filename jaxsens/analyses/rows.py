@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsens.analyses.counts import ONE_MORE, Changes
 from jaxsens.diagnostics.warnings import diagnostics
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import SimulationError
-from jaxsens.planning.counts import ONE_MORE, Changes
 from jaxsens.records import Row
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
 from jaxsens.stats.groups import Summary
-
-
-def wrt_name(bound_study: BoundStudy, term: Sequence[int]) -> str | None:
-    return ",".join(bound_study.layout.elements[i] for i in term) or None
 
 
 def collect(
@@ -45,7 +41,7 @@ def collect(
                 never_varied = not stderr and run.estimator.random_values[index]
                 unseen = -math.log(1 - confidence) / run.samples if never_varied else 0.0
                 low, high = _within(bound_study.study.measures[name].bounds, low, high, unseen)
-            wrt = wrt_name(bound_study, term)
+            wrt = bound_study.layout.name_of(term)
             extra = extras(run.estimator.times[index], wrt)
             row = Row(name, wrt, label if term else method.name, value, stderr, low, high, extra)
             found.append(((bound_study.names.index(name), len(term), term, index), row, summary.errors[index]))
@@ -55,7 +51,7 @@ def collect(
         require_finite(summary, [name for name, _, _ in changes.rows])
         numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence)]).T + 0.0
         for place, (name, time, element) in enumerate(changes.rows):
-            wrt, (value, stderr, low, high) = wrt_name(bound_study, [element]), numbers[place].tolist()
+            wrt, (value, stderr, low, high) = bound_study.layout.name_of([element]), numbers[place].tolist()
             row = Row(name, wrt, ONE_MORE, value, stderr, low, high, extras(time, wrt))
             found.append(((bound_study.names.index(name), 1, (element,), place), row, summary.errors[place]))
         warnings += changes.warnings

@@ -1,0 +1,78 @@
+"""Everything that is decided before a run, as an object to read and to reuse."""
+
+from collections.abc import Iterable
+
+from jaxtyping import PyTree
+
+from jaxsens.analyses import counts
+from jaxsens.analyses.estimate import checked_derivatives
+from jaxsens.estimators.catalogue import as_method
+from jaxsens.estimators.method import Method
+from jaxsens.planning.binding import bind_as_needed
+from jaxsens.planning.making import make_plan
+from jaxsens.planning.plan import Plan
+from jaxsens.planning.planner import Planner
+from jaxsens.progress import Progress
+from jaxsens.runs.remote import Executor
+from jaxsens.runs.session import Options, Session
+from jaxsens.study import Study
+from jaxsens.tuning import CHECK_SAMPLES
+
+
+def plan(
+    study: Study,
+    params: PyTree,
+    *,
+    method: str | Method = "auto",
+    measures: str | Iterable[str] | None = None,
+    wrt: str | Iterable[str] | None = None,
+    order: int = 1,
+    seed: int = 0,
+    precision: str = "mixed",
+    device: str | None = None,
+    executor: Executor | None = None,
+    progress: Progress = None,
+    compiler: str = "auto",
+) -> Plan:
+    """Trace a study, run its pilots and choose its methods, once, for other analyses to reuse.
+
+    Pass the result as `plan=` to `estimate`, `compare`, `what_if`, `expectation`, `optimize` or `simulate`, at these
+    parameters or near them. They then run no pilots for what the plan covers. It is refused for another study.
+
+    Args:
+        study: The model, its horizon and its measures.
+        params: The parameter values at which the pilots run.
+        method: "auto", or the name or object of the method to use, as for `estimate`.
+        measures: The names of the measures to plan for; all by default.
+        wrt: The parameters to differentiate in; all by default.
+        order: The highest order of derivative; 0 for values alone.
+        seed: Fixes the pilots' random numbers.
+        precision: "mixed" for float32 draws and float64 states, or "float64" for both.
+        device: "cpu", "gpu", "tpu", or one of them such as "gpu:1".
+        executor: A Dask client, or another object with `submit`, to run the pilots on.
+        progress: As for `estimate`.
+        compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+
+    Returns:
+        A plan. Printed, it gives each derivative's method and why, how a steady state is run, and what was checked. Its
+        `methods` maps each (measure, parameter) to a method's name, and its `warnings` are those of a short run.
+
+    Example:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> plan = js.plan(study, {"lam": 0.5})
+        >>> plan.methods
+        {('wait', 'lam'): 'ipa'}
+        >>> round(js.estimate(study, {"lam": 0.6}, plan=plan)["wait"].value.estimate, 1)
+        1.5
+    """
+    session = Session(Options(CHECK_SAMPLES[1], seed=seed, precision=precision), device, executor, progress, compiler)
+    with session:
+        with session.workers.compiling():
+            bound_study, vector = bind_as_needed(study, params, measures)
+            elements, order = checked_derivatives(bound_study, wrt, order)
+            elements = counts.split(bound_study, elements, order)[0]
+        layout = bound_study.layout
+        elements = tuple(i for i in elements if layout.owners[i] not in layout.integers)
+        return make_plan(Planner(bound_study, vector, elements, max(order, 1), session), as_method(method))

@@ -1,0 +1,164 @@
+"""A batch as an operation of the caller's JAX program.
+
+On a CPU it calls back to the host, which runs it as `estimate` would: by LLVM's code on all cores, in float64.
+On an accelerator, or where LLVM cannot run the model, the simulator becomes part of the caller's program.
+"""
+
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array
+from jaxsens.checks import is_known
+from jaxsens.diagnostics.warnings import FEW_SAMPLES, about_bias, listed
+from jaxsens.engine.lanes import vectorised
+from jaxsens.engine.schemes import Cycles
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.jaxprs.callbacks import call_host
+from jaxsens.planning.closures import closed_over
+from jaxsens.runs.batch import Batch
+from jaxsens.runs.replication import Replication, Task
+from jaxsens.runs.session import Options, Session
+from jaxsens.runs.stopping import Goal
+from jaxsens.tuning import (
+    CHECK_SPACING,
+    CYCLES_IN_A_LANE,
+    CYCLES_ON_AN_ACCELERATOR,
+    FEW_FOR_RATIOS,
+    FEW_FOR_WINDOWS,
+    FEWEST_CYCLE_LANES,
+)
+
+
+class Warner:
+    """Raises each Python warning once, although the figures in its text may change from call to call."""
+
+    def __init__(self) -> None:
+        self._raised = set[str]()
+
+    def __call__(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            if (wording := re.sub(r"(?<![\w\[])-?\d[\d,.e+-]*", "", text)) not in self._raised:
+                self._raised.add(wording)
+                warnings.warn(text, stacklevel=2)
+
+
+class TracedBatch:
+    """Called with a key and the leaves of the parameters, it gives the estimator's rows."""
+
+    def __init__(
+        self, estimator: Estimator, replication: Replication, samples: int, compiler: str, piloted: bool, warn: Warner
+    ) -> None:
+        session = Session(Options(), compiler=compiler)
+        self._platform, workers = session.workers.devices[0].platform, session.workers
+        task = _task(replication, samples, workers.hardware.is_cpu)
+        may_leave = workers.hardware.is_cpu and compiler != "xla" and not closed_over(estimator.bound_study)
+        self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted and may_leave)
+        blank = (
+            np.zeros(len(estimator.bound_study.layout.owners)),
+            np.zeros(2, np.uint32),
+            0,
+            estimator.blank_bandwidths(),
+        )
+        self._on_host = may_leave and workers.llvm_can_run(batch.simulator, batch.inputs(*blank))
+        self._warn, self._calls = warn, itertools.count(1)
+        self._in_graph = jax.jit(self._simulated_in_graph)
+        warn(_about_small_batches(batch))
+
+    def __call__(self, key: Array, leaves: Sequence[Array]) -> Array:
+        is_eager = is_known((key, leaves))
+        if self._on_host and is_eager:
+            return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
+        if self._on_host:
+            rows = jax.ShapeDtypeStruct((len(self.batch.estimator.rows),), jnp.result_type(float))
+            return call_host(self._for_each, [rows], [jnp.asarray(x) for x in (key, *leaves)], "expand_dims")[0]
+        rows_in_graph, is_faulty = self._in_graph(key, leaves)
+        if is_eager and is_known(is_faulty) and is_faulty:
+            self._simulated_on_host(key, leaves, must_raise=True)
+        return rows_in_graph  # type: ignore[no-any-return]
+
+    def _for_each(self, *operands: np.ndarray) -> list[np.ndarray]:
+        """Every `vmap` round the call has put an axis before each operand's own."""
+        mapped = np.broadcast_shapes(*(x.shape[: operands[0].ndim - 1] for x in operands))
+        key, *leaves = (np.broadcast_to(x, mapped + x.shape[len(mapped) :]) if mapped else x for x in operands)
+        rows = np.empty((*mapped, len(self.batch.estimator.rows)))
+        for index in np.ndindex(mapped):
+            rows[index] = self._simulated_on_host(key[index], [leaf[index] for leaf in leaves], must_raise=False)
+        return [rows]
+
+    def _simulated_on_host(self, key: Array, leaves: Sequence[Array], must_raise: bool) -> np.ndarray:
+        batch, key = self.batch, np.asarray(key)
+        vector = batch.estimator.bound_study.layout.vector([np.asarray(leaf) for leaf in leaves])
+        with np.errstate(all="ignore"):
+            inputs = batch.inputs(vector, key, 0, batch.first_bandwidths(vector, key, batch.on_workers))
+            rows, is_faulty = batch.rows(inputs, sums := batch.on_workers(batch.simulator, inputs))
+        if is_faulty and must_raise:
+            batch.raise_fault(inputs, sums)
+        if is_faulty:
+            return np.full(len(rows), np.nan)
+        if (call := next(self._calls)) == CHECK_SPACING ** round(
+            math.log(call, CHECK_SPACING)
+        ) and batch.samples >= FEW_SAMPLES:
+            run = batch.as_run(inputs, sums)
+            self._warn(about_bias(Goal(run, np.ones(len(rows), bool), run.estimator.labels)))
+        return np.asarray(rows)
+
+    def _simulated_in_graph(self, key: jax.Array, leaves: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        batch, floats = self.batch, [jnp.asarray(leaf, float) for leaf in leaves]
+
+        def lane(given: PyTree) -> PyTree:
+            vector, key = given
+            bandwidths = batch.first_bandwidths(vector, key, lambda simulator, inputs: simulator(inputs))
+            inputs = batch.inputs(vector, key, 0, bandwidths)
+            return batch.rows(inputs, batch.simulator(inputs))
+
+        vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in floats)])
+        finished = vectorised(lane, batch.width, self._platform)((vector, key))
+        rows, is_faulty = finished.results
+        for leaf, rounded in zip(leaves, floats, strict=True):  # float32 cannot hold every integer
+            is_faulty |= jnp.issubdtype(leaf.dtype, jnp.integer) and (rounded.astype(leaf.dtype) != leaf).any()
+        is_faulty |= finished.endless is not None and finished.endless != 0
+        return jnp.where(is_faulty, jnp.nan, rows), is_faulty
+
+
+def _task(replication: Replication, samples: int, is_cpu: bool) -> Task:
+    """Each lane runs a fixed number of cycles, so that the batch has the samples that were asked for."""
+    if not isinstance(replication.scheme, Cycles):
+        return Task(0, samples)
+    most_cycles = CYCLES_IN_A_LANE if is_cpu else CYCLES_ON_AN_ACCELERATOR
+    lanes = min(samples, max(FEWEST_CYCLE_LANES, 2 ** (samples // most_cycles).bit_length()))
+    return Task(0, lanes, cycles=-(-samples // lanes))
+
+
+def _about_small_batches(batch: Batch) -> Iterator[str]:
+    """The biases that no average over calls removes."""
+    estimator, samples = batch.estimator, batch.samples
+    bound_study, advice = (
+        estimator.bound_study,
+        "An average over many calls keeps that bias; take more samples in each.",
+    )
+    if samples < FEW_FOR_WINDOWS:
+        windowed = estimator.reads_quantile | (estimator.convergence > 2)
+        yield from listed(
+            estimator.labels,
+            windowed,
+            f"biased in a batch of {samples:,} samples, which also has to place a quantile or a window. {advice}",
+        )
+    if samples < FEW_FOR_RATIOS:
+        curved = {name for name, measure in estimator.measures.items() if not measure.is_one_mean} | set(
+            bound_study.derived
+        )
+        is_ratio = isinstance(batch.replication.scheme, Cycles)
+        rows = np.array([is_ratio or name in curved for name, _ in estimator.rows]) & ~estimator.reads_quantile
+        yield from listed(
+            estimator.labels,
+            rows,
+            f"slightly biased in a batch of {samples} samples, since it is not linear in their means. {advice}",
+        )

@@ -1,0 +1,135 @@
+"""Binding a study to its parameters: the first step of every analysis."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import Array
+from jaxsens.checks import is_known
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.errors import InputError
+from jaxsens.measures.measure import ArrayValued
+from jaxsens.parameters import Layout
+from jaxsens.records import element_names
+from jaxsens.study import MAX_MEASURES, Study
+
+Names = str | Iterable[str] | None
+
+
+def bind(
+    study: Study, params: PyTree, measures: Names = None, check: bool = True, also: Iterable[str] = ()
+) -> tuple[BoundStudy, np.ndarray]:
+    """The bound study and the vector of parameters, after every check that needs no path.
+
+    `also` are further measures that the caller will look up, which may be elements of arrays.
+    """
+    layout, vector = layout_of(study, params, check)
+    if elements := [name for name in also if _whole_of(name, study) in study.measures]:
+        study = with_scalar_measures(study, layout, elements).study
+    return with_scalar_measures(study, layout, measures), vector
+
+
+def layout_of(study: Study, params: PyTree, check: bool = True) -> tuple[Layout, np.ndarray]:
+    require_study(study)
+    _require_known(params)
+    layout, leaves = Layout.of(params)
+    if check:
+        BoundStudy(study, layout, ()).check(layout.vector(leaves))
+    return layout, layout.vector(leaves)
+
+
+def bind_as_needed(study: Study, params: PyTree, measures: Names) -> tuple[BoundStudy, np.ndarray]:
+    """As `bind`, for a model that may need some of its parameters to be integers."""
+    require_study(study)
+    _require_known(params)
+    bound_study, leaves = bind_traced(study, params, measures)
+    return bound_study, bound_study.layout.vector(leaves)
+
+
+def bind_traced(study: Study, params: PyTree, measures: Names) -> tuple[BoundStudy, list[Array]]:
+    """The bound study and the leaves of the parameters, which may be traced.
+
+    Integers among them count as real numbers, unless the model needs them to be integers.
+    """
+    names = measures if measures is None or isinstance(measures, str) else list(measures)
+
+    def attempt(layout: Layout, leaves: list[Array]) -> tuple[BoundStudy, list[Array]]:
+        if is_known(leaves):
+            BoundStudy(study, layout, ()).check(layout.vector(leaves))
+        return with_scalar_measures(study, layout, names), leaves
+
+    try:
+        return attempt(*Layout.of(params))
+    except InputError:
+        if not Layout.of(params, keep_integers=True)[0].integers:
+            raise
+    return attempt(*Layout.of(params, keep_integers=True))
+
+
+def _require_known(params: PyTree) -> None:
+    if not is_known(params):
+        raise InputError("this analysis needs plain numbers as parameters; under jit, grad or vmap use expectation.")
+
+
+def require_study(study: object) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
+
+
+def with_scalar_measures(study: Study, layout: Layout, measures: Names) -> BoundStudy:
+    """A measure that is an array becomes one for each element, named as in `calls[2]`. Only a trace shows which are."""
+    names = None if measures is None else [measures] if isinstance(measures, str) else list(measures)
+    while True:
+        wholes = None if names is None else [_whole_of(name, study) for name in names]
+        bound_study = BoundStudy(study, layout, study.select(wholes))
+        try:
+            _trace(bound_study)
+        except ArrayValued as arrays:
+            study = _expanded(study, arrays.shapes)
+        else:
+            return replace(bound_study, names=study.select(names))
+
+
+def _whole_of(name: str, study: Study) -> str:
+    """The measure that has this element, as long as it is still one array."""
+    whole = str(name).partition("[")[0]
+    return whole if name not in study.measures and whole in study.measures else name
+
+
+def _trace(bound_study: BoundStudy) -> None:
+    try:
+        with jax.enable_x64():
+            bound_study.model_spec  # noqa: B018
+    except ArrayValued:
+        raise
+    except InputError as error:
+        # A derived measure may have failed only because it was given one number in place of an array.
+        measures, arrays = bound_study.study.measures, None
+        if any(measures[name].reads_measures for name in bound_study.names):
+            simulated = tuple(name for name, measure in measures.items() if not measure.reads_measures)
+            with contextlib.suppress(InputError), jax.enable_x64():
+                try:
+                    replace(bound_study, names=simulated).model_spec  # noqa: B018
+                except ArrayValued as raised:
+                    arrays = raised
+        raise arrays or error from error.__cause__
+
+
+def _expanded(study: Study, shapes: Mapping[str, tuple[int, ...]]) -> Study:
+    total = len(study.measures) + sum(int(np.prod(shape)) - 1 for shape in shapes.values())
+    if total > MAX_MEASURES or not all(map(all, shapes.values())):
+        sizes = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
+        raise InputError(f"a study has 1 to {MAX_MEASURES} measures, counting each element of an array; {sizes}.")
+    measures = {}
+    for name, measure in study.measures.items():
+        shape = shapes.get(name)
+        elements = [(name, None)] if shape is None else zip(element_names(name, shape), np.ndindex(shape), strict=True)
+        for element, index in elements:
+            if index is not None and element in study.measures:
+                raise InputError(f"measure {element!r} has the name of an element of {name!r}; rename one of them.")
+            measures[element] = measure if index is None else replace(measure, _element=index)
+    return replace(study, measures=measures)

@@ -1,0 +1,103 @@
+"""Making a `Plan`: the pilots, a short run that checks the chosen methods, and the text that explains them."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxsens.diagnostics.warnings import about_bias
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.errors import MethodError
+from jaxsens.estimators.catalogue import AUTO, Rejection
+from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.planning import policy
+from jaxsens.planning.fallback import run_with_fallback
+from jaxsens.planning.plan import MethodPlan, Plan, digest_of
+from jaxsens.planning.planner import Planner
+from jaxsens.planning.validity import reason_against, without_pilots
+from jaxsens.records import row_label
+from jaxsens.runs.session import Session
+from jaxsens.runs.stopping import Goal
+from jaxsens.tuning import CHECK_SECONDS
+
+_CHECKED = (
+    "that no path fails a check or gives NaN; that no row lacks variation, no outcome goes undrawn and no path lies "
+    "on a kink; and each method's own conditions"
+)
+
+
+def make_plan(planner: Planner, method: Method | None) -> Plan:
+    goals, assignment = run_with_fallback(planner, method, seconds=CHECK_SECONDS)
+    bound_study, layout = planner.bound_study, planner.bound_study.layout
+    warnings = tuple(
+        dict.fromkeys([*bound_study.study.warnings, *(text for goal in goals for text in about_bias(goal))])
+    )
+    lines = [*_explained(planner, method, assignment, goals), *(f"warning: {text}" for text in warnings)]
+    return Plan(
+        digest_of(bound_study),
+        bound_study.names,
+        dict(zip(layout.names, layout.shapes, strict=True)),
+        layout.integers,
+        planner.vector,
+        assignment,
+        tuple(MethodPlan.of(goal.run) for goal in goals),
+        tuple(planner.rejections),
+        warnings,
+        "\n".join(lines),
+    )
+
+
+def plan_for_batches(bound_study: BoundStudy, vector: np.ndarray, method: Method | None, session: Session) -> Plan:
+    """The plan for `expectation`. It leaves out parameters with no valid method, which may never be differentiated."""
+    rejections, layout = list[Rejection](), bound_study.layout
+    while True:
+        wrt = list[int]()
+        for leaf in sorted(set(range(len(layout.shapes))) - layout.integers):
+            with contextlib.suppress(MethodError):
+                elements = range(layout.starts[leaf], layout.starts[leaf + 1])
+                without_pilots(method, bound_study, elements, 1, rejections)
+                wrt += elements
+        planner, known = Planner(bound_study, vector, wrt, 1, session, in_batches=True), len(rejections)
+        planner.rejections = rejections
+        try:
+            return make_plan(planner, method)
+        except MethodError:
+            if len(rejections) == known:
+                raise
+
+
+def _explained(planner: Planner, asked: Method | None, assignment: Assignment, goals: Sequence[Goal]) -> Iterator[str]:
+    layout = planner.bound_study.layout
+    values = layout.named(planner.vector).items()
+    shown = [
+        f"{name} = {value:g}" if np.ndim(value) == 0 else f"{name} of shape {np.shape(value)}" for name, value in values
+    ]
+    yield f"A plan at {', '.join(shown)}."
+    labels = {goal.run.estimator.method: goal.run.estimator.method.label(goal.run.estimator) for goal in goals}
+    for cell, method in assignment.items():
+        why = "it was asked for" if asked else _why(planner, cell, method)
+        yield f"  {row_label(cell.measure, layout.names[cell.leaf])}: {labels[method]}, because {why}."
+    for goal in goals:
+        run, name = goal.run, labels[goal.run.estimator.method] if assignment else "values"
+        steps = run.sample.group_sums.steps / run.samples
+        yield f"Run of {name}: " + " ".join(run.notes or [f"A sample is one path, of {steps:,.4g} measured steps."])
+    yield f"Checked on {min(goal.run.samples for goal in goals):,} samples: {_CHECKED}."
+
+
+def _why(planner: Planner, cell: Cell, chosen: Method) -> str:
+    if policy.needs_no_contest(chosen):
+        return "the path moves continuously with the parameter"
+    against = {
+        reason_against(method, planner.bound_study, cell, planner.order, planner.rejections): method.name
+        for method in reversed(AUTO[: [one.name for one in AUTO].index(chosen.name)])
+    }
+    reasons = [f"{name} is not valid ({reason})" for reason, name in reversed(against.items()) if reason]
+    costs = planner.costs.get(cell, {})
+    for rival in [method for method in costs if method != chosen and chosen in costs]:
+        excess = costs[rival] - costs[chosen]
+        outcome = (
+            f"had {math.exp(excess):.2g} times its variance for the same work" if abs(excess) < 100 else "differed"
+        )
+        reasons.append(f"in a pilot {rival.key} {'missed what drives it' if excess >= 100 else outcome}")
+    return "; ".join(reasons) or "it is valid, and no other valid method is likely to do better here"

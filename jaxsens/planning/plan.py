@@ -1,0 +1,146 @@
+"""A plan: everything that was decided about a study before it runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsens.discontinuities.dependences import dependences
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.schemes import Batches, Cycles, ReplicationScheme
+from jaxsens.errors import InputError
+from jaxsens.estimators.catalogue import Rejection
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Cell, Method
+from jaxsens.runs.bandwidths import Probed
+from jaxsens.runs.replication import Replication
+from jaxsens.runs.run import Run
+from jaxsens.stats.windows import Bandwidths
+from jaxsens.terminal import printable
+from jaxsens.tuning import NEARBY
+
+
+class MethodPlan(NamedTuple):
+    """How one method is run, as its pilots found."""
+
+    method: Method
+    measures: tuple[str, ...]
+    wrt: tuple[int, ...]
+    order: int
+    forwards: bool  # as in `Estimator`
+    replication: Replication
+    windows: tuple[Bandwidths, Probed | None] | None
+
+    @classmethod
+    def of(cls, run: Run) -> "MethodPlan":
+        estimator = run.estimator
+        names = estimator.bound_study.names
+        return cls(
+            estimator.method, names, estimator.wrt, estimator.order, estimator.forwards, run.replication, run.windows
+        )
+
+    def replication_for(self, estimator: Estimator) -> Replication:
+        """The same way to replicate, for a method that may be another."""
+        replication = self.replication
+        if isinstance(replication.scheme, Cycles):
+            replication = replication._replace(scheme=estimator.cycles)
+        if estimator.method == self.method:
+            return replication
+        side_steps = estimator.estimator_step(replication.scheme).side_steps
+        repeats = side_steps > 0 and replication.scheme == ReplicationScheme()
+        return replication._replace(overhead=1 + side_steps, repeats=repeats)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The methods for a study and the settings of their runs, as `plan` returns them. Print it to read them.
+
+    It holds plain data only, so it can be pickled, and it knows its study by a hash of the traced model.
+    """
+
+    digest: str
+    measures: tuple[str, ...]
+    shapes: Mapping[str, tuple[int, ...]]  # of the parameters, by name
+    integers: frozenset[int]  # as in `Layout`
+    vector: np.ndarray  # the parameters that the pilots ran at
+    assignment: Mapping[Cell, Method]
+    runs: tuple[MethodPlan, ...]
+    rejections: tuple[Rejection, ...]
+    warnings: tuple[str, ...]
+    text: str
+
+    @property
+    def methods(self) -> dict[tuple[str, str], str]:
+        """The name of the method for each measure and parameter."""
+        names = list(self.shapes)
+        return {(cell.measure, names[cell.leaf]): method.name for cell, method in self.assignment.items()}
+
+    def __repr__(self) -> str:
+        return "\n".join(map(printable, self.text.splitlines()))
+
+    def require_fit(self, bound_study: BoundStudy) -> None:
+        """Refuse a study that is not the one that was planned."""
+        layout, planned = bound_study.layout, bound_study.study.measures.keys() >= set(self.measures)
+        if list(self.shapes.items()) != list(zip(layout.names, layout.shapes, strict=True)):
+            cause = f"its parameters are {', '.join(self.shapes)}, in their shapes, and these differ"
+        elif not planned or not set(bound_study.names) <= set(self.measures):
+            cause = f"it is for the measures {', '.join(self.measures)}"
+        elif digest_of(replace(bound_study, names=self.measures)) != self.digest:
+            cause = "the model, the horizon or a measure has changed, or a constant that one of them reads"
+        else:
+            return
+        raise InputError(f"this plan does not fit the study: {cause}. Make another with js.plan.")
+
+    def choose(self, cell: Cell, valid: Sequence[Method]) -> Method:
+        """The planned method, or its plain form, if that is among these; otherwise the first."""
+        planned = self.assignment.get(cell, valid[0])
+        return planned if planned in valid else next((one for one in valid if one.name == planned.name), valid[0])
+
+    def nearest(self, estimator: Estimator) -> MethodPlan | None:
+        """The planned run that is most like this estimator's, among those whose state has the same form."""
+        shapes = [leaf.shape for leaf in jax.tree.leaves(estimator.model_spec.state)]
+
+        def fits(run: MethodPlan) -> bool:
+            if (state := run.replication.regeneration_state) is None:
+                return True
+            there = replace(estimator, bound_study=replace(estimator.bound_study, room=run.replication.room))
+            roomy = (
+                [leaf.shape for leaf in jax.tree.leaves(there.model_spec.state)] if run.replication.room > 1 else shapes
+            )
+            return [leaf.shape for leaf in state] == roomy
+
+        ranked = sorted(self.runs, key=lambda run: (run.method != estimator.method, run.replication.overhead))
+        return next(filter(fits, ranked), None)
+
+    def covering(self, estimator: Estimator, vectors: Sequence[np.ndarray]) -> MethodPlan | None:
+        """The planned run whose pilots hold for this estimator at these parameters too, if there is one."""
+        if (run := self.nearest(estimator)) is None:
+            return None
+        owners, moves = estimator.bound_study.layout.owners, abs(np.array(vectors) - self.vector).max(0)
+        if isinstance(run.replication.scheme, Batches):
+            # The derivative of the state may take far longer to settle than the state itself.
+            in_the_state = estimator.dependences.state.moves if estimator.wrt else frozenset()
+            moving = {i for i in estimator.wrt if owners[i] in in_the_state}
+            alike = run.method.pathwise == estimator.method.pathwise and run.order >= estimator.order
+            settled = not moving or (alike and moving <= set(run.wrt))
+            return run if settled and (moves <= NEARBY * abs(self.vector)).all() else None
+        if run.replication.regeneration_state is not None and moves.any():
+            fixed = dependences(estimator.bound_study, "fixed")
+            return None if (fixed.state.any | fixed.atoms.any) & {owners[i] for i in np.flatnonzero(moves)} else run
+        return run
+
+
+def digest_of(bound_study: BoundStudy) -> str:
+    with jax.enable_x64():
+        return replace(bound_study, pathwise=False, room=1).model_spec.digest
+
+
+def checked_plan(plan: object, bound_study: BoundStudy) -> Plan | None:
+    """A verb's argument `plan`, once it is known to fit."""
+    if plan is not None and not isinstance(plan, Plan):
+        raise InputError(f"plan must come from js.plan, and is not a {type(plan).__name__}.")
+    if plan is not None:
+        plan.require_fit(bound_study)
+    return plan

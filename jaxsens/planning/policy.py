@@ -1,0 +1,119 @@
+"""Which of the valid methods are worth considering. A `Method` holds only its own mathematics; how it ranks is here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.schemes import Batches
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.fd import FD
+from jaxsens.estimators.ipa import IPA
+from jaxsens.estimators.kernel import Kernel, Smoothing
+from jaxsens.estimators.lr import LR
+from jaxsens.estimators.martingale_controls import ControlledLR
+from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.pairing import WithPhantoms
+from jaxsens.estimators.spa import SPA
+from jaxsens.estimators.wd import WD
+from jaxsens.horizons import Time
+from jaxsens.runs.rounds import CONTEST_LANES
+from jaxsens.runs.run import Run
+from jaxsens.tuning import (
+    CONTEST_SECONDS,
+    CONTROLS_LONG_PATH,
+    CONTROLS_MOST_SLOPES,
+    CONTROLS_MOST_SUMS,
+    PHANTOMS_FEW_OUTCOMES,
+    PHANTOMS_LARGE_STEP,
+    PHANTOMS_LONG_MEMORY,
+    SEARCH_STEP_FACTOR,
+    SPA_SMALL_STEP,
+)
+
+
+def needs_no_contest(method: Method) -> bool:
+    """Whether `auto` takes the method wherever it is valid. `compare` runs such a method everywhere."""
+    return isinstance(method, IPA)
+
+
+def suits_small_batches(method: Method) -> bool:
+    """Whether `expectation` and `optimize` can use it. Martingale controls are fitted across many groups of paths."""
+    return not isinstance(method, ControlledLR)
+
+
+def is_dominated(method: Method, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
+    """Whether one of these valid methods is known to be no worse, so that `auto` need not consider this one."""
+    spec = bound_study.model_spec
+    if isinstance(method, ControlledLR):
+        return not (isinstance(bound_study.study.horizon, Time) and spec.martingales and order == 1 and LR() in valid)
+    if not isinstance(method, SPA):
+        return False
+    if Kernel() in valid:  # there is then no boundary in the step
+        return True
+    if LR() not in valid or (order == 1 and not method.needs_boundaries(bound_study, cell)):
+        return False
+    # Against the likelihood ratio, boundaries are worth finding only in a small step, and where they need no window.
+    if order > 1 or spec.is_discrete or spec.work > SPA_SMALL_STEP:
+        return True
+    return bool(method.boundary_plan(bound_study, frozenset([cell.leaf]), order).windows)
+
+
+def is_worth_a_trial(method: Method, rivals: Sequence[Run]) -> bool:
+    """Whether the method may beat the likelihood ratio, if that is among the other valid methods' runs."""
+    scores = next((run for run in rivals if isinstance(run.estimator.method, LR)), None)
+    if scores is None:
+        return True
+    if isinstance(method, ControlledLR):
+        few = scores.estimator.model_spec.martingales * len(scores.estimator.wrt) <= CONTROLS_MOST_SLOPES
+        return (
+            few
+            and 0 < method.more_sums(scores.estimator) <= CONTROLS_MOST_SUMS
+            and _memory(scores) > CONTROLS_LONG_PATH
+        )
+    in_step = not any(stream.on_demand for run in rivals for stream in run.estimator.model_spec.streams.values())
+    if isinstance(method, SPA) and in_step:  # its pathwise term then usually makes it the best
+        return True
+    return not isinstance(method, WithPhantoms) or _phantoms_may_beat(scores)
+
+
+def _phantoms_may_beat(scores: Run) -> bool:
+    """Phantoms pay on long memories, if they soon rejoin. They also force outcomes that chance has not brought."""
+    estimator, spec = scores.estimator, scores.estimator.model_spec
+    may_rejoin = spec.work < PHANTOMS_LARGE_STEP or spec.is_discrete
+    # A pair serves every parameter of its own decision, but with many of each, most get few pairs.
+    outcomes = min(sum(map(len, spec.branches.values())), len(estimator.wrt))
+    if may_rejoin and outcomes <= PHANTOMS_FEW_OUTCOMES and _memory(scores) > PHANTOMS_LONG_MEMORY:
+        return True
+    if not estimator.dependences.masses.any & estimator.leaves:
+        return False
+    return bool(scores.trial(CONTEST_LANES, CONTEST_SECONDS / 5).unseen.any())
+
+
+def _memory(run: Run) -> float:
+    """How many of a path's steps a sample depends on."""
+    replication = run.replication
+    return 4 * replication.lag if isinstance(replication.scheme, Batches) else replication.sample_steps
+
+
+def handicap_in_a_search(run: Run) -> float:
+    """A factor on a method's variance in `optimize`'s contest.
+
+    On a long memory the signal of the likelihood ratio lies in rare long paths. A short pilot misses those, and a
+    normalised step clips them.
+    """
+    return max(_memory(run) / 10, 1) if isinstance(run.estimator.method, LR) else 1.0
+
+
+def for_a_search(method: Method) -> Method:
+    """The variant for `optimize`, where a difference must stand out from the noise of one small batch."""
+    return replace(method, _stretch=SEARCH_STEP_FACTOR) if isinstance(method, FD) and not method.step else method
+
+
+def comes_down_to(estimator: Estimator) -> Method | None:
+    """The simpler method that gives the same numbers on this study, if there is one."""
+    method = estimator.method
+    if isinstance(method, WithPhantoms) and method.has_phantoms(estimator):
+        return None
+    if isinstance(method, Smoothing) and not any(estimator.narrows):
+        return IPA()
+    return Kernel() if isinstance(method, SPA) else LR() if isinstance(method, WD) else None
