@@ -22,6 +22,8 @@ from jaxsens.stats.histogram import Histogram, Histograms
 
 
 class Accumulated(NamedTuple):
+    """The running totals of one lane, with its position in each course and the tile's histograms."""
+
     totals: Totals
     cursors: list[Cursor]  # by course
     histograms: Histograms  # of the whole tile, by measure; one with times has those of all its periods together
@@ -29,16 +31,19 @@ class Accumulated(NamedTuple):
 
 def empty_histograms(spec: SimulatorSpec, inputs: Inputs) -> Histograms:
     measures = spec.bound_study.measures.values()
-    kinds = [*((own.quantile is not None, own.times and len(own.times)) for own in measures), (False, None)]
+    kinds = [
+        *((measure.quantile is not None, measure.times and len(measure.times)) for measure in measures),
+        (False, None),
+    ]
     windows = by_measure(spec.bound_study, inputs.bandwidths)
-    return [[histogram.empty(*kind) for _ in own[0]] for kind, own in zip(kinds, windows, strict=False)]  # type: ignore[arg-type]
+    return [[histogram.empty(*kind) for _ in parts[0]] for kind, parts in zip(kinds, windows, strict=False)]  # type: ignore[arg-type]
 
 
 def by_part(spec: SimulatorSpec, histograms: Histograms) -> Histograms:
-    counts, found = [*(len(own.times or ()) for own in spec.bound_study.measures.values()), 0], Histograms()
-    for count, own in zip(counts, histograms, strict=False):
-        found += [[histogram.part(each, place) for each in own] for place in range(count)] or [own]
-    return found
+    counts, per_part = [*(len(measure.times or ()) for measure in spec.bound_study.measures.values()), 0], Histograms()
+    for count, of_measure in zip(counts, histograms, strict=False):
+        per_part += [[histogram.part(each, place) for each in of_measure] for place in range(count)] or [of_measure]
+    return per_part
 
 
 def _is_table(node: object) -> bool:
@@ -47,7 +52,10 @@ def _is_table(node: object) -> bool:
 
 @dataclass(frozen=True)
 class Accumulator:
-    """Of copies at other parameters, only the first fills the histograms."""
+    """The adder of a lane's steps into its running totals and histograms.
+
+    Where a lane has copies at other parameters, only the first copy fills the histograms.
+    """
 
     lane_step: LaneStep
     present: jax.Array
@@ -62,7 +70,10 @@ class Accumulator:
         return Accumulated(zeros._replace(sums=jax.tree.unflatten(shape, columns)), cursors, histograms)
 
     def leading_zeros(self, opened: Accumulated) -> PyTree:
-        """For compensated sums. A measure with times has none, since each block would have to pass over all of them."""
+        """The initial leading parts of the compensated sums.
+
+        A measure with times has none, since each block would have to pass over all its periods.
+        """
         timeless = jax.tree.map(
             lambda column: None if _is_table(column) else column, opened.totals.sums, is_leaf=_is_table
         )
@@ -74,13 +85,17 @@ class Accumulator:
         spec, views = self.lane_step.spec, [cursor.view for cursor in accumulated.cursors]
         if views:  # what no period bears on is then worked out once
             advance = Program.trace(advance, views).hoist()
-        found = advance(views)
+        advanced = advance(views)
         columns, shape = jax.tree.flatten(accumulated.totals.sums, _is_table)
-        pairs = zip(columns, jax.tree.leaves(found.totals.sums), strict=True)
-        columns = [total if _is_table(total) else total + own for total, own in pairs]
-        timeless = [i for i, own in enumerate([*spec.bound_study.measures.values(), None]) if not (own and own.times)]
+        pairs = zip(columns, jax.tree.leaves(advanced.totals.sums), strict=True)
+        columns = [total if _is_table(total) else total + increment for total, increment in pairs]
+        timeless = [
+            i
+            for i, measure in enumerate([*spec.bound_study.measures.values(), None])
+            if not (measure and measure.times)
+        ]
         histograms = (
-            accumulated.histograms if spec.closes else self.marked(accumulated.histograms, found.marks, timeless)
+            accumulated.histograms if spec.closes else self.marked(accumulated.histograms, advanced.marks, timeless)
         )
         cursors = []
         for number, places in enumerate(self.timed):
@@ -89,8 +104,8 @@ class Accumulator:
             )
             cursors.append(cursor)
             columns = _with(columns, places, tables)
-        counts = jax.tree.map(operator.add, accumulated.totals[1:], found.totals[1:])
-        return found, Accumulated(Totals(jax.tree.unflatten(shape, columns), *counts), cursors, histograms)
+        counts = jax.tree.map(operator.add, accumulated.totals[1:], advanced.totals[1:])
+        return advanced, Accumulated(Totals(jax.tree.unflatten(shape, columns), *counts), cursors, histograms)
 
     def _follow(
         self,
@@ -102,7 +117,7 @@ class Accumulator:
     ) -> tuple[Cursor, list[Table], Histograms]:
         spec, copies, course = self.lane_step.spec, self.lane_step.copies, self.lane_step.courses[number]
         measures = [list(spec.bound_study.measures).index(name) for name in course.names]
-        found = advance(views := [cursor.view for cursor in cursors])
+        advanced = advance(views := [cursor.view for cursor in cursors])
 
         def observe(
             view: PeriodWindows, place: jax.Array, counts: jax.Array, own: Histograms
@@ -111,12 +126,14 @@ class Accumulator:
             columns, marks = jax.tree.leaves(seen.totals.sums), [seen.marks[i] for i in measures]
             return [columns[i] for i in self.timed[number]], self.marked(own, marks, range(len(own)), counts, place)
 
-        assert found.reach is not None
+        assert advanced.reach is not None
         axes = (LANES,) if copies is None else (copies, LANES)
-        goes_back = spec.estimator_step.side_steps > 0 or found.lane.path.overtime is not None
-        own = [histograms[i] for i in measures]
-        cursor, tables, own = course.follow(cursors[number], tables, own, found.reach, observe, axes, goes_back)
-        return cursor, tables, _with(histograms, measures, own)
+        goes_back = spec.estimator_step.side_steps > 0 or advanced.lane.path.overtime is not None
+        of_course = [histograms[i] for i in measures]
+        cursor, tables, of_course = course.follow(
+            cursors[number], tables, of_course, advanced.reach, observe, axes, goes_back
+        )
+        return cursor, tables, _with(histograms, measures, of_course)
 
     def sums(self, accumulated: Accumulated) -> Sums:
         columns, shape = jax.tree.flatten(accumulated.totals.sums, _is_table)
@@ -141,8 +158,8 @@ class Accumulator:
             return histogram.add(seen, bins, gaps, weights, parts, in_any_order=on_accelerator())
 
         return [
-            [add(seen, *mark) for seen, mark in zip(own, marks[i], strict=True)] if i in which else own
-            for i, own in enumerate(histograms)
+            [add(seen, *mark) for seen, mark in zip(of_measure, marks[i], strict=True)] if i in which else of_measure
+            for i, of_measure in enumerate(histograms)
         ]
 
 

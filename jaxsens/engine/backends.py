@@ -101,7 +101,7 @@ def _has_crashed(future: "Future[Compiled]") -> bool:
 
 
 def llvm_lanes(function: object, most: int | None = None) -> int:
-    """In a tile, on a processor whose vector registers suit `most`; by default on this one."""
+    """The number of lanes in a tile under LLVM. `most` is what the vector registers suit; by default, this CPU's."""
     most = most or compiler.lanes()
     return min(most, 8) if getattr(function, "carries_much", False) else most
 
@@ -157,7 +157,10 @@ def within_memory(
     hardware: Hardware,
     memory_needed: Callable[..., int] = unstable.memory_needed,
 ) -> _Executable:
-    """A width rests on a count of the state, which a step's own large arrays can outgrow. The compiler knows."""
+    """Compile at `width`, and narrow the tile until the executable fits the accelerator's memory budget.
+
+    The first width is estimated from the size of the state, which misses large temporary arrays within a step.
+    """
     executable = compile_at(width)
     while not hardware.is_cpu and width > 1 and (excess := memory_needed(executable) / hardware.budget) > 1:
         width = max(width >> math.ceil(math.log2(excess)), 1)
@@ -166,7 +169,7 @@ def within_memory(
 
 
 def _through_disk(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
-    """JAX has a cache of its own, but it can leave half an entry, and then never replaces it."""
+    """Compile through the package's disk cache. JAX's cache can leave half an entry, which it never replaces."""
     machine = (
         jax.__version__,
         platform.node(),

@@ -26,7 +26,8 @@ from jaxsens.study import Study
 class BoundStudy:
     """What is simulated. Two are equal where their code traces to the same program, so they key the caches.
 
-    Its traces are shared with the variants that `replace` makes. A new subject traces again, and so is never stale.
+    Its traces are shared with the variants that `replace` makes. A new bound study traces again, so it is
+    never stale.
     """
 
     study: Study
@@ -44,14 +45,18 @@ class BoundStudy:
 
     @functools.cached_property
     def derived(self) -> dict[str, Derivation]:
-        """Those of the names that follow from other measures."""
-        return {name: own for name in self.names if (own := self._derivation(name)) and own.inputs}
+        """The requested measures that are functions of other measures, by name."""
+        return {name: derivation for name in self.names if (derivation := self._derivation(name)) and derivation.inputs}
 
     @functools.cached_property
     def formulas(self) -> dict[str, Derivation]:
-        """Those that are smooth functions of the parameters alone, whose derivatives need no run."""
-        found = {name: self._derivation(name) for name in self.names}
-        return {name: own for name, own in found.items() if own and not own.inputs and not own.jumps}
+        """The requested measures that are smooth functions of the parameters alone. Their derivatives need no run."""
+        by_name = {name: self._derivation(name) for name in self.names}
+        return {
+            name: derivation
+            for name, derivation in by_name.items()
+            if derivation and not derivation.inputs and not derivation.jumps
+        }
 
     def inputs(self, name: str) -> tuple[str, ...]:
         """The simulated measures behind one of the names."""
@@ -59,7 +64,7 @@ class BoundStudy:
 
     @functools.cached_property
     def measures(self) -> dict[str, Measure]:
-        """Those that are simulated. A function of the parameters alone is the mean of a constant."""
+        """The measures that are simulated. A function of the parameters alone is treated as the mean of a constant."""
         given = self.study.measures
         return {
             name: Measure(functools.partial(of_parameters, given, name)) if name in self.derivations else given[name]
@@ -68,11 +73,11 @@ class BoundStudy:
         }
 
     def parts(self, names: Iterable[str]) -> list[Part]:
-        measures, found = {**self.study.measures, **self.measures}, []
+        measures, parts = {**self.study.measures, **self.measures}, []
         for name in names:
             times = self.derived[name].times if name in self.derived else measures[name].times
-            found += [Part(name, measures[name], time) for time in times or [None]]  # type: ignore[list-item]
-        return found
+            parts += [Part(name, measures[name], time) for time in times or [None]]  # type: ignore[list-item]
+        return parts
 
     @functools.cached_property
     def courses(self) -> list[list[str]]:
@@ -86,11 +91,15 @@ class BoundStudy:
     @property
     def model_spec(self) -> ModelSpec:
         named = [measure.of for measure in self.measures.values()]
-        if named and all(isinstance(own, str) for own in named) and not isinstance(self.study.horizon, Until):
+        if named and all(isinstance(quantity, str) for quantity in named) and not isinstance(self.study.horizon, Until):
             return self._inspected(frozenset(map(str, named)))
         full = self._inspected(None)  # only a trace shows what a function reads
         readings = [*full.readings.values(), *([full.stop] if full.stop else [])]
-        return self._inspected(frozenset(name for own in readings for name in own.names)) if self.measures else full
+        return (
+            self._inspected(frozenset(name for reading in readings for name in reading.names))
+            if self.measures
+            else full
+        )
 
     @functools.cached_property
     def fixed_steps(self) -> int | None:
@@ -100,7 +109,7 @@ class BoundStudy:
 
     @property
     def quantiles(self) -> list[float | None]:
-        """The level that each list of windows is on, if any: one for each part, and a last for those of a walker."""
+        """The quantile level of each list of windows, or None: one for each part, then one for the estimator step."""
         return [*(part.measure.quantile for part in self.parts(self.measures)), None]
 
     def _inspected(self, outputs: frozenset[str] | None) -> ModelSpec:
@@ -159,12 +168,17 @@ class BoundStudy:
         return frozenset(i for i, owner in enumerate(self.layout.owners) if owner in leaves)
 
     def least_room(self, vector: np.ndarray) -> int:
-        """For the servers at these values, and one more. It is a power of two, so that few counts need another."""
+        """The smallest `room` that holds the servers at these parameter values, and one server more.
+
+        It is a power of two, so that a change in the number of servers seldom needs another.
+        """
         with jax.enable_x64():
             if not self.model_spec.counts_move:
                 return 1
         with naming_mistakes(anywhere=True):
-            most = max(np.max(own) for own in server_counts(self.model(self.layout.params(vector), frozenset())))
+            most = max(
+                np.max(servers) for servers in server_counts(self.model(self.layout.params(vector), frozenset()))
+            )
         return 1 << (int(most) // SERVERS_IN_A_ROOM).bit_length()
 
     def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:

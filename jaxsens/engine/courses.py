@@ -36,7 +36,7 @@ class Cursor(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A column with the times along its last axis."""
+    """One column of sums for every period of a course, with the periods along the last axis."""
 
     values: jax.Array
 
@@ -44,17 +44,17 @@ class Table(NamedTuple):
 def by_measure(bound_study: BoundStudy, by_part: Sequence[PyTree]) -> list[list[PyTree]]:
     """Each measure's parts together. Anything after them is left alone, as a last list."""
     rest = iter(by_part)
-    found = [[next(rest) for _ in measure.moments] for measure in bound_study.measures.values()]
-    return found + [[own] for own in rest]
+    grouped = [[next(rest) for _ in measure.moments] for measure in bound_study.measures.values()]
+    return grouped + [[extra] for extra in rest]
 
 
 def _stacked(parts: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *own: jnp.stack([*own, own[-1]]), *parts)
+    return jax.tree.map(lambda *leaves: jnp.stack([*leaves, leaves[-1]]), *parts)
 
 
 @dataclass(frozen=True)
 class Course:
-    """Measures that have the same times."""
+    """A group of measures that are reported at the same times, which cut the horizon into periods."""
 
     names: Sequence[str]
     views: PeriodWindows  # of every period along a first axis, and of one more after the last time
@@ -62,13 +62,13 @@ class Course:
 
     @staticmethod
     def all_of(bound_study: BoundStudy, bandwidths: Bandwidths) -> list["Course"]:
-        windows, found = dict(zip(bound_study.measures, by_measure(bound_study, bandwidths), strict=False)), []
+        windows, courses = dict(zip(bound_study.measures, by_measure(bound_study, bandwidths), strict=False)), []
         for names in bound_study.courses:
             first = bound_study.measures[names[0]]
             edges = jnp.asarray(np.r_[-np.inf, first.times, np.inf], float)
             views = PeriodWindows(Period(edges[:-1], edges[1:]), {name: _stacked(windows[name]) for name in names})
-            found.append(Course(names, views, first.is_final))
-        return found
+            courses.append(Course(names, views, first.is_final))
+        return courses
 
     @property
     def length(self) -> int:
@@ -108,11 +108,12 @@ class Course:
             place = -in_any_lane(-jnp.where(leaves(cursor, back), cursor.place, self.length))
             moves, following = leaves(cursor, back) & (cursor.place == place), (place + 1, self.view(place + 1))
             columns, histograms = observe(self.view(place), place, moves & ~back, histograms)
-            columns = [jnp.where(back, 0.0, own) for own in columns]
+            columns = [jnp.where(back, 0.0, column) for column in columns]
             columns = columns if self.final else list(map(jnp.add, columns, cursor.pending))
             kept = moves & (place < self.length)
             tables = [
-                _added(table, place, jnp.where(kept, own, 0.0)) for table, own in zip(tables, columns, strict=True)
+                _added(table, place, jnp.where(kept, column, 0.0))
+                for table, column in zip(tables, columns, strict=True)
             ]
             if goes_back:
                 earlier = (just_after(self.views.period.high) < first).sum(dtype=jnp.int32)
@@ -134,7 +135,7 @@ class Course:
             return tables
         there = np.arange(self.length) == cursor.place
         pairs = zip(tables, cursor.pending, strict=True)
-        return [Table(table.values + jnp.where(there, own[..., None], 0.0)) for table, own in pairs]
+        return [Table(table.values + jnp.where(there, pending[..., None], 0.0)) for table, pending in pairs]
 
 
 def _added(table: Table, place: jax.Array, column: jax.Array) -> Table:

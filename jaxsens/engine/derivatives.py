@@ -47,7 +47,7 @@ class Forward:
             lower, highest, report = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(values)))
             return [*lower, highest], report
 
-        found, report = derivatives(self.order if len(values) else 0, values)
+        by_order, report = derivatives(self.order if len(values) else 0, values)
         terms = all_terms(len(values), self.order)
 
         def join(*each: jax.Array) -> jax.Array:
@@ -55,7 +55,7 @@ class Forward:
                 return jnp.concatenate([each[0][None], each[1]])
             return jnp.stack([each[len(term)][term] for term in terms])
 
-        return jax.tree.map(join, *found), report
+        return jax.tree.map(join, *by_order), report
 
     def ratios(self, amounts: Array, norms: Array, count: int, arguments: PyTree) -> Array:
         """For each term, that derivative of amounts / norms. Both hold the terms on their first axis."""
@@ -68,7 +68,7 @@ class Forward:
 
 @dataclass(frozen=True)
 class Reverse(Forward):
-    """First derivatives in many parameters."""
+    """Reverse-mode differentiation of a lane's sums, for first derivatives in many parameters."""
 
     fixed: tuple[int, ...] = ()  # the main columns that no parameter moves, which need no backward pass
 

@@ -62,8 +62,8 @@ def _step(simulator: Simulator, inputs: Inputs, index: jax.Array, now: PyTree) -
         if now is None:
             return [], lane_step.start(jnp.asarray(True), number)
         noise = Noise(lane_step.source.select(lane_step.source.presample(number, index, 1), index & 1), number)
-        found = lane_step.advance(eqx.combine(real, rest), index, noise)
-        return found.totals.sums[MAIN], found.lane
+        advanced = lane_step.advance(eqx.combine(real, rest), index, noise)
+        return advanced.totals.sums[MAIN], advanced.lane
 
     program = Program.trace(advance, values, real)
     guard(program, set(range(len(program.avals))))
@@ -71,8 +71,8 @@ def _step(simulator: Simulator, inputs: Inputs, index: jax.Array, now: PyTree) -
     def reals(*given: PyTree) -> PyTree:
         return eqx.partition(jax.tree.map(jnp.asarray, program.run(given)), eqx.is_inexact_array)
 
-    found, slopes, others = jax.jvp(reals, (values, real), (jnp.ones_like(values), tangents), has_aux=True)
-    return (found[0], slopes[0]), (eqx.combine(found, others)[1], slopes[1])
+    primals, slopes, others = jax.jvp(reals, (values, real), (jnp.ones_like(values), tangents), has_aux=True)
+    return (primals[0], slopes[0]), (eqx.combine(primals, others)[1], slopes[1])
 
 
 def _last_sound_step(simulator: Simulator, inputs: Inputs) -> PyTree:

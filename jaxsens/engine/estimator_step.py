@@ -34,21 +34,28 @@ class StepContext(NamedTuple):
     lag: Whole  # in batches, the steps in a block of a trailing window
     regenerates: Callable[[PyTree], jax.Array]  # whether a cycle starts at a state
     copies: str | None  # the named axis of copies of the lane at other parameters, if there are any
-    paths: Whole = 1  # under a finite horizon, how many a walker with side steps is to run, one after another
+    paths: Whole = 1  # under a finite horizon, how many paths an estimator step with side steps runs in turn
 
 
 class StepResult(NamedTuple):
+    """The result of one estimator step: the path's move, the estimator's updated memory and the columns to add up."""
+
     move: Move
     memory: PyTree
     sums: Sums
     checks: Sequence[Check] = ()  # beyond those of the move
     waits: Flag = False  # whether the move is not the path's own, which stays where it is
-    marks: Sequence[tuple[jax.Array, jax.Array]] = ()  # for the walker's own windows: a gap and its weight
+    marks: Sequence[tuple[jax.Array, jax.Array]] = ()  # for the estimator step's windows: a gap and its weight
 
 
 def columns(observations: Sequence[Observation]) -> list[jax.Array]:
     """Each measure's norm, followed by its amounts."""
-    return [column for own in observations if own.norm is not None for column in (own.norm, *own.amounts)]
+    return [
+        column
+        for observation in observations
+        if observation.norm is not None
+        for column in (observation.norm, *observation.amounts)
+    ]
 
 
 def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> jax.Array:
@@ -63,7 +70,9 @@ def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> ja
 
 def moving_support(drawing: Drawing, going: Flag | None) -> Sums:
     """Zero, with a derivative if a distribution that does not declare its bounds has an end that moves."""
-    terms = [drawing.if_needed(name, own) for name, law in drawing.laws.items() for own in fields_that_move_ends(law)]
+    terms = [
+        drawing.if_needed(name, field) for name, law in drawing.laws.items() for field in fields_that_move_ends(law)
+    ]
     if not terms:
         return {}
     return {SUPPORT: [jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)]}
@@ -71,7 +80,10 @@ def moving_support(drawing: Drawing, going: Flag | None) -> Sums:
 
 @dataclass(frozen=True)
 class EstimatorStep:
-    """Follows the plain path. Differentiating its sums gives the pathwise derivative."""
+    """The part of a derivative estimator that runs in each step: it makes the draws and gives the columns to add up.
+
+    This base class follows the nominal path, so differentiating its sums gives the pathwise (IPA) derivative.
+    """
 
     closes: ClassVar[bool] = True  # whether its memory stands still once the path has ended
     overrun: ClassVar[str | None] = None  # why it may keep a lane going for ever, if it may
@@ -82,7 +94,7 @@ class EstimatorStep:
         return 0
 
     def streams(self) -> Mapping[str, Stream]:
-        """Uniforms of the walker's own."""
+        """The streams of uniforms that the estimator step needs besides the model's."""
         return {}
 
     def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
@@ -97,7 +109,7 @@ class EstimatorStep:
         return {}
 
     def paths(self, memory: PyTree) -> Whole:
-        """How many the lane has run."""
+        """The number of paths that the lane has run."""
         return 1
 
     def judged(self, sums: Sums) -> Sums:
@@ -109,7 +121,7 @@ class EstimatorStep:
         return memory
 
     def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
-        """In batches, `passed` is set once in every `Pace.lag` steps."""
+        """The memory after a step of a batch. `passed` is set once in every `SchemeSettings.lag` steps."""
         return memory
 
     def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:

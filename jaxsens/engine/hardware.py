@@ -32,7 +32,7 @@ def find_devices(name: str | None) -> list[jax.Device]:
 
 
 class Hardware(NamedTuple):
-    """Plain data, so that a worker on another machine can send it."""
+    """A description of a device. It is plain data, so that a worker on another machine can send it."""
 
     platform: str
     kind: str
@@ -55,7 +55,10 @@ class Hardware(NamedTuple):
         return 2**21 if self.is_cpu else self.memory // 8
 
     def widest(self, numbers_per_lane: float, level: bool) -> int:
-        """A power of two. Lanes that are `level` end together, so more of them make no tile wait longer."""
+        """The widest tile that fits the budget, as a power of two.
+
+        Lanes that are `level` end together, so more of them make no tile wait longer.
+        """
         least, most = (32, 2 * GROUPS if level else GROUPS) if self.is_cpu else (32, _WIDEST)
         return int(np.clip(2 ** math.floor(math.log2(self.budget / (8 * max(numbers_per_lane, 1)))), least, most))
 

@@ -30,7 +30,10 @@ def conditions(checks: Sequence[Check]) -> list[object]:
 
 
 def behaviour(law: Distribution, unit: Unit, value: object) -> object:
-    """A built-in law is told by its type and fields. A user's own is asked all that the engine may ask."""
+    """The values that identify a distribution in a study's digest.
+
+    A built-in one is identified by its type and fields, and a user's by its answers to all that the engine may ask.
+    """
     if all(part.is_built_in for part in parts(law)):
         return law
     number = jax.tree.leaves(value)[0]

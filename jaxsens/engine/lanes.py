@@ -25,7 +25,7 @@ _Given = TypeVar("_Given")
 
 
 def on_xla_cpu() -> bool:
-    """There XLA makes a loop over memory for each result, and repeats in each what they have in common."""
+    """Whether this trace is for XLA on the CPU, which loops once for each result and repeats their shared work."""
     return _platform.get() == "cpu"
 
 
@@ -90,5 +90,5 @@ def tile_width() -> int:
 
 
 def of_all_lanes(value: ArrayLike) -> jax.Array:
-    """With the lanes as a new first axis."""
+    """The value in every lane of the tile, stacked along a new first axis."""
     return jax.lax.all_gather(value, LANES)

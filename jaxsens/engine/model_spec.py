@@ -38,7 +38,7 @@ _repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces
 
 
 class WatchedSetting(Setting):
-    """It notes which of its choices are read."""
+    """A `Setting` that records which fields the model reads, so that a trace can be reused where those agree."""
 
     @functools.cached_property
     def asked(self) -> dict[str, object]:
@@ -53,6 +53,8 @@ class WatchedSetting(Setting):
 
 @dataclass(frozen=True)
 class ModelSpec:
+    """The static description of a model, from tracing one step: its draws, its state's types and what measures read."""
+
     streams: Mapping[str, Stream]
     state: PyTree  # shapes and types
     outputs: Mapping[str, jax.ShapeDtypeStruct]  # the same, for the outputs that are read
@@ -67,7 +69,7 @@ class ModelSpec:
     is_discrete: bool  # whether every draw picks among outcomes, so that two paths can meet exactly
     outcomes: float  # how many different ways one step can go
     branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
-    martingales: int  # in one step, as `Distribution.surprises` gives them
+    martingales: int  # the number of martingale controls in one step, from `Distribution.martingales`
     counts_move: bool  # whether a number of servers depends on the parameters
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
@@ -82,7 +84,7 @@ class ModelSpec:
 
     @property
     def uniforms(self) -> int:
-        """In one step."""
+        """The number of uniforms that one step takes."""
         return sum(math.prod(stream.shape) for stream in self.streams.values())
 
 
@@ -213,12 +215,14 @@ def _probe(
     shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
     facts.update(streams=streams, readings=readings, stop=stop, outcomes=outcomes, has_likelihood=has_likelihood)
     caveats = {
-        name: model.caveat(own.names) for name, own in readings.items() if callable(getattr(model, "caveat", None))
+        name: model.caveat(reading.names)
+        for name, reading in readings.items()
+        if callable(getattr(model, "caveat", None))
     }
     facts.update(
         is_discrete=discrete, branches=branches, notes=tuple(f"{name} {text}" for name, text in caveats.items() if text)
     )
-    facts.update(widths={name: len(own) for name, (own, _) in amounts.items()})
+    facts.update(widths={name: len(of_measure) for name, (of_measure, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(counts_move=not is_known(server_counts(model)))
     facts.update(martingales=martingales, timed=step.duration is not None, minor_steps=step.counts is not None)
@@ -264,8 +268,8 @@ def _reading(
 def _widen(before: PyTree, after: PyTree) -> PyTree:
     structures: list[object] = [jax.tree.structure(before), jax.tree.structure(after)]
     if structures[0] != structures[1]:
-        found = f"{structures[0]} became {structures[1]}"
-        raise InputError(f"step must return a state of the same structure as init: {found}.")
+        change = f"{structures[0]} became {structures[1]}"
+        raise InputError(f"step must return a state of the same structure as init: {change}.")
 
     def widen(
         path: jax.tree_util.KeyPath, old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct

@@ -15,16 +15,21 @@ Quantity = Callable[[Read], jax.Array]
 
 
 class Amounts(NamedTuple):
+    """What one observation contributes to a measure's sums before weighting, and where it lies in each window."""
+
     amounts: Sequence[jax.Array]
     gaps: Sequence[jax.Array] = ()  # for each window, the distance from its origin
 
 
 @dataclass(frozen=True)
 class Observer:
-    """Leaves it to the measure. A method that looks inside the quantity has a subclass."""
+    """The rule that turns a measure's quantity into amounts to add up. This base class leaves that to the measure.
+
+    A method that looks inside the quantity has a subclass.
+    """
 
     def windows(self, bound_study: BoundStudy) -> list[int]:
-        """How many windows each measure has; and then the walker, if it has any."""
+        """The number of windows of each measure, followed by that of the estimator step if it has any."""
         return [int(bound_study.measures[name].quantile is not None) for name in bound_study.measures]
 
     def observe(

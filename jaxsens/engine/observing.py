@@ -32,7 +32,7 @@ class Observation(NamedTuple):
 
 
 class ObservedStep(NamedTuple):
-    """One step, for its measures. They add to the last two."""
+    """One step of a path as the measures see it. Observing it updates `last` and appends to `checks`."""
 
     step: Step
     values: Read
@@ -94,7 +94,9 @@ def _frames(process: "Process", name: str, scene: ObservedStep) -> tuple[Frame, 
     whole = scene.frame._replace(seen=cohort.belong(followed), ends=cohort.done) if cohort else scene.frame
     if not measure.times:
         return whole, whole
-    period = next(own for own, names in zip(process.periods, process.bound_study.courses, strict=True) if name in names)
+    period = next(
+        period for period, names in zip(process.periods, process.bound_study.courses, strict=True) if name in names
+    )
     frame = process.horizon.during(scene.tick, scene.frame, period)
     if cohort:
         frame = frame._replace(seen=whole.seen & period.holds(as_count(cohort.arrivals[followed[0]])))

@@ -17,7 +17,7 @@ from jaxsens.horizons import Frame, Tick
 
 
 class Overtime(NamedTuple):
-    """At the end of one step."""
+    """The status, at the end of one step, of the customers who arrived within the horizon and are followed past it."""
 
     overtime: jax.Array  # since the horizon ended, or -1 before
     members: Mapping[str, jax.Array]  # by event, whether this step's customer arrived in the period
@@ -36,7 +36,10 @@ class Overtime(NamedTuple):
             members[name] = (event.age >= overtime) & going & (not warmup or now - event.age > warmup)
         waiting = functools.reduce(operator.or_, [event.oldest >= overtime for event in events.values()])
         return cls(
-            overtime, members, (overtime >= 0) & ~waiting & going, {name: now - own.age for name, own in events.items()}
+            overtime,
+            members,
+            (overtime >= 0) & ~waiting & going,
+            {name: now - event.age for name, event in events.items()},
         )
 
     def belong(self, events: Iterable[str]) -> jax.Array:

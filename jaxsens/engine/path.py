@@ -25,6 +25,8 @@ from jaxsens.stats.windows import Bandwidths
 
 
 class Path(NamedTuple):
+    """One sample path between two steps: the model's state, the clock, and what the engine carries beside them."""
+
     state: PyTree
     clock: jax.Array | None  # None where the step's index is the clock
     going: jax.Array | None  # None where all paths end together, or never
@@ -36,6 +38,8 @@ class Path(NamedTuple):
 
 
 class Move(NamedTuple):
+    """One transition of a sample path: the path after it, the draws behind it, and what each measure observed."""
+
     path: Path
     observations: list[Observation]
     checks: list[Check]
@@ -67,7 +71,7 @@ def alike(a: jax.Array, b: jax.Array, rounding: float) -> jax.Array:
 
 
 def whole_courses(bound_study: BoundStudy) -> list[Period]:
-    """For each, a period that reaches to its last time."""
+    """For each course, one period that reaches to its last time."""
     ends = [bound_study.parts(names)[-1].time for names in bound_study.courses]
     return [Period(jnp.asarray(-jnp.inf, float), jnp.asarray(end, float)) for end in ends]
 
@@ -94,8 +98,10 @@ class Drawing:
         return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
     def martingales(self) -> list[jax.Array]:
-        found = [(name, own) for name, law in self.laws.items() for own in law.martingales(self.values[name])]
-        return [self.if_needed(name, jnp.asarray(own, float)) for name, own in found]
+        increments = [
+            (name, increment) for name, law in self.laws.items() for increment in law.martingales(self.values[name])
+        ]
+        return [self.if_needed(name, jnp.asarray(increment, float)) for name, increment in increments]
 
     def log_likelihood(self) -> jax.Array:
         terms = [self.if_needed(name, law.log_prob(self.values[name]).sum()) for name, law in self.laws.items()]
@@ -103,7 +109,10 @@ class Drawing:
 
 
 class Process:
-    """A subject bound to parameter values, which are usually being traced, and to a source of uniforms."""
+    """The stochastic process to simulate: a bound study at given parameter values, with a source of uniforms.
+
+    The parameter values are usually JAX tracers.
+    """
 
     def __init__(
         self,

@@ -62,7 +62,9 @@ def shared_noise(starting: Program, step: Program, count: int) -> Iterator[str]:
     """
     random, before = _reached(step, {step.inputs[-1]}), None
     while random != before:
-        carried = {own for own, after in zip(step.inputs[:count], step.outputs, strict=False) if after in random}
+        carried = {
+            variable for variable, after in zip(step.inputs[:count], step.outputs, strict=False) if after in random
+        }
         random, before = _reached(step, random | carried), random
     from_state = _reached(step, set(step.inputs[:count]))
     for program in (starting, step):
@@ -84,7 +86,7 @@ def shared_noise(starting: Program, step: Program, count: int) -> Iterator[str]:
 def _generates(op: Op, program: Program) -> bool:
     if op.name in _CALLBACKS:  # with nothing to work from, it is fetching something
         return all(i in program.constants for i in op.inputs)
-    return op.name in _GENERATORS or any(_generates(own, body) for body in op.bodies() for own in body.ops)
+    return op.name in _GENERATORS or any(_generates(inner, body) for body in op.bodies() for inner in body.ops)
 
 
 def _reached(program: Program, variables: set[int]) -> set[int]:

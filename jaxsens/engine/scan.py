@@ -44,6 +44,8 @@ class LaneReport(NamedTuple):
 
 
 class _Carry(NamedTuple):
+    """The loop state that one lane carries from step to step."""
+
     lane: Lane
     accumulated: Accumulated
     faults: jax.Array
@@ -78,12 +80,14 @@ def run_lane(
 
         def step(carry: _Carry, offset: jax.Array) -> _Carry:
             noise = Noise(source.select(block, offset), number, words)
-            found, accumulated = accumulator.enter(
+            advanced, accumulated = accumulator.enter(
                 carry.accumulated, functools.partial(advance, carry.lane, first + offset, noise)
             )
-            evidence = choose(carry.faults == 0, found.evidence, carry.evidence)
-            drawn = jax.tree.map(operator.or_, carry.drawn, found.drawn)
-            return _Carry(found.lane, accumulated, carry.faults | found.faults, evidence, drawn, None, carry.leading)
+            evidence = choose(carry.faults == 0, advanced.evidence, carry.evidence)
+            drawn = jax.tree.map(operator.or_, carry.drawn, advanced.drawn)
+            return _Carry(
+                advanced.lane, accumulated, carry.faults | advanced.faults, evidence, drawn, None, carry.leading
+            )
 
         carry = _repeat(step, carry._replace(ahead=None), steps, 1)._replace(ahead=words)
         return _with_sums(carry, *compensation.carried_over(*_sums_of(carry)))

@@ -22,8 +22,10 @@ STAGGERS = 5  # uniform delays, each of up to a period, before a batch of a peri
 
 
 class Lane(NamedTuple):
+    """The state of one lane: its sample path, its estimator step's memory and its replication scheme's counters."""
+
     path: Path
-    memory: PyTree  # the walker's
+    memory: PyTree  # the estimator step's
     scheme: PyTree
 
 
@@ -36,7 +38,7 @@ class SchemeSettings(NamedTuple):
     warmup: Whole
     period: Whole  # at least that of the model's calendar, or zero where it has none
     lag: Whole  # the steps in a block of a trailing window of weights
-    has_regeneration_state: Flag  # whether to regenerate at `anchor` rather than at the initial state
+    has_regeneration_state: Flag  # whether to regenerate at `regeneration_state` rather than at the initial state
     regeneration_state: Sequence[Array]  # the leaves of a state
     trial: Flag  # whether to go on to the next tile though a lane has not finished
 
@@ -48,7 +50,10 @@ class SchemeSettings(NamedTuple):
 
 @dataclass(frozen=True)
 class ReplicationScheme:
-    """A finite horizon: the path itself knows when it ends."""
+    """The rule for when a lane records and when it stops.
+
+    This base class gives independent replications over a finite horizon, where the path itself knows when it ends.
+    """
 
     def start(
         self, process: Process, settings: SchemeSettings, present: jax.Array, number: jax.Array, source: Generated
@@ -60,7 +65,7 @@ class ReplicationScheme:
         return True
 
     def sums(self, process: Process, lane: Lane, settings: SchemeSettings, index: jax.Array) -> Sums:
-        """Columns of the gate's own."""
+        """The columns that the replication scheme adds up besides the estimator step's."""
         return {}
 
     def after(
@@ -80,9 +85,13 @@ class ReplicationScheme:
 
 @dataclass(frozen=True)
 class Cycles(ReplicationScheme):
-    """Every lane finishes the cycle that it is in. Dropping it would drop the long cycles and bias the ratio."""
+    """The regenerative method: a sample is one cycle between visits to the regeneration state.
 
-    # Where a parameter enters the state directly, the anchor's own derivative is known only once a path reaches it.
+    Every lane finishes the cycle that it is in. Dropping it would drop the long cycles and bias the ratio.
+    """
+
+    # Where a parameter enters the state directly, the regeneration state's derivative is known only once a path
+    # reaches it.
     skip_first: bool = False
 
     def regenerates(self, process: Process, settings: SchemeSettings, state: PyTree) -> jax.Array:
@@ -96,7 +105,7 @@ class Cycles(ReplicationScheme):
     def start(
         self, process: Process, settings: SchemeSettings, present: jax.Array, number: jax.Array, source: Generated
     ) -> tuple[Path, PyTree]:
-        # A lane has to reach an anchor by itself. Put there, it would hide the paths that never come that way.
+        # A lane must reach the regeneration state by itself. Starting there would hide paths that never come that way.
         return process.start(), (present, -jnp.int32(self.skip_first | settings.has_regeneration_state))
 
     def recording(self, scheme: PyTree, settings: SchemeSettings, index: jax.Array) -> Flag:

@@ -1,4 +1,4 @@
-"""The compiled unit of work: a range of lanes, run tile by tile into a tally of fixed size."""
+"""The compiled unit of work: a range of lanes, run tile by tile into group sums of fixed size."""
 
 import functools
 import operator
@@ -52,7 +52,7 @@ class GroupSums(NamedTuple):
         groups = min(len(self.lanes), len(other.lanes))  # a checkpoint of format 1 may have more
         first, second = self.regrouped(groups), other.regrouped(groups)
         # An older checkpoint may lack some of the sums that only watch for a fault.
-        sums = {name: first.sums.get(name, 0) + own for name, own in second.sums.items()}
+        sums = {name: first.sums.get(name, 0) + total for name, total in second.sums.items()}
         added = [sums, *map(operator.add, first[1:6], second[1:6])]
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
@@ -80,6 +80,8 @@ class GroupSums(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulator:
+    """The function that is compiled: it runs a range of lanes and returns their group sums, differentiated in `wrt`."""
+
     spec: SimulatorSpec
     wrt: tuple[int, ...] = ()
     derivatives: Forward = field(default_factory=Forward)
@@ -137,7 +139,7 @@ class Simulator:
         )
         _, parts, faulty, seen, drawn = jax.lax.while_loop(go_on, add, start)
         totals = compensation.whole(*parts)
-        sums = {name: self._grouped(side_by_side(own)) for name, own in totals.items()}
+        sums = {name: self._grouped(side_by_side(lane_totals)) for name, lane_totals in totals.items()}
         counts = sums.pop(_COUNTS).astype(int)
         by_fault = dict(zip(FAULTS, of_all_lanes(faulty).max(0), strict=True))
         return GroupSums._make(
@@ -187,7 +189,9 @@ class Simulator:
 
 
 def side_by_side(columns: Sequence[jax.Array | Table]) -> jax.Array:
-    return jnp.concatenate([own.values if isinstance(own, Table) else own[..., None] for own in columns], -1)
+    return jnp.concatenate(
+        [column.values if isinstance(column, Table) else column[..., None] for column in columns], -1
+    )
 
 
 def _in_any_lane(words: jax.Array) -> jax.Array:

@@ -30,7 +30,10 @@ class SimulatorSpec:
 
     @property
     def streams(self) -> dict[str, Stream]:
-        """Where a path waits, lanes are at different steps, so nothing can be sampled ahead for them all."""
+        """All streams of uniforms: the model's and the estimator step's.
+
+        With side steps all are on demand, because lanes are then at different steps and cannot be presampled together.
+        """
         streams = {**self.bound_study.model_spec.streams, **self.estimator_step.streams()}
         return {
             name: Stream(shape, on_demand or self.estimator_step.side_steps > 0)
@@ -39,7 +42,7 @@ class SimulatorSpec:
 
     @property
     def fixed_turns(self) -> int | None:
-        """Of the loop, where every lane takes the same number."""
+        """The number of turns of the loop if every lane takes the same number, and otherwise None."""
         return None if self.estimator_step.side_steps else self.bound_study.fixed_steps
 
     @property

@@ -1,4 +1,7 @@
-"""One step of a lane: its path, its walker and its gate together. It is traced once, and rewritten before it is run."""
+"""One step of a lane: its path, its estimator step and its replication scheme together.
+
+The step is traced once, and rewritten before it is run.
+"""
 
 import functools
 import operator
@@ -44,6 +47,8 @@ class Totals(NamedTuple):
 
 
 class Advance(NamedTuple):
+    """The result of one step of a lane: the next lane state, the increments to its totals, and any faults."""
+
     lane: Lane
     totals: Totals
     faults: jax.Array
@@ -55,7 +60,10 @@ class Advance(NamedTuple):
 
 @dataclass
 class LaneStep:
-    """The elements `wrt` of the parameters take `values`. With `seen`, the step's checks are put in that list."""
+    """The step function of one lane, with the elements `wrt` of the parameters set to `values`.
+
+    If `seen` is given, the step's checks are put in that list.
+    """
 
     spec: SimulatorSpec
     inputs: Inputs
@@ -75,7 +83,7 @@ class LaneStep:
         bound_study = self.spec.bound_study
         finals: Finals = "closing" if closing else "kept" if self.spec.closes and not self.at_once else "at once"
         leaves = bound_study.layout.varied(self._leaves, self.wrt, self.values)
-        windows = {name: own for view in views for name, own in view.windows.items()}
+        windows = {name: of_measure for view in views for name, of_measure in view.windows.items()}
         given = zip([*bound_study.measures, None], by_measure(bound_study, self.inputs.bandwidths), strict=False)
         bandwidths = [list(windows.get(name, parts[0])) for name, parts in given]  # type: ignore[arg-type]
         periods = [view.period for view in views] or None
@@ -125,7 +133,10 @@ class LaneStep:
             scheme.after(process, estimator_step, Lane(path, memory, lane.scheme), settings, index),
             scheme.sums(process, lane, settings, index),
         )
-        marks = [[stop_gradient((gap, jnp.asarray(own.weight))) for gap in own.gaps] for own in move.observations]
+        marks = [
+            [stop_gradient((gap, jnp.asarray(observation.weight))) for gap in observation.gaps]
+            for observation in move.observations
+        ]
         marks += [stop_gradient(list(more_marks))] if more_marks else []
         counted, measured = move.going if active is None else move.going & active, move.measured
         if waits is not False:
@@ -134,7 +145,7 @@ class LaneStep:
             )
             scheme_sums, marks = jax.tree.map(lambda x: jnp.where(waits, 0.0, x), (scheme_sums, marks))
             counted, measured = jnp.where(waits, False, counted), jnp.where(waits, False, measured)
-        sums = {name: own for name, own in {**sums, **scheme_sums}.items() if own}
+        sums = {name: columns for name, columns in {**sums, **scheme_sums}.items() if columns}
         checks = [check for check in move.checks if check.kind != "pathwise" or check.message in self.spec.watched]
         faults, evidence = _fault_bits(checks, counted), None
         if self.seen is not None:
@@ -159,8 +170,8 @@ class LaneStep:
 
         def closing(lane: Lane) -> tuple[Sums, Marks]:
             blank = jax.tree.map(jnp.zeros_like, noise)
-            found = self.advance(lane, jnp.int32(self.spec.bound_study.fixed_steps or 0), blank, closing=True)
-            return found.totals.sums, found.marks
+            advanced = self.advance(lane, jnp.int32(self.spec.bound_study.fixed_steps or 0), blank, closing=True)
+            return advanced.totals.sums, advanced.marks
 
         program = Program.trace(closing, lane)
         if mode in _FORWARDS:
@@ -169,6 +180,8 @@ class LaneStep:
 
 
 class TracedStep(NamedTuple):
+    """A lane's step, traced and rewritten for differentiation, with the values that the scan starts from."""
+
     start: Advance  # the lane before its first step, with nothing added up yet
     advance: Callable[[Lane, jax.Array, Noise, Sequence[PeriodWindows]], Advance]
     prepare: Callable[[PyTree], PyTree] | None  # what must first be made of one step's presampled words
@@ -176,7 +189,7 @@ class TracedStep(NamedTuple):
 
 
 def trace_step(lane_step: LaneStep, starting: Program, lane: Lane, noise: Noise, mode: Mode, early: bool) -> TracedStep:
-    """`starting` made `lane`.
+    """Trace a lane's step and rewrite it for differentiation in `mode`. `starting` is the program that made `lane`.
 
     With `early`, whatever follows from the presampled words alone is left to `prepare`.
     """
@@ -203,23 +216,27 @@ def trace_step(lane_step: LaneStep, starting: Program, lane: Lane, noise: Noise,
 
 def _timed_columns(step: Program, views: Sequence[PeriodWindows]) -> list[list[int]]:
     leaves, shape = jax.tree.flatten(views)
-    results, found = step.out_tree.unflatten(step.outputs), []
+    results, by_course = step.out_tree.unflatten(step.outputs), []
     for view in jax.tree.unflatten(shape, step.inputs[len(step.inputs) - len(leaves) :]):
         reached = step.reached_by(jax.tree.leaves(view))
         if not reached.isdisjoint(jax.tree.leaves(results.lane)):
             raise MethodError("this method cannot follow a comparison in a measure with times; use lr or fd.")
-        found.append([place for place, own in enumerate(jax.tree.leaves(results.totals.sums)) if own in reached])
-    return found
+        by_course.append(
+            [place for place, variable in enumerate(jax.tree.leaves(results.totals.sums)) if variable in reached]
+        )
+    return by_course
 
 
 def _tangents(values: jax.Array, starting: Program, step: Program) -> tuple[list[int], set[int], set[int]]:
     """Among the step's variables: that of the values, the parts of the lane that move with them, and all that do."""
-    first, parameters = ([i for i, own in program.constants.items() if own is values] for program in (starting, step))
+    first, parameters = (
+        [i for i, variable in program.constants.items() if variable is values] for program in (starting, step)
+    )
     carried, moved = list(zip(step.inputs, starting.outputs, step.outputs, strict=False)), moved_by(starting, first)
-    state = {own for own, start, _ in carried if start in moved}
+    state = {variable for variable, start, _ in carried if start in moved}
     while True:
         moved = moved_by(step, [*parameters, *state])
-        if state == (state := state | {own for own, _, after in carried if after in moved}):
+        if state == (state := state | {variable for variable, _, after in carried if after in moved}):
             return parameters, state, moved
 
 

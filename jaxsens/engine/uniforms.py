@@ -28,6 +28,8 @@ Uses = Mapping[str, jax.Array]  # how often a path has used each on-demand strea
 
 
 class Stream(NamedTuple):
+    """The random number stream of one named draw: the shape of its uniforms, and how they are indexed."""
+
     shape: tuple[int, ...]
     on_demand: bool = False  # indexed by how often the path has used it, rather than by the step
 
@@ -51,6 +53,8 @@ class Ahead(NamedTuple):
 
 
 class Source(Protocol):
+    """A supplier of the uniforms that drive a path, either generated or replayed from the caller's arrays."""
+
     def units(self, noise: Noise, uses: Uses) -> Mapping[str, Unit]:
         """The uniforms of each draw in a step."""
 
@@ -135,7 +139,7 @@ class Generated:
         counts = jnp.stack([uses[name] for name in names] * len(self.suffixes))
         keys = [self.keys[name + suffix] for suffix in self.suffixes for name in names]
         even, odd = self._generate(
-            [jnp.stack(own) for own in zip(*keys, strict=True)], lane, jnp.uint32((counts + 1) >> 1)
+            [jnp.stack(key_words) for key_words in zip(*keys, strict=True)], lane, jnp.uint32((counts + 1) >> 1)
         )
         kept = odd if before is None else jnp.where(counts == before.uses, before.first, before.last)
         return Ahead(counts, _word((even, kept), counts), _word((odd, even), counts), odd)
@@ -163,18 +167,18 @@ class Generated:
         words = dict(noise.presampled)
         if noise.ahead is not None and (names := self._single(uses)):
             counts = jnp.stack([uses[name] for name in names] * len(self.suffixes))
-            found = jnp.unstack(jnp.where(counts == noise.ahead.uses, noise.ahead.first, noise.ahead.second))
+            next_words = jnp.unstack(jnp.where(counts == noise.ahead.uses, noise.ahead.first, noise.ahead.second))
             labels = [name + suffix for suffix in self.suffixes for name in names]
-            words |= {label: [word] for label, word in zip(labels, found, strict=True)}
+            words |= {label: [word] for label, word in zip(labels, next_words, strict=True)}
         for name, suffix in itertools.product([name for name in uses if name not in words], self.suffixes):
             salt = 0 if noise.salts is None else noise.salts[name]
-            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, own, salt) for own in self._slots(name)]
+            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, slots, salt) for slots in self._slots(name)]
             words[name + suffix] = [_word(pair, uses[name]) for pair in pairs]
 
         def unit(name: str) -> Unit:
             parts = zip(*(words[name + suffix] for suffix in self.suffixes), strict=True)
-            units = [Unit(_fraction(*own), _fraction(*(~word for word in own))) for own in parts]
-            return units[0] if len(units) == 1 else jax.tree.map(lambda *own: jnp.stack(own), *units)
+            units = [Unit(_fraction(*bits), _fraction(*(~word for word in bits))) for bits in parts]
+            return units[0] if len(units) == 1 else jax.tree.map(lambda *sides: jnp.stack(sides), *units)
 
         return {name: unit(name) for name in self.streams if name in words}
 
@@ -224,8 +228,8 @@ class Replayed:
 
     def units(self, noise: Noise, uses: Uses) -> dict[str, Unit]:
         step, lane = noise.presampled, noise.lane
-        found = {name: self.uniforms[name].at[lane, uses.get(name, step)] for name in self.streams}
-        return {name: Unit(u := own.get(mode="fill", fill_value=np.nan), 1 - u) for name, own in found.items()}
+        indexed = {name: self.uniforms[name].at[lane, uses.get(name, step)] for name in self.streams}
+        return {name: Unit(u := entry.get(mode="fill", fill_value=np.nan), 1 - u) for name, entry in indexed.items()}
 
 
 def _packed(words: Words) -> jax.Array:

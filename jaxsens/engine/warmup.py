@@ -25,9 +25,10 @@ _FALSE_ALARM = 1e-3  # the chance that a test over all the features finds a chan
 
 @dataclass(frozen=True)
 class WarmupPilot(EstimatorStep):
-    """Sums each of the state's numbers, the measures and their squares, and keeps the state at a step.
+    """The warm-up pilot's estimator step. It sums the state, the measures and their squares, and keeps one state.
 
-    Its arguments are that step, and the anchor whose visits are counted: whether there is one, and its leaves.
+    Its arguments are the step whose state is kept, whether a regeneration state is given, and that state's leaves.
+    Visits to it, or else to the initial state, are counted.
     """
 
     fixed_draws: bool = False
@@ -58,6 +59,11 @@ class AlongOneDirection(Forward):
 
 
 class WarmupSummary(NamedTuple):
+    """The statistics of a warm-up pilot, used to judge whether it has reached steady state and where it regenerates.
+
+    A feature is a number in the state or a column of a measure's sums.
+    """
+
     means: np.ndarray  # (lane, feature)
     spread: np.ndarray  # each feature's standard deviation
     slopes: np.ndarray  # (lane, derivative of a feature's mean or mean square)
@@ -66,8 +72,11 @@ class WarmupSummary(NamedTuple):
 
     @classmethod
     def of(cls, group_sums: GroupSums, length: int, model_spec: ModelSpec) -> "WarmupSummary":
-        found = [np.asarray(group_sums.sums[name])[:PILOT_LANES, ..., 0] / length for name in (MAIN, "squares")]
-        (means, squares), slopes = (own[:, 0] for own in found), np.hstack([own[:, 1:] for own in found])
+        moments = [np.asarray(group_sums.sums[name])[:PILOT_LANES, ..., 0] / length for name in (MAIN, "squares")]
+        (means, squares), slopes = (
+            (moment[:, 0] for moment in moments),
+            np.hstack([moment[:, 1:] for moment in moments]),
+        )
         with np.errstate(all="ignore"):
             variance = squares.mean(0) - means.mean(0) ** 2
             times = np.where(variance > 1e-10 * squares.mean(0), length * means.var(0, ddof=1) / variance, 0.0)
@@ -77,7 +86,7 @@ class WarmupSummary(NamedTuple):
 
     @property
     def memory(self) -> float:
-        """The longest of the times."""
+        """The longest integrated autocorrelation time of any feature, in steps, and at least one."""
         return float(self.times.max(initial=1.0))
 
     def agrees_with(self, earlier: "WarmupSummary") -> bool:
@@ -86,7 +95,7 @@ class WarmupSummary(NamedTuple):
     def slopes_agree_with(self, earlier: "WarmupSummary") -> bool:
         """A slope that is NaN is left for the run to explain. One that has died away to nothing has settled."""
         with np.errstate(all="ignore"):
-            now, before = (np.nan_to_num(own.slopes, posinf=0, neginf=0) for own in (self, earlier))
+            now, before = (np.nan_to_num(summary.slopes, posinf=0, neginf=0) for summary in (self, earlier))
             return _agree(now, before, 1e-3 * abs(now).mean(0) + 1e-9 * abs(now).max(initial=0) + 1e-30)
 
 
@@ -102,20 +111,22 @@ def _critical_value(tests: int) -> float:
 
 
 def in_phase(group_sums: GroupSums, model_spec: ModelSpec) -> np.ndarray:
-    """The places of the features that follow a calendar, from a survey of one step.
+    """The places of the features that follow a calendar, from a warm-up pilot of one step.
 
-    That survey holds each lane's state twice: at a step that all lanes share, and at a later one of the lane's own. In
+    That pilot holds each lane's state twice: at a step that all lanes share, and at a later one of the lane's own. In
     a system that forgets its start the two have one distribution. Under a calendar, the first lie closer together.
     This is a sign test of that, and so assumes nothing of the distribution.
     """
     shared = np.nan_to_num(_states(group_sums)[:, _live_elements(model_spec)], posinf=0, neginf=0)
-    own = np.asarray(group_sums.sums[MAIN])[:PILOT_LANES, 0, : shared.shape[1], 0]
-    centre = np.median(np.concatenate([shared, own]), 0)
-    signs = np.sign(abs(own - centre) - abs(shared - centre))
+    staggered = np.asarray(group_sums.sums[MAIN])[:PILOT_LANES, 0, : shared.shape[1], 0]
+    centre = np.median(np.concatenate([shared, staggered]), 0)
+    signs = np.sign(abs(staggered - centre) - abs(shared - centre))
     # Where all lanes were alike but differ from what came later, the median of them all may lie anywhere between.
-    alike = np.ptp(shared, axis=0) <= 1e-3 * np.ptp(own, axis=0)
-    signs = np.where(alike, own != shared, signs)
-    varies = own.std(0) > 1e-3 * abs(own.mean(0) - shared.mean(0)) + 1e-9 * abs(own.mean(0))  # not only dying away
+    alike = np.ptp(shared, axis=0) <= 1e-3 * np.ptp(staggered, axis=0)
+    signs = np.where(alike, staggered != shared, signs)
+    varies = staggered.std(0) > 1e-3 * abs(staggered.mean(0) - shared.mean(0)) + 1e-9 * abs(
+        staggered.mean(0)
+    )  # not only dying away
     return np.flatnonzero(varies & (signs.sum(0) > _critical_value(shared.shape[1]) * np.sqrt(abs(signs).sum(0))))
 
 

@@ -1,1 +1,1 @@
-"""The machinery of a run: pilots, regimes, stopping rules, checkpoints and workers."""
+"""The machinery of a run: pilots, replications, stopping rules, checkpoints and workers."""

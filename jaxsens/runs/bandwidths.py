@@ -95,7 +95,7 @@ def centred(estimator: Estimator, bandwidths: Bandwidths) -> Bandwidths:
 
 
 def pooled(probed: Probed, group_sums: GroupSums | None) -> Probed:
-    """The pilot and the run together."""
+    """The sample count and histograms of the pilot and the run together."""
     return (
         probed
         if group_sums is None
@@ -108,10 +108,10 @@ def select_bandwidths(
 ) -> Bandwidths:
     """Windows for `growth` times the observations in these histograms. A finite history caps their number."""
     width, aimed = estimator.method.window_width, Bandwidths()
-    for level, windows, own in zip(estimator.bound_study.quantiles, bandwidths, histograms, strict=False):
-        own = own if len(aimed) < len(estimator.spans) else list(map(histogram.unfolded, own))
-        counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in own]
-        each = zip(windows, own, counts, strict=True)
+    for level, windows, of_part in zip(estimator.bound_study.quantiles, bandwidths, histograms, strict=False):
+        of_part = of_part if len(aimed) < len(estimator.spans) else list(map(histogram.unfolded, of_part))
+        counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in of_part]
+        each = zip(windows, of_part, counts, strict=True)
         aimed.append([select_bandwidth(window, seen, level, count, width, reach) for window, seen, count in each])
     return aimed
 
@@ -129,8 +129,8 @@ def on_another_atom(estimator: Estimator, used: Bandwidths, histograms: Histogra
 
 def _thinnest(group_sums: GroupSums, quantiles: Iterable[float | None]) -> float:
     points = [np.inf]
-    for own, level in zip(group_sums.histograms, quantiles, strict=False):
-        for seen in own:
+    for of_part, level in zip(group_sums.histograms, quantiles, strict=False):
+        for seen in of_part:
             share = float(histogram.shares(seen)[0]) if level is None else level
             points.append(float(seen.count) * min(share, 1 - share))
     return min(points)

@@ -32,7 +32,7 @@ from jaxsens.runs.session import Options, Session
 from jaxsens.stats.histogram import Histogram
 from jaxsens.stats.windows import Window
 
-FORMAT_VERSION = 2  # a tally of format 1 lacks `drawn`, which then takes its default
+FORMAT_VERSION = 2  # the group sums of format 1 lack `drawn`, which then takes its default
 _EVERY = 1.0  # seconds
 # The names in the file, which stay the same when the code's do not.
 _RECORDS = {

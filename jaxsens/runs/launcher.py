@@ -33,6 +33,8 @@ class NeedsForward(Exception):
 
 
 class Launcher:
+    """The link between an estimator and the workers. It runs ranges of lanes and raises errors for their faults."""
+
     def __init__(self, estimator: Estimator, session: Session, vectors: Sequence[np.ndarray]) -> None:
         self.estimator, self.session, self.vectors = estimator, session, vectors
 
@@ -44,7 +46,7 @@ class Launcher:
             )
 
     def width(self, replication: Replication, lanes: int = 1) -> int:
-        """Of a tile under XLA, for a round of so many lanes."""
+        """The width of a tile under XLA, for a round of so many lanes."""
         hardware = self.session.workers.hardware
         return min(
             self.estimator.width(replication.scheme, hardware),
@@ -69,10 +71,16 @@ class Launcher:
     def all_group_sums(
         self, replication: Replication, tasks: Iterable[Task], bandwidths: Bandwidths, judged: Bandwidths | None = None
     ) -> Iterator[GroupSums]:
-        """One checked tally for each task, joined over the sources. Its windows are `judged` in place of `focus`."""
+        """Yield the checked group sums of each task, joined over the parameter vectors.
+
+        If `judged` is given, the check for faults uses those windows in place of `bandwidths`.
+        """
         simulator, sources = self.simulator(replication), range(len(self.vectors))
         inputs = [self.inputs(replication, task, bandwidths, source) for task in tasks for source in sources]
-        parts, width = [], self.width(replication, sum(int(own.count) for own in inputs) // len(sources))
+        parts, width = (
+            [],
+            self.width(replication, sum(int(task_inputs.count) for task_inputs in inputs) // len(sources)),
+        )
         for given, group_sums in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
             parts.append(self.checked(simulator, given, group_sums))
             if len(parts) == len(sources):

@@ -33,7 +33,7 @@ class _Chances(EstimatorStep):
         chances = {
             name: drawing.if_needed(name, drawing.laws[name].branch_chances()) for name in process.model_spec.branches
         }
-        return result._replace(sums={f"~{name}": [jnp.where(going, own, 0.0)] for name, own in chances.items()})
+        return result._replace(sums={f"~{name}": [jnp.where(going, chance, 0.0)] for name, chance in chances.items()})
 
 
 def chances(launcher: Launcher, replication: Replication) -> dict[str, np.ndarray]:
@@ -51,11 +51,11 @@ def chances(launcher: Launcher, replication: Replication) -> dict[str, np.ndarra
 
 
 def missed(sample: Sample, chances: Mapping[str, np.ndarray]) -> list[tuple[str, float]]:
-    found = []
+    never_drawn = []
     for name, undrawn in sample.undrawn.items():
         for *element, kind in np.argwhere(undrawn & (chances[name] > _NEGLIGIBLE)):
             draw = f"draw {name!r}" + "".join(f"[{i}]" for i in element)
-            found.append(
+            never_drawn.append(
                 (f"{sample.estimator.model_spec.branches[name][kind]} in {draw}", float(chances[name][*element, kind]))
             )
-    return found
+    return never_drawn

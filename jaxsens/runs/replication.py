@@ -28,7 +28,7 @@ class Task(NamedTuple):
 
 
 class Replication(NamedTuple):
-    """A gate, with the settings that pilots have chosen."""
+    """A replication scheme, with the settings that pilots have chosen for it."""
 
     scheme: ReplicationScheme
     sample_steps: float  # the steps that one sample costs
@@ -51,7 +51,7 @@ class Replication(NamedTuple):
         return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
 
     def samples_in_a_lane(self, task: Task) -> int:
-        """Exactly, unless its lanes stop at a step."""
+        """The number of samples that one lane of the task gives. It is an estimate where lanes stop at a step count."""
         return min(task.cycles, math.ceil(task.steps / self.sample_steps)) if isinstance(self.scheme, Cycles) else 1
 
     def batched(self, warmup: int) -> "Replication":
@@ -81,7 +81,7 @@ class Replication(NamedTuple):
 
 
 def first_replication(estimator: Estimator) -> Replication | None:
-    """That of the first pilot, if it shares the run's simulator. That can be compiled before any pilot has run.
+    """The first pilot's replication if it shares the run's simulator, which can then be compiled before any pilot.
 
     Most small models regenerate. For a large one, a simulator of cycles would be a costly one to discard.
     """

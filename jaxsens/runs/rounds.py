@@ -21,7 +21,7 @@ _LONGEST_SECONDS = 1000  # so that a round, and a checkpoint, hold a bounded lis
 
 
 def first_samples(replication: Replication, sample_seconds: float) -> int:
-    """A round that keeps two cores busy."""
+    """The number of samples in a run's first round: enough to keep two cores busy."""
     if isinstance(replication.scheme, Cycles) and sample_seconds < 1e-5:
         return 8 * _USUAL_LANES
     return int(np.clip(2 ** math.floor(math.log2(_FIRST_SECONDS / sample_seconds)), FEWEST_LANES, _USUAL_LANES))

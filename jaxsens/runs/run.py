@@ -1,4 +1,4 @@
-"""One estimator's samples, drawn round by round into a tally."""
+"""One estimator's samples, drawn round by round into group sums."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -194,7 +194,10 @@ class Run:
         return [f"The system seldom regenerates, so a sample is {batch}{trail}."]
 
     def _adapting(self, action: Callable[[], _Found]) -> _Found:
-        """Do it, with larger buffers or in forward mode if need be. Neither changes a path, so no sample is lost."""
+        """Call `action`, and retry with larger buffers or in forward mode if need be.
+
+        Neither changes a path, so no sample is lost.
+        """
         while True:
             if self.estimator.bound_study.room != self.state.room:
                 bound_study = replace(self.estimator.bound_study, room=self.state.room)

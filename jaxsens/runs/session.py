@@ -30,6 +30,8 @@ def _between(name: str, value: object, low: float, high: float) -> None:
 
 @dataclass(frozen=True)
 class Options:
+    """The validated options of an analysis: its stopping rule, confidence level, seed, sampling and precision."""
+
     samples: int | None = None
     rel_error: float | None = None
     max_seconds: float | None = None
@@ -65,7 +67,10 @@ class Meter:
 
 
 class Session:
-    """Within `with`, it shows its progress. `patience` limits the seconds where `max_seconds` does not."""
+    """What the runs of one analysis share: its options, workers, clock and progress display.
+
+    Within `with`, it shows its progress. `patience` limits the seconds where `max_seconds` does not.
+    """
 
     def __init__(
         self,

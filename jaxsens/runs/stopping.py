@@ -37,10 +37,10 @@ class Goal:
 
     @functools.cached_property
     def concerned(self) -> np.ndarray:
-        """Its own rows, and those that they are derived from."""
+        """A mask of the rows that this goal owns, and of the rows that those are derived from."""
         bound_study, rows = self.run.estimator.bound_study, self.run.estimator.rows
         derived = {row for row, owned in zip(rows, self.owned, strict=True) if owned and row[0] in bound_study.derived}
-        behind = {(own, term) for name, term in derived for own in bound_study.inputs(name)}
+        behind = {(measure, term) for name, term in derived for measure in bound_study.inputs(name)}
         return self.owned | np.array([row in behind for row in rows])
 
 

@@ -157,14 +157,14 @@ class Workers:
         return next(self.map(function, [arguments], width))
 
     def compiled_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> Callable[..., _Found]:
-        """For this thread to call, whatever the executor."""
+        """Compile the function for the calling thread to run, even if there is an executor."""
         with self.compiling():
             compiled = backends.finish(Job(function, width, self.compiler), arguments, self.devices[0])
         self.notes |= dict.fromkeys(filter(None, [compiled.note]))
         return compiled.call
 
     def run_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> _Found:
-        """For a function whose tracing tells the caller something."""
+        """Compile and run the function in this thread, for a caller that needs the side effects of its tracing."""
         return self.compiled_here(function, arguments, width)(arguments)
 
     def llvm_can_run(self, function: Callable[..., object], arguments: PyTree) -> bool:
