@@ -22,8 +22,10 @@ _ROUNDING = 1e-12  # relative, over a long path
 
 def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
     """Each row that has no derivative, with its slopes just below and just above."""
-    estimator, found = run.estimator, run.estimator.dependences
-    leaves = estimator.leaves & found.laws.kinks.union(*(own.kinks for own in found.plain.values()))
+    estimator, dependences = run.estimator, run.estimator.dependences
+    leaves = estimator.leaves & dependences.laws.kinks.union(
+        *(dependence.kinks for dependence in dependences.plain.values())
+    )
     if not leaves or not estimator.method.unbiased or run.session.interrupted:
         return
     matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate) + _rounding(run)
@@ -52,16 +54,19 @@ def _rounding(run: Run) -> np.ndarray:
 
 
 def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple[Summary, Summary] | None:
-    """Where the model does not run on one side, as below a rate of zero, the parameters themselves stand in."""
+    """The summaries just below and just above the parameters, or None if two runs cannot be had.
+
+    Where the model does not run on one side, as below a rate of zero, the parameters themselves stand in.
+    """
     vector, owners = run.launcher.vectors[0], run.estimator.bound_study.layout.owners
     # Each element moves by its own amount, so that no difference of parameters stays at zero.
     uneven = np.random.default_rng(0).uniform(0.5, 1, len(vector)) * np.isin(owners, list(leaves))
-    shift, found = step * uneven * np.where(vector == 0, 1, abs(vector)), dict[int, Summary]()
+    shift, summaries = step * uneven * np.where(vector == 0, 1, abs(vector)), dict[int, Summary]()
     for side in (-1, 1, 0):
-        if len(found) < 2:
+        if len(summaries) < 2:
             with contextlib.suppress(JaxsensError, MethodRejected):
-                found[side] = _summary_at(run, vector + side * shift, min(samples, run.samples))
-    return None if len(found) < 2 else (found[min(found)], found[max(found)])
+                summaries[side] = _summary_at(run, vector + side * shift, min(samples, run.samples))
+    return None if len(summaries) < 2 else (summaries[min(summaries)], summaries[max(summaries)])
 
 
 def _summary_at(run: Run, vector: np.ndarray, samples: int) -> Summary:

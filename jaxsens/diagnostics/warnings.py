@@ -155,11 +155,11 @@ def _unobserved(sample: Sample) -> Iterator[str]:
 
 def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
     estimator, (samples, pool) = sample.estimator, probed
-    for part, windows, own in zip(
+    for part, windows, histograms in zip(
         estimator.bound_study.parts(estimator.measures), sample.bandwidths, pool, strict=False
     ):
         name, level = part.label, part.measure.quantile
-        for window, seen in zip(windows, own, strict=True):
+        for window, seen in zip(windows, histograms, strict=True):
             count = min(float(seen.count * sample.size / samples), estimator.history)
             below = float(histogram.shares(seen)[0]) if level is None else level
             tail, inside = min(below, 1 - below), histogram.share_within(seen, window.centre, window.width)
@@ -188,7 +188,7 @@ def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool
 
 
 def rests_on(name: str, history: float, share: float) -> str:
-    """How much of a finite history a tail of this share rests on."""
+    """A warning that says how few past observations lie in a tail of probability `share`."""
     beyond, doubt = min(share, 1 - share) * history, 2 * math.sqrt(max(share * (1 - share), 0) / history)
     doubt = max(doubt, 3 / history)  # what a history of no such outcome cannot rule out
     return (

@@ -30,7 +30,7 @@ def as_method(method: str | Method) -> Method | None:
 
 
 class Rejection(NamedTuple):
-    """A method that a run found to be wrong in these measures and leaves, in the form that a checkpoint keeps."""
+    """A record, kept in checkpoints, that a run showed some methods to be invalid for these measures and leaves."""
 
     methods: tuple[str, ...]
     measures: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""The rows of a subject's derived measures, from those of the simulated ones."""
+"""Derived measures: their values and derivatives, computed from those of a bound study's simulated measures."""
 
 import functools
 from collections.abc import Mapping
@@ -17,11 +17,11 @@ from jaxsens.stats.calculus import all_terms
 def derive(
     bound_study: BoundStudy, wrt: tuple[int, ...], order: int, rows: Mapping[str, Array], vector: Array
 ) -> dict[str, Array]:
-    """Each measure's rows are shaped (term, case, time)."""
+    """Return the rows of the derived measures, by the chain rule. Each measure's rows are shaped (term, case, time)."""
     if not (derived := _derived(bound_study, wrt)):
         return {}
-    read = {key: rows[key] for name, own in derived.items() for key in own.inputs or [name]}
-    if any(isinstance(own, jax.Array) for own in read.values()):
+    read = {key: rows[key] for name, derivation in derived.items() for key in derivation.inputs or [name]}
+    if any(isinstance(input_rows, jax.Array) for input_rows in read.values()):
         return dict(zip(derived, _derive(bound_study, wrt, order, read, vector), strict=True))
     with jax.enable_x64():
         return dict(zip(derived, map(np.asarray, _derive(bound_study, wrt, order, read, vector)), strict=True))
@@ -45,8 +45,8 @@ def _derive(
 
     def one_case(rows: Mapping[str, Array]) -> list[jax.Array]:
         return [
-            derived_rows(bound_study.study.measures, name, {key: rows[key] for key in own.inputs}, params, terms)
-            for name, own in _derived(bound_study, wrt).items()
+            derived_rows(bound_study.study.measures, name, {key: rows[key] for key in derivation.inputs}, params, terms)
+            for name, derivation in _derived(bound_study, wrt).items()
         ]
 
     return jax.vmap(one_case, 1, 1)(rows)

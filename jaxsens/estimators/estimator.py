@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from jaxsens.estimators.sample import Sample
 
 _OPERATIONS_A_SECOND = 3e10  # on two cores; it only turns counted work into rough seconds, the same everywhere
-_MANY, _FEWER_GROUPS = 256, 128  # with more sums, a tally of all the groups would be slow to pass about
+_MANY, _FEWER_GROUPS = 256, 128  # with more sums, the full set of group sums would be slow to pass about
 _AT_AN_EDGE = (
     "a rate or probability is zero at these parameters, or a threshold lies at the edge of its law, so the paths that "
     "a small change would add are never seen"
@@ -57,6 +57,12 @@ class NotFinite(Exception):
 
 @dataclass(frozen=True)
 class Estimator:
+    """A derivative method applied to a bound study's measures and to the parameter elements `wrt`.
+
+    It builds the simulator and turns its group sums into rows. A row is the value or one derivative (a term) of a
+    part, which is one measure at one time.
+    """
+
     method: Method
     bound_study: BoundStudy
     wrt: tuple[int, ...] = ()  # elements of the parameters
@@ -84,7 +90,7 @@ class Estimator:
     def measures(self) -> dict[str, Measure]:
         return self.bound_study.measures
 
-    # Its rows.
+    # The rows of results.
 
     @property
     def terms(self) -> list[Term]:
@@ -93,22 +99,22 @@ class Estimator:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """Those that are simulated, and then those that are derived from them."""
+        """Each measure at each of its times: the simulated ones first, then those derived from them."""
         return self.bound_study.parts([*self.measures, *self.bound_study.derived])
 
     @functools.cached_property
     def rows(self) -> list[tuple[str, Term]]:
-        """Each part's terms in turn."""
+        """The measure's name and the term of each row, ordered by part and then by term."""
         return list(itertools.product((part.name for part in self.parts), self.terms))
 
     @functools.cached_property
     def times(self) -> list[float | None]:
-        """By row."""
+        """The time at which each row's measure is read, or None if it names no time."""
         return [part.time for part, _ in itertools.product(self.parts, self.terms)]
 
     @functools.cached_property
     def labels(self) -> list[str]:
-        """By row, as results name it."""
+        """The name of each row in results."""
         layout, rows = self.bound_study.layout, zip(self.rows, self.times, strict=True)
         return [row_label(name, layout.name_of(term), time) for (name, term), time in rows]
 
@@ -120,14 +126,16 @@ class Estimator:
 
     @functools.cached_property
     def places(self) -> dict[tuple[str, float | None, Term], int]:
-        """Of each row, by its measure, its time and its term in rising order."""
+        """The index of each row, keyed by its measure, its time and its sorted term."""
         rows = enumerate(zip(self.rows, self.times, strict=True))
         return {(name, time, tuple(sorted(term))): place for place, ((name, term), time) in rows}
 
     @functools.cached_property
     def _may_vary(self) -> np.ndarray:
         """The rows that are simulated means, after the start."""
-        plain = {name for name, own in self.measures.items() if own.quantile is None and self.model_spec.outcomes > 1}
+        plain = {
+            name for name, measure in self.measures.items() if measure.quantile is None and self.model_spec.outcomes > 1
+        }
         return np.array([name in plain and time != 0 for (name, _), time in zip(self.rows, self.times, strict=True)])
 
     @functools.cached_property
@@ -137,8 +145,8 @@ class Estimator:
         return self._may_vary & np.array([not term and name in random for name, term in self.rows])
 
     def ought_to_vary(self, rows: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-        """Which of the flagged rows depend on the draws, so that a standard error of zero means that some are unmet."""
-        found = rows & self.random_values
+        """Which flagged rows depend on the draws. There, a standard error of zero means an unsampled outcome."""
+        should_vary = rows & self.random_values
         for index in np.flatnonzero(rows & self._may_vary):
             name, term = self.rows[index]
             if len(term) == 1:
@@ -147,21 +155,25 @@ class Estimator:
                     self.bound_study.layout.owners[term[0]],
                 )
                 jumps_unmet = leaf in quantity.breaks and RANDOM in quantity.any and not estimates[index]
-                found[index] = leaf in quantity.varies or jumps_unmet
-        return found
+                should_vary[index] = leaf in quantity.varies or jumps_unmet
+        return should_vary
 
     @property
     def narrows(self) -> list[bool]:
         """By measure, whether its derivatives come from a window that narrows as the run grows."""
         counts = self.observer.windows(self.bound_study)
         in_the_step, pairs = len(counts) > len(self.measures), zip(self.measures.values(), counts, strict=False)
-        return [in_the_step or own.needs_density or (own.quantile is None and count > 0) for own, count in pairs]
+        return [
+            in_the_step or measure.needs_density or (measure.quantile is None and count > 0) for measure, count in pairs
+        ]
 
     @functools.cached_property
     def convergence(self) -> np.ndarray:
         """For each row, the power of the precision that its samples grow with: 3 under a narrowing window, else 2."""
         narrows = dict(zip(self.measures, self.narrows, strict=True))
-        narrows |= {name: any(map(narrows.get, own.inputs)) for name, own in self.bound_study.derived.items()}
+        narrows |= {
+            name: any(map(narrows.get, derivation.inputs)) for name, derivation in self.bound_study.derived.items()
+        }
         return np.array([3 if term and narrows[name] and self.history == math.inf else 2 for name, term in self.rows])
 
     @property
@@ -185,28 +197,34 @@ class Estimator:
 
     @property
     def fixed_turns(self) -> int | None:
-        """Of a lane's loop, where all take the same number."""
+        """The number of iterations of a lane's loop, or None unless it is the same for every lane."""
         return None if self.estimator_step(ReplicationScheme()).side_steps else self.bound_study.fixed_steps
 
     def arguments(self, vector: Array) -> PyTree:
         return self.method.arguments(self, vector)
 
     def blank_bandwidths(self) -> Bandwidths:
-        parts = [*(len(own.moments) for own in self.measures.values()), 1]
+        parts = [*(len(measure.moments) for measure in self.measures.values()), 1]
         counts = zip(self.observer.windows(self.bound_study), parts, strict=False)
         return [[BLANK] * count for count, repeats in counts for _ in range(repeats)]
 
     @property
     def cycles(self) -> Cycles:
-        found = dependences(self.bound_study, "fixed") if self.wrt else None
-        return Cycles(skip_first=found is not None and bool((found.state.any | found.atoms.any) & self.leaves))
+        dependence = dependences(self.bound_study, "fixed") if self.wrt else None
+        return Cycles(
+            skip_first=dependence is not None and bool((dependence.state.any | dependence.atoms.any) & self.leaves)
+        )
 
     @property
     def watched(self) -> dict[str, frozenset[int]]:
         """The conditions for a pathwise derivative that only a run can check, with the leaves that each concerns."""
         if not self.bound_study.pathwise or self.method.assume_valid:
             return {}
-        return {text: leaves for text, own in self.dependences.checks.items() if (leaves := self.leaves & own.any)}
+        return {
+            text: leaves
+            for text, dependence in self.dependences.checks.items()
+            if (leaves := self.leaves & dependence.any)
+        }
 
     def simulator(
         self, scheme: ReplicationScheme, wide: bool, sampling: str = "independent", groups: int | None = None
@@ -229,7 +247,7 @@ class Estimator:
 
     @functools.cached_property
     def step_seconds(self) -> float:
-        """A rough cost that is the same on every machine, so that no decision depends on a timing."""
+        """The rough time of one step. It comes from counted operations, so that no decision depends on a timing."""
         windows = sum(self.observer.windows(self.bound_study))
         return (
             (self.model_spec.work + 20) * self.cost + 20 * self.model_spec.uniforms + 200 * windows
@@ -237,9 +255,9 @@ class Estimator:
 
     @functools.cached_property
     def course_seconds(self) -> float:
-        """The same for passing all of a path's times."""
+        """The rough time, for one path, of recording the measures that are read at several times."""
         blocks = [self._blocks[name] for names in self.bound_study.courses for name in names]
-        columns, times = sum(own.stop - own.start for own in blocks), sum(own.step for own in blocks)
+        columns, times = sum(block.stop - block.start for block in blocks), sum(block.step for block in blocks)
         return (400 * times + 10 * columns * len(self.terms)) / _OPERATIONS_A_SECOND
 
     def width(self, scheme: ReplicationScheme, hardware: Hardware) -> int:
@@ -261,38 +279,44 @@ class Estimator:
     @functools.cached_property
     def _blocks(self) -> dict[str, slice]:
         """Where each measure lies among the columns: its norm and then each amount, all with a column for each time."""
-        found, start = {}, 0
+        blocks, start = {}, 0
         for name, width in self.model_spec.widths.items():
             count = len(self.measures[name].moments)
-            found[name] = slice(start, start := start + (1 + width) * count, count)
-        return found
+            blocks[name] = slice(start, start := start + (1 + width) * count, count)
+        return blocks
 
     @functools.cached_property
     def spans(self) -> list[slice]:
         """Where the norm and the amounts of each simulated part lie among the columns."""
-        return [slice(own.start + i, own.stop, own.step) for own in self._blocks.values() for i in range(own.step)]
+        return [
+            slice(block.start + i, block.stop, block.step) for block in self._blocks.values() for i in range(block.step)
+        ]
 
     def columns_of(self, name: str, totals: Array) -> Array:
-        """From all the columns on the last axis, to a measure's own as (..., time, norm and amounts)."""
+        """Select one measure's columns from the last axis of `totals`, shaped (..., time, norm and amounts)."""
         block = self._blocks[name]
         return totals[..., block.start : block.stop].reshape(*totals.shape[:-1], -1, block.step).swapaxes(-1, -2)
 
     def rows_from(self, totals: Array, arguments: PyTree, locations: Sequence[Location | None], vector: Array) -> Array:
         """From totals shaped (case, term, column) to (row, case). `locations` are by part."""
-        xp, terms, found = namespace(totals), all_terms(len(self.wrt), self.order), {}
+        xp, terms, rows = namespace(totals), all_terms(len(self.wrt), self.order), {}
         for (name, measure), located in zip(
             self.measures.items(), by_measure(self.bound_study, locations), strict=True
         ):
-            own = self.columns_of(name, totals).swapaxes(0, 1)
-            means = self.differentiation.ratios(own[..., 1:], own[..., :1], len(self.wrt), arguments)
+            measure_totals = self.columns_of(name, totals).swapaxes(0, 1)
+            means = self.differentiation.ratios(
+                measure_totals[..., 1:], measure_totals[..., :1], len(self.wrt), arguments
+            )
             if measure.quantile is None:
-                found[name] = measure.rows(Means(terms, means))
+                rows[name] = measure.rows(Means(terms, means))
             else:
-                found[name] = xp.stack(
+                rows[name] = xp.stack(
                     [measure.rows(Means(terms, means[:, :, i], x)) for i, x in enumerate(located)], -1
                 )
-        found |= derive(self.bound_study, self.wrt, self.order, found, vector)
-        return xp.concatenate([own.transpose(2, 0, 1).reshape(-1, len(totals)) for own in found.values()])
+        rows |= derive(self.bound_study, self.wrt, self.order, rows, vector)
+        return xp.concatenate(
+            [measure_rows.transpose(2, 0, 1).reshape(-1, len(totals)) for measure_rows in rows.values()]
+        )
 
     def statistic(self, sample: "Sample") -> Statistic:
         """The function from a run's totals to its rows."""
@@ -332,9 +356,9 @@ class Estimator:
                 terms = [self.terms[i] for i in np.flatnonzero(fault.found)] if np.ndim(fault.found) else [self.wrt]
                 raise self.rejection(fault, {self.bound_study.layout.owners[i] for term in terms for i in term} or None)
         for (name, *_), span in zip(self.parts, self.spans, strict=False):
-            own = group_sums.sums[MAIN][..., span].sum(0)
-            if not np.isfinite(own).all():
-                raise NotFinite(name, in_value=not np.isfinite(own[0]).all())
+            part_totals = group_sums.sums[MAIN][..., span].sum(0)
+            if not np.isfinite(part_totals).all():
+                raise NotFinite(name, in_value=not np.isfinite(part_totals[0]).all())
 
     # An estimator that samples at several parameter values overrides these three.
 
@@ -358,7 +382,7 @@ def _cdf(span: slice, totals: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _fails_to_regenerate(sums: Array) -> Flag:
-    """Whether the state's derivative differs between its early and its late visits to the anchor."""
+    """Whether the state's derivative differs between early and late visits to the regeneration state."""
     early, visits, late, weighted_visits = sums.sum(0).T
     rounding = 1e-6 if early.dtype == np.float64 else 1e-2
     means = early[1:] / visits[0], late[1:] / weighted_visits[0]

@@ -113,7 +113,7 @@ def _default_step(bound_study: BoundStudy, leaf: int) -> float:
 
 @dataclass(frozen=True)
 class _Coupled(EstimatorStep):
-    """Lets each law keep the paths at the different points as close as it can."""
+    """The estimator step of finite differences. Each law couples its draws at θ and θ ± h as closely as it can."""
 
     def step(self, process: Process, path: Path, memory: None, place: StepContext) -> StepResult:
         def draw(law: Distribution, unit: Unit) -> PyTree:
@@ -125,7 +125,10 @@ class _Coupled(EstimatorStep):
 
 @dataclass(frozen=True)
 class _Central(Forward):
-    """The terms of the sums are the run itself, then each parameter raised, then each lowered."""
+    """Differentiation by central differences.
+
+    The terms of the sums are the run at θ, then those with each parameter raised, then those with each lowered.
+    """
 
     def passes(self, count: int) -> int:
         return 1 + 2 * count
@@ -152,7 +155,10 @@ class _Central(Forward):
 
 
 def _bends_too_much(sample: Sample) -> np.ndarray:
-    """A measure that curves like a queue's 1 / (1 - load) has the bias b² / 4s, for a slope s that changes by b."""
+    """Flag the rows whose curvature biases the central difference noticeably.
+
+    A measure that curves like a queue's 1 / (1 - load) has the bias b² / 4s, for a slope s that changes by b.
+    """
     estimator, steps = sample.estimator, np.r_[1.0, sample.arguments][:, None]
     count = len(estimator.wrt)
 

@@ -19,19 +19,19 @@ from jaxsens.measures.measure import Measure
 
 @dataclass(frozen=True)
 class Pathwise(Method):
-    """What the methods whose draws move have in common."""
+    """The base of the pathwise methods, which hold the uniforms fixed so that draws move with the parameters."""
 
     draw_mode: ClassVar[DrawMode] = "pathwise"
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        found = dependences(bound_study, self.draw_mode)
+        study_dependences = dependences(bound_study, self.draw_mode)
 
         def jumps(dependence: Dependence) -> bool:
             return cell.leaf in (dependence.jumps if _order_is_free(bound_study, cell.measure) else dependence.breaks)
 
-        if not jumps(found.plain[cell.measure]):
+        if not jumps(study_dependences.plain[cell.measure]):
             return None
-        if bound_study.measures[cell.measure].quantile is None and not jumps(found.smoothed[cell.measure]):
+        if bound_study.measures[cell.measure].quantile is None and not jumps(study_dependences.smoothed[cell.measure]):
             return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
         return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
 
@@ -65,7 +65,10 @@ def _order_is_free(bound_study: BoundStudy, measure: str) -> bool:
 
 @dataclass(frozen=True)
 class _WatchingRates(EstimatorStep):
-    """An event whose rate is zero never happens, so no path shows what raising that rate would do."""
+    """The pathwise estimator step, with a check for zero rates that the parameters move.
+
+    An event whose rate is zero never happens, so no path shows what raising that rate would do.
+    """
 
     def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
         result = super().step(process, path, memory, place)

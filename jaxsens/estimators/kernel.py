@@ -27,15 +27,15 @@ _ATOM = "the quantity has an atom at the level (many paths give exactly that val
 
 @dataclass(frozen=True)
 class Smoothing(Pathwise):
-    """What the methods that put windows on a measure's comparisons have in common."""
+    """The base of the pathwise methods that smooth each comparison in a measure with a kernel window."""
 
     smooths: ClassVar[bool] = True
 
     def observer(self, estimator: Estimator) -> Observer:
-        found, leaves = estimator.dependences, estimator.leaves
+        dependence, leaves = estimator.dependences, estimator.leaves
 
         def chosen(name: str) -> tuple[int, ...]:
-            gaps = enumerate(found.gaps[name] if found.plain[name].jumps & leaves else ())
+            gaps = enumerate(dependence.gaps[name] if dependence.plain[name].jumps & leaves else ())
             return tuple(index for index, gap in gaps if gap.moves & leaves and RANDOM in gap.any)
 
         comparisons = tuple(map(chosen, estimator.bound_study.measures))
@@ -70,12 +70,17 @@ class Kernel(Smoothing):
 
 @dataclass(frozen=True)
 class _Windows(Observer):
-    """A comparison g > 0 across which an amount jumps by J adds J g' / (2h) to its derivative, where |g| < h."""
+    """An observer that smooths a measure's comparisons with a uniform kernel of half-width h.
+
+    A comparison g > 0 across which an amount jumps by J adds J g' / (2h) to its derivative, where |g| < h.
+    """
 
     comparisons: tuple[tuple[int, ...], ...]  # by measure, those that get a window
 
     def windows(self, bound_study: BoundStudy) -> list[int]:
-        return [plain or len(own) for plain, own in zip(super().windows(bound_study), self.comparisons, strict=True)]
+        return [
+            plain or len(chosen) for plain, chosen in zip(super().windows(bound_study), self.comparisons, strict=True)
+        ]
 
     def observe(
         self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
@@ -83,12 +88,15 @@ class _Windows(Observer):
         measure, chosen = bound_study.measures[name], self.comparisons[list(bound_study.measures).index(name)]
         if measure.quantile is not None or not chosen:
             return super().observe(bound_study, name, quantity, read, windows)
-        amounts, found = crossings(lambda read: measure.observe(quantity(read), None), read)
-        for (gap, jumps), window in zip([found[index] for index in chosen], windows, strict=True):
+        amounts, all_crossings = crossings(lambda read: measure.observe(quantity(read), None), read)
+        for (gap, jumps), window in zip([all_crossings[index] for index in chosen], windows, strict=True):
             amounts = [amount + _inside(window, gap, jump) for amount, jump in zip(amounts, jumps, strict=True)]
-        return Amounts(amounts, [found[index].gap for index in chosen])
+        return Amounts(amounts, [all_crossings[index].gap for index in chosen])
 
 
 def _inside(window: Window, gap: jax.Array, jump: jax.Array) -> jax.Array:
-    """A branch that is undefined on the other side spoils the derivative alone."""
+    """The kernel term of one comparison: zero in value, with the derivative J g' / (2h) inside the window.
+
+    A branch that is undefined on the other side spoils the derivative alone.
+    """
     return jnp.where(abs(gap) < window.width, variation(stop_gradient(jump) * gap) * window.height, 0.0)

@@ -46,17 +46,17 @@ Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
 
 @dataclass(frozen=True)
 class FixedDraws(Method):
-    """What the methods that hold draws fixed, and move their laws instead, have in common."""
+    """The base of the methods that hold the draws fixed and differentiate their laws: `LR` and `WD`."""
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        found, leaf = dependences(bound_study, "fixed"), cell.leaf
-        if leaf in found.bounds.any | found.atoms.any:
+        dependence, leaf = dependences(bound_study, "fixed"), cell.leaf
+        if leaf in dependence.bounds.any | dependence.atoms.any:
             return "the parameter moves the support of a distribution, or a threshold"
-        if leaf in found.laws.breaks | found.plain[cell.measure].breaks:
+        if leaf in dependence.laws.breaks | dependence.plain[cell.measure].breaks:
             return "the parameter enters through a jump in the step or the measure, not only through a density"
-        if order > 1 and leaf in found.laws.kinks | found.plain[cell.measure].kinks:
+        if order > 1 and leaf in dependence.laws.kinks | dependence.plain[cell.measure].kinks:
             return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
-        if order > 1 and leaf in found.kinks.kinks | found.kinks.breaks:
+        if order > 1 and leaf in dependence.kinks.kinks | dependence.kinks.breaks:
             return "a density has a kink that the parameter moves, which its second derivative misses"
         return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
 
@@ -102,7 +102,10 @@ class LR(FixedDraws):
 
 @dataclass(frozen=True)
 class LikelihoodWeights(EstimatorStep):
-    """Carries log weights since the start, since the last regeneration, or over a trailing window of blocks."""
+    """The base of the estimator steps that carry a log likelihood ratio along the path.
+
+    It accumulates since the start, since the last regeneration, or over a trailing window of blocks.
+    """
 
     trailing: bool = False
 
@@ -123,9 +126,10 @@ class LikelihoodWeights(EstimatorStep):
 
 @dataclass(frozen=True)
 class Scores(LikelihoodWeights):
-    """Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss).
+    """The estimator step of the likelihood ratio method, which multiplies each output by the path's weight.
 
-    The norm is weighted as well, so the ratio of the two centres the output.
+    Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss). The norm
+    is weighted as well, so the ratio of the two centres the output.
     """
 
     order: int = 1

@@ -1,8 +1,8 @@
-"""The likelihood ratio for a chain's final measures, less the part of its noise that the chain's surprises explain.
+"""The likelihood ratio for a chain's final measures, with martingale controls to reduce its variance.
 
-A surprise M is the number of times that one transition fires in one stretch of time, less the integral of its rate. It
+A martingale control M is the count of one transition in one stretch of time, less the integral of its rate. It
 has mean zero at every θ, so Z = M S + dM/dθ has too, where S is the score (Henderson and Glynn, 2002, use such
-martingales for values). A final output Y is nearly a sum of b M over the surprises, and the estimate becomes
+martingales for values). A final output Y is nearly a sum of b M over the controls, and the estimate becomes
 
     (Y - Ȳ) S - Σ b Z = (Y - Ȳ - Σ b M) S - Σ b dM/dθ,
 
@@ -38,6 +38,8 @@ _FEWEST_FIRINGS = 30  # to fit a b from
 
 
 class _Plan(NamedTuple):
+    """The outputs to control, and the division of time into stretches, each with one martingale per transition."""
+
     columns: tuple[int, ...]  # of the final measures' amounts
     readings: tuple[int, ...]  # for each, which of the times it is read at
     edges: tuple[float, ...]  # where each stretch ends
@@ -45,16 +47,22 @@ class _Plan(NamedTuple):
 
     @classmethod
     def of(cls, estimator: Estimator) -> "_Plan":
-        """An output remembers the recent past in more detail, so stretches shorten towards each time."""
-        horizon, found = estimator.bound_study.study.horizon, dict[int, float]()
+        """Plan the controls. Stretches shorten towards each time, as outputs depend most on the recent past."""
+        horizon, time_by_column = estimator.bound_study.study.horizon, dict[int, float]()
         for part, span in zip(estimator.parts, estimator.spans, strict=False):
             if isinstance(horizon, Time) and part.measure.is_final and part.measure.quantile is None and part.time != 0:
-                found |= dict.fromkeys(range(span.start + span.step, span.stop, span.step), part.time or horizon.end)
-        times = sorted(set(found.values()))
+                time_by_column |= dict.fromkeys(
+                    range(span.start + span.step, span.stop, span.step), part.time or horizon.end
+                )
+        times = sorted(set(time_by_column.values()))
         each = math.ceil(_STRETCHES / math.sqrt(len(times) or 1))
         to_go = np.linspace(1, 0, each + 1)[1:] ** 2
-        edges = [end - (end - start) * own for start, end in zip([0.0, *times], times, strict=False) for own in to_go]
-        return cls(tuple(found), tuple(map(times.index, found.values())), tuple(map(float, edges)), each)
+        edges = [
+            end - (end - start) * share for start, end in zip([0.0, *times], times, strict=False) for share in to_go
+        ]
+        return cls(
+            tuple(time_by_column), tuple(map(times.index, time_by_column.values())), tuple(map(float, edges)), each
+        )
 
     @property
     def times(self) -> int:
@@ -63,7 +71,10 @@ class _Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class ControlledLR(LR):
-    """`auto` tries it where paths are long, and the transitions and parameters few."""
+    """The likelihood ratio with martingale control variates for a chain's final measures.
+
+    `auto` tries it where paths are long, and the transitions and parameters few.
+    """
 
     @property
     def key(self) -> str:
@@ -95,7 +106,9 @@ class ControlledLR(LR):
         slopes = _slopes(*map(_of_followers, (lanes, outputs, groups[_SQUARES][..., 0], groups[_MOMENTS][..., 0])))
         controls = groups[_CONTROLS][..., 0][:, plan.readings]
         main[:, 1:, plan.columns] -= np.einsum("gcs,gcps->gpc", slopes, controls)
-        return {name: own for name, own in groups.items() if name not in (_MOMENTS, _SQUARES, _CONTROLS)} | {MAIN: main}
+        return {name: sums for name, sums in groups.items() if name not in (_MOMENTS, _SQUARES, _CONTROLS)} | {
+            MAIN: main
+        }
 
 
 def _of_followers(groups: np.ndarray) -> np.ndarray:
@@ -105,9 +118,10 @@ def _of_followers(groups: np.ndarray) -> np.ndarray:
 
 
 def _slopes(paths: np.ndarray, outputs: np.ndarray, squares: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Each b, by group, column and surprise. Surprises are uncorrelated, so each is fitted alone.
+    """The control coefficients b, by group, column and martingale.
 
-    A b that does not stand out from its own error would add more noise than it removes, and is shrunk to zero.
+    The martingales are uncorrelated, so each is fitted alone. A b that does not stand out from its own error would
+    add more noise than it removes, and is shrunk to zero.
     """
     paths = np.maximum(paths, 1)[:, None]
     means, totals, firings = outputs / paths, moments[:, None, -2], moments[:, None, -1]
@@ -118,11 +132,13 @@ def _slopes(paths: np.ndarray, outputs: np.ndarray, squares: np.ndarray, moments
 
 
 class _Memory(NamedTuple):
+    """What a path carries between steps: its score, and its martingale controls in the present and past stretches."""
+
     scores: Blocks
     stretch: jax.Array
     edge: jax.Array  # where it ends
     martingales: list[jax.Array]  # in it so far
-    table: jax.Array  # by stretch, as it ended: its surprises, and then the path's whole score
+    table: jax.Array  # by stretch, as it ended: its martingale controls, and then the path's whole score
 
     @property
     def filed(self) -> jax.Array:
@@ -133,6 +149,8 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class _WithMartingales(EstimatorStep):
+    """The likelihood ratio's estimator step, extended to accumulate the martingale controls in each stretch of time."""
+
     scores: Scores
     plan: _Plan
 
@@ -147,7 +165,10 @@ class _WithMartingales(EstimatorStep):
 
         def move_on(now: _Memory) -> _Memory:
             passed, edges = clock >= now.edge, jnp.asarray([*self.plan.edges[:-1], np.inf])
-            stretch, martingales = now.stretch + passed, [jnp.where(passed, 0.0, own) for own in now.martingales]
+            stretch, martingales = (
+                now.stretch + passed,
+                [jnp.where(passed, 0.0, martingale) for martingale in now.martingales],
+            )
             return _Memory(now.scores, stretch, edges[stretch], martingales, now.filed)
 
         filed = jax.lax.while_loop(lambda now: jax.lax.pmax(clock >= now.edge, LANES), move_on, memory)
@@ -169,5 +190,5 @@ class _WithMartingales(EstimatorStep):
         before = np.arange(plan.times)[:, None] >= np.arange(martingales.shape[1]) // (plan.each * table.shape[2])
         controls = (scores[1:].T[..., None] * martingales[0] + martingales[1:]) * before[:, None]
         moments = jnp.concatenate([jnp.append(outputs, 1.0)[:, None] * martingales[0], martingales[:1] ** 2])
-        rest = {name: own for name, own in sums.items() if name != _TABLE}
+        rest = {name: arrays for name, arrays in sums.items() if name != _TABLE}
         return rest | {_MOMENTS: [moments], _SQUARES: [outputs**2], _CONTROLS: [controls]}

@@ -1,4 +1,4 @@
-"""What every method answers: where it is valid, how it walks, what it costs and what to warn of."""
+"""The interface of a derivative method: where it is valid, its estimator step, its cost and its diagnostics."""
 
 import math
 import numbers
@@ -59,7 +59,7 @@ Rerun = Callable[["Method", int], "Sample | None"]
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """A way to estimate derivatives. A new one needs a `name`, `bias` and `walker`; the rest has defaults."""
+    """A way to estimate derivatives. A new one needs a `name`, `bias` and `estimator_step`; the rest has defaults."""
 
     assume_valid: bool = False
 
@@ -82,7 +82,7 @@ class Method:
     # Where it is valid.
 
     def inability(self, measure: Measure, order: int) -> str | None:
-        """Why it has no estimate at all."""
+        """The reason why the method cannot estimate this measure's derivatives of this order, or None if it can."""
         if order > measure.max_order:
             return "quantiles and CVaR have first derivatives only"
         most = "first derivatives" if self.max_order == 1 else f"derivatives up to order {self.max_order}"
@@ -95,7 +95,7 @@ class Method:
     def faults(self, estimator: "Estimator", group_sums: GroupSums, bandwidths: Bandwidths) -> Iterable[Fault]:
         return ()
 
-    # How it walks.
+    # Its estimator step and differentiation.
 
     def estimator_step(self, estimator: "Estimator", scheme: ReplicationScheme) -> EstimatorStep:
         raise NotImplementedError
@@ -124,7 +124,7 @@ class Method:
         return Reverse(fixed=tuple(counted) if self.pathwise else (), runs=runs)
 
     def arguments(self, estimator: "Estimator", vector: Array) -> PyTree:
-        """Numbers for its walker or its differentiation, which may change without compiling again."""
+        """Inputs to the estimator step or the differentiation, which may change without compiling again."""
         return None
 
     @property
@@ -133,17 +133,17 @@ class Method:
         return None
 
     def refined(self, estimator: "Estimator", groups: Totals) -> Totals:
-        """The sums of a run's independent groups, as the rows are to be made from them."""
+        """Adjust the group sums before rows are made from them, as control variates do. By default, leave them."""
         return groups
 
     # What it costs.
 
     def more_sums(self, estimator: "Estimator") -> int:
-        """That a group holds, beyond those of the measures."""
+        """The number of sums that each group holds beyond those of the measures."""
         return 0
 
     def cost(self, estimator: "Estimator") -> float:
-        """Of one step, in plain steps."""
+        """The cost of one estimator step, as a multiple of a step without derivatives."""
         count, differentiation = len(estimator.wrt), estimator.differentiation
         if (
             self.pathwise
@@ -152,8 +152,8 @@ class Method:
         ):
             return differentiation.passes(count)
         # One pass backwards through the step gives every parameter's weight, which then joins each column.
-        columns = 1 + sum(1 + own for own in estimator.model_spec.widths.values()) * (
-            not all(own.is_final for own in estimator.measures.values())
+        columns = 1 + sum(1 + width for width in estimator.model_spec.widths.values()) * (
+            not all(measure.is_final for measure in estimator.measures.values())
         )
         return min(differentiation.passes(count), 3 + 2 * count * columns / (estimator.model_spec.work + 20))
 
@@ -171,7 +171,7 @@ class Method:
         return ()
 
     def unseen(self, sample: "Sample") -> np.ndarray:
-        """The rows that have yet to meet something that drives them. The run grows for a while on their account."""
+        """Flag the rows that depend on an outcome not yet sampled. The run grows for a while on their account."""
         return np.zeros(len(sample.estimator.rows), bool)
 
     def diagnostics(self, sample: "Sample", rerun: Rerun) -> Iterable[Diagnostic]:
@@ -185,7 +185,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Plain(Method):
-    """Values alone."""
+    """Plain simulation, which estimates values and no derivatives."""
 
     name: ClassVar[str] = "plain"
 

@@ -16,7 +16,7 @@ _TURN = 600  # operations, for a turn's own accounts and uniforms
 
 @dataclass(frozen=True)
 class WithPhantoms(Method):
-    """Adds phantoms to a method, wherever a split depends on the parameters."""
+    """A mixin that adds pairs of phantom paths to a method, wherever a draw's split depends on the parameters."""
 
     slots: int = 1
 
@@ -37,7 +37,7 @@ class WithPhantoms(Method):
         )
 
     def draws(self, estimator: Estimator) -> tuple[str, ...]:
-        """Those that have a split whose weight depends on the estimator's parameters."""
+        """The names of the draws that have a split whose weight depends on the estimator's parameters."""
         return tuple(name for name, splits in estimator.dependences.splits.items() if splits.moves & estimator.leaves)
 
     def boundary_method(self, estimator: Estimator) -> BoundaryMethod | None:
@@ -50,6 +50,6 @@ class WithPhantoms(Method):
         return Forward(estimator.order) if self.has_phantoms(estimator) else super().differentiation(estimator)
 
     def cost(self, estimator: Estimator) -> float:
-        """The second of a pair, the slopes that size the decisions, and a turn's own accounts and uniforms."""
+        """The base cost, plus the second phantom, the slopes that size the decisions, and a turn's overhead."""
         more = 3 + _TURN / (estimator.model_spec.work + 20)
         return super().cost(estimator) + more * self.has_phantoms(estimator)

@@ -50,6 +50,8 @@ _ROUNDING = 1e-12  # two paths may reach one state by different arithmetic
 
 
 class _Pair(NamedTuple):
+    """The two phantom paths, Y⁺ and Y⁻, that branch from one decision, with the weight of their difference."""
+
     sides: tuple[Path, Path]
     going: tuple[jax.Array, jax.Array]  # neither is, between pairs
     age: jax.Array  # its steps so far
@@ -63,7 +65,7 @@ class _Pair(NamedTuple):
 
 
 class _Decisions(NamedTuple):
-    """Those of one step, at each of which a pair could start."""
+    """The decisions of one step: the splits of draws and the boundaries at which a pair of phantoms could start."""
 
     coefficients: jax.Array  # the variation of one is its pair's weight
     sizes: jax.Array
@@ -71,11 +73,11 @@ class _Decisions(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence["_Decisions"]) -> "_Decisions":
-        return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)  # type: ignore[no-any-return]
 
 
 class _Turn(NamedTuple):
-    """What the two moves of a turn gave."""
+    """The outcome of one turn, an iteration of the lane's loop in which two paths each take a step."""
 
     pair: _Pair  # before them
     sides: list[Path]
@@ -87,13 +89,15 @@ class _Turn(NamedTuple):
     @property
     def differences(self) -> list[jax.Array]:
         up, down = (
-            [jnp.where(going, stop_gradient(x), 0.0) for x in own]
-            for own, going in zip(self.added, self.pair.going, strict=True)
+            [jnp.where(going, stop_gradient(x), 0.0) for x in side_columns]
+            for side_columns, going in zip(self.added, self.pair.going, strict=True)
         )
         return [a - b for a, b in zip(up, down, strict=True)]
 
 
 class _Memory(NamedTuple):
+    """What a lane carries between turns: the nominal path's progress, the current pair and the budget for pairs."""
+
     paths: jax.Array  # that the lane has finished before this one
     steps: jax.Array  # that the path has taken
     pair: _Pair
@@ -105,7 +109,10 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class Phantoms(EstimatorStep):
-    """Each turn moves two paths: the pair while there is one, and otherwise the lane's own path twice over."""
+    """The estimator step of SPA and weak derivatives, which runs pairs of phantoms beside the nominal path.
+
+    Each turn moves two paths: the pair while there is one, and otherwise the nominal path twice over.
+    """
 
     critical: bool  # SPA, which keeps the pathwise term, rather than weak derivatives
     draws: tuple[str, ...]
@@ -146,7 +153,7 @@ class Phantoms(EstimatorStep):
         pair, frozen = memory.pair, process.at(stop_gradient(process.leaves))
         index, recording = self.indices(memory, place.index)[1], pair.alive | place.recording
         paths = [choose(pair.alive, pair.sides[0], path), choose(pair.alive, pair.sides[1], stop_gradient(path))]
-        units, approach = [self._units(process, path, own, memory, place) for own in paths], None
+        units, approach = [self._units(process, path, side, memory, place) for side in paths], None
         if self.boundary_method is not None:
             shift = choose(pair.alive & (pair.age == 0), pair.shift, BoundaryShift.blank())
             approach = Approach(self.boundary_method, process, units[0], memory.direction, shift)
@@ -164,9 +171,9 @@ class Phantoms(EstimatorStep):
         memory = memory._replace(pair=self._advance(frozen, turn, index, place))
         memory, starts = self._decide(memory, path, free, free & place.recording, turn.decisions, first.units[_LUCK])
         waits = starts | ~free
-        own, differences = [jnp.where(waits, 0.0, x) for x in turn.added[0]], turn.differences
+        path_columns, differences = [jnp.where(waits, 0.0, x) for x in turn.added[0]], turn.differences
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
-        sums = self._sums(turn.pair, own, differences, place)
+        sums = self._sums(turn.pair, path_columns, differences, place)
         sums[EDGE] = [empty_mass(first, blind, ~waits) + jnp.where(waits, 0.0, passed_over)]
         sums |= {} if self.critical else moving_support(first, ~waits)
         checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
@@ -175,7 +182,7 @@ class Phantoms(EstimatorStep):
             assert pair.shift is not None
             unmoved = jnp.where(~waits & place.recording, survey.undefined, 0)
             more = approach.boundary_method.more_sums(
-                pair.shift, own, differences, (starts + unmoved, turn.lost + unmoved)
+                pair.shift, path_columns, differences, (starts + unmoved, turn.lost + unmoved)
             )
             result = _with_boundary_sums(result._replace(sums=sums | more), approach.boundary_method, survey, place)
         return self._next_path(process, result, place)
@@ -185,7 +192,10 @@ class Phantoms(EstimatorStep):
     ) -> Mapping[str, Unit]:
         """After the step that it starts from, a pair has uniforms of its own, so that pairs do not err together."""
         streams, (start, now) = process.model_spec.streams, self.indices(memory, place.index)
-        counts, starts = (dict.fromkeys(streams, index) | dict(own.uses) for index, own in ((now, side), (start, path)))
+        counts, starts = (
+            dict.fromkeys(streams, index) | dict(counted_path.uses)
+            for index, counted_path in ((now, side), (start, path))
+        )
         of_path, of_pair = jnp.uint32(2 * memory.paths), 2 * memory.pair_budget.pairs.astype(jnp.uint32) + 1
         salts = {name: jnp.where(counts[name] == starts[name], of_path, of_pair) for name in streams}
         noise = place.noise._replace(salts=salts | dict.fromkeys(self.streams(), of_path))
@@ -221,7 +231,7 @@ class Phantoms(EstimatorStep):
 
         A pair's first step repeats the path's, up to the draw that sets the two apart.
         """
-        (first, second), found, passed_over = drawings, list[_Decisions](), jnp.zeros(())
+        (first, second), decisions, passed_over = drawings, list[_Decisions](), jnp.zeros(())
         for name in first.process.model_spec.streams:
             if approach is not None and approach.moves(name):
                 values = approach.draws(name, drawings)
@@ -233,16 +243,18 @@ class Phantoms(EstimatorStep):
                     first, name, values[0], first.units[_SPARE], self.critical, self.moving, self.direct
                 )
                 passed_over += first.if_needed(name, unsized)
-                own = pair.decision - sum(len(earlier.sizes) for earlier in found)
-                apart = pair.alive & (pair.age == 0) & (own >= 0) & (own < len(size))
-                values = choose(apart, stop_gradient(choices.outcomes(own)), values)
+                choice_index = pair.decision - sum(len(earlier.sizes) for earlier in decisions)
+                apart = pair.alive & (pair.age == 0) & (choice_index >= 0) & (choice_index < len(size))
+                values = choose(apart, stop_gradient(choices.outcomes(choice_index)), values)
                 boundary_shifts = None if approach is None else BoundaryShift.blank(len(size))
-                found.append(_Decisions(choices.coefficients, first.if_needed(name, size), boundary_shifts))
+                decisions.append(_Decisions(choices.coefficients, first.if_needed(name, size), boundary_shifts))
             first.values[name], second.values[name] = values[0], stop_gradient(values[1])
-        return _Decisions.joined(found or [_Decisions(jnp.zeros(0), jnp.zeros(0), BoundaryShift.blank(0))]), passed_over
+        return _Decisions.joined(
+            decisions or [_Decisions(jnp.zeros(0), jnp.zeros(0), BoundaryShift.blank(0))]
+        ), passed_over
 
     def _advance(self, frozen: Process, turn: _Turn, index: jax.Array, place: StepContext) -> _Pair:
-        """A pair ends once the two have the same future, which needs the same place in each stream too.
+        """Move the pair on by a step, and end it once the two have the same state and the same place in each stream.
 
         Two that are out of step in a steady state each go on to a regeneration, where their futures have one law.
         """
@@ -251,9 +263,9 @@ class Phantoms(EstimatorStep):
             choose(going, stop_gradient(new), old)
             for going, new, old in zip(pair.going, turn.sides, pair.sides, strict=True)
         ]
-        going = [own & frozen.going(side, index + 1) for own, side in zip(pair.going, sides, strict=True)]
+        going = [was_going & frozen.going(side, index + 1) for was_going, side in zip(pair.going, sides, strict=True)]
         if self.out_of_step:
-            going = [own & ~place.regenerates(side.state) for own, side in zip(going, sides, strict=True)]
+            going = [was_going & ~place.regenerates(side.state) for was_going, side in zip(going, sides, strict=True)]
         rounding = _ROUNDING if self.boundary_method is None else self.boundary_method.rounding
         rest = jax.tree.leaves(jax.tree.map(lambda a, b: alike(a, b, rounding), sides[0][1:], sides[1][1:]))
         same = functools.reduce(operator.and_, rest, frozen.same(sides[0].state, sides[1].state, rounding))
@@ -277,10 +289,10 @@ class Phantoms(EstimatorStep):
             return memory._replace(steps=memory.steps + free), jnp.asarray(False)
         pair_budget, no = memory.pair_budget.with_step(sizes, deciding & (memory.started == 0)), jnp.asarray(False)
         rate = jnp.where(memory.started == 0, pair_budget.rate(self.slots), memory.rate)
-        own = chances(jnp.where(deciding, sizes, 0.0), rate)
-        decision = decision_at(luck.below.astype(float) + memory.started, own)
-        starts, place = decision < len(own), jnp.minimum(decision, len(own) - 1)
-        rarity = 1 / jnp.where(starts, own[place], 1.0)
+        start_chances = chances(jnp.where(deciding, sizes, 0.0), rate)
+        decision = decision_at(luck.below.astype(float) + memory.started, start_chances)
+        starts, place = decision < len(start_chances), jnp.minimum(decision, len(start_chances) - 1)
+        rarity = 1 / jnp.where(starts, start_chances[place], 1.0)
         weight = (
             variation(coefficients[place] * rarity)
             if self._order == 1
@@ -315,8 +327,8 @@ def _at_boundaries(turn: _Turn, approach: Approach, survey: BoundaryTerms) -> _T
     decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.boundary_shifts)])
     weight = pair.weight * jnp.where(approach.shift.margin == 0, 1.0, stop_gradient(survey.share))
     if survey.slopes is not None:
-        side, own = moved((sides[1], added[1]), survey.slopes, 2 * approach.shift.margin)
-        sides, added = [sides[0], side], [added[0], own]
+        side, moved_columns = moved((sides[1], added[1]), survey.slopes, 2 * approach.shift.margin)
+        sides, added = [sides[0], side], [added[0], moved_columns]
     # A window may move a pair to where the model is undefined.
     judged = sides, () if approach.found.bound_study.courses else added  # no period may bear on the pair itself
     lost = jnp.asarray(approach.boundary_method.by_windows and has_nan(judged) & pair.alive)
@@ -333,7 +345,7 @@ def _with_boundary_sums(
         memory = memory._replace(direction=choose(result.waits, memory.direction, survey.slopes[0]))
     return result._replace(
         memory=memory,
-        sums=result.sums | {TIES: [jnp.where(counted, own, 0.0) for own in survey.ties]},
+        sums=result.sums | {TIES: [jnp.where(counted, tie_sum, 0.0) for tie_sum in survey.ties]},
         # A phantom that is carried along a tangent is slightly off the states that the model can reach.
         checks=[check for check in result.checks if check.kind == "room" or not boundary_method.extends],
         marks=[(gap, counted * weight) for gap, weight in survey.marks],
@@ -348,7 +360,7 @@ def _reaching_as_both(first: Move, second: Move) -> Move:
 
 
 def _on_phantom(move: Move, going: jax.Array) -> list[Check]:
-    """A phantom's failure rules out the method, not the model."""
+    """The model's checks on a phantom's step, recast so that a failure rejects the method, not the model."""
     idle = ~(going & move.going)
     return [
         Check(holds | idle, f"on a phantom path, {message}", values, "pathwise" if kind == "error" else kind)

@@ -37,14 +37,14 @@ _SOURCE_LANES = 2**52  # independent sources take lanes this far apart
 
 
 def objection_to_reweighting(bound_study: BoundStudy, leaf: int) -> str | None:
-    found = dependences(bound_study, "fixed")
-    if leaf in found.atoms.any:
+    dependence = dependences(bound_study, "fixed")
+    if leaf in dependence.atoms.any:
         return "it moves a point mass or a threshold"
-    if leaf in found.state.any | found.remembered.any:
+    if leaf in dependence.state.any | dependence.remembered.any:
         return "it enters the model's step directly, not only through the laws of its draws"
-    if leaf in found.stop.any:
+    if leaf in dependence.stop.any:
         return "it moves the moment at which a path stops"
-    if leaf not in found.laws.any:
+    if leaf not in dependence.laws.any:
         return "it enters no distribution"
     with jax.enable_x64():
         return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
@@ -52,7 +52,10 @@ def objection_to_reweighting(bound_study: BoundStudy, leaf: int) -> str | None:
 
 @dataclass(frozen=True)
 class Weights(LikelihoodWeights):
-    """Its arguments are the varied elements at the targets and at the sources. Weights are carried as logarithms."""
+    """The estimator step of importance sampling, which weights each output by its likelihood ratio at each target.
+
+    Its arguments are the varied elements at the targets and at the sources. Weights are carried as logarithms.
+    """
 
     varied: tuple[int, ...] = ()
     mixture: bool = True
@@ -64,7 +67,7 @@ class Weights(LikelihoodWeights):
 
     def step(self, process: Process, path: Path, memory: Blocks, place: StepContext) -> StepResult:
         drawing = process.draw(path, place.noise)
-        move, own = process.move(drawing, place.index, place.recording), drawing.log_likelihood()
+        move, source_likelihood = process.move(drawing, place.index, place.recording), drawing.log_likelihood()
 
         def elsewhere(values: jax.Array) -> tuple[jax.Array, list[jax.Array], Flag, Flag]:
             there = process.at(process.bound_study.layout.varied(process.leaves, self.varied, values))
@@ -83,8 +86,13 @@ class Weights(LikelihoodWeights):
         likelihoods, observed, missed, holds = jax.vmap(elsewhere)(jnp.concatenate(place.arguments))
         going = move.going if place.running is None else place.running
         possible = sum(memory) > -jnp.inf  # a path that a target cannot take says nothing of that target's laws
-        memory = (memory[0] + jnp.where(going & (memory[0] > -jnp.inf), likelihoods - own, 0.0), *memory[1:])
-        starts = itertools.accumulate((1 + len(own.amounts) for own in move.observations[:-1]), initial=0)
+        memory = (
+            memory[0] + jnp.where(going & (memory[0] > -jnp.inf), likelihoods - source_likelihood, 0.0),
+            *memory[1:],
+        )
+        starts = itertools.accumulate(
+            (1 + len(observation.amounts) for observation in move.observations[:-1]), initial=0
+        )
         observed, sums = [column[:targets] for column in observed], {}
         for name, span in self._spans(memory).items():
             mixed = jax.nn.logsumexp(span[targets:]) - np.log(len(place.arguments[1])) if self.mixture else 0.0
@@ -123,7 +131,10 @@ def _misses(drawing: Drawing, name: str, target: Distribution) -> Flag:
 
 @dataclass(frozen=True)
 class Reweighting(Estimator):
-    """Its rows are each part at each target."""
+    """An importance sampling estimator of values at the parameters `targets`, from paths simulated at `sources`.
+
+    Its rows are each part at each target.
+    """
 
     varied: tuple[int, ...] = ()
     targets: tuple[tuple[float, ...], ...] = ()
@@ -153,7 +164,7 @@ class Reweighting(Estimator):
         return 0 if self.common else source * _SOURCE_LANES
 
     def join(self, all_group_sums: Sequence[GroupSums]) -> GroupSums:
-        """Term s of each array of sums is source s."""
+        """Combine the sources' group sums, so that index s on the term axis of each array is source s."""
         joined = functools.reduce(GroupSums.merge, all_group_sums)
         return joined._replace(
             sums={name: np.concatenate([t.sums[name] for t in all_group_sums], axis=1) for name in joined.sums}
@@ -187,7 +198,7 @@ class Reweighting(Estimator):
         return group_sums.sums["plain"][:, :, 0].sum((0, 1)) / group_sums.lanes.sum()
 
     def adjust(self, summary: Summary, sample: Sample) -> Summary:
-        """The intercept's own standard error, on one degree of freedom fewer."""
+        """For the regression estimate, use the intercept's standard error, on one degree of freedom fewer."""
         if self.mixture or summary.freedom < 2:
             return summary
         gap, freedom = sample.errors_of(functools.partial(self._gap, sample)), summary.freedom
@@ -224,15 +235,15 @@ class Reweighting(Estimator):
 
     def _rows(self, sample: Sample, totals: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """From (case, target, column) and (case, target, part) to (row, case)."""
-        found, divisors = {}, by_measure(self.bound_study, list(np.moveaxis(norms, -1, 0)))
-        for (name, measure), own in zip(self.measures.items(), divisors, strict=True):
-            means = self.columns_of(name, totals)[..., 1:] / np.stack(own, -1)[..., None]
-            found[name] = measure.rows(Means([()], means[None]))
+        rows, divisors = {}, by_measure(self.bound_study, list(np.moveaxis(norms, -1, 0)))
+        for (name, measure), divisor in zip(self.measures.items(), divisors, strict=True):
+            means = self.columns_of(name, totals)[..., 1:] / np.stack(divisor, -1)[..., None]
+            rows[name] = measure.rows(Means([()], means[None]))
         vectors = np.tile(sample.vector, (len(self.targets), 1))
         vectors[:, list(self.varied)] = self.targets
         derived = [
-            derive(self.bound_study, (), 1, {name: x[:, :, i] for name, x in found.items()}, own)
-            for i, own in enumerate(vectors)
+            derive(self.bound_study, (), 1, {name: x[:, :, i] for name, x in rows.items()}, vector)
+            for i, vector in enumerate(vectors)
         ]
-        found |= {name: np.stack([own[name] for own in derived], 2) for name in self.bound_study.derived}
-        return np.concatenate([own[0].T.reshape(-1, len(totals)) for own in found.values()])
+        rows |= {name: np.stack([at_target[name] for at_target in derived], 2) for name in self.bound_study.derived}
+        return np.concatenate([measure_rows[0].T.reshape(-1, len(totals)) for measure_rows in rows.values()])

@@ -19,6 +19,8 @@ FEW_SAMPLES = 30
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """The data of an estimator's run so far: its group sums, and the estimates and standard errors that they give."""
+
     estimator: Estimator
     group_sums: GroupSums
     size: int  # the samples at each simulated point
@@ -28,7 +30,7 @@ class Sample:
     vector: np.ndarray  # the parameters
 
     def errors_of(self, statistic: Statistic) -> Summary:
-        """Any smooth function of the totals of the sums, among which is "lanes"."""
+        """Jackknife a smooth function of the totals of the group sums. The totals include the count "lanes"."""
         return jackknife(statistic, self._groups, self._groups["lanes"])
 
     @functools.cached_property
@@ -51,7 +53,7 @@ class Sample:
 
     @functools.cached_property
     def forgotten(self) -> np.ndarray:
-        """By row, what a trailing window of weights may still leave out, judged from how much halving it loses."""
+        """By row, the bias left by truncating weights to a trailing window, judged from the effect of halving it."""
         if SHORT not in self.group_sums.sums:
             return np.zeros_like(self.summary.estimate)
         whole = self._statistic
@@ -71,8 +73,8 @@ class Sample:
     @functools.cached_property
     def undrawn(self) -> dict[str, np.ndarray]:
         """For each draw that has kinds of outcome which no path took: which, by element and kind."""
-        found = {}
+        missing_by_draw = {}
         for name, words in (self.group_sums.drawn or {}).items():
             kinds = np.arange(len(self.estimator.model_spec.branches[name]))
-            found[name] = np.asarray(words)[..., kinds // 32] >> kinds % 32 & 1 == 0
-        return {name: missing for name, missing in found.items() if missing.any()}
+            missing_by_draw[name] = np.asarray(words)[..., kinds // 32] >> kinds % 32 & 1 == 0
+        return {name: missing for name, missing in missing_by_draw.items() if missing.any()}

@@ -1,7 +1,8 @@
 """Smoothed perturbation analysis: dE[Y]/dθ = E[dY/dθ] + Σ E[rate of a critical event × (Y⁺ - Y⁻)].
 
 A critical event is a discrete draw that changes, or a path that lies on a boundary. Phantoms give Y⁺ - Y⁻. Where every
-boundary is a `Threshold`, its law gives the rate. Otherwise they are all found in the trace; see `boundaries/`.
+boundary is a `Threshold`, its law gives the rate. Otherwise they are all found in the trace; see
+`jaxsens.discontinuities`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -68,8 +69,8 @@ class SPA(WithPhantoms, Smoothing):
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
         if order == 1 and not self.needs_boundaries(bound_study, cell):
             return None
-        found = boundaries(bound_study)
-        if cell.leaf in found.dependence(cell.measure).breaks:
+        step_boundaries = boundaries(bound_study)
+        if cell.leaf in step_boundaries.dependence(cell.measure).breaks:
             return "the path jumps as the parameter moves, at a place where the rate of those jumps cannot be found"
         plan = self.boundary_plan(bound_study, frozenset([cell.leaf]), order)
         if len(plan.windows) > MAX_WINDOWS:
@@ -77,11 +78,13 @@ class SPA(WithPhantoms, Smoothing):
         if order == 1:
             return None
         splits = [
-            own for name, own in dependences(bound_study, self.draw_mode).splits.items() if name not in found.decisions
+            dependence
+            for name, dependence in dependences(bound_study, self.draw_mode).splits.items()
+            if name not in step_boundaries.decisions
         ]
-        if any(cell.leaf in own.moves for own in splits) or has_jumps(plan.windows):
+        if any(cell.leaf in dependence.moves for dependence in splits) or has_jumps(plan.windows):
             return _LEAPS
-        if found.hides_kinks(cell.measure, cell.leaf):
+        if step_boundaries.hides_kinks(cell.measure, cell.leaf):
             return "the parameter enters a law or a loop whose second derivative is not known"
         return None
 
@@ -107,7 +110,7 @@ class SPA(WithPhantoms, Smoothing):
             plan = self.boundary_plan(estimator.bound_study, estimator.leaves, estimator.order)
             return has_jumps(plan.jumps)
 
-    # How it walks.
+    # Its estimator step.
 
     def boundary_method(self, estimator: Estimator) -> BoundaryMethod | None:
         bound_study, leaves, order = estimator.bound_study, estimator.leaves, estimator.order
@@ -119,12 +122,14 @@ class SPA(WithPhantoms, Smoothing):
         return (Windows if plan.windows else Pivots)(leaves, order) if plan.jumps else None
 
     def draws(self, estimator: Estimator) -> tuple[str, ...]:
-        """Beside other boundaries, a `Threshold` is one more of them."""
+        """The draws whose splits start phantoms. If there are other boundaries, a `Threshold` counts as one of them."""
         if self.boundary_method(estimator) is None:
             return super().draws(estimator)
         with jax.enable_x64():
             splits, decisions = estimator.dependences.splits, boundaries(estimator.bound_study).decisions
-        return tuple(name for name, own in splits.items() if own.any & estimator.leaves and name not in decisions)
+        return tuple(
+            name for name, dependence in splits.items() if dependence.any & estimator.leaves and name not in decisions
+        )
 
     def observer(self, estimator: Estimator) -> Observer:
         if (boundary_method := self.boundary_method(estimator)) is None:
@@ -176,6 +181,8 @@ class SPA(WithPhantoms, Smoothing):
 
 @dataclass(frozen=True)
 class _WithWindows(Observer):
+    """An observer that asks for a kernel window on each boundary in the model's step, after the measures' windows."""
+
     count: int  # on the step's boundaries
 
     def windows(self, bound_study: BoundStudy) -> list[int]:

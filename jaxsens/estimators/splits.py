@@ -18,7 +18,10 @@ from jaxsens.jaxprs.marks import any_slope
 def sized_choices(
     drawing: Drawing, name: str, value: PyTree, spare: Unit, critical: bool, leaves: frozenset[int], direct: bool
 ) -> tuple[Choices, jax.Array, jax.Array]:
-    """A size is the law's own, plus the weight's slope in one direction of all the `leaves`.
+    """Return a draw's splits, the size of each, and a term that exposes the weights of splits that get no size.
+
+    A size sets the chance of starting a pair. It is the split's mass under the law, plus the absolute slope of its
+    weight in one direction of all the `leaves`.
 
     With `direct`, weights depend on those directly and not through the path, so that a slope of zero can be trusted.
     Otherwise a split that gets no size may yet have a weight. The third result is zero, with those weights' slope.
@@ -26,9 +29,9 @@ def sized_choices(
     process, law = drawing.process, drawing.laws[name]
 
     def choices_of(law: Distribution, value: PyTree) -> Choices:
-        found = law.choices(value, spare, critical)
-        assert found is not None
-        return found
+        law_choices = law.choices(value, spare, critical)
+        assert law_choices is not None
+        return law_choices
 
     def coefficients_at(moving: Mapping[int, Array]) -> jax.Array:
         there = Drawing(process.at([moving.get(i, x) for i, x in enumerate(process.leaves)]), drawing.path)
@@ -57,5 +60,5 @@ def sized_choices(
 
 
 def _uneven(x: jax.Array, leaf: int) -> jax.Array:
-    """Each element moves by its own amount, so that no difference of parameters stays at zero."""
+    """A direction in which each element moves by a different amount, so no difference of parameters stays at zero."""
     return (1 + abs(x)) * np.random.default_rng(leaf).uniform(0.5, 1, x.shape).astype(x.dtype)
