@@ -37,7 +37,7 @@ _NOISE = RANDOM - 1  # the source that stands for the shifts
 
 
 class Point(NamedTuple):
-    """What the traced step is a function of."""
+    """The inputs of the traced step: the parameters, the path's state, the uniforms, and a shift of each draw."""
 
     leaves: Sequence[Array]
     path: Path
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
 
 def boundaries(bound_study: BoundStudy, units: object = jnp.float32) -> "Boundaries":
-    """In the present precision, for uniforms of this type."""
+    """The `Boundaries` of a bound study, traced in the current precision for uniforms of dtype `units`, and cached."""
     return _cached(replace(bound_study, pathwise=True), jnp.result_type(float), jnp.dtype(units))  # type: ignore[call-overload]
 
 
@@ -60,14 +60,18 @@ def _cached(bound_study: BoundStudy, precision: object, units: jnp.dtype) -> "Bo
 
 
 class Boundaries:
-    """`inputs`, `following` and `columns` hold the numbers of the program's variables, in the form of its values."""
+    """A trace of one step, with the analysis of which operations make a measure jump and which get a boundary term.
+
+    `inputs`, `following` (the next state) and `columns` (the observed amounts) are pytrees shaped like those values,
+    whose leaves are the numbers of the program's variables.
+    """
 
     def __init__(self, bound_study: BoundStudy, units: jnp.dtype) -> None:
         self.bound_study, self.scalars = bound_study, list[str]()  # the draws that have a density and a CDF
         self.decisions = set[str]()  # those that make a comparison of their own
         leaves, streams = bound_study.abstract_leaves(), bound_study.model_spec.streams
         starting = Program.trace(lambda leaves: self._process(leaves).start(), leaves)
-        given = {name: Unit(*[jax.ShapeDtypeStruct(own.shape, units)] * 2) for name, own in streams.items()}  # type: ignore[arg-type]
+        given = {name: Unit(*[jax.ShapeDtypeStruct(stream.shape, units)] * 2) for name, stream in streams.items()}  # type: ignore[arg-type]
         index, recording = (jax.ShapeDtypeStruct((), kind) for kind in (jnp.int32, jnp.bool_))
         point = Point(leaves, starting.output_shapes(), index, recording, given, {}, whole_courses(bound_study))  # type: ignore[arg-type]
         point = point._replace(shifts=jax.eval_shape(self._continuous_draws, point))
@@ -87,7 +91,7 @@ class Boundaries:
         return Process(self.bound_study, leaves, None, _Quantities(), periods=periods)  # type: ignore[arg-type]
 
     def _continuous_draws(self, point: Point) -> dict[str, PyTree]:
-        drawing, found = Drawing(self._process(point.leaves), point.path), {}
+        drawing, draws = Drawing(self._process(point.leaves), point.path), {}
         for name in self.bound_study.model_spec.streams:
             law = drawing.law(name)
             drawing.values[name] = law.conclude(value := law.source.draw(point.units[name]))
@@ -95,10 +99,10 @@ class Boundaries:
             if law.source.has_density and all(
                 jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(value)
             ):
-                found[name] = jax.tree.map(lambda x: jnp.asarray(x, float), value)
+                draws[name] = jax.tree.map(lambda x: jnp.asarray(x, float), value)
                 known = type(law.source).survival is not Distribution.survival
                 self.scalars += [name] * (known and isinstance(value, jax.Array) and not value.ndim)
-        return found
+        return draws
 
     def _step(self, point: Point) -> tuple[Path, list[jax.Array], dict[str, PyTree]]:
         process = self._process(point.leaves, point.periods)
@@ -116,28 +120,28 @@ class Boundaries:
             drawing.values[name] = law.conclude(value)
         move = process.move(drawing, point.index, point.recording)
         observed = {
-            name: (own.norm, own.amounts)
-            for name, own in zip(self.bound_study.measures, move.observations, strict=True)
+            name: (observation.norm, observation.amounts)
+            for name, observation in zip(self.bound_study.measures, move.observations, strict=True)
         }
         return jax.tree.map(jnp.asarray, (move.path, columns(move.observations), observed))
 
     # What depends on what.
 
     def downstream(self, variables: Iterable[int]) -> set[int]:
-        """What moves with these, in this step or a later one."""
-        found = set(variables)
+        """The variables that move with these, in this step or a later one."""
+        reached = set(variables)
         while True:
-            found = moved_by(self.program, found)
-            if found == (found := found | {own for own, after in self.carried.items() if after in found}):
-                return found
+            reached = moved_by(self.program, reached)
+            if reached == (reached := reached | {before for before, after in self.carried.items() if after in reached}):
+                return reached
 
     def upstream(self, variables: Iterable[int]) -> set[int]:
-        """What these are computed from, in this step or an earlier one."""
-        found = set(variables)
+        """The variables that these are computed from, in this step or an earlier one."""
+        sources = set(variables)
         while True:
-            found = self.program.sources(found)
-            if found == (found := found | {after for own, after in self.carried.items() if own in found}):
-                return found
+            sources = self.program.sources(sources)
+            if sources == (sources := sources | {after for before, after in self.carried.items() if before in sources}):
+                return sources
 
     def _dependences(self) -> dict[int, Dependence]:
         by_parameter = [Dependence(frozenset([leaf])) for leaf in range(len(self.inputs.leaves))]
@@ -151,9 +155,10 @@ class Boundaries:
         return union(self._known.get(i, Dependence()) for i in op.inputs)
 
     def _answer(self) -> None:
-        """Mark each jump that has a term. One does not where its gap is random, but has no density that is known.
+        """Mark each jump that gets a boundary term as `ANSWERED`.
 
-        Nor where it depends on a measure's period, since one pair has to serve them all.
+        A jump gets none if its gap is random but has no known density. Nor does it if it depends on a measure's period,
+        since one pair of phantoms has to serve all the periods.
         """
         program = self.program
         plain, timed = list(program.ops), program.reached_by(jax.tree.leaves(self.inputs.periods))
@@ -169,7 +174,7 @@ class Boundaries:
             return False
         if op.name in ("sort", "top_k"):  # the key is continuous, but not what goes with it
             return bool(self._used_by(op.outputs[1:]))
-        only_extremes = all(kind_of(own, self.program) is Kind.MIN_OR_MAX for own in self._used_by(op.outputs))
+        only_extremes = all(kind_of(user, self.program) is Kind.MIN_OR_MAX for user in self._used_by(op.outputs))
         is_read = not set(op.outputs).isdisjoint(self.program.outputs)
         jumps = kind_of(op, self.program) is Kind.JUMPING or op.name == "convert_element_type"
         return jumps and (is_read or not only_extremes)
@@ -179,10 +184,10 @@ class Boundaries:
 
     @property
     def random(self) -> set[int]:
-        return {i for i, own in self._known.items() if RANDOM in own.any}
+        return {i for i, dependence in self._known.items() if RANDOM in dependence.any}
 
     def dependence(self, measure: str) -> Dependence:
-        """Its jumps are those that have no term."""
+        """How a measure depends on the parameters. The jumps that remain in it are those with no boundary term."""
         return union(self._known.get(i, Dependence()) for i in jax.tree.leaves(self._observed[measure]))
 
     def felt(self, measures: Iterable[str]) -> list[Op]:
@@ -202,8 +207,10 @@ class Boundaries:
             return f"Boundaries are not sought inside a while loop, or in a loop of over {MAX_UNROLLED} turns."
         if LAW in op.scope:
             return "Boundaries are not sought inside a distribution's transform."
-        if not any(op is own for own in program.ops):
-            at_the_start = {place_of(own) for own in self._starting.ops} - {place_of(own) for own in program.ops}
+        if not any(op is other for other in program.ops):
+            at_the_start = {place_of(other) for other in self._starting.ops} - {
+                place_of(other) for other in program.ops
+            }
             return "Boundaries are not sought in init." if place_of(op) in at_the_start else None
         if not is_branch(op, program):
             return None
@@ -237,7 +244,11 @@ def _has_a_term(op: Op, gap: Dependence) -> bool:
 
 @dataclass(frozen=True)
 class _Quantities(Observer):
-    """A quantile answers for its own comparisons, so each of its amounts stands for the quantity alone."""
+    """The observer for the boundary trace.
+
+    A quantile's estimator already handles its own comparisons, so here each of its amounts is a placeholder that
+    depends only on the quantity.
+    """
 
     def observe(
         self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]

@@ -52,7 +52,9 @@ def plan_for(found: Boundaries, leaves: frozenset[int], order: int, by_windows: 
     jumps = list(filter(is_moved, felt))
     random, bystanders = (list(filter(is_noisy, ops)) for ops in (jumps, without(felt, jumps)))
     if not by_windows and (pivots := _pivots(found, random, bystanders, order)) is not None:
-        return BoundaryPlan(jumps, pivots, [], [], bool(without(random, [op for own in pivots for op in own.jumps])))
+        return BoundaryPlan(
+            jumps, pivots, [], [], bool(without(random, [op for pivot in pivots for op in pivot.jumps]))
+        )
     # On one side of a kink a gap may stay at zero. The kink then shows the boundary in its stead.
     gaps = found.upstream(i for op in random for i in op.inputs)
     kinks = [op for op in without(branches, felt) if gaps.intersection(op.outputs) and is_moved(op) and is_noisy(op)]
@@ -60,7 +62,7 @@ def plan_for(found: Boundaries, leaves: frozenset[int], order: int, by_windows: 
 
 
 def has_jumps(branches: Sequence[Op]) -> bool:
-    """Whether any is more than a kink, as far as the trace shows."""
+    """Whether any of these branches is a jump, and not just a kink, as far as the trace shows."""
     return any(ANSWERED in op.scope for op in branches)
 
 
@@ -75,9 +77,10 @@ def _is_with_infinity(op: Op, program: Program) -> bool:
 
 
 def _pivots(found: Boundaries, jumps: Sequence[Op], bystanders: Sequence[Op], order: int) -> list[Pivot] | None:
-    """Each jump belongs to a draw that moves it: of its own step or, if it reads none, of the one before.
+    """The pivots that cover all the jumps, or None if some jump cannot be solved for.
 
-    All follow one ranking of the draws, so that two tests of a boundary have the same.
+    Each jump is assigned to a draw that moves it: one of its own step or, if it reads none, of the step before. All
+    follow one ranking of the draws, so that two tests of the same boundary get the same pivot.
     """
     program, shifts = found.program, found.inputs.shifts
     drawn = set(jax.tree.leaves((found.inputs.units, shifts)))
@@ -86,21 +89,21 @@ def _pivots(found: Boundaries, jumps: Sequence[Op], bystanders: Sequence[Op], or
         if order > 1:  # a second derivative needs its kink within the pair's first step
             return None
         ahead = _a_step_later(found, early)
-        jumps, bystanders = ([ahead.get(op.outputs, op) for op in own] for own in (jumps, bystanders))
+        jumps, bystanders = ([ahead.get(op.outputs, op) for op in ops] for ops in (jumps, bystanders))
     names = [name for name in reversed(list(found.bound_study.model_spec.streams)) if name in shifts]
     moved = {name: moved_by(program, jax.tree.leaves(shifts[name])) for name in names}
     for first in names:
         owners = [next((name for name in [first, *names] if moved[name].intersection(op.inputs)), "") for op in jumps]
-        owned = {name: [op for op, own in zip(jumps, owners, strict=True) if own == name] for name in owners}
+        owned = {name: [op for op, owner in zip(jumps, owners, strict=True) if owner == name] for name in owners}
         if set(owned).issubset(found.scalars):
-            pivots = [_pivot(found, name, own, without(jumps, own), bystanders) for name, own in owned.items()]
+            pivots = [_pivot(found, name, ops, without(jumps, ops), bystanders) for name, ops in owned.items()]
             if None not in pivots:
                 return [pivot for pivot in pivots if pivot is not None]
     return None if jumps else []
 
 
 def _a_step_later(found: Boundaries, branches: Sequence[Op]) -> dict[tuple[int, ...], Op]:
-    """Copies of these, and of what leads to them, that read the state after the step."""
+    """Copies of these branches, and of the operations that lead to them, that read the state after the step."""
     needed = found.program.sources(i for op in branches for i in op.outputs)
     ops = [op for op in found.program.ops if needed.intersection(op.outputs)]
     return dict(zip([op.outputs for op in ops], found.program.repeat(ops, found.carried), strict=True))

@@ -1,4 +1,4 @@
-"""How a subject's measures, laws and state depend on each parameter, read from the trace of one step."""
+"""How a bound study's measures, laws and state depend on each parameter, read from the trace of one step."""
 
 import contextlib
 import functools
@@ -29,6 +29,11 @@ DrawMode = Literal["pathwise", "critical", "fixed"]
 
 
 class Dependences(NamedTuple):
+    """How each part of a step depends on the parameters and the draws: continuously, with jumps, or not at all.
+
+    It decides which derivative estimators are unbiased for a study.
+    """
+
     plain: Mapping[str, Dependence]  # by measure
     smoothed: Mapping[str, Dependence]  # the same, with the measure's own comparisons answered for
     gaps: Mapping[str, Sequence[Dependence]]  # of each of those comparisons
@@ -47,7 +52,7 @@ class Dependences(NamedTuple):
     @property
     def random(self) -> frozenset[str]:
         """The measures whose quantity depends on the draws."""
-        return frozenset(name for name, own in self.quantities.items() if RANDOM in own.any)
+        return frozenset(name for name, dependence in self.quantities.items() if RANDOM in dependence.any)
 
 
 def dependences(bound_study: BoundStudy, draw_mode: DrawMode) -> Dependences:
@@ -64,12 +69,17 @@ def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: i
         ops.setdefault(source := RANDOM - id(op.site), op)
         return frozenset([source])
 
-    found = _analyse(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode, blame)
-    jumps = found.plain[measure].jumps | (found.laws.jumps if draw_mode == "fixed" else frozenset())
+    analysis = _analyse(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode, blame)
+    jumps = analysis.plain[measure].jumps | (analysis.laws.jumps if draw_mode == "fixed" else frozenset())
     return [op for source, op in ops.items() if source in jumps]
 
 
 class _OneUniform(NamedTuple):
+    """A stand-in source of randomness for tracing.
+
+    It gives every stream the same uniform, so that one input of the trace stands for all the noise.
+    """
+
     streams: Mapping[str, Stream]
 
     def units(self, noise: Noise, uses: Mapping[str, jax.Array]) -> dict[str, Unit]:
@@ -104,7 +114,8 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
     noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
     known = settled(stepping, by_parameter, propagate(starting, by_parameter, blame), noise, blame)
     carried, results = (
-        [known.get(i, Dependence()) for i in own] for own in (stepping.inputs[len(leaves) :], stepping.outputs)
+        [known.get(i, Dependence()) for i in variables]
+        for variables in (stepping.inputs[len(leaves) :], stepping.outputs)
     )
     report = stepping.out_tree.unflatten(results)[1]
     # An earlier or later stop adds or removes whole steps, whatever order they come in.
@@ -114,14 +125,18 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
         return union(jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Dependence)))
 
     seen = dict(zip(bound_study.measures, report["observations"], strict=True))
-    widths = {name: max(len(own.amounts) // 2, 1) for name, own in seen.items()}
+    widths = {name: max(len(observed.amounts) // 2, 1) for name, observed in seen.items()}
     return Dependences(
-        plain={name: union([*own.amounts[: widths[name]], own.norm, stop]) for name, own in seen.items()},
-        smoothed={name: union([*own.amounts[-widths[name] :], own.norm, stop]) for name, own in seen.items()},
-        gaps={name: own.gaps for name, own in seen.items()},
+        plain={
+            name: union([*observed.amounts[: widths[name]], observed.norm, stop]) for name, observed in seen.items()
+        },
+        smoothed={
+            name: union([*observed.amounts[-widths[name] :], observed.norm, stop]) for name, observed in seen.items()
+        },
+        gaps={name: observed.gaps for name, observed in seen.items()},
         quantities=report["quantities"],
-        state=union(own for own, matters in zip(carried, live, strict=False) if matters),
-        stop=union([report["stop"], *(own.weight for own in seen.values())]),
+        state=union(dependence for dependence, matters in zip(carried, live, strict=False) if matters),
+        stop=union([report["stop"], *(observed.weight for observed in seen.values())]),
         remembered=whole(report["last"]),
         splits=report["splits"],
         checks={message: whole(holds) for message, holds in report["checks"].items()},
@@ -131,7 +146,9 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
 
 @dataclass(frozen=True)
 class _BothWays(Observer):
-    """The amounts as they are, and then with their comparisons answered for. It notes each measure's quantity."""
+    """An observer that reports a measure's amounts twice: as they are, and with the measure's own comparisons treated
+    as smoothed. It also records each measure's quantity.
+    """
 
     quantities: dict[str, jax.Array]
 
@@ -143,8 +160,8 @@ class _BothWays(Observer):
         def amounts(read: Read) -> Sequence[jax.Array]:  # a measure answers for what it does in its own window
             return measure.observe(quantity(read), None) if measure.quantile is None else [quantity(read)]
 
-        smoothed, found = crossings(amounts, read)
-        return Amounts([*amounts(read), *smoothed], [crossing.gap for crossing in found])
+        smoothed, comparisons = crossings(amounts, read)
+        return Amounts([*amounts(read), *smoothed], [crossing.gap for crossing in comparisons])
 
 
 def _step(

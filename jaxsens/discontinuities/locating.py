@@ -44,5 +44,5 @@ def locate_discontinuity(op: Op, obstacle: str | None = None) -> tuple[str, str]
         return "It sets a count", "A count has no derivative: estimate at one more, and subtract."
     if (place := place_of(op)) is None:
         return None
-    kind, remedy = next((own[1:] for own in _KINDS if op.name in own[0]), (f"operation {op.name}", _UNKNOWN))
+    kind, remedy = next((entry[1:] for entry in _KINDS if op.name in entry[0]), (f"operation {op.name}", _UNKNOWN))
     return f"It reaches the {kind} at {place}", f"{obstacle} {remedy}" if obstacle else remedy

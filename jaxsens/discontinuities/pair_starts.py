@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 
 class PairBudget(NamedTuple):
-    """Of one lane so far."""
+    """One lane's running counts of steps, decisions and pairs, which set the rate r at which pairs start."""
 
     steps: jax.Array  # n
     decisions: jax.Array  # C
@@ -24,11 +24,14 @@ class PairBudget(NamedTuple):
 
     @classmethod
     def blank(cls, size: float = 0.0, length: float = 1.0) -> "PairBudget":
-        """Guesses at a step's size and a pair's length keep a young path from spending all on its first decisions."""
+        """The budget at the start of a path.
+
+        The guesses at a step's `size` and a pair's `length` keep the path from spending it all on its first decisions.
+        """
         return cls(*(jnp.full((), x, float) for x in (0, 0, size, 0, length - 1)))
 
     def with_step(self, sizes: jax.Array, counts: jax.Array) -> "PairBudget":
-        steps, decisions, size = (jnp.where(counts, own, 0) for own in (1, (sizes > 0).sum(), sizes.sum()))
+        steps, decisions, size = (jnp.where(counts, increment, 0) for increment in (1, (sizes > 0).sum(), sizes.sum()))
         return self._replace(steps=self.steps + steps, decisions=self.decisions + decisions, size=self.size + size)
 
     def rate(self, slots: int) -> jax.Array:

@@ -43,13 +43,18 @@ def overshoot(order: int, dtype: np.dtype) -> float:
 
 
 class _Roots(NamedTuple):
+    """The values of a pivot draw at which the branches' gaps are zero, and the margin by which to overshoot each."""
+
     at: jax.Array  # NaN or infinite where there is none
     margins: jax.Array
     kinds: np.ndarray  # 0 for a jump, 1 for a fence, 2 for a bystander
 
 
 class _Cell(NamedTuple):
-    """By end."""
+    """The interval between boundaries that holds a pivot draw.
+
+    `mass` is its probability; `coefficients`, `sizes` and `boundary_shifts` have one entry for each end.
+    """
 
     coefficients: jax.Array
     sizes: jax.Array
@@ -60,6 +65,11 @@ class _Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Pivots(BoundaryMethod):
+    """The boundary method that conditions on all but one scalar draw, the pivot, and solves for the boundary in it.
+
+    This is the conditional Monte Carlo of smoothed perturbation analysis, and needs no bandwidth.
+    """
+
     by_windows: ClassVar[bool] = False
 
     def direction_of(
@@ -79,14 +89,14 @@ class Pivots(BoundaryMethod):
         atoms, tied = self._atoms(found, plan, scene)
         cells = [self._cell(found, pivot, place, scene, tied) for place, pivot in enumerate(plan.pivots)]
         boundary_shifts = jax.tree.map(
-            lambda *own: jnp.concatenate(own), BoundaryShift.blank(0), *(cell.boundary_shifts for cell in cells)
+            lambda *parts: jnp.concatenate(parts), BoundaryShift.blank(0), *(cell.boundary_shifts for cell in cells)
         )
         beyond = sum(jnp.where(scene.shift.place == place, cell.mass, 0.0) for place, cell in enumerate(cells))
         return BoundaryTerms(
             joined([cell.coefficients for cell in cells]),
             joined([cell.sizes for cell in cells]),
             boundary_shifts,
-            jax.tree.map(lambda *own: sum(own), atoms, *(cell.ties for cell in cells)),
+            jax.tree.map(lambda *parts: sum(parts), atoms, *(cell.ties for cell in cells)),
             (),
             1 / jnp.maximum(scene.shift.mass + beyond, jnp.finfo(jnp.result_type(float)).eps),
             along(found, (), scene.points[1], scene.direction)[1][1] if self.extends else None,
@@ -101,12 +111,15 @@ class Pivots(BoundaryMethod):
         ops = list({op.outputs: op for op in (*plan.jumps, *solved)}.values())
         values = found.program.values_of([*factors, *(i for op in ops for i in op.inputs)], scene.points[0])
         each, rounding = all_sides(ops, values), 1e-11 if jnp.result_type(float) == jnp.float64 else 0
-        gaps, sizes = joined([own.gap for own in each]), joined([own.size for own in each])
+        gaps, sizes = joined([branch.gap for branch in each]), joined([branch.size for branch in each])
         tied, stuck = abs(gaps) <= rounding * sizes, (joined([values[i] for i in factors]) == 0).any()
         return Ties(slope_where((tied | stuck) & jnp.isfinite(gaps), gaps), jnp.zeros(()), jnp.zeros(())), tied.any()
 
     def _cell(self, found: Boundaries, pivot: Pivot, place: int, scene: PairStep, tied: jax.Array) -> _Cell:
-        """A fence can hide a jump only where a gap rests at zero, as max(x, 0) does."""
+        """The cell that holds this pivot's draw, with the boundary term at each end.
+
+        An end that is a fence (see `Pivot`) can hide a jump only where a gap rests at zero, as max(x, 0) does.
+        """
         drawing, point = scene.drawing, scene.points[0]
         law = drawing.laws[pivot.name].source
         x = law.draw(point.units[pivot.name]) + point.shifts[pivot.name]
@@ -121,7 +134,7 @@ class Pivots(BoundaryMethod):
                 ahead & jnp.isfinite(distances), abs(distances) + roots.margins / 2 * roots.kinds, jnp.inf
             )[:count]
             nearest = jnp.arange(count) == order.argmin()
-            root, margin = (jnp.where(nearest, own[:count], 0.0).sum() for own in (roots.at, roots.margins))
+            root, margin = (jnp.where(nearest, by_root[:count], 0.0).sum() for by_root in (roots.at, roots.margins))
             exists = (order.min() < jnp.inf) & (root > low + margin) & (root < high - margin)
             safe = jnp.where(exists, root, stop_gradient(x))
             tail, fall = jax.jvp(lambda at: jnp.asarray(law.survival(at), float), (safe,), (jnp.ones_like(safe),))
@@ -144,7 +157,7 @@ class Pivots(BoundaryMethod):
         boundary_shifts = BoundaryShift(
             reaches, margins, jnp.full(len(ends), place, jnp.int32), jnp.full(len(ends), mass), beyond
         )
-        return _Cell(coefficients, sizes, boundary_shifts, jax.tree.map(lambda *own: sum(own), *ties), mass)
+        return _Cell(coefficients, sizes, boundary_shifts, jax.tree.map(lambda *parts: sum(parts), *ties), mass)
 
     def _ties(self, roots: _Roots, root: jax.Array, margin: jax.Array, counts: jax.Array) -> Ties:
         if (roots.kinds != 1).sum() == 1:
@@ -159,13 +172,13 @@ class Pivots(BoundaryMethod):
         def gaps_at(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
             values = found.program.values_of(read, point._replace(shifts={**point.shifts, pivot.name: shift}))
             affine = [
-                (kind, own)
+                (kind, branch)
                 for kind, ops in enumerate(groups)
                 for op in ops
-                for own in pivot.solver.affine_sides(op, values)
+                for branch in pivot.solver.affine_sides(op, values)
             ]
-            kinds.extend(kind for kind, own in affine for _ in range(own.gap.size))
-            return joined([own.gap for _, own in affine]), joined([own.size for _, own in affine])
+            kinds.extend(kind for kind, branch in affine for _ in range(branch.gap.size))
+            return joined([branch.gap for _, branch in affine]), joined([branch.size for _, branch in affine])
 
         kinds = list[int]()
         gaps, slopes, sizes = jax.jvp(gaps_at, (point.shifts[pivot.name],), (jnp.ones(()),), has_aux=True)
@@ -173,7 +186,7 @@ class Pivots(BoundaryMethod):
         return _Roots(x - gaps / slopes, margins, np.array(kinds))
 
     def _overshoot(self, found: Boundaries, pivot: Pivot, read: Sequence[int]) -> float:
-        """Relative; it goes by the least precise number between the draw and the branches."""
+        """The relative margin by which to cross a boundary, set by the least precise dtype between draw and branch."""
         between = found.program.sources(read) & pivot.solver.moved
         return max(overshoot(self.order, found.program.avals[i].dtype) for i in between)
 

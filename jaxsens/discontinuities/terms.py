@@ -50,19 +50,26 @@ class BoundaryShift(NamedTuple):
 
 
 class Direction(NamedTuple):
+    """The direction in which a step is moved towards a boundary: a tangent for the state and for each draw."""
+
     path: PyTree  # None in place of what is not moved
     draws: dict[str, PyTree]
 
 
 class Ties(NamedTuple):
-    """Each is zero, and is wanted for its slope."""
+    """Diagnostics for ties, where a path lies on a boundary or two boundaries coincide.
+
+    Each field has the value zero; only its derivative in the parameters is used.
+    """
 
     atoms: jax.Array  # of the gaps that are zero on this path
     apart: jax.Array  # of the boundaries that coincide with one that is near, less that one's
     own: jax.Array  # of that one
 
     def counted(self) -> list[jax.Array]:
-        """From a lane's slopes, whether it shows each of the three."""
+        """Three 0/1 indicators, from one lane's derivatives of the fields: a gap at zero moves, coinciding boundaries
+        move apart, and any nearby boundary moves.
+        """
         least = jnp.finfo(self.own.dtype).eps ** 0.55
         flags = (
             abs(self.atoms) > least,
@@ -73,11 +80,14 @@ class Ties(NamedTuple):
 
 
 class BoundaryTerms(NamedTuple):
-    """What a turn shows of the boundaries: the first five for the path's own step, the rest for a pair's first."""
+    """What one step contributes to the boundary terms.
 
-    coefficients: (
-        jax.Array
-    )  # by boundary; a pair's weight is their variation, or half its square for a second derivative
+    The first five fields and `undefined` describe the nominal path's step. `share` and `slopes` apply to the first step
+    of a pair of phantoms.
+    """
+
+    # By boundary. A pair's weight is their variation, or half its square for a second derivative.
+    coefficients: jax.Array
     sizes: jax.Array
     boundary_shifts: BoundaryShift
     ties: Ties
@@ -88,7 +98,9 @@ class BoundaryTerms(NamedTuple):
 
 
 class PairStep(NamedTuple):
-    """One turn, of the path twice over or of a pair."""
+    """The inputs of a step that is evaluated twice: for a pair of phantoms or, when none is running, for two copies of
+    the nominal path.
+    """
 
     drawing: Drawing  # the first's
     points: tuple[Point, Point]
@@ -99,6 +111,11 @@ class PairStep(NamedTuple):
 
 @dataclass(frozen=True)
 class BoundaryMethod:
+    """A way to estimate the δ(g) in a boundary term: `Pivots` or `Windows`.
+
+    It serves derivatives of this `order` in these `leaves` of the parameters.
+    """
+
     leaves: frozenset[int]
     order: int
 
@@ -115,14 +132,20 @@ class BoundaryMethod:
         return 1e-10 if self.order == 1 else 0.0
 
     def first_pair_budget(self, bound_study: BoundStudy) -> PairBudget:
-        """Sizes are at most about 1. A pair that has a state to remember by may last half the path."""
+        """The initial guesses for the budget of pairs.
+
+        A decision's size is at most about 1, and in a model with state a pair may last half the path.
+        """
         length = min((bound_study.fixed_steps or math.inf) / 2, 10) if bound_study.model_spec.state_size else 1
         return PairBudget.blank(0.5, max(length, 1))
 
     def more_sums(
         self, shift: BoundaryShift, own: Sequence[jax.Array], differences: Sequence[jax.Array], counts: Sequence[Whole]
     ) -> Sums:
-        """Those by which it is judged. `counts` are the pairs that are due to start, and those that are given up."""
+        """The extra sums that this method's diagnostics need.
+
+        `counts` holds the number of pairs that are due to start, and the number given up.
+        """
         return {}
 
     def first_direction(self, path: Path) -> PyTree:
@@ -139,7 +162,10 @@ class BoundaryMethod:
 
 
 class Approach:
-    """Moves the first step of a pair to its boundary. In any other turn the `aim` is blank, and nothing moves."""
+    """The move that takes the first step of a pair of phantoms to the two sides of its boundary.
+
+    In any other step `shift` is blank, and nothing moves.
+    """
 
     def __init__(
         self,
@@ -160,34 +186,40 @@ class Approach:
         self.shifts = dict[str, PyTree](), dict[str, PyTree]()
 
     def paths(self, paths: Sequence[Path]) -> list[Path]:
-        return [moved(path, self.direction.path, own) for path, own in zip(paths, self.distances, strict=True)]
+        return [
+            moved(path, self.direction.path, distance) for path, distance in zip(paths, self.distances, strict=True)
+        ]
 
     def moves(self, name: str) -> bool:
         return name in self.found.inputs.shifts
 
     def draws(self, name: str, drawings: Sequence[Drawing]) -> tuple[PyTree, PyTree]:
-        laws, units, found = [own.law(name) for own in drawings], [own.units[name] for own in drawings], []
+        laws, units, values = (
+            [drawing.law(name) for drawing in drawings],
+            [drawing.units[name] for drawing in drawings],
+            [],
+        )
         slope = self.direction.draws[name] = self.boundary_method.direction_of(
             self.plan, name, laws[1].source, units[1], self.shift
         )
         for law, unit, distance, shifts in zip(laws, units, self.distances, self.shifts, strict=True):
             value = law.source.draw(unit)
             shifts[name] = moved(jax.tree.map(lambda x: jnp.zeros(jnp.shape(x)), value), slope, distance)
-            found.append(law.conclude(jax.tree.map(jnp.add, value, shifts[name])))
-        return found[0], found[1]
+            values.append(law.conclude(jax.tree.map(jnp.add, value, shifts[name])))
+        return values[0], values[1]
 
     def survey(self, drawings: Sequence[Drawing], index: jax.Array, recording: Flag, luck: Unit) -> BoundaryTerms:
         first, second = (
             Point(
-                own.process.leaves,
-                own.path,
+                drawing.process.leaves,
+                drawing.path,
                 index,
                 jnp.asarray(recording),
-                {name: own.units[name] for name in own.laws},
+                {name: drawing.units[name] for name in drawing.laws},
                 shifts,
-                own.process.periods,
+                drawing.process.periods,
             )
-            for own, shifts in zip(drawings, self.shifts, strict=True)
+            for drawing, shifts in zip(drawings, self.shifts, strict=True)
         )
         scene = PairStep(drawings[0], (first, second), self.direction, self.shift, luck)
         return self.boundary_method.survey(self.found, self.plan, scene)
@@ -209,7 +241,10 @@ def joined(arrays: Sequence[Real]) -> jax.Array:
 
 
 def slope_where(flags: Flag, gaps: jax.Array) -> jax.Array:
-    """Zero, with the slope of the flagged gaps. Each has its own weight, so that two spellings do not cancel."""
+    """A zero whose derivative is a weighted sum of those of the flagged gaps.
+
+    The weights differ, so that two forms of one comparison, such as a < b and b > a, do not cancel.
+    """
     return variation(jnp.where(flags, gaps * jnp.sqrt(2.0 + jnp.arange(gaps.size)).reshape(gaps.shape), 0.0).sum())
 
 
@@ -228,7 +263,7 @@ def along(found: Boundaries, ops: Sequence[Op], point: Point, direction: Directi
         reals = jax.tree.map(
             lambda i: values[i] if jnp.issubdtype(found.program.avals[i].dtype, jnp.floating) else None, results
         )
-        return [own.gap for own in all_sides(ops, values)], jax.tree.map(jnp.asarray, reals)
+        return [branch.gap for branch in all_sides(ops, values)], jax.tree.map(jnp.asarray, reals)
 
     point, direction = stop_gradient((point, direction))
     program = Program.trace(evaluate, jnp.zeros(()))

@@ -45,6 +45,11 @@ _NUDGE = 1 / 64
 
 @dataclass(frozen=True)
 class Windows(BoundaryMethod):
+    """The boundary method that replaces δ(g) by a uniform kernel on the gap g.
+
+    It needs no draw to be solved for, but has a bias that shrinks with the bandwidth.
+    """
+
     by_windows: ClassVar[bool] = True
 
     def first_direction(self, path: Path) -> PyTree:
@@ -53,7 +58,10 @@ class Windows(BoundaryMethod):
     def direction_of(
         self, plan: BoundaryPlan, name: str, law: Distribution, unit: Unit, shift: BoundaryShift
     ) -> PyTree:
-        """By an amount that its low bits choose, so that two equal draws do not move together."""
+        """The direction in which a continuous draw moves.
+
+        The low bits of its uniform choose the amount, so that two equal draws do not move together.
+        """
         bits = 4096 * jnp.minimum(*unit) ** 0.25 % 1 - 0.5
         change = _NUDGE * (bits + jnp.where(bits < 0, -0.5, 0.5)) * unit.below * unit.above
         value, nudged = law.draw(unit), law.draw(Unit(unit.below + change, unit.above - change))
@@ -74,36 +82,38 @@ class Windows(BoundaryMethod):
         ops = [*plan.windows, *plan.bystanders, *without(plan.jumps, plan.windows)]
         sides = all_sides(ops, found.program.values_of([i for op in ops for i in op.inputs], scene.points[0]))
         (near, _), (slopes, following) = along(found, ops, scene.points[1], scene.direction)
-        counts = [own.gap.size for own in sides]
+        counts = [branch.gap.size for branch in sides]
         windows = scene.drawing.process.bandwidths[-1]
-        widths = jnp.repeat(joined([own.width for own in windows]), np.array(counts[: len(windows)]))
+        widths = jnp.repeat(joined([window.width for window in windows]), np.array(counts[: len(windows)]))
         jumps = np.repeat([not without([op], plan.jumps) for op in ops], counts)
         felt = np.repeat([not without([op], [*plan.jumps, *plan.bystanders]) for op in ops], counts)
-        gaps, near, slopes = joined([own.gap for own in sides]), joined(near), joined(slopes)
+        gaps, near, slopes = joined([branch.gap for branch in sides]), joined(near), joined(slopes)
 
-        own, defined = slice(len(widths)), jnp.isfinite(slopes)
-        undefined, slopes = (~defined[own] & (abs(near[own]) < widths)).sum(), jnp.where(defined, slopes, 0.0)
+        windowed, defined = slice(len(widths)), jnp.isfinite(slopes)
+        undefined, slopes = (~defined[windowed] & (abs(near[windowed]) < widths)).sum(), jnp.where(defined, slopes, 0.0)
 
         rounding = float(jnp.finfo(gaps.dtype).eps) ** 0.7
         noise = jnp.abs(joined(jax.tree.leaves(scene.direction))).max(initial=0)
         moving = (abs(slopes) > rounding * noise) & jnp.isfinite(near)
-        tied = ~moving & (abs(near) <= rounding * (joined([own.size for own in sides]) + noise)) & jnp.isfinite(near)
+        tied = (
+            ~moving & (abs(near) <= rounding * (joined([branch.size for branch in sides]) + noise)) & jnp.isfinite(near)
+        )
         reaches = -near / jnp.where(moving, slopes, 1.0)
 
-        halves = jnp.where(moving[own], jnp.minimum(widths, _FARTHEST * abs(slopes[own])), 0.0)
-        inside, safe = abs(near[own]) < halves, jnp.where(halves > 0, halves, 1.0)
-        beyond, side = _MARGIN * jnp.maximum(abs(near[own]), safe / 4), jnp.where(near[own] < 0, 1.0, -1.0)
+        halves = jnp.where(moving[windowed], jnp.minimum(widths, _FARTHEST * abs(slopes[windowed])), 0.0)
+        inside, safe = abs(near[windowed]) < halves, jnp.where(halves > 0, halves, 1.0)
+        beyond, side = _MARGIN * jnp.maximum(abs(near[windowed]), safe / 4), jnp.where(near[windowed] < 0, 1.0, -1.0)
         scale = side / (2 * safe) if self.order == 1 else jax.lax.rsqrt(2 * safe * beyond)
-        margins = side * beyond / jnp.where(inside, slopes[own], 1.0)
-        boundary_shifts = BoundaryShift.blank(len(widths))._replace(reach=reaches[own], margin=margins)
+        margins = side * beyond / jnp.where(inside, slopes[windowed], 1.0)
+        boundary_shifts = BoundaryShift.blank(len(widths))._replace(reach=reaches[windowed], margin=margins)
         # In a pair's first step, the boundaries between the two share the jump.
-        passed = reaches[own] / jnp.where(scene.shift.margin == 0, 1.0, 2 * scene.shift.margin)
+        passed = reaches[windowed] / jnp.where(scene.shift.margin == 0, 1.0, 2 * scene.shift.margin)
         copies = ((halves > 0) & (passed > 0) & (passed < 1)).sum()
 
-        candidates = jnp.where(inside & jumps[own], abs(reaches[own]), jnp.inf)
+        candidates = jnp.where(inside & jumps[windowed], abs(reaches[windowed]), jnp.inf)
         nearest = (jnp.arange(len(widths)) == candidates.argmin()) & (candidates < jnp.inf)
         distances = gaps / jnp.where(moving, slopes, 1.0)
-        distance = jnp.where(nearest, distances[own], 0.0).sum()
+        distance = jnp.where(nearest, distances[windowed], 0.0).sum()
         together = moving & felt & (abs(distances - distance) < 1e3 * rounding * abs(distance))
         ties = Ties(slope_where(tied & jumps, gaps), slope_where(together, distances - distance), variation(distance))
 
@@ -113,4 +123,6 @@ class Windows(BoundaryMethod):
             marks.append((jnp.where(moving[place], near[place], 0.0), float(count) * moving[place]))
             start += count
         share = 1 / jnp.maximum(copies, 1).astype(float)
-        return BoundaryTerms(gaps[own] * scale, 1.0 * inside, boundary_shifts, ties, marks, share, following, undefined)
+        return BoundaryTerms(
+            gaps[windowed] * scale, 1.0 * inside, boundary_shifts, ties, marks, share, following, undefined
+        )

@@ -46,7 +46,7 @@ class Derived(Measure):
 
 @dataclass(frozen=True)
 class Derivation:
-    """What a trace of a derived measure shows."""
+    """What tracing a derived measure's function shows: the measures that it reads, its times and its jumps."""
 
     inputs: tuple[str, ...]  # the simulated measures that it reads, itself or through others
     times: Sequence[float] | None
@@ -56,18 +56,21 @@ class Derivation:
 
     @classmethod
     def of(cls, measures: Mapping[str, Measure], name: str, layout: Layout) -> "Derivation":
-        simulated, readers = [key for key, own in measures.items() if not own.reads_measures], list[_Reader]()
+        simulated, readers = [key for key, measure in measures.items() if not measure.reads_measures], list[_Reader]()
 
         def value(leaves: list[jax.Array], values: list[jax.Array]) -> jax.Array:
             readers.append(_Reader(measures, dict(zip(simulated, values, strict=True)), layout.rebuild(leaves)))
             return readers[-1][name]
 
-        shapes = layout.shapes, [(len(own),) if (own := measures[key].times) else () for key in simulated]
+        shapes = (
+            layout.shapes,
+            [(len(measure_times),) if (measure_times := measures[key].times) else () for key in simulated],
+        )
         with jax.enable_x64(), naming_mistakes(anywhere=True):
-            program = trace_current(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in own] for own in shapes))
+            program = trace_current(value, *([jax.ShapeDtypeStruct(x, jnp.float64) for x in group] for group in shapes))
         sources = [*range(len(layout.shapes)), *[_MEASURES] * len(simulated)]
-        (found,) = propagate(program, [Dependence(moves=frozenset([source])) for source in sources])
-        if _MEASURES in found.breaks:
+        (dependence,) = propagate(program, [Dependence(moves=frozenset([source])) for source in sources])
+        if _MEASURES in dependence.breaks:
             raise InputError(
                 f"measure {name!r} must be a smooth function of the others, but it compares or rounds one, and so "
                 "has no interval. To bound a measure, use a constraint."
@@ -78,7 +81,7 @@ class Derivation:
         return cls(
             inputs,
             times[name],
-            found.breaks,
+            dependence.breaks,
             str(digest) if digest.complete else uuid.uuid4().hex,
             tuple(digest.tracers),
         )
@@ -91,7 +94,10 @@ def derived_rows(
     params: Callable[[jax.Array], PyTree],
     terms: Sequence[Term],
 ) -> jax.Array:
-    """From its inputs' rows, each shaped (term, time), to its own. `params` gives the parameters after a shift."""
+    """The value and derivatives of a derived measure, by the chain rule from those of its inputs.
+
+    Each of `rows` is shaped (term, time). `params` maps a shift of the parameters to the shifted parameters.
+    """
 
     def value(values: Mapping[str, jax.Array], shift: jax.Array) -> jax.Array:
         shaped = {key: x if measures[key].times else x[0] for key, x in values.items()}
@@ -113,7 +119,10 @@ def of_parameters(measures: Mapping[str, Measure], name: str, outputs: object, p
 
 
 class _Reader(Mapping[str, jax.Array]):
-    """The measures as a derived one sees them. `times` gains those of each that is read."""
+    """The mapping of measures that a derived measure's function receives.
+
+    It evaluates other derived measures on demand, and records in `times` the times of each measure that is read.
+    """
 
     def __init__(self, measures: Mapping[str, Measure], values: Mapping[str, jax.Array], params: PyTree) -> None:
         self._measures, self._values, self._params = measures, dict(values), params

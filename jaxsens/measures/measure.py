@@ -1,4 +1,4 @@
-"""What every kind of measure answers."""
+"""The base class of the performance measures, and the records that they share."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -30,7 +30,7 @@ class ArrayValued(InputError):
 
 
 class Means(NamedTuple):
-    """What a run found of one measure."""
+    """A run's estimates of the means that one measure is a function of, and of their derivatives."""
 
     terms: Sequence[Term]  # the value, (), and then each derivative
     found: Array  # (term, ..., amount): that derivative of the mean of that amount
@@ -151,7 +151,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class OfTheLaw(Measure):
-    """A feature of the quantity's distribution, over the steps or at the end."""
+    """A measure of the quantity's distribution, such as a variance or a quantile, over the steps or at the end."""
 
     _: KW_ONLY
     when: Literal["steps", "final"] = "steps"

@@ -21,7 +21,10 @@ from jaxsens.stats.windows import Window
 
 
 class _Amounts(NamedTuple):
-    """With g the distance of L from the window's origin, and w the window's height inside it and zero outside."""
+    """The amounts that are averaged for a quantile or a CVaR.
+
+    Below, g is the distance of L from the window's origin, and w is the window's height inside it and zero outside.
+    """
 
     cdf: Array  # 1{L ≤ c}, with the derivative -w L'
     cvar: Array  # c + (L - c)⁺ / (1 - level)
@@ -38,6 +41,10 @@ def _named(means: Array) -> _Amounts:
 
 @dataclass(frozen=True)
 class _Tail(OfTheLaw):
+    """The base of `Quantile` and `CVaR`: a measure that rests on the quantile at `level`, and so needs a kernel window
+    around it.
+    """
+
     level: float
 
     max_order: ClassVar[float] = 1

@@ -22,7 +22,10 @@ _GROUPS_PER_CONTROL = 25
 
 @dataclass(frozen=True)
 class Controlled(EstimatorStep):
-    """Adds up each draw less its mean. Those sums have mean zero however the path stops."""
+    """An estimator step that wraps another and adds control variates: the sum of each scalar draw less its known mean.
+
+    Those sums have mean zero however the path stops.
+    """
 
     inner: EstimatorStep
 
@@ -75,7 +78,7 @@ class Controlled(EstimatorStep):
 
 
 def regress(summary: Summary, controls: Summary) -> Summary:
-    """Take from each row the part of its error that the controls, whose true value is zero, account for."""
+    """The control-variate estimates: each row less its least-squares regression on the controls, whose mean is 0."""
     useful = np.flatnonzero(controls.stderr > 0)[: summary.freedom // _GROUPS_PER_CONTROL]
     if not len(useful) or not np.isfinite(summary.errors).all():
         return summary

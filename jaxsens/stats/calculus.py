@@ -59,7 +59,7 @@ def composed(function: Callable[[PyTree, jax.Array], Array], found: PyTree, term
 
     def near(shift: jax.Array) -> Array:
         counts = map(Counter, terms[1:] if order > 1 else ())
-        powers = [math.prod(shift[i] ** k / math.factorial(k) for i, k in own.items()) for own in counts]
+        powers = [math.prod(shift[i] ** k / math.factorial(k) for i, k in exponents.items()) for exponents in counts]
         factors = jnp.array(powers) if powers else shift
         return function(jax.tree.map(lambda x: x[0] + jnp.tensordot(factors, x[1:], 1), found), shift)
 

@@ -32,13 +32,13 @@ class Summary(NamedTuple):
 
     @property
     def skewness(self) -> np.ndarray:
-        """Of the estimate itself, so it falls as the root of the sample size."""
+        """The skewness of each estimate, not of one observation, so it falls as the root of the sample size."""
         stderr = self.stderr[:, None]
         scaled = self.errors / np.where(stderr > 0, stderr, 1.0)
         return (scaled * scaled * scaled).sum(-1)
 
     def no_finer_than(self, least: np.ndarray) -> "Summary":
-        """With these standard errors wherever its own are smaller."""
+        """A copy whose standard errors are raised to `least` wherever they are smaller."""
         even = least[:, None] * np.resize([1, -1], self.errors.shape[1]) / np.sqrt(self.errors.shape[1])
         return self._replace(errors=np.where((self.stderr < least)[:, None], even, self.errors))
 
@@ -56,8 +56,9 @@ class Summary(NamedTuple):
 
 
 def jackknife(statistic: Statistic, sums: Totals, sizes: np.ndarray) -> Summary:
-    """`statistic` maps totals, with a leading axis of cases, to an array (row, case). `sizes` are the groups' lanes.
+    """The delete-a-group jackknife estimate of a statistic of the group sums, with its errors.
 
+    `statistic` maps totals, with a leading axis of cases, to an array (row, case). `sizes` counts each group's lanes.
     The bias of order 1/n is removed, and a plain mean is left exactly as it is, however uneven the groups.
     """
     occupied = sizes > 0
@@ -78,7 +79,10 @@ def leaving_out(groups: _Array) -> _Array:
 
 
 def influences(values: _Array, shares: _Array) -> _Array:
-    """Each group's pull on a statistic, from its (row, case) at `leaving_out`. They sum to minus its bias."""
+    """Each group's jackknife influence on a statistic. The influences sum to minus the statistic's bias.
+
+    `values` is the statistic at the totals from `leaving_out`, shaped (row, case).
+    """
     xp, shifts = namespace(values), values[:, :1] - values[:, 1:]
     # What is left of an exact answer is rounding, which would pass for a tiny error.
     return (1 - shares) * xp.where(abs(shifts).max(-1, keepdims=True) <= 4e-15 * abs(values[:, :1]), 0.0, shifts)

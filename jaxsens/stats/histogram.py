@@ -21,6 +21,11 @@ _ENDS = np.concatenate([-_MAGNITUDES[-2:0:-1], [0.0], _MAGNITUDES[2:]])
 
 
 class Histogram(NamedTuple):
+    """A weighted histogram of the signed distance from a level.
+
+    Its bins are fixed and roughly logarithmic, so two histograms merge by addition.
+    """
+
     mass: Array
     count: Array  # type: ignore[assignment]  # of observations
     low: Array | None  # the least and greatest distance in each bin, where atoms must be located exactly
@@ -31,7 +36,7 @@ Histograms = list[list[Histogram]]  # by part of a measure, and window
 
 
 def empty(exact: bool, parts: int | None = None) -> Histogram:
-    """With `parts`, it holds so many histograms end to end."""
+    """An empty histogram, or `parts` of them end to end. With `exact`, it tracks the extremes in each bin."""
     size = len(_STARTS) * (parts or 1)
     edges = (jnp.full(size, jnp.inf), jnp.full(size, -jnp.inf)) if exact else (None, None)
     return Histogram(jnp.zeros(size), jnp.zeros(parts or ()), *edges)
@@ -58,7 +63,11 @@ def add(
     parts: jax.Array | None = None,
     in_any_order: bool = False,
 ) -> Histogram:
-    """An accelerator adds to a bin `in_any_order`. There the weights go in as whole numbers, whose sum is exact."""
+    """The histogram with these weighted observations added.
+
+    Set `in_any_order` on an accelerator, which adds to a bin in no fixed order. The weights then go in as integers,
+    whose sum is exact and so reproducible.
+    """
     bins = bins if parts is None else bins + parts * len(_STARTS)
 
     def into(array: Array, scatter: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
@@ -86,7 +95,7 @@ def merge(first: Histogram, second: Histogram) -> Histogram:
 
 
 def merge_all(first: Histograms, second: Histograms) -> Histograms:
-    return [list(map(merge, *own)) for own in zip(first, second, strict=True)]
+    return [list(map(merge, *pair)) for pair in zip(first, second, strict=True)]
 
 
 def quantiles(histogram: Histogram, levels: Real) -> Array:

@@ -14,7 +14,10 @@ _REACHED = 16
 
 
 class Window(NamedTuple):
-    """Distances are from `origin`, the zero of the quantity's histogram."""
+    """A uniform kernel on `centre` ± `width`, for estimating a density.
+
+    Distances are from `origin`, the zero of the quantity's histogram.
+    """
 
     origin: Real
     centre: Real
@@ -43,7 +46,11 @@ class Location(NamedTuple):
 
 
 def locate(level: float, window: Window, seen: Histogram, cdf: float, stderr: float) -> Location:
-    """The slope is taken over the interval of the CDF (Woodruff, 1952), so inside an atom it is zero."""
+    """The `Location` of the quantile at `level`.
+
+    Its slope is a difference quotient over the confidence interval of the CDF (Woodruff, 1952), so inside an atom it is
+    zero.
+    """
     reach = 2 * max(stderr, 1 / float(seen.count))
     low, offset, high = histogram.quantiles(seen, level + reach * np.array([-1, 0, 1]))
     near, far = sorted([high - offset, offset - low])
