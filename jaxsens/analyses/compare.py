@@ -116,10 +116,10 @@ def compare(
             name, left = contestant.method.name, whole.limit - whole.seconds
             session = whole.spawn(options, max(left / (len(chosen) - number), 1e-3) if max_seconds else whole.patience)
             try:
-                found, own = contestant.run(session)
-                entries += own
-                warnings += [f"{name}: {text}" for text in found["warnings"] if text not in study.warnings]
-                counts.append((found["samples"], found["steps"]))
+                collected, method_entries = contestant.run(session)
+                entries += method_entries
+                warnings += [f"{name}: {text}" for text in collected["warnings"] if text not in study.warnings]
+                counts.append((collected["samples"], collected["steps"]))
             except MethodError as error:
                 skipped[name] = str(error)
             except KeyboardInterrupt:
@@ -192,7 +192,9 @@ class _Contestant:
             if not reason
             or (
                 forced
-                and not any(method.inability(bound_study.measures[own], 1) for own in bound_study.inputs(cell.measure))
+                and not any(
+                    method.inability(bound_study.measures[name], 1) for name in bound_study.inputs(cell.measure)
+                )
             )
         ]
         if not running:
@@ -228,13 +230,13 @@ class _Contestant:
                 if not self.method.unbiased or any(reasons[cell] for cell in assignment):  # the model is not to blame
                     raise MethodError(str(error)) from error
                 raise
-        found, layout = collect(goals, self.bound_study, session), self.bound_study.layout
+        collected, layout = collect(goals, self.bound_study, session), self.bound_study.layout
 
         def is_valid(row: Row) -> bool:
             return row.wrt is None or not reasons[Cell(row.measure, layout.owners[layout.elements.index(row.wrt)])]
 
-        return found, [
-            _Entry(row, is_valid(row), self.method.unbiased, run.samples, run.seconds) for row in found["rows"]
+        return collected, [
+            _Entry(row, is_valid(row), self.method.unbiased, run.samples, run.seconds) for row in collected["rows"]
         ]
 
 

@@ -25,6 +25,8 @@ _GROWTH, _BUDGET = 8, 60.0  # the latter in counted seconds
 
 
 class Changes(NamedTuple):
+    """The estimated change in each measure when a count, such as a number of servers, is raised by one."""
+
     rows: list[tuple[str, float | None, int]]  # the measure, its time, and the element that has one more
     summary: Summary
     warnings: list[str]
@@ -32,7 +34,7 @@ class Changes(NamedTuple):
 
 
 def split(bound_study: BoundStudy, elements: Sequence[int], order: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those that have derivatives, and the counts."""
+    """Split the elements into those that have derivatives and those that are counts."""
     counts = tuple(i for i in elements if i in bound_study.counts)
     if counts and order > 1:
         name = bound_study.layout.names[bound_study.layout.owners[counts[0]]]
@@ -41,14 +43,14 @@ def split(bound_study: BoundStudy, elements: Sequence[int], order: int) -> tuple
 
 
 def changes(bound_study: BoundStudy, vector: np.ndarray, counts: Sequence[int], session: Session) -> Changes:
-    """Ctrl-C keeps the last whole round."""
-    found = Changes([], Summary(np.zeros(0), np.zeros((0, 1)), 1), [], "The rows in counts had not been reached.")
+    """Estimate the change from one more of each count, in ever larger rounds. Ctrl-C keeps the last whole round."""
+    latest = Changes([], Summary(np.zeros(0), np.zeros((0, 1)), 1), [], "The rows in counts had not been reached.")
     try:
-        for found in () if session.interrupted else _rounds(bound_study, vector, counts, session):  # noqa: B007
+        for latest in () if session.interrupted else _rounds(bound_study, vector, counts, session):  # noqa: B007
             pass
     except KeyboardInterrupt:
         session.interrupted = True
-    return found
+    return latest
 
 
 def _rounds(bound_study: BoundStudy, vector: np.ndarray, counts: Sequence[int], session: Session) -> Iterator[Changes]:
@@ -64,14 +66,14 @@ def _rounds(bound_study: BoundStudy, vector: np.ndarray, counts: Sequence[int], 
     places, size = [place for place, _ in parts], max(runs[0].first_samples // len(counts), 64)
     size = min(size, options.samples or size)
     while size:
-        here, found = points.grow(runs[0], size), []
+        here, differences = points.grow(runs[0], size), []
         for element, run in zip(counts, runs[1:], strict=True):
             session.report(functools.partial(Status, f"one more of {names[element]}, {size:,} samples"))
             with _blaming(names[element]):
-                found.append(difference(points.grow(run, size), here))
-        estimates = np.concatenate([own.estimate[places] for own in found])
-        errors = np.concatenate([own.errors[places] for own in found])
-        summary = Summary(estimates, errors, min(own.freedom for own in found))
+                differences.append(difference(points.grow(run, size), here))
+        estimates = np.concatenate([change.estimate[places] for change in differences])
+        errors = np.concatenate([change.errors[places] for change in differences])
+        summary = Summary(estimates, errors, min(change.freedom for change in differences))
         note = (
             f"A count has no derivative, so the rows in {leaves} give the change from one more, on the same random "
             f"numbers. A change of exactly zero is one that none of {runs[0].samples:,} samples felt."
@@ -89,14 +91,17 @@ def _blaming(name: str) -> Iterator[None]:
 
 
 def _next_size(summary: Summary, size: int, runs: Sequence[Run], session: Session) -> int:
-    """Zero where it is done. A round is never cut short, since runs of unequal length would differ by their noise."""
+    """The sample size of the next round, or zero to stop.
+
+    A round is never cut short, since runs of unequal length would differ by their noise.
+    """
     most = size * (1 + (session.limit - session.seconds) / max(sum(run.seconds for run in runs), 1e-3))
     wanted = min(_wanted(summary, size, runs, session.options), _GROWTH * size, most)
     return math.ceil(wanted) if wanted > size and most > 1.2 * size else 0
 
 
 def _wanted(summary: Summary, size: int, runs: Sequence[Run], options: Options) -> float:
-    """A row that could not get there within the budget has no say."""
+    """The sample size that the requested precision needs, ignoring rows that cannot reach it within the budget."""
     if options.samples is not None:
         return options.samples
     spent = sum(run.samples * run.sample_seconds for run in runs)

@@ -55,7 +55,7 @@ def from_pathwise(
         raise InputError("give exactly one of at_most and at_least.")
     values, slopes = _array("values", values), _slopes(derivatives)
     gaps = (values - _array("the level", at_most)) if at_least is None else (_array("the level", at_least) - values)
-    if gaps.ndim != 1 or len(gaps) < 4 or any(own.shape != gaps.shape for own in slopes.values()):
+    if gaps.ndim != 1 or len(gaps) < 4 or any(slope.shape != gaps.shape for slope in slopes.values()):
         raise InputError("values must be one series of at least four numbers, and each derivative as long.")
     count, sign = len(gaps), -1 if at_least is None else 1
     width = Kernel(bandwidth).bandwidth or _width(gaps)
@@ -66,7 +66,7 @@ def from_pathwise(
         )
     batches = min(math.isqrt(count) if dependent else count, GROUPS)
     starts = np.linspace(0, count, batches, endpoint=False).astype(int)
-    columns = [np.ones(count), gaps <= 0, *(sign * inside * own / (2 * width or 1) for own in slopes.values())]
+    columns = [np.ones(count), gaps <= 0, *(sign * inside * slope / (2 * width or 1) for slope in slopes.values())]
     sums = np.array([np.add.reduceat(column, starts, dtype=float) for column in columns]).T
     summary = jackknife(
         lambda totals: totals["main"][:, 1:].T / totals["main"][:, 0], {"main": sums}, np.ones(batches, bool)
@@ -83,7 +83,9 @@ def from_pathwise(
             f"Neighbours are correlated ({lag:.0f} standard errors), so the intervals are too narrow: {remedy}."
         )
     return Result(
-        rows=tuple(Row("probability", wrt, "kernel", *own) for wrt, own in zip([None, *slopes], numbers, strict=True)),
+        rows=tuple(
+            Row("probability", wrt, "kernel", *figures) for wrt, figures in zip([None, *slopes], numbers, strict=True)
+        ),
         samples=batches if dependent else count,
         steps=count,
         seconds=time.perf_counter() - started,
@@ -107,9 +109,9 @@ def _array(name: str, data: object) -> np.ndarray:
 
 def _slopes(derivatives: Any) -> dict[str, np.ndarray]:
     if isinstance(derivatives, Mapping) or hasattr(derivatives, "columns"):
-        return {str(name): _array(f"derivative {name!r}", own) for name, own in derivatives.items()}
+        return {str(name): _array(f"derivative {name!r}", column) for name, column in derivatives.items()}
     array = _array("derivatives", derivatives)
-    return {f"theta[{i}]": own for i, own in enumerate(array.T)} if array.ndim == 2 else {"theta": array}
+    return {f"theta[{i}]": column for i, column in enumerate(array.T)} if array.ndim == 2 else {"theta": array}
 
 
 def _width(gaps: np.ndarray) -> float:

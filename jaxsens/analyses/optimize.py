@@ -157,10 +157,10 @@ def optimize(
         if solution.unmet.any() or (samples is None and rel_error is None):
             options = replace(options, samples=solution.check_samples, rel_error=None)
         fresh = checker.measure(reported, solution.vector, options)
-    found = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
-    found["warnings"] += (*solution.warnings, *checker.history_warnings(found["rows"]))
-    found["notes"] += tuple(solution.notes)
-    result = judge(found, goals, is_whole, reported.layout, vector, solution, used)
+    collected = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
+    collected["warnings"] += (*solution.warnings, *checker.history_warnings(collected["rows"]))
+    collected["notes"] += tuple(solution.notes)
+    result = judge(collected, goals, is_whole, reported.layout, vector, solution, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)
     return result

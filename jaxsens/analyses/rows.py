@@ -19,10 +19,12 @@ from jaxsens.stats.groups import Summary
 def collect(
     goals: Sequence[Goal], bound_study: BoundStudy, session: Session, changes: Changes | None = None
 ) -> dict[str, Any]:
-    """As arguments for a `Result`."""
-    found, warnings, confidence = [], list(bound_study.study.warnings), session.options.confidence
+    """The rows, errors, warnings, notes and counts of finished runs, as keyword arguments for a `Result`."""
+    keyed_rows, warnings, confidence = [], list(bound_study.study.warnings), session.options.confidence
     labels = {
-        f"{name}[{index}]": label for name, own in bound_study.study.labels.items() for index, label in enumerate(own)
+        f"{name}[{index}]": label
+        for name, element_labels in bound_study.study.labels.items()
+        for index, label in enumerate(element_labels)
     }
 
     def extras(time: float | None, wrt: str | None) -> dict[str, object]:
@@ -44,7 +46,7 @@ def collect(
             wrt = bound_study.layout.name_of(term)
             extra = extras(run.estimator.times[index], wrt)
             row = Row(name, wrt, label if term else method.name, value, stderr, low, high, extra)
-            found.append(((bound_study.names.index(name), len(term), term, index), row, summary.errors[index]))
+            keyed_rows.append(((bound_study.names.index(name), len(term), term, index), row, summary.errors[index]))
         warnings += diagnostics(goal, session)
     if changes is not None:
         summary = changes.summary
@@ -53,18 +55,20 @@ def collect(
         for place, (name, time, element) in enumerate(changes.rows):
             wrt, (value, stderr, low, high) = bound_study.layout.name_of([element]), numbers[place].tolist()
             row = Row(name, wrt, ONE_MORE, value, stderr, low, high, extras(time, wrt))
-            found.append(((bound_study.names.index(name), 1, (element,), place), row, summary.errors[place]))
+            keyed_rows.append(((bound_study.names.index(name), 1, (element,), place), row, summary.errors[place]))
         warnings += changes.warnings
-    found.sort(key=lambda item: item[0])
+    keyed_rows.sort(key=lambda item: item[0])
     if session.interrupted:
         warnings.append("The run was interrupted; this is the estimate so far.")
     used = [goal.run.estimator for goal in goals]
-    caveats = dict.fromkeys(note for own in used for note in (*own.method.notes(own), *own.model_spec.notes))
+    caveats = dict.fromkeys(
+        note for estimator in used for note in (*estimator.method.notes(estimator), *estimator.model_spec.notes)
+    )
     longest = max((goal.run for goal in goals), key=lambda run: run.sample.group_sums.steps)
-    groups = min(len(errors) for _, _, errors in found)  # a run with many rows has fewer
+    groups = min(len(errors) for _, _, errors in keyed_rows)  # a run with many rows has fewer
     return {
-        "rows": tuple(row for _, row, _ in found),
-        "errors": np.array([errors.reshape(-1, groups).sum(0) for _, _, errors in found]),
+        "rows": tuple(row for _, row, _ in keyed_rows),
+        "errors": np.array([errors.reshape(-1, groups).sum(0) for _, _, errors in keyed_rows]),
         "samples": int(longest.sample.group_sums.samples),
         "steps": int(longest.sample.group_sums.steps),
         "warnings": tuple(dict.fromkeys(warnings)),

@@ -116,7 +116,7 @@ def what_if(
             raise MethodError(
                 f"parameter {name!r} cannot be reweighted: {reason}. Estimate at each of its values instead."
             )
-    values = [tuple(own[varied].tolist()) for own in vectors]
+    values = [tuple(point_vector[varied].tolist()) for point_vector in vectors]
     estimator = Reweighting(
         Plain(),
         bound_study,
@@ -173,7 +173,7 @@ def _without_tails(bound_study: BoundStudy, named: bool) -> tuple[BoundStudy, li
     tails = [
         name
         for name in bound_study.names
-        if any(bound_study.measures[own].quantile for own in bound_study.inputs(name))
+        if any(bound_study.measures[input_name].quantile for input_name in bound_study.inputs(name))
     ]
     rest = tuple(name for name in bound_study.names if name not in tails)
     if tails and (named or not rest):
@@ -190,7 +190,8 @@ def _points(bound_study: BoundStudy, what: str, points: Points | None, most: int
         axes = {name: list(_axis(bound_study, name, values)) for name, values in points.items()}
         count = math.prod(map(len, axes.values()))
         points = [
-            dict(zip(axes, own, strict=True)) for own in itertools.islice(itertools.product(*axes.values()), most + 1)
+            dict(zip(axes, combination, strict=True))
+            for combination in itertools.islice(itertools.product(*axes.values()), most + 1)
         ]
     else:
         count = len(points) if isinstance(points, Sequence) and all(isinstance(p, Mapping) for p in points) else 0
@@ -231,9 +232,9 @@ def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.nd
     """
 
     def by_source(totals: Totals, name: str) -> np.ndarray:
-        own = estimator.norms(totals[name]) if name == MAIN else totals[name]
-        pooled = own.sum(1, keepdims=True) if estimator.mixture else own
-        return pooled.transpose(1, 3, 2, 0).reshape(-1, len(own))
+        sums = estimator.norms(totals[name]) if name == MAIN else totals[name]
+        pooled = sums.sum(1, keepdims=True) if estimator.mixture else sums
+        return pooled.transpose(1, 3, 2, 0).reshape(-1, len(sums))
 
     def moment(name: str) -> Summary:
         return sample.errors_of(lambda totals: by_source(totals, name) / by_source(totals, "plain"))

@@ -103,10 +103,13 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
 
 
 def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int]:
-    """By stage, whether it ended far worse than an earlier one, by twice an iteration's noise; and the best stage."""
-    ends = [lagrangian.targets[0].sign * own[len(own) // 2 :, 0] for own in state.values]
-    ends = [own[~np.isnan(own)] for own in ends]
-    levels = np.array([own.mean() if len(own) >= _FEWEST_POINTS else np.nan for own in ends])
+    """For each stage, whether it ended far worse than the best stage, which came earlier; and that stage's index.
+
+    Far worse means by twice the noise of one iteration.
+    """
+    ends = [lagrangian.targets[0].sign * stage_values[len(stage_values) // 2 :, 0] for stage_values in state.values]
+    ends = [losses[~np.isnan(losses)] for losses in ends]
+    levels = np.array([losses.mean() if len(losses) >= _FEWEST_POINTS else np.nan for losses in ends])
     if len(lagrangian.targets) > 1 or not lagrangian.space.crowd.all() or np.isnan(levels).all():
         return np.zeros(len(ends), bool), 0
     best = int(np.nanargmin(levels))
@@ -114,7 +117,10 @@ def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int
 
 
 def back_from_a_fall(lagrangian: Lagrangian, state: SearchState) -> SearchState:
-    """Noise can carry a policy into choices so sure, and so bad, that no slope leads out. Then go back, more slowly."""
+    """Return to the best stage's mean point, with smaller steps, if the latest stage ended far worse.
+
+    Noise can push a policy to bad, nearly deterministic choices, where the gradient vanishes and it cannot recover.
+    """
     fallen, best = _fallen(lagrangian, state)
     if not fallen[-1]:
         return state
@@ -123,10 +129,10 @@ def back_from_a_fall(lagrangian: Lagrangian, state: SearchState) -> SearchState:
 
 
 def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
-    """The last state. Many weights wander for longer than a stage, so they are averaged over the search's last third.
+    """The final state, with the iterates of the last third averaged (Polyak-Ruppert) if all variables are in a crowd.
 
-    That would undo real progress. Since wandering can pass for travel, the objective tells which it was, unless there
-    are constraints to travel towards.
+    Many weights wander for longer than a stage, so one stage's mean is too noisy. Averaging would undo real progress,
+    so it is skipped while the objective still falls, or while a constrained search is still travelling.
     """
     if not lagrangian.space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
         return state
@@ -141,7 +147,10 @@ def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
 
 
 def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:
-    """The last state, as travelling if one of a crowd has crept on down a slope too faint for any one stage to show."""
+    """The final state, marked as travelling if a variable of the crowd has drifted further than chance explains.
+
+    The test covers the second half of the search, and so detects a slope too faint for any one stage to show.
+    """
     crowd = lagrangian.space.crowd
     if not crowd.any() or state.iterations < LEAST_STAGES * LENGTH:
         return state
@@ -153,7 +162,7 @@ def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:
 
 
 def _still_falling(losses: np.ndarray) -> bool:
-    """Whether the last stage's worth lies three standard errors below the rest. Too few to tell count as falling."""
+    """Whether the mean of the last `LENGTH` losses is three standard errors below the rest; true if too few to tell."""
     if len(losses) < 1.5 * LENGTH:
         return True
     earlier, latest = losses[:-LENGTH], losses[-LENGTH:]

@@ -14,12 +14,12 @@ _EVENTS_TO_SEE = 10  # beyond a probability's bound, in each iteration
 
 
 def _least_cycles(replication: Replication) -> float:
-    """In a lane. A tile waits for its longest cycle, and the longer they are on average, the more they vary."""
+    """The fewest regeneration cycles in a lane. A tile waits for its longest cycle, and longer cycles vary more."""
     return min(max(replication.sample_steps / 10, 8), 24)
 
 
 def _fewest_lanes(estimator: Estimator, replication: Replication) -> int:
-    """Long paths get few, so that a stage does not take minutes."""
+    """The fewest lanes in a batch. Long paths get few, so that a stage does not take minutes."""
     samples, widths = (
         (_least_cycles(replication), (256, 64)) if isinstance(replication.scheme, Cycles) else (1, (1024, 128, 32))
     )
@@ -28,7 +28,10 @@ def _fewest_lanes(estimator: Estimator, replication: Replication) -> int:
 
 
 def batch_for(estimator: Estimator, replication: Replication, seconds: float, sharers: int, rarest: float) -> Task:
-    """`sharers` estimators share the stage's `seconds`. `rarest` is the thinnest tail that a constraint bounds."""
+    """The batch for one iteration, sized by work.
+
+    `sharers` estimators share the stage's `seconds`. `rarest` is the thinnest tail that a constraint bounds.
+    """
     each_second, lanes = (
         1 / (LENGTH * replication.sample_seconds(estimator) * sharers),
         _fewest_lanes(estimator, replication),
@@ -41,7 +44,7 @@ def batch_for(estimator: Estimator, replication: Replication, seconds: float, sh
 
 
 def batch_of(estimator: Estimator, replication: Replication, samples: int) -> Task:
-    """At most so many, and nearly all."""
+    """The batch for one iteration, with `samples` samples or slightly fewer."""
     if not isinstance(replication.scheme, Cycles):
         return Task(0, samples)
     lanes = min(_fewest_lanes(estimator, replication), samples)

@@ -16,6 +16,8 @@ _LEAST_BATCH, _GROWTH = 8, 4  # the batches of the last stage are so many times 
 
 @dataclass(frozen=True)
 class Budget:
+    """The simulation budget of a search, in samples, and its split among pilots, iterations and checks."""
+
     samples: float  # infinite where there is none
     meter: Meter
     constrained: bool
@@ -42,7 +44,7 @@ class Budget:
         return self.left - self.samples * (_RESERVE + 6 / _POLISH_SHARE * self.constrained) if self.is_set else math.inf
 
     def iterations(self, runs: int, stage: int, most: int) -> int:
-        """As many as the root of the budget suggests, in whole stages where it allows."""
+        """The number of iterations: it grows as the square root of the budget, in whole stages where that allows."""
         if (affordable := self.for_search / runs / _LEAST_BATCH) < 10:
             raise InputError(
                 f"a budget of {self.samples:,.0f} samples is too small: the pilots took {self.meter.samples:,}, "
@@ -52,6 +54,9 @@ class Budget:
         return int(wanted if wanted < stage else wanted // stage * stage)
 
     def batch(self, runs: int, done: int, iterations: int, spare: int, stage: int) -> int:
-        """For each run of the next stage, so that batches grow steadily. `spare` more iterations place windows."""
+        """The batch size for each run of the next stage, chosen so that batches grow geometrically.
+
+        Samples for `spare` more iterations are set aside, to select bandwidths.
+        """
         sizes = _GROWTH ** (np.arange(done, iterations) // stage * stage / iterations)
         return int(self.for_search / runs / (sizes.sum() / sizes[0] + spare))

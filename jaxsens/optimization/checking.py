@@ -29,6 +29,10 @@ _CORRECTIONS, _SCATTERED = 6, 24
 
 @dataclass
 class Checker:
+    """The runs made outside the iterations: to find a usable start, to correct the solution onto its binding
+    constraints, and to check the result.
+    """
+
     bound_study: BoundStudy
     vector: np.ndarray
     space: Space
@@ -105,30 +109,33 @@ class Checker:
         flat, missed = np.abs(state.gradients).sum(1) == 0, misses[1:] > 0
         if not ((flat[1:] & missed).any() or (flat[0] and not missed.any())):
             return None
-        size, found = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
+        size, candidates = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
         for point in [state.best, *self.space.scattered(state.best, _SCATTERED)]:
             if self.session.out_of_time or self.budget.for_search < self.budget.samples / 2:
                 break
             with contextlib.suppress(JaxsensError):
                 objective, *rest = self._glance(point)
-                found.append((float((np.maximum(rest, 0) / size).sum()), objective, len(found), point))
-        return min(found)[-1] if found else None
+                candidates.append((float((np.maximum(rest, 0) / size).sum()), objective, len(candidates), point))
+        return min(candidates)[-1] if candidates else None
 
     def polish(self, state: SearchState, seconds: float = CHECK_SECONDS) -> tuple[np.ndarray, np.ndarray]:
-        """Newton steps that put the binding constraints just inside their bounds; and which ones no point has met."""
+        """Take Newton steps that put the binding constraints just inside their bounds.
+
+        Return the variables' values, and for each constraint whether it is still unmet.
+        """
         point, binding = state.best, state.carry.multipliers > 0.05
         best, unmet = point, np.ones(len(binding), bool)
         rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
-                found = self._misses(
+                estimates = self._misses(
                     self.space.tidy(point), self.session.options, draw, seconds, self.budget.polish_samples
                 )
             except JaxsensError:
                 if draw == 1:
                     raise
                 break
-            misses, stderr = (own[1:] for own in found)
+            misses, stderr = (by_target[1:] for by_target in estimates)
             if unmet.any() or (misses <= 0).all():
                 best, unmet = point, misses > stderr / 2 + rounding / 100
             aimed = misses + np.maximum(MARGIN * stderr, rounding)
@@ -159,7 +166,7 @@ class Checker:
         ):
             if self.budget.left < (4 + 8 * any(earlier.sample.bandwidths)) * self.budget.pilot_samples:
                 return
-            # With no pilots to spare, the last regime serves, unless its cycles start from a state that has moved.
+            # With no pilots to spare, the last replication serves, unless its cycles start from a state that has moved.
             short = self.budget.is_set or session.seconds > PATIENCE
             usable = short and not (latest.regeneration_state is not None and earlier.estimator.cycles.skip_first)
             run = start_run(earlier.estimator, session, vector, replication=latest if usable else None)

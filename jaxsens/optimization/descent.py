@@ -33,6 +33,8 @@ Open = Callable[[np.ndarray, Mapping[str, object]], Checkpoint]
 
 
 class Tuned(NamedTuple):
+    """The result of a short search over the continuous variables, with the integer variables held fixed."""
+
     vector: np.ndarray  # all the parameters
     met: np.ndarray  # by constraint
     seconds: float  # of counted work
@@ -40,7 +42,10 @@ class Tuned(NamedTuple):
 
 @dataclass
 class Descent:
-    """It may be run again at other values of the parameters that it does not move, with nothing more to compile."""
+    """Stochastic approximation over the continuous variables, from the pilots to the final feasibility correction.
+
+    It can run again at other values of the parameters that it does not move, without compiling again.
+    """
 
     checker: Checker
     transformation: optax.GradientTransformation
@@ -68,7 +73,11 @@ class Descent:
         return Solution(checker.at(values), unmet, points, measured, warnings, [note])
 
     def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
-        """A short search, one of many. What suited `earlier` is the better start, unless it now breaks a bound."""
+        """Run a short search, as the integer search does at each point that it tries.
+
+        It starts from the variables' values in `earlier`, or from those in `vector` if `earlier` now breaks a
+        constraint.
+        """
         values = earlier[list(self.space.elements)]
         checker, spent = replace(self.checker, vector=vector), _TUNING_CHECK
         values = values if checker.seems_feasible(values) else vector[list(self.space.elements)]

@@ -18,7 +18,7 @@ LENGTH = 100  # iterations in a stage, after which the search adapts
 
 
 class Trail(NamedTuple):
-    """What a stage's iterations saw, each along the first axis."""
+    """The record of a stage: the points and the estimates there, with the iterations along the first axis."""
 
     points: Array
     values: Array  # of the targets' measures

@@ -43,6 +43,8 @@ class Carry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
+    """The augmented Lagrangian of the problem, with the primal-dual update of the point and the multipliers."""
+
     space: Space
     targets: Sequence[Target]  # the objective, and then the constraints
     optimizer: Optimizer

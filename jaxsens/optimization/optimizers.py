@@ -55,6 +55,8 @@ def transformation_for(given: optax.GradientTransformation | str | None) -> opta
 
 @dataclass(frozen=True, eq=False)
 class Optimizer:
+    """An optax optimiser, with the units in which it takes its gradients and gives its steps."""
+
     transformation: optax.GradientTransformationExtraArgs
     first_scale: np.ndarray
     in_own_units: bool
@@ -95,7 +97,7 @@ class Optimizer:
     ) -> tuple[jax.Array, optax.OptState]:
         """The step, in units of the scale. `gradient` is in those too, and has been divided by its `size`."""
         like, curvature = jax.eval_shape(self.transformation.init, values), jnp.ones(len(values))
-        state = jax.tree.map(lambda x, own: jax.random.wrap_key_data(x) if is_key(own) else x, state, like)
+        state = jax.tree.map(lambda x, template: jax.random.wrap_key_data(x) if is_key(template) else x, state, like)
         if self.in_own_units:
             gradient, curvature = gradient * size / scale, size / (scale * self.first_scale)
         with _blaming_the_optimiser():
@@ -113,7 +115,7 @@ class Optimizer:
 
 @contextlib.contextmanager
 def _blaming_the_optimiser() -> Iterator[None]:
-    """For a block that runs the user's optimiser, and no part of the model."""
+    """Report any error in the block as a fault of the user's optimiser. The block must run no part of the model."""
     try:
         yield
     except InputError:
@@ -124,7 +126,9 @@ def _blaming_the_optimiser() -> Iterator[None]:
         said = str(error).strip().partition("\n")[0][:300].rstrip(".")
         # Optax defines an optimiser's init and update inside the function that makes it. A call with the wrong
         # arguments has no frame of its own, but its message starts with that name.
-        inside = [own.f_code.co_qualname for own, _ in frames if own.f_globals.get("__name__", "").startswith("optax.")]
+        inside = [
+            frame.f_code.co_qualname for frame, _ in frames if frame.f_globals.get("__name__", "").startswith("optax.")
+        ]
         makers = [name.partition(".")[0] for name in (said.partition(" ")[0], *inside) if ".<locals>." in name]
         maker = next((name for name in makers if name not in ("with_extra_args_support", "chain")), None)
         place = f" at {line}" if line else f" in {maker}" if maker else ""
@@ -140,7 +144,10 @@ def _update(
     gradient: jax.Array,
     curvature: jax.Array,
 ) -> tuple[jax.Array, optax.OptState]:
-    """One that searches along a line is given a bowl with this value and slope to search."""
+    """The optimiser's update and next state, checked for shape.
+
+    An optimiser with a line search is given a quadratic with this value and gradient, in place of the simulation.
+    """
 
     def bowl(other: jax.Array) -> jax.Array:
         step = other - params
@@ -149,8 +156,8 @@ def _update(
     updates, after = transformation.update(gradient, state, params, value=value, grad=gradient, value_fn=bowl)
     # Either fault would otherwise show in the search's own loop, or be hidden by broadcasting.
     if (shape := getattr(updates, "shape", None)) is None or np.size(updates) != len(params):
-        found = f"a {type(updates).__name__}" if shape is None else f"an update of shape {shape}"
-        raise InputError(f"the optimizer returned {found} for variables of shape {params.shape}. {_CONTRACT}")
+        returned = f"a {type(updates).__name__}" if shape is None else f"an update of shape {shape}"
+        raise InputError(f"the optimizer returned {returned} for variables of shape {params.shape}. {_CONTRACT}")
     if len({jax.tree.structure(after), jax.tree.structure(state)}) > 1 or not all(
         np.broadcast_shapes(np.shape(new), np.shape(old)) == np.shape(old)
         for new, old in zip(jax.tree.leaves(after), jax.tree.leaves(state), strict=True)
@@ -160,7 +167,7 @@ def _update(
 
 
 def _reads(transformation: optax.GradientTransformationExtraArgs, count: int) -> Dependence:
-    """How its second update depends on the parameters and the value."""
+    """How the optimiser's second update depends on the parameters and the value."""
 
     def second_update(params: jax.Array, value: jax.Array, gradient: jax.Array) -> jax.Array:
         state = _update(transformation, transformation.init(params), params, value, gradient, gradient)[1]
@@ -171,16 +178,19 @@ def _reads(transformation: optax.GradientTransformationExtraArgs, count: int) ->
 
 
 def _updates(transformation: optax.GradientTransformationExtraArgs, size: float, count: int) -> list[str]:
-    """Its first few, for gradients of about this size: in one variable, or in all `count` if it is made for so many."""
+    """The optimiser's first three updates as text, for gradients of about this size.
+
+    They are for one variable, or for all `count` if the optimiser only works with that many.
+    """
 
     def first_few(length: int) -> list[str]:
         more = {"value": 1.0, "grad": jnp.ones(length), "value_fn": lambda step: 1 + step.sum() + 5 * step @ step}
-        state, found = transformation.init(jnp.zeros(length, np.float32)), []
+        state, updates = transformation.init(jnp.zeros(length, np.float32)), []
         for slope in (size, -0.3 * size, 2 * size):
             gradient = jnp.full(length, slope, np.float32)
             update, state = transformation.update(gradient, state, 0 * gradient, **more)
-            found.append(f"{float(np.ravel(update)[0]):.3g}")
-        return found
+            updates.append(f"{float(np.ravel(update)[0]):.3g}")
+        return updates
 
     with contextlib.suppress(Exception):
         return first_few(1)

@@ -26,7 +26,7 @@ _LEAST_LOG_WEIGHT = -11.0  # beside the largest; a weight that falls this far ca
 
 
 class Target(NamedTuple):
-    """sign × (measure - bound) is to be small: least for the objective, and at most zero for a constraint."""
+    """The objective, whose miss sign × (measure - bound) is minimised, or a constraint, whose miss must be ≤ 0."""
 
     measure: str
     sign: float
@@ -57,7 +57,7 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
         raise InputError(
             f"the objective {minimize or maximize!r} is an array; name one element, or reduce it to a number."
         )
-    found = [Target(objective, 1.0 if maximize is None else -1.0)]
+    all_targets = [Target(objective, 1.0 if maximize is None else -1.0)]
     constraints = [subject_to] if isinstance(subject_to, Mapping) else list(subject_to)
     if len(constraints) > MAX_CONSTRAINTS:
         raise InputError(f"subject_to may hold at most {MAX_CONSTRAINTS} constraints.")
@@ -72,15 +72,15 @@ def targets(study: Study, minimize: str | None, maximize: str | None, subject_to
             low, high = study.measures[name].bounds
             if not low <= float(bound) <= high:
                 raise InputError(f"the bound on {name!r} must lie between {low:g} and {high:g}, not {bound!r}.")
-            found.append(Target(name, 1.0 if key == "at_most" else -1.0, float(bound)))
-            if found[-1].tail(study) < RAREST:
+            all_targets.append(Target(name, 1.0 if key == "at_most" else -1.0, float(bound)))
+            if all_targets[-1].tail(study) < RAREST:
                 ends = f"{RAREST * (high - low):g} of {low:g} or {high:g}"
                 raise InputError(f"the bound on {name!r} is within {ends}, too rare for plain sampling.")
-    return found
+    return all_targets
 
 
 def at_each_time(bound_study: BoundStudy, given: Sequence[Target]) -> list[Target]:
-    """A constraint on a measure with times holds at each of them."""
+    """The targets, with a constraint on a measure with times repeated for each time."""
     if len(parts := bound_study.parts([given[0].measure])) > 1:
         raise InputError(
             f"the objective {given[0].measure!r} has {len(parts)} times; reduce them with a derived measure."
@@ -98,7 +98,7 @@ def _fields(what: str, given: object, keys: Sequence[str]) -> dict[str, Any]:
 
 
 def domains(layout: Layout, variables: Any) -> Any:
-    """Names alone stand for variables with no bounds, and None for all the parameters."""
+    """`variables` as a dict of domains by name. Names alone have no bounds, and None means all the parameters."""
     if variables is None or isinstance(variables, str | list | tuple):
         names = layout.names if variables is None else [variables] if isinstance(variables, str) else variables
         return {str(name): {} for name in names}
@@ -106,18 +106,18 @@ def domains(layout: Layout, variables: Any) -> Any:
 
 
 def spaces(bound_study: BoundStudy, variables: object) -> tuple["Space | None", "Space | None", dict[str, bool]]:
-    """That of the continuous variables, that of the integers, and of each name whether it is an integer."""
+    """The space of the continuous variables, that of the integer ones, and whether each name is an integer."""
     every = Space.of(bound_study.layout, variables)
     assert isinstance(variables, Mapping)
-    is_whole = {name: own.get("integer") or False for name, own in variables.items()}
-    for name, own in variables.items():
-        if not isinstance(is_whole[name], bool) or (is_whole[name] and own.get("simplex")):
+    is_whole = {name: domain.get("integer") or False for name, domain in variables.items()}
+    for name, domain in variables.items():
+        if not isinstance(is_whole[name], bool) or (is_whole[name] and domain.get("simplex")):
             raise InputError(f"variable {name!r}: integer must be true or false, and does not go with simplex.")
         if not is_whole[name] and not bound_study.counts.isdisjoint(bound_study.layout.select(name)):
             raise InputError(f"variable {name!r} is a count of servers; give it integer = true.")
     if not any(is_whole.values()):
         return every, None, is_whole
-    parts = [{name: own for name, own in variables.items() if is_whole[name] == flag} for flag in (False, True)]
+    parts = [{name: domain for name, domain in variables.items() if is_whole[name] == flag} for flag in (False, True)]
     whole = Space.of(bound_study.layout, parts[1])
     if len(whole.elements) > MAX_INTEGERS or (np.ceil(whole.low) > whole.high).any():
         raise InputError(
@@ -128,7 +128,10 @@ def spaces(bound_study: BoundStudy, variables: object) -> tuple["Space | None", 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A point holds a bounded variable as it is, and a weight on a simplex as its logarithm."""
+    """The domain of the decision variables: a product of intervals and probability simplices.
+
+    A point holds a bounded variable as it is, and a weight on a simplex as its logarithm.
+    """
 
     elements: tuple[int, ...]
     low: np.ndarray
@@ -144,23 +147,25 @@ class Space:
             )
         elements, low, high, groups = list[int](), list[float](), list[float](), []
         for name, domain in variables.items():
-            own, given = layout.select(name), _fields(f"variable {name!r}", domain, _KEYS)
+            indices, given = layout.select(name), _fields(f"variable {name!r}", domain, _KEYS)
             given.pop("integer", None)
             if given.pop("simplex", False):
-                if given or len(own) < 2:
+                if given or len(indices) < 2:
                     raise InputError(
                         f"variable {name!r}: a simplex needs two or more weights, and takes no low or high."
                     )
-                groups.append(own)
+                groups.append(indices)
             try:
-                least, most = (np.asarray(given.get(key, x), float).ravel() + np.zeros(len(own)) for key, x in _ENDS)
+                least, most = (
+                    np.asarray(given.get(key, x), float).ravel() + np.zeros(len(indices)) for key, x in _ENDS
+                )
             except (TypeError, ValueError) as error:
                 raise InputError(
                     f"variable {name!r}: low and high must be one number, or one for each element."
                 ) from error
-            if len(least) != len(own) or len(most) != len(own) or not (least < most).all():
+            if len(least) != len(indices) or len(most) != len(indices) or not (least < most).all():
                 raise InputError(f"variable {name!r}: low must be below high, with one bound or one for each element.")
-            elements, low, high = [*elements, *own], [*low, *least], [*high, *most]
+            elements, low, high = [*elements, *indices], [*low, *least], [*high, *most]
         if len(set(elements)) < len(elements) or len(elements) > MAX_VARIABLES:
             raise InputError(f"name each variable once, and at most {MAX_VARIABLES:,} in all.")
         order = np.argsort(elements)
@@ -252,13 +257,13 @@ class Space:
 
     def scattered(self, point: np.ndarray, count: int) -> list[np.ndarray]:
         """Points spread over the space, or over four decades round `point` where it is unbounded."""
-        generator, found = np.random.default_rng(0), []
+        generator, points = np.random.default_rng(0), []
         for u in (generator.permuted(np.tile(np.arange(count)[:, None], len(point)), axis=0) + 0.5) / count:
             finite = np.isfinite(self.high - self.low)
             spread = np.where(finite, self.low, 0) + u * np.where(finite, self.high - self.low, 0)
             far = point + self.scale(point) * np.sinh(10 * u - 5)
-            found.append(self.project(np.where(self.weights, 6 * u, np.where(finite, spread, far))))
-        return found
+            points.append(self.project(np.where(self.weights, 6 * u, np.where(finite, spread, far))))
+        return points
 
 
 _KEYS = ("low", "high", "simplex", "integer")

@@ -36,6 +36,10 @@ _RETREATS = 12
 
 @dataclass
 class Search:
+    """The stochastic approximation loop. Each iteration estimates gradients on a fresh batch and takes a step; the step
+    sizes and batch sizes adapt after each stage of `LENGTH` iterations.
+    """
+
     lagrangian: Lagrangian
     pilots: Sequence[Run]  # at the start, one for each estimator
     assignment: Assignment
@@ -54,7 +58,7 @@ class Search:
         self.spent, self._allowance, self._asked = 0.0, math.inf, 0  # counted seconds; iterations
 
     def start(self, point: np.ndarray, vector: np.ndarray, allowance: float) -> SearchState:
-        """`vector` gives the parameters that are not variables."""
+        """Reset the search and return its state at `point`. `vector` gives the parameters that are not variables."""
         self.vector, self.replications, self.spent, self._allowance = vector, [], 0.0, allowance
         return self.fresh(point)
 
@@ -67,7 +71,7 @@ class Search:
     def run(
         self, state: SearchState, iterations: int | None, after_stage: Callable[[SearchState], SearchState]
     ) -> SearchState:
-        """Until the point settles, or for so many iterations. Ctrl-C keeps the last whole stage."""
+        """Run stages until the point settles, or for `iterations` if given. Ctrl-C keeps the last whole stage."""
         if self.budget.is_set and iterations is None and self.batch is None:
             iterations = self.budget.iterations(len(self.estimators), LENGTH, MAX_STAGES * LENGTH)
         most, self._asked = iterations or MAX_STAGES * LENGTH, iterations or 0
@@ -90,9 +94,9 @@ class Search:
 
     def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
         """One stage; None if the budget or the clock allows none of it."""
-        if (surveyed := self._survey(state)) is None:
+        if (piloted := self._survey(state)) is None:
             return None
-        state, (batches, seconds) = surveyed, self._batches(surveyed)
+        state, (batches, seconds) = piloted, self._batches(piloted)
         samples = sum(batch.samples for batch in batches)
         passes = max(
             MOST_PASSES if any(one.bound_study.quantiles) else any(one.blank_bandwidths()) for one in self.estimators
@@ -139,7 +143,7 @@ class Search:
         return Trail(carry.point, table[:, 0], self._signs * table[:, 1:], np.asarray(rejected)), overflowed
 
     def _moved(self, carry: Carry, measured: Trail, state: SearchState) -> Carry:
-        """After the optimiser's step; or where the model failed, half way back to the last point at which it ran."""
+        """The carry after the optimiser's step. If the model failed, go half way back to the last point that ran."""
         if measured.rejected:
             return carry._replace(point=(carry.point + carry.accepted) / 2)
         given = carry, measured.values, measured.gradients, state.scale, np.bool_(state.iterations == 0)
@@ -147,7 +151,7 @@ class Search:
         return self._update(given)
 
     def _batches(self, state: SearchState) -> tuple[list[Batch], float]:
-        """One for each estimator, and the counted seconds of an iteration."""
+        """A batch for each estimator, and the counted seconds of one iteration."""
         rarest = min(target.tail(self.estimators[0].bound_study.study) for target in self.lagrangian.targets)
         batches, size, seconds = [], self.batch, 0.0
         if size is None and self.budget.is_set:

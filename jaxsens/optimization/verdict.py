@@ -30,27 +30,27 @@ class Solution:
 
 
 def search_warnings(state: SearchState, goals: Sequence[Target], session: Session) -> list[str]:
-    found = []
+    warnings = []
     if len(goals) == 1 and _ended_worse(goals[0].sign * np.concatenate([np.zeros((0, 1)), *state.values])[:, 0]):
-        found.append(
+        warnings.append(
             "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the "
             "value is given the objective, or its negative under maximize."
         )
     if session.interrupted:
-        found.append("The search was interrupted; this is the best point so far.")
+        warnings.append("The search was interrupted; this is the best point so far.")
     elif state.travelling:
-        found.append(
+        warnings.append(
             "The search was still moving when it ended, so better points may lie beyond, or the objective is unbounded."
         )
     elif not state.settled:
-        found.append("The search ran out of time or iterations before it had settled, so better points may exist.")
+        warnings.append("The search ran out of time or iterations before it had settled, so better points may exist.")
     if state.points and not state.gradients[0].any():
-        found.append("The objective shows no slope at the solution, which may be a plateau rather than the optimum.")
+        warnings.append("The objective shows no slope at the solution, which may be a plateau rather than the optimum.")
     if state.rejected > 0.1:
-        found.append(
+        warnings.append(
             f"The model failed at {state.rejected:.0%} of the last points tried: the solution lies at its edge."
         )
-    return found
+    return warnings
 
 
 def _ended_worse(losses: np.ndarray) -> bool:
@@ -67,7 +67,10 @@ def judge(
     solution: Solution,
     samples: int,
 ) -> Optimum:
-    """`variables` says of each whether it is an integer."""
+    """Build the `Optimum`, judging each constraint by its interval in the final check.
+
+    `found` holds that check's arguments for a `Result`. `variables` says of each variable whether it is an integer.
+    """
     rows = {row.label: row for row in found["rows"]}
     constraints = [
         target.describe() | {"status": _status(target, rows[target.label], never)}
@@ -78,8 +81,8 @@ def judge(
         return "; ".join(
             f"{row.label} is {row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}] and must be at "
             f"{'most' if target.sign > 0 else 'least'} {target.bound:g}"
-            for target, own in zip(goals[1:], constraints, strict=True)
-            if own["status"] == wanted and (row := rows[target.label])
+            for target, constraint in zip(goals[1:], constraints, strict=True)
+            if constraint["status"] == wanted and (row := rows[target.label])
         )
 
     if violated := listed("violated"):
@@ -94,11 +97,11 @@ def judge(
         )
 
     def values(vector: np.ndarray) -> dict[str, object]:
-        named, found = layout.named(vector), {}
+        named, by_name = layout.named(vector), {}
         for name, is_whole in variables.items():
-            own = np.asarray(named[name]) if name in named else np.squeeze(vector[list(layout.select(name))])
-            found[name] = (own.astype(int) if is_whole else own).tolist()
-        return found
+            value = np.asarray(named[name]) if name in named else np.squeeze(vector[list(layout.select(name))])
+            by_name[name] = (value.astype(int) if is_whole else value).tolist()
+        return by_name
 
     points, measured = solution.points, solution.measured
     kept = np.arange(0, len(points), 1 if points.size <= _FULL_HISTORY else 10)
@@ -113,14 +116,17 @@ def judge(
             "samples": samples,
             "given": values(given),
             "variables": dict(zip(names, points[kept].T.tolist(), strict=True)),
-            "measures": {target.label: own for target, own in zip(goals, measured[kept].T.tolist(), strict=True)},
+            "measures": {target.label: series for target, series in zip(goals, measured[kept].T.tolist(), strict=True)},
         },
         **found,
     )
 
 
 def _status(target: Target, row: Row, unmet: bool) -> str:
-    """`unmet` says that no earlier run met this bound, so that a near miss is not put down to chance."""
+    """Whether a constraint is "met", "borderline" or "violated", by its confidence interval.
+
+    `unmet` says that no earlier run met this bound, so that a near miss is not put down to chance.
+    """
     nearest, farthest = sorted(target.sign * (end - target.bound) for end in (row.low, row.high))
     rounding = 1e-9 * abs(target.bound)
     return "met" if farthest <= rounding else "borderline" if nearest <= rounding and not unmet else "violated"

@@ -19,7 +19,10 @@ from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
 def run_with_fallback(
     planner: Planner, method: Method | None, checkpoint: Checkpoint | None = None, seconds: float = math.inf
 ) -> tuple[list[Goal], Assignment]:
-    """The runs, and the method for each cell. Where `samples` are asked for, `seconds` of counted work caps them."""
+    """Choose methods and run them, choosing again after each rejection. Return the runs and each cell's method.
+
+    Where `samples` are asked for, `seconds` of counted work caps them.
+    """
     stored, session = checkpoint.load() if checkpoint else None, planner.session
     if stored:
         planner.rejections = stored["vetoes"]

@@ -35,10 +35,12 @@ _REMEMBERED = 64
 
 
 class _Settling(NamedTuple):
-    length: int  # of the survey
+    """The latest of a series of ever longer warm-up pilots, with what the earlier ones showed."""
+
+    length: int  # of the warm-up pilot
     survey: WarmupSummary
-    drifting: int  # the longest survey whose derivatives differed from those of the one before
-    times: dict[int, np.ndarray]  # the features' autocorrelation times in each survey so far, by its length
+    drifting: int  # the longest pilot whose derivatives differed from those of the one before
+    times: dict[int, np.ndarray]  # the features' autocorrelation times in each pilot so far, by its length
 
 
 def start_run(
@@ -63,7 +65,10 @@ def start_run(
 
 
 def assumed_replication(estimator: Estimator) -> Replication:
-    """With no pilot to go by. A steady state then regenerates at its initial state, unless it is given a warm-up."""
+    """The replication to use when no pilot can run.
+
+    A steady state then regenerates at its initial state, unless it is given a warm-up.
+    """
     horizon, steps = estimator.bound_study.study.horizon, estimator.bound_study.fixed_steps or USUAL_CYCLE
     if not isinstance(horizon, SteadyState):
         return Replication(ReplicationScheme(), steps, (estimator.bound_study.fixed_steps or 0) + horizon.max_steps)
@@ -87,16 +92,19 @@ def _batches(horizon: SteadyState, warmup: int, lag: int, period: int) -> Replic
 
 
 def find_replication(launcher: Launcher) -> Replication:
-    """Pilots use a seed of their own, so that runs which differ only in theirs can share the answer."""
+    """Run the pilots that choose the replication, or recall their answer.
+
+    Pilots use a fixed seed, so that runs which differ only in their seeds can share the answer.
+    """
     session = launcher.session
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
     key = (launcher.estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
-    if (found := _found.pop(key, None)) is None:
+    if (cached := _found.pop(key, None)) is None:
         replication = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
-        found = replication, session.meter.samples - before
-    _found[key] = replication, samples = found
+        cached = replication, session.meter.samples - before
+    _found[key] = replication, samples = cached
     session.meter.samples = before + samples  # so that a budget goes as far the second time
     if len(_found) > _REMEMBERED:
         _found.pop(next(iter(_found)), None)
@@ -159,27 +167,27 @@ def _steady(launcher: Launcher) -> Replication:
     best = Replication(estimator.cycles, math.inf, horizon.max_steps)
     if horizon.batch is None and (best := _with_cycle_length(launcher, best)).sample_steps <= SHORT_CYCLE:
         return best
-    surveys = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
-    found = [next(own) for own in surveys]
+    warmup_pilots = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
+    latest = [next(pilots) for pilots in warmup_pilots]
     for looked in range(2):  # early, in case it recurs; and once the system has settled
-        if horizon.batch is None and (regeneration_state := found[0].survey.commonest) is not None:
+        if horizon.batch is None and (regeneration_state := latest[0].survey.commonest) is not None:
             other = _with_cycle_length(launcher, best._replace(regeneration_state=regeneration_state))
             best = min(best, other, key=lambda replication: replication.sample_steps)
         # Cycles that are short beside the system's memory cost far less than its warm-up would.
-        if best.sample_steps <= (max(LONG_CYCLE, found[0].survey.memory) if looked else SHORT_CYCLE):
+        if best.sample_steps <= (max(LONG_CYCLE, latest[0].survey.memory) if looked else SHORT_CYCLE):
             return best
-        found = [[last, *own][-1] for last, own in zip(found, surveys, strict=True)]
-    length, memory = max(own.length for own in found), max(own.survey.memory for own in found)
-    # A drift shows in a survey for about four of its time constants; three times that leaves e⁻¹² of it.
-    warmup = max(math.ceil(10 * memory), length // 2, *(3 * own.drifting for own in found))
-    period = max(_period(launcher, source, own) for source, own in enumerate(found))
+        latest = [[last, *pilots][-1] for last, pilots in zip(latest, warmup_pilots, strict=True)]
+    length, memory = max(settling.length for settling in latest), max(settling.survey.memory for settling in latest)
+    # A drift shows in a warm-up pilot for about four of its time constants; three times that leaves e⁻¹² of it.
+    warmup = max(math.ceil(10 * memory), length // 2, *(3 * settling.drifting for settling in latest))
+    period = max(_period(launcher, source, settling) for source, settling in enumerate(latest))
     return _narrowed(_batches(horizon, warmup, math.ceil(1.25 * memory), period), estimator)
 
 
 def _period(launcher: Launcher, source: int, settled: _Settling) -> int:
     """At least the period of the model's calendar, and at most about five times that; zero where it has none.
 
-    The mean of a calendar over a survey depends on where the survey starts, until that lasts nearly a whole period.
+    The mean of a calendar over a warm-up pilot depends on where it starts, unless it lasts nearly a whole period.
     """
     model_spec, length, times = launcher.estimator.model_spec, settled.length, dict(settled.times)
     one_step = Replication(Batches(), 0, 0, warmup=2 * length, length=1)
@@ -213,7 +221,7 @@ def _with_side_paths(launcher: Launcher, replication: Replication) -> Replicatio
 
 
 def _with_cycle_length(launcher: Launcher, replication: Replication) -> Replication:
-    """The regime with its mean cycle, from the later part of a trial: an unstable system returns only early."""
+    """The replication with its mean cycle length, from late in a trial: an unstable system regenerates only early."""
     longest = 0.0
     for source in range(len(launcher.vectors)):
         cycles = []
@@ -236,7 +244,10 @@ def _cycles(launcher: Launcher, replication: Replication, steps: int, source: in
 
 
 def _survey(launcher: Launcher, replication: Replication, source: int, kept: int | None = None) -> GroupSums:
-    """A batch in each lane, on a simulator that methods share where they can. It keeps the state at the step `kept`."""
+    """Run one warm-up pilot: a batch in each lane, keeping the state at the step `kept`.
+
+    Methods share its simulator where they can.
+    """
     plain, wide = Estimator(Plain(), launcher.estimator.bound_study), launcher.session.options.precision == "float64"
     moving = _moving_the_state(launcher.estimator)
     spec = SimulatorSpec(
@@ -268,18 +279,18 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
     started = session.seconds  # a pilot late in a search has as long as the first
     while True:
         group_sums = _survey(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
-        survey = WarmupSummary.of(group_sums, length, estimator.model_spec)
-        if earlier is not None and not survey.slopes_agree_with(earlier):
+        summary = WarmupSummary.of(group_sums, length, estimator.model_spec)
+        if earlier is not None and not summary.slopes_agree_with(earlier):
             drifting = length
-        times[length] = survey.times
-        yield _Settling(length, survey, drifting, times)
-        settled = earlier is not None and length >= _SETTLED * survey.memory and survey.agrees_with(earlier)
+        times[length] = summary.times
+        yield _Settling(length, summary, drifting, times)
+        settled = earlier is not None and length >= _SETTLED * summary.memory and summary.agrees_with(earlier)
         if settled and drifting < length:
             return
         if settled and length >= longest:
             reason = f"the state settles, but its derivative had not after {2 * length:,} steps"
             raise estimator.rejection(Fault(True, reason, lambda other: other.pathwise == estimator.method.pathwise))
-        if length >= longest or not math.isfinite(survey.memory):
+        if length >= longest or not math.isfinite(summary.memory):
             raise UnstableError(
                 f"the system seems unstable: it had not settled after {2 * length:,} steps. Lower the load or use a "
                 "finite horizon; if it is only very slow, raise the horizon's max_steps. A state that holds a clock "
@@ -291,4 +302,4 @@ def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
                 "if it is only slow, allow more with max_seconds."
             )
         session.report(lambda: Status("finding how long the system takes to settle"))
-        length, earlier = 2 * length, survey
+        length, earlier = 2 * length, summary

@@ -138,7 +138,7 @@ def digest_of(bound_study: BoundStudy) -> str:
 
 
 def checked_plan(plan: object, bound_study: BoundStudy) -> Plan | None:
-    """A verb's argument `plan`, once it is known to fit."""
+    """An analysis's argument `plan`, checked to fit the study."""
     if plan is not None and not isinstance(plan, Plan):
         raise InputError(f"plan must come from js.plan, and is not a {type(plan).__name__}.")
     if plan is not None:

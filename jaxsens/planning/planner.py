@@ -50,7 +50,10 @@ class Planner:
         return self._runs[estimator]
 
     def assign(self, method: Method | None, among: Sequence[str] = ()) -> dict[Cell, Method]:
-        """A checkpoint keeps `among` its own methods, whichever the contest would choose today."""
+        """Choose a method for each cell.
+
+        `among` holds a checkpoint's methods, which are kept whichever the pilots would now choose.
+        """
         with self.session.workers.compiling():
             options = candidates(method, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():
@@ -120,7 +123,10 @@ class SearchPlanner(Planner):
         }
 
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
-        """Windows widen on a plateau, and so show a way off it. No variance measured at one point tells of that."""
+        """Take the first method without a pilot if it smooths; otherwise compare variances as usual.
+
+        Kernel windows widen on a plateau, and so show a way off it, which the variance at one point does not reveal.
+        """
         return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
 
     def _handicap(self, run: Run) -> float:

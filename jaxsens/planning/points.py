@@ -17,7 +17,10 @@ _MOST_RESTARTS = 4
 
 
 class Points:
-    """A run's size is given in the samples of the first point that ran."""
+    """Runs of one study at several parameter vectors, on common random numbers.
+
+    A run's size is given in the samples of the first point that ran.
+    """
 
     def __init__(self, bound_study: BoundStudy, session: Session, first_lane: int = 0) -> None:
         self.estimator, self.session, self.first_lane = values_only(bound_study), session, first_lane
@@ -28,7 +31,7 @@ class Points:
         return isinstance(self.estimator.bound_study.study.horizon, SteadyState)
 
     def open(self, vector: np.ndarray) -> Run:
-        """Only a steady state needs pilots of its own at each point."""
+        """A compiled run at `vector`, with no samples yet. Only a steady state needs new pilots at each point."""
         self.estimator.bound_study.check(vector)
         first = self.first
         run = start_run(
@@ -40,7 +43,10 @@ class Points:
         return run
 
     def samples(self, run: Run, size: int) -> int:
-        """Cycles differ in length from point to point. For the same draws, the lanes must take the same steps."""
+        """The samples that `run` needs to take as many steps, and so the same draws, as `size` at the first point.
+
+        The two differ in steady state, where the length of a cycle changes from point to point.
+        """
         if not self._steady or self.first is None:
             return size
         return max(
@@ -48,7 +54,7 @@ class Points:
         )
 
     def grow(self, run: Run, size: int) -> Summary:
-        """In cycles, a round may end a little short of what was asked."""
+        """Extend the run to `size` and return its estimates. With cycles, it may end a little short."""
         wanted, restarts = self.samples(run, size), 0
         while run.samples < wanted * (0.9 if self._steady else 1):
             run.queue_round(wanted)
@@ -58,5 +64,5 @@ class Points:
 
 
 def difference(first: Summary, second: Summary) -> Summary:
-    """A lane is in the same group in both, so the groups' errors subtract."""
+    """The paired difference of two estimates. A lane is in the same group in both, so the groups' errors subtract."""
     return Summary(first.estimate - second.estimate, first.errors - second.errors, min(first.freedom, second.freedom))

@@ -24,9 +24,12 @@ def reason_against(
         if cell.leaf in derivation.jumps:
             return "the derived measure compares or rounds the parameter"
         reasons = (
-            (own, reason_against(method, bound_study, own, order, rejections)) for own in _behind(bound_study, [cell])
+            (input_cell, reason_against(method, bound_study, input_cell, order, rejections))
+            for input_cell in _behind(bound_study, [cell])
         )
-        return next((f"for {own.measure!r}, which it reads, {reason}" for own, reason in reasons if reason), None)
+        return next(
+            (f"for {input_cell.measure!r}, which it reads, {reason}" for input_cell, reason in reasons if reason), None
+        )
     for rejection in rejections:
         if method.name in rejection.methods and cell.measure in rejection.measures and cell.leaf in rejection.leaves:
             return rejection.reason
@@ -45,22 +48,26 @@ def candidates(
 ) -> dict[Cell, list[Method]]:
     """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
     leaves = dict.fromkeys(bound_study.layout.owners[i] for i in wrt)
-    found: dict[Cell, list[Method]] = {}
+    by_cell: dict[Cell, list[Method]] = {}
     for cell in (Cell(measure, leaf) for measure in bound_study.names for leaf in leaves):
         # A mixed derivative needs one method for both its parameters.
         cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
         if method is None:
-            found[cell] = found.get(cells[0]) or _valid(bound_study, cells, order, rejections)
+            by_cell[cell] = by_cell.get(cells[0]) or _valid(bound_study, cells, order, rejections)
         else:
-            found[cell] = [] if reason_against(method, bound_study, cell, order, rejections) else [method]
-        if not found[cell]:
-            alone = [own for own in cells if method is None and not _valid(bound_study, [own], order, rejections)]
+            by_cell[cell] = [] if reason_against(method, bound_study, cell, order, rejections) else [method]
+        if not by_cell[cell]:
+            alone = [
+                single_cell
+                for single_cell in cells
+                if method is None and not _valid(bound_study, [single_cell], order, rejections)
+            ]
             if method is None and not alone:
                 raise MethodError(
                     f"no one method gives the mixed derivatives of {cell.measure!r}: take fewer parameters (wrt)."
                 )
             raise MethodError(_refusal(method, bound_study, [*alone, cell][0], order, rejections))
-    return _share_runs(found, bound_study, rejections) if method is None and order == 1 else found
+    return _share_runs(by_cell, bound_study, rejections) if method is None and order == 1 else by_cell
 
 
 def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejections: Sequence[Rejection]) -> list[Method]:
@@ -82,7 +89,10 @@ def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejection
 def _share_runs(
     found: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
 ) -> dict[Cell, list[Method]]:
-    """A parameter that enters no law has the same derivative by every method, so it joins another run."""
+    """The candidates, changed to save a run where they can be.
+
+    A parameter that enters no distribution has the same derivative by every method, so it joins another method's run.
+    """
     others = [methods for methods in found.values() if not policy.needs_no_contest(methods[0])]
     if not others:
         return found
@@ -93,8 +103,10 @@ def _share_runs(
             for name in bound_study.inputs(cell.measure)
         )
         if policy.needs_no_contest(methods[0]) and (independent or cell.leaf not in drawn):
-            usable = [[m for m in own if not reason_against(m, bound_study, cell, 1, rejections)] for own in others]
-            found[cell] = next((own for own in usable if own and own in others), methods)
+            usable = [
+                [m for m in rivals if not reason_against(m, bound_study, cell, 1, rejections)] for rivals in others
+            ]
+            found[cell] = next((rivals for rivals in usable if rivals and rivals in others), methods)
     return found
 
 
@@ -102,16 +114,20 @@ def _refusal(
     method: Method | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
 ) -> str:
     row = f"the derivative of {cell.measure!r} in {bound_study.layout.names[cell.leaf]!r}"
-    works = " or ".join(dict.fromkeys(own.name for own in _valid(bound_study, [cell], order, rejections)))
+    works = " or ".join(dict.fromkeys(candidate.name for candidate in _valid(bound_study, [cell], order, rejections)))
     escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, bound_study, cell, order, rejections)
         where, advice = _cause(bound_study, method.draw_mode, cell, not works) if "jump" in str(reason) else ("", "")
         return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
-    able = [own for own in AUTO if order <= own.max_order]
-    reasons = {reason_against(own, bound_study, cell, order, rejections): own for own in reversed(able)}
-    why = "; ".join(f"{own.name}: {reason}" for reason, own in sorted(reasons.items(), key=lambda x: AUTO.index(x[1])))
+    able = [candidate for candidate in AUTO if order <= candidate.max_order]
+    reasons = {
+        reason_against(candidate, bound_study, cell, order, rejections): candidate for candidate in reversed(able)
+    }
+    why = "; ".join(
+        f"{candidate.name}: {reason}" for reason, candidate in sorted(reasons.items(), key=lambda x: AUTO.index(x[1]))
+    )
     where, advice = _cause(bound_study, "fixed", cell, True)
     return f"no unbiased method applies to {row} ({why}). {where}{advice}{'Or' if advice else 'You can'} {escape}."
 
@@ -120,26 +136,28 @@ def _cause(bound_study: BoundStudy, draw_mode: DrawMode, cell: Cell, hopeless: b
     """The first jump that the user wrote, and its remedy, each as a sentence to go before others."""
     with jax.enable_x64():
         cells = _behind(bound_study, [cell])
-        ops = [op for own in cells for op in culprits(bound_study, draw_mode, *own)]
+        ops = [op for input_cell in cells for op in culprits(bound_study, draw_mode, *input_cell)]
         jumps = [locate_discontinuity(op) for op in ops]
         if hopeless:
             step = boundaries(bound_study)
-            unanswered = [op for own in cells for op in step.unanswered(*own)]
+            unanswered = [op for input_cell in cells for op in step.unanswered(*input_cell)]
             jumps = [locate_discontinuity(op, step.obstacle(op)) for op in [*unanswered, *ops]]
-    found = next(filter(None, jumps), None)
-    return ("", "") if found is None else (f"{found[0]}. ", f"{found[1]} ")
+    first_jump = next(filter(None, jumps), None)
+    return ("", "") if first_jump is None else (f"{first_jump[0]}. ", f"{first_jump[1]} ")
 
 
 def estimators(assignment: Assignment, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> list[Estimator]:
-    """One for each method, over all the measures and parameters that it has a cell in."""
-    found, places = [], {name: place for place, name in enumerate(METHODS)}
-    for method in sorted(set(assignment.values()), key=lambda own: (places.get(own.name, len(places)), own.key)):
-        cells = [cell for cell, own in assignment.items() if own == method]
+    """An estimator for each assigned method, over all the measures and parameters that it has a cell in."""
+    per_method, places = [], {name: place for place, name in enumerate(METHODS)}
+    for method in sorted(
+        set(assignment.values()), key=lambda assigned: (places.get(assigned.name, len(places)), assigned.key)
+    ):
+        cells = [cell for cell, assigned in assignment.items() if assigned == method]
         names = tuple(name for name in bound_study.names if any(cell.measure == name for cell in cells))
         leaves = {cell.leaf for cell in cells}
         elements = [i for i in wrt if bound_study.layout.owners[i] in leaves]
-        found.append(Estimator.of(method, replace(bound_study, names=names, room=1), elements, order))
-    return found
+        per_method.append(Estimator.of(method, replace(bound_study, names=names, room=1), elements, order))
+    return per_method
 
 
 def without_pilots(

@@ -10,8 +10,9 @@ _PER_MOVE, _PER_MISS = 1e-4, 1e4  # costs, where the greatest effect on the obje
 
 
 def best_moves(effects: Mapping[Move, np.ndarray], misses: np.ndarray, sizes: np.ndarray, most: int) -> list[Move]:
-    """At most so many, and one for a variable. First they bring the constraints' misses to zero, or nearest to it.
+    """Choose at most `most` moves, and at most one for each variable.
 
+    The first aim is to bring the constraints' misses to zero, or nearest to it, and the second to lower the objective.
     Effects and misses are by target, the objective first. `sizes` weigh one constraint's miss against another's.
     """
     from scipy.optimize import Bounds, LinearConstraint, milp  # it is slow to import
@@ -27,11 +28,11 @@ def best_moves(effects: Mapping[Move, np.ndarray], misses: np.ndarray, sizes: np
         LinearConstraint(np.c_[choices, np.zeros((len(choices), count))], ub=np.r_[np.ones(len(choices) - 1), most]),
         *([LinearConstraint(np.c_[rows, -np.eye(count)], ub=-missed)] if count else []),
     ]
-    found = milp(
+    solution = milp(
         np.r_[costs, np.full(count, _PER_MISS)],
         integrality=np.r_[np.ones(len(moves)), np.zeros(count)],
         bounds=Bounds(0, np.r_[np.ones(len(moves)), np.maximum(missed, 0)]),
         constraints=limits,
         options={"node_limit": _NODES},
     )
-    return [] if found.x is None else [move for move, taken in zip(moves, found.x, strict=False) if taken > 0.5]
+    return [] if solution.x is None else [move for move, taken in zip(moves, solution.x, strict=False) if taken > 0.5]

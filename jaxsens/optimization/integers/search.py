@@ -41,6 +41,8 @@ class Position:
 
 
 class WholeSearch:
+    """A pattern search over the integer variables, which compares neighbouring points on common random numbers."""
+
     def __init__(self, trials: Trials) -> None:
         self.trials, self._count = trials, len(trials.space.elements)
         self._bounds = abs(np.array([target.bound for target in trials.targets[1:]]))
@@ -62,34 +64,37 @@ class WholeSearch:
 
     def _moves(self, strides: np.ndarray) -> list[Move]:
         ends = (np.subtract(self._within(self.at.point + sign * strides), self.at.point) for sign in (-1, 1))
-        return [(variable, int(change)) for own in ends for variable, change in enumerate(own) if change]
+        return [(variable, int(change)) for changes in ends for variable, change in enumerate(changes) if change]
 
     # Judging a point.
 
     @property
     def _here(self) -> Summary:
-        found = self.trials.at(self.at.point, self.at.level)
-        assert found is not None
-        return found
+        summary = self.trials.at(self.at.point, self.at.level)
+        assert summary is not None
+        return summary
 
     def _padded(self, misses: np.ndarray, stderr: np.ndarray) -> np.ndarray:
         """The constraints' misses with their margins, and less any rounding."""
         return np.asarray(misses + np.r_[0, MARGIN * stderr[1:] - 1e-9 * self._bounds])
 
     def _merit(self, misses: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
-        """Less is better: first in the constraints, and then in the objective."""
+        """A point's total constraint violation and its objective, to compare in that order. Less is better."""
         return float((np.maximum(self._padded(misses, stderr)[1:], 0) / self._sizes).sum()), float(misses[0])
 
     def _merit_of(self, found: Summary | None) -> tuple[float, float]:
         return (np.inf, np.inf) if found is None else self._merit(found.estimate, found.stderr)
 
     def _change(self, point: Point, level: int) -> Summary | None:
-        """From the present point to this one. Far fewer samples tell that than tell either's own value."""
-        there, here = (self.trials.at(own, level) for own in (point, self.at.point))
+        """The change in each target from the present point to `point`, or None if the model fails at either.
+
+        On common random numbers, it needs far fewer samples than either point's own value.
+        """
+        there, here = (self.trials.at(end, level) for end in (point, self.at.point))
         return None if there is None or here is None else difference(there, here)
 
     def _doubt(self, freedom: int) -> float:
-        """Standard errors beyond which something is shown: three, or more to allow for many targets."""
+        """The critical value of the t-tests, in standard errors: three, or more to allow for many targets."""
         chance = min((1 - self.trials.session.options.confidence) / 2 / len(self.trials.targets), 0.00135)
         return float(-scipy.special.stdtrit(freedom, chance))
 
@@ -115,7 +120,7 @@ class WholeSearch:
         return there is not None and there > (self.trials.exact_objective(self.at.point) or 0.0)
 
     def open_moves(self) -> list[Move]:
-        """To the neighbours that have not been ruled out."""
+        """The moves to those neighbours that have not been shown to be worse or infeasible."""
         return [move for move in self._moves(np.ones(self._count, int)) if not self._is_ruled_out(move)]
 
     @property
@@ -125,7 +130,7 @@ class WholeSearch:
     # The search.
 
     def run(self, most_moves: float, save: Callable[[Position], None]) -> None:
-        """Ctrl-C keeps the last point that was confirmed."""
+        """Search until the point settles or a limit is reached. Ctrl-C keeps the last point that was confirmed."""
         if self.at.vectors:
             self.trials.at(self.at.point, 0)
             while self.at.level and not self.trials.affords(self.at.level):
@@ -146,7 +151,10 @@ class WholeSearch:
         save(self.at)
 
     def _start(self) -> None:
-        """From an infeasible point, single moves may show no way out. So all move together, ever further."""
+        """Choose the starting point, a feasible one if it can be found.
+
+        From an infeasible point, single moves may show no way out, so all variables shift together, ever further.
+        """
         trials, given = self.trials, np.array(self.at.point)
         shifts = [0, *(sign * 2**power for power in range(_FARTHEST_SHIFT.bit_length()) for sign in (1, -1))]
         others = trials.space.scattered(given.astype(float), 24)
@@ -169,7 +177,7 @@ class WholeSearch:
         self.at.values.append(self.trials.values(self._here.estimate))
 
     def _explore(self) -> bool:
-        """Learn the effects of the moves from this point. It is false if that had been done."""
+        """Estimate the effects of the untried moves from this point. Return whether there were any."""
         spare = self._count > _FEW_VARIABLES and self._merit_of(self._here)[0] == 0
         moves = [move for move in self._moves(self.at.strides) if move not in self._tried]
         needed = [move for move in moves if not (spare and self._costs_more(move))]
@@ -187,17 +195,21 @@ class WholeSearch:
             self._effects[move] = np.where(faint, 0.0, change.estimate)
 
     def _mirror(self, move: Move, back: Move) -> None:
-        """A costlier move is of use only to pay for others, and for that a guess at its effect will do."""
-        costs = [self.trials.exact_objective(own) or 0.0 for own in (self._after([back]), self.at.point)]
+        """Guess the effect of `back` as the opposite of that of `move`, without a run.
+
+        A move that raises the objective is of use only together with others, and for that a guess will do.
+        """
+        costs = [self.trials.exact_objective(point) or 0.0 for point in (self._after([back]), self.at.point)]
         if move in self._effects:
             self._effects[back] = np.r_[costs[0] - costs[1], -self._effects[move][1:]]
 
     def _advance(self) -> bool:
-        """Move to a better point, if the effects lead to one. A constraint that does worse than they foretold
-        puts the excess down to the moves that hurt it.
+        """Move to a better point, if the estimated effects lead to one, and return whether it moved.
+
+        Where a constraint does worse than predicted, the excess is shared among the moves that hurt it before a retry.
         """
         here, allowed = self._here, set(self._moves(self.at.strides))
-        effects = {move: own for move, own in self._effects.items() if move in allowed}
+        effects = {move: effect for move, effect in self._effects.items() if move in allowed}
         merit, most, padded = self._merit_of(here), self._count, self._padded(here.estimate, here.stderr)
 
         def promises(moves: Iterable[Move]) -> tuple[float, float]:
@@ -238,14 +250,14 @@ class WholeSearch:
         return None
 
     def _go(self, point: Point) -> None:
-        """A stride that was not taken halves, and one that keeps being taken doubles."""
+        """Move to `point`. A stride that was not taken halves, and one that keeps being taken doubles."""
         at = self.at
         signs = np.sign(np.subtract(point, at.point))
         at.runs = np.where(signs == np.sign(at.runs), at.runs + signs, signs)
         doubled = np.where(abs(at.runs) > 2, np.minimum(2 * at.strides, _LONGEST_STRIDE), at.strides)
         at.point, at.strides = point, np.where(signs == 0, np.maximum(at.strides // 2, 1), doubled)
-        # Those of single steps change slowly, and serve until they lead nowhere.
-        self._effects, self._tried = {move: own for move, own in self._effects.items() if abs(move[1]) == 1}, {}
+        # The effects of single steps change slowly, and serve until they lead nowhere.
+        self._effects, self._tried = {move: effect for move, effect in self._effects.items() if abs(move[1]) == 1}, {}
         self._record()
 
     def _shorten(self) -> bool:

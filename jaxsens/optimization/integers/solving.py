@@ -18,7 +18,10 @@ _NAMED = 12
 
 
 def solve(trials: Trials, descent: Descent | None, iterations: int | None, saved: Checkpoint | None) -> Solution:
-    """`descent` moves the continuous variables, if there are any. `iterations` then goes to its last search."""
+    """Run the integer search and return its solution.
+
+    `descent` moves the continuous variables, if there are any. `iterations` then applies to its last search.
+    """
 
     def tune(vector: np.ndarray) -> Tuned:
         assert descent is not None
@@ -35,12 +38,12 @@ def solve(trials: Trials, descent: Descent | None, iterations: int | None, saved
     size = trials.size(at.level) if trials.seconds(at.level) > CHECK_SECONDS else None
     moves, samples = len(at.vectors) - 1, trials.size(at.level)
     note = f"Moves of the integer search: {moves:,}. It judged the last point on {samples:,} samples."
-    found = Solution(vector, search.unmet, *history, _warnings(search), [note], verdict, size)
+    solution = Solution(vector, search.unmet, *history, _warnings(search), [note], verdict, size)
     if descent is None or trials.session.interrupted:
-        return found
+        return solution
     last = descent.solve(vector, iterations)
-    warnings, notes = [*found.warnings, *last.warnings], [note, *last.notes]
-    return replace(found, vector=last.vector, unmet=last.unmet, warnings=warnings, notes=notes, check_samples=None)
+    warnings, notes = [*solution.warnings, *last.warnings], [note, *last.notes]
+    return replace(solution, vector=last.vector, unmet=last.unmet, warnings=warnings, notes=notes, check_samples=None)
 
 
 def _about_neighbours(search: WholeSearch) -> str:

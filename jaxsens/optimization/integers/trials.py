@@ -32,7 +32,11 @@ class Spent(Exception):
 
 @dataclass
 class Trials:
-    """A trial's rows are the targets' misses: sign × (measure - bound)."""
+    """Cached runs of the model at integer points, on common random numbers.
+
+    Each level takes `GROWTH` times the samples of the one before. A trial's rows are the targets' misses: sign ×
+    (measure - bound).
+    """
 
     bound_study: BoundStudy
     vector: np.ndarray
@@ -48,8 +52,8 @@ class Trials:
 
     def __post_init__(self) -> None:
         self._points = Points(self.bound_study, self.session, CHECK_LANES // 2)
-        self._signs, self._bounds = np.array([(own.sign, own.bound) for own in self.targets]).T
-        self._rows = [self._points.estimator.places[own.measure, own.time, ()] for own in self.targets]
+        self._signs, self._bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
+        self._rows = [self._points.estimator.places[target.measure, target.time, ()] for target in self.targets]
         self._first_size, self._sample_seconds = 0, 0.0
 
     def size(self, level: int) -> int:
@@ -59,20 +63,25 @@ class Trials:
         return self.size(level) * self._sample_seconds + _OVERHEAD
 
     def affords(self, level: int, runs: float = 1) -> bool:
-        """By the clock, only a limit that the user set is planned for."""
+        """Whether the work, samples and time that are left cover `runs` runs at this level.
+
+        The runs' expected time is held only against a limit that the user set.
+        """
         limit, work = self.session.options.max_seconds or math.inf, runs * self.seconds(level)
         early = self.session.seconds < self.session.limit * (_TUNING_SHARE if self.tune else 1)
         in_time = early and work <= min(self.allowance, limit - self.session.seconds)
         return in_time and runs * self.size(level) <= self.budget.for_search
 
     def parameters(self, point: Point) -> np.ndarray:
-        return own.vector if (own := self._tuned.get(point)) else self.space.into(self.vector, np.array(point, float))
+        return (
+            tuned.vector if (tuned := self._tuned.get(point)) else self.space.into(self.vector, np.array(point, float))
+        )
 
     def values(self, misses: np.ndarray) -> np.ndarray:
         return np.asarray(self._signs * misses + self._bounds)
 
     def exact_objective(self, point: Point) -> float | None:
-        """Its miss, where it is a function of these variables alone, and needs no run."""
+        """The objective's miss if it is a function of the parameters alone, and so needs no run; otherwise None."""
         name, bound_study = self.targets[0].measure, self.bound_study
         if self.tune or not bound_study.study.measures[name].reads_measures or name in bound_study.derived:
             return None
@@ -86,7 +95,7 @@ class Trials:
         return (point, level) in self._found
 
     def at(self, point: Point, level: int) -> Summary | None:
-        """None where the model fails, as an unstable queue does."""
+        """The targets' estimated misses at this point and level; None if the model fails, as an unstable queue does."""
         if not self.has(point, level):
             if self._first_size and not self.affords(level):
                 raise Spent
@@ -105,13 +114,13 @@ class Trials:
         size = self.size(level) or int(
             min(max(_FIRST_SECONDS / run.sample_seconds, _FEWEST), self.budget.pilot_samples)
         )
-        found = self._points.grow(run, size)
+        summary = self._points.grow(run, size)
         self.allowance -= (work := run.samples * run.sample_seconds) + _OVERHEAD
         self._first_size, self._sample_seconds = self._first_size or size, work / size
-        misses = self._signs * (found.estimate[self._rows] - self._bounds)
-        errors = self._signs[:, None] * found.errors[self._rows].reshape(len(misses), -1, _GROUPS).sum(1)
+        misses = self._signs * (summary.estimate[self._rows] - self._bounds)
+        errors = self._signs[:, None] * summary.errors[self._rows].reshape(len(misses), -1, _GROUPS).sum(1)
         if point in self._tuned:  # such a constraint sits on its bound by design, so its noise tells nothing
             met = np.r_[False, self._tuned[point].met]
             misses, errors = np.where(met, np.minimum(misses, 0), misses), errors * ~met[:, None]
         finite = np.isfinite(misses).all() and np.isfinite(errors).all()
-        return Summary(misses, errors, min(found.freedom, _GROUPS - 1)) if finite else None
+        return Summary(misses, errors, min(summary.freedom, _GROUPS - 1)) if finite else None
