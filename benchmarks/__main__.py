@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, cluster, decisions, footprint, methods, ratios
+from benchmarks import chains, cluster, decisions, footprint, methods, ratios, training
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -17,6 +17,7 @@ SECTIONS = {
         ratios.call_centre,
         ratios.one_percent,
         ratios.many_parameters,
+        training.training,
         chains.reaction_networks,
         chains.gene_efficiency,
         chains.course,

@@ -75,10 +75,10 @@ class Layout:
         chosen: dict[int, None] = {}
         for name in [wrt] if isinstance(wrt, str) else wrt:
             prefixes = (f"{name}[", f"{name}.")
-            found = [i for i, element in enumerate(self.elements) if element == name or element.startswith(prefixes)]
-            if not found:
+            matches = [i for i, element in enumerate(self.elements) if element == name or element.startswith(prefixes)]
+            if not matches:
                 raise unknown_name("parameter", name, self.names)
-            chosen.update(dict.fromkeys(found))
+            chosen.update(dict.fromkeys(matches))
         return tuple(chosen)
 
     def vector(self, leaves: Sequence[Array]) -> np.ndarray:
@@ -104,12 +104,12 @@ class Layout:
         """The leaves with the `wrt` elements replaced. Other leaves stay as they are, and so carry no derivative."""
         varied, runs = (
             list(leaves),
-            [(leaf, list(own)) for leaf, own in itertools.groupby(wrt, self.owners.__getitem__)],
+            [(leaf, list(elements)) for leaf, elements in itertools.groupby(wrt, self.owners.__getitem__)],
         )
-        pieces = jax.lax.split(values, [len(own) for _, own in runs]) if runs else []
-        for (leaf, own), piece in zip(runs, pieces, strict=True):
-            if own != list(range(self.starts[leaf], self.starts[leaf + 1])):
-                piece = jnp.ravel(varied[leaf]).at[np.array(own) - self.starts[leaf]].set(piece)
+        pieces = jax.lax.split(values, [len(elements) for _, elements in runs]) if runs else []
+        for (leaf, elements), piece in zip(runs, pieces, strict=True):
+            if elements != list(range(self.starts[leaf], self.starts[leaf + 1])):
+                piece = jnp.ravel(varied[leaf]).at[np.array(elements) - self.starts[leaf]].set(piece)
             varied[leaf] = piece.reshape(self.shapes[leaf])
         return varied
 

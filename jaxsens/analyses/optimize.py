@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import replace
 
 import numpy as np
@@ -110,7 +110,7 @@ def optimize(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
     session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
-    subject_to = list(subject_to) if isinstance(subject_to, Iterator) else subject_to
+    subject_to = list(subject_to) if isinstance(subject_to, Iterator | ValuesView) else subject_to
     with session.workers.compiling():
         reported, vector = bind(
             study, params, measures, check=False, also=named_measures(minimize, maximize, subject_to)

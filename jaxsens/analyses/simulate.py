@@ -1,35 +1,36 @@
 """Raw paths."""
 
-import functools
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxsens.arrays import choose
-from jaxsens.checks import Check, whole_number
+from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.engine.lanes import of_all_lanes, own_place, tile_width
-from jaxsens.engine.path import Path, Process
-from jaxsens.engine.uniforms import Generated, Noise, Replayed, seed_key
-from jaxsens.errors import InputError, SimulationError, unknown_name
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.schemes import Batches, ReplicationScheme
+from jaxsens.engine.simulator import Simulator
+from jaxsens.engine.simulator_spec import SimulatorSpec
+from jaxsens.errors import InputError, unknown_name
+from jaxsens.estimators.estimator import values_only
+from jaxsens.estimators.recording import ELAPSED, HELD, KEPT, KINDS, OUTPUT, TAKEN, USES, Recording
 from jaxsens.horizons import SteadyState
-from jaxsens.jaxprs.program import Program
-from jaxsens.models.contract import Event, Held
-from jaxsens.models.outputs import bare
 from jaxsens.planning.binding import layout_of
 from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.results import Paths
+from jaxsens.runs.launcher import Launcher, NeedsRoom
+from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats.groups import GROUPS
 from jaxsens.study import Study
 
 MAX_NUMBERS = 2**28
-_CHUNK = 256
+_FIRST_STEPS, _GROWTH = 256, 8  # of the record of a path whose length is not known; each size is compiled apart
+Arrays = Mapping[str, np.ndarray]
 
 
 def simulate(
@@ -82,11 +83,14 @@ def simulate(
         count = len(next(iter(given.values()))) if given else whole_number("samples", samples or 1, 1, MAX_NUMBERS)
         length = study.horizon.fixed_steps(bound_study.model_spec.minor_steps)
         if isinstance(study.horizon, SteadyState):
-            most = min(own.shape[1] for own in given.values()) if given else 1000
+            most = min(array.shape[1] for array in given.values()) if given else 1000
             length = whole_number("steps", most if steps is None else steps, 1, MAX_NUMBERS)
-        while (paths := _paths(bound_study, vector, session, count, given, length)) is None:
+    while True:
+        try:
+            launcher = Launcher(values_only(bound_study), session, [vector])
+            return _as_paths(launcher, _recorded(launcher, count, given, length))
+        except NeedsRoom:
             bound_study = replace(bound_study, room=2 * bound_study.room)
-    return paths
 
 
 def _checked(uniforms: object, bound_study: BoundStudy, samples: int | None) -> dict[str, np.ndarray]:
@@ -110,125 +114,59 @@ def _checked(uniforms: object, bound_study: BoundStudy, samples: int | None) -> 
     return arrays
 
 
-def _paths(
-    bound_study: BoundStudy,
-    vector: np.ndarray,
-    session: Session,
-    count: int,
-    given: Mapping[str, np.ndarray] | None,
-    length: int | None,
-) -> Paths | None:
-    """The paths, or None where the model needs more room."""
-    size = count * sum(shape.size for shape in bound_study.model_spec.outputs.values())
-    chunk, key = length or _CHUNK, seed_key(session.options.seed)
-    path, parts, checks = None, list[PyTree](), _facts(bound_study)
-    run = _Chunk(bound_study, count, chunk, session.options.precision == "float64", checks)
-    while path is None or (length is None and path.going.any()):
-        if size * chunk * (len(parts) + 1) > MAX_NUMBERS:
-            raise InputError(f"these paths would hold over {MAX_NUMBERS:,} numbers; ask for fewer, or use estimate.")
-        if chunk * len(parts) >= bound_study.study.horizon.max_steps:
-            raise SimulationError(f"a path had not reached its horizon after {chunk * len(parts):,} steps (max_steps).")
-        arguments = vector, key, given, path, np.int32(chunk * len(parts))
-        path, (part, (holds, values)) = session.workers.run(run, arguments, min(count, GROUPS))
-        parts.append(part)
-        _require_enough(given, bound_study, path, parts)
-        failures = [(np.argwhere(~np.asarray(own)), index) for index, own in enumerate(holds)]
-        if found := [(tuple(where[0]), index) for where, index in failures if len(where)]:
-            place, check = min(found)[0], checks.checks[min(found)[1]]
-            if check.kind == "room" and bound_study.room < 256:
-                return None
-            shown = {name: values[min(found)[1]][name][place] for name in check.values}
-            raise SimulationError(Check(False, check.message, shown).describe() + ".")
-    outputs, elapsed, kept, _ = jax.tree.map(lambda *own: np.concatenate(own).swapaxes(0, 1), *parts)
-    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max()]  # closes the gaps that minor steps leave
+def _recorded(launcher: Launcher, count: int, given: Arrays | None, length: int | None) -> Arrays:
+    """What `Recording` keeps of each path, whole. Paths that outlast their record are run again with a longer one."""
+    horizon, outputs = launcher.estimator.bound_study.study.horizon, launcher.estimator.model_spec.outputs
+    most = MAX_NUMBERS // (count * sum(output.size for output in outputs.values()))
+    steps = length or min(_FIRST_STEPS, horizon.max_steps)
+    while steps <= most:
+        if (record := _first_steps(launcher, count, given, steps)) is not None:
+            return record
+        if steps >= horizon.max_steps:
+            raise launcher.unfinished(ReplicationScheme())
+        steps = max(min(_GROWTH * steps, horizon.max_steps, most), steps + 1)
+    raise InputError(f"these paths would hold over {MAX_NUMBERS:,} numbers; ask for fewer, or use estimate.")
 
-    def gather(array: np.ndarray) -> np.ndarray:
-        blank = np.where(kept.reshape(kept.shape + (1,) * (array.ndim - 2)), array, np.nan)
-        return blank[np.arange(count)[:, None], order]
 
-    time = None if elapsed is None else gather(elapsed.cumsum(1))
-    return Paths(
-        {name: gather(outputs[name]) for name in checks.names},
-        time,
-        frozenset(checks.held),
-        tuple(session.workers.notes),
+def _first_steps(launcher: Launcher, count: int, given: Arrays | None, steps: int) -> Arrays | None:
+    """Arrays with a row for each path, or None if a path is longer. Each lane is a group of its own."""
+    bound_study, session = launcher.estimator.bound_study, launcher.session
+    is_steady, lanes = isinstance(bound_study.study.horizon, SteadyState), min(2 ** math.ceil(math.log2(count)), GROUPS)
+    replication = Replication(Batches() if is_steady else ReplicationScheme(), steps, steps, length=steps * is_steady)
+    spec = SimulatorSpec(
+        bound_study, Recording(steps), Observer(), replication.scheme, session.options.precision == "float64"
     )
+    simulator, parts = Simulator(spec, groups=lanes), []
+    tasks = [launcher.inputs(replication, Task(first, min(lanes, count - first))) for first in range(0, count, lanes)]
+    tasks = [task._replace(arguments=given, settings=task.settings._replace(trial=np.True_)) for task in tasks]
+    for task, sums in zip(tasks, session.workers.map(simulator, tasks, lanes), strict=True):
+        parts.append({name: np.asarray(columns[: task.count, 0]) for name, columns in sums.sums.items()})
+        _require_enough(given or {}, parts[-1])
+        # A NaN in the state is for the caller to see.
+        launcher.checked(simulator, task, sums._replace(faulty_lanes={**sums.faulty_lanes, "nan": np.zeros(())}), False)
+        if sums.has("unfinished") or (not bound_study.fixed_steps and sums.effort > parts[-1][TAKEN].sum()):
+            return None
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _require_enough(
-    given: Mapping[str, np.ndarray] | None, bound_study: BoundStudy, path: Path, parts: list[PyTree]
-) -> None:
-    taken = sum(int(part[3].any(1).sum()) for part in parts)
-    for name, array in (given or {}).items():
-        if (int(path.uses[name].max()) if name in path.uses else taken) > array.shape[1]:
+def _require_enough(given: Arrays, record: Arrays) -> None:
+    for name, array in given.items():
+        if record.get(USES + name, record[TAKEN]).sum(1).max() > array.shape[1]:
             raise InputError(f"uniforms[{name!r}] ran out: a path needs more than its {array.shape[1]:,} steps.")
 
 
-class _Facts:
-    """What tracing the step shows."""
+def _as_paths(launcher: Launcher, record: Arrays) -> Paths:
+    model_spec, kept = launcher.estimator.model_spec, record[KEPT] > 0
+    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max()]  # closes the gaps that minor steps leave
 
-    checks: list[Check]
-    names: list[str]
-    held: list[str]
+    def gather(array: np.ndarray, shape: tuple[int, ...] = ()) -> np.ndarray:
+        blanked = np.where(kept.reshape(kept.shape + (1,) * len(shape)), array.reshape(kept.shape + shape), np.nan)
+        return blanked[np.arange(len(kept))[:, None], order]
 
-
-@functools.lru_cache(maxsize=256)
-def _facts(bound_study: BoundStudy) -> _Facts:
-    return _Facts()
-
-
-@dataclass(frozen=True)
-class _Chunk:
-    """So many more steps of `count` paths, as the program of one lane. Tracing it fills in the `facts`."""
-
-    bound_study: BoundStudy
-    count: int
-    steps: int
-    wide: bool
-    facts: _Facts
-
-    def __call__(self, arguments: PyTree) -> PyTree:
-        """The paths so far, by lane; and what these steps show, by step and lane."""
-        vector, key, given, paths, first = arguments
-        streams, place = self.bound_study.model_spec.streams, own_place()
-        source = Replayed(streams, given) if given else Generated(streams, key, np.uint32(0), self.wide, "independent")
-        process = Process(self.bound_study, self.bound_study.layout.leaves(vector), source)
-        start = process.start()
-
-        def noise(lane: jax.Array, index: jax.Array) -> Noise:
-            if isinstance(source, Generated):
-                return Noise(source.select(source.presample(lane, index, 1), index & 1), lane)
-            return Noise(index, lane)
-
-        def tile(lowest: jax.Array) -> PyTree:
-            lane, path = jnp.minimum(lowest + place, self.count - 1), start
-            if paths is not None:
-                path = jax.tree.unflatten(jax.tree.structure(start), [x[lane] for x in jax.tree.leaves(paths)])
-            indices = first + jnp.arange(self.steps, dtype=jnp.int32)
-            path, shown = jax.lax.scan(lambda path, index: advance(path, noise(lane, index), index), path, indices)
-            # Without the classes of the model's state, which a later study with the same trace does not share.
-            return jax.tree.map(of_all_lanes, (path._replace(state=jax.tree.leaves(path.state)), shown))
-
-        advance = Program.trace(functools.partial(self._advance, process), start, noise(place, first), first).hoist()
-        found = jax.lax.map(tile, jnp.arange(0, self.count, tile_width(), dtype=jnp.uint32))
-        ends, shown = jax.tree.map(lambda x: x.reshape(len(x) * tile_width(), *x.shape[2:])[: self.count], found)
-        return ends, jax.tree.map(lambda x: x.swapaxes(0, 1), shown)
-
-    def _advance(self, process: Process, path: Path, noise: Noise, index: jax.Array) -> PyTree:
-        move, facts = process.move(process.draw(path, noise), index), self.facts
-        step, going = move.step, jnp.asarray(True) if path.going is None else path.going
-        facts.checks = [check for check in move.checks if check.kind != "pathwise"]
-        facts.names = list(step.outputs)
-        facts.held = [name for name, output in step.outputs.items() if isinstance(output, Held)]
-        elapsed, whole = step.duration, going
-        if step.duration is not None and path.clock is not None and jnp.issubdtype(path.clock.dtype, jnp.floating):
-            elapsed = jnp.asarray(move.frame.clock) - path.clock
-            remaining = process.horizon.remaining(path.clock)
-            whole = going if remaining is None else going & (step.duration <= remaining)
-        outputs = {}
-        for name, output in step.outputs.items():
-            seen = going if name in facts.held else whole & (output.when if isinstance(output, Event) else True)
-            outputs[name] = jnp.where(seen, jnp.asarray(bare(output), float), jnp.nan)
-        kept = (going if facts.held else whole) & (True if step.counts is None else step.counts)
-        evidence = [check.holds | ~going for check in facts.checks], [dict(check.values) for check in facts.checks]
-        return choose(going, move.path, path), ((outputs, elapsed, kept, going), evidence)
+    kinds = {name: kind for name, kind in zip(model_spec.outputs, record[KINDS][0], strict=True) if kind}
+    return Paths(
+        {name: gather(record[OUTPUT + name], model_spec.outputs[name].shape) for name in kinds},
+        gather(record[ELAPSED].cumsum(1)) if model_spec.timed else None,
+        frozenset(name for name, kind in kinds.items() if kind == HELD),
+        tuple(launcher.session.workers.notes),
+    )

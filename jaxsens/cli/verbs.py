@@ -37,7 +37,8 @@ def estimate(
 ) -> None:
     """Values and derivatives, with intervals."""
     job = Job(locals())
-    arguments = job.arguments("wrt", "order", "sampling", "checkpoint") | {"method": job.method()}
+    arguments = job.arguments("wrt", "order", "sampling", "checkpoint")
+    arguments["method"] = job.method()
     with job.executor() as executor:
         run = functools.partial(jaxsens.estimate, job.study, job.params, executor=executor, **arguments)
         if time is None:
@@ -72,7 +73,8 @@ def compare(
 ) -> None:
     """Every method side by side: variance, time and bias."""
     job = Job(locals())
-    arguments = job.arguments("wrt") | {"methods": job.methods(methods or [], ("bandwidth", "step")) or None}
+    arguments = job.arguments("wrt")
+    arguments["methods"] = job.methods(methods or [], ("bandwidth", "step")) or None
     with job.executor() as executor:
         job.emit(jaxsens.compare(job.study, job.params, executor=executor, **arguments))
 
@@ -130,6 +132,7 @@ def optimize(
     compiler: flags.Compiler = None,
     checkpoint: flags.Checkpoint = None,
     budget: flags.Budget = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
     """The best parameters, under chance constraints too.
 
@@ -141,7 +144,8 @@ def optimize(
     arguments = {**job.config.optimize, **job.arguments("checkpoint"), "method": job.method()}
     arguments |= {} if budget is None else {"budget": flags.count(budget, "--budget")}
     try:
-        job.emit(jaxsens.optimize(job.study, job.params, **arguments))
+        with job.executor() as executor:
+            job.emit(jaxsens.optimize(job.study, job.params, executor=executor, **arguments))
     except InfeasibleError as error:
         if error.result is not None:  # its solution is null, and its history shows what was tried
             job.emit(error.result)  # type: ignore[arg-type]

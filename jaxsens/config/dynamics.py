@@ -107,7 +107,7 @@ class _Chain:
 
     def __call__(self, params: Values) -> Model:
         transitions = {
-            name: jaxsens.Transition(functools.partial(_in_state, rate, params), _bound(change, params))
+            name: jaxsens.Transition(functools.partial(_in_state, rate, params), _bound(change, params))  # type: ignore[arg-type]
             for name, (rate, change) in self.transitions.items()
         }
         events = {

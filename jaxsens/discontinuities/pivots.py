@@ -85,9 +85,9 @@ class Pivots(BoundaryMethod):
             return {}
         return {LEAPS: [shift.tail * abs(x) for x in differences], SIZES: [stop_gradient(abs(x)) for x in own]}
 
-    def survey(self, found: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
-        atoms, tied = self._atoms(found, plan, scene)
-        cells = [self._cell(found, pivot, place, scene, tied) for place, pivot in enumerate(plan.pivots)]
+    def boundary_terms(self, boundaries: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
+        atoms, tied = self._atoms(boundaries, plan, scene)
+        cells = [self._cell(boundaries, pivot, place, scene, tied) for place, pivot in enumerate(plan.pivots)]
         boundary_shifts = jax.tree.map(
             lambda *parts: jnp.concatenate(parts), BoundaryShift.blank(0), *(cell.boundary_shifts for cell in cells)
         )
@@ -99,23 +99,23 @@ class Pivots(BoundaryMethod):
             jax.tree.map(lambda *parts: sum(parts), atoms, *(cell.ties for cell in cells)),
             (),
             1 / jnp.maximum(scene.shift.mass + beyond, jnp.finfo(jnp.result_type(float)).eps),
-            along(found, (), scene.points[1], scene.direction)[1][1] if self.extends else None,
+            along(boundaries, (), scene.points[1], scene.direction)[1][1] if self.extends else None,
         )
 
-    def _atoms(self, found: Boundaries, plan: BoundaryPlan, scene: PairStep) -> tuple[Ties, jax.Array]:
+    def _atoms(self, boundaries: Boundaries, plan: BoundaryPlan, scene: PairStep) -> tuple[Ties, jax.Array]:
         """The slope of any gap that is zero, or that its draw has no hold on; and whether any is zero."""
         factors, solved = (
             [i for pivot in plan.pivots for i in pivot.factors],
             [op for pivot in plan.pivots for op in pivot.jumps],
         )
         ops = list({op.outputs: op for op in (*plan.jumps, *solved)}.values())
-        values = found.program.values_of([*factors, *(i for op in ops for i in op.inputs)], scene.points[0])
+        values = boundaries.program.values_of([*factors, *(i for op in ops for i in op.inputs)], scene.points[0])
         each, rounding = all_sides(ops, values), 1e-11 if jnp.result_type(float) == jnp.float64 else 0
         gaps, sizes = joined([branch.gap for branch in each]), joined([branch.size for branch in each])
         tied, stuck = abs(gaps) <= rounding * sizes, (joined([values[i] for i in factors]) == 0).any()
         return Ties(slope_where((tied | stuck) & jnp.isfinite(gaps), gaps), jnp.zeros(()), jnp.zeros(())), tied.any()
 
-    def _cell(self, found: Boundaries, pivot: Pivot, place: int, scene: PairStep, tied: jax.Array) -> _Cell:
+    def _cell(self, boundaries: Boundaries, pivot: Pivot, place: int, scene: PairStep, tied: jax.Array) -> _Cell:
         """The cell that holds this pivot's draw, with the boundary term at each end.
 
         An end that is a fence (see `Pivot`) can hide a jump only where a gap rests at zero, as max(x, 0) does.
@@ -123,7 +123,7 @@ class Pivots(BoundaryMethod):
         drawing, point = scene.drawing, scene.points[0]
         law = drawing.laws[pivot.name].source
         x = law.draw(point.units[pivot.name]) + point.shifts[pivot.name]
-        roots, (low, high) = self._roots(found, pivot, scene, x), law.bounds()
+        roots, (low, high) = self._roots(boundaries, pivot, scene, x), law.bounds()
         count, distances = int((roots.kinds < 2).sum()), stop_gradient(roots.at - x)
         # A single boundary is an end of both cells. Otherwise, of two ends at one place, a jump goes before a fence.
         signs = [jnp.where(distances[0] > 0, 1.0, -1.0)] if count == 1 else [1.0, -1.0]
@@ -165,12 +165,12 @@ class Pivots(BoundaryMethod):
         together = counts & (abs(roots.at - root) < margin) & (roots.kinds != 1)
         return Ties(jnp.zeros(()), slope_where(together, roots.at - root), variation(jnp.where(counts, root, 0.0)))
 
-    def _roots(self, found: Boundaries, pivot: Pivot, scene: PairStep, x: jax.Array) -> _Roots:
+    def _roots(self, boundaries: Boundaries, pivot: Pivot, scene: PairStep, x: jax.Array) -> _Roots:
         point, groups = scene.points[0], (pivot.jumps, pivot.fences, pivot.bystanders)
         read = [i for ops in groups for op in ops for i in op.inputs]
 
         def gaps_at(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
-            values = found.program.values_of(read, point._replace(shifts={**point.shifts, pivot.name: shift}))
+            values = boundaries.program.values_of(read, point._replace(shifts={**point.shifts, pivot.name: shift}))
             affine = [
                 (kind, branch)
                 for kind, ops in enumerate(groups)
@@ -182,13 +182,13 @@ class Pivots(BoundaryMethod):
 
         kinds = list[int]()
         gaps, slopes, sizes = jax.jvp(gaps_at, (point.shifts[pivot.name],), (jnp.ones(()),), has_aux=True)
-        margins = self._overshoot(found, pivot, read) * stop_gradient(abs(x) + sizes / abs(slopes))
+        margins = self._overshoot(boundaries, pivot, read) * stop_gradient(abs(x) + sizes / abs(slopes))
         return _Roots(x - gaps / slopes, margins, np.array(kinds))
 
-    def _overshoot(self, found: Boundaries, pivot: Pivot, read: Sequence[int]) -> float:
+    def _overshoot(self, boundaries: Boundaries, pivot: Pivot, read: Sequence[int]) -> float:
         """The relative margin by which to cross a boundary, set by the least precise dtype between draw and branch."""
-        between = found.program.sources(read) & pivot.solver.moved
-        return max(overshoot(self.order, found.program.avals[i].dtype) for i in between)
+        between = boundaries.program.sources(read) & pivot.solver.moved
+        return max(overshoot(self.order, boundaries.program.avals[i].dtype) for i in between)
 
 
 def _size(law: Distribution, density: jax.Array) -> jax.Array:

@@ -157,7 +157,7 @@ class BoundaryMethod:
         """How a continuous draw moves."""
         raise NotImplementedError
 
-    def survey(self, found: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
+    def boundary_terms(self, boundaries: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
         raise NotImplementedError
 
 
@@ -180,8 +180,8 @@ class Approach:
             shift,
             Direction(slopes, dict[str, PyTree]()),
         )
-        self.found = boundaries(process.bound_study, jnp.result_type(jnp.float32, *jax.tree.leaves(units)))
-        self.plan = plan_for(self.found, boundary_method.leaves, boundary_method.order, boundary_method.by_windows)
+        self.boundaries = boundaries(process.bound_study, jnp.result_type(jnp.float32, *jax.tree.leaves(units)))
+        self.plan = plan_for(self.boundaries, boundary_method.leaves, boundary_method.order, boundary_method.by_windows)
         self.distances = shift.reach + shift.margin, shift.reach - shift.margin
         self.shifts = dict[str, PyTree](), dict[str, PyTree]()
 
@@ -191,7 +191,7 @@ class Approach:
         ]
 
     def moves(self, name: str) -> bool:
-        return name in self.found.inputs.shifts
+        return name in self.boundaries.inputs.shifts
 
     def draws(self, name: str, drawings: Sequence[Drawing]) -> tuple[PyTree, PyTree]:
         laws, units, values = (
@@ -208,7 +208,9 @@ class Approach:
             values.append(law.conclude(jax.tree.map(jnp.add, value, shifts[name])))
         return values[0], values[1]
 
-    def survey(self, drawings: Sequence[Drawing], index: jax.Array, recording: Flag, luck: Unit) -> BoundaryTerms:
+    def boundary_terms(
+        self, drawings: Sequence[Drawing], index: jax.Array, recording: Flag, luck: Unit
+    ) -> BoundaryTerms:
         first, second = (
             Point(
                 drawing.process.leaves,
@@ -222,7 +224,7 @@ class Approach:
             for drawing, shifts in zip(drawings, self.shifts, strict=True)
         )
         scene = PairStep(drawings[0], (first, second), self.direction, self.shift, luck)
-        return self.boundary_method.survey(self.found, self.plan, scene)
+        return self.boundary_method.boundary_terms(self.boundaries, self.plan, scene)
 
 
 def moved(tree: PyTree, direction: PyTree, distance: jax.Array) -> PyTree:
@@ -248,20 +250,20 @@ def slope_where(flags: Flag, gaps: jax.Array) -> jax.Array:
     return variation(jnp.where(flags, gaps * jnp.sqrt(2.0 + jnp.arange(gaps.size)).reshape(gaps.shape), 0.0).sum())
 
 
-def along(found: Boundaries, ops: Sequence[Op], point: Point, direction: Direction) -> tuple[PyTree, PyTree]:
+def along(boundaries: Boundaries, ops: Sequence[Op], point: Point, direction: Direction) -> tuple[PyTree, PyTree]:
     """These branches' gaps and the step's results, and their slopes along the direction.
 
     A result whose slope is undefined is held still, which only turns the direction.
     """
-    results = found.following, found.columns
+    results = boundaries.following, boundaries.columns
 
     def evaluate(distance: jax.Array) -> PyTree:
         there = point._replace(
             path=moved(point.path, direction.path, distance), shifts=moved(point.shifts, direction.draws, distance)
         )
-        values = found.program.values_of([*(i for op in ops for i in op.inputs), *jax.tree.leaves(results)], there)
+        values = boundaries.program.values_of([*(i for op in ops for i in op.inputs), *jax.tree.leaves(results)], there)
         reals = jax.tree.map(
-            lambda i: values[i] if jnp.issubdtype(found.program.avals[i].dtype, jnp.floating) else None, results
+            lambda i: values[i] if jnp.issubdtype(boundaries.program.avals[i].dtype, jnp.floating) else None, results
         )
         return [branch.gap for branch in all_sides(ops, values)], jax.tree.map(jnp.asarray, reals)
 

@@ -78,10 +78,10 @@ class Windows(BoundaryMethod):
     ) -> Sums:
         return {PAIRS: [jnp.asarray(count, float) for count in counts]}
 
-    def survey(self, found: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
+    def boundary_terms(self, boundaries: Boundaries, plan: BoundaryPlan, scene: PairStep) -> BoundaryTerms:
         ops = [*plan.windows, *plan.bystanders, *without(plan.jumps, plan.windows)]
-        sides = all_sides(ops, found.program.values_of([i for op in ops for i in op.inputs], scene.points[0]))
-        (near, _), (slopes, following) = along(found, ops, scene.points[1], scene.direction)
+        sides = all_sides(ops, boundaries.program.values_of([i for op in ops for i in op.inputs], scene.points[0]))
+        (near, _), (slopes, following) = along(boundaries, ops, scene.points[1], scene.direction)
         counts = [branch.gap.size for branch in sides]
         windows = scene.drawing.process.bandwidths[-1]
         widths = jnp.repeat(joined([window.width for window in windows]), np.array(counts[: len(windows)]))

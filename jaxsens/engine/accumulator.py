@@ -120,11 +120,13 @@ class Accumulator:
         advanced = advance(views := [cursor.view for cursor in cursors])
 
         def observe(
-            view: PeriodWindows, place: jax.Array, counts: jax.Array, own: Histograms
+            view: PeriodWindows, place: jax.Array, counts: jax.Array, so_far: Histograms
         ) -> tuple[list[jax.Array], PyTree]:
             seen = advance(_with(views, [number], [view]))
             columns, marks = jax.tree.leaves(seen.totals.sums), [seen.marks[i] for i in measures]
-            return [columns[i] for i in self.timed[number]], self.marked(own, marks, range(len(own)), counts, place)
+            return [columns[i] for i in self.timed[number]], self.marked(
+                so_far, marks, range(len(so_far)), counts, place
+            )
 
         assert advanced.reach is not None
         axes = (LANES,) if copies is None else (copies, LANES)

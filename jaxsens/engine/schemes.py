@@ -40,7 +40,7 @@ class SchemeSettings(NamedTuple):
     lag: Whole  # the steps in a block of a trailing window of weights
     has_regeneration_state: Flag  # whether to regenerate at `regeneration_state` rather than at the initial state
     regeneration_state: Sequence[Array]  # the leaves of a state
-    trial: Flag  # whether to go on to the next tile though a lane has not finished
+    trial: Flag  # whether to go on to the next tile though a lane has not finished, or holds a NaN
 
     @property
     def paths(self) -> jax.Array:

@@ -126,7 +126,7 @@ class Simulator:
             )
 
         def go_on(now: _Turn) -> jax.Array:
-            fatal = ~(inputs.settings.trial & (flags == FAULTS["unfinished"]))
+            fatal = ~(inputs.settings.trial & np.isin(flags, [FAULTS["unfinished"], FAULTS["nan"]]))
             return (now[0] < tiles) & ~jax.lax.pmax((fatal & (now[2] > 0)).any(), LANES)
 
         totals = jax.tree.map(lambda x: jnp.zeros((spare, *x.shape), x.dtype), columns)

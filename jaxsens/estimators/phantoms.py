@@ -164,8 +164,8 @@ class Phantoms(EstimatorStep):
         moves = process.move(first, index, recording), frozen.move(second, index)
         turn = _Turn(pair, [move.path for move in moves], [columns(move.observations) for move in moves], decisions)
         if approach is not None:
-            survey = approach.survey(drawings, index, recording, first.units[_SPARE])
-            turn = _at_boundaries(turn, approach, survey)
+            boundary_terms = approach.boundary_terms(drawings, index, recording, first.units[_SPARE])
+            turn = _at_boundaries(turn, approach, boundary_terms)
 
         free = ~pair.alive & jnp.asarray(place.running)
         memory = memory._replace(pair=self._advance(frozen, turn, index, place))
@@ -180,11 +180,13 @@ class Phantoms(EstimatorStep):
         result = StepResult(_reaching_as_both(*moves), memory, sums, checks, waits)
         if approach is not None:
             assert pair.shift is not None
-            unmoved = jnp.where(~waits & place.recording, survey.undefined, 0)
+            unmoved = jnp.where(~waits & place.recording, boundary_terms.undefined, 0)
             more = approach.boundary_method.more_sums(
                 pair.shift, path_columns, differences, (starts + unmoved, turn.lost + unmoved)
             )
-            result = _with_boundary_sums(result._replace(sums=sums | more), approach.boundary_method, survey, place)
+            result = _with_boundary_sums(
+                result._replace(sums=sums | more), approach.boundary_method, boundary_terms, place
+            )
         return self._next_path(process, result, place)
 
     def _units(
@@ -307,13 +309,14 @@ class Phantoms(EstimatorStep):
         return _Memory(memory.paths, steps, pair, started, rate, pair_budget, memory.direction), starts
 
     def _sums(
-        self, pair: _Pair, own: Sequence[jax.Array], differences: Sequence[jax.Array], place: StepContext
+        self, pair: _Pair, path_columns: Sequence[jax.Array], differences: Sequence[jax.Array], place: StepContext
     ) -> Sums:
         weights = {MAIN: pair.weight}
         if self.trailing:
             weights[SHORT] = jnp.where(pair.age < 2 * place.lag, pair.weight, 0.0)
         return {
-            name: [x + weight * d for x, d in zip(own, differences, strict=True)] for name, weight in weights.items()
+            name: [x + weight * d for x, d in zip(path_columns, differences, strict=True)]
+            for name, weight in weights.items()
         }
 
     def _is_blind(self, name: str, splits_see: bool) -> bool:
@@ -321,34 +324,36 @@ class Phantoms(EstimatorStep):
         return splits_see != (name in self.draws) if self.critical else not splits_see
 
 
-def _at_boundaries(turn: _Turn, approach: Approach, survey: BoundaryTerms) -> _Turn:
+def _at_boundaries(turn: _Turn, approach: Approach, boundary_terms: BoundaryTerms) -> _Turn:
     """Add the boundaries to the decisions, and finish the first step of a pair that starts at one."""
     pair, sides, added, decisions, *_ = turn
-    decisions = _Decisions.joined([decisions, _Decisions(survey.coefficients, survey.sizes, survey.boundary_shifts)])
-    weight = pair.weight * jnp.where(approach.shift.margin == 0, 1.0, stop_gradient(survey.share))
-    if survey.slopes is not None:
-        side, moved_columns = moved((sides[1], added[1]), survey.slopes, 2 * approach.shift.margin)
+    decisions = _Decisions.joined(
+        [decisions, _Decisions(boundary_terms.coefficients, boundary_terms.sizes, boundary_terms.boundary_shifts)]
+    )
+    weight = pair.weight * jnp.where(approach.shift.margin == 0, 1.0, stop_gradient(boundary_terms.share))
+    if boundary_terms.slopes is not None:
+        side, moved_columns = moved((sides[1], added[1]), boundary_terms.slopes, 2 * approach.shift.margin)
         sides, added = [sides[0], side], [added[0], moved_columns]
     # A window may move a pair to where the model is undefined.
-    judged = sides, () if approach.found.bound_study.courses else added  # no period may bear on the pair itself
+    judged = sides, () if approach.boundaries.bound_study.courses else added  # no period may bear on the pair itself
     lost = jnp.asarray(approach.boundary_method.by_windows and has_nan(judged) & pair.alive)
     pair = pair._replace(going=(pair.going[0] & ~lost, pair.going[1] & ~lost), weight=weight)
     return _Turn(pair, sides, added, decisions, approach.plan.looks_ahead and pair.age == 0, lost)
 
 
 def _with_boundary_sums(
-    result: StepResult, boundary_method: BoundaryMethod, survey: BoundaryTerms, place: StepContext
+    result: StepResult, boundary_method: BoundaryMethod, boundary_terms: BoundaryTerms, place: StepContext
 ) -> StepResult:
     """Add what the path's own step has shown of the boundaries."""
     counted, memory = jnp.logical_not(result.waits) & place.recording, result.memory
-    if memory.direction is not None and survey.slopes is not None:
-        memory = memory._replace(direction=choose(result.waits, memory.direction, survey.slopes[0]))
+    if memory.direction is not None and boundary_terms.slopes is not None:
+        memory = memory._replace(direction=choose(result.waits, memory.direction, boundary_terms.slopes[0]))
     return result._replace(
         memory=memory,
-        sums=result.sums | {TIES: [jnp.where(counted, tie_sum, 0.0) for tie_sum in survey.ties]},
+        sums=result.sums | {TIES: [jnp.where(counted, tie_sum, 0.0) for tie_sum in boundary_terms.ties]},
         # A phantom that is carried along a tangent is slightly off the states that the model can reach.
         checks=[check for check in result.checks if check.kind == "room" or not boundary_method.extends],
-        marks=[(gap, counted * weight) for gap, weight in survey.marks],
+        marks=[(gap, counted * weight) for gap, weight in boundary_terms.marks],
     )
 
 

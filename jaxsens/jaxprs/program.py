@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -240,7 +240,7 @@ class Program:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            numbers[var] = self._constant(var.aval, value)
+            numbers[var] = self._constant(var.aval, np.array(value) if _is_from_numpy(value) else value)
 
         def number(atom: Var | Literal) -> int:
             return self._constant(atom.aval, atom.val) if isinstance(atom, Literal) else numbers[atom]
@@ -258,9 +258,31 @@ class Program:
                 )
             else:
                 results = [self._variable(var.aval) for var in equation.outvars]
-                ops.append(Op(equation, operands, tuple(results), inner_scope, site or equation))
+                ops.append(
+                    Op(equation, self._widened(equation, operands), tuple(results), inner_scope, site or equation)
+                )
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
+
+    def _widened(self, equation: JaxprEqn, operands: tuple[int, ...]) -> tuple[int, ...]:
+        """The operands, with 64 bits for any NumPy array that has been left with 32; see `_is_from_numpy`."""
+        if not any(_is_from_numpy(self.constants.get(i)) and self.avals[i].dtype.itemsize == 4 for i in operands):
+            return operands
+        if "convert" in equation.primitive.name or jaxprs_of(equation):
+            return operands
+        given, results = (
+            [getattr(var.aval, "dtype", None) for var in side] for side in (equation.invars, equation.outvars)
+        )
+
+        def widened(i: int) -> int:
+            if not _is_from_numpy(value := self.constants.get(i)) or value.itemsize != 4 or value.dtype in results:
+                return i
+            wide = np.dtype(f"{value.dtype.kind}8")
+            return (
+                self._constant(self.avals[i].update(dtype=wide), value.astype(wide)) if wide in given + results else i
+            )
+
+        return tuple(map(widened, operands))
 
     def _called(self, call: JaxprEqn, operands: Sequence[int], earlier: Sequence[Op]) -> str:
         """The function's name. Whether `interp` is continuous shows only here, in its arguments."""
@@ -277,6 +299,15 @@ class Program:
         with jax.ensure_compile_time_eval():
             (knots,) = _evaluate(ops, self.constants, (), operands[1:2], ())
         return INTERP_BETWEEN_KNOTS if (np.diff(knots) > 0).all() else name
+
+
+def _is_from_numpy(value: object) -> TypeGuard[np.ndarray]:
+    """JAX converts a NumPy array once, in the precision of its first trace, and reuses that while anything holds it.
+
+    A trace in the other precision then comes out ill-typed. So a program holds only a copy, which spares the caller's
+    float32 code, and mends what that code has left behind.
+    """
+    return isinstance(value, np.ndarray) and value.ndim > 0
 
 
 def _evaluate(

@@ -54,7 +54,7 @@ class Search:
         self._signs = np.array([[target.sign] for target in self.lagrangian.targets])
         self._update: Callable[..., Carry] | None = None
         self.replications: list[Replication] = []
-        self._survey_samples = self.session.meter.samples
+        self._pilot_samples = self.session.meter.samples
         self.spent, self._allowance, self._asked = 0.0, math.inf, 0  # counted seconds; iterations
 
     def start(self, point: np.ndarray, vector: np.ndarray, allowance: float) -> SearchState:
@@ -94,7 +94,7 @@ class Search:
 
     def _advance(self, state: SearchState, iterations: int) -> SearchState | None:
         """One stage; None if the budget or the clock allows none of it."""
-        if (piloted := self._survey(state)) is None:
+        if (piloted := self._piloted(state)) is None:
             return None
         state, (batches, seconds) = piloted, self._batches(piloted)
         samples = sum(batch.samples for batch in batches)
@@ -170,12 +170,10 @@ class Search:
                 batches.append(Batch(estimator, replication, task, self.session, width, piloted=True, reach=True))
         return batches, seconds
 
-    def _survey(self, state: SearchState) -> SearchState | None:
+    def _piloted(self, state: SearchState) -> SearchState | None:
         """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
         bound_study, space = self.estimators[0].bound_study, self.lagrangian.space
-        again = (
-            isinstance(bound_study.study.horizon, SteadyState) and 50 * self._survey_samples < self.budget.for_search
-        )
+        again = isinstance(bound_study.study.horizon, SteadyState) and 50 * self._pilot_samples < self.budget.for_search
         for attempt in range(_RETREATS if again or not self.replications else 0):
             before = self.session.meter.samples
             point = np.asarray(state.carry.point)
@@ -185,7 +183,7 @@ class Search:
                 for run, pilot in zip(runs, self.pilots, strict=True):
                     run.restart(room=state.room, stretch=pilot.state.stretch)
                 self.replications = [_impatient(run.replication) for run in runs]
-                self._survey_samples = max(self._survey_samples, self.session.meter.samples - before)
+                self._pilot_samples = max(self._pilot_samples, self.session.meter.samples - before)
                 return replace(state, room=max(replication.room for replication in self.replications))
             except JaxsensError:
                 if not state.points or attempt == _RETREATS - 1:

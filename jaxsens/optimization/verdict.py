@@ -59,7 +59,7 @@ def _ended_worse(losses: np.ndarray) -> bool:
 
 
 def judge(
-    found: dict[str, Any],
+    result_fields: dict[str, Any],
     goals: Sequence[Target],
     variables: Mapping[str, bool],
     layout: Layout,
@@ -71,7 +71,7 @@ def judge(
 
     `found` holds that check's arguments for a `Result`. `variables` says of each variable whether it is an integer.
     """
-    rows = {row.label: row for row in found["rows"]}
+    rows = {row.label: row for row in result_fields["rows"]}
     constraints = [
         target.describe() | {"status": _status(target, rows[target.label], never)}
         for target, never in zip(goals[1:], solution.unmet, strict=True)
@@ -118,7 +118,7 @@ def judge(
             "variables": dict(zip(names, points[kept].T.tolist(), strict=True)),
             "measures": {target.label: series for target, series in zip(goals, measured[kept].T.tolist(), strict=True)},
         },
-        **found,
+        **result_fields,
     )
 
 

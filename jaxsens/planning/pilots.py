@@ -38,7 +38,7 @@ class _Settling(NamedTuple):
     """The latest of a series of ever longer warm-up pilots, with what the earlier ones showed."""
 
     length: int  # of the warm-up pilot
-    survey: WarmupSummary
+    summary: WarmupSummary
     drifting: int  # the longest pilot whose derivatives differed from those of the one before
     times: dict[int, np.ndarray]  # the features' autocorrelation times in each pilot so far, by its length
 
@@ -167,17 +167,17 @@ def _steady(launcher: Launcher) -> Replication:
     best = Replication(estimator.cycles, math.inf, horizon.max_steps)
     if horizon.batch is None and (best := _with_cycle_length(launcher, best)).sample_steps <= SHORT_CYCLE:
         return best
-    warmup_pilots = [_surveys(launcher, source) for source in range(len(launcher.vectors))]
+    warmup_pilots = [_warmup_pilots(launcher, source) for source in range(len(launcher.vectors))]
     latest = [next(pilots) for pilots in warmup_pilots]
     for looked in range(2):  # early, in case it recurs; and once the system has settled
-        if horizon.batch is None and (regeneration_state := latest[0].survey.commonest) is not None:
+        if horizon.batch is None and (regeneration_state := latest[0].summary.commonest) is not None:
             other = _with_cycle_length(launcher, best._replace(regeneration_state=regeneration_state))
             best = min(best, other, key=lambda replication: replication.sample_steps)
         # Cycles that are short beside the system's memory cost far less than its warm-up would.
-        if best.sample_steps <= (max(LONG_CYCLE, latest[0].survey.memory) if looked else SHORT_CYCLE):
+        if best.sample_steps <= (max(LONG_CYCLE, latest[0].summary.memory) if looked else SHORT_CYCLE):
             return best
         latest = [[last, *pilots][-1] for last, pilots in zip(latest, warmup_pilots, strict=True)]
-    length, memory = max(settling.length for settling in latest), max(settling.survey.memory for settling in latest)
+    length, memory = max(settling.length for settling in latest), max(settling.summary.memory for settling in latest)
     # A drift shows in a warm-up pilot for about four of its time constants; three times that leaves e⁻¹² of it.
     warmup = max(math.ceil(10 * memory), length // 2, *(3 * settling.drifting for settling in latest))
     period = max(_period(launcher, source, settling) for source, settling in enumerate(latest))
@@ -191,7 +191,7 @@ def _period(launcher: Launcher, source: int, settled: _Settling) -> int:
     """
     model_spec, length, times = launcher.estimator.model_spec, settled.length, dict(settled.times)
     one_step = Replication(Batches(), 0, 0, warmup=2 * length, length=1)
-    if not len(features := in_phase(_survey(launcher, one_step, source, length // 4), model_spec)):
+    if not len(features := in_phase(_warmup_pilot(launcher, one_step, source, length // 4), model_spec)):
         return 0
 
     def spans_a_period(length: int) -> bool:
@@ -199,7 +199,7 @@ def _period(launcher: Launcher, source: int, settled: _Settling) -> int:
 
     while not spans_a_period(length) and length < launcher.estimator.bound_study.study.horizon.max_steps // 8:
         length *= 2
-        group_sums = _survey(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
+        group_sums = _warmup_pilot(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
         times[length] = WarmupSummary.of(group_sums, length, model_spec).times
     while spans_a_period(length // 2):
         length //= 2
@@ -240,10 +240,10 @@ def _cycles(launcher: Launcher, replication: Replication, steps: int, source: in
     """The cycles that a pilot's lanes complete in so many steps."""
     if first_replication(launcher.estimator) is not None:
         return int(_trial(launcher, replication._replace(limit=steps), Task(PILOT, PILOT_LANES), source).samples)
-    return int(_survey(launcher, replication._replace(length=steps), source).sums["visits"].sum())
+    return int(_warmup_pilot(launcher, replication._replace(length=steps), source).sums["visits"].sum())
 
 
-def _survey(launcher: Launcher, replication: Replication, source: int, kept: int | None = None) -> GroupSums:
+def _warmup_pilot(launcher: Launcher, replication: Replication, source: int, kept: int | None = None) -> GroupSums:
     """Run one warm-up pilot: a batch in each lane, keeping the state at the step `kept`.
 
     Methods share its simulator where they can.
@@ -271,14 +271,14 @@ def _moving_the_state(estimator: Estimator) -> tuple[int, ...]:
     return tuple(i for i in estimator.wrt if estimator.bound_study.layout.owners[i] in moves)
 
 
-def _surveys(launcher: Launcher, source: int) -> Iterator[_Settling]:
+def _warmup_pilots(launcher: Launcher, source: int) -> Iterator[_Settling]:
     """Ever longer pilots, until one is long beside its own memory and agrees with the one before."""
     estimator, session = launcher.estimator, launcher.session
     length, drifting, earlier, longest = 128, 0, None, estimator.bound_study.study.horizon.max_steps // 8
     times: dict[int, np.ndarray] = {}
     started = session.seconds  # a pilot late in a search has as long as the first
     while True:
-        group_sums = _survey(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
+        group_sums = _warmup_pilot(launcher, Replication(Batches(), 0, 0, warmup=length, length=length), source)
         summary = WarmupSummary.of(group_sums, length, estimator.model_spec)
         if earlier is not None and not summary.slopes_agree_with(earlier):
             drifting = length

@@ -87,17 +87,17 @@ def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejection
 
 
 def _share_runs(
-    found: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
+    valid_methods: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
 ) -> dict[Cell, list[Method]]:
     """The candidates, changed to save a run where they can be.
 
     A parameter that enters no distribution has the same derivative by every method, so it joins another method's run.
     """
-    others = [methods for methods in found.values() if not policy.needs_no_contest(methods[0])]
+    others = [methods for methods in valid_methods.values() if not policy.needs_no_contest(methods[0])]
     if not others:
-        return found
+        return valid_methods
     drawn, pathwise = dependences(bound_study, "fixed").laws.any, dependences(bound_study, "pathwise")
-    for cell, methods in found.items():
+    for cell, methods in valid_methods.items():
         independent = all(
             name not in pathwise.random or cell.leaf not in pathwise.plain[name].any
             for name in bound_study.inputs(cell.measure)
@@ -106,8 +106,8 @@ def _share_runs(
             usable = [
                 [m for m in rivals if not reason_against(m, bound_study, cell, 1, rejections)] for rivals in others
             ]
-            found[cell] = next((rivals for rivals in usable if rivals and rivals in others), methods)
-    return found
+            valid_methods[cell] = next((rivals for rivals in usable if rivals and rivals in others), methods)
+    return valid_methods
 
 
 def _refusal(

@@ -122,11 +122,11 @@ class Remote:
         return program._replace(note=note)
 
     def _for_xla(self, job: Job, arguments: PyTree, width: int) -> RemoteProgram:
-        (leaves, tree), structures = jax.tree.flatten(arguments), list[Any]()
+        leaves, structures = jax.tree.leaves(arguments), list[Any]()
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
             tile = vectorised(job.function, width, self.hardware.platform)
-            results, structure = jax.tree.flatten(tile(tree.unflatten(leaves)))
+            results, structure = jax.tree.flatten(tile(jax.tree.unflatten(jax.tree.structure(arguments), leaves)))
             structures.append(structure)
             return results
 

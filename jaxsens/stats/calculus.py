@@ -35,22 +35,22 @@ def ratio_derivatives(amounts: Array, norms: Array, terms: Sequence[Term]) -> li
     return ratios
 
 
-def chain_rule(function: Callable[[Sequence[Array]], Array], found: Array, terms: Sequence[Term]) -> Array:
+def chain_rule(function: Callable[[Sequence[Array]], Array], derivatives: Array, terms: Sequence[Term]) -> Array:
     """Each derivative of function(m), where `found` holds those of m, with m's elements on the last axis."""
 
-    def rows(found: jax.Array) -> jax.Array:
+    def rows(derivatives: jax.Array) -> jax.Array:
         if len(terms[-1]) > 1:
-            return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), found, terms)
-        value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), found[0])
-        return jnp.concatenate([value[None], jax.vmap(linear)(found[1:])])
+            return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), derivatives, terms)
+        value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), derivatives[0])
+        return jnp.concatenate([value[None], jax.vmap(linear)(derivatives[1:])])
 
-    if isinstance(found, jax.Array):
-        return rows(found)
+    if isinstance(derivatives, jax.Array):
+        return rows(derivatives)
     with jax.enable_x64():
-        return np.asarray(rows(jnp.asarray(found)))
+        return np.asarray(rows(jnp.asarray(derivatives)))
 
 
-def composed(function: Callable[[PyTree, jax.Array], Array], found: PyTree, terms: Sequence[Term]) -> jax.Array:
+def composed(function: Callable[[PyTree, jax.Array], Array], derivatives: PyTree, terms: Sequence[Term]) -> jax.Array:
     """Each derivative of function(m, δ) in a shift δ of the parameters, where `found` holds those of m.
 
     The Taylor polynomial Σ found[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
@@ -61,7 +61,7 @@ def composed(function: Callable[[PyTree, jax.Array], Array], found: PyTree, term
         counts = map(Counter, terms[1:] if order > 1 else ())
         powers = [math.prod(shift[i] ** k / math.factorial(k) for i, k in exponents.items()) for exponents in counts]
         factors = jnp.array(powers) if powers else shift
-        return function(jax.tree.map(lambda x: x[0] + jnp.tensordot(factors, x[1:], 1), found), shift)
+        return function(jax.tree.map(lambda x: x[0] + jnp.tensordot(factors, x[1:], 1), derivatives), shift)
 
     value = jnp.asarray(near(zero))
     if order == 1:

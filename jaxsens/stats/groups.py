@@ -13,7 +13,7 @@ import scipy.special
 
 from jaxsens.arrays import Array, namespace
 
-_Array = TypeVar("_Array", np.ndarray, jax.Array)
+_Array = TypeVar("_Array", bound=np.ndarray | jax.Array)
 GROUPS = 1024
 Totals = Mapping[str, np.ndarray]
 Statistic = Callable[[Totals], Array]
@@ -85,7 +85,7 @@ def influences(values: _Array, shares: _Array) -> _Array:
     """
     xp, shifts = namespace(values), values[:, :1] - values[:, 1:]
     # What is left of an exact answer is rounding, which would pass for a tiny error.
-    return (1 - shares) * xp.where(abs(shifts).max(-1, keepdims=True) <= 4e-15 * abs(values[:, :1]), 0.0, shifts)
+    return (1 - shares) * xp.where(abs(shifts).max(-1, keepdims=True) <= 4e-15 * xp.abs(values[:, :1]), 0.0, shifts)
 
 
 def fold(groups: np.ndarray, sampling: str, shifts: int) -> np.ndarray:

@@ -19,7 +19,6 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.planning import pilots
 from jaxsens.planning.binding import bind
 from jaxsens.runs import remote, workers
-from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats import histogram
 from jaxsens.unstable import memory_needed
@@ -106,7 +105,7 @@ def test_most_steps_of_a_long_run_are_useful_and_its_answer_is_the_cpus(jobs, mo
 def test_long_paths_keep_their_width(jobs):
     study = js.Study(mm1_queue, js.Steps(10**6), FIRST_TEN.measures)
     bound_study, vector = bind(study, BUSY)
-    run = Run(Estimator.of(js.IPA(), bound_study, [0]), Session(Options()), vector)
+    run = pilots.start_run(Estimator.of(js.IPA(), bound_study, [0]), Session(Options()), vector)
     assert run.replication.most_lanes < 1000 and run.launcher.width(run.replication, 10**6) == 2**17
 
 

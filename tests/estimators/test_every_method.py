@@ -10,7 +10,7 @@ import jaxsens as js
 
 @pytest.mark.parametrize("method", ["ipa", "lr", "wd", "fd"])
 def test_a_queue_in_steady_state(method):
-    result = js.estimate(MM1, LIGHT, method=method, wrt="lam", samples=400_000)
+    result = js.estimate(MM1, LIGHT, method=method, wrt="lam", samples=4_000_000)
     assert_measure(result["sojourn"], 2.0, lam=4.0)
 
 

@@ -8,6 +8,7 @@ from support import assert_all_close, assert_close, methods_of, mm1_chain
 
 import jaxsens as js
 from jaxsens.estimators.martingale_controls import ControlledLR, _of_followers
+from jaxsens.planning import policy
 
 
 def gene(p):
@@ -87,7 +88,7 @@ def test_a_checkpoint_keeps_the_method_that_it_began_with(tmp_path, monkeypatch)
         return js.estimate(GENE, {"decay": 0.25}, samples=samples, checkpoint=tmp_path / "saved")
 
     with monkeypatch.context() as patched:
-        patched.setattr(ControlledLR, "is_worth_a_trial", lambda self, rivals: False)
+        patched.setattr(policy, "CONTROLS_LONG_PATH", float("inf"))
         assert not run(2000).notes
     assert not (resumed := run(4000)).notes and resumed.samples == 4000
 

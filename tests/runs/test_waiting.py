@@ -12,8 +12,8 @@ from support import LIGHT, MM1, assert_close, mm1_queue, one_draw
 
 import jaxsens as js
 from jaxsens import progress
+from jaxsens.planning.pilots import start_run
 from jaxsens.progress import COMPILING, Display, Status
-from jaxsens.runs.run import Run
 
 
 def show(status, drawn):
@@ -100,15 +100,15 @@ def test_the_clock_stops_a_run_whose_work_was_counted_too_low(monkeypatch):
 def test_a_search_is_kept_when_time_runs_out_in_its_pilots(monkeypatch):
     runs = []
 
-    def late_run(estimator, session, vector):
+    def late_run(estimator, session, vector, **options):
         if runs:
             session.started -= 1000
-        runs.append(Run(estimator, session, vector))
+        runs.append(start_run(estimator, session, vector, **options))
         return runs[-1]
 
-    monkeypatch.setattr("jaxsens.optimization.search.Run", late_run)
+    monkeypatch.setattr("jaxsens.optimization.search.start_run", late_run)
     study = js.Study(mm1_queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})
-    variables = {"mu": {"low": 1.02, "high": 1.03}}  # cycles so long that a survey is needed
+    variables = {"mu": {"low": 1.02, "high": 1.03}}  # cycles so long that a warm-up pilot is needed
     best = js.optimize(study, {"lam": 1.0, "mu": 1.02}, minimize="sojourn", variables=variables, method="ipa", batch=64)
     assert len(runs) == 2 and best.solution["mu"] > 1.025
 

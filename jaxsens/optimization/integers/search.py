@@ -82,8 +82,8 @@ class WholeSearch:
         """A point's total constraint violation and its objective, to compare in that order. Less is better."""
         return float((np.maximum(self._padded(misses, stderr)[1:], 0) / self._sizes).sum()), float(misses[0])
 
-    def _merit_of(self, found: Summary | None) -> tuple[float, float]:
-        return (np.inf, np.inf) if found is None else self._merit(found.estimate, found.stderr)
+    def _merit_of(self, estimates: Summary | None) -> tuple[float, float]:
+        return (np.inf, np.inf) if estimates is None else self._merit(estimates.estimate, estimates.stderr)
 
     def _change(self, point: Point, level: int) -> Summary | None:
         """The change in each target from the present point to `point`, or None if the model fails at either.
@@ -98,8 +98,10 @@ class WholeSearch:
         chance = min((1 - self.trials.session.options.confidence) / 2 / len(self.trials.targets), 0.00135)
         return float(-scipy.special.stdtrit(freedom, chance))
 
-    def _is_shown_infeasible(self, found: Summary) -> bool:
-        return bool((found.estimate[1:] - 1e-9 * self._bounds > self._doubt(found.freedom) * found.stderr[1:]).any())
+    def _is_shown_infeasible(self, estimates: Summary) -> bool:
+        return bool(
+            (estimates.estimate[1:] - 1e-9 * self._bounds > self._doubt(estimates.freedom) * estimates.stderr[1:]).any()
+        )
 
     def _is_ruled_out(self, move: Move) -> bool:
         """Whether the runs so far show that it leads to a worse point, or an infeasible one."""
