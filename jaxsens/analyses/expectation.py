@@ -18,6 +18,7 @@ from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.estimator import Estimator, values_only
 from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.parameters import Layout
 from jaxsens.planning.binding import bind_as_needed, bind_traced, require_study
 from jaxsens.planning.closures import closed_over, with_data_as_parameters
 from jaxsens.planning.making import plan_for_batches
@@ -31,6 +32,7 @@ from jaxsens.tuning import CHECK_SAMPLES
 from jaxsens.unstable import SymbolicZero
 
 MAX_SAMPLES = 2**30
+_NO_PLAN_FOR_DATA = "a study that closes over traced values can have no plan; put those among the parameters."
 _KEPT = 64  # batches, for one function
 
 
@@ -84,12 +86,17 @@ def expectation(
     batches.warn(followed.warnings if followed else study.warnings)
 
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
-        bound_study, leaves = with_data_as_parameters(*bind_traced(study, params, names))
+        bound_study, leaves = bind_traced(study, params, names)
+        if plan is not None and closed_over(bound_study):
+            raise InputError(_NO_PLAN_FOR_DATA)
         checked_plan(plan, bound_study)
+        integers = Layout.of(params, keep_integers=True)[0].integers
+        bound_study, leaves = with_data_as_parameters(bound_study, leaves)
         with jax.enable_x64():
             batches.warn(bound_study.model_spec.warnings)
+        operands = [_as_operand(leaf, place in integers) for place, leaf in enumerate(leaves)]
         function = _Function(bound_study, batches)
-        values = function.differentiable(0, None)(_key_words(key), *map(_as_operand, leaves))[0]
+        values = function.differentiable(0, None)(_key_words(key), *operands)[0]
         return {name: values[function.places_of(name)] for name in names}
 
     return evaluate
@@ -98,12 +105,16 @@ def expectation(
 def _plan_at(study: Study, at: PyTree, names: Sequence[str], method: Method | None, session: Session) -> Plan:
     bound_study, vector = bind_as_needed(study, at, names)
     if closed_over(bound_study):
-        raise InputError("a pilot cannot run a study that closes over traced values; put those among the parameters.")
+        raise InputError(_NO_PLAN_FOR_DATA)
     return plan_for_batches(bound_study, vector, method, session)
 
 
-def _as_operand(leaf: Array) -> jax.Array:
-    return jnp.asarray(leaf, float) if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.asarray(leaf)
+def _as_operand(leaf: Array, is_integer: bool) -> jax.Array:
+    """Integers travel as integers, since float32 cannot hold them all."""
+    if not isinstance(leaf, np.ndarray):  # it is traced
+        return jnp.asarray(leaf, float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+    fits = (abs(leaf) <= np.iinfo(jnp.result_type(int)).max).all()
+    return jnp.asarray(leaf, int if is_integer and fits else float)
 
 
 def _key_words(key: object) -> jax.Array:

@@ -19,7 +19,8 @@ from jaxsens.arrays import Array
 from jaxsens.checks import is_known
 from jaxsens.diagnostics.warnings import FEW_SAMPLES, about_bias, listed
 from jaxsens.engine.lanes import vectorised
-from jaxsens.engine.schemes import Cycles
+from jaxsens.engine.schemes import Batches, Cycles
+from jaxsens.errors import JaxsensError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.jaxprs.callbacks import call_host
 from jaxsens.planning.closures import closed_over
@@ -81,7 +82,7 @@ class TracedBatch:
             return call_host(self._for_each, [rows], [jnp.asarray(x) for x in (key, *leaves)], "expand_dims")[0]
         rows_in_graph, is_faulty = self._in_graph(key, leaves)
         if is_eager and is_known(is_faulty) and is_faulty:
-            self._simulated_on_host(key, leaves, must_raise=True)
+            return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
         return rows_in_graph  # type: ignore[no-any-return]
 
     def _for_each(self, *operands: np.ndarray) -> list[np.ndarray]:
@@ -96,6 +97,13 @@ class TracedBatch:
     def _simulated_on_host(self, key: Array, leaves: Sequence[Array], must_raise: bool) -> np.ndarray:
         batch, key = self.batch, np.asarray(key)
         vector = batch.estimator.bound_study.layout.vector([np.asarray(leaf) for leaf in leaves])
+        if isinstance(batch.replication.scheme, Batches):  # which, unlike cycles, end even where a queue is overloaded
+            try:
+                batch.estimator.bound_study.check(vector)
+            except JaxsensError:
+                if must_raise:
+                    raise
+                return np.full(len(batch.estimator.rows), np.nan)
         with np.errstate(all="ignore"):
             inputs = batch.inputs(vector, key, 0, batch.first_bandwidths(vector, key, batch.on_workers))
             rows, is_faulty = batch.rows(inputs, sums := batch.on_workers(batch.simulator, inputs))

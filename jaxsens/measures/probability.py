@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Real
+from jaxsens.checks import is_known
 from jaxsens.errors import InputError
 from jaxsens.measures.measure import OfTheLaw
 
@@ -38,7 +39,9 @@ class Probability(OfTheLaw):
         if (self.at_most is None) == (self.at_least is None):
             raise InputError("Probability needs exactly one of at_most and at_least.")
         level = self._level
-        if not (callable(level) or (jnp.isscalar(level) and level == level)):
+        if not callable(level) and not is_known(level):  # `expectation` finds traced values in functions
+            object.__setattr__(self, "at_least" if self.at_most is None else "at_most", lambda params: level)
+        elif not (callable(level) or (jnp.isscalar(level) and level == level)):
             raise InputError(f"a probability's level must be a number or a function of the parameters, not {level!r}.")
 
     @property

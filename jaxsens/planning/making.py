@@ -22,8 +22,8 @@ from jaxsens.runs.stopping import Goal
 from jaxsens.tuning import CHECK_SECONDS
 
 _CHECKED = (
-    "that no path fails a check or gives NaN; that no row lacks variation, no outcome goes undrawn and no path lies "
-    "on a kink; and each method's own conditions"
+    "the model's own checks; NaN; estimates that never vary; outcomes that are never drawn; paths that lie on a kink; "
+    "and the conditions that each method needs"
 )
 
 
@@ -81,7 +81,9 @@ def _explained(planner: Planner, asked: Method | None, assignment: Assignment, g
     for goal in goals:
         run, name = goal.run, labels[goal.run.estimator.method] if assignment else "values"
         steps = run.sample.group_sums.steps / run.samples
-        yield f"Run of {name}: " + " ".join(run.notes or [f"A sample is one path, of {steps:,.4g} measured steps."])
+        yield f"The run for {name}: " + " ".join(
+            run.notes or [f"A sample is one path, of {steps:,.4g} measured steps."]
+        )
     yield f"Checked on {min(goal.run.samples for goal in goals):,} samples: {_CHECKED}."
 
 

@@ -14,6 +14,7 @@ from jaxsens.engine.uniforms import QMC_DIMENSIONS
 from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.sample import Sample
+from jaxsens.horizons import SteadyState
 from jaxsens.runs import outcomes, rounds, tasks
 from jaxsens.runs.bandwidths import Probed, first_bandwidths, on_another_atom, pooled, select_bandwidths
 from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
@@ -191,7 +192,12 @@ class Run:
             if SHORT in group_sums.sums
             else ""
         )
-        return [f"The system seldom regenerates, so a sample is {batch}{trail}."]
+        horizon = self.estimator.bound_study.study.horizon
+        assert isinstance(horizon, SteadyState)
+        if horizon.warmup is not None:
+            return [f"A sample is {batch}{trail}. That warm-up was given, and nothing has tested that it is enough."]
+        cause = "The system seldom regenerates" if horizon.batch is None else "A batch's length was given"
+        return [f"{cause}, so a sample is {batch}{trail}."]
 
     def _adapting(self, action: Callable[[], _Found]) -> _Found:
         """Call `action`, and retry with larger buffers or in forward mode if need be.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_all_close, of_normal, one_draw, recursion
+from support import assert_all_close, mm1_queue, of_normal, one_draw, recursion
 
 import jaxsens as js
 
@@ -80,7 +80,8 @@ def test_a_study_may_close_over_traced_data(holder):
 @pytest.mark.slow
 def test_a_jump_in_traced_data_is_seen():
     def chance(level):
-        return js.expectation(of_normal(lambda x: 1.0 * (x > level)), samples=400_000)({"m": 0.0}, KEY)["y"]
+        above = one_draw(lambda p: js.Normal(p["m"], 1.0), y=js.Probability("x", at_least=level))
+        return js.expectation(above, samples=400_000)({"m": 0.0}, KEY)["y"]
 
     assert jax.jit(jax.grad(chance))(0.5) == pytest.approx(-stats.norm.pdf(0.5), abs=0.015)
 
@@ -167,3 +168,17 @@ def test_a_numpy_array_may_serve_the_model_and_the_callers_float32_code(model_fi
     assert js.estimate(study, {"m": 0.0}, samples=100)["y"].grad["m"].estimate == 2
     loss = jax.jit(jax.value_and_grad(lambda m: shifted(js.expectation(study)({"m": m}, KEY)["y"])))
     assert loss(0.0) == pytest.approx((-3.3, 4), abs=0.3)
+
+
+@pytest.mark.slow
+def test_an_overloaded_queue_gives_nan_in_batches_too():
+    function = js.expectation(js.Study(mm1_queue, js.SteadyState(warmup=50), {"wait": js.Mean("wait")}))
+    waits = jax.jit(jax.vmap(lambda lam: function({"lam": lam, "mu": 1.0}, KEY)["wait"]))(jnp.array([0.5, 1.2]))
+    assert waits == pytest.approx([1, np.nan], abs=0.05, nan_ok=True)
+
+
+@pytest.mark.slow
+@compilers
+def test_a_plain_integer_keeps_all_its_digits(compiler):
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, lambda p, s, d: (s, p["n"] % 10))
+    assert js.expectation(study, compiler=compiler)({"n": 20240117}, KEY)["y"] == 7
