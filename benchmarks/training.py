@@ -21,7 +21,7 @@ from benchmarks.ratios import Ratio
 CALLS = 60
 Call = Callable[[int], list[float]]  # from a seed to a value and one derivative
 # The servers, the arrival rate and the cycles in a call. Each server works at rate 1.
-QUEUES = {"M/M/1": (1, 0.5, 2_000_000), "M/M/10": (10, 3.0, 200_000)}
+QUEUES = {"M/M/1": (1, 0.5, 20_000_000), "M/M/10": (10, 3.0, 1_000_000)}
 
 
 class Hedger(js.Model):

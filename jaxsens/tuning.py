@@ -29,6 +29,8 @@ NEARBY = (
 # One batch of `expectation` or `optimize`.
 BATCH_GROUPS = 16  # a tile's worth, which costs nothing to keep apart, and is enough for the checks
 WORTH_SHARING = 1e-4  # seconds; less work is done before another thread has woken
+MANY_BATCHES = 4096  # under one `vmap`; the host's overhead for so many is about what XLA takes to compile them
+TINY_BATCH = 2e-5  # seconds; XLA's slower code then takes less than that overhead
 BRIEF = 0.1  # seconds; the caller's own thread may run so much, although it cannot be interrupted meanwhile
 FEW_FOR_WINDOWS = 4096  # samples; with fewer, the bias of a window or a quantile is seldom small beside the estimate
 FEW_FOR_RATIOS = 64  # samples; with fewer, what the jackknife leaves of the bias of a ratio can pass a thousandth

@@ -142,7 +142,8 @@ class _Batches:
     def assign(self, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> Assignment:
         if self.plan is None:
             return without_pilots(self.method, bound_study, wrt, order, [])
-        return without_pilots(self.method, bound_study, wrt, order, list(self.plan.rejections), self.plan.choose)
+        method = self.method or self.plan.asked
+        return without_pilots(method, bound_study, wrt, order, list(self.plan.rejections), self.plan.choose)
 
     def __getitem__(self, estimator: Estimator) -> TracedBatch:
         if estimator not in self._made:

@@ -9,6 +9,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from jaxsens.checks import is_known
 from jaxsens.diagnostics.warnings import FEW_SAMPLES, about_bias, listed
 from jaxsens.engine.lanes import vectorised
 from jaxsens.engine.schemes import Batches, Cycles
+from jaxsens.engine.simulator import GroupSums, Simulator
+from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.jaxprs.callbacks import call_host
@@ -29,13 +32,17 @@ from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Options, Session
 from jaxsens.runs.stopping import Goal
 from jaxsens.tuning import (
+    BATCH_GROUPS,
     CHECK_SPACING,
     CYCLES_IN_A_LANE,
     CYCLES_ON_AN_ACCELERATOR,
     FEW_FOR_RATIOS,
     FEW_FOR_WINDOWS,
     FEWEST_CYCLE_LANES,
+    MANY_BATCHES,
+    TINY_BATCH,
 )
+from jaxsens.unstable import custom_vmap
 
 
 class Warner:
@@ -61,7 +68,7 @@ class TracedBatch:
         self._platform, workers = session.workers.devices[0].platform, session.workers
         task = _task(replication, samples, workers.hardware.is_cpu)
         may_leave = workers.hardware.is_cpu and compiler != "xla" and not closed_over(estimator.bound_study)
-        self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted and may_leave)
+        self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted)
         blank = (
             np.zeros(len(estimator.bound_study.layout.owners)),
             np.zeros(2, np.uint32),
@@ -78,12 +85,27 @@ class TracedBatch:
         if self._on_host and is_eager:
             return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
         if self._on_host:
-            rows = jax.ShapeDtypeStruct((len(self.batch.estimator.rows),), jnp.result_type(float))
-            return call_host(self._for_each, [rows], [jnp.asarray(x) for x in (key, *leaves)], "expand_dims")[0]
+            return self._called_back(jnp.asarray(key), *leaves)
         rows_in_graph, is_faulty = self._in_graph(key, leaves)
         if is_eager and is_known(is_faulty) and is_faulty:
             return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
         return rows_in_graph  # type: ignore[no-any-return]
+
+    def _called_back(self, *operands: Array) -> jax.Array:
+        shape = jax.ShapeDtypeStruct((len(self.batch.estimator.rows),), jnp.result_type(float))
+
+        def on_host(*operands: jax.Array) -> jax.Array:
+            return call_host(self._for_each, [shape], operands, "expand_dims")[0]
+
+        def in_graph(key: jax.Array, *leaves: jax.Array) -> jax.Array:
+            return self._in_graph(key, leaves)[0]  # type: ignore[no-any-return]
+
+        def mapped(size: int, are_mapped: Sequence[bool], *operands: jax.Array) -> tuple[jax.Array, bool]:
+            function = in_graph if size >= MANY_BATCHES and self.batch.seconds < TINY_BATCH else on_host
+            return jax.vmap(function, [0 if flag else None for flag in are_mapped])(*operands), True
+
+        (function := custom_vmap(on_host)).def_vmap(mapped)
+        return function(*operands)  # type: ignore[no-any-return]
 
     def _for_each(self, *operands: np.ndarray) -> list[np.ndarray]:
         """Every `vmap` round the call has put an axis before each operand's own."""
@@ -121,11 +143,14 @@ class TracedBatch:
     def _simulated_in_graph(self, key: jax.Array, leaves: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         batch, floats = self.batch, [jnp.asarray(leaf, float) for leaf in leaves]
 
+        def simulate(simulator: Simulator, inputs: Inputs) -> GroupSums:
+            return replace(simulator, groups=BATCH_GROUPS)(inputs)
+
         def lane(given: PyTree) -> PyTree:
             vector, key = given
-            bandwidths = batch.first_bandwidths(vector, key, lambda simulator, inputs: simulator(inputs))
+            bandwidths = batch.first_bandwidths(vector, key, simulate)
             inputs = batch.inputs(vector, key, 0, bandwidths)
-            return batch.rows(inputs, batch.simulator(inputs))
+            return batch.rows(inputs, simulate(batch.simulator, inputs))
 
         vector = jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in floats)])
         finished = vectorised(lane, batch.width, self._platform)((vector, key))

@@ -22,7 +22,8 @@ class Executable:
     def __call__(self, *arguments: ArrayLike) -> list[np.ndarray]:
         layout, given = self._layout, []
         for argument, (shape, dtype) in zip(arguments, layout.arguments, strict=True):
-            given.append(np.require(argument, dtype, ["C", "ALIGNED"]))
+            array = np.asarray(argument, dtype, order="C")
+            given.append(array if array.flags.aligned else array.copy())
             if given[-1].shape != shape:
                 raise ValueError(f"an argument has shape {given[-1].shape}, but was compiled for {shape}.")
         results = [np.empty(shape, dtype) for shape, dtype in layout.results]

@@ -3,9 +3,9 @@
 import contextlib
 import contextvars
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -33,12 +33,14 @@ def on_accelerator() -> bool:
     return _platform.get() not in (None, "cpu")
 
 
-class Finished(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Finished:
     """What a lane's program gives: its results, unless one of the user's loops had to be cut off."""
 
     results: PyTree
     endless: Whole = None  # type: ignore[assignment]  # see `LimitedLoops`; None where there is no such loop
-    lines: tuple[str, ...] = eqx.field(static=True, default=())
+    lines: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     def checked(self) -> PyTree:
         if self.endless is not None and self.endless:

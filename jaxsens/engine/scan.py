@@ -4,13 +4,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import choose
+from jaxsens.arrays import Flag, choose
 from jaxsens.engine.accumulator import Accumulated, Accumulator
 from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, on_xla_cpu
@@ -21,6 +23,7 @@ from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.errors import InputError
 from jaxsens.jaxprs import compensation
+from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.reversal import PLACES, reversible_loop
 from jaxsens.stats.histogram import Histograms
@@ -59,8 +62,37 @@ def run_lane(
     lane_step: LaneStep, number: jax.Array, histograms: Histograms, mode: Mode = "none"
 ) -> tuple[Sums, LaneReport]:
     """The sums of the lane with this number, as named lists of columns. The tile's observations join `histograms`."""
-    spec, source, steps = lane_step.spec, lane_step.source, block_length(lane_step.spec)
     present = number - lane_step.inputs.first < lane_step.inputs.count  # unsigned, so lanes before the first wrap round
+    spec = lane_step.spec
+    scan = _scan_reversed_once if mode == "backwards" and _has_few_last_outputs(spec) else _scan
+    end, sums, late, blank = scan(lane_step, number, present, histograms, mode)
+    histograms = end.accumulated.histograms
+    if spec.closes:
+        closing, marks = lane_step.close(end.lane, blank, mode)
+        sums, histograms = (
+            closing | sums,
+            Accumulator(lane_step, present, ()).marked(histograms, marks, range(len(marks))),
+        )
+    faults = end.faults | has_nan(end.lane.path.state) * FAULTS["nan"] | late * FAULTS["unfinished"]
+    effort = jnp.asarray(spec.fixed_turns or end.accumulated.totals.effort)
+    counts = (
+        end.accumulated.totals.measured,
+        spec.scheme.samples(end.lane.scheme) * spec.estimator_step.paths(end.lane.memory),
+        effort,
+        faults,
+    )
+    drawn = jax.tree.map(lambda words: words * present, end.drawn)
+    report = LaneReport._make(
+        [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]
+    )
+    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
+
+
+def _scan(
+    lane_step: LaneStep, number: jax.Array, present: jax.Array, histograms: Histograms, mode: Mode
+) -> tuple[_Carry, Sums, Flag, Noise]:
+    """All the steps: the last carry, the sums, whether the limit cut the lane off, and a step's noise as zeros."""
+    spec, source, steps = lane_step.spec, lane_step.source, block_length(lane_step.spec)
     starting = Program.trace(lane_step.start, present, number)
     lane = starting.run((present, number))
     ahead = (
@@ -97,26 +129,38 @@ def run_lane(
     carry = _Carry(start.lane, opened, start.faults, start.evidence, start.drawn, ahead, leading)
     end, late = _run(lane_step, run_block, carry, steps, present, mode)
     end = _with_sums(end, None, compensation.whole(*_sums_of(end)))
-    sums, histograms = (
-        accumulator.sums(end.accumulated) | spec.estimator_step.last_sums(end.lane.memory),
-        end.accumulated.histograms,
+    sums = accumulator.sums(end.accumulated) | spec.estimator_step.last_sums(end.lane.memory)
+    return end, sums, late, jax.tree.map(jnp.zeros_like, noise)
+
+
+def _has_few_last_outputs(spec: SimulatorSpec) -> bool:
+    """Whether the measures make more columns than the final outputs that they read, as a CVaR makes seven of one."""
+    model_spec = spec.bound_study.model_spec
+    read = sum(model_spec.outputs[name].size for reading in model_spec.readings.values() for name in reading.names)
+    return spec.closes and spec.bound_study.pathwise and read < sum(model_spec.widths.values())
+
+
+def _scan_reversed_once(lane_step: LaneStep, *arguments: Any) -> tuple[_Carry, Sums, Flag, Noise]:
+    """As `_scan`, with a reverse pass for each final output. A column's pass then goes back only to those."""
+
+    def moving(end: _Carry, sums: Sums) -> PyTree:
+        return end.lane.path.last, end.lane.memory, sums
+
+    def outputs(values: jax.Array) -> PyTree:
+        scanned = _scan(replace(lane_step, values=values), *arguments)
+        return eqx.filter(moving(*scanned[:2]), eqx.is_inexact_array), scanned
+
+    def with_slope(slope: jax.Array | None, value: jax.Array) -> jax.Array:
+        return value if slope is None else value + variation(slope @ lane_step.values).astype(value.dtype)
+
+    slopes, (end, sums, late, blank) = jax.jacrev(outputs, has_aux=True)(jax.lax.stop_gradient(lane_step.values))
+    last, memory, sums = jax.tree.map(with_slope, slopes, moving(end, sums), is_leaf=lambda slope: slope is None)
+    return (
+        end._replace(lane=end.lane._replace(path=end.lane.path._replace(last=last), memory=memory)),
+        sums,
+        late,
+        blank,
     )
-    if spec.closes:
-        closing, marks = lane_step.close(end.lane, noise, mode)
-        sums, histograms = closing | sums, accumulator.marked(histograms, marks, range(len(marks)))
-    faults = end.faults | has_nan(end.lane.path.state) * FAULTS["nan"] | late * FAULTS["unfinished"]
-    effort = jnp.asarray(spec.fixed_turns or end.accumulated.totals.effort)
-    counts = (
-        end.accumulated.totals.measured,
-        spec.scheme.samples(end.lane.scheme) * spec.estimator_step.paths(end.lane.memory),
-        effort,
-        faults,
-    )
-    drawn = jax.tree.map(lambda words: words * present, end.drawn)
-    report = LaneReport._make(
-        [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]
-    )
-    return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
 
 
 def _sums_of(carry: _Carry) -> tuple[PyTree, Sums]:

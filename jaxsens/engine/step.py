@@ -165,11 +165,10 @@ class LaneStep:
             move.reach,
         )
 
-    def close(self, lane: Lane, noise: Noise, mode: Mode) -> tuple[Sums, Marks]:
+    def close(self, lane: Lane, blank: Noise, mode: Mode) -> tuple[Sums, Marks]:
         """The sums and marks of the final measures. Only the part of a step that leads to them is run."""
 
         def closing(lane: Lane) -> tuple[Sums, Marks]:
-            blank = jax.tree.map(jnp.zeros_like, noise)
             advanced = self.advance(lane, jnp.int32(self.spec.bound_study.fixed_steps or 0), blank, closing=True)
             return advanced.totals.sums, advanced.marks
 

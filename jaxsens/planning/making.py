@@ -40,6 +40,7 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         dict(zip(layout.names, layout.shapes, strict=True)),
         layout.integers,
         planner.vector,
+        method,
         assignment,
         tuple(MethodPlan.of(goal.run) for goal in goals),
         tuple(planner.rejections),

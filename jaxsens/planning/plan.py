@@ -65,6 +65,7 @@ class Plan:
     shapes: Mapping[str, tuple[int, ...]]  # of the parameters, by name
     integers: frozenset[int]  # as in `Layout`
     vector: np.ndarray  # the parameters that the pilots ran at
+    asked: Method | None  # the method that the plan was made for; None for `auto`
     assignment: Mapping[Cell, Method]
     runs: tuple[MethodPlan, ...]
     rejections: tuple[Rejection, ...]

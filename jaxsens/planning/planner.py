@@ -54,6 +54,7 @@ class Planner:
 
         `among` holds a checkpoint's methods, which are kept whichever the pilots would now choose.
         """
+        method = method or (self.plan.asked if self.plan else None)
         with self.session.workers.compiling():
             options = candidates(method, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():

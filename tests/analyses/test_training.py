@@ -155,7 +155,9 @@ def test_both_compilers_give_one_answer_under_nested_maps():
         by_key = jax.vmap(lambda m, key: function({"m": m}, key)["y"], (None, 0))
         return jax.vmap(by_key, (0, None))(jnp.array([0.0, 1.0]), jax.random.split(KEY, 4))
 
-    assert table("llvm").shape == (2, 4, 3) and table("llvm") == pytest.approx(table("xla"), abs=1e-5)
+    assert table("llvm").shape == (2, 4, 3) and np.asarray(table("llvm")) == pytest.approx(
+        np.asarray(table("xla")), abs=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -182,3 +184,20 @@ def test_an_overloaded_queue_gives_nan_in_batches_too():
 def test_a_plain_integer_keeps_all_its_digits(compiler):
     study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, lambda p, s, d: (s, p["n"] % 10))
     assert js.expectation(study, compiler=compiler)({"n": 20240117}, KEY)["y"] == 7
+
+
+@pytest.mark.slow
+def test_a_final_cvar_in_many_parameters_takes_one_reverse_pass_to_the_same_numbers():
+    def step(p, state, drawn):
+        return (state + jnp.sin(p["w"] * (state + drawn["z"])).mean(),) * 2
+
+    measures = {"worst": js.CVaR("y", 0.9, when="final"), "spread": js.Variance("y", when="final")}
+    study, params = (
+        recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, step, 0.0, js.Steps(5), **measures),
+        {"w": np.linspace(0, 1, 40)},
+    )
+    backwards, forwards = (js.estimate(study, params, method="ipa", samples=4096, wrt=wrt) for wrt in ("w", "w[7]"))
+    for name in measures:
+        assert backwards[name].derivative("w[7]").estimate == pytest.approx(
+            forwards[name].derivative("w[7]").estimate, 1e-9
+        )

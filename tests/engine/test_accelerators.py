@@ -19,6 +19,7 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.planning import pilots
 from jaxsens.planning.binding import bind
 from jaxsens.runs import remote, workers
+from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats import histogram
 from jaxsens.unstable import memory_needed
@@ -34,9 +35,9 @@ def jobs(monkeypatch):
     """The CPU passes for a GPU. This lists each job that is run, with its tasks."""
     seen, run = [], workers.Workers.map
 
-    def listing(self, function, tasks, width):
+    def listing(self, function, tasks, width, **options):
         seen.append((function, tasks := list(tasks), width))
-        return run(self, function, tasks, width)
+        return run(self, function, tasks, width, **options)
 
     monkeypatch.setattr(Hardware, "of", lambda device: CARD)
     monkeypatch.setattr(workers.Workers, "map", listing)
@@ -112,7 +113,8 @@ def test_long_paths_keep_their_width(jobs):
 @pytest.mark.slow
 def test_a_search_fills_its_tile(jobs):
     best = js.optimize(of_normal(lambda x: (x - 1) ** 2), {"m": 2.0}, minimize="y", iterations=100, compiler="xla")
-    stages = {(width, int(tasks[0].lanes[0])) for _, tasks, width in jobs if hasattr(tasks[0], "lanes")}
+    iterations = [(width, tasks) for _, tasks, width in jobs if tasks[0].page > PILOT // PAGE][:100]
+    stages = {(width, sum(int(task.count) for task in tasks)) for width, tasks in iterations}
     assert stages and all(width == 2**14 and lanes % width == 0 for width, lanes in stages)
     assert best.solution["m"] == pytest.approx(1, abs=0.05)
 
@@ -160,9 +162,10 @@ def test_constants_go_to_each_worker_once(monkeypatch):
 
 @pytest.mark.slow
 def test_a_client_with_no_gpu_may_ask_for_workers_with_one(monkeypatch):
-    cluster = Cluster(monkeypatch, has_a_gpu=True)
+    cluster, widths, vectorise = Cluster(monkeypatch, has_a_gpu=True), set(), remote.vectorised
+    monkeypatch.setattr(remote, "vectorised", lambda job, width, _: widths.add(width) or vectorise(job, width, "gpu"))
     found = js.estimate(FIRST_TEN, BUSY, method="ipa", samples=5000, device="gpu", executor=cluster, compiler="xla")
-    assert "a card" in found.device and {job.width for own in cluster.memories for job in own.values()} == {NARROWEST}
+    assert "a card" in found.device and widths == {NARROWEST} and any(cluster.memories)
     with pytest.raises(js.InputError, match="finds no gpu"):
         js.estimate(FIRST_TEN, BUSY, device="gpu", executor=Cluster(monkeypatch))
 

@@ -28,6 +28,11 @@ def test_a_plan_says_what_will_run_and_why():
     assert methods_of(js.estimate(step, {"m": 0.1}, plan=plan, samples=10_000)) == plan.methods
 
 
+def test_the_method_that_a_plan_was_made_for_is_followed():
+    result = js.estimate(FIRST_TEN, BUSY, samples=100, plan=js.plan(FIRST_TEN, BUSY, method="lr"))
+    assert set(methods_of(result).values()) == {"lr"}
+
+
 def test_a_stored_plan_serves_nearby_parameters_with_no_pilot(no_pilots):
     plan = pickle.loads(pickle.dumps(js.plan(MM1, LIGHT)))
     assert "regeneration cycle" in str(plan)

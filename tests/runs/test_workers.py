@@ -54,10 +54,11 @@ def test_a_model_with_a_callback_stays_in_this_process():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("compiler", ["llvm", "xla"])
-def test_an_endless_loop_is_named_and_the_process_goes_on(compiler):
+def test_an_endless_loop_is_named_and_the_process_goes_on(compiler, monkeypatch):
     def stuck(x):
         return jax.lax.while_loop(lambda y: y > 0, lambda y: y + 1e-9, x)
 
+    monkeypatch.setattr("jaxsens.jaxprs.endless.MAX_TURNS", 10_000)
     with pytest.raises(js.SimulationError, match=rf"test_workers.py, line {stuck.__code__.co_firstlineno + 1}"):
         js.estimate(of_normal(stuck), {"m": 0.0}, order=0, samples=64, compiler=compiler)
     assert js.estimate(FIRST_TEN, LIGHT, samples=100).samples == 100
