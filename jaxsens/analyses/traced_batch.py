@@ -97,6 +97,10 @@ class TracedBatch:
         def on_host(*operands: jax.Array) -> jax.Array:
             return call_host(self._for_each, [shape], operands, "expand_dims")[0]
 
+        def once(key: jax.Array, *leaves: jax.Array) -> jax.Array:
+            runs = itertools.groupby(leaves, lambda leaf: leaf.dtype)  # joined, since each operand takes time to pass
+            return on_host(key, *(jnp.concatenate([leaf.ravel() for leaf in run]) for _, run in runs))
+
         def in_graph(key: jax.Array, *leaves: jax.Array) -> jax.Array:
             return self._in_graph(key, leaves)[0]  # type: ignore[no-any-return]
 
@@ -104,7 +108,7 @@ class TracedBatch:
             function = in_graph if size >= MANY_BATCHES and self.batch.seconds < TINY_BATCH else on_host
             return jax.vmap(function, [0 if flag else None for flag in are_mapped])(*operands), True
 
-        (function := custom_vmap(on_host)).def_vmap(mapped)
+        (function := custom_vmap(once)).def_vmap(mapped)
         return function(*operands)  # type: ignore[no-any-return]
 
     def _for_each(self, *operands: np.ndarray) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Flag, choose
 from jaxsens.engine.accumulator import Accumulated, Accumulator
 from jaxsens.engine.estimator_step import Sums
-from jaxsens.engine.lanes import LANES, on_xla_cpu
+from jaxsens.engine.lanes import LANES, on_accelerator, on_xla_cpu
 from jaxsens.engine.path import has_nan
 from jaxsens.engine.schemes import Lane
 from jaxsens.engine.simulator_spec import FAULTS, SimulatorSpec
@@ -30,6 +30,7 @@ from jaxsens.stats.histogram import Histograms
 
 BLOCK = 8  # steps whose uniforms are made together
 _SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
+_FEW_BLOCKS = 4  # in LLVM's narrow tiles, the cache holds all that so many compute, and running them again is slower
 _SHORT_SUM = 128  # steps; in float32, so few additions lose under a part in 10⁵
 _Carried = TypeVar("_Carried")
 
@@ -184,8 +185,9 @@ def _run(
     fixed_steps, limit = lane_step.spec.fixed_turns, lane_step.inputs.settings.limit
     blocks, axes = -(-(fixed_steps or 0) // steps), (LANES,) if lane_step.copies is None else (lane_step.copies, LANES)
     if fixed_steps is not None and (mode != "backwards" or blocks <= PLACES):
-        # Reverse mode then keeps only each block's starting state.
-        block = run_block if blocks == 1 else jax.checkpoint(run_block, prevent_cse=False)
+        # Under a checkpoint, reverse mode keeps only each block's starting state.
+        keeps_all = blocks <= (1 if on_xla_cpu() or on_accelerator() else _FEW_BLOCKS)
+        block = run_block if keeps_all else jax.checkpoint(run_block, prevent_cse=False)
         return _repeat(block, carry, blocks, steps), False
 
     def in_any_lane(flag: jax.Array) -> jax.Array:

@@ -8,9 +8,12 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, Whole, namespace
 from jaxsens.engine.estimator_step import MAIN
@@ -32,6 +35,7 @@ from jaxsens.stats.windows import Bandwidths, Location
 from jaxsens.tuning import BATCH_GROUPS, BRIEF, WORTH_SHARING
 
 MOST_PASSES = 3  # over other paths, to place the windows
+_Result = TypeVar("_Result")
 Simulate = Callable[[Simulator, Inputs], GroupSums]
 
 
@@ -58,7 +62,7 @@ class Batch:
             estimator, bound_study=replace(estimator.bound_study, room=replication.room)
         )
         self.replication, self.task, self.session, self.reach = replication, task, session, reach
-        self._compiled_rows: Callable[..., tuple[Array, Flag]] | None = None
+        self._compiled: dict[type, Callable[..., Any]] = {}
         self.width = min(
             estimator.width(replication.scheme, session.workers.hardware), 2 ** math.ceil(math.log2(width))
         )
@@ -88,7 +92,7 @@ class Batch:
         tasks = [
             inputs._replace(first=np.uint32(i), count=np.uint32(min(size, count - i))) for i in range(0, count, size)
         ]
-        parts = workers.map(simulator, tasks, self.width, brief=self.seconds < BRIEF)
+        parts = workers.map(simulator, tasks, self.width, brief=len(tasks) == 1 and self.seconds < BRIEF)
         return functools.reduce(GroupSums.merge, (part.regrouped(BATCH_GROUPS) for part in parts))
 
     def first_bandwidths(self, vector: Array, key: Array, simulate: Simulate) -> Bandwidths:
@@ -106,18 +110,22 @@ class Batch:
         return self.next_bandwidths(*locate_quantiles(self.estimator, blank, probe(blank), probe, MOST_PASSES - 1))
 
     def next_bandwidths(self, bandwidths: Bandwidths, histograms: Histograms) -> Bandwidths:
-        selected = centred(self.estimator, select_bandwidths(self.estimator, bandwidths, histograms, 1.0, self.reach))
-        return jax.tree.map(lambda new, old: namespace(old).asarray(new, old.dtype), selected, bandwidths)  # type: ignore[no-any-return]
+        return self._quickly(_NextBandwidths(self.estimator, self.reach), (bandwidths, histograms))
 
     def rows(self, inputs: Inputs, sums: GroupSums) -> tuple[Array, Flag]:
         """The estimator's rows, and whether anything makes them wrong."""
         rows, bound_study = _Rows(self.estimator, self.reach), self.estimator.bound_study
-        are_plain = all(measure.is_one_mean or measure.quantile for measure in bound_study.measures.values())
-        if namespace(inputs.vector) is not np or (are_plain and not bound_study.derived):
-            return rows((inputs, sums))
-        # The chain rule needs JAX, which takes milliseconds for it unless it is compiled.
-        self._compiled_rows = self._compiled_rows or self.session.workers.compiled_here(rows, (inputs, sums), 1)
-        return self._compiled_rows((inputs, sums))
+        if all(measure.is_one_mean for measure in bound_study.measures.values()) and not bound_study.derived:
+            return rows((inputs, sums))  # too little work to be worth compiling
+        return self._quickly(rows, (inputs, sums))
+
+    def _quickly(self, function: Callable[[PyTree], _Result], given: PyTree) -> _Result:
+        """On the host it is compiled, since its many small operations would take as long as a small batch."""
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
+            return function(given)
+        if type(function) not in self._compiled:
+            self._compiled[type(function)] = self.session.workers.compiled_here(function, given, 1)
+        return self._compiled[type(function)](given)  # type: ignore[no-any-return]
 
     def as_run(self, inputs: Inputs, sums: GroupSums) -> Run:
         """The batch in the form that the diagnostics read. What they run besides uses the same simulator."""
@@ -147,6 +155,18 @@ class Batch:
                 f"{error} If it is stable but seldom returns to its initial state, {remedy} find another way to run it."
             ) from None
         raise SimulationError("a measure has no finite estimate from these samples; take more.")
+
+
+@dataclass(frozen=True)
+class _NextBandwidths:
+    """From one batch's windows and histograms to the windows of the next, as a function that can be compiled."""
+
+    estimator: Estimator
+    reach: bool
+
+    def __call__(self, given: tuple[Bandwidths, Histograms]) -> Bandwidths:
+        selected = centred(self.estimator, select_bandwidths(self.estimator, *given, 1.0, self.reach))
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), selected, given[0])  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)

@@ -158,8 +158,9 @@ class Workers:
 
     def compiled_here(self, function: Callable[..., _Found], arguments: PyTree, width: int) -> Callable[..., _Found]:
         """Compile the function for the calling thread to run, even if there is an executor."""
+        compiler = "auto" if self.compiler == "llvm" else self.compiler  # the choice of LLVM is for the paths
         with self.compiling():
-            compiled = backends.finish(Job(function, width, self.compiler), arguments, self.devices[0])
+            compiled = backends.finish(Job(function, width, compiler), arguments, self.devices[0])
         self.notes |= dict.fromkeys(filter(None, [compiled.note]))
         return compiled.call
 
@@ -180,17 +181,17 @@ class Workers:
     ) -> Iterator[_Found]:
         """`function` is the program of one lane, and `width` the lanes in a tile under XLA.
 
-        With `brief`, the tasks are few and too short to need interrupting, so this thread runs the last of them itself.
+        With `brief`, the tasks are few and too short to need interrupting, so this thread runs them itself.
         """
         waiting: collections.deque[Future[_Found] | Sent] = collections.deque()
-        ahead, tasks = 2 * self.size, list(tasks)
+        ahead = 2 * self.size
         try:
             for arguments in tasks:
                 loaded = self.compiled(function, arguments, width)
                 if isinstance(loaded, RemoteProgram):
                     assert self._remote is not None
                     waiting.append(self._remote.send(loaded, arguments))
-                elif brief and arguments is tasks[-1]:
+                elif brief:
                     waiting.append(backends.at_once(loaded[self.devices[0]].call, arguments))
                 else:
                     waiting.append(self._local.submit(_call, loaded, arguments))

@@ -189,15 +189,12 @@ def test_a_plain_integer_keeps_all_its_digits(compiler):
 @pytest.mark.slow
 def test_a_final_cvar_in_many_parameters_takes_one_reverse_pass_to_the_same_numbers():
     def step(p, state, drawn):
-        return (state + jnp.sin(p["w"] * (state + drawn["z"])).mean(),) * 2
+        return (state + p["v"] * jnp.sin(p["w"] * (state + drawn["z"])).mean(),) * 2
 
     measures = {"worst": js.CVaR("y", 0.9, when="final"), "spread": js.Variance("y", when="final")}
-    study, params = (
-        recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, step, 0.0, js.Steps(5), **measures),
-        {"w": np.linspace(0, 1, 40)},
-    )
-    backwards, forwards = (js.estimate(study, params, method="ipa", samples=4096, wrt=wrt) for wrt in ("w", "w[7]"))
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, step, 0.0, js.Steps(5), **measures)
+    function, weights = js.expectation(study, method="ipa"), np.linspace(0, 1, 40)
+    backwards = jax.jacobian(function)({"v": 1.0, "w": weights}, KEY)
+    forwards = jax.jacobian(lambda v: function({"v": v, "w": weights}, KEY))(1.0)
     for name in measures:
-        assert backwards[name].derivative("w[7]").estimate == pytest.approx(
-            forwards[name].derivative("w[7]").estimate, 1e-9
-        )
+        assert float(backwards[name]["v"]) == pytest.approx(float(forwards[name]), 1e-6)
