@@ -1,7 +1,7 @@
 """The constants that trade speed against precision, each with its reason.
 
 Seconds here are counted from a model's operations and never timed, so that a seed gives one answer on every machine.
-Limits of size stand beside the code that refuses what is past them.
+Limits of size stand beside the code that refuses what is past them, and an algorithm's own constants beside it.
 """
 
 # Which methods enter the contest of `auto`.
@@ -19,6 +19,31 @@ WORTH_A_SECOND_RUN = 3.0  # a parameter gets a method of its own only where that
 MANY_ROWS = 7  # among more, the median decides, so that a few rows which have seen nothing do not
 SEARCH_STEP_FACTOR = 10.0  # on the step of `fd` in a search, whose batches are small
 
+# The pilots that choose how to replicate.
+SHORT_CYCLE = 30  # steps; with cycles this short, no better regeneration state is looked for
+LONG_CYCLE = 250  # steps; with longer cycles, lanes wait for each other so long that batches are better
+TIMES_TO_SETTLE = 16  # autocorrelation times that a pilot must last, since a shorter one underestimates them
+REGENERATIVE_STEP = 200  # operations; most models with a smaller step regenerate, so cycles are compiled at once
+FIRST_PILOT_STEPS = 8192  # of a path whose length is not known; most end sooner, and the rest get fewer lanes
+TILE_SECONDS = 0.5  # the most for one tile, so that a first answer comes soon
+
+# The pilot that places the windows.
+WINDOW_POINTS = 200  # wanted on the thinner side of a level; so many give its share to about 7%
+WINDOW_SECONDS = 0.5  # the most that it takes for those
+QUANTILE_PASSES = 8  # the most; each comes ten times nearer, and a float32 has seven digits
+FINEST_BIN = 0.002  # of the mass; a quantile in so small a bin is placed well inside its window
+MOST_RESTARTS = 4  # of a run whose window proves to be on the wrong atom, since a level at an edge never settles
+
+# When a run stops. Budgets are in seconds.
+DEFAULT_REL_ERROR = 0.01
+DEFAULT_BUDGET = 2.0  # for a run with no goal, which someone is waiting for
+LEAST_EFFORT = 3.0  # before a row is given up, since an early standard error is a poor guide
+BUDGET_FOR_ZERO = 60.0  # for the relative error of what may be zero, which no run may reach
+BUDGET = 600.0  # for any other relative error, unless `max_seconds` is given
+ROUND_GROWTH = 8  # the most, from one round to the next, so that a poor early variance wastes little
+MAX_SKEWNESS = 0.25  # of an estimate; beyond it even the corrected interval covers too seldom
+MAX_STRETCH = 16  # of the trailing window of scores, whose variance grows with it
+
 # The run with which a plan checks its methods.
 CHECK_SAMPLES = 2**10, 2**16  # the fewest and the most; fewer would miss most faults
 CHECK_SECONDS = 1.0  # the most, for a model whose samples are costly
@@ -28,6 +53,7 @@ NEARBY = (
 
 # One batch of `expectation` or `optimize`.
 BATCH_GROUPS = 16  # a tile's worth, which costs nothing to keep apart, and is enough for the checks
+BATCH_PASSES = 3  # the most over other paths, to place the windows; each costs as much as the values do
 WORTH_SHARING = 1e-4  # seconds; less work is done before another thread has woken
 MANY_BATCHES = 4096  # under one `vmap`; the host's overhead for so many is about what XLA takes to compile them
 TINY_BATCH = 2e-5  # seconds; XLA's slower code then takes less than that overhead

@@ -17,11 +17,11 @@ from jaxsens.progress import Status
 from jaxsens.records import row_label
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Options, Session
-from jaxsens.runs.stopping import DEFAULT_BUDGET, DEFAULT_REL_ERROR, MAX_SKEWNESS, half_widths
+from jaxsens.runs.stopping import half_widths
 from jaxsens.stats.groups import Summary
+from jaxsens.tuning import BUDGET_FOR_ZERO, DEFAULT_BUDGET, DEFAULT_REL_ERROR, MAX_SKEWNESS, ROUND_GROWTH
 
 ONE_MORE = "one more"
-_GROWTH, _BUDGET = 8, 60.0  # the latter in counted seconds
 
 
 class Changes(NamedTuple):
@@ -96,7 +96,7 @@ def _next_size(summary: Summary, size: int, runs: Sequence[Run], session: Sessio
     A round is never cut short, since runs of unequal length would differ by their noise.
     """
     most = size * (1 + (session.limit - session.seconds) / max(sum(run.seconds for run in runs), 1e-3))
-    wanted = min(_wanted(summary, size, runs, session.options), _GROWTH * size, most)
+    wanted = min(_wanted(summary, size, runs, session.options), ROUND_GROWTH * size, most)
     return math.ceil(wanted) if wanted > size and most > 1.2 * size else 0
 
 
@@ -111,7 +111,7 @@ def _wanted(summary: Summary, size: int, runs: Sequence[Run], options: Options) 
     growth = np.maximum(growth, (summary.skewness / MAX_SKEWNESS) ** 2)
     wanted = min(growth.max(), DEFAULT_BUDGET / spent)
     if options.rel_error is not None:
-        budget = _BUDGET if options.max_seconds is None else math.inf
+        budget = BUDGET_FOR_ZERO if options.max_seconds is None else math.inf
         within = (abs(summary.estimate) > 3 * summary.stderr) & (growth * spent < budget)
         wanted = max(wanted, growth[within].max(initial=0))
     elif spent > 0.8 * DEFAULT_BUDGET:

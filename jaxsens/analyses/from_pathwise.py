@@ -12,9 +12,9 @@ from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.kernel import Kernel
 from jaxsens.results import Result, Row
 from jaxsens.runs.session import Options
-from jaxsens.runs.stopping import MAX_SKEWNESS
 from jaxsens.stats.groups import GROUPS, jackknife
 from jaxsens.stats.windows import FEW_POINTS, window_share
+from jaxsens.tuning import MAX_SKEWNESS
 
 
 def from_pathwise(

@@ -15,9 +15,10 @@ from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.bandwidths import Probed, pooled
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
-from jaxsens.runs.stopping import MAX_SKEWNESS, Goal, half_widths
+from jaxsens.runs.stopping import Goal, half_widths
 from jaxsens.stats import histogram
 from jaxsens.stats.windows import FEW_POINTS, Window
+from jaxsens.tuning import MAX_SKEWNESS
 
 _NAMED = 12
 SKEWED = (

@@ -20,13 +20,14 @@ from jaxsens.optimization.lagrangian import Carry, Lagrangian
 from jaxsens.optimization.state import SearchState
 from jaxsens.planning.pilots import start_run
 from jaxsens.progress import Status
-from jaxsens.runs.batch import MOST_PASSES, Batch
+from jaxsens.runs.batch import Batch
 from jaxsens.runs.launcher import MAX_ROOM
 from jaxsens.runs.replication import Replication
 from jaxsens.runs.rounds import PAGE, PILOT
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.stats.windows import Bandwidths
+from jaxsens.tuning import BATCH_PASSES
 
 MAX_STAGES = 40
 ALLOWANCE = MAX_STAGES * LAST_SECONDS  # of counted work
@@ -99,7 +100,7 @@ class Search:
         state, (batches, seconds) = piloted, self._batches(piloted)
         samples = sum(batch.samples for batch in batches)
         passes = max(
-            MOST_PASSES if any(one.bound_study.quantiles) else any(one.blank_bandwidths()) for one in self.estimators
+            BATCH_PASSES if any(one.bound_study.quantiles) else any(one.blank_bandwidths()) for one in self.estimators
         )
         if self.budget.is_set:
             iterations = min(iterations, int(self.budget.for_search // samples) - passes)
@@ -155,7 +156,7 @@ class Search:
         rarest = min(target.tail(self.estimators[0].bound_study.study) for target in self.lagrangian.targets)
         batches, size, seconds = [], self.batch, 0.0
         if size is None and self.budget.is_set:
-            spare = MOST_PASSES * math.ceil((self._asked - state.iterations) / LENGTH)
+            spare = BATCH_PASSES * math.ceil((self._asked - state.iterations) / LENGTH)
             size = max(self.budget.batch(len(self.estimators), state.iterations, self._asked, spare, LENGTH), 2)
         for estimator, replication in zip(self.estimators, self.replications, strict=True):
             replication = replication._replace(room=state.room)

@@ -23,14 +23,10 @@ from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.rounds import PILOT
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import PATIENCE, Session
-from jaxsens.tuning import USUAL_CYCLE
+from jaxsens.tuning import LONG_CYCLE, SHORT_CYCLE, TILE_SECONDS, TIMES_TO_SETTLE, USUAL_CYCLE
 
-SHORT_CYCLE = 30  # steps; with cycles this short no better state is looked for
-LONG_CYCLE = 250  # with longer ones, batches are better
-_SETTLED = 16  # a pilot must last so many autocorrelation times
 _WHOLE_PERIOD = 64  # only over 0.8 periods or more has a calendar's mean under 1/64 of the calendar's variance
-_TILE_SECONDS = 0.5
-_found: dict[object, tuple[Replication, int]] = {}
+_remembered: dict[object, tuple[Replication, int]] = {}
 _REMEMBERED = 64
 
 
@@ -101,13 +97,13 @@ def find_replication(launcher: Launcher) -> Replication:
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
     key = (launcher.estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
-    if (cached := _found.pop(key, None)) is None:
+    if (cached := _remembered.pop(key, None)) is None:
         replication = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
         cached = replication, session.meter.samples - before
-    _found[key] = replication, samples = cached
+    _remembered[key] = replication, samples = cached
     session.meter.samples = before + samples  # so that a budget goes as far the second time
-    if len(_found) > _REMEMBERED:
-        _found.pop(next(iter(_found)), None)
+    if len(_remembered) > _REMEMBERED:
+        _remembered.pop(next(iter(_remembered)), None)
     return replication
 
 
@@ -136,7 +132,7 @@ def _pilot(launcher: Launcher) -> Replication:
 
 
 def _trial_lanes(replication: Replication, estimator: Estimator) -> int:
-    affordable = _TILE_SECONDS / (replication.limit * estimator.step_seconds)
+    affordable = TILE_SECONDS / (replication.limit * estimator.step_seconds)
     return int(np.clip(affordable // 8 * 8, 8, PILOT_LANES))
 
 
@@ -150,7 +146,7 @@ def _trial(launcher: Launcher, replication: Replication, task: Task, source: int
 def _narrowed(replication: Replication, estimator: Estimator, samples: int | None = None) -> Replication:
     """Fewer lanes to a tile where lanes are long, so that a first answer comes soon."""
     seconds = replication.sample_seconds(estimator)
-    lanes = _TILE_SECONDS / seconds
+    lanes = TILE_SECONDS / seconds
     if samples is not None and 1024 * seconds > 0.05:
         lanes = min(lanes, samples / 2)
     return (
@@ -284,7 +280,7 @@ def _warmup_pilots(launcher: Launcher, source: int) -> Iterator[_Settling]:
             drifting = length
         times[length] = summary.times
         yield _Settling(length, summary, drifting, times)
-        settled = earlier is not None and length >= _SETTLED * summary.memory and summary.agrees_with(earlier)
+        settled = earlier is not None and length >= TIMES_TO_SETTLE * summary.memory and summary.agrees_with(earlier)
         if settled and drifting < length:
             return
         if settled and length >= longest:

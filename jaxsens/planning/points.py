@@ -12,8 +12,7 @@ from jaxsens.planning.pilots import start_run
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
-
-_MOST_RESTARTS = 4
+from jaxsens.tuning import MOST_RESTARTS
 
 
 class Points:
@@ -59,7 +58,7 @@ class Points:
         while run.samples < wanted * (0.9 if self._steady else 1):
             run.queue_round(wanted)
             run.work(lambda: False)
-            restarts += restarts < _MOST_RESTARTS and run.restart_if_misplaced()
+            restarts += restarts < MOST_RESTARTS and run.restart_if_misplaced()
         return run.sample.summary
 
 

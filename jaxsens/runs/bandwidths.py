@@ -16,10 +16,8 @@ from jaxsens.runs.rounds import WINDOW_LANES
 from jaxsens.stats import histogram
 from jaxsens.stats.histogram import Histograms
 from jaxsens.stats.windows import Bandwidths, recentre, select_bandwidth, window_share
+from jaxsens.tuning import FINEST_BIN, QUANTILE_PASSES, WINDOW_POINTS, WINDOW_SECONDS
 
-_PROBE_POINTS = 200  # wanted on the thinner side of a level
-_PROBE_SECONDS = 0.5
-_MOST_PASSES, _FINEST = 8, 0.002
 Probed = tuple[Array, Histograms]  # some samples' number, and their histograms
 
 
@@ -31,7 +29,7 @@ def first_bandwidths(
     if not any(bandwidths):
         return bandwidths, None
     seconds = replication.sample_seconds(estimator)
-    fewest = 32 if 32 * seconds < _PROBE_SECONDS else 8
+    fewest = 32 if 32 * seconds < WINDOW_SECONDS else 8
     samples = fewest if isinstance(replication.scheme, Batches) else int(np.clip(0.01 / seconds, fewest, 2**14))
     most = launcher.session.options.pilot_samples
     samples = min(samples, most)
@@ -44,14 +42,14 @@ def first_bandwidths(
 
     group_sums = probe()
     while (
-        _thinnest(group_sums, quantiles[:-1]) < _PROBE_POINTS
-        and 8 * samples * seconds < _PROBE_SECONDS
+        _thinnest(group_sums, quantiles[:-1]) < WINDOW_POINTS
+        and 8 * samples * seconds < WINDOW_SECONDS
         and 8 * samples <= most
     ):
         samples *= 8
         group_sums = probe()
     bandwidths, histograms = locate_quantiles(
-        estimator, bandwidths, group_sums.histograms, lambda moved: probe(moved).histograms, _MOST_PASSES, _FINEST
+        estimator, bandwidths, group_sums.histograms, lambda moved: probe(moved).histograms, QUANTILE_PASSES, FINEST_BIN
     )
     return bandwidths, (group_sums.samples, histograms)
 

@@ -32,9 +32,8 @@ from jaxsens.stats import histogram
 from jaxsens.stats.groups import GROUPS, influences, leaving_out
 from jaxsens.stats.histogram import Histograms
 from jaxsens.stats.windows import Bandwidths, Location
-from jaxsens.tuning import BATCH_GROUPS, BRIEF, WORTH_SHARING
+from jaxsens.tuning import BATCH_GROUPS, BATCH_PASSES, BRIEF, WORTH_SHARING
 
-MOST_PASSES = 3  # over other paths, to place the windows
 _Result = TypeVar("_Result")
 Simulate = Callable[[Simulator, Inputs], GroupSums]
 
@@ -107,7 +106,7 @@ class Batch:
 
         if not any(blank):
             return blank  # type: ignore[no-any-return]
-        return self.next_bandwidths(*locate_quantiles(self.estimator, blank, probe(blank), probe, MOST_PASSES - 1))
+        return self.next_bandwidths(*locate_quantiles(self.estimator, blank, probe(blank), probe, BATCH_PASSES - 1))
 
     def next_bandwidths(self, bandwidths: Bandwidths, histograms: Histograms) -> Bandwidths:
         return self._quickly(_NextBandwidths(self.estimator, self.reach), (bandwidths, histograms))

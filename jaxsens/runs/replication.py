@@ -10,9 +10,7 @@ from jaxsens.engine.model_spec import ModelSpec
 from jaxsens.engine.schemes import FOREVER, STAGGERS, Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
-
-_LONG_PATH = 8192  # steps
-_SMALL_STEP = 200  # operations
+from jaxsens.tuning import FIRST_PILOT_STEPS, REGENERATIVE_STEP
 
 
 class Task(NamedTuple):
@@ -90,9 +88,9 @@ def first_replication(estimator: Estimator) -> Replication | None:
         return (
             None
             if estimator.bound_study.fixed_steps
-            else Replication(ReplicationScheme(), _LONG_PATH, min(_LONG_PATH, horizon.max_steps))
+            else Replication(ReplicationScheme(), FIRST_PILOT_STEPS, min(FIRST_PILOT_STEPS, horizon.max_steps))
         )
     if horizon.warmup is not None or horizon.batch is not None:
         return None
-    small = estimator.model_spec.work <= _SMALL_STEP and not estimator.estimator_step(ReplicationScheme()).overrun
+    small = estimator.model_spec.work <= REGENERATIVE_STEP and not estimator.estimator_step(ReplicationScheme()).overrun
     return Replication(estimator.cycles, math.inf, horizon.max_steps) if small else None

@@ -13,13 +13,17 @@ from jaxsens.progress import Status
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
-
-DEFAULT_REL_ERROR = 0.01
-MAX_SKEWNESS = 0.25  # of an estimate; beyond it even the corrected interval covers too seldom
-_GROWTH = 8
-_MAX_STRETCH, _MOST_RESTARTS = 16, 4
-# Budgets, in counted seconds.
-DEFAULT_BUDGET, _LEAST_EFFORT, _BUDGET_FOR_ZERO, _BUDGET = 2.0, 3.0, 60.0, 600.0
+from jaxsens.tuning import (
+    BUDGET,
+    BUDGET_FOR_ZERO,
+    DEFAULT_BUDGET,
+    DEFAULT_REL_ERROR,
+    LEAST_EFFORT,
+    MAX_SKEWNESS,
+    MAX_STRETCH,
+    MOST_RESTARTS,
+    ROUND_GROWTH,
+)
 
 
 @dataclass
@@ -97,13 +101,13 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
     run, options = goal.run, session.options
     if run.samples and _window_is_short(goal, session):
         run.restart(stretch=2 * run.state.stretch)
-    if run.samples and goal.restarts < _MOST_RESTARTS:
+    if run.samples and goal.restarts < MOST_RESTARTS:
         goal.restarts += run.restart_if_misplaced()
     if not run.samples:
         first = run.first_samples
         return first if options.samples is None or options.samples >= 2 * first else options.samples
     if options.samples is not None:
-        return min(options.samples, 8 * _GROWTH * run.samples) if run.samples < options.samples else 0
+        return min(options.samples, 8 * ROUND_GROWTH * run.samples) if run.samples < options.samples else 0
     spent = run.samples * run.sample_seconds
     growth = _growth_needed(goal, session, spent)
     if run.samples < 20_000 and spent < 0.05:  # a rare outcome must have a chance to show
@@ -111,7 +115,7 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
     if options.rel_error is None:
         budget = DEFAULT_BUDGET / runs
         growth = min(growth, budget / spent) if spent < 0.8 * budget else 0
-    return math.ceil(run.samples * min(max(1.1 * growth, 1.15), _GROWTH)) if growth > 1 else 0
+    return math.ceil(run.samples * min(max(1.1 * growth, 1.15), ROUND_GROWTH)) if growth > 1 else 0
 
 
 def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
@@ -123,25 +127,25 @@ def _growth_needed(goal: Goal, session: Session, spent: float) -> float:
         growth = np.nan_to_num(np.where(width == 0, 0, width / (target * size)) ** power, nan=np.inf)
         at_best = np.nan_to_num((width / (target * (size + 2 * summary.stderr))) ** power, nan=np.inf)
     near_zero = ~(size > 3 * summary.stderr)
-    budget = np.where(near_zero, _BUDGET_FOR_ZERO, _BUDGET if options.max_seconds is None else np.inf)
-    goal.given_up = (growth > 1) & (spent >= _LEAST_EFFORT) & (spent * np.maximum(at_best, 1) > budget)
+    budget = np.where(near_zero, BUDGET_FOR_ZERO, BUDGET if options.max_seconds is None else np.inf)
+    goal.given_up = (growth > 1) & (spent >= LEAST_EFFORT) & (spent * np.maximum(at_best, 1) > budget)
     growth = np.where(goal.given_up | ~goal.owned, 0, growth)
-    if spent < _LEAST_EFFORT:
+    if spent < LEAST_EFFORT:
         unseen = run.sample.never_varied | run.sample.unseen | _may_yet_be_drawn(run)
-        doubt = np.where(unseen, _GROWTH, np.nan_to_num(summary.skewness / MAX_SKEWNESS) ** 2)
-        growth = np.where(spent * at_best > budget, np.minimum(growth, _LEAST_EFFORT / spent), growth)
-        growth = np.maximum(growth, np.minimum(doubt, _LEAST_EFFORT / spent))
+        doubt = np.where(unseen, ROUND_GROWTH, np.nan_to_num(summary.skewness / MAX_SKEWNESS) ** 2)
+        growth = np.where(spent * at_best > budget, np.minimum(growth, LEAST_EFFORT / spent), growth)
+        growth = np.maximum(growth, np.minimum(doubt, LEAST_EFFORT / spent))
     return float(growth[goal.concerned].max(initial=0))
 
 
 def _may_yet_be_drawn(run: Run) -> bool:
-    affordable = _LEAST_EFFORT / run.sample_seconds
+    affordable = LEAST_EFFORT / run.sample_seconds
     return any(chance * affordable > 1 for _, chance in run.missed_outcomes)
 
 
 def _window_is_short(goal: Goal, session: Session) -> bool:
     run = goal.run
-    if SHORT not in run.sample.group_sums.sums or run.state.stretch >= _MAX_STRETCH:
+    if SHORT not in run.sample.group_sums.sums or run.state.stretch >= MAX_STRETCH:
         return False
     summary, stderr = run.sample.summary, run.sample.summary.stderr
     if session.options.rel_error is not None:  # judge by the error that the run is heading for

@@ -42,7 +42,7 @@ def jobs(monkeypatch):
     monkeypatch.setattr(Hardware, "of", lambda device: CARD)
     monkeypatch.setattr(workers.Workers, "map", listing)
     monkeypatch.setattr(backends, "_building", collections.OrderedDict())
-    monkeypatch.setattr(pilots, "_found", {})
+    monkeypatch.setattr(pilots, "_remembered", {})
     return seen
 
 

@@ -112,7 +112,7 @@ def test_a_steady_state_does_not_depend_on_the_width(monkeypatch, servers):
     study, found = js.Study(model, js.SteadyState(), {"wait": js.Mean("wait")}), []
     for width in (32, 4096):
         monkeypatch.setattr("jaxsens.engine.hardware.Hardware.widest", lambda *given, width=width: width)
-        monkeypatch.setattr(pilots, "_found", {})
+        monkeypatch.setattr(pilots, "_remembered", {})
         found.append(js.estimate(study, {"lam": 0.75}, rel_error=0.03, compiler="xla"))
     assert ("cycle" if servers == 1 else "batch") in found[0].notes[0]
     assert found[0].samples == found[1].samples and distance(*found) < 1e-6
