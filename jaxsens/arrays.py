@@ -13,6 +13,7 @@ Array = jax.Array | np.ndarray  # traced or known
 Real = float | Array
 Whole = int | np.integer | Array
 Flag = bool | np.bool_ | Array
+EXACT_DIVISOR = "exact divisor"  # the scope of what `quotient` adds to a division
 _State = TypeVar("_State")
 
 
@@ -38,7 +39,9 @@ def quotient(a: Real, b: Real) -> Real:
     """
     if not isinstance(b, jax.Array) and (not isinstance(a, jax.Array) or np.all(abs(np.frexp(b)[0]) == 0.5)):
         return a / b
-    return a / jnp.where(jnp.isnan(a), jnp.nan, b)
+    with jax.named_scope(EXACT_DIVISOR):
+        divisor = jnp.where(jnp.isnan(a), jnp.nan, b)
+    return a / divisor
 
 
 def repeat_while(test: Callable[[_State], Flag], body: Callable[[_State], _State], state: _State) -> _State:

@@ -69,13 +69,9 @@ class TracedBatch:
         task = _task(replication, samples, workers.hardware.is_cpu)
         may_leave = workers.hardware.is_cpu and compiler != "xla" and not closed_over(estimator.bound_study)
         self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted)
-        blank = (
-            np.zeros(len(estimator.bound_study.layout.owners)),
-            np.zeros(2, np.uint32),
-            0,
-            estimator.blank_bandwidths(),
-        )
-        self._on_host = may_leave and workers.llvm_can_run(batch.simulator, batch.inputs(*blank))
+        vector, key = np.zeros(len(estimator.bound_study.layout.owners)), np.zeros(2, np.uint32)
+        example = batch.inputs(vector, key, 0, estimator.blank_bandwidths())
+        self._on_host = may_leave and workers.llvm_can_run(batch.simulator, example)
         self._warn, self._calls = warn, itertools.count(1)
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
@@ -137,9 +133,8 @@ class TracedBatch:
             batch.raise_fault(inputs, sums)
         if is_faulty:
             return np.full(len(rows), np.nan)
-        if (call := next(self._calls)) == CHECK_SPACING ** round(
-            math.log(call, CHECK_SPACING)
-        ) and batch.samples >= FEW_SAMPLES:
+        call = next(self._calls)
+        if call == CHECK_SPACING ** round(math.log(call, CHECK_SPACING)) and batch.samples >= FEW_SAMPLES:
             run = batch.as_run(inputs, sums)
             self._warn(about_bias(Goal(run, np.ones(len(rows), bool), run.estimator.labels)))
         return np.asarray(rows)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Flag
+from jaxsens.arrays import EXACT_DIVISOR, Array, Flag
 from jaxsens.discontinuities.dependences import choices_in
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.bound_study import BoundStudy
@@ -24,7 +24,7 @@ from jaxsens.horizons import Period
 from jaxsens.jaxprs.branches import MAX_UNROLLED, expose, is_branch
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
 from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous, place_of
-from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of
+from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of, tests_for_nan
 from jaxsens.jaxprs.program import Op, Program, names
 from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.slopes import moved_by
@@ -82,6 +82,7 @@ class Boundaries:
         self.following, self.columns, self._observed = program.out_tree.unflatten(program.outputs)
         self.carried = dict(zip(jax.tree.leaves(self.inputs.path), jax.tree.leaves(self.following), strict=True))
         self.noisy = self.downstream(jax.tree.leaves(self.inputs.shifts))
+        self._plain_divisors()
         self._starting = starting
         self._answer()
 
@@ -124,6 +125,19 @@ class Boundaries:
             for name, observation in zip(self.bound_study.measures, move.observations, strict=True)
         }
         return jax.tree.map(jnp.asarray, (move.path, columns(move.observations), observed))
+
+    def _plain_divisors(self) -> None:
+        """Undo `quotient` on continuous noise, which needs no exactness. Its divisor would pass for a random one."""
+        for op in list(self.program.ops):
+            if EXACT_DIVISOR in op.scope and op.name == "select_n":
+                tests = self.program.sources(op.inputs[:1])
+                numerators = [
+                    test.inputs[0]
+                    for test in self.program.ops
+                    if EXACT_DIVISOR in test.scope and tests_for_nan(test) and test.outputs[0] in tests
+                ]
+                if numerators and numerators[-1] in self.noisy:
+                    self.program.replace(op, jnp.copy, op.inputs[1:2])
 
     # What depends on what.
 

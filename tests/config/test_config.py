@@ -291,3 +291,20 @@ def test_any_one_change_loads_or_is_refused(example, place, value):
     with contextlib.suppress(js.InputError):
         config = config_from(raw, Path())
         config.study.model(config.params)
+
+
+@pytest.mark.slow
+def test_a_division_of_noise_leaves_its_boundary_solvable(tmp_path):
+    (config := tmp_path / "walk.toml").write_text(
+        """
+        parameters = { level = 1.0 }
+        horizon = { steps = 4 }
+        measures = { survived = { final = "alive" } }
+        [model]
+        kind = "recursion"
+        initial = { x = 0, alive = 1 }
+        draws.z = { dist = "normal", mean = 0, sd = 1 }
+        update = { x = "x + z / 3", alive = "alive and x + z / 3 < level" }
+        """
+    )
+    assert {row.method for row in js.estimate(*js.load(config), method="spa", samples=2000).rows} == {"spa"}
