@@ -114,7 +114,9 @@ class Descent:
     def _search_from(self, point: np.ndarray, start: np.ndarray) -> Search:
         if self._search is None:
             checker, space = self.checker, self.space
-            lagrangian = Lagrangian(space, checker.targets, Optimizer.of(self.transformation, space.scale(point)))
+            with checker.session.workers.compiling():
+                optimizer = Optimizer.of(self.transformation, space.scale(point))
+            lagrangian = Lagrangian(space, checker.targets, optimizer)
             pilots, assignment = _pilots(checker.bound_study, start, space, self.method, checker.session, self.plan)
             self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
             runs = [goal.run for goal in pilots]

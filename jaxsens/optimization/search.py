@@ -61,7 +61,8 @@ class Search:
     def start(self, point: np.ndarray, vector: np.ndarray, allowance: float) -> SearchState:
         """Reset the search and return its state at `point`. `vector` gives the parameters that are not variables."""
         self.vector, self.replications, self.spent, self._allowance = vector, [], 0.0, allowance
-        return self.fresh(point)
+        with self.session.workers.compiling():  # of the optimiser's first operations
+            return self.fresh(point)
 
     def fresh(self, point: np.ndarray) -> SearchState:
         gradients = np.zeros((len(self.lagrangian.targets), len(point)))
