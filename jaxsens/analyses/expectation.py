@@ -13,6 +13,7 @@ from jaxsens.analyses.traced_batch import TracedBatch, Warner
 from jaxsens.arrays import Array
 from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.schemes import Batches
 from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
@@ -33,6 +34,10 @@ from jaxsens.unstable import SymbolicZero
 
 MAX_SAMPLES = 2**30
 _NO_PLAN_FOR_DATA = "a study that closes over traced values can have no plan; put those among the parameters."
+_UNWATCHED = (
+    "the plan's warm-up was not tested for these derivatives, which may take far longer to settle than the values. "
+    "Make the plan with this method, order and wrt."
+)
 _KEPT = 64  # batches, for one function
 
 
@@ -146,13 +151,16 @@ class _Batches:
         return without_pilots(method, bound_study, wrt, order, list(self.plan.rejections), self.plan.choose)
 
     def __getitem__(self, estimator: Estimator) -> TracedBatch:
-        if estimator not in self._made:
-            self._made = {**dict(list(self._made.items())[1 - _KEPT :]), estimator: self._make(estimator)}
-        return self._made[estimator]
+        if (batch := self._made.get(estimator)) is None:
+            batch = self._make(estimator)
+            self._made = {**dict(list(self._made.items())[1 - _KEPT :]), estimator: batch}
+        return batch
 
     def _make(self, estimator: Estimator) -> TracedBatch:
         if self.plan is None or (planned := self.plan.nearest(estimator)) is None:
             return TracedBatch(estimator, assumed_replication(estimator), self.samples, self.compiler, False, self.warn)
+        if isinstance(planned.replication.scheme, Batches) and not self.plan.covering(estimator, [self.plan.vector]):
+            self.warn([_UNWATCHED])
         estimator = replace(estimator, forwards=planned.forwards and planned.method == estimator.method)
         return TracedBatch(estimator, planned.replication_for(estimator), self.samples, self.compiler, True, self.warn)
 

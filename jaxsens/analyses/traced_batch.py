@@ -82,6 +82,9 @@ class TracedBatch:
             return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
         if self._on_host:
             return self._called_back(jnp.asarray(key), *leaves)
+        if is_eager:
+            bound_study = self.batch.estimator.bound_study
+            bound_study.check(bound_study.layout.vector([np.asarray(leaf) for leaf in leaves]))
         rows_in_graph, is_faulty = self._in_graph(key, leaves)
         if is_eager and is_known(is_faulty) and is_faulty:
             return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
@@ -101,7 +104,8 @@ class TracedBatch:
             return self._in_graph(key, leaves)[0]  # type: ignore[no-any-return]
 
         def mapped(size: int, are_mapped: Sequence[bool], *operands: jax.Array) -> tuple[jax.Array, bool]:
-            function = in_graph if size >= MANY_BATCHES and self.batch.seconds < TINY_BATCH else on_host
+            is_tiny = self.batch.seconds < TINY_BATCH and not isinstance(self.batch.replication.scheme, Batches)
+            function = in_graph if is_tiny and size >= MANY_BATCHES else on_host
             return jax.vmap(function, [0 if flag else None for flag in are_mapped])(*operands), True
 
         (function := custom_vmap(once)).def_vmap(mapped)

@@ -10,6 +10,7 @@ from jaxsens.diagnostics.warnings import about_bias
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import MethodError
 from jaxsens.estimators.catalogue import AUTO, Rejection
+from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment, Cell, Method
 from jaxsens.planning import policy
 from jaxsens.planning.fallback import run_with_fallback
@@ -34,6 +35,9 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         dict.fromkeys([*bound_study.study.warnings, *(text for goal in goals for text in about_bias(goal))])
     )
     lines = [*_explained(planner, method, assignment, goals), *(f"warning: {text}" for text in warnings)]
+    runs = [goal.run for goal in goals]
+    if all(set(run.estimator.bound_study.names) != set(bound_study.names) for run in runs):
+        runs.append(planner.run(values_only(bound_study)))  # for a caller who wants all the values at once
     return Plan(
         digest_of(bound_study),
         bound_study.names,
@@ -42,7 +46,7 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         planner.vector,
         method,
         assignment,
-        tuple(MethodPlan.of(goal.run) for goal in goals),
+        tuple(map(MethodPlan.of, runs)),
         tuple(planner.rejections),
         warnings,
         "\n".join(lines),

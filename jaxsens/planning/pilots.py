@@ -48,7 +48,8 @@ def start_run(
 ) -> Run:
     """A run with no samples yet. It follows the plan where that covers it, and otherwise has pilots of its own."""
     with session.workers.compiling():
-        planned = None if plan is None else plan.covering(estimator, vectors)
+        is_lattice = session.options.sampling == "qmc"  # which needs a replication of its own
+        planned = None if plan is None or is_lattice else plan.covering(estimator, vectors)
         if plan is None or planned is None:
             return Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
         replication, is_its_own = planned.replication_for(estimator), estimator.method == planned.method

@@ -14,6 +14,7 @@ from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method
+from jaxsens.planning.binding import with_scalar_measures
 from jaxsens.runs.bandwidths import Probed
 from jaxsens.runs.replication import Replication
 from jaxsens.runs.run import Run
@@ -83,16 +84,22 @@ class Plan:
 
     def require_fit(self, bound_study: BoundStudy) -> None:
         """Refuse a study that is not the one that was planned."""
-        layout, planned = bound_study.layout, bound_study.study.measures.keys() >= set(self.measures)
+        layout = bound_study.layout
         if list(self.shapes.items()) != list(zip(layout.names, layout.shapes, strict=True)):
             cause = f"its parameters are {', '.join(self.shapes)}, in their shapes, and these differ"
-        elif not planned or not set(bound_study.names) <= set(self.measures):
+        elif not self._has_the_measures(bound_study):
             cause = f"it is for the measures {', '.join(self.measures)}"
-        elif digest_of(replace(bound_study, names=self.measures)) != self.digest:
+        elif digest_of(with_scalar_measures(bound_study.study, layout, self.measures)) != self.digest:
             cause = "the model, the horizon or a measure has changed, or a constant that one of them reads"
         else:
             return
         raise InputError(f"this plan does not fit the study: {cause}. Make another with js.plan.")
+
+    def _has_the_measures(self, bound_study: BoundStudy) -> bool:
+        """Whether the study has all that were planned, though an array may still be whole, and asks for no other."""
+        known = bound_study.study.measures
+        in_the_study = all(name in known or name.partition("[")[0] in known for name in self.measures)
+        return in_the_study and set(bound_study.names) <= set(self.measures)
 
     def choose(self, cell: Cell, valid: Sequence[Method]) -> Method:
         """The planned method, or its plain form, if that is among these; otherwise the first."""
@@ -104,6 +111,10 @@ class Plan:
         shapes = [leaf.shape for leaf in jax.tree.leaves(estimator.model_spec.state)]
 
         def fits(run: MethodPlan) -> bool:
+            if run.replication.scheme != ReplicationScheme() and not set(estimator.bound_study.names) <= set(
+                run.measures
+            ):
+                return False  # a steady state's pilots watch only the state that their own measures read
             if (state := run.replication.regeneration_state) is None:
                 return True
             there = replace(estimator, bound_study=replace(estimator.bound_study, room=run.replication.room))
@@ -135,7 +146,8 @@ class Plan:
 
 def digest_of(bound_study: BoundStudy) -> str:
     with jax.enable_x64():
-        return replace(bound_study, pathwise=False, room=1).model_spec.digest
+        of_the_model = replace(bound_study, pathwise=False, room=1).model_spec.digest
+        return " ".join([of_the_model, *(derivation.digest for derivation in bound_study.derived.values())])
 
 
 def checked_plan(plan: object, bound_study: BoundStudy) -> Plan | None:

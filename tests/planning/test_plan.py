@@ -1,10 +1,13 @@
 """`plan`, and the verbs that follow one."""
 
+import dataclasses
 import pickle
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from support import BUSY, FIRST_TEN, LIGHT, MM1, assert_measure, methods_of, mm1_queue, of_normal, recursion
+from support import BUSY, FIRST_TEN, LIGHT, MM1, assert_measure, methods_of, mm1_queue, of_normal, one_draw, recursion
 
 import jaxsens as js
 from jaxsens.planning import pilots, planner
@@ -98,3 +101,41 @@ def test_a_given_warm_up_and_batch_take_the_place_of_pilots(monkeypatch):
     assert result.steps == 500 * result.samples and "500 steps after 300" in result.notes[0]
     slope = jax.grad(lambda m: js.expectation(study, samples=64)({"m": m}, jax.random.key(0))["y"])(1.0)
     assert slope == pytest.approx(10, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_warm_up_serves_only_the_measures_that_its_pilot_watched():
+    def step(p, state, drawn):
+        state = jnp.array([0.1, 0.999]) * state + drawn["z"]
+        return state, state
+
+    measures = {
+        "fast": js.Mean(lambda outputs, p: outputs["y"][0]),
+        "slow": js.Mean(lambda outputs, p: outputs["y"][1]),
+    }
+    study = recursion(AUTOREGRESSION[0], step, np.zeros(2), js.SteadyState(), **measures)
+    plan = js.plan(study, {"m": 1.0})
+    quick = recursion(*AUTOREGRESSION, 0.0, js.SteadyState(), fast=js.Mean("y"))
+    fast_only = dataclasses.replace(plan, runs=js.plan(quick, {"m": 1.0}).runs)
+    assert_measure(js.estimate(study, {"m": 1.0}, order=0, plan=fast_only)["slow"], 1000)
+
+
+@pytest.mark.slow
+def test_expectation_warns_of_a_derivative_that_the_plan_did_not_watch():
+    study = recursion(*AUTOREGRESSION, 0.0, js.SteadyState())
+    function = js.expectation(study, samples=64, plan=js.plan(study, {"m": 1.0}, order=0))
+    with pytest.warns(UserWarning, match="not tested for these derivatives"):
+        jax.grad(lambda m: function({"m": m}, jax.random.key(0))["y"])(1.0)
+
+
+def test_a_plan_for_an_array_serves_a_part_of_the_study():
+    measures = {"x": js.Mean("x"), "both": js.Mean(lambda outputs, p: outputs["x"] * np.array([1.0, 2.0]))}
+    study = one_draw(lambda p: js.Normal(p["m"], 1.0), **measures)
+    plan = js.plan(study, {"m": 0.0})
+    assert_measure(js.estimate(study, {"m": 1.0}, measures="x", plan=plan)["x"], 1, m=1)
+    assert js.simulate(study, {"m": 1.0}, plan=plan)["x"].shape == (1, 1)
+
+
+def test_a_plan_does_not_let_a_lattice_into_a_steady_state():
+    with pytest.raises(js.InputError, match="qmc sampling needs a fixed number of steps"):
+        js.estimate(MM1, LIGHT, sampling="qmc", plan=js.plan(MM1, LIGHT))
