@@ -67,11 +67,10 @@ class TracedBatch:
         session = Session(Options(), compiler=compiler)
         self._platform, workers = session.workers.devices[0].platform, session.workers
         task = _task(replication, samples, workers.hardware.is_cpu)
-        may_leave = workers.hardware.is_cpu and compiler != "xla" and not closed_over(estimator.bound_study)
         self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted)
         vector, key = np.zeros(len(estimator.bound_study.layout.owners)), np.zeros(2, np.uint32)
         example = batch.inputs(vector, key, 0, estimator.blank_bandwidths())
-        self._on_host = may_leave and workers.llvm_can_run(batch.simulator, example)
+        self._on_host = not closed_over(estimator.bound_study) and workers.llvm_can_run(batch.simulator, example)
         self._warn, self._calls = warn, itertools.count(1)
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
@@ -83,8 +82,7 @@ class TracedBatch:
         if self._on_host:
             return self._called_back(jnp.asarray(key), *leaves)
         if is_eager:
-            bound_study = self.batch.estimator.bound_study
-            bound_study.check(bound_study.layout.vector([np.asarray(leaf) for leaf in leaves]))
+            self.batch.estimator.bound_study.check(self._vector(leaves))
         rows_in_graph, is_faulty = self._in_graph(key, leaves)
         if is_eager and is_known(is_faulty) and is_faulty:
             return jnp.asarray(self._simulated_on_host(key, leaves, must_raise=True), float)
@@ -120,9 +118,11 @@ class TracedBatch:
             rows[index] = self._simulated_on_host(key[index], [leaf[index] for leaf in leaves], must_raise=False)
         return [rows]
 
+    def _vector(self, leaves: Sequence[Array]) -> np.ndarray:
+        return self.batch.estimator.bound_study.layout.vector([np.asarray(leaf) for leaf in leaves])
+
     def _simulated_on_host(self, key: Array, leaves: Sequence[Array], must_raise: bool) -> np.ndarray:
-        batch, key = self.batch, np.asarray(key)
-        vector = batch.estimator.bound_study.layout.vector([np.asarray(leaf) for leaf in leaves])
+        batch, key, vector = self.batch, np.asarray(key), self._vector(leaves)
         if isinstance(batch.replication.scheme, Batches):  # which, unlike cycles, end even where a queue is overloaded
             try:
                 batch.estimator.bound_study.check(vector)
@@ -176,10 +176,7 @@ def _task(replication: Replication, samples: int, is_cpu: bool) -> Task:
 def _about_small_batches(batch: Batch) -> Iterator[str]:
     """The biases that no average over calls removes."""
     estimator, samples = batch.estimator, batch.samples
-    bound_study, advice = (
-        estimator.bound_study,
-        "An average over many calls keeps that bias; take more samples in each.",
-    )
+    advice = "An average over many calls keeps that bias; take more samples in each."
     if samples < FEW_FOR_WINDOWS:
         windowed = estimator.reads_quantile | (estimator.convergence > 2)
         yield from listed(
@@ -188,9 +185,8 @@ def _about_small_batches(batch: Batch) -> Iterator[str]:
             f"biased in a batch of {samples:,} samples, which also has to place a quantile or a window. {advice}",
         )
     if samples < FEW_FOR_RATIOS:
-        curved = {name for name, measure in estimator.measures.items() if not measure.is_one_mean} | set(
-            bound_study.derived
-        )
+        curved = {name for name, measure in estimator.measures.items() if not measure.is_one_mean}
+        curved.update(estimator.bound_study.derived)
         is_ratio = isinstance(batch.replication.scheme, Cycles)
         rows = np.array([is_ratio or name in curved for name, _ in estimator.rows]) & ~estimator.reads_quantile
         yield from listed(

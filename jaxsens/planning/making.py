@@ -42,7 +42,6 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         digest_of(bound_study),
         bound_study.names,
         dict(zip(layout.names, layout.shapes, strict=True)),
-        layout.integers,
         planner.vector,
         method,
         assignment,

@@ -64,7 +64,6 @@ class Plan:
     digest: str
     measures: tuple[str, ...]
     shapes: Mapping[str, tuple[int, ...]]  # of the parameters, by name
-    integers: frozenset[int]  # as in `Layout`
     vector: np.ndarray  # the parameters that the pilots ran at
     asked: Method | None  # the method that the plan was made for; None for `auto`
     assignment: Mapping[Cell, Method]
@@ -152,8 +151,9 @@ def digest_of(bound_study: BoundStudy) -> str:
 
 def checked_plan(plan: object, bound_study: BoundStudy) -> Plan | None:
     """An analysis's argument `plan`, checked to fit the study."""
-    if plan is not None and not isinstance(plan, Plan):
+    if plan is None:
+        return None
+    if not isinstance(plan, Plan):
         raise InputError(f"plan must come from js.plan, and is not a {type(plan).__name__}.")
-    if plan is not None:
-        plan.require_fit(bound_study)
+    plan.require_fit(bound_study)
     return plan
