@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, cluster, decisions, footprint, methods, ratios, training
+from benchmarks import chains, choice, cluster, decisions, footprint, methods, ratios, training
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -18,6 +18,7 @@ SECTIONS = {
         ratios.one_percent,
         ratios.many_parameters,
         training.training,
+        choice.choice,
         chains.reaction_networks,
         chains.gene_efficiency,
         chains.course,

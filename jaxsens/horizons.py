@@ -178,7 +178,8 @@ class _Clocked(Horizon):
         fits = jnp.asarray(self.end == math.inf or duration <= remaining)
         with continuous():
             passed = jnp.where(tick.going, jnp.minimum(duration, remaining), 0.0)
-            span = passed - jnp.clip(self.warmup - tick.clock, 0, passed) if self.warmup else passed
+            early = self.warmup - tick.clock  # the span keeps the sign of `passed`, which on a phantom may be negative
+            span = jnp.maximum(passed, early) - jnp.maximum(early, 0) if self.warmup else passed
         seen = tick.going & fits & ~jnp.asarray(tick.stops_before)
         if self.warmup:
             seen &= tick.clock + passed > self.warmup
@@ -200,7 +201,7 @@ class _Clocked(Horizon):
         assert tick.clock is not None and frame.clock is not None
         with continuous():
             low, clock = jnp.maximum(period.low, self.warmup), jnp.minimum(frame.clock, period.high)
-            span = jnp.maximum(clock - jnp.maximum(tick.clock, low), 0.0)
+            span = jnp.maximum(clock, low) - jnp.clip(tick.clock, low, period.high)  # signed, as in `frame`
         # A step that a parameter moves across one of the times makes a jump that no boundary answers for.
         before, after, end = as_count(tick.clock), as_count(frame.clock), just_after(period.high)
         ends = tick.going & (before <= end) & ((end < after) | frame.ends)

@@ -9,15 +9,38 @@ SPA_SMALL_STEP = 100  # operations; in a larger step, finding boundaries costs m
 PHANTOMS_LONG_MEMORY = 100  # steps; on a shorter memory the likelihood ratio beats phantoms
 PHANTOMS_LARGE_STEP = 500  # operations; a larger model has a state in which two paths seldom meet
 PHANTOMS_FEW_OUTCOMES = 24  # with more outcomes, and as many parameters, most get too few pairs
+PHANTOMS_MANY_DRAWS = 64  # in a step; only a few get a pair, and each pair must carry the whole state
+DIFFERENCES_LONG_MEMORY = 1000  # steps for each parameter; on a shorter memory the likelihood ratio is seldom beaten
 CONTROLS_LONG_PATH = 400  # steps; on a shorter path the score has too little variance to remove
 CONTROLS_MOST_SLOPES = 100  # transitions × parameters; more would slow each step by more than the gain
 CONTROLS_MOST_SUMS = 8192  # of a path; more would crowd the cache
 
 # The contest.
 CONTEST_SECONDS = 0.1  # for each method; enough to rank variances that differ by a half
+CONTEST_SHARE = 0.125  # of the work that the run is expected to take, for each method
+WORTH_COMPILING = 0.25  # seconds; a run that reaches its precision sooner is over before a rival has been compiled
+TRIFLING = 0.01  # seconds; a trial so short is held even for a shorter run
+BIAS_HANDICAP = 3.0  # on the variance of `fd` and `spa+kernel`, so that an unbiased method wins where it is near
+HEAVY_TAIL = 300.0  # the factor on a pilot's variance where one group of paths holds it all, as it may be far larger
 WORTH_A_SECOND_RUN = 3.0  # a parameter gets a method of its own only where that is so many times better
 MANY_ROWS = 7  # among more, the median decides, so that a few rows which have seen nothing do not
 SEARCH_STEP_FACTOR = 10.0  # on the step of `fd` in a search, whose batches are small
+
+# Finite differences, as a method and in the audit. Steps are relative to the parameter.
+FALSE_ALARM = 1e-4  # of one audit, or one test for a kink, over all its rows; a run may have several
+WIDEST_STEP = 0.1  # with twice that on each side, a rate or a probability usually stays in its range
+BIAS_SHARE = 0.35  # of the standard error; an interval that counts such a bias is 6% wider
+FAINT_EFFECT = 3e-3  # of a path's standard deviation; a step that moves the mean less is widened, if it is under 0.1
+STEP_PILOT_SECONDS = 0.01  # for each trial of the steps; the bias at a wide step shows in few samples
+KINK_SECONDS = 0.5  # the most for one trial that tells a kink from a sharp bend
+AUDIT_STEP = 0.05  # a hidden jump is crossed by a share of the paths of about this size
+AUDIT_SHARE = 0.04  # of the run's work
+AUDIT_SECONDS = 0.003  # the least; a shorter audit would take as long, in overhead
+EARLY_AUDIT = 0.05  # seconds; a run is first audited after so much work, so that a failure wastes little
+CONFIRMING_SECONDS = 0.5  # or the run's own work if that is more: the most for each closer look at a suspect
+OUTCLASSED = 30.0  # times the variance of the audit's differences for the same work; those need a narrower step
+OUTCLASSED_IN_BATCHES = 1000.0  # the same for training, where noise averages out and the bias of a step does not
+MOST_DIFFERENCES = 256  # elements of the parameters for which `auto` takes `fd`; each costs four more paths
 
 # The pilots that choose how to replicate.
 SHORT_CYCLE = 30  # steps; with cycles this short, no better regeneration state is looked for

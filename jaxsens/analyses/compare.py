@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.counts import split
 from jaxsens.analyses.rows import collect
+from jaxsens.diagnostics.audit import Auditor
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError, JaxsensError, MethodError
 from jaxsens.estimators.catalogue import METHODS, Rejection, as_method
@@ -31,12 +33,20 @@ from jaxsens.study import Study
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased
 
 
+class _Standing(Enum):
+    """How far a valid method can serve as a check on others."""
+
+    ASSUMES_NOTHING = auto()  # finite differences, with their bias inside their interval
+    UNBIASED = auto()  # as far as the trace shows
+    BIASED = auto()  # by a window or a fixed step, which its interval leaves out
+
+
 class _Entry(NamedTuple):
     """One method's row, before it is tested against the others."""
 
     row: Row
     valid: bool
-    unbiased: bool  # its method, where valid
+    standing: _Standing
     samples: int
     seconds: float
 
@@ -59,6 +69,7 @@ def compare(
     progress: Progress = None,
     compiler: str = "auto",
     plan: Plan | None = None,
+    audit: bool = True,
 ) -> Comparison:
     """Run each method where it is valid, and IPA everywhere, testing each against the most precise unbiased one.
 
@@ -80,6 +91,7 @@ def compare(
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        audit: Whether to check the derivatives against finite differences, as `estimate` does.
 
     Returns:
         A `Result` with a row for each method and derivative. Rows add `valid`, `variance`, `seconds`, `efficiency`
@@ -93,7 +105,7 @@ def compare(
         >>> [(row.method, row.extra["verdict"]) for row in table.rows if row.wrt]
         [('ipa', 'agrees'), ('lr', 'agrees')]
     """
-    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
+    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision, audit=audit)
     whole = Session(options, device, executor, progress, compiler)
     chosen = _methods(methods)
     with whole.workers.compiling():
@@ -103,7 +115,7 @@ def compare(
     if not elements:
         raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     entries: list[_Entry] = []
-    skipped, warnings, counts = {}, list(study.warnings), [(0, 0)]
+    skipped, warnings, notes, counts = {}, list(study.warnings), list[str](), [(0, 0)]
     with whole:
         contestants = [
             _Contestant(method, bound_study, vector, elements, whole, plan, methods is None) for method in chosen
@@ -119,6 +131,7 @@ def compare(
                 collected, method_entries = contestant.run(session)
                 entries += method_entries
                 warnings += [f"{name}: {text}" for text in collected["warnings"] if text not in study.warnings]
+                notes += collected["notes"]
                 counts.append((collected["samples"], collected["steps"]))
             except MethodError as error:
                 skipped[name] = str(error)
@@ -151,7 +164,7 @@ def compare(
         steps=max(counts)[1],
         warnings=tuple(warnings),
         skipped=skipped,
-        notes=(*whole.workers.notes, *bound_study.model_spec.notes),
+        notes=(*whole.workers.notes, *bound_study.model_spec.notes, *notes),
         **whole.facts(bound_study, vector),
     )
 
@@ -220,7 +233,15 @@ class _Contestant:
             estimator, assignment, reasons = self._estimator()
             try:
                 run = start_run(estimator, session, self.vector, plan=self.plan)
-                sample_until_done(goals := goals_for([run], assignment), session)
+                valid = {cell: method for cell, method in assignment.items() if not reasons[cell]}
+                (goal,), (audited,), auditor = (
+                    goals_for([run], assignment),
+                    goals_for([run], valid),
+                    Auditor(may_drop=True),
+                )
+                audited.audit = self.plan.audit_of(estimator) if self.plan else None
+                sample_until_done([goal], session, review=lambda _, is_done: auditor(audited, is_done))  # noqa: B023
+                goal.audit = audited.audit
                 break
             except MethodRejected as fault:
                 if (rejection := Rejection.of(fault)) in self.rejections:
@@ -230,14 +251,22 @@ class _Contestant:
                 if not self.method.unbiased or any(reasons[cell] for cell in assignment):  # the model is not to blame
                     raise MethodError(str(error)) from error
                 raise
-        collected, layout = collect(goals, self.bound_study, session), self.bound_study.layout
+        collected, layout = collect([goal], self.bound_study, session), self.bound_study.layout
 
         def is_valid(row: Row) -> bool:
             return row.wrt is None or not reasons[Cell(row.measure, layout.owners[layout.elements.index(row.wrt)])]
 
+        collected["notes"] = goal.audit.notes if goal.audit else ()
+        windowed = {label for label, power in zip(estimator.labels, estimator.convergence, strict=True) if power > 2}
         return collected, [
-            _Entry(row, is_valid(row), self.method.unbiased, run.samples, run.seconds) for row in collected["rows"]
+            _Entry(row, is_valid(row), self._standing(row.label in windowed), run.samples, run.seconds)
+            for row in collected["rows"]
         ]
+
+    def _standing(self, has_window: bool) -> "_Standing":
+        if self.method.chooses_steps:
+            return _Standing.ASSUMES_NOTHING
+        return _Standing.UNBIASED if self.method.unbiased and not has_window else _Standing.BIASED
 
 
 def _judge(entries: Sequence[_Entry]) -> Iterator[Row]:
@@ -265,20 +294,29 @@ def _cost(entry: _Entry) -> float:
 
 
 def _test(entry: _Entry, group: Sequence[_Entry], limit: float) -> tuple[float | None, str]:
-    """How many standard errors a derivative lies from its best independent check, and what that means."""
-    others = [other for other in group if other.valid and other is not entry and entry.row.wrt is not None]
-    unbiased = [other for other in others if other.unbiased]
-    if not others:
+    """How many standard errors a derivative lies from its best independent check, and what that means.
+
+    A precise answer may be the wrong one. So a method that finite differences contradict is no check on another.
+    """
+    judges = [other for other in group if other.valid and other.standing is _Standing.ASSUMES_NOTHING]
+    against = [judge for judge in judges if abs(_distance(entry.row, judge.row)) > limit and entry.valid]
+    others = [
+        other
+        for other in group
+        if other.valid and other is not entry and all(abs(_distance(other.row, judge.row)) <= limit for judge in judges)
+    ]
+    if not others or entry.row.wrt is None:
         return None, "" if entry.valid else "invalid, with no valid method to test it against"
-    check = min(unbiased or others, key=lambda other: other.row.stderr).row
-    # Methods share their random numbers, which makes this test cautious.
-    error = np.hypot(entry.row.stderr, check.stderr) + 1e-6 * abs(check.estimate)
-    z = (entry.row.estimate - check.estimate) / error if error else 0.0 if entry.row.estimate == 0 else np.inf
-    if abs(z) <= limit:
-        return float(z), "agrees" if entry.valid else "invalid, though no bias shows at this precision"
+    check = min(against or others, key=lambda other: (other.standing is _Standing.BIASED, other.row.stderr)).row
+    if abs(z := _distance(entry.row, check)) <= limit:
+        return z, "agrees" if entry.valid else "invalid, though no bias shows at this precision"
     return (
-        float(z),
-        f"biased, {abs(z):.0f} standard errors from {check.method}"
-        if not entry.valid
-        else f"at odds with {check.method}",
+        z,
+        f"at odds with {check.method}" if entry.valid else f"biased, {abs(z):.0f} standard errors from {check.method}",
     )
+
+
+def _distance(row: Row, check: Row) -> float:
+    """In standard errors. Methods share their random numbers, which makes this test cautious."""
+    error = np.hypot(row.stderr, check.stderr) + 1e-6 * abs(check.estimate)
+    return float((row.estimate - check.estimate) / error if error else 0.0 if row.estimate == 0 else np.inf)

@@ -50,6 +50,7 @@ def estimate(
     progress: Progress = None,
     compiler: str = "auto",
     plan: Plan | None = None,
+    audit: bool = True,
 ) -> Result:
     """Estimate each measure and its derivatives, with intervals.
 
@@ -77,6 +78,8 @@ def estimate(
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        audit: Whether to check each derivative that rests on a window, or on a reading of your own code, against finite
+            differences. `auto` replaces a method that fails, and one that you name is refused.
 
     Returns:
         A `Result`. `result[name].value` and `result[name].grad` hold estimates with their intervals; read its
@@ -90,7 +93,7 @@ def estimate(
         >>> print(f'{result["sojourn"].value.estimate:.1f}', f'{result["sojourn"].grad["lam"].estimate:.1f}')
         2.0 4.0
     """
-    options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision)
+    options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision, audit)
     session = Session(options, device, executor, progress, compiler)
     with session:
         with session.workers.compiling():

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,21 @@ from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
 from jaxsens.engine.uniforms import threefry
-from jaxsens.errors import InputError
+from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.estimator import Estimator, values_only
 from jaxsens.estimators.method import Assignment, Cell, Method
 from jaxsens.parameters import Layout
+from jaxsens.planning import policy
 from jaxsens.planning.binding import bind_as_needed, bind_traced, require_study
 from jaxsens.planning.closures import closed_over, with_data_as_parameters
 from jaxsens.planning.making import plan_for_batches
 from jaxsens.planning.pilots import assumed_replication
 from jaxsens.planning.plan import Plan, checked_plan
-from jaxsens.planning.validity import estimators, without_pilots
+from jaxsens.planning.validity import estimators, refusal, without_pilots
 from jaxsens.records import elements_of
 from jaxsens.runs.session import Options, Session
+from jaxsens.runs.stopping import owned_rows
 from jaxsens.study import Study
 from jaxsens.tuning import CHECK_SAMPLES
 from jaxsens.unstable import SymbolicZero
@@ -50,6 +52,7 @@ def expectation(
     at: PyTree = None,
     compiler: str = "auto",
     plan: Plan | None = None,
+    audit: bool = True,
 ) -> Callable[[PyTree, jax.Array], dict[str, jax.Array]]:
     """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
@@ -67,6 +70,8 @@ def expectation(
         compiler: "auto" or "llvm" to call back to LLVM's code on a CPU; "xla" to make the simulation part of the
             caller's own program, in its float precision, as it always is on an accelerator.
         plan: From `plan`, for this study, in place of `at`.
+        audit: Whether to check the derivatives against finite differences, as `estimate` does. With `at` or a plan, a
+            method that fails is replaced. Without, some of the calls are checked, and a failure gives a warning.
 
     Returns:
         A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
@@ -83,11 +88,11 @@ def expectation(
     """
     require_study(study)
     names, chosen, count = study.select(measures), as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
-    session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES))), compiler=compiler)
+    session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES)), audit=audit), compiler=compiler)
     if plan is not None and (at is not None or not isinstance(plan, Plan)):
         raise InputError("give either at, with typical parameters, or a plan from js.plan.")
     followed = plan if at is None else _plan_at(study, at, names, chosen, session)
-    batches = _Batches(chosen, count, compiler, followed)
+    batches = _Batches(chosen, count, compiler, followed, audit and followed is None)
     batches.warn(followed.warnings if followed else study.warnings)
 
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
@@ -141,28 +146,37 @@ class _Batches:
     samples: int
     compiler: str
     plan: Plan | None
+    audits: bool  # whether the calls do that, there being no plan
     warn: Warner = field(default_factory=Warner)
     _made: dict[Estimator, TracedBatch] = field(default_factory=dict)
 
     def assign(self, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> Assignment:
-        if self.plan is None:
-            return without_pilots(self.method, bound_study, wrt, order, [])
-        method = self.method or self.plan.asked
-        return without_pilots(method, bound_study, wrt, order, list(self.plan.rejections), self.plan.choose)
+        plan = self.plan
+        method = self.method or plan.asked if plan else policy.without_a_pilot(self.method)
+        rejections = list(plan.rejections if plan else ())
+        assignment = without_pilots(method, bound_study, wrt, order, rejections, plan)
+        for cell, chosen in assignment.items() if method is None else ():
+            if chosen.chooses_steps and not (plan and plan.assignment.get(cell) == chosen):
+                remedy = "Given at=params, or a plan with this derivative, auto takes fd and chooses its step."
+                raise MethodError(f"{refusal(None, bound_study, cell, order, rejections)} {remedy}")
+        return assignment
 
-    def __getitem__(self, estimator: Estimator) -> TracedBatch:
+    def batch(self, estimator: Estimator, assignment: Assignment) -> TracedBatch:
         if (batch := self._made.get(estimator)) is None:
-            batch = self._make(estimator)
+            batch = self._make(estimator, owned_rows(estimator, assignment, estimator.bound_study.names))
             self._made = {**dict(list(self._made.items())[1 - _KEPT :]), estimator: batch}
         return batch
 
-    def _make(self, estimator: Estimator) -> TracedBatch:
+    def _make(self, estimator: Estimator, owned: np.ndarray) -> TracedBatch:
+        session = Session(Options(audit=self.audits), compiler=self.compiler)
         if self.plan is None or (planned := self.plan.nearest(estimator)) is None:
-            return TracedBatch(estimator, assumed_replication(estimator), self.samples, self.compiler, False, self.warn)
+            return TracedBatch(
+                estimator, owned, assumed_replication(estimator), self.samples, session, False, self.warn
+            )
         if isinstance(planned.replication.scheme, Batches) and not self.plan.covering(estimator, [self.plan.vector]):
             self.warn([_UNWATCHED])
-        estimator = replace(estimator, forwards=planned.forwards and planned.method == estimator.method)
-        return TracedBatch(estimator, planned.replication_for(estimator), self.samples, self.compiler, True, self.warn)
+        estimator = planned.tuned(estimator)
+        return TracedBatch(estimator, owned, planned.replication_for(estimator), self.samples, session, True, self.warn)
 
 
 class _Function:
@@ -217,7 +231,7 @@ class _Function:
         assignment = self.batches.assign(bound_study, wrt, order)
         tensors = [jnp.zeros((len(self.parts), *[len(wrt)] * k)) for k in range(order + 1)]
         for estimator in reversed(estimators(assignment, bound_study, wrt, order) or [values_only(bound_study)]):
-            rows = self.batches[estimator](key, leaves)
+            rows = self.batches.batch(estimator, assignment)(key, leaves)
             tensors = [_fill(tensor, rows, estimator, assignment, bound_study, wrt) for tensor in tensors]
         return tensors
 

@@ -61,6 +61,7 @@ def optimize(
     compiler: str = "auto",
     executor: Executor | None = None,
     plan: Plan | None = None,
+    audit: bool = True,
 ) -> Optimum:
     """Search for the parameters that make one measure least or greatest, under bounds on others.
 
@@ -94,6 +95,7 @@ def optimize(
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
         executor: A Dask client, or another object with `submit`, to run the paths on.
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        audit: Whether to check the derivatives against finite differences, as `estimate` does.
 
     Returns:
         A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
@@ -108,7 +110,7 @@ def optimize(
         >>> round(best.solution["mu"], 1)
         1.0
     """
-    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
+    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision, audit=audit)
     session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
     subject_to = list(subject_to) if isinstance(subject_to, Iterator | ValuesView) else subject_to
     with session.workers.compiling():

@@ -33,6 +33,7 @@ def plan(
     executor: Executor | None = None,
     progress: Progress = None,
     compiler: str = "auto",
+    audit: bool = True,
 ) -> Plan:
     """Trace a study, run its pilots and choose its methods, once, for other analyses to reuse.
 
@@ -52,6 +53,7 @@ def plan(
         executor: A Dask client, or another object with `submit`, to run the pilots on.
         progress: As for `estimate`.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
+        audit: Whether to check the derivatives against finite differences, as `estimate` does.
 
     Returns:
         A plan. Printed, it gives each derivative's method and why, how a steady state is run, and what was checked. Its
@@ -67,7 +69,8 @@ def plan(
         >>> round(js.estimate(study, {"lam": 0.6}, plan=plan)["wait"].value.estimate, 1)
         1.5
     """
-    session = Session(Options(CHECK_SAMPLES[1], seed=seed, precision=precision), device, executor, progress, compiler)
+    options = Options(CHECK_SAMPLES[1], seed=seed, precision=precision, audit=audit)
+    session = Session(options, device, executor, progress, compiler)
     with session:
         with session.workers.compiling():
             bound_study, vector = bind_as_needed(study, params, measures)
@@ -75,4 +78,5 @@ def plan(
             elements = counts.split(bound_study, elements, order)[0]
         layout = bound_study.layout
         elements = tuple(i for i in elements if layout.owners[i] not in layout.integers)
-        return make_plan(Planner(bound_study, vector, elements, max(order, 1), session), as_method(method))
+        planner = Planner(bound_study, vector, elements, max(order, 1), session, is_for_later=True)
+        return make_plan(planner, as_method(method))

@@ -64,6 +64,7 @@ def collect(
     caveats = dict.fromkeys(
         note for estimator in used for note in (*estimator.method.notes(estimator), *estimator.model_spec.notes)
     )
+    checks = dict.fromkeys(note for goal in goals for note in (*goal.notes, *(goal.audit.notes if goal.audit else ())))
     longest = max((goal.run for goal in goals), key=lambda run: run.sample.group_sums.steps)
     groups = min(len(errors) for _, _, errors in keyed_rows)  # a run with many rows has fewer
     return {
@@ -72,7 +73,7 @@ def collect(
         "samples": int(longest.sample.group_sums.samples),
         "steps": int(longest.sample.group_sums.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": (*longest.notes, *session.workers.notes, *caveats, *([changes.note] if changes else [])),
+        "notes": (*longest.notes, *session.workers.notes, *caveats, *checks, *([changes.note] if changes else [])),
     }
 
 

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
 from jaxsens.checks import is_known
+from jaxsens.diagnostics.audit import Auditor
 from jaxsens.diagnostics.warnings import FEW_SAMPLES, about_bias, listed
 from jaxsens.engine.lanes import vectorised
 from jaxsens.engine.schemes import Batches, Cycles
@@ -29,7 +30,7 @@ from jaxsens.jaxprs.callbacks import call_host
 from jaxsens.planning.closures import closed_over
 from jaxsens.runs.batch import Batch
 from jaxsens.runs.replication import Replication, Task
-from jaxsens.runs.session import Options, Session
+from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
 from jaxsens.tuning import (
     BATCH_GROUPS,
@@ -59,19 +60,25 @@ class Warner:
 
 
 class TracedBatch:
-    """Called with a key and the leaves of the parameters, it gives the estimator's rows."""
+    """Called with a key and the parameters' leaves, it gives the estimator's rows. The caller uses the `owned`."""
 
     def __init__(
-        self, estimator: Estimator, replication: Replication, samples: int, compiler: str, piloted: bool, warn: Warner
+        self,
+        estimator: Estimator,
+        owned: np.ndarray,
+        replication: Replication,
+        samples: int,
+        session: Session,
+        piloted: bool,
+        warn: Warner,
     ) -> None:
-        session = Session(Options(), compiler=compiler)
         self._platform, workers = session.workers.devices[0].platform, session.workers
         task = _task(replication, samples, workers.hardware.is_cpu)
         self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted)
         vector, key = np.zeros(len(estimator.bound_study.layout.owners)), np.zeros(2, np.uint32)
         example = batch.inputs(vector, key, 0, estimator.blank_bandwidths())
         self._on_host = not closed_over(estimator.bound_study) and workers.llvm_can_run(batch.simulator, example)
-        self._warn, self._calls = warn, itertools.count(1)
+        self._warn, self._calls, self._owned = warn, itertools.count(1), owned
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
 
@@ -140,7 +147,8 @@ class TracedBatch:
         call = next(self._calls)
         if call == CHECK_SPACING ** round(math.log(call, CHECK_SPACING)) and batch.samples >= FEW_SAMPLES:
             run = batch.as_run(inputs, sums)
-            self._warn(about_bias(Goal(run, np.ones(len(rows), bool), run.estimator.labels)))
+            Auditor(may_drop=False)(goal := Goal(run, self._owned, run.estimator.labels), True)
+            self._warn(about_bias(goal))
         return np.asarray(rows)
 
     def _simulated_in_graph(self, key: jax.Array, leaves: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:

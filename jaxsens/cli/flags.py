@@ -73,6 +73,9 @@ Step = Annotated[float | None, Option("--step", help="The step of --method fd, r
 AssumeValid = Annotated[
     bool | None, Option("--assume-valid/--check-valid", help="Run the named --method even where it looks biased.")
 ]
+Audit = Annotated[
+    bool | None, Option("--audit/--no-audit", help="Check derivatives against finite differences. Default: audit.")
+]
 Sampling = Annotated[Samplings | None, Option("--sampling", help="How uniforms are spread. Default: independent.")]
 Precision = Annotated[Precisions | None, Option("--precision", help="Default: mixed, which draws in float32.")]
 Device = Annotated[str | None, Option("--device", metavar="NAME", help="cpu, gpu or tpu. Default: JAX's own choice.")]

@@ -28,6 +28,7 @@ def estimate(
     bandwidth: flags.Bandwidth = None,
     step: flags.Step = None,
     assume_valid: flags.AssumeValid = None,
+    audit: flags.Audit = None,
     sampling: flags.Sampling = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
@@ -37,7 +38,7 @@ def estimate(
 ) -> None:
     """Values and derivatives, with intervals."""
     job = Job(locals())
-    arguments = job.arguments("wrt", "order", "sampling", "checkpoint")
+    arguments = job.arguments("wrt", "order", "sampling", "checkpoint", "audit")
     arguments["method"] = job.method()
     with job.executor() as executor:
         run = functools.partial(jaxsens.estimate, job.study, job.params, executor=executor, **arguments)
@@ -66,6 +67,7 @@ def compare(
     plot: Plot = None,
     bandwidth: flags.Bandwidth = None,
     step: flags.Step = None,
+    audit: flags.Audit = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
     compiler: flags.Compiler = None,
@@ -73,7 +75,7 @@ def compare(
 ) -> None:
     """Every method side by side: variance, time and bias."""
     job = Job(locals())
-    arguments = job.arguments("wrt")
+    arguments = job.arguments("wrt", "audit")
     arguments["methods"] = job.methods(methods or [], ("bandwidth", "step")) or None
     with job.executor() as executor:
         job.emit(jaxsens.compare(job.study, job.params, executor=executor, **arguments))
@@ -127,6 +129,7 @@ def optimize(
     bandwidth: flags.Bandwidth = None,
     step: flags.Step = None,
     assume_valid: flags.AssumeValid = None,
+    audit: flags.Audit = None,
     precision: flags.Precision = None,
     device: flags.Device = None,
     compiler: flags.Compiler = None,
@@ -141,7 +144,7 @@ def optimize(
     job = Job(locals())
     if not job.config.optimize:
         raise InputError(f"{config} has no [optimize] table. For a model of one, see `jaxsens examples service_level`.")
-    arguments = {**job.config.optimize, **job.arguments("checkpoint"), "method": job.method()}
+    arguments = {**job.config.optimize, **job.arguments("checkpoint", "audit"), "method": job.method()}
     arguments |= {} if budget is None else {"budget": flags.count(budget, "--budget")}
     try:
         with job.executor() as executor:

@@ -128,6 +128,7 @@ class Run(Table):
     bandwidth: float | None = None
     step: float | None = None
     assume_valid: bool | None = None
+    audit: bool | None = None
 
     @classmethod
     def spelling(cls, key: str) -> str:

@@ -5,7 +5,6 @@ The test needs no knowledge of the kink: the same lanes are run a hair's breadth
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -65,17 +64,7 @@ def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple
     for side in (-1, 1, 0):
         if len(summaries) < 2:
             with contextlib.suppress(JaxsensError, MethodRejected):
-                summaries[side] = _summary_at(run, vector + side * shift, min(samples, run.samples))
+                summaries[side] = (
+                    run.beside(vector + side * shift, terse=True).filled(min(samples, run.samples)).sample.summary
+                )
     return None if len(summaries) < 2 else (summaries[min(summaries)], summaries[max(summaries)])
-
-
-def _summary_at(run: Run, vector: np.ndarray, samples: int) -> Summary:
-    # Cycles that start from a state which moves with the parameters must find that state again.
-    regeneration_moves = run.replication.regeneration_state is not None and run.estimator.cycles.skip_first
-    other = Run(
-        run.estimator, run.session, vector, pilot=run.pilot, replication=None if regeneration_moves else run.replication
-    )
-    other.state = replace(other.state, room=run.state.room, bandwidths=run.state.bandwidths)
-    other.queue_round(samples)
-    other.work(lambda: False)
-    return other.sample.summary

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsens.diagnostics.kinks import kinked_rows
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
+from jaxsens.estimators.fd import ONE_SIDED, has_kink
 from jaxsens.estimators.method import Diagnostic, Method, MethodRejected, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.bandwidths import Probed, pooled
@@ -84,6 +85,8 @@ def about_bias(goal: Goal) -> Iterator[str]:
                 f"{goal.labels[row]} does not exist: paths hit a kink here, and the slope is about {below:.4g} just "
                 f"below these parameters and {above:.4g} just above. Move them a little to one side."
             )
+    if run.state.no_derivative is not None:
+        yield from _about(goal, run.state.no_derivative & ~has_kink(run.sample), ONE_SIDED)
     yield from about_method(goal)
     yield from _unobserved(run.sample)
     if run.state.probed is not None:
@@ -93,6 +96,7 @@ def about_bias(goal: Goal) -> Iterator[str]:
 def about_method(goal: Goal) -> Iterator[str]:
     """The warnings that also apply near these parameters. `optimize` reports only those, because its point moves."""
     run = goal.run
+    yield from goal.audit.warnings if goal.audit else ()
     if missed := run.missed_outcomes:
         named = [f"{outcome} (about one sample in {1 / chance:.2g} has it)" for outcome, chance in missed]
         yield from listed(

@@ -34,6 +34,7 @@ from jaxsens.stats.windows import Window
 _PLAIN = names("broadcast_in_dim reshape squeeze slice transpose dot_general cholesky copy")  # in a law
 _LOOPS = names("while scan cond reduce")
 _NOISE = RANDOM - 1  # the source that stands for the shifts
+_UNIFORM = RANDOM - 2  # the same for the uniforms, as continuous numbers
 
 
 class Point(NamedTuple):
@@ -160,7 +161,9 @@ class Boundaries:
     def _dependences(self) -> dict[int, Dependence]:
         by_parameter = [Dependence(frozenset([leaf])) for leaf in range(len(self.inputs.leaves))]
         noise = [Dependence(), Dependence()]
-        noise += [Dependence(jumps=frozenset([RANDOM]))] * len(jax.tree.leaves(self.inputs.units))
+        noise += [Dependence(frozenset([_UNIFORM]), jumps=frozenset([RANDOM]))] * len(
+            jax.tree.leaves(self.inputs.units)
+        )
         noise += [Dependence(frozenset([_NOISE]))] * len(jax.tree.leaves(self.inputs.shifts))
         noise += [Dependence()] * len(jax.tree.leaves(self.inputs.periods))
         return settled(self.program, by_parameter, propagate(self._starting, by_parameter), noise)
@@ -213,6 +216,10 @@ class Boundaries:
         """The operations at which the leaf makes the measure jump, with no term for it."""
         moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves - self.into(op).breaks]
         return [op for op in moved if any(leaf in self._known[i].breaks for i in op.outputs)]
+
+    def moves_in_steps(self, measure: str, leaf: int) -> bool:
+        """Whether the leaf meets a jump that no continuous noise smooths, so that the mean itself is a staircase."""
+        return any(not {_NOISE, _UNIFORM} & self.into(op).moves for op in self.unanswered(measure, leaf))
 
     def obstacle(self, op: Op) -> str | None:
         """Why this jump has no term, as a sentence. It may come from another trace of the model."""

@@ -18,8 +18,8 @@ from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
-from jaxsens.jaxprs.dependence import RANDOM, Blame, Dependence, Sources, propagate, settled, union
-from jaxsens.jaxprs.marks import continuous
+from jaxsens.jaxprs.dependence import NONE, RANDOM, Blame, Dependence, Sources, propagate, settled, union
+from jaxsens.jaxprs.marks import continuous, place_of
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.stats.windows import Window
@@ -48,6 +48,7 @@ class Dependences(NamedTuple):
     stop: Dependence  # the moment at which a path ends, and which steps are measured
     splits: Mapping[str, Dependence]  # of their coefficients, by each draw that has any
     checks: Mapping[str, Dependence]  # "pathwise" checks, by message
+    in_users_code: Sources  # the leaves for which all this rests on a reading of the user's own operations
 
     @property
     def random(self) -> frozenset[str]:
@@ -140,8 +141,19 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
         remembered=whole(report["last"]),
         splits=report["splits"],
         checks={message: whole(holds) for message, holds in report["checks"].items()},
+        in_users_code=_in_users_code(stepping, known),
         **{part: whole(report[part]) for part in ("laws", "bounds", "atoms", "masses", "kinks")},
     )
+
+
+def _in_users_code(step: Program, known: Mapping[int, Dependence]) -> Sources:
+    """The leaves that meet the noise, or a custom derivative, in an operation that the user wrote."""
+    leaves = set[int]()
+    for op in step.ops:
+        sources = NONE.union(*(known[i].any for i in op.inputs if i in known))
+        if (RANDOM in sources or op.name.startswith("custom")) and sources - leaves - {RANDOM} and place_of(op):
+            leaves |= sources - {RANDOM}
+    return frozenset(leaves)
 
 
 @dataclass(frozen=True)

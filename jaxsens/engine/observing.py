@@ -122,6 +122,7 @@ def _weighted(value: jax.Array, weight: Flag) -> jax.Array:
     """value × weight, where a value that is not measured may be anything, NaN included."""
     if jnp.result_type(weight) == jnp.bool_:
         return jnp.where(weight, value, 0.0)
+    # A phantom that is carried over a tie between two clocks gives back the overshoot, in a step of negative duration.
     with continuous():
-        measured = weight > 0
+        measured = weight != 0
     return jnp.where(measured, value, 0.0) * weight

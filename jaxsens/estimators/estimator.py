@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -68,6 +68,8 @@ class Estimator:
     wrt: tuple[int, ...] = ()  # elements of the parameters
     order: int = 1
     forwards: bool = False  # whether to use no reverse pass, in which an infinite slope cannot be guarded
+    # For finite differences, by element: the step that a pilot chose, and whether it must keep the element's sign.
+    steps: tuple[tuple[float, bool], ...] = ()
 
     @classmethod
     def of(cls, method: Method, bound_study: BoundStudy, wrt: Sequence[int], order: int = 1) -> "Estimator":
@@ -161,11 +163,22 @@ class Estimator:
     @property
     def narrows(self) -> list[bool]:
         """By measure, whether its derivatives come from a window that narrows as the run grows."""
-        counts = self.observer.windows(self.bound_study)
-        in_the_step, pairs = len(counts) > len(self.measures), zip(self.measures.values(), counts, strict=False)
+        pairs = zip(self.measures.values(), self.observer.windows(self.bound_study), strict=False)
+        in_the_step = self.has_boundary_windows
         return [
             in_the_step or measure.needs_density or (measure.quantile is None and count > 0) for measure, count in pairs
         ]
+
+    @property
+    def has_boundary_windows(self) -> bool:
+        """Whether it puts windows on the comparisons in the model's step."""
+        return len(self.observer.windows(self.bound_study)) > len(self.measures)
+
+    @property
+    def is_path_by_path(self) -> bool:
+        """Whether each path's estimate is the slope of that path alone, with no score, window or phantom."""
+        has_phantoms = self.estimator_step(ReplicationScheme()).side_steps > 0
+        return self.method.pathwise and not has_phantoms and not any(self.narrows)
 
     @functools.cached_property
     def convergence(self) -> np.ndarray:
@@ -299,6 +312,21 @@ class Estimator:
 
     def rows_from(self, totals: Array, arguments: PyTree, locations: Sequence[Location | None], vector: Array) -> Array:
         """From totals shaped (case, term, column) to (row, case). `locations` are by part."""
+        rows = self._by_measure(totals, arguments, locations, lambda measure, means: measure.rows(means))
+        return _stacked(rows | derive(self.bound_study, self.wrt, self.order, rows, vector))
+
+    def rows_to_audit(self, totals: Array, locations: Sequence[Location | None]) -> Array:
+        """As `rows_from`, for the simulated parts alone, in the form that can be compared with other parameters."""
+        return _stacked(self._by_measure(totals, None, locations, lambda measure, means: measure.rows_to_audit(means)))
+
+    def _by_measure(
+        self,
+        totals: Array,
+        arguments: PyTree,
+        locations: Sequence[Location | None],
+        rows_of: Callable[[Measure, Means], Array],
+    ) -> dict[str, Array]:
+        """Each simulated measure's rows, shaped (term, case, time)."""
         xp, terms, rows = namespace(totals), all_terms(len(self.wrt), self.order), {}
         for (name, measure), located in zip(
             self.measures.items(), by_measure(self.bound_study, locations), strict=True
@@ -308,24 +336,25 @@ class Estimator:
                 measure_totals[..., 1:], measure_totals[..., :1], len(self.wrt), arguments
             )
             if measure.quantile is None:
-                rows[name] = measure.rows(Means(terms, means))
+                rows[name] = rows_of(measure, Means(terms, means))
             else:
-                rows[name] = xp.stack(
-                    [measure.rows(Means(terms, means[:, :, i], x)) for i, x in enumerate(located)], -1
-                )
-        rows |= derive(self.bound_study, self.wrt, self.order, rows, vector)
-        return xp.concatenate(
-            [measure_rows.transpose(2, 0, 1).reshape(-1, len(totals)) for measure_rows in rows.values()]
-        )
+                each = [rows_of(measure, Means(terms, means[:, :, i], x)) for i, x in enumerate(located)]
+                rows[name] = xp.stack(each, -1)
+        return rows
 
-    def statistic(self, sample: "Sample") -> Statistic:
-        """The function from a run's totals to its rows."""
+    def locations(self, sample: "Sample") -> list[Location | None]:
+        """By simulated part, where its quantile lies, if it has one."""
         locations: list[Location | None] = [None] * len(self.spans)
         for place, (part, span) in enumerate(zip(self.parts, self.spans, strict=False)):
             if (level := part.measure.quantile) is not None:
                 cdf = sample.errors_of(functools.partial(_cdf, span))
                 (window,), (seen,) = sample.bandwidths[place], sample.group_sums.histograms[place]
                 locations[place] = locate(level, window, seen, cdf.estimate[0], cdf.stderr[0])
+        return locations
+
+    def statistic(self, sample: "Sample") -> Statistic:
+        """The function from a run's totals to its rows."""
+        locations = self.locations(sample)
         return lambda totals: self.rows_from(totals[MAIN], sample.arguments, locations, sample.vector)
 
     def observed_shares(self, group_sums: GroupSums) -> Array:
@@ -374,6 +403,12 @@ class Estimator:
 
 def values_only(bound_study: BoundStudy) -> Estimator:
     return Estimator.of(Plain(), bound_study, ())
+
+
+def _stacked(rows: Mapping[str, Array]) -> Array:
+    """From each measure's (term, case, time) to (row, case)."""
+    each = [of_measure.transpose(2, 0, 1).reshape(-1, of_measure.shape[1]) for of_measure in rows.values()]
+    return namespace(each[0]).concatenate(each)
 
 
 def _cdf(span: slice, totals: Mapping[str, np.ndarray]) -> np.ndarray:

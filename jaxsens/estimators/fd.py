@@ -1,8 +1,12 @@
-"""Central differences on common random numbers, the baseline: (Y(θ + h) - Y(θ - h)) / 2h."""
+"""Finite differences on common random numbers. The central difference is D(h) = (Y(θ + h) - Y(θ - h)) / 2h.
 
-from collections.abc import Iterator
+Its bias is about c h², so Richardson's extrapolation D(h) + (D(h) - D(2h)) / 3 has none of that order. The size of that
+correction stands for the bias that is left, and is added to the standard error. `runs/fd_steps.py` chooses h.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,34 +26,63 @@ from jaxsens.engine.simulator import GroupSums
 from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.ipa import IPA
+from jaxsens.estimators.lr import FixedDraws
 from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.stats.groups import Summary, Totals
 from jaxsens.stats.histogram import Histograms
 from jaxsens.stats.windows import Bandwidths
+from jaxsens.tuning import FALSE_ALARM, WIDEST_STEP
 
-# A smooth path allows a small step. Where paths jump, the variance grows as the step shrinks.
+# Where no pilot has chosen the step. A smooth path allows a small one; where paths jump, that raises the variance.
 _SMOOTH_STEP, _JUMPY_STEP = 1e-3, 1e-2
 _POINTS = "points"
+_ROUNDING = 1e-12  # relative, of a mean over long paths
+# Weights on Y(θ + k h) - Y(θ), for k = 1, -1, 2 and -2, which are then divided by h.
+_OFFSETS = (1, -1, 2, -2)
+_CENTRAL = np.array([1 / 2, -1 / 2])
+_EXTRAPOLATED = np.array([2 / 3, -2 / 3, -1 / 12, 1 / 12])
+_CORRECTION = _EXTRAPOLATED - np.r_[_CENTRAL, 0, 0]
+_KINK = np.array([2, 2, -1 / 2, -1 / 2])  # the slope just above less that just below, each to second order
+
+
+class Stencil(NamedTuple):
+    """A finite difference: each parameter's absolute step, and the weights of the points on each side."""
+
+    steps: Array
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
 class FD(Method):
-    """Central differences on common random numbers. They apply anywhere, with the bias of a finite step.
+    """Finite differences on common random numbers. They assume nothing of the model, but have the bias of their step.
 
     Args:
-        step: Relative to each parameter, or absolute where that is zero. By default 0.001, or 0.01 where paths jump.
+        step: Relative to each parameter, or absolute where that is zero; it gives plain central differences. By default
+            the run chooses the step, cancels the leading bias with a second step, and counts the rest in the interval.
         assume_valid: Has no effect, since nothing is assumed.
     """
 
     step: float | None = None
-    _stretch: float = field(default=1.0, repr=False, kw_only=True)
+    _stretch: float | None = field(default=None, repr=False, kw_only=True)  # if given, a factor on a fixed step
 
     name: ClassVar[str] = "fd"
     unbiased: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require_positive("step")
+
+    @property
+    def chooses_steps(self) -> bool:
+        return self.step is None and self._stretch is None
+
+    def with_fixed_step(self, factor: float = 1.0) -> "FD":
+        """Plain central differences, at this multiple of the given step or of a default one."""
+        return replace(self, _stretch=factor * (self._stretch or 1.0))
+
+    @property
+    def key(self) -> str:
+        return "fd, extrapolated" if self.chooses_steps else self.name
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> None:
         return None
@@ -63,37 +96,84 @@ class FD(Method):
         return _Coupled()
 
     def differentiation(self, estimator: Estimator) -> Forward:
-        return _Central()
+        return _Differences(offsets=_OFFSETS if self.chooses_steps else _OFFSETS[:2])
 
-    def arguments(self, estimator: Estimator, vector: Array) -> Array:
-        """The absolute steps."""
-        xp, values, owners = (
-            namespace(vector),
-            vector[np.array(estimator.wrt, int)],
-            estimator.bound_study.layout.owners,
-        )
+    def arguments(self, estimator: Estimator, vector: Array) -> Stencil:
+        xp, sizes = namespace(vector), abs(vector[np.array(estimator.wrt, int)])
+        weights = _EXTRAPOLATED if self.chooses_steps else _CENTRAL
+        if estimator.steps:  # as a search or a training loop moves a parameter towards zero, its step must shrink
+            steps, keep_sign = map(np.array, zip(*estimator.steps, strict=True))
+            return Stencil(xp.where(keep_sign & (sizes > 0), xp.minimum(steps, WIDEST_STEP * sizes), steps), weights)
         relative = {leaf: self.step or _default_step(estimator.bound_study, leaf) for leaf in estimator.leaves}
-        steps = xp.asarray([relative[owners[i]] for i in estimator.wrt])
-        return self._stretch * steps * xp.where(values == 0, 1.0, abs(values))
+        shares = xp.asarray([relative[estimator.bound_study.layout.owners[i]] for i in estimator.wrt])
+        return Stencil((self._stretch or 1.0) * shares * xp.where(sizes == 0, 1.0, sizes), weights)
+
+    def systematic_error(self, sample: Sample) -> np.ndarray | float:
+        return abs(correction(sample).estimate) if self.chooses_steps else 0.0
+
+    def notes(self, estimator: Estimator) -> Sequence[str]:
+        text = "fd takes finite differences at steps chosen from the run. Its intervals include the bias that is left."
+        return [text] if self.chooses_steps else []
 
     def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
-        yield Diagnostic(
-            "the measure curves enough to bias this difference beyond its interval; use a smaller step.",
-            _bends_too_much(sample) | self._changes_with_step(sample, rerun),
-        )
+        if self.chooses_steps:
+            yield Diagnostic(ONE_SIDED, has_kink(sample))
+        else:
+            yield Diagnostic(
+                "the measure curves enough to bias this difference beyond its interval; use a smaller step.",
+                _bends_too_much(sample) | self._changes_with_step(sample, rerun),
+            )
 
     def _changes_with_step(self, sample: Sample, rerun: Rerun) -> np.ndarray:
         """Whether a smaller run at twice the step disagrees. At an inflection, nothing else shows the bias."""
-        wider = (
-            rerun(replace(self, _stretch=2 * self._stretch), sample.size // 4)
-            if sample.size >= 4 * FEW_SAMPLES
-            else None
-        )
+        wider = rerun(self.with_fixed_step(2), sample.size // 4) if sample.size >= 4 * FEW_SAMPLES else None
         if wider is None:
             return np.zeros(len(sample.estimator.rows), bool)
         ours, theirs = sample.summary, wider.summary
         error = 4 * np.hypot(ours.stderr, theirs.stderr) + 3e-5 * abs(ours.estimate)
         return abs(theirs.estimate - ours.estimate) > error
+
+
+ONE_SIDED = (
+    "the differences on the two sides disagree, so the derivative may not exist: the measure has a kink or a jump at "
+    "these parameters, or very near them. Move them a little to one side."
+)
+
+
+def correction(sample: Sample) -> Summary:
+    """By row, what the extrapolation adds to the central difference: minus the bias of that."""
+    return _other_difference(sample, _CORRECTION)
+
+
+def kink(sample: Sample) -> Summary:
+    """By row, the slope just above the parameter less that just below. On a smooth measure it is of order h³."""
+    return _other_difference(sample, _KINK)
+
+
+def has_kink(sample: Sample) -> np.ndarray:
+    """By row, whether the one-sided slopes differ by more than chance explains, and by enough to matter."""
+    summary = sample.summary
+    matters = summary.stderr + 1e-6 * abs(summary.estimate) + rounding(sample)
+    return kink(sample).surely_above(FALSE_ALARM / len(matters)) > matters
+
+
+def rounding(sample: Sample) -> np.ndarray:
+    """By row, what the rounding of the measure's value may leave in a difference."""
+    values = abs(sample.summary.estimate).reshape(len(sample.estimator.parts), -1)[:, :1]
+    return np.ravel(_ROUNDING * values / np.r_[1.0, sample.arguments.steps])
+
+
+def mean_may_jump(estimator: Estimator) -> bool:
+    """False where the parameters reach every jump through densities alone."""
+    cells = (Cell(name, leaf) for name in estimator.measures for leaf in estimator.leaves)
+    with jax.enable_x64():
+        return any(FixedDraws().bias(estimator.bound_study, cell, 1) for cell in cells)
+
+
+def _other_difference(sample: Sample, weights: np.ndarray) -> Summary:
+    """The rows are affine in the differences of the means, so this is the change that these weights would make."""
+    changed = replace(sample, arguments=sample.arguments._replace(weights=_EXTRAPOLATED + weights)).statistic
+    return sample.errors_of(lambda totals: changed(totals) - sample.statistic(totals))
 
 
 def _default_step(bound_study: BoundStudy, leaf: int) -> float:
@@ -113,7 +193,7 @@ def _default_step(bound_study: BoundStudy, leaf: int) -> float:
 
 @dataclass(frozen=True)
 class _Coupled(EstimatorStep):
-    """The estimator step of finite differences. Each law couples its draws at θ and θ ± h as closely as it can."""
+    """The estimator step of finite differences. Each law couples its draws at all the points as closely as it can."""
 
     def step(self, process: Process, path: Path, memory: None, place: StepContext) -> StepResult:
         def draw(law: Distribution, unit: Unit) -> PyTree:
@@ -124,14 +204,16 @@ class _Coupled(EstimatorStep):
 
 
 @dataclass(frozen=True)
-class _Central(Forward):
-    """Differentiation by central differences.
+class _Differences(Forward):
+    """Differentiation by finite differences.
 
-    The terms of the sums are the run at θ, then those with each parameter raised, then those with each lowered.
+    The terms of the sums are the run at θ, and then for each offset k the runs with each parameter moved by k steps.
     """
 
+    offsets: tuple[int, ...] = ()
+
     def passes(self, count: int) -> int:
-        return 1 + 2 * count
+        return 1 + len(self.offsets) * count
 
     def has_reverse_pass(self, count: int) -> bool:
         return False
@@ -141,17 +223,18 @@ class _Central(Forward):
             sums, report = walk(point, copies=_POINTS)
             return sums, report._replace(histograms=[]), report.histograms
 
-        shifts = jnp.diag(inputs.arguments)
-        points = values + jnp.concatenate([jnp.zeros((1, len(values))), shifts, -shifts])
+        shifts = jnp.diag(inputs.arguments.steps)
+        points = values + jnp.concatenate([jnp.zeros((1, len(values))), *(k * shifts for k in self.offsets)])
         sums, each, histograms = jax.vmap(at, out_axes=(0, 0, None), axis_name=_POINTS)(points)
         faults = jax.lax.reduce(each.faults, np.int32(0), jax.lax.bitwise_or, (0,))
         drawn = {name: words[0] for name, words in each.drawn.items()}
         return sums, LaneReport(each.steps[0], each.samples.min(), each.effort.max(), faults, histograms, drawn)
 
-    def ratios(self, amounts: Array, norms: Array, count: int, steps: Array) -> Array:
+    def ratios(self, amounts: Array, norms: Array, count: int, stencil: Stencil) -> Array:
         values = amounts / norms
-        widths = 2 * steps.reshape(-1, *[1] * (values.ndim - 1))
-        return namespace(values).concatenate([values[:1], (values[1 : 1 + count] - values[1 + count :]) / widths])
+        changes = (values[1:] - values[0]).reshape(len(self.offsets), count, *values.shape[1:])
+        weighted = sum(stencil.weights[k] * changes[k] for k in range(len(self.offsets)))
+        return namespace(values).concatenate([values[:1], weighted / stencil.steps.reshape(-1, *[1] * values[0].ndim)])
 
 
 def _bends_too_much(sample: Sample) -> np.ndarray:
@@ -159,7 +242,7 @@ def _bends_too_much(sample: Sample) -> np.ndarray:
 
     A measure that curves like a queue's 1 / (1 - load) has the bias b² / 4s, for a slope s that changes by b.
     """
-    estimator, steps = sample.estimator, np.r_[1.0, sample.arguments][:, None]
+    estimator, steps = sample.estimator, np.r_[1.0, sample.arguments.steps][:, None]
     count = len(estimator.wrt)
 
     def differences(sign: float) -> Summary:

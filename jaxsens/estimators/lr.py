@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
+from jaxsens.checks import Check
 from jaxsens.discontinuities.dependences import dependences
+from jaxsens.discontinuities.push_out import push_out
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import (
     EDGE,
@@ -26,12 +28,13 @@ from jaxsens.engine.estimator_step import (
     empty_mass,
     moving_support,
 )
-from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.path import Drawing, Path, Process, held_fixed
 from jaxsens.engine.schemes import Batches, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
 from jaxsens.estimators.sample import Sample
+from jaxsens.jaxprs.dependence import Dependence, union
 from jaxsens.jaxprs.marks import variation
 from jaxsens.stats.windows import Bandwidths
 
@@ -49,16 +52,8 @@ class FixedDraws(Method):
     """The base of the methods that hold the draws fixed and differentiate their laws: `LR` and `WD`."""
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        dependence, leaf = dependences(bound_study, "fixed"), cell.leaf
-        if leaf in dependence.bounds.any | dependence.atoms.any:
-            return "the parameter moves the support of a distribution, or a threshold"
-        if leaf in dependence.laws.breaks | dependence.plain[cell.measure].breaks:
-            return "the parameter enters through a jump in the step or the measure, not only through a density"
-        if order > 1 and leaf in dependence.laws.kinks | dependence.plain[cell.measure].kinks:
-            return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
-        if order > 1 and leaf in dependence.kinks.kinks | dependence.kinks.breaks:
-            return "a density has a kink that the parameter moves, which its second derivative misses"
-        return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
+        dependence = dependences(bound_study, "fixed")
+        return _bias(bound_study, cell.leaf, order, union([dependence.laws, dependence.plain[cell.measure]]))
 
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
         may_be_zero = bool(estimator.dependences.masses.any & estimator.leaves)
@@ -92,12 +87,49 @@ class FixedDraws(Method):
 class LR(FixedDraws):
     """The likelihood ratio (Reiman and Weiss, 1986), centred, plus any direct derivative. It gives every order.
 
+    A parameter that reaches a jump only by shifting or scaling a draw, as in `m + z > 1`, uses that draw's score.
+
     Args:
         assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
     """
 
     name: ClassVar[str] = "lr"
     max_order: ClassVar[float] = math.inf
+
+    def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
+        return None if self.pushes_out(bound_study, cell, order) else super().bias(bound_study, cell, order)
+
+    def bias_at_fixed_draws(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
+        return super().bias(bound_study, cell, order)
+
+    def pushes_out(self, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+        """Whether it is valid only once the parameter is moved into the density of a draw that it shifts or scales."""
+        with jax.enable_x64():
+            if not super().bias(bound_study, cell, order) or _bias(bound_study, cell.leaf, order, Dependence()):
+                return False
+            pushed = push_out(bound_study)
+            return not _bias(bound_study, cell.leaf, order, union([pushed.densities, pushed.measures[cell.measure]]))
+
+    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
+        scores, bound_study = super().estimator_step(estimator, scheme), estimator.bound_study
+        cells = (Cell(name, leaf) for name in bound_study.measures for leaf in estimator.leaves)
+        if self.assume_valid or not any(self.pushes_out(bound_study, cell, estimator.order) for cell in cells):
+            return scores
+        return _PushedScores(**vars(scores))
+
+
+def _bias(bound_study: BoundStudy, leaf: int, order: int, direct: Dependence) -> str | None:
+    """Why fixed draws would be wrong, where the laws and the measure depend on the parameters as `direct` says."""
+    dependence = dependences(bound_study, "fixed")
+    if leaf in dependence.bounds.any | dependence.atoms.any:
+        return "the parameter moves the support of a distribution, or a threshold"
+    if leaf in direct.breaks:
+        return "the parameter enters through a jump in the step or the measure, not only through a density"
+    if order > 1 and leaf in direct.kinks:
+        return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
+    if order > 1 and leaf in dependence.kinks.kinks | dependence.kinks.breaks:
+        return "a density has a kink that the parameter moves, which its second derivative misses"
+    return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
 
 
 @dataclass(frozen=True)
@@ -141,8 +173,9 @@ class Scores(LikelihoodWeights):
 
     def step(self, process: Process, path: Path, memory: Blocks, place: StepContext) -> StepResult:
         drawing = process.draw(path, place.noise, held_fixed)
+        log_likelihood, checks = self._weigh(drawing, place)
         move = process.move(drawing, place.index, place.recording)
-        score = jnp.where(process.going(path, place.index), variation(drawing.log_likelihood()), 0.0)
+        score = jnp.where(process.going(path, place.index), variation(log_likelihood), 0.0)
         memory, sums = (memory[0] + score, *memory[1:]), {}
         for name, span in self._spans(memory).items():
             weight = sum(
@@ -155,7 +188,25 @@ class Scores(LikelihoodWeights):
             sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
         if process.finals != "closing":
             sums |= moving_support(drawing, place.running)
-        return StepResult(move, memory, sums)
+        return StepResult(move, memory, sums, checks)
+
+    def _weigh(self, drawing: Drawing, place: StepContext) -> tuple[jax.Array, list[Check]]:
+        """The log-likelihood of what is held fixed, and any conditions for that."""
+        return drawing.log_likelihood(), []
 
     def last_sums(self, memory: Blocks) -> Sums:
         return {} if self.steady else {_SCORE: [memory[0]]}
+
+
+@dataclass(frozen=True)
+class _PushedScores(Scores):
+    """The same, holding fixed what the step makes of a draw by shifting and scaling it."""
+
+    closes: ClassVar[bool] = False  # the shift may be in a final measure, which must then see it in the same step
+
+    def _weigh(self, drawing: Drawing, place: StepContext) -> tuple[jax.Array, list[Check]]:
+        log_jacobian, is_invertible = push_out(drawing.process.bound_study).move_draws(drawing, place.index, self.order)
+        going = drawing.process.going(drawing.path, place.index) & (True if place.running is None else place.running)
+        message = "a draw is multiplied by zero on some paths, so the parameter cannot use its score"
+        check = Check(is_invertible | jnp.logical_not(going), message, kind="pathwise")
+        return drawing.log_likelihood() + log_jacobian, [check]

@@ -132,6 +132,11 @@ class Method:
         """Half the width of every window, where the run is not to choose it."""
         return None
 
+    @property
+    def chooses_steps(self) -> bool:
+        """Whether a pilot is to choose the `steps` of its estimator."""
+        return False
+
     def refined(self, estimator: "Estimator", groups: Totals) -> Totals:
         """Adjust the group sums before rows are made from them, as control variates do. By default, leave them."""
         return groups
@@ -159,8 +164,8 @@ class Method:
 
     # What to say of it.
 
-    def resolution(self, estimator: "Estimator") -> np.ndarray | float:
-        """By row, a relative error that its arithmetic may leave, however many the samples."""
+    def systematic_error(self, sample: "Sample") -> np.ndarray | float:
+        """By row, the size of an error that more samples would not remove. It is counted in the standard error."""
         return 0.0
 
     def label(self, estimator: "Estimator") -> str:

@@ -40,23 +40,29 @@ class Sample:
         return self.estimator.method.refined(self.estimator, folded)
 
     @functools.cached_property
-    def _statistic(self) -> Statistic:
+    def statistic(self) -> Statistic:
         return self.estimator.statistic(self)
 
     @functools.cached_property
-    def summary(self) -> Summary:
-        summary = self.estimator.adjust(self.errors_of(self._statistic), self)
-        summary = summary.no_finer_than(self.estimator.method.resolution(self.estimator) * abs(summary.estimate))
+    def sampling_errors(self) -> Summary:
+        """The rows, with the errors that more samples would remove."""
+        summary = self.estimator.adjust(self.errors_of(self.statistic), self)
         if CONTROLS not in self.group_sums.sums:
             return summary
         return regress(summary, self.errors_of(lambda totals: totals[CONTROLS][:, 0].T / totals["lanes"]))
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        """The rows, with all their errors."""
+        bias = self.estimator.method.systematic_error(self)
+        return self.sampling_errors.with_bias(bias) if np.any(bias) else self.sampling_errors
 
     @functools.cached_property
     def forgotten(self) -> np.ndarray:
         """By row, the bias left by truncating weights to a trailing window, judged from the effect of halving it."""
         if SHORT not in self.group_sums.sums:
             return np.zeros_like(self.summary.estimate)
-        whole = self._statistic
+        whole = self.statistic
         change = self.errors_of(lambda totals: whole(totals) - whole({**totals, MAIN: totals[SHORT]}))
         lost = np.maximum(abs(change.estimate) - 2.5 * change.stderr, 0)
         # The loss falls geometrically with the window, unless a slow part of the system hides behind a fast one.

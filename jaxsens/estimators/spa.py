@@ -144,18 +144,19 @@ class SPA(WithPhantoms, Smoothing):
 
     # What to say of it.
 
-    def resolution(self, estimator: Estimator) -> np.ndarray:
+    def systematic_error(self, sample: Sample) -> np.ndarray:
         """A kink's term is a difference over a tiny overshoot, and may have no sampling error to hide that in."""
-        return 1e-5 * np.array([len(term) > 1 for _, term in estimator.rows])
+        is_second = np.array([len(term) > 1 for _, term in sample.estimator.rows])
+        return 1e-5 * is_second * abs(sample.sampling_errors.estimate)
 
     def label(self, estimator: Estimator) -> str:
-        return f"{self.name}+kernel" if isinstance(estimator.observer, _WithWindows) else self.name
+        return f"{self.name}+kernel" if estimator.has_boundary_windows else self.name
 
     def notes(self, estimator: Estimator) -> Sequence[str]:
         text = (
             "finds the jumps from the paths in a window round each boundary, whose small bias shrinks as the run grows"
         )
-        return [f"{self.label(estimator)} {text}."] if isinstance(estimator.observer, _WithWindows) else []
+        return [f"{self.label(estimator)} {text}."] if estimator.has_boundary_windows else []
 
     def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
         if PAIRS in sample.group_sums.sums:

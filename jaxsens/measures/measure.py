@@ -120,6 +120,10 @@ class Measure:
             return means.found[..., 0]
         return chain_rule(self.value, means.found, means.terms)
 
+    def rows_to_audit(self, means: Means) -> Array:
+        """Like `rows`, for a stand-in that needs no new window at other parameters. The audit compares these."""
+        return self.rows(means)
+
     def tail_share(self, estimate: float) -> float | None:
         """The share of the observations on one side of the level that it rests on, if there is such a level."""
         return self.quantile

@@ -99,6 +99,11 @@ class Quantile(_Tail):
     def rows(self, means: Means) -> Array:
         return self._quantile_rows(means)
 
+    def rows_to_audit(self, means: Means) -> Array:
+        """The CDF at the window's centre, in the quantile's units."""
+        assert means.location is not None
+        return -means.location.slope * _named(means.found).cdf
+
 
 @dataclass(frozen=True)
 class CVaR(_Tail):
@@ -116,3 +121,7 @@ class CVaR(_Tail):
         # The centre misses the quantile slightly; the second term takes back the mass between them.
         between = (at.cdf - self.level) / (1 - self.level)
         return namespace(at.cvar).concatenate([at.cvar[None], slopes.cvar + between * self._quantile_rows(means)[1:]])
+
+    def rows_to_audit(self, means: Means) -> Array:
+        """The mean whose least value over c is the CVaR, with c held at the window's centre."""
+        return _named(means.found).cvar

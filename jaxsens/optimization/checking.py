@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxsens.diagnostics.audit import Auditor
 from jaxsens.diagnostics.warnings import about_method, rests_on
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import JaxsensError
@@ -175,7 +176,12 @@ class Checker:
                 samples = max(run.first_samples, min(int(CHECK_SECONDS / 5 / run.sample_seconds), _MOST_SAMPLES))
                 run.queue_round(min(samples, self.budget.pilot_samples))
                 run.work(lambda run=run: session.out_of_time and run.samples > 1)  # type: ignore[misc]
-                yield from about_method(*goals_for([run], assignment))
+                (goal,) = goals_for([run], assignment)
+                yield from about_method(goal)
+                if (
+                    not self.budget.is_set
+                ):  # the audit raises for a bias alone, and not for a kink, where an optimum may lie
+                    Auditor(may_drop=True)(goal, True)
             except (JaxsensError, MethodRejected) as error:
                 yield f"method {run.estimator.method.name} fails: {str(error).rstrip('.')}."
 

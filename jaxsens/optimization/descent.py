@@ -53,7 +53,8 @@ class Descent:
     batch: int | None
     plan: Plan | None
     _search: Search | None = None
-    _at_start: list[str] = field(default_factory=list)
+    _at_start: list[str] = field(default_factory=list)  # warnings
+    _notes: list[str] = field(default_factory=list)
 
     @property
     def space(self) -> Space:
@@ -70,7 +71,7 @@ class Descent:
         note = f"Gradients by {names}, for {state.iterations:,} iterations and about {session.meter.samples:,} samples."
         points = space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
         measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
-        return Solution(checker.at(values), unmet, points, measured, warnings, [note])
+        return Solution(checker.at(values), unmet, points, measured, warnings, [note, *self._notes])
 
     def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
         """Run a short search, as the integer search does at each point that it tries.
@@ -119,7 +120,8 @@ class Descent:
             lagrangian = Lagrangian(space, checker.targets, optimizer)
             pilots, assignment = _pilots(checker.bound_study, start, space, self.method, checker.session, self.plan)
             self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
-            runs = [goal.run for goal in pilots]
+            audits = [f"At the start, {note}" for goal in pilots if goal.audit for note in goal.audit.notes]
+            self._notes, runs = [*pilots[0].notes, *audits], [goal.run for goal in pilots]
             self._search = Search(lagrangian, runs, assignment, start, checker.session, self.batch, checker.budget)
         return self._search
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens.engine.schemes import Cycles
 from jaxsens.engine.uniforms import seed_key
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.method import Assignment
@@ -184,7 +183,7 @@ class Search:
                 runs = [start_run(estimator, self.session, vector) for estimator in self.estimators]
                 for run, pilot in zip(runs, self.pilots, strict=True):
                     run.restart(room=state.room, stretch=pilot.state.stretch)
-                self.replications = [_impatient(run.replication) for run in runs]
+                self.replications = [run.replication.impatient() for run in runs]
                 self._pilot_samples = max(self._pilot_samples, self.session.meter.samples - before)
                 return replace(state, room=max(replication.room for replication in self.replications))
             except JaxsensError:
@@ -202,9 +201,3 @@ class Search:
         stages = max(math.log2(LAST_SECONDS / state.seconds), 1)  # at the least, before the batches are full
         planned = self._asked or max(state.iterations + LENGTH * stages, LENGTH * LEAST_STAGES)
         return Status(", ".join([f"iteration {taken:,}", *values]), taken / planned)
-
-
-def _impatient(replication: Replication) -> Replication:
-    """A path that far outlasts the pilot's is taken as a step too far, rather than waited for."""
-    usual = replication.sample_steps * (5 * replication.sample_steps if isinstance(replication.scheme, Cycles) else 1)
-    return replication._replace(limit=min(replication.limit, int(max(2**13, 100 * usual))))

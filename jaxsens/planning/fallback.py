@@ -5,15 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from jaxsens.diagnostics.audit import Auditor
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment, Method, MethodRejected
+from jaxsens.planning import policy
 from jaxsens.planning.planner import Planner
+from jaxsens.planning.reasons import by_differences, ruled_out
 from jaxsens.planning.validity import estimators
 from jaxsens.runs.checkpoints import Checkpoint
+from jaxsens.runs.fd_steps import require_derivatives
 from jaxsens.runs.run import Run, compiled_together
-from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
+from jaxsens.runs.stopping import Goal, Review, goals_for, sample_until_done
+from jaxsens.tuning import OUTCLASSED, OUTCLASSED_IN_BATCHES
 
 
 def run_with_fallback(
@@ -25,7 +30,8 @@ def run_with_fallback(
     """
     stored, session = checkpoint.load() if checkpoint else None, planner.session
     if stored:
-        planner.rejections = stored["vetoes"]
+        planner.rejections, method = stored["vetoes"], policy.as_stored(method, stored["methods"])
+    is_auto = method is None and (planner.plan is None or planner.plan.asked is None)
     while True:
         try:
             assignment = planner.assign(method, stored["methods"] if stored else ())
@@ -37,7 +43,9 @@ def run_with_fallback(
             if session.options.samples and seconds < math.inf:
                 affordable = min(max(int(seconds / run.sample_seconds), run.first_samples) for run in runs)
                 session.options = replace(session.options, samples=min(session.options.samples, affordable))
-            _sample_and_save(goals, planner, checkpoint)
+            _sample_and_save(goals, planner, checkpoint, _review(planner, goals, is_auto, may_change=not stored))
+            if is_auto:
+                goals[0].notes = [*ruled_out(planner), *by_differences(planner, assignment)]
             return goals, assignment
         except MethodRejected as fault:
             planner.rejections.append(Rejection.of(fault))
@@ -48,14 +56,36 @@ def _resume(runs: Sequence[Run], stored: Mapping[str, Any]) -> None:
     if [run.estimator.method.key for run in runs] != stored["methods"]:
         raise InputError(f"the checkpoint was made with other methods; resume it with method {stored['methods'][0]}.")
     for run, state in zip(runs, stored["runs"], strict=True):
-        run.state = state
+        run.resume(state)
 
 
-def _sample_and_save(goals: Sequence[Goal], planner: Planner, checkpoint: Checkpoint | None) -> None:
+def _review(planner: Planner, goals: Sequence[Goal], is_auto: bool, may_change: bool) -> Review:
+    """The checks that go with the runs. What a plan has audited is not audited again.
+
+    Only `auto` gives up a method for its variance, and not once a checkpoint holds that method's samples.
+    """
+    outclassed = OUTCLASSED_IN_BATCHES if planner.in_batches else OUTCLASSED
+    auditor = Auditor(may_drop=True, outclassed=outclassed if is_auto and may_change else None)
+    for goal in goals:
+        goal.audit = planner.plan.audit_of(goal.run.estimator) if planner.plan else None
+
+    def review(goal: Goal, is_done: bool) -> None:
+        if is_auto:
+            require_derivatives(goal.run)
+        auditor(goal, is_done)
+
+    return review
+
+
+def _sample_and_save(goals: Sequence[Goal], planner: Planner, checkpoint: Checkpoint | None, review: Review) -> None:
     def content() -> dict[str, object]:
         methods, states = [goal.run.estimator.method.key for goal in goals], [goal.run.state for goal in goals]
         return {"vetoes": planner.rejections, "methods": methods, "runs": states}
 
-    sample_until_done(goals, planner.session, lambda: checkpoint.save_now_and_then(content) if checkpoint else None)
+    def save() -> None:
+        if checkpoint:
+            checkpoint.save_now_and_then(content)
+
+    sample_until_done(goals, planner.session, save, review)
     if checkpoint:
         checkpoint.save(content())

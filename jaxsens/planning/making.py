@@ -1,7 +1,6 @@
 """Making a `Plan`: the pilots, a short run that checks the chosen methods, and the text that explains them."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,14 +8,14 @@ import numpy as np
 from jaxsens.diagnostics.warnings import about_bias
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import MethodError
-from jaxsens.estimators.catalogue import AUTO, Rejection
+from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
-from jaxsens.estimators.method import Assignment, Cell, Method
-from jaxsens.planning import policy
+from jaxsens.estimators.method import Assignment, Method
 from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import MethodPlan, Plan, digest_of
 from jaxsens.planning.planner import Planner
-from jaxsens.planning.validity import reason_against, without_pilots
+from jaxsens.planning.reasons import why
+from jaxsens.planning.validity import without_pilots
 from jaxsens.records import row_label
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
@@ -35,9 +34,11 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         dict.fromkeys([*bound_study.study.warnings, *(text for goal in goals for text in about_bias(goal))])
     )
     lines = [*_explained(planner, method, assignment, goals), *(f"warning: {text}" for text in warnings)]
-    runs = [goal.run for goal in goals]
-    if all(set(run.estimator.bound_study.names) != set(bound_study.names) for run in runs):
-        runs.append(planner.run(values_only(bound_study)))  # for a caller who wants all the values at once
+    runs = [MethodPlan.of(goal.run, goal.audit) for goal in goals]
+    if all(set(run.measures) != set(bound_study.names) for run in runs):
+        runs.append(
+            MethodPlan.of(planner.run(values_only(bound_study)))
+        )  # for a caller who wants all the values at once
     return Plan(
         digest_of(bound_study),
         bound_study.names,
@@ -45,7 +46,7 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         planner.vector,
         method,
         assignment,
-        tuple(map(MethodPlan.of, runs)),
+        tuple(runs),
         tuple(planner.rejections),
         warnings,
         "\n".join(lines),
@@ -80,8 +81,8 @@ def _explained(planner: Planner, asked: Method | None, assignment: Assignment, g
     yield f"A plan at {', '.join(shown)}."
     labels = {goal.run.estimator.method: goal.run.estimator.method.label(goal.run.estimator) for goal in goals}
     for cell, method in assignment.items():
-        why = "it was asked for" if asked else _why(planner, cell, method)
-        yield f"  {row_label(cell.measure, layout.names[cell.leaf])}: {labels[method]}, because {why}."
+        reason = "it was asked for" if asked else why(planner, cell, method)
+        yield f"  {row_label(cell.measure, layout.names[cell.leaf])}: {labels[method]}, because {reason}."
     for goal in goals:
         run, name = goal.run, labels[goal.run.estimator.method] if assignment else "values"
         steps = run.sample.group_sums.steps / run.samples
@@ -89,21 +90,8 @@ def _explained(planner: Planner, asked: Method | None, assignment: Assignment, g
             run.notes or [f"A sample is one path, of {steps:,.4g} measured steps."]
         )
     yield f"Checked on {min(goal.run.samples for goal in goals):,} samples: {_CHECKED}."
-
-
-def _why(planner: Planner, cell: Cell, chosen: Method) -> str:
-    if policy.needs_no_contest(chosen):
-        return "the path moves continuously with the parameter"
-    against = {
-        reason_against(method, planner.bound_study, cell, planner.order, planner.rejections): method.name
-        for method in reversed(AUTO[: [one.name for one in AUTO].index(chosen.name)])
-    }
-    reasons = [f"{name} is not valid ({reason})" for reason, name in reversed(against.items()) if reason]
-    costs = planner.costs.get(cell, {})
-    for rival in [method for method in costs if method != chosen and chosen in costs]:
-        excess = costs[rival] - costs[chosen]
-        outcome = (
-            f"had {math.exp(excess):.2g} times its variance for the same work" if abs(excess) < 100 else "differed"
-        )
-        reasons.append(f"in a pilot {rival.key} {'missed what drives it' if excess >= 100 else outcome}")
-    return "; ".join(reasons) or "it is valid, and no other valid method is likely to do better here"
+    audits = [note for goal in goals if goal.audit for note in goal.audit.notes]
+    if not planner.session.options.audit:
+        yield "The audit was turned off."
+    elif assignment:
+        yield from audits or ["No derivative needed an audit by finite differences."]

@@ -1,7 +1,7 @@
 """Pilots that decide how lanes are run: to a horizon, by regeneration cycles, or in warmed-up batches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -53,8 +53,7 @@ def start_run(
         if plan is None or planned is None:
             return Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
         replication, is_its_own = planned.replication_for(estimator), estimator.method == planned.method
-    estimator = replace(estimator, forwards=planned.forwards and is_its_own)
-    run = Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
+    run = Run(planned.tuned(estimator), session, *vectors, pilot=find_replication, replication=replication)
     same_rows = (estimator.bound_study.names, estimator.wrt, estimator.order) == planned[1:4]
     if is_its_own and same_rows and all((vector == plan.vector).all() for vector in vectors):
         run.windows = planned.windows
@@ -96,16 +95,27 @@ def find_replication(launcher: Launcher) -> Replication:
     session = launcher.session
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
-    key = (launcher.estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
+    estimator = replace(launcher.estimator, steps=()) if launcher.estimator.steps else launcher.estimator
+    key = (estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
     if (cached := _remembered.pop(key, None)) is None:
-        replication = _pilot(Launcher(launcher.estimator, session.spawn(options), launcher.vectors))
+        replication = _pilot(Launcher(estimator, session.spawn(options), _with_neighbour(estimator, launcher.vectors)))
         cached = replication, session.meter.samples - before
     _remembered[key] = replication, samples = cached
     session.meter.samples = before + samples  # so that a budget goes as far the second time
     if len(_remembered) > _REMEMBERED:
         _remembered.pop(next(iter(_remembered)), None)
     return replication
+
+
+def _with_neighbour(estimator: Estimator, vectors: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Finite differences need the state to settle, or to recur, at the parameters that they step to as well."""
+    is_steady = isinstance(estimator.bound_study.study.horizon, SteadyState)
+    if estimator.method.unbiased or not is_steady or not estimator.cycles.skip_first:
+        return vectors
+    neighbour = vectors[0].copy()
+    neighbour[list(estimator.wrt)] += estimator.arguments(vectors[0]).steps
+    return [*vectors, neighbour]
 
 
 def _pilot(launcher: Launcher) -> Replication:
@@ -264,7 +274,7 @@ def _warmup_pilot(launcher: Launcher, replication: Replication, source: int, kep
 
 def _moving_the_state(estimator: Estimator) -> tuple[int, ...]:
     """The elements in which the state has a derivative. That can remember far longer than the state itself."""
-    moves = estimator.dependences.state.moves if estimator.wrt else frozenset()
+    moves = estimator.dependences.state.moves if estimator.wrt and estimator.method.unbiased else frozenset()
     return tuple(i for i in estimator.wrt if estimator.bound_study.layout.owners[i] in moves)
 
 

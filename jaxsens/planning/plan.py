@@ -18,6 +18,7 @@ from jaxsens.planning.binding import with_scalar_measures
 from jaxsens.runs.bandwidths import Probed
 from jaxsens.runs.replication import Replication
 from jaxsens.runs.run import Run
+from jaxsens.runs.stopping import Findings
 from jaxsens.stats.windows import Bandwidths
 from jaxsens.terminal import printable
 from jaxsens.tuning import NEARBY
@@ -30,28 +31,32 @@ class MethodPlan(NamedTuple):
     measures: tuple[str, ...]
     wrt: tuple[int, ...]
     order: int
-    forwards: bool  # as in `Estimator`
+    forwards: bool  # these two are as in `Estimator`
+    steps: tuple[tuple[float, bool], ...]
     replication: Replication
     windows: tuple[Bandwidths, Probed | None] | None
+    audit: Findings | None
 
     @classmethod
-    def of(cls, run: Run) -> "MethodPlan":
+    def of(cls, run: Run, audit: Findings | None = None) -> "MethodPlan":
         estimator = run.estimator
-        names = estimator.bound_study.names
-        return cls(
-            estimator.method, names, estimator.wrt, estimator.order, estimator.forwards, run.replication, run.windows
-        )
+        rows = estimator.bound_study.names, estimator.wrt, estimator.order
+        return cls(estimator.method, *rows, estimator.forwards, estimator.steps, run.replication, run.windows, audit)
 
     def replication_for(self, estimator: Estimator) -> Replication:
         """The same way to replicate, for a method that may be another."""
         replication = self.replication
         if isinstance(replication.scheme, Cycles):
             replication = replication._replace(scheme=estimator.cycles)
-        if estimator.method == self.method:
-            return replication
-        side_steps = estimator.estimator_step(replication.scheme).side_steps
-        repeats = side_steps > 0 and replication.scheme == ReplicationScheme()
-        return replication._replace(overhead=1 + side_steps, repeats=repeats)
+        return replication if estimator.method == self.method else replication.of(estimator)
+
+    def tuned(self, estimator: Estimator) -> Estimator:
+        """The estimator with what the pilots found for it, if it has the same method."""
+        if estimator.method != self.method:
+            return estimator
+        steps = dict(zip(self.wrt, self.steps, strict=False))
+        has_steps = set(estimator.wrt) <= set(steps) and set(estimator.bound_study.names) <= set(self.measures)
+        return replace(estimator, forwards=self.forwards, steps=tuple(steps[i] for i in estimator.wrt if has_steps))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,10 +105,24 @@ class Plan:
         in_the_study = all(name in known or name.partition("[")[0] in known for name in self.measures)
         return in_the_study and set(bound_study.names) <= set(self.measures)
 
-    def choose(self, cell: Cell, valid: Sequence[Method]) -> Method:
-        """The planned method, or its plain form, if that is among these; otherwise the first."""
+    def choose(self, cell: Cell, valid: Sequence[Method], or_differences: bool) -> Method:
+        """The planned method, or its plain form, if that is among these; otherwise the first.
+
+        With `or_differences`, finite differences count as among them.
+        """
         planned = self.assignment.get(cell, valid[0])
+        if or_differences and not planned.unbiased:
+            return planned
         return planned if planned in valid else next((one for one in valid if one.name == planned.name), valid[0])
+
+    def audit_of(self, estimator: Estimator) -> Findings | None:
+        """What the plan's audit found for these derivatives, or None if they are not among those that it planned."""
+        for run in self.runs:
+            has_rows = set(estimator.bound_study.names) <= set(run.measures) and set(estimator.wrt) <= set(run.wrt)
+            if run.method == estimator.method and has_rows and run.order >= estimator.order:
+                notes, warnings = run.audit or Findings(())
+                return Findings(tuple(f"In the plan, {note}" for note in notes), warnings)
+        return None
 
     def nearest(self, estimator: Estimator) -> MethodPlan | None:
         """The planned run that is most like this estimator's, among those whose state has the same form."""

@@ -11,20 +11,31 @@ import numpy as np
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.sample import Sample
 from jaxsens.planning import policy
 from jaxsens.planning.pilots import start_run
 from jaxsens.planning.plan import Plan
-from jaxsens.planning.validity import candidates, estimators
+from jaxsens.planning.validity import candidates, estimators, reason_against
+from jaxsens.runs.fd_steps import choose_steps, require_derivatives
+from jaxsens.runs.forecast import expected_samples
 from jaxsens.runs.rounds import CONTEST_LANES
 from jaxsens.runs.run import Run, compiled_together
 from jaxsens.runs.session import Session
-from jaxsens.tuning import CONTEST_SECONDS, MANY_ROWS, WORTH_A_SECOND_RUN
+from jaxsens.tuning import (
+    CONTEST_SECONDS,
+    CONTEST_SHARE,
+    MANY_ROWS,
+    TRIFLING,
+    WORTH_A_SECOND_RUN,
+    WORTH_COMPILING,
+)
 
 
 class Planner:
     """Assigns methods to cells, and keeps the runs that it has prepared on the way. Given a plan, it follows that.
 
-    With `in_batches`, the methods are to run on the small batches of `expectation` or `optimize`.
+    With `in_batches`, the methods are to run on the small batches of `expectation` or `optimize`. With
+    `is_for_later`, they are to serve other runs than the one that the session asks for.
     """
 
     def __init__(
@@ -36,9 +47,11 @@ class Planner:
         session: Session,
         plan: Plan | None = None,
         in_batches: bool = False,
+        is_for_later: bool = False,
     ) -> None:
         self.bound_study, self.vector, self.wrt, self.order, self.session = bound_study, vector, wrt, order, session
-        self.plan, self._in_batches, self._runs = plan, in_batches, dict[Estimator, Run]()
+        self.plan, self.in_batches, self._runs = plan, in_batches, dict[Estimator, Run]()
+        self.is_for_later = is_for_later or in_batches
         self.rejections = list(plan.rejections if plan else ())  # it gains those that runs find
         self.costs: dict[Cell, dict[Method, float]] = {}  # from the contest: the logarithm of variance × work
         self._worth_a_second_run = WORTH_A_SECOND_RUN
@@ -58,42 +71,79 @@ class Planner:
         with self.session.workers.compiling():
             options = candidates(method, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():
-            usable = list(filter(policy.suits_small_batches, valid)) if self._in_batches else valid
+            usable = list(filter(policy.suits_small_batches, valid)) if self.in_batches else valid
             options[cell] = [one for one in usable if one.key in among] or usable
+        may_add_differences = method is None and self.order == 1
         if self.plan is not None:
-            return {cell: self.plan.choose(cell, valid) for cell, valid in options.items()}
+            return {
+                cell: self.plan.choose(cell, valid, may_add_differences and self._differences_stand([cell]))
+                for cell, valid in options.items()
+            }
         assignment: dict[Cell, Method] = {}
         for methods in dict.fromkeys(map(tuple, options.values())):
-            cells = [cell for cell, valid in options.items() if tuple(valid) == methods]
-            assignment |= self._contest(cells, list(methods))
+            cells, contestants = [cell for cell, valid in options.items() if tuple(valid) == methods], list(methods)
+            if may_add_differences and not policy.needs_no_contest(methods[0]) and self._differences_stand(cells):
+                wider = policy.with_differences(methods, self._run_for(cells, methods[0]), self.in_batches)
+                contestants = [one for one in wider if one.key in among] or wider
+            assignment |= self._contest(cells, contestants)
         return assignment
+
+    def _differences_stand(self, cells: list[Cell]) -> bool:
+        """Whether no run has ruled out finite differences."""
+        method = policy.differences()
+        return not any(reason_against(method, self.bound_study, cell, 1, self.rejections) for cell in cells)
 
     def _run_for(self, cells: list[Cell], method: Method) -> Run:
         return self.run(estimators(dict.fromkeys(cells, method), self.bound_study, self.wrt, self.order)[0])
 
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
-        rivals = {method: self._run_for(cells, method) for method in methods}
-        methods = [one for one in methods if policy.is_worth_a_trial(one, [rivals[m] for m in rivals if m != one])]
-        if len(methods) == 1:
-            return dict.fromkeys(cells, methods[0])
-        leaves = list(dict.fromkeys(cell.leaf for cell in cells))
-        runs = compiled_together([self._run_for(cells, method) for method in methods])
-        costs = np.array([np.log(self._handicap(run)) + self._log_costs(run, leaves) for run in runs])
+        """Try the first method, and then those rivals whose trials are small beside the run that it would need."""
+        runs = {method: self._run_for(cells, method) for method in methods}
+        first, *rivals = [one for one in methods if policy.is_worth_a_trial(one, [runs[m] for m in runs if m != one])]
+        expected = self._expected_seconds(runs[first]) if rivals else 0.0
+        if self.session.options.samples is None and expected < WORTH_COMPILING:
+            rivals = []
+        compiled_together([runs[rival] for rival in rivals])
+        rivals = [rival for rival in rivals if runs[rival].least_trial_seconds < max(expected / 2, TRIFLING)]
+        if not rivals:
+            return dict.fromkeys(cells, first)
+        methods, leaves = [first, *rivals], list(dict.fromkeys(cell.leaf for cell in cells))
+        seconds = float(np.clip(CONTEST_SHARE * expected, TRIFLING, CONTEST_SECONDS))
+        costs = np.array([self._log_costs(runs[method], leaves, seconds) for method in methods])
         self.costs |= {cell: dict(zip(methods, costs[:, leaves.index(cell.leaf)], strict=True)) for cell in cells}
         overall = int(costs.sum(1).argmin())
-        best = np.where(costs[overall] - costs.min(0) > np.log(self._worth_a_second_run), costs.argmin(0), overall)
+        noise = 8 / math.sqrt(min(runs[method].samples for method in methods))  # of the logarithm of a variance ratio
+        is_worth = costs[overall] - costs.min(0) > np.log(self._worth_a_second_run) + 2 * noise
+        best = np.where(is_worth, costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
 
-    def _handicap(self, run: Run) -> float:
-        return 1.0
+    def _trial(self, run: Run, seconds: float) -> Sample:
+        if not run.samples:
+            choose_steps(run, np.ones(len(run.estimator.rows), bool))
+            require_derivatives(run)
+        is_enough = run.samples and run.samples * run.sample_seconds >= seconds / 2
+        return run.sample if is_enough else run.trial(CONTEST_LANES, seconds)
 
-    def _log_costs(self, run: Run, leaves: list[int]) -> list[float]:
+    def _expected_seconds(self, run: Run) -> float:
+        """The work that the run would take. A plan, or a search, is for runs of any length."""
+        if self.is_for_later:
+            return math.inf
+        sample = self._trial(run, 0.0)
+        if (sample.never_varied | sample.unseen).any():  # more of the same may never give an answer
+            return math.inf
+        return expected_samples(run, np.ones(len(run.estimator.rows), bool)) * run.sample_seconds
+
+    def _handicap(self, run: Run) -> float:
+        return policy.handicap(run)
+
+    def _log_costs(self, run: Run, leaves: list[int], seconds: float) -> list[float]:
         """For each leaf, the typical logarithm of variance × work over its rows."""
-        sample = run.trial(CONTEST_LANES, CONTEST_SECONDS)
-        estimator, stderr = run.estimator, sample.summary.stderr
+        sample = self._trial(run, seconds)
+        estimator, summary = run.estimator, sample.summary
+        variance = summary.cautious_variance * self._handicap(run)
         # A kernel's variance falls more slowly, so it is judged as at a run some twenty times the pilot.
-        cost = stderr**2 * run.samples * run.sample_seconds * 20 ** (1 - 2 / estimator.convergence)
-        saw_nothing = (cost == 0) & (sample.summary.estimate == 0)
+        cost = variance * run.samples * run.sample_seconds * 20 ** (1 - 2 / estimator.convergence)
+        saw_nothing = (cost == 0) & (summary.estimate == 0)
         logs = np.where(sample.unseen, 800.0, np.where(saw_nothing, 700.0, np.log(np.maximum(cost, 1e-300))))
         owners = [self.bound_study.layout.owners[term[0]] if term else -1 for term in estimator.terms]
         by_leaf = [logs[np.tile(owners, len(estimator.parts)) == leaf] for leaf in leaves]
@@ -116,19 +166,17 @@ class SearchPlanner(Planner):
         self._worth_a_second_run = math.inf if one_run else WORTH_A_SECOND_RUN
 
     def assign(self, method: Method | None, among: Sequence[str] = ()) -> dict[Cell, Method]:
-        assignment = super().assign(method, among)
+        assignment = super().assign(policy.for_a_search(method or (self.plan.asked if self.plan else None)), among)
         wider = [one for one in assignment.values() if one.smooths]  # these give the pathwise derivative as well
-        return {
-            cell: policy.for_a_search(wider[0] if wider and policy.needs_no_contest(one) else one)
-            for cell, one in assignment.items()
-        }
+        return {cell: wider[0] if wider and policy.needs_no_contest(one) else one for cell, one in assignment.items()}
 
     def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
         """Take the first method without a pilot if it smooths; otherwise compare variances as usual.
 
         Kernel windows widen on a plateau, and so show a way off it, which the variance at one point does not reveal.
         """
-        return dict.fromkeys(cells, methods[0]) if methods[0].smooths else super()._contest(cells, methods)
+        first = next((one for one in methods if one.unbiased), methods[0])
+        return dict.fromkeys(cells, first) if first.smooths else super()._contest(cells, methods)
 
     def _handicap(self, run: Run) -> float:
         return policy.handicap_in_a_search(run)

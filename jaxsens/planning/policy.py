@@ -1,7 +1,6 @@
 """Which of the valid methods are worth considering. A `Method` holds only its own mathematics; how it ranks is here."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
@@ -19,13 +18,17 @@ from jaxsens.horizons import Time
 from jaxsens.runs.rounds import CONTEST_LANES
 from jaxsens.runs.run import Run
 from jaxsens.tuning import (
+    BIAS_HANDICAP,
     CONTEST_SECONDS,
     CONTROLS_LONG_PATH,
     CONTROLS_MOST_SLOPES,
     CONTROLS_MOST_SUMS,
+    DIFFERENCES_LONG_MEMORY,
+    MOST_DIFFERENCES,
     PHANTOMS_FEW_OUTCOMES,
     PHANTOMS_LARGE_STEP,
     PHANTOMS_LONG_MEMORY,
+    PHANTOMS_MANY_DRAWS,
     SEARCH_STEP_FACTOR,
     SPA_SMALL_STEP,
 )
@@ -53,9 +56,46 @@ def is_dominated(method: Method, bound_study: BoundStudy, cell: Cell, order: int
     if LR() not in valid or (order == 1 and not method.needs_boundaries(bound_study, cell)):
         return False
     # Against the likelihood ratio, boundaries are worth finding only in a small step, and where they need no window.
-    if order > 1 or spec.is_discrete or spec.work > SPA_SMALL_STEP:
-        return True
+    return order > 1 or spec.is_discrete or spec.work > SPA_SMALL_STEP or _has_windows(method, bound_study, cell, order)
+
+
+def _has_windows(method: Method, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+    if not isinstance(method, SPA) or (order == 1 and not method.needs_boundaries(bound_study, cell)):
+        return False
     return bool(method.boundary_plan(bound_study, frozenset([cell.leaf]), order).windows)
+
+
+def is_a_last_resort(method: Method, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+    """Whether `auto` leaves the method until it has found nothing better than windows on boundaries.
+
+    The score of a shifted draw is noisier than a kernel or a solved boundary, and only a run shows that it exists.
+    """
+    return isinstance(method, LR) and method.bias_at_fixed_draws(bound_study, cell, order) is not None
+
+
+def leaves_room(valid: Sequence[Method], bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+    """Whether all these valid methods, if any, need windows on boundaries."""
+    return all(_has_windows(method, bound_study, cell, order) for method in valid)
+
+
+def differences() -> Method:
+    """The method that needs no reading of the trace. `auto` takes it where no other applies, or where it wins."""
+    return FD()
+
+
+def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool) -> list[Method]:
+    """The contestants in the order of their trials, with `fd` among them where it may win. `first` is the first's run.
+
+    It converges faster than windows on boundaries do, and its variance need not grow with the path as a score's does.
+    A search or a training loop keeps to an unbiased method, since it averages out noise and not bias.
+    """
+    estimator = first.estimator
+    if isinstance(methods[0], FD) or estimator.order > 1 or len(estimator.wrt) > MOST_DIFFERENCES:
+        return list(methods)
+    if estimator.has_boundary_windows:
+        return [*methods[1:], FD(), methods[0]]
+    is_long = isinstance(methods[0], LR) and _memory(first) > DIFFERENCES_LONG_MEMORY * len(estimator.wrt)
+    return [methods[0], FD(), *methods[1:]] if is_long and not is_a_search else list(methods)
 
 
 def is_worth_a_trial(method: Method, rivals: Sequence[Run]) -> bool:
@@ -63,6 +103,8 @@ def is_worth_a_trial(method: Method, rivals: Sequence[Run]) -> bool:
     scores = next((run for run in rivals if isinstance(run.estimator.method, LR)), None)
     if scores is None:
         return True
+    if isinstance(method, WithPhantoms) and scores.estimator.model_spec.uniforms > PHANTOMS_MANY_DRAWS:
+        return False
     if isinstance(method, ControlledLR):
         few = scores.estimator.model_spec.martingales * len(scores.estimator.wrt) <= CONTROLS_MOST_SLOPES
         return (
@@ -95,18 +137,35 @@ def _memory(run: Run) -> float:
     return 4 * replication.lag if isinstance(replication.scheme, Batches) else replication.sample_steps
 
 
+def handicap(run: Run) -> float:
+    """A factor on a method's variance in the contest, for the bias that it has."""
+    estimator = run.estimator
+    return BIAS_HANDICAP if estimator.has_boundary_windows or not estimator.method.unbiased else 1.0
+
+
 def handicap_in_a_search(run: Run) -> float:
     """A factor on a method's variance in `optimize`'s contest.
 
     On a long memory the signal of the likelihood ratio lies in rare long paths. A short pilot misses those, and a
     normalised step clips them.
     """
-    return max(_memory(run) / 10, 1) if isinstance(run.estimator.method, LR) else 1.0
+    return max(_memory(run) / 10, 1) if isinstance(run.estimator.method, LR) else handicap(run)
 
 
-def for_a_search(method: Method) -> Method:
-    """The variant for `optimize`, where a difference must stand out from the noise of one small batch."""
-    return replace(method, _stretch=SEARCH_STEP_FACTOR) if isinstance(method, FD) and not method.step else method
+def for_a_search(method: Method | None) -> Method | None:
+    """The variant of a named method for `optimize`, where a difference must stand out from one small batch's noise."""
+    return method.with_fixed_step(SEARCH_STEP_FACTOR) if isinstance(method, FD) and not method.step else method
+
+
+def without_a_pilot(method: Method | None) -> Method | None:
+    """The variant of a named method that needs no pilot."""
+    return method.with_fixed_step() if isinstance(method, FD) and method.chooses_steps else method
+
+
+def as_stored(method: Method | None, keys: Sequence[str]) -> Method | None:
+    """The variant of a named method that a checkpoint holds. Before format 3, `fd` had a fixed step by default."""
+    fixed = without_a_pilot(method)
+    return fixed if fixed is not None and fixed.key in keys else method
 
 
 def comes_down_to(estimator: Estimator) -> Method | None:

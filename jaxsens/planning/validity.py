@@ -1,6 +1,6 @@
 """Which methods may serve each measure and parameter, and the estimators for an assignment of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import jax
@@ -14,6 +14,8 @@ from jaxsens.estimators.catalogue import AUTO, METHODS, Rejection
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Assignment, Cell, Fault, Method
 from jaxsens.planning import policy
+from jaxsens.planning.plan import Plan
+from jaxsens.tuning import MOST_DIFFERENCES
 
 
 def reason_against(
@@ -54,6 +56,9 @@ def candidates(
         cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
         if method is None:
             by_cell[cell] = by_cell.get(cells[0]) or _valid(bound_study, cells, order, rejections)
+            few = sum(bound_study.layout.owners[i] == cell.leaf for i in wrt) <= MOST_DIFFERENCES
+            if not by_cell[cell] and few and differences_apply(bound_study, cell, order, rejections):
+                by_cell[cell] = [policy.differences()]
         else:
             by_cell[cell] = [] if reason_against(method, bound_study, cell, order, rejections) else [method]
         if not by_cell[cell]:
@@ -66,24 +71,39 @@ def candidates(
                 raise MethodError(
                     f"no one method gives the mixed derivatives of {cell.measure!r}: take fewer parameters (wrt)."
                 )
-            raise MethodError(_refusal(method, bound_study, [*alone, cell][0], order, rejections))
+            raise MethodError(refusal(method, bound_study, [*alone, cell][0], order, rejections))
     return _share_runs(by_cell, bound_study, rejections) if method is None and order == 1 else by_cell
 
 
 def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejections: Sequence[Rejection]) -> list[Method]:
-    valid = list[Method]()
-    for method in AUTO:
-        with jax.enable_x64():
+    def is_valid(method: Method) -> bool:
+        return not any(reason_against(method, bound_study, cell, order, rejections) for cell in cells)
+
+    valid, deferred, behind = list[Method](), list[Method](), _behind(bound_study, cells)
+    with jax.enable_x64():
+        for method in AUTO:
             first = _behind(bound_study, cells[:1])
             if order > method.max_order or all(
                 policy.is_dominated(method, bound_study, cell, order, valid) for cell in first
             ):
                 continue
-        if not any(reason_against(method, bound_study, cell, order, rejections) for cell in cells):
-            if policy.needs_no_contest(method):
-                return [method]
-            valid.append(method)
+            if any(policy.is_a_last_resort(method, bound_study, cell, order) for cell in behind):
+                deferred.append(method)
+            elif is_valid(method):
+                if policy.needs_no_contest(method):
+                    return [method]
+                valid.append(method)
+        if any(policy.leaves_room(valid, bound_study, cell, order) for cell in behind):
+            valid += filter(is_valid, deferred)
     return valid
+
+
+def differences_apply(bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]) -> bool:
+    """Whether `fd` may answer where no other method does. Across a staircase it would give a false slope."""
+    if reason_against(policy.differences(), bound_study, cell, order, rejections):
+        return False
+    with jax.enable_x64():
+        return not any(boundaries(bound_study).moves_in_steps(*one) for one in _behind(bound_study, [cell]))
 
 
 def _share_runs(
@@ -93,7 +113,9 @@ def _share_runs(
 
     A parameter that enters no distribution has the same derivative by every method, so it joins another method's run.
     """
-    others = [methods for methods in valid_methods.values() if not policy.needs_no_contest(methods[0])]
+    others = [
+        methods for methods in valid_methods.values() if methods[0].unbiased and not policy.needs_no_contest(methods[0])
+    ]
     if not others:
         return valid_methods
     drawn, pathwise = dependences(bound_study, "fixed").laws.any, dependences(bound_study, "pathwise")
@@ -110,23 +132,29 @@ def _share_runs(
     return valid_methods
 
 
-def _refusal(
+def refusal(
     method: Method | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
 ) -> str:
     row = f"the derivative of {cell.measure!r} in {bound_study.layout.names[cell.leaf]!r}"
     works = " or ".join(dict.fromkeys(candidate.name for candidate in _valid(bound_study, [cell], order, rejections)))
-    escape = "leave the parameter out (wrt)" + (", or accept the bias of method fd" if order == 1 else "")
+    by_differences = not works and differences_apply(bound_study, cell, order, rejections)
+    escape = "use method fd" if by_differences else "leave the parameter out (wrt)"
+    if order == 1 and not by_differences and not reason_against(policy.differences(), bound_study, cell, 1, rejections):
+        escape += ", or take the slope across its steps, by method fd with a wide step"
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, bound_study, cell, order, rejections)
         where, advice = _cause(bound_study, method.draw_mode, cell, not works) if "jump" in str(reason) else ("", "")
         return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
-    able = [candidate for candidate in AUTO if order <= candidate.max_order]
+    tried = (*AUTO, policy.differences())
+    able = [
+        one for one in tried if order <= one.max_order and reason_against(one, bound_study, cell, order, rejections)
+    ]
     reasons = {
         reason_against(candidate, bound_study, cell, order, rejections): candidate for candidate in reversed(able)
     }
     why = "; ".join(
-        f"{candidate.name}: {reason}" for reason, candidate in sorted(reasons.items(), key=lambda x: AUTO.index(x[1]))
+        f"{candidate.name}: {reason}" for reason, candidate in sorted(reasons.items(), key=lambda x: tried.index(x[1]))
     )
     where, advice = _cause(bound_study, "fixed", cell, True)
     return f"no unbiased method applies to {row} ({why}). {where}{advice}{'Or' if advice else 'You can'} {escape}."
@@ -166,7 +194,7 @@ def without_pilots(
     wrt: Sequence[int],
     order: int,
     rejections: list[Rejection],
-    choose: Callable[[Cell, Sequence[Method]], Method] = lambda cell, valid: valid[0],
+    plan: Plan | None = None,
 ) -> dict[Cell, Method]:
     """A method for each cell, for a caller that cannot fall back on another once it runs.
 
@@ -174,8 +202,10 @@ def without_pilots(
     """
     while True:
         options = candidates(method, bound_study, wrt, order, rejections)
+        usable = {cell: list(filter(policy.suits_small_batches, valid)) for cell, valid in options.items()}
         assignment = {
-            cell: choose(cell, list(filter(policy.suits_small_batches, valid))) for cell, valid in options.items()
+            cell: plan.choose(cell, valid, method is None and order == 1) if plan else valid[0]
+            for cell, valid in usable.items()
         }
         risky = [one for one in estimators(assignment, bound_study, wrt, order) if method is None and one.watched]
         if not risky:

@@ -32,7 +32,9 @@ from jaxsens.runs.session import Options, Session
 from jaxsens.stats.histogram import Histogram
 from jaxsens.stats.windows import Window
 
-FORMAT_VERSION = 2  # the group sums of format 1 lack `drawn`, which then takes its default
+# What older formats lack takes its default: `drawn` in the group sums of format 1, and the steps of finite differences
+# in a run's state before format 3.
+FORMAT_VERSION = 3
 _EVERY = 1.0  # seconds
 # The names in the file, which stay the same when the code's do not.
 _RECORDS = {

@@ -37,6 +37,7 @@ class Launcher:
 
     def __init__(self, estimator: Estimator, session: Session, vectors: Sequence[np.ndarray]) -> None:
         self.estimator, self.session, self.vectors = estimator, session, vectors
+        self.terse = False  # whether to leave a fault unexplained, since finding its cause takes more compiling
 
     def simulator(self, replication: Replication) -> Simulator:
         options = self.session.options
@@ -119,7 +120,7 @@ class Launcher:
         simulator, estimator = self.simulator(replication), self.estimator
         if not error.in_value and estimator.differentiation.has_reverse_pass(len(estimator.wrt)):
             return NeedsForward()
-        while inputs.count > 1:
+        while inputs.count > 1 and not self.terse:
             lower = inputs._replace(count=np.uint32(inputs.count // 2))
             sums = self.session.workers.run(simulator, lower, self.width(replication)).sums[MAIN]
             upper = inputs._replace(
@@ -129,7 +130,7 @@ class Launcher:
         return self._nan(str(error), replace(simulator, wrt=()) if error.in_value else simulator, inputs)
 
     def _nan(self, what: str, simulator: Simulator, lane: Inputs) -> SimulationError:
-        place = place_of_nan(simulator, lane, self.session.workers.run_here)
+        place = None if self.terse else place_of_nan(simulator, lane, self.session.workers.run_here)
         remedy = "a log, root or division out of range"
         if simulator.wrt:
             remedy = "an infinite slope, as of a root at zero, or a branch that is undefined where it is not taken"
@@ -139,6 +140,8 @@ class Launcher:
         estimator = self.estimator
         if kind == "room" and estimator.bound_study.room < MAX_ROOM:
             raise NeedsRoom
+        if self.terse:
+            raise SimulationError("a check of the model failed.")
         check = simulator.failed_check(
             inputs, int(group_sums.faulty_lanes[kind]) - 1, kind, self.session.workers.run_here
         )

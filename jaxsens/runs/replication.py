@@ -62,6 +62,16 @@ class Replication(NamedTuple):
         """The same batches with a longer trailing window, and a warm-up that fills it."""
         return self._replace(lag=factor * self.lag).batched(max(self.warmup, 6 * factor * self.lag))
 
+    def of(self, estimator: Estimator) -> "Replication":
+        """The same way to replicate, for another method than the one whose pilots found it."""
+        side_steps = estimator.estimator_step(self.scheme).side_steps
+        return self._replace(overhead=1 + side_steps, repeats=side_steps > 0 and self.scheme == ReplicationScheme())
+
+    def impatient(self) -> "Replication":
+        """The same for parameters that may be unstable: a path that far outlasts the pilot's is not waited for."""
+        usual = self.sample_steps * (5 * self.sample_steps if isinstance(self.scheme, Cycles) else 1)
+        return self._replace(limit=min(self.limit, int(max(2**13, 100 * usual))))
+
     def settings(self, task: Task, model_spec: ModelSpec) -> SchemeSettings:
         steps = self.length or task.steps
         planned = 2 * self.warmup + STAGGERS * self.period + (0 if steps == FOREVER else steps)

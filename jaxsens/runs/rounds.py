@@ -13,6 +13,7 @@ PAGE = 2**31  # lanes
 # A result's lanes start at zero. Whatever makes a choice has lanes of its own, so that no choice biases a result.
 PILOT = 2**30 * PAGE
 CHECK_LANES, WINDOW_LANES, CONTEST_LANES = PILOT // 2, 2 * PILOT, 3 * PILOT
+STEP_LANES, AUDIT_LANES = CONTEST_LANES + PILOT // 4, CONTEST_LANES + PILOT // 2
 
 FEWEST_LANES, _USUAL_LANES = 16, 2048  # in a round
 _MOST_PATHS = 32  # in a lane

@@ -21,6 +21,7 @@ from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.session import Session
 from jaxsens.stats.windows import Bandwidths
+from jaxsens.tuning import CONTEST_SECONDS, WIDEST_STEP
 
 _Found = TypeVar("_Found")
 
@@ -36,6 +37,8 @@ class RunState:
     group_sums: GroupSums | None = None
     bandwidths: Bandwidths | None = None
     probed: Probed | None = None  # by the pilot that placed the windows
+    steps: tuple[tuple[float, bool], ...] = ()  # as in `Estimator`
+    no_derivative: np.ndarray | None = None  # by row, as the pilot that chose the steps found
 
 
 class Run:
@@ -58,7 +61,8 @@ class Run:
             estimator = replace(estimator, bound_study=replace(estimator.bound_study, room=room))
         if replication and replication.room < room:  # a state to regenerate at would have another shape
             replication = None if replication.regeneration_state else replication._replace(room=room)
-        self.launcher, self.session, self.state = Launcher(estimator, session, vectors), session, RunState(room)
+        self.launcher, self.session = Launcher(estimator, session, vectors), session
+        self.state = RunState(room, steps=estimator.steps)
         self.pilot, self._least_room = pilot, room
         self.windows: tuple[Bandwidths, Probed | None] | None = None  # as their pilot left them
         self.seconds = 0.0  # spent on samples that count
@@ -115,6 +119,12 @@ class Run:
     def first_samples(self) -> int:
         return rounds.first_samples(self.replication, self.sample_seconds)
 
+    @property
+    def least_trial_seconds(self) -> float:
+        """The counted work of the smallest trial whose variance means something."""
+        samples = min(self.first_samples // 2, max(int(CONTEST_SECONDS / 4 / self.sample_seconds), 32))
+        return samples * self.sample_seconds
+
     def compile(self, wait: bool) -> None:
         """Start on the simulator that will be needed first, or wait for the run's own."""
         with self.session.workers.compiling():
@@ -123,7 +133,51 @@ class Run:
 
     def restart(self, next_lane: int = 0, room: int | None = None, stretch: int | None = None) -> None:
         room = max(room or self.state.room, self._least_room)
-        self.state, self.seconds = RunState(room, stretch or self.state.stretch, next_lane), 0.0
+        kept = {"steps": self.state.steps, "no_derivative": self.state.no_derivative}
+        self.state, self.seconds = RunState(room, stretch or self.state.stretch, next_lane, **kept), 0.0  # type: ignore[arg-type]
+
+    def resume(self, state: RunState) -> None:
+        self.state, self.launcher.estimator = state, replace(self.estimator, steps=state.steps)
+
+    def set_steps(self, steps: np.ndarray) -> None:
+        """Set the absolute steps of finite differences. Samples at other steps cannot be kept."""
+        sizes = abs(self.launcher.vectors[0][list(self.estimator.wrt)])
+        keep_sign = steps <= WIDEST_STEP * sizes
+        self.resume(replace(self.state, steps=tuple(zip(steps.tolist(), keep_sign.tolist(), strict=True))))
+
+    def beside(
+        self,
+        vector: np.ndarray | None = None,
+        estimator: Estimator | None = None,
+        first_lane: int = 0,
+        terse: bool = False,
+    ) -> "Run":
+        """An empty run with this one's replication and windows, at other parameters or for another estimator.
+
+        A `terse` one is for parameters at which the model may fail: it gives up early, and does not seek the cause.
+        """
+        estimator = estimator or self.estimator
+        replication = self.replication if estimator.method == self.estimator.method else self.replication.of(estimator)
+        # Cycles that start from a state which moves with the parameters must find that state again.
+        moved = vector is not None and replication.regeneration_state is not None and self.estimator.cycles.skip_first
+        other = Run(
+            estimator,
+            self.session,
+            *(self.launcher.vectors if vector is None else [vector]),
+            pilot=self.pilot,
+            replication=None if moved else replication.impatient() if terse else replication,
+        )
+        other.launcher.terse, other.state.next_lane = terse, first_lane
+        other.state.room = max(other.state.room, self.state.room)
+        if self.state.bandwidths is not None:  # the measures' windows come first, and then any of the method's own
+            other.state.bandwidths = self.state.bandwidths[: len(other.estimator.blank_bandwidths())]
+        return other
+
+    def filled(self, samples: int) -> "Run":
+        """The run itself, after a round that brings it up to about so many samples."""
+        self.queue_round(samples)
+        self.work(lambda: False)
+        return self
 
     def restart_if_misplaced(self) -> bool:
         """Where a window was on the wrong atom, the samples so far become part of the pilot."""
@@ -171,7 +225,7 @@ class Run:
     def trial(self, first_lane: int, seconds: float) -> Sample:
         """Start again, as a pilot of about so many counted seconds."""
         self.restart(next_lane=first_lane)
-        samples, options = max(self.first_samples // 2, int(seconds / self.sample_seconds)), self.session.options
+        samples, options = round(max(seconds, self.least_trial_seconds) / self.sample_seconds), self.session.options
         self.queue_round(min(samples, max(options.samples or samples, 1024), options.pilot_samples))
         self.work(lambda: self.session.out_of_time and self.samples > 1)
         return self.sample

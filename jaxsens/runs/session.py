@@ -39,6 +39,7 @@ class Options:
     seed: int = 0
     sampling: str = "independent"
     precision: str = "mixed"
+    audit: bool = True  # whether to check derivatives against finite differences
     pilot_samples: int = MAX_SAMPLES  # the most that one pilot may take, where it has the choice
     groups: int | None = None  # of lanes, whose sums are kept apart; by default enough for an interval
 
@@ -57,6 +58,8 @@ class Options:
             raise unknown_name("sampling", self.sampling, SAMPLINGS)
         if self.precision not in ("mixed", "float64"):
             raise unknown_name("precision", self.precision, ["mixed", "float64"])
+        if not isinstance(self.audit, bool | np.bool_):
+            raise InputError(f"audit must be True or False, not {self.audit!r}.")
 
 
 @dataclass

@@ -2,14 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsens.engine.estimator_step import SHORT
+from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Assignment, Cell
 from jaxsens.progress import Status
+from jaxsens.runs.fd_steps import choose_steps, narrow_steps
 from jaxsens.runs.run import Run
 from jaxsens.runs.session import Session
 from jaxsens.stats.groups import Summary
@@ -26,6 +29,13 @@ from jaxsens.tuning import (
 )
 
 
+class Findings(NamedTuple):
+    """What the audit of a run has to tell its reader."""
+
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass
 class Goal:
     """A run, and which of its rows must become precise."""
@@ -35,6 +45,8 @@ class Goal:
     labels: Sequence[str]
     given_up: np.ndarray = field(init=False)
     restarts: int = 0
+    audit: Findings | None = None
+    notes: Sequence[str] = ()  # on how its method was chosen
 
     def __post_init__(self) -> None:
         self.given_up = np.zeros(len(self.owned), bool)
@@ -48,23 +60,40 @@ class Goal:
         return self.owned | np.array([row in behind for row in rows])
 
 
+Review = Callable[[Goal, bool], None]  # it is told whether the run is done
+
+
 def goals_for(runs: Sequence[Run], assignment: Assignment) -> list[Goal]:
     """A derivative belongs to the run of its method, and a value to the first run that has it."""
     goals, valued = [], set[str]()
     for run in runs:
-        estimator, owners = run.estimator, run.estimator.bound_study.layout.owners
-        unvalued = set(estimator.bound_study.names) - valued
-        owned = [
-            assignment.get(Cell(name, owners[term[0]])) == estimator.method if term else name in unvalued
-            for name, term in estimator.rows
-        ]
+        unvalued = set(run.estimator.bound_study.names) - valued
         valued.update(unvalued)
-        goals.append(Goal(run, np.array(owned), estimator.labels))
+        goals.append(Goal(run, owned_rows(run.estimator, assignment, unvalued), run.estimator.labels))
     return goals
 
 
-def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[], None] = lambda: None) -> None:
-    """Give each run a round in turn. Time running out, or Ctrl-C, ends this early once every run has some samples."""
+def owned_rows(estimator: Estimator, assignment: Assignment, values: Collection[str]) -> np.ndarray:
+    """A mask of the derivatives that are assigned to the estimator's method, and of the values of these measures."""
+    owners, method = estimator.bound_study.layout.owners, estimator.method
+    return np.array(
+        [
+            assignment.get(Cell(name, owners[term[0]])) == method if term else name in values
+            for name, term in estimator.rows
+        ]
+    )
+
+
+def sample_until_done(
+    goals: Sequence[Goal],
+    session: Session,
+    save: Callable[[], None] = lambda: None,
+    review: Review = lambda goal, is_done: None,
+) -> None:
+    """Give each run a round in turn. Time running out, or Ctrl-C, ends this early once every run has some samples.
+
+    `review` sees each run before every round and at its end, and may raise `MethodRejected`.
+    """
 
     def should_stop() -> bool:
         save()
@@ -76,11 +105,17 @@ def sample_until_done(goals: Sequence[Goal], session: Session, save: Callable[[]
         while waiting:
             for goal in list(waiting):
                 run = goal.run
+                if not run.samples:
+                    choose_steps(run, goal.concerned)
                 if run.samples and session.out_of_time:
-                    waiting.remove(goal)
+                    wanted = 0
                 elif run.state.pending:
                     run.work(should_stop)
-                elif wanted := _wanted(goal, session, len(goals)):
+                    continue
+                else:
+                    wanted = _wanted(goal, session, len(goals))
+                review(goal, not wanted)
+                if wanted:
                     run.queue_round(wanted)
                     run.work(should_stop)
                 else:
@@ -103,6 +138,7 @@ def _wanted(goal: Goal, session: Session, runs: int) -> int:
         run.restart(stretch=2 * run.state.stretch)
     if run.samples and goal.restarts < MOST_RESTARTS:
         goal.restarts += run.restart_if_misplaced()
+    narrow_steps(run, goal.concerned)
     if not run.samples:
         first = run.first_samples
         return first if options.samples is None or options.samples >= 2 * first else options.samples

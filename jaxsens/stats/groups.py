@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 
 from jaxsens.arrays import Array, namespace
+from jaxsens.tuning import HEAVY_TAIL
 
 _Array = TypeVar("_Array", bound=np.ndarray | jax.Array)
 GROUPS = 1024
@@ -41,6 +42,30 @@ class Summary(NamedTuple):
         """A copy whose standard errors are raised to `least` wherever they are smaller."""
         even = least[:, None] * np.resize([1, -1], self.errors.shape[1]) / np.sqrt(self.errors.shape[1])
         return self._replace(errors=np.where((self.stderr < least)[:, None], even, self.errors))
+
+    def with_bias(self, bias: np.ndarray | float) -> "Summary":
+        """A copy whose standard errors are root mean square errors, for estimates that may be off by `bias`."""
+        stderr = self.stderr
+        total = np.hypot(stderr, bias)
+        factor = np.where(stderr > 1e-6 * total, total / np.where(stderr > 0, stderr, 1.0), 0.0)
+        return self._replace(errors=self.errors * factor[:, None]).no_finer_than(np.where(factor == 0, total, 0.0))
+
+    def surely_above(self, false_alarm: float) -> np.ndarray:
+        """By row, a size that the true value passes, but for this chance. It is zero where that may be zero."""
+        low, high = self.interval(1 - false_alarm)
+        plain = abs(self.estimate) - scipy.special.stdtrit(self.freedom, 1 - false_alarm / 2) * self.stderr
+        return np.maximum(np.minimum(np.maximum(low, -high), plain), 0.0)
+
+    @property
+    def concentration(self) -> np.ndarray:
+        """How far a few groups hold the variance: about 3 / groups for a light tail, and 1 where one holds it all."""
+        shares = np.square(self.errors / np.where(self.stderr > 0, self.stderr, 1.0)[:, None])
+        return np.square(shares).sum(-1)
+
+    @property
+    def cautious_variance(self) -> np.ndarray:
+        """The squared standard error, raised where a few groups hold most of it: it may then be far larger."""
+        return self.stderr**2 * HEAVY_TAIL**self.concentration
 
     def interval(self, confidence: float) -> tuple[np.ndarray, np.ndarray]:
         """Student's t interval, corrected for skewness by the transformation of Hall (1992)."""

@@ -128,6 +128,9 @@ def unfolded(histogram: Histogram) -> Histogram:
     """With both sides filled, for a gap that comes right up to its level from one side, as max(x, 0) does.
 
     The other side mirrors it, as far out as the mean density would put only a few points inside the nearest one.
+
+    A side that is thin only in total is left alone. A gap that ends the path has one point beyond its level for each
+    path, and one short of it for each step, yet its density is the same just to either side.
     """
     xp, mass = namespace(histogram.mass), histogram.mass
     below, above = mass[:_ZERO][::-1], mass[_ZERO + 1 :]
@@ -136,7 +139,9 @@ def unfolded(histogram: Histogram) -> Histogram:
     def filled(side: Array, other: Array) -> Array:
         within, nearest = xp.cumsum(other), radii[(other > 0).argmax()]
         near = xp.where(within * (nearest / xp.maximum(radii, nearest)) <= 10 * point, within, 0).max()
-        return xp.where(100 * side.sum() < near, xp.diff(xp.minimum(within, near), prepend=0.0), side)
+        own = xp.cumsum(side)
+        crosses = ((own > 0) & (own >= xp.minimum(10 * point, own[-1])) & (100 * own >= within)).any()
+        return xp.where((100 * own[-1] < near) & ~crosses, xp.diff(xp.minimum(within, near), prepend=0.0), side)
 
     mass = xp.concatenate([filled(below, above)[::-1], 0 * mass[:1], filled(above, below)])
     return histogram._replace(mass=mass, count=mass.sum())

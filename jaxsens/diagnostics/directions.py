@@ -1,0 +1,153 @@
+"""A run's derivatives along one direction in the parameters, beside finite differences along it.
+
+The same simulator runs other lanes at θ - h, θ and θ + h. The central difference of the values is compared with
+Simpson's rule on the method's own slopes at those three points, which cancels most of the noise and of the step's bias
+where paths are continuous. Where they are not, it is compared with the run's own estimate, which has less noise.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens.engine.estimator_step import MAIN
+from jaxsens.errors import JaxsensError
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import MethodRejected, Plain
+from jaxsens.estimators.sample import Sample
+from jaxsens.runs.rounds import AUDIT_LANES, PAGE
+from jaxsens.runs.run import Run
+from jaxsens.stats.groups import Summary
+from jaxsens.tuning import MAX_SKEWNESS
+
+_PRECISION = 1e-4  # relative; draws in float32, and the tables of some laws, leave slopes off by less than this
+_ROUNDING = 1e-12  # relative, of a value
+
+
+class Direction(NamedTuple):
+    """A direction in the elements that a run differentiates, and the parts of its measures to check along it."""
+
+    weights: np.ndarray  # by element of `wrt`
+    parts: np.ndarray  # a mask
+
+
+class Probe(NamedTuple):
+    """The outcome of the comparison. Each array has an entry for every part and every term below the highest order."""
+
+    step: float
+    samples: int
+    differences: Summary
+    residuals: Summary  # the differences less the method's slopes
+    bends: np.ndarray  # how much the slope surely changes across the step
+
+
+class Prober:
+    """Makes probes beside one run. Each call takes fresh lanes."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, estimator = run, run.estimator
+        self._locations, self._pages = estimator.locations(run.sample), itertools.count(run.samples % 2**20 * 64)
+        # Windows on boundaries are so costly that a simulator of the values alone is worth compiling.
+        is_costly = estimator.has_boundary_windows and estimator.order == 1
+        self.estimator = Estimator(Plain(), estimator.bound_study) if is_costly else estimator
+        self.lower = [term for term in estimator.terms if len(term) < estimator.order]
+        self._own, self._freedom = self._rows(run.sample)
+        values = _summary(self._own[:, : len(self.lower)], self._freedom)
+        self.spread = values.stderr * np.sqrt(run.samples)  # of one sample
+        # The size of a jump that a probe may not have met: three standard deviations, or a rare one that the run saw.
+        excess = np.maximum(values.concentration - 4 / (self._freedom + 1), 0)
+        self._jump = np.maximum(3 * self.spread, run.samples * values.stderr * np.sqrt(excess))
+        self._size = abs(values.estimate)
+
+    @property
+    def sample_seconds(self) -> float:
+        run = self.run
+        return run.sample_seconds if self.estimator is run.estimator else self.value_seconds
+
+    @property
+    def value_seconds(self) -> float:
+        """The counted cost of a sample without derivatives."""
+        plain, sums = Estimator(Plain(), self.estimator.bound_study), self.run.sample.group_sums
+        steps = min(self.run.replication.sample_steps, 2 * float(sums.steps / sums.samples))
+        return self.run.replication._replace(sample_steps=steps, overhead=1).sample_seconds(plain)
+
+    def slopes(self, direction: Direction) -> Summary:
+        """The run's own estimates along the direction."""
+        return _summary(self._along(self._own, direction), self._freedom)
+
+    def probes(self, directions: list[Direction], step: float, samples: int) -> Iterator[Probe | None]:
+        """A probe along each direction, or None where the model does not run on both sides."""
+        first_lane = AUDIT_LANES + next(self._pages) * PAGE
+        centre = self._at(None, samples, first_lane)
+        for direction in directions:
+            shift = np.zeros(len(self.run.launcher.vectors[0]))
+            shift[list(self.run.estimator.wrt)] = step * direction.weights
+            below = centre and self._at(-shift, samples, first_lane)
+            above = below and self._at(shift, samples, first_lane)
+            yield above and below and centre and self._compared(direction, step, below, centre, above)  # type: ignore[misc]
+
+    def _at(self, shift: np.ndarray | None, samples: int, first_lane: int) -> Sample | None:
+        vector = None if shift is None else self.run.launcher.vectors[0] + shift
+        try:
+            if vector is not None:
+                self.estimator.bound_study.check(vector)
+            return self.run.beside(vector, self.estimator, first_lane, terse=True).filled(samples).sample
+        except (JaxsensError, MethodRejected):
+            return None
+
+    def _rows(self, sample: Sample) -> tuple[np.ndarray, int]:
+        """Shaped (part, term, 1 + group): each estimate and then its errors, so that both can be added alike."""
+        estimator = sample.estimator
+        summary = sample.errors_of(lambda totals: estimator.rows_to_audit(totals[MAIN], self._locations))
+        rows = np.column_stack([summary.estimate, summary.errors])
+        return rows.reshape(len(estimator.spans), len(estimator.terms), -1), summary.freedom
+
+    def _along(self, rows: np.ndarray, direction: Direction) -> np.ndarray:
+        """The derivative along the direction of each term below the highest order."""
+        estimator, moved = self.run.estimator, np.flatnonzero(direction.weights)
+        places = {tuple(sorted(term)): place for place, term in enumerate(estimator.terms)}
+        higher = [[places[tuple(sorted((*term, estimator.wrt[i])))] for i in moved] for term in self.lower]
+        return np.einsum("ptig,i->ptg", rows[:, higher], direction.weights[moved])  # type: ignore[no-any-return]
+
+    def _compared(self, direction: Direction, step: float, *samples: Sample) -> Probe | None:
+        rows, freedoms = zip(*map(self._rows, samples), strict=True)
+        groups = min(point.shape[-1] for point in rows) - 1
+        if any(point.shape[-1] != 1 + groups or not np.isfinite(point[direction.parts]).all() for point in rows):
+            return None
+        (below, centre, above), freedom = (point[:, : len(self.lower)] for point in rows), min(freedoms)
+        central, own = (above - below) / (2 * step), self.slopes(direction)
+        unmet_jump = self._jump / (2 * step * samples[1].size)
+        differences = _summary(central, freedom).with_bias(unmet_jump)
+        residuals = Summary(
+            differences.estimate - own.estimate,
+            np.hstack([differences.errors, -own.errors]),
+            min(freedom, own.freedom),
+        )
+        is_usable = abs(own.skewness) <= MAX_SKEWNESS  # or the run's own error is not known
+        if self.estimator is self.run.estimator:
+            simpson = sum(
+                weight / 6 * self._along(point, direction) for weight, point in zip((1, 4, 1), rows, strict=True)
+            )
+            paired = _summary(central - simpson, freedom).with_bias(unmet_jump)
+            residuals = _where(~is_usable | (paired.stderr < residuals.stderr), paired, residuals)
+        else:
+            residuals = residuals.with_bias(np.where(is_usable, 0.0, own.stderr))
+        # A bias within the run's own error does no harm, and a window has one.
+        harmless = own.stderr / 4 + _PRECISION / 4 * abs(own.estimate) + _ROUNDING * self._size / step
+        bends = _summary((above + below - 2 * centre) / step, freedom).surely_above(0.05)
+        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends)
+
+
+def _summary(rows: np.ndarray, freedom: int) -> Summary:
+    flat = np.nan_to_num(rows.reshape(-1, rows.shape[-1]), posinf=0, neginf=0)
+    return Summary(flat[:, 0], flat[:, 1:], freedom)
+
+
+def _where(flags: np.ndarray, first: Summary, second: Summary) -> Summary:
+    padded = np.pad(first.errors, ((0, 0), (0, second.errors.shape[1] - first.errors.shape[1])))
+    return Summary(
+        np.where(flags, first.estimate, second.estimate),
+        np.where(flags[:, None], padded, second.errors),
+        min(first.freedom, second.freedom),
+    )

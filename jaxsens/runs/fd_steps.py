@@ -1,0 +1,200 @@
+"""Choosing the steps of finite differences: the widest whose bias is small beside the error that the run will reach.
+
+A pilot starts from wide steps, where a bias is easy to measure, and scales them down by the law bias ∝ step². That law
+fails across a kink or a sharp bend, so the pilot first narrows a step until it sees neither. A kink that no narrowing
+removes means that there is no derivative.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsens.engine.schemes import Batches
+from jaxsens.errors import JaxsensError
+from jaxsens.estimators import fd
+from jaxsens.estimators.method import Fault, Plain
+from jaxsens.estimators.sample import FEW_SAMPLES, Sample
+from jaxsens.runs.forecast import expected_samples
+from jaxsens.runs.rounds import PAGE, STEP_LANES
+from jaxsens.runs.run import Run
+from jaxsens.stats.groups import Summary
+from jaxsens.tuning import (
+    BIAS_SHARE,
+    FAINT_EFFECT,
+    FALSE_ALARM,
+    KINK_SECONDS,
+    NEARBY,
+    STEP_PILOT_SECONDS,
+    WIDEST_STEP,
+)
+
+_NARROWING = 4  # from one pilot to the next
+_NARROWEST, _HAIR = 1e-6, 1e-8  # relative; the first keeps rounding small, and across the second only an atom moves
+_MOST_PILOTS = 24
+_USUAL_BIAS = 0.01  # of the slope, at the widest step; it is that of 1 / θ
+_SHARP = 0.03  # a correction of over this share of the slope may be too large to follow the law of the squared step
+
+
+def choose_steps(run: Run, rows: np.ndarray) -> None:
+    """Set the steps of a run that needs them and has none, and mark any of these rows that has no derivative."""
+    if not run.estimator.method.chooses_steps or run.estimator.steps:
+        return
+    pilot = _Pilot(run, rows)
+    steps, kinked = pilot.search()
+    run.set_steps(steps)
+    run.state.no_derivative = kinked
+
+
+def require_derivatives(run: Run) -> None:
+    """Reject finite differences, and windows too, for the first row in which the pilot found no derivative."""
+    if run.state.no_derivative is not None and run.state.no_derivative.any():
+        estimator = run.estimator
+        name, (element,) = estimator.rows[int(run.state.no_derivative.argmax())]
+        fault = Fault(True, fd.ONE_SIDED.rstrip("."), lambda other: other.smooths, estimator.bound_study.inputs(name))
+        raise estimator.rejection(fault, [estimator.bound_study.layout.owners[element]])
+
+
+def narrow_steps(run: Run, rows: np.ndarray) -> None:
+    """Start the run again with narrower steps, if its samples so far show more bias than the pilot expected."""
+    if not run.estimator.steps or run.samples < FEW_SAMPLES:
+        return
+    sample, growth = run.sample, max(expected_samples(run, rows) / run.samples, 1)
+    rows = rows if run.state.no_derivative is None else rows & ~run.state.no_derivative
+    correction = fd.correction(sample)
+    clear = correction.surely_above(1e-3) > 2 * _allowed_bias(sample, growth)
+    factors = _by_element(sample, rows & clear, _scaling(sample, abs(correction.estimate), growth))
+    steps = sample.arguments.steps
+    if (
+        narrower := np.maximum(steps * factors, np.minimum(steps, _NARROWEST * _sizes(run)))
+    ).tolist() != steps.tolist():
+        run.set_steps(narrower)
+        run.restart(run.state.next_lane)
+
+
+def _sizes(run: Run) -> np.ndarray:
+    values = abs(run.launcher.vectors[0][list(run.estimator.wrt)])
+    return np.where(values == 0, 1.0, values)
+
+
+def _by_element(sample: Sample, rows: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
+    """For each element of the parameters, the least factor among its flagged rows, and at most 1."""
+    return np.minimum(np.where(rows, factors, 1.0).reshape(len(sample.estimator.parts), -1)[:, 1:].min(0), 1.0)
+
+
+def _allowed_bias(sample: Sample, growth: float) -> np.ndarray:
+    noise = sample.sampling_errors
+    return BIAS_SHARE * noise.stderr / np.sqrt(growth) + 1e-6 * abs(noise.estimate) + fd.rounding(sample) + 1e-300
+
+
+def _scaling(sample: Sample, bias: np.ndarray, growth: float) -> np.ndarray:
+    """By row, the factor on the step that brings this bias down to its share of the final standard error.
+
+    The variance goes as 1 / step^power, where the power is 0 on smooth paths and 1 on those that jump.
+    """
+    whole, correction = sample.sampling_errors, fd.correction(sample)
+    narrow, wide = (np.square(whole.errors - k * correction.errors).sum(-1) + 1e-300 for k in (1, 4))
+    power = np.clip(np.log2(narrow) - np.log2(wide), 0, 2)
+    return (_allowed_bias(sample, growth) / np.maximum(bias, _allowed_bias(sample, growth))) ** (1 / (2 + power / 2))
+
+
+class _Pilot:
+    """Short runs at trial steps, on lanes of their own."""
+
+    def __init__(self, run: Run, rows: np.ndarray) -> None:
+        self.run, self.sizes, self.pilots = run, _sizes(run), 0
+        self.rows = rows & np.array([bool(term) for _, term in run.estimator.rows])
+        options = run.session.options
+        most = min(4 * run.first_samples, max(options.samples or np.inf, 256))
+        self.samples = int(min(np.clip(STEP_PILOT_SECONDS / run.sample_seconds, 32, most), options.pilot_samples))
+        # A warm-up is trusted only near the parameters at which it was found.
+        self.widest = NEARBY / 2 if isinstance(run.replication.scheme, Batches) else WIDEST_STEP
+
+    def search(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps, and by row whether there is no derivative."""
+        steps, trial = self._widened(*self._widest_that_runs())
+        first, jumps = steps, self._jumps(trial.sample)
+        seen = np.zeros(len(self.rows))  # the latest clear sign of a kink, until a narrower step has refuted it
+        while True:
+            sample, rows = trial.sample, self.rows & ~jumps
+            kink, is_kinked = fd.kink(sample), fd.has_kink(sample) & rows
+            refuted = abs(kink.estimate - seen) > np.maximum(3 * kink.stderr, abs(seen) / 2)
+            seen = np.where(is_kinked, kink.estimate, np.where(refuted, 0.0, seen))
+            correction = fd.correction(sample)
+            is_sharp = correction.surely_above(1e-2) > _SHARP * abs(sample.summary.estimate) + fd.rounding(sample)
+            factors = _by_element(sample, is_kinked | (is_sharp & rows), 1 / _NARROWING)
+            factors = np.where(steps > _NARROWEST * self.sizes, factors, 1.0)
+            is_unsure = (seen != 0) & ~is_kinked
+            if self.pilots >= _MOST_PILOTS or not ((factors < 1).any() or (is_unsure.any() and self._may_grow)):
+                break
+            self.samples *= _NARROWING if is_unsure.any() and self._may_grow else 1
+            trial = self._at(steps := steps * factors)
+        no_derivative, growth = jumps | (seen != 0), max(expected_samples(trial, self.rows) / trial.samples, 1)
+        # Noise may hide a bias, but seldom one beyond the usual. The run will narrow the step if it does.
+        usual = _USUAL_BIAS * (abs(sample.summary.estimate) + sample.summary.stderr)
+        bias = np.minimum(abs(correction.estimate) + correction.stderr, correction.surely_above(0.05) + usual)
+        steps = steps * _by_element(sample, rows, _scaling(sample, bias, growth))
+        steps = np.maximum(steps, np.minimum(first, _NARROWEST * self.sizes))
+        # Where there is no derivative to come near to, a narrow step would only add noise.
+        return np.where(_by_element(sample, no_derivative, 0.0) == 0, first / _NARROWING, steps), no_derivative
+
+    @property
+    def _may_grow(self) -> bool:
+        larger = _NARROWING * self.samples
+        return larger * self.run.sample_seconds < KINK_SECONDS and larger <= self.run.session.options.pilot_samples
+
+    def _at(self, steps: np.ndarray, samples: int | None = None, terse: bool = False) -> Run:
+        self.pilots += 1
+        trial = self.run.beside(first_lane=STEP_LANES + self.pilots * PAGE, terse=terse)
+        trial.set_steps(steps)
+        trial.windows = self.run.windows
+        self.run.windows = trial.filled(samples or self.samples).windows
+        return trial
+
+    def _tried(self, steps: np.ndarray, samples: int | None = None) -> Run | None:
+        """A pilot, or None if the model does not run so far from its parameters."""
+        vector, wrt = self.run.launcher.vectors[0], self.run.estimator.wrt
+        try:
+            for element, step in zip(wrt, steps, strict=True):
+                for side in (-2, 2):
+                    self.run.estimator.bound_study.check(vector + side * step * (np.arange(len(vector)) == element))
+            return self._at(steps, samples, terse=True)
+        except JaxsensError:
+            return None
+
+    def _widest_that_runs(self) -> tuple[np.ndarray, Run]:
+        steps, least = self.widest * self.sizes, _NARROWEST * self.sizes
+        if (trial := self._tried(steps)) is not None:
+            return steps, trial
+        if self._tried(least, FEW_SAMPLES) is None:
+            self.run.beside(estimator=replace(self.run.estimator, wrt=(), steps=(), method=Plain())).filled(
+                self.samples
+            )
+            reason = "the model does not run on both sides of these parameters, however small the step"
+            raise self.run.estimator.rejection(Fault(True, reason))
+        while True:
+            alone = [np.where(np.arange(len(steps)) == i, steps, least) for i in range(len(steps))]
+            fails = np.array([len(steps) == 1 or self._tried(one, FEW_SAMPLES) is None for one in alone])
+            steps = np.maximum(np.where(fails | ~fails.any(), steps / _NARROWING, steps), least)
+            if (trial := self._at(steps) if (steps == least).all() else self._tried(steps)) is not None:
+                return steps, trial
+
+    def _widened(self, steps: np.ndarray, trial: Run) -> tuple[np.ndarray, Run]:
+        """Wider steps for parameters that are near zero beside the range over which they matter."""
+        while True:
+            summary = trial.sample.summary
+            shape = len(trial.estimator.parts), -1
+            spread = summary.stderr.reshape(shape)[:, :1] * np.sqrt(trial.samples)
+            effect = (abs(summary.estimate) + summary.stderr).reshape(shape)[:, 1:] * steps
+            is_faint = ((effect < FAINT_EFFECT * spread) | ~self.rows.reshape(shape)[:, 1:]).all(0)
+            wider = np.where(is_faint, np.maximum(np.minimum(8 * steps, self.widest), steps), steps)
+            if (wider < 2 * steps).all() or (wider_trial := self._tried(wider)) is None:
+                return steps, trial
+            steps, trial = wider, wider_trial
+
+    def _jumps(self, wide: Sample) -> np.ndarray:
+        """By row, whether the measure itself jumps here: it changes across a hair's breadth."""
+        if not fd.mean_may_jump(self.run.estimator) or (trial := self._tried(_HAIR * self.sizes)) is None:
+            return np.zeros(len(self.rows), bool)
+        narrow: Summary = trial.sample.sampling_errors
+        slope = abs(wide.summary.estimate) + wide.summary.stderr
+        return self.rows & (narrow.surely_above(FALSE_ALARM) > 1e3 * slope + fd.rounding(trial.sample))
