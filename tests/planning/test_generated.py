@@ -1,0 +1,25 @@
+"""A few of the random models of studies/generated.py."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from studies.generated import CRASHED, SILENTLY_WRONG, classify
+from studies.generated_models import generate
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_auto_is_right_or_says_that_it_may_not_be(seed):
+    outcome = classify(seed)
+    assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_a_seed_always_gives_the_same_model(seed):
+    first, second = (generate(seed)._replace(study=None) for _ in range(2))
+    np.testing.assert_equal(first._asdict(), second._asdict())
+    assert first.has_derivative == np.isfinite(list(first.exact.values())).all()
