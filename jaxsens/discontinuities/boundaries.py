@@ -16,14 +16,15 @@ from jaxtyping import PyTree
 from jaxsens.arrays import EXACT_DIVISOR, Array, Flag
 from jaxsens.discontinuities.dependences import choices_in
 from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.distributions.discrete import Discrete
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import columns
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process, whole_courses
 from jaxsens.horizons import Period
 from jaxsens.jaxprs.branches import MAX_UNROLLED, expose, is_branch
-from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
-from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, LAW, continuous, place_of
+from jaxsens.jaxprs.dependence import RANDOM, Dependence, dependences, propagate, settled, union
+from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, COUNT, LAW, continuous, place_of
 from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of, tests_for_nan
 from jaxsens.jaxprs.program import Op, Program, names
 from jaxsens.jaxprs.repeats import share_repeats
@@ -70,6 +71,7 @@ class Boundaries:
     def __init__(self, bound_study: BoundStudy, units: jnp.dtype) -> None:
         self.bound_study, self.scalars = bound_study, list[str]()  # the draws that have a density and a CDF
         self.decisions = set[str]()  # those that make a comparison of their own
+        self._discrete = set[str]()
         leaves, streams = bound_study.abstract_leaves(), bound_study.model_spec.streams
         starting = Program.trace(lambda leaves: self._process(leaves).start(), leaves)
         given = {name: Unit(*[jax.ShapeDtypeStruct(stream.shape, units)] * 2) for name, stream in streams.items()}  # type: ignore[arg-type]
@@ -98,6 +100,7 @@ class Boundaries:
             law = drawing.law(name)
             drawing.values[name] = law.conclude(value := law.source.draw(point.units[name]))
             self.decisions |= {name} if law.source is not law else set()
+            self._discrete |= {name} if isinstance(law.source, Discrete) else set()
             if law.source.has_density and all(
                 jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(value)
             ):
@@ -158,15 +161,18 @@ class Boundaries:
             if sources == (sources := sources | {after for before, after in self.carried.items() if before in sources}):
                 return sources
 
+    @property
+    def _by_parameter(self) -> list[Dependence]:
+        return [Dependence(frozenset([leaf])) for leaf in range(len(self.inputs.leaves))]
+
     def _dependences(self) -> dict[int, Dependence]:
-        by_parameter = [Dependence(frozenset([leaf])) for leaf in range(len(self.inputs.leaves))]
         noise = [Dependence(), Dependence()]
-        noise += [Dependence(frozenset([_UNIFORM]), jumps=frozenset([RANDOM]))] * len(
-            jax.tree.leaves(self.inputs.units)
-        )
+        for name, unit in sorted(self.inputs.units.items()):
+            moves = frozenset([] if name in self._discrete else [_UNIFORM])
+            noise += [Dependence(moves, jumps=frozenset([RANDOM]))] * len(unit)
         noise += [Dependence(frozenset([_NOISE]))] * len(jax.tree.leaves(self.inputs.shifts))
         noise += [Dependence()] * len(jax.tree.leaves(self.inputs.periods))
-        return settled(self.program, by_parameter, propagate(self._starting, by_parameter), noise)
+        return settled(self.program, self._by_parameter, propagate(self._starting, self._by_parameter), noise)
 
     def into(self, op: Op) -> Dependence:
         return union(self._known.get(i, Dependence()) for i in op.inputs)
@@ -218,8 +224,17 @@ class Boundaries:
         return [op for op in moved if any(leaf in self._known[i].breaks for i in op.outputs)]
 
     def moves_in_steps(self, measure: str, leaf: int) -> bool:
-        """Whether the leaf meets a jump that no continuous noise smooths, so that the mean itself is a staircase."""
-        return any(not {_NOISE, _UNIFORM} & self.into(op).moves for op in self.unanswered(measure, leaf))
+        """Whether the leaf meets a comparison or a count that no continuous noise smooths: the mean is a staircase."""
+        at_start = dependences(self._starting, self._by_parameter)
+        steps = [
+            (op, self._starting)
+            for op in self._starting.ops
+            if any(leaf in at_start[i].breaks for i in op.outputs) and leaf in self.dependence(measure).breaks
+        ]
+        steps += [
+            (op, self.program) for op in self.unanswered(measure, leaf) if not {_NOISE, _UNIFORM} & self.into(op).moves
+        ]
+        return any(is_branch(op, program) or COUNT in op.scope or op.name in _LOOPS for op, program in steps)
 
     def obstacle(self, op: Op) -> str | None:
         """Why this jump has no term, as a sentence. It may come from another trace of the model."""

@@ -55,7 +55,7 @@ class Compiled(NamedTuple):
 
 
 _building: collections.OrderedDict[object, "Future[Compiled]"] = collections.OrderedDict()
-_tracing = threading.RLock()
+_tracing, _in_lapack = threading.RLock(), threading.Lock()
 
 
 def at_once(task: Callable[..., _Executable], *arguments: object) -> "Future[_Executable]":
@@ -137,13 +137,15 @@ def _for_xla(job: Job, arguments: object, device: jax.Device) -> Callable[[], Co
         return _through_disk(lowered, device) if cache.is_on() else lowered.compile()
 
     first = lower(job.width)
+    # A batched LAPACK call waits for XLA's other threads, so as many at once as there are cores would wait for ever.
+    turn = _in_lapack if device.platform == "cpu" and "@lapack_" in first.as_text() else contextlib.nullcontext()
 
     def build() -> Compiled:
         with jax.enable_x64():
             executable = within_memory(compile_at, job.width, Hardware.of(device))
 
         def call(given: object) -> object:
-            with jax.enable_x64():
+            with turn, jax.enable_x64():
                 return jax.tree.map(np.asarray, executable(given)).checked()
 
         return Compiled(call)
