@@ -90,10 +90,9 @@ JUMPS = [
 
 @pytest.mark.parametrize(("function", "remedy"), JUMPS, ids=[remedy for _, remedy in JUMPS])
 def test_a_refusal_names_the_line_and_a_remedy_that_fits(function, remedy):
+    study = recursion(lambda p: {"n": js.Poisson(2.0)}, lambda p, s, d: (s, function(p["m"] + d["n"])))
     with pytest.raises(js.MethodError, match=remedy) as raised:
-        js.estimate(
-            recursion(lambda p: {"n": js.Poisson(2.0)}, lambda p, s, d: (s, function(p["m"] + d["n"]))), {"m": 0.5}
-        )
+        js.estimate(study, {"m": 0.5}, method="ipa")
     assert line_of(function) in str(raised.value)
 
 

@@ -1,10 +1,12 @@
 """`estimate` on an SBML file alone: each species at one time, with the parameters ranked by relative sensitivity."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+import scipy.special
 
 from jaxsens.config.loader import Config
 from jaxsens.data.sbml import read_sbml
@@ -22,8 +24,9 @@ from jaxsens.study import MAX_MEASURES, Study
 _CLEAR_OF_ZERO = 10  # standard errors; nearer than that, a ratio's error is not close to linear in those of its parts
 _LEGEND = (
     "d log X / d log k is the relative sensitivity, k / X times dX / dk: the percentage by which the mean of X changes "
-    "for 1% more of k. Ranks go by its size, and may be out of order where intervals overlap."
+    "for 1% more of k. Ranks go by its size; the best and worst rank are those that the samples cannot rule out."
 )
+Parameters = Mapping[str, float | np.ndarray]
 _Line = tuple[Row, np.ndarray]  # a row, and each group of samples' contribution to its error
 
 
@@ -39,7 +42,19 @@ def final_amounts(path: str, time: float, chosen: Sequence[str]) -> Config:
     return Config(Study(network, Time(time), {name: Final(name) for name in species}), dict(params), {}, {}, {})
 
 
-def differentiable(study: Study, params: Mapping[str, float | np.ndarray]) -> tuple[list[str], list[str]]:
+def estimate_and_rank(estimate: Callable[..., Result], study: Study, params: Parameters) -> Result:
+    """Estimate the derivatives that exist, and rank them. If `fd` fails where it is the only method, do without it."""
+    kept, notes = _differentiable(study, params, or_by_differences=True)
+    try:
+        return ranked(estimate(wrt=kept), study, notes)
+    except MethodError:
+        fewer, notes = _differentiable(study, params, or_by_differences=False)
+        if fewer == kept:
+            raise
+    return ranked(estimate(wrt=fewer), study, notes)
+
+
+def _differentiable(study: Study, params: Parameters, or_by_differences: bool) -> tuple[list[str], list[str]]:
     """The parameters that have a derivative, and a note on each of the others."""
     (bound_study, _), network, kept, notes = bind(study, params), study.model, [], []
     assert isinstance(network, Network)
@@ -47,18 +62,19 @@ def differentiable(study: Study, params: Mapping[str, float | np.ndarray]) -> tu
         if not (uses := network.uses(name)):
             notes.append(f"{name} is left out: no species depends on it.")
             continue
-        try:
-            candidates(None, bound_study, bound_study.layout.select(name), 1)
-            kept.append(name)
-        except MethodError:
-            notes.append(f"{name} is left out: it {uses[0]}, and no unbiased method gives its derivative.")
+        with contextlib.suppress(MethodError):
+            methods = candidates(None, bound_study, bound_study.layout.select(name), 1).values()
+            if or_by_differences or all(valid[0].unbiased for valid in methods):
+                kept.append(name)
+                continue
+        notes.append(f"{name} is left out: it {uses[0]}, and no method gives its derivative.")
     return kept, notes
 
 
 def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
     """The result with each species' relative sensitivities added after its rows, the largest first."""
     assert result.errors is not None and isinstance(study.model, Network)
-    lines, notes = list[_Line](), list(notes)
+    lines, notes, warnings = list[_Line](), list(notes), list(result.warnings)
     notes += [f"{name} is not measured: its rule reads the time." for name in sorted(study.model.timed)]
     zero = dict.fromkeys(row.wrt for row in result.rows if result.parameters.get(row.wrt or "") == 0)
     notes += [f"{name} is not ranked: it is zero, so a percentage of it changes nothing." for name in zero]
@@ -73,10 +89,17 @@ def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
         elif not any(row.estimate or row.stderr for row, _ in slopes):
             notes.append(f"{species} has no ranking: no parameter moved it.")
         else:
-            lines += _relative(value, slopes, result)
+            lines += (ranking := list(_relative(value, slopes, result)))
+            first, rivals = ranking[0][0], [str(row.wrt) for row, _ in ranking if row.extra["best_rank"] == 1]
+            if abs(first.estimate) <= -scipy.special.ndtri((1 - result.confidence) / 2 / len(ranking)) * first.stderr:
+                warnings.append(f"{first.label} ranks first, but that may be noise: it cannot be told from zero.")
+            elif len(rivals) > 1:
+                notes.append(f"For {species}, the samples cannot tell which of {', '.join(rivals)} ranks first.")
     rows, errors = zip(*lines, strict=True)
     notes = [_LEGEND] * (len(rows) > len(result.rows)) + notes
-    return dataclasses.replace(result, rows=rows, errors=np.array(errors), notes=(*notes, *result.notes))
+    return dataclasses.replace(
+        result, rows=rows, errors=np.array(errors), notes=(*notes, *result.notes), warnings=tuple(warnings)
+    )
 
 
 def _relative(value: _Line, slopes: Sequence[_Line], result: Result) -> Iterator[_Line]:
@@ -91,7 +114,24 @@ def _relative(value: _Line, slopes: Sequence[_Line], result: Result) -> Iterator
     groups = [count for _, group_errors in (value, *slopes) if (count := int(np.count_nonzero(group_errors)))]
     summary = Summary(scales * [row.estimate for row in rows], errors, max(min(groups, default=0) - 1, 1))
     numbers = np.array([summary.estimate, summary.stderr, *summary.interval(result.confidence)]).T + 0.0
+    best, worst = _possible_ranks(summary, result.confidence)
     for rank, index in enumerate(np.argsort(-abs(summary.estimate), kind="stable"), 1):
         (estimate, stderr, low, high), row = numbers[index].tolist(), rows[index]
         names = f"log {row.measure}", f"log {row.wrt}", row.method
-        yield Row(*names, estimate, stderr, low, high, {"rank": rank}), errors[index]
+        ranks = {"rank": rank, "best_rank": int(best[index]), "worst_rank": int(worst[index])}
+        yield Row(*names, estimate, stderr, low, high, ranks), errors[index]
+
+
+def _possible_ranks(summary: Summary, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """The best and the worst rank by size that each row may have, each with this confidence.
+
+    |a| is surely above |b| if a - b and a + b both surely have the sign of a. Their errors allow for the covariance.
+    """
+    count, covariance = len(summary.estimate), summary.errors @ summary.errors.T
+    sigmas = scipy.special.stdtrit(summary.freedom, 1 - (1 - confidence) / 2 / max(count - 1, 1))
+    variances, size = np.add.outer(*[covariance.diagonal()] * 2), abs(summary.estimate)[:, None]
+    above = np.ones((count, count), bool)
+    for sign in (1, -1):
+        gap = size + sign * np.sign(summary.estimate)[:, None] * summary.estimate
+        above &= gap > sigmas * np.sqrt(np.maximum(variances + 2 * sign * covariance, 0))
+    return 1 + above.sum(0), count - above.sum(1)

@@ -45,10 +45,10 @@ def estimate(
         if time is None:
             return job.emit(run())
 
-        from jaxsens.cli.sbml import differentiable, ranked
+        from jaxsens.cli.sbml import estimate_and_rank, ranked
 
-        kept, notes = (wrt, []) if wrt or order == 0 else differentiable(job.study, job.params)
-        job.emit(ranked(run(wrt=kept), job.study, notes))
+        is_chosen = wrt or order == 0
+        job.emit(ranked(run(wrt=wrt), job.study, []) if is_chosen else estimate_and_rank(run, job.study, job.params))
 
 
 def compare(

@@ -19,8 +19,9 @@ from jaxsens.estimators.sample import Sample
 from jaxsens.runs.rounds import AUDIT_LANES, PAGE
 from jaxsens.runs.run import Run
 from jaxsens.stats.groups import Summary
-from jaxsens.tuning import MAX_SKEWNESS
+from jaxsens.tuning import FAINT_EFFECT, MAX_SKEWNESS
 
+_ONE_BY_ONE, _RANDOM_DIRECTIONS = 4, 2  # with more elements than the first, so many directions stand for them all
 _PRECISION = 1e-4  # relative; draws in float32, and the tables of some laws, leave slopes off by less than this
 _ROUNDING = 1e-12  # relative, of a value
 
@@ -40,6 +41,12 @@ class Probe(NamedTuple):
     differences: Summary
     residuals: Summary  # the differences less the method's slopes
     bends: np.ndarray  # how much the slope surely changes across the step
+    unmet_jump: np.ndarray  # what a jump that one more path crossed would add to the differences
+
+    @property
+    def is_bent(self) -> np.ndarray:
+        """Whether a bend within the step could explain the residual."""
+        return self.bends >= abs(self.residuals.estimate)
 
 
 class Prober:
@@ -47,18 +54,21 @@ class Prober:
 
     def __init__(self, run: Run) -> None:
         self.run, estimator = run, run.estimator
-        self._locations, self._pages = estimator.locations(run.sample), itertools.count(run.samples % 2**20 * 64)
+        self._locations = estimator.locations(run.sample)
+        self._pages = itertools.count(run.samples.bit_length() << 16)  # a later audit of the run has other lanes
         # Windows on boundaries are so costly that a simulator of the values alone is worth compiling.
         is_costly = estimator.has_boundary_windows and estimator.order == 1
         self.estimator = Estimator(Plain(), estimator.bound_study) if is_costly else estimator
         self.lower = [term for term in estimator.terms if len(term) < estimator.order]
+        self.sizes = np.asarray(estimator.sizes(run.launcher.vectors[0]))
         self._own, self._freedom = self._rows(run.sample)
         values = _summary(self._own[:, : len(self.lower)], self._freedom)
         self.spread = values.stderr * np.sqrt(run.samples)  # of one sample
         # The size of a jump that a probe may not have met: three standard deviations, or a rare one that the run saw.
         excess = np.maximum(values.concentration - 4 / (self._freedom + 1), 0)
         self._jump = np.maximum(3 * self.spread, run.samples * values.stderr * np.sqrt(excess))
-        self._size = abs(values.estimate)
+        self._size, parts = abs(values.estimate), estimator.parts[: len(estimator.spans)]
+        self.is_path_by_path = np.repeat([part.name in estimator.path_by_path for part in parts], len(self.lower))
 
     @property
     def sample_seconds(self) -> float:
@@ -72,6 +82,30 @@ class Prober:
         steps = min(self.run.replication.sample_steps, 2 * float(sums.steps / sums.samples))
         return self.run.replication._replace(sample_steps=steps, overhead=1).sample_seconds(plain)
 
+    def directions(self, cells: np.ndarray, step: float) -> Iterator[Direction]:
+        """Directions that cover these cells, which are by part and element: each element alone where they are few.
+
+        Elements share a direction only if the same parts are checked in them.
+        """
+        sizes = self._widened_sizes(cells, step)
+        for parts in map(np.array, sorted({tuple(column) for column in cells.T if column.any()})):
+            members = (parts == cells.T).all(1)
+            if cells.any(0).sum() <= _ONE_BY_ONE or members.sum() == 1:
+                weights = [sizes * (np.arange(len(sizes)) == i) for i in np.flatnonzero(members)]
+            else:
+                random = np.random.default_rng(0).uniform(-1, 1, (_RANDOM_DIRECTIONS, len(sizes)))
+                weights = list(members * sizes * (random + np.sign(random)) / 2)
+            yield from (Direction(row, parts) for row in weights)
+
+    def _widened_sizes(self, cells: np.ndarray, step: float) -> np.ndarray:
+        """The parameters' sizes, raised towards 1 for any that is near zero beside the range over which it matters."""
+        shape, summary = (len(self.run.estimator.parts), -1), self.run.sample.summary
+        slopes = (abs(summary.estimate) + summary.stderr).reshape(shape)[: len(cells), 1 : 1 + len(self.sizes)]
+        faint = FAINT_EFFECT * self.spread.reshape(len(cells), -1)[:, :1]
+        with np.errstate(all="ignore"):
+            least_felt = np.nanmin(np.where(cells & (faint > 0), faint / (slopes * step), np.inf), 0)
+        return np.where(least_felt > self.sizes, np.maximum(np.minimum(10 * least_felt, 1), self.sizes), self.sizes)
+
     def slopes(self, direction: Direction) -> Summary:
         """The run's own estimates along the direction."""
         return _summary(self._along(self._own, direction), self._freedom)
@@ -83,9 +117,14 @@ class Prober:
         for direction in directions:
             shift = np.zeros(len(self.run.launcher.vectors[0]))
             shift[list(self.run.estimator.wrt)] = step * direction.weights
-            below = centre and self._at(-shift, samples, first_lane)
-            above = below and self._at(shift, samples, first_lane)
-            yield above and below and centre and self._compared(direction, step, below, centre, above)  # type: ignore[misc]
+            if (
+                centre
+                and (below := self._at(-shift, samples, first_lane))
+                and (above := self._at(shift, samples, first_lane))
+            ):
+                yield self._compared(direction, step, below, centre, above)
+            else:
+                yield None
 
     def _at(self, shift: np.ndarray | None, samples: int, first_lane: int) -> Sample | None:
         vector = None if shift is None else self.run.launcher.vectors[0] + shift
@@ -118,25 +157,26 @@ class Prober:
         (below, centre, above), freedom = (point[:, : len(self.lower)] for point in rows), min(freedoms)
         central, own = (above - below) / (2 * step), self.slopes(direction)
         unmet_jump = self._jump / (2 * step * samples[1].size)
-        differences = _summary(central, freedom).with_bias(unmet_jump)
+        differences = _summary(central, freedom)
         residuals = Summary(
             differences.estimate - own.estimate,
             np.hstack([differences.errors, -own.errors]),
             min(freedom, own.freedom),
-        )
+        ).with_bias(unmet_jump)
         is_usable = abs(own.skewness) <= MAX_SKEWNESS  # or the run's own error is not known
         if self.estimator is self.run.estimator:
             simpson = sum(
                 weight / 6 * self._along(point, direction) for weight, point in zip((1, 4, 1), rows, strict=True)
             )
-            paired = _summary(central - simpson, freedom).with_bias(unmet_jump)
+            # A path's own slope cannot count a jump that the differences did not meet; other estimates can.
+            paired = _summary(central - simpson, freedom).with_bias(np.where(self.is_path_by_path, 0.0, unmet_jump))
             residuals = _where(~is_usable | (paired.stderr < residuals.stderr), paired, residuals)
         else:
             residuals = residuals.with_bias(np.where(is_usable, 0.0, own.stderr))
         # A bias within the run's own error does no harm, and a window has one.
         harmless = own.stderr / 4 + _PRECISION / 4 * abs(own.estimate) + _ROUNDING * self._size / step
         bends = _summary((above + below - 2 * centre) / step, freedom).surely_above(0.05)
-        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends)
+        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends, unmet_jump)
 
 
 def _summary(rows: np.ndarray, freedom: int) -> Summary:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsens.errors import JaxsensError
+from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import MethodRejected
 from jaxsens.runs.run import Run
 from jaxsens.stats.groups import Summary
@@ -19,12 +20,16 @@ _CONFIRM_SECONDS = 1.0
 _ROUNDING = 1e-12  # relative, over a long path
 
 
+def kinked_leaves(estimator: Estimator) -> frozenset[int]:
+    """The leaves that pass through a kink, as the trace shows."""
+    dependences = estimator.dependences
+    return estimator.leaves & dependences.laws.kinks.union(*(one.kinks for one in dependences.plain.values()))
+
+
 def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
     """Each row that has no derivative, with its slopes just below and just above."""
-    estimator, dependences = run.estimator, run.estimator.dependences
-    leaves = estimator.leaves & dependences.laws.kinks.union(
-        *(dependence.kinks for dependence in dependences.plain.values())
-    )
+    estimator = run.estimator
+    leaves = kinked_leaves(estimator)
     if not leaves or not estimator.method.unbiased or run.session.interrupted:
         return
     matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate) + _rounding(run)

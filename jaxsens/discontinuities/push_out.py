@@ -1,4 +1,4 @@
-"""Moving a parameter that shifts or scales a draw into that draw's density (the push-out method of Rubinstein, 1992).
+"""Moving a parameter that shifts or scales a draw into that draw's density (the push-out method).
 
 Say a step uses a draw x only through y = T(x; θ), such as m + x or spot × exp(vol × x), where T is invertible and the
 range of y does not move with θ. The likelihood ratio may then hold y fixed in place of x. Whatever the step does with
@@ -8,7 +8,7 @@ y no longer depends on θ, and the score is that of y's density, p(x) / |T'(x)| 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from jaxsens.arrays import Array
 from jaxsens.checks import is_known
 from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, propagate, settled, union
@@ -29,6 +30,7 @@ from jaxsens.jaxprs.operations import is_real
 from jaxsens.jaxprs.program import Op, Program, names
 from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.mistakes import naming_mistakes
+from jaxsens.stats.windows import Window
 
 # The ranges that a shift or a scale may leave as they are: all numbers, or those on one side of zero.
 _LINE, _POSITIVE, _ONE_SIDE = "line", "positive", "one side"
@@ -70,14 +72,14 @@ class PushOut:
         draws = jax.eval_shape(self._draws, leaves, path)
         self.program = program = Program.trace(self._step, leaves, path, index, draws)
         share_repeats(program, by_scope=True)
-        self._inputs = jax.tree.structure((leaves, path, index, draws)).unflatten(program.inputs)[-1]
+        self._inputs = jax.tree.unflatten(jax.tree.structure((leaves, path, index, draws)), program.inputs)[-1]
         by_parameter = [Dependence(frozenset([leaf])) for leaf in range(len(leaves))]
         start, noise = propagate(starting, by_parameter), [Dependence(jumps=frozenset([RANDOM]))]
         rest = [Dependence(), *noise * len(jax.tree.leaves(draws))]
         self.chains = self._chains(settled(program, by_parameter, start, rest))
 
         cut, held = program.with_constants({}), [chain.held for chain in self.chains]
-        cut.ops, cut.inputs = [op for op in program.ops if op.outputs[:1] not in zip(held)], [*program.inputs, *held]
+        cut.ops, cut.inputs = [op for op in program.ops if set(held).isdisjoint(op.outputs)], [*program.inputs, *held]
         known = settled(cut, by_parameter, start, rest + noise * len(held))
         _, observed, laws, ends = program.out_tree.unflatten(program.outputs)
 
@@ -89,7 +91,7 @@ class PushOut:
         self.densities = of((laws, [chain.operands for chain in self.chains]))
 
     def _process(self, leaves: Sequence[Array]) -> Process:
-        return Process(self._bound_study, leaves, None)  # type: ignore[arg-type]
+        return Process(self._bound_study, leaves, None, _WithoutWindows())  # type: ignore[arg-type]
 
     def _draws(self, leaves: Sequence[Array], path: Path) -> dict[str, PyTree]:
         drawing = Drawing(self._process(leaves), path)
@@ -155,6 +157,18 @@ class PushOut:
             is_invertible &= drawing.if_needed(chain.name, is_regular.all(), True)
             drawing.values[chain.name] = x
         return log_jacobian, is_invertible
+
+
+@dataclass(frozen=True)
+class _WithoutWindows(Observer):
+    """The observer for this trace. A quantile answers for its own window, so its quantity stands for its amounts."""
+
+    def observe(
+        self, bound_study: BoundStudy, name: str, quantity: Quantity, read: Read, windows: Sequence[Window]
+    ) -> Amounts:
+        if bound_study.measures[name].quantile is None:
+            return super().observe(bound_study, name, quantity, read, windows)
+        return Amounts([quantity(read)])
 
 
 def _range_of(law: Distribution) -> str | None:

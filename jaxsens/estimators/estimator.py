@@ -175,10 +175,11 @@ class Estimator:
         return len(self.observer.windows(self.bound_study)) > len(self.measures)
 
     @property
-    def is_path_by_path(self) -> bool:
-        """Whether each path's estimate is the slope of that path alone, with no score, window or phantom."""
-        has_phantoms = self.estimator_step(ReplicationScheme()).side_steps > 0
-        return self.method.pathwise and not has_phantoms and not any(self.narrows)
+    def path_by_path(self) -> frozenset[str]:
+        """The measures for which each path's estimate is its own slope, with no score, window or phantom."""
+        if not self.method.pathwise or self.estimator_step(ReplicationScheme()).side_steps:
+            return frozenset()
+        return frozenset(name for name, narrows in zip(self.measures, self.narrows, strict=True) if not narrows)
 
     @functools.cached_property
     def convergence(self) -> np.ndarray:
@@ -215,6 +216,11 @@ class Estimator:
 
     def arguments(self, vector: Array) -> PyTree:
         return self.method.arguments(self, vector)
+
+    def sizes(self, vector: Array) -> Array:
+        """What a relative step is relative to, for each element of `wrt`: its size, or 1 where it is zero."""
+        values = vector[np.array(self.wrt, int)]
+        return namespace(vector).where(values == 0, 1.0, abs(values))
 
     def blank_bandwidths(self) -> Bandwidths:
         parts = [*(len(measure.moments) for measure in self.measures.values()), 1]

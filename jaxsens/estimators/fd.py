@@ -99,14 +99,14 @@ class FD(Method):
         return _Differences(offsets=_OFFSETS if self.chooses_steps else _OFFSETS[:2])
 
     def arguments(self, estimator: Estimator, vector: Array) -> Stencil:
-        xp, sizes = namespace(vector), abs(vector[np.array(estimator.wrt, int)])
+        xp, sizes = namespace(vector), estimator.sizes(vector)
         weights = _EXTRAPOLATED if self.chooses_steps else _CENTRAL
         if estimator.steps:  # as a search or a training loop moves a parameter towards zero, its step must shrink
             steps, keep_sign = map(np.array, zip(*estimator.steps, strict=True))
-            return Stencil(xp.where(keep_sign & (sizes > 0), xp.minimum(steps, WIDEST_STEP * sizes), steps), weights)
+            return Stencil(xp.where(keep_sign, xp.minimum(steps, WIDEST_STEP * sizes), steps), weights)
         relative = {leaf: self.step or _default_step(estimator.bound_study, leaf) for leaf in estimator.leaves}
         shares = xp.asarray([relative[estimator.bound_study.layout.owners[i]] for i in estimator.wrt])
-        return Stencil((self._stretch or 1.0) * shares * xp.where(sizes == 0, 1.0, sizes), weights)
+        return Stencil((self._stretch or 1.0) * shares * sizes, weights)
 
     def systematic_error(self, sample: Sample) -> np.ndarray | float:
         return abs(correction(sample).estimate) if self.chooses_steps else 0.0

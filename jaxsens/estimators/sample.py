@@ -74,7 +74,7 @@ class Sample:
 
     @functools.cached_property
     def never_varied(self) -> np.ndarray:
-        return self.estimator.ought_to_vary(self.summary.stderr == 0, self.summary.estimate)
+        return self.estimator.ought_to_vary(self.sampling_errors.stderr == 0, self.summary.estimate)
 
     @functools.cached_property
     def undrawn(self) -> dict[str, np.ndarray]:

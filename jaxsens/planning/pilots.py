@@ -18,6 +18,7 @@ from jaxsens.estimators.method import Fault, Plain
 from jaxsens.horizons import SteadyState
 from jaxsens.planning.plan import Plan
 from jaxsens.progress import Status
+from jaxsens.runs.fd_steps import with_trial_steps
 from jaxsens.runs.launcher import Launcher
 from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.rounds import PILOT
@@ -95,7 +96,7 @@ def find_replication(launcher: Launcher) -> Replication:
     session = launcher.session
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
-    estimator = replace(launcher.estimator, steps=()) if launcher.estimator.steps else launcher.estimator
+    estimator = with_trial_steps(launcher.estimator, launcher.vectors[0])
     key = (estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
     if (cached := _remembered.pop(key, None)) is None:
@@ -298,6 +299,9 @@ def _warmup_pilots(launcher: Launcher, source: int) -> Iterator[_Settling]:
             reason = f"the state settles, but its derivative had not after {2 * length:,} steps"
             raise estimator.rejection(Fault(True, reason, lambda other: other.pathwise == estimator.method.pathwise))
         if length >= longest or not math.isfinite(summary.memory):
+            if source and not estimator.method.unbiased:
+                reason = f"at the parameters that it steps to, the state had not settled after {2 * length:,} steps"
+                raise estimator.rejection(Fault(True, reason))
             raise UnstableError(
                 f"the system seems unstable: it had not settled after {2 * length:,} steps. Lower the load or use a "
                 "finite horizon; if it is only very slow, raise the horizon's max_steps. A state that holds a clock "

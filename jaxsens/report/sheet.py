@@ -19,6 +19,7 @@ from jaxsens.report.words import percent, short, to_precision
 from jaxsens.terminal import printable
 
 _TITLES = {"ess": "effective samples", "bias_z": "bias z", "efficiency": "cost (lower is better)"}
+_TITLES |= {"best_rank": "best rank", "worst_rank": "worst rank"}
 _DIGITS = {"variance": 3, "seconds": 2, "efficiency": 3, "ess": 2}
 _POINT_DIGITS = 12  # a point that the user typed is shown as typed
 

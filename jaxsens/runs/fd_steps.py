@@ -12,6 +12,7 @@ import numpy as np
 from jaxsens.engine.schemes import Batches
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators import fd
+from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Fault, Plain
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.forecast import expected_samples
@@ -30,9 +31,17 @@ from jaxsens.tuning import (
 
 _NARROWING = 4  # from one pilot to the next
 _NARROWEST, _HAIR = 1e-6, 1e-8  # relative; the first keeps rounding small, and across the second only an atom moves
+_TRIAL = 1e-4
 _MOST_PILOTS = 24
 _USUAL_BIAS = 0.01  # of the slope, at the widest step; it is that of 1 / θ
 _SHARP = 0.03  # a correction of over this share of the slope may be too large to follow the law of the squared step
+
+
+def with_trial_steps(estimator: Estimator, vector: np.ndarray) -> Estimator:
+    """The estimator for pilots that come before the choice of steps. Its own are so narrow that the model runs."""
+    if not estimator.method.chooses_steps:
+        return estimator
+    return replace(estimator, steps=tuple((_TRIAL * size, True) for size in estimator.sizes(vector).tolist()))
 
 
 def choose_steps(run: Run, rows: np.ndarray) -> None:
@@ -72,8 +81,7 @@ def narrow_steps(run: Run, rows: np.ndarray) -> None:
 
 
 def _sizes(run: Run) -> np.ndarray:
-    values = abs(run.launcher.vectors[0][list(run.estimator.wrt)])
-    return np.where(values == 0, 1.0, values)
+    return np.asarray(run.estimator.sizes(run.launcher.vectors[0]))
 
 
 def _by_element(sample: Sample, rows: np.ndarray, factors: np.ndarray | float) -> np.ndarray:

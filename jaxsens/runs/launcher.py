@@ -148,7 +148,7 @@ class Launcher:
         cause = (
             check.describe() if check else "a check of the model failed at the parameters that a difference steps to"
         )
-        if kind != "pathwise":
+        if kind != "pathwise" and (check or not estimator.method.chooses_steps):
             raise SimulationError(f"{cause}.")
         if check is None or check.message not in estimator.watched:
             raise estimator.rejection(Fault(True, cause))

@@ -133,9 +133,7 @@ def test_batches_in_float32():
 @pytest.mark.slow
 def test_a_pilot_holds_the_contest_and_warns():
     """The likelihood ratio, which comes first, would miss the rare loss."""
-    loss = recursion(
-        lambda p: {"b": js.Bernoulli(p["q"])}, lambda p, s, d: (s, 1e6 * d["b"] + jax.lax.stop_gradient(p["n"]))
-    )
+    loss = recursion(lambda p: {"b": js.Bernoulli(p["q"])}, lambda p, s, d: (s, 1e6 * d["b"] + (d["b"] > p["n"])))
     with pytest.warns(UserWarning, match="never"):
         function = js.expectation(loss, at={"q": 1e-7, "n": 1.5})
     slope = jax.grad(lambda q: function({"q": q, "n": 1.5}, jax.random.key(0))["y"])(1e-7)

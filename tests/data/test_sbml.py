@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import libsbml
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,8 +20,10 @@ from support import assert_close, assert_measure
 
 import jaxsens as js
 from jaxsens.cli import main
+from jaxsens.cli.sbml import ranked
 from jaxsens.data.sbml.mathml import Translator
 from jaxsens.data.sbml.maths import evaluate, named
+from jaxsens.records import Row
 
 DECAY = (species("X", 10), parameter("k", 0.5), reaction("Decay", {"X": 1}, {}, "k * X"))
 STILL = (species("X"), reaction("Never", {}, {"X": 1}, "0"))
@@ -449,12 +452,35 @@ def test_the_command_ranks_the_parameters_and_says_which_it_leaves_out(capsys):
     assert list(result) == ["X", "log X", "Absent", "Fixed"]
     ranking = [row for row in result.rows if row.measure == "log X"]
     assert [(row.wrt, row.extra["rank"]) for row in ranking] == [("log k", 1), ("log a", 2)]
+    assert [(row.extra["best_rank"], row.extra["worst_rank"]) for row in ranking] == [(1, 1), (2, 2)]
     assert_close(ranking[0], (-4 - 2 / math.e) / mean)
     assert_close(ranking[1], 4 * (1 - 1 / math.e) / mean)
     notes = " ".join(result.notes)
     for part in ("start is left out: it sets the initial", "when is left out: it decides when", "cell is left out"):
         assert part in notes
     assert all(part in notes for part in ("zero is not ranked", "Absent has no ranking", "Fixed has no ranking"))
+
+
+def test_a_ranking_says_what_the_samples_cannot_tell_apart():
+    def ranking(slopes, stderrs):
+        names, estimates = [None, *"abcd"], [1.0, *slopes]
+        errors = np.kron(np.diag([0.001, *stderrs]), np.resize([0.1, -0.1], 100))
+        rows = [Row("X", name, "lr", x, 0.001, x, x) for name, x in zip(names, estimates, strict=True)]
+        result = js.Result(
+            rows=tuple(rows), samples=1, steps=1, seconds=0, errors=errors, parameters=dict.fromkeys("abcd", 1.0)
+        )
+        result = ranked(result, js.Study(network, js.Time(1.0), {"X": js.Final("X")}), [])
+        ranks = [(row.wrt[-1], row.extra["best_rank"], row.extra["worst_rank"]) for row in result.rows if row.extra]
+        return ranks, " ".join(result.notes), " ".join(result.warnings)
+
+    network = js.read_sbml(Path(__file__).parents[2] / "notebooks" / "9_gene.xml")[0]
+    ranks, notes, warnings = ranking([1.0, -1.02, 0.5, 0.1], [0.02, 0.02, 0.02, 0.02])
+    assert ranks == [("b", 1, 2), ("a", 1, 2), ("c", 3, 3), ("d", 4, 4)]
+    assert "which of log b, log a ranks first" in notes and not warnings
+    ranks, _, warnings = ranking([1.0, -3.0, 0.5, 0.1], [0.02, 2.0, 0.02, 0.02])
+    assert (
+        ranks[:2] == [("b", 1, 4), ("a", 1, 2)] and "d log X / d log b ranks first, but that may be noise" in warnings
+    )
 
 
 @pytest.mark.slow

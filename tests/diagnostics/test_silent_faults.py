@@ -278,5 +278,7 @@ REFUSALS = {
 @pytest.mark.parametrize("cause", REFUSALS)
 def test_a_refusal_gives_the_true_cause(cause):
     with pytest.raises(js.MethodError, match=cause) as refusal:
-        js.estimate(REFUSALS[cause], {"m": 1.5}, samples=1000)
+        js.estimate(
+            REFUSALS[cause], {"m": 1.5}, method="spa" if "loop" in cause or "inside" in cause else "auto", samples=1000
+        )
     assert cause.startswith("No") or not re.search("no continuous draw|no density", str(refusal.value).lower())

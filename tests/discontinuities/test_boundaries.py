@@ -66,7 +66,8 @@ WINDOWED = {
 @pytest.mark.slow
 def test_each_kind_of_comparison(name):
     function = (SOLVED | WINDOWED)[name]
-    result = js.estimate(of_draw(function), {"a": 0.7}, samples=100_000 if name in SOLVED else 3_000_000)
+    options = {"samples": 100_000} if name in SOLVED else {"samples": 3_000_000, "method": "spa"}
+    result = js.estimate(of_draw(function), {"a": 0.7}, **options)
     row, exact = result.rows[1], by_quadrature(function, 0.7)
     assert row.method == ("spa" if name in SOLVED else "spa+kernel") and not result.warnings
     assert any("window" in note for note in result.notes) == (name in WINDOWED)
@@ -96,7 +97,7 @@ def watched(test):
 @pytest.mark.slow
 @pytest.mark.parametrize("test", [lambda x, a: x < a, lambda x, a: jnp.maximum(x - a, 0) <= 0])
 def test_a_boundary_that_is_tested_in_every_step(test):
-    assert_close(js.estimate(watched(test), {"a": 0.7}, samples=2_000_000).rows[1], NORMAL.pdf(0.7))
+    assert_close(js.estimate(watched(test), {"a": 0.7}, method="spa", samples=2_000_000).rows[1], NORMAL.pdf(0.7))
 
 
 @pytest.mark.slow
@@ -122,7 +123,9 @@ def test_a_running_maximum():
         return (highest, alive := state[1] & (highest < p["a"])), 1.0 * alive
 
     study = recursion(lambda p: {"x": js.Normal(0.0, 1.0)}, flagged, (-9.0, True), js.Steps(5), y=js.Final("y"))
-    assert_close(js.estimate(study, {"a": 1.0}, samples=1_000_000).rows[1], 5 * NORMAL.cdf(1) ** 4 * NORMAL.pdf(1))
+    assert_close(
+        js.estimate(study, {"a": 1.0}, method="spa", samples=1_000_000).rows[1], 5 * NORMAL.cdf(1) ** 4 * NORMAL.pdf(1)
+    )
 
 
 @pytest.mark.slow
@@ -180,7 +183,7 @@ def test_a_vector_of_draws():
         return state, jnp.array([1.0, 4.0])[jnp.argmax(d["x"] + jnp.array([0, p["a"]]))]
 
     study = recursion(lambda p: {"x": js.Exponential(np.ones(2))}, step)
-    assert_close(js.estimate(study, {"a": 0.5}, samples=2_000_000).rows[1], 1.5 * np.exp(-0.5))
+    assert_close(js.estimate(study, {"a": 0.5}, method="spa", samples=2_000_000).rows[1], 1.5 * np.exp(-0.5))
 
 
 @pytest.mark.slow
@@ -204,7 +207,7 @@ def test_a_fixed_headway():
         return js.Platform(js.Deterministic(p["headway"]), js.Exponential(0.6), js.Deterministic(2.0))
 
     study = js.Study(platform, js.Steps(5), {"wait": js.Total("wait"), "boarded": js.Total("boarded")})
-    result = js.estimate(study, {"headway": 3.0}, samples=1_000_000)
+    result = js.estimate(study, {"headway": 3.0}, method="spa", samples=1_000_000)
     assert_measure(result["wait"], 5 * 1.2 * 4.5, 0.04, headway=5 * 1.2 * 3)
     assert_measure(result["boarded"], 18, 0.04, headway=6)
 
@@ -238,7 +241,7 @@ def test_a_constant_patience_in_a_network():
         )
 
     study = js.Study(network, js.SteadyState(), {"abandoned": js.Mean("desk.abandoned")})
-    result = js.estimate(study, {"patience": 1.5}, samples=500_000)
+    result = js.estimate(study, {"patience": 1.5}, method="spa", samples=500_000)
     assert_measure(result["abandoned"], abandonment(1.5), 0.05, patience=slope(abandonment, 1.5))
 
 
@@ -260,7 +263,9 @@ def test_the_service_time_in_a_network_with_loss(service, params):
     def network(p):
         return js.Network({"desk": js.Station(service(p), servers=2, capacity=2, interarrival=js.Exponential(1.0))})
 
-    result = js.estimate(js.Study(network, js.SteadyState(), {"loss": js.Mean("loss")}), params, samples=500_000)
+    result = js.estimate(
+        js.Study(network, js.SteadyState(), {"loss": js.Mean("loss")}), params, method="spa", samples=500_000
+    )
     assert set(methods_of(result).values()) == {"spa+kernel"}
     assert_measure(
         result["loss"], erlang_loss(1.5), 0.05, **dict.fromkeys(params, slope(erlang_loss, 1.5) / len(params))
@@ -289,7 +294,59 @@ def test_a_later_test_that_only_one_side_makes():
         return (jnp.where(d["x"] > p["a"], d["x"], -5.0)[0], False), again
 
     study = recursion(lambda p: {"x": js.Normal(np.zeros(1), 1.0)}, step, (0.0, True), js.Steps(2), y=js.Total("y"))
-    assert_close(js.estimate(study, {"a": 0.7}, samples=1_000_000).rows[1], -NORMAL.pdf(0.7))
+    assert_close(js.estimate(study, {"a": 0.7}, method="spa", samples=1_000_000).rows[1], -NORMAL.pdf(0.7))
+
+
+class Arrivals(js.Model):
+    """A Poisson process. Its draw is a vector, so the end of the horizon needs a window."""
+
+    gap: float
+
+    def init(self):
+        return ()
+
+    def draws(self, state):
+        return {"x": js.Exponential(np.ones(1))}
+
+    def step(self, state, draws):
+        return js.Step(state, {"y": js.Count(1.0)}, self.gap * draws["x"][0])
+
+
+@pytest.mark.slow
+def test_a_boundary_that_ends_a_long_path():
+    """Only one step in a thousand lies beyond it, which must not pass for a gap with one side."""
+    study = js.Study(lambda p: Arrivals(**p), js.Time(1000.0), {"y": js.Mean("y")})
+    row = js.estimate(study, {"gap": 1.0}, method="spa", samples=20_000, audit=False).rows[1]
+    assert row.method == "spa+kernel"
+    assert_close(row, -1.0, 0.04)
+
+
+class IdleTimer(js.Model):
+    """The count of a Poisson process, beside a timer that does nothing."""
+
+    period: float
+
+    def init(self):
+        return self.period, 0.0, 0.0, True
+
+    def draws(self, state):
+        return {"x": js.When(state[3], js.Exponential(1.0))}
+
+    def step(self, state, draws):
+        timer, arrival, count, is_due = state
+        arrival = jnp.where(is_due, draws["x"], arrival)
+        rings = timer < arrival
+        time = jnp.where(rings, timer, arrival)
+        timer = jnp.where(rings, self.period, timer - time)
+        return js.Step((timer, arrival - time, count + ~rings, ~rings), {"y": js.Held(count)}, time)
+
+
+@pytest.mark.slow
+def test_clocks_that_commute_add_nothing():
+    """If a phantom's step of negative duration were dropped, this would be 0.16."""
+    study = js.Study(lambda p: IdleTimer(**p), js.Time(20.0, warmup=5.0), {"y": js.Mean("y")})
+    result = js.estimate(study, {"period": 0.73}, method=js.SPA(bandwidth=0.1), samples=20_000, audit=False)
+    assert_close(result.rows[1], 0.0, 1e-3)
 
 
 # Second derivatives.
@@ -355,7 +412,7 @@ def test_the_curvature_of_a_wait_in_a_constant_service_time():
 )
 def test_second_derivatives_that_are_refused(study, params, words):
     with pytest.raises(js.MethodError, match=words):
-        js.estimate(study, params, order=2, samples=5000)
+        js.estimate(study, params, order=2, method="spa", samples=5000)
 
 
 # Where there is no term.
@@ -386,7 +443,8 @@ def test_a_draw_that_is_multiplied_by_zero_is_not_trusted():
 
     study, params = recursion(lambda p: dict.fromkeys("xz", js.Normal(0.0, 1.0)), step), {"a": 0.7, "scale": 0.0}
     with pytest.raises(js.MethodError, match="multiplied by zero"):
-        js.estimate(study, params, wrt="a", samples=1000)
+        js.estimate(study, params, wrt="a", method="spa", samples=1000)
+    assert_close(js.estimate(study, params, wrt="a", samples=500_000).rows[1], -NORMAL.pdf(0.7))
     assert_close(
         js.estimate(study, params, wrt="a", method=js.SPA(bandwidth=0.02), samples=500_000).rows[1], -NORMAL.pdf(0.7)
     )
@@ -402,7 +460,7 @@ def test_a_draw_that_is_multiplied_by_zero_is_not_trusted():
 )
 def test_a_gap_with_no_known_density_is_refused_by_its_line(study):
     with pytest.raises(js.MethodError, match=r"test_boundaries\.py, line"):
-        js.estimate(study, {"a": 0.7}, samples=1000)
+        js.estimate(study, {"a": 0.7}, method="spa", samples=1000)
 
 
 # The other verbs.

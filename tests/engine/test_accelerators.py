@@ -112,7 +112,8 @@ def test_long_paths_keep_their_width(jobs):
 
 @pytest.mark.slow
 def test_a_search_fills_its_tile(jobs):
-    best = js.optimize(of_normal(lambda x: (x - 1) ** 2), {"m": 2.0}, minimize="y", iterations=100, compiler="xla")
+    bowl = of_normal(lambda x: (x - 1) ** 2)
+    best = js.optimize(bowl, {"m": 2.0}, minimize="y", iterations=100, compiler="xla", audit=False)
     iterations = [(width, tasks) for _, tasks, width in jobs if tasks[0].page > PILOT // PAGE][:100]
     stages = {(width, sum(int(task.count) for task in tasks)) for width, tasks in iterations}
     assert stages and all(width == 2**14 and lanes % width == 0 for width, lanes in stages)

@@ -126,8 +126,8 @@ def test_a_changed_density_derivative_rule_or_promise_is_never_stale():
     by_rule, by_promise = (one_draw(lambda p: js.Normal(p["m"], 1), x=js.Mean(own)) for own in (doubled, excess))
 
     def run():
-        scored = js.estimate(by_density, {"m": 0.0}, method="lr", samples=1000)
-        return scored.rows[1].estimate, js.estimate(by_rule, {"m": 0.0}, samples=1000).rows[1].estimate
+        scored = js.estimate(by_density, {"m": 0.0}, method="lr", samples=1000, audit=False)
+        return scored.rows[1].estimate, js.estimate(by_rule, {"m": 0.0}, samples=1000, audit=False).rows[1].estimate
 
     before = run()
     js.estimate(by_promise, {"m": 0.0}, method="ipa", samples=10)

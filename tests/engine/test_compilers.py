@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, assert_measure, mm1_queue, one_draw
+from support import BUSY, CHAIN, FIRST_TEN, LIGHT, MM1, TRANSIENT, assert_measure, mm1_queue, of_normal, one_draw
 
 import jaxsens as js
 from jaxsens import compiler
@@ -123,11 +123,18 @@ SPECTRAL = one_draw(lambda p: js.Normal(p["m"], 1), x=js.Mean(lambda o, p: jnp.f
 
 
 @pytest.mark.slow
+def test_large_batches_of_factorisations_do_not_wait_for_each_other():
+    """XLA hands a batched LAPACK call to its own threads, and hangs if every one of them holds such a call."""
+    study = of_normal(lambda x: jnp.linalg.eigvalsh(jnp.array([[x, 0], [0, x]]))[0])
+    assert_measure(js.estimate(study, {"m": 1.0}, method="fd", samples=100_000)["y"], 1.0, m=1.0)
+
+
+@pytest.mark.slow
 def test_an_operation_that_it_lacks_goes_to_xla_with_a_note():
-    result = js.estimate(SPECTRAL, {"m": 1.0}, samples=50_000)
+    result = js.estimate(SPECTRAL, {"m": 1.0}, samples=50_000, audit=False)
     assert_measure(result["x"], 4, m=4)
     assert len(result.notes) == 1 and "XLA stood in" in result.notes[0] and "complex" in result.notes[0]
-    assert js.estimate(SPECTRAL, {"m": 1.0}, samples=100, compiler="xla").notes == ()
+    assert js.estimate(SPECTRAL, {"m": 1.0}, samples=100, compiler="xla", audit=False).notes == ()
     with pytest.raises(js.InputError, match=r"llvm cannot run this: it lacks .* complex"):
         js.estimate(SPECTRAL, {"m": 1.0}, compiler="llvm")
     with pytest.raises(js.InputError, match="Did you mean 'llvm'"):

@@ -111,7 +111,7 @@ def test_a_biased_difference_draws_a_warning():
     result = js.estimate(MM1, {"lam": 0.8, "mu": 1.0}, method=js.FD(step=0.1), wrt="lam", samples=500_000)
     assert any("smaller step" in text for text in result.warnings)
     inflection = one_draw(lambda p: js.Normal(p["m"], 1), low=js.Probability("x", at_most=200))
-    assert "smaller step" in js.estimate(inflection, {"m": 200.0}, method="fd", samples=20_000).warnings[0]
+    assert "smaller step" in js.estimate(inflection, {"m": 200.0}, method=js.FD(0.01), samples=20_000).warnings[0]
 
 
 @pytest.mark.parametrize(("sampling", "gain"), [("antithetic", 1.1), ("qmc", 5), ("controlled", 2)])

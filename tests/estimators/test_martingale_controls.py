@@ -85,7 +85,7 @@ def test_no_two_groups_use_each_other(count):
 
 def test_a_checkpoint_keeps_the_method_that_it_began_with(tmp_path, monkeypatch):
     def run(samples):
-        return js.estimate(GENE, {"decay": 0.25}, samples=samples, checkpoint=tmp_path / "saved")
+        return js.estimate(GENE, {"decay": 0.25}, samples=samples, checkpoint=tmp_path / "saved", audit=False)
 
     with monkeypatch.context() as patched:
         patched.setattr(policy, "CONTROLS_LONG_PATH", float("inf"))

@@ -112,7 +112,7 @@ def test_stored_files_of_every_format_version_open(tmp_path):
     assert len(list(formats.glob("*.json"))) == 5
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_checkpoints_of_every_format_version_resume(tmp_path, version):
     formats = Path(__file__).parents[1] / "data" / "formats"
     saved = shutil.copy(formats / f"estimate-{version}.npz", tmp_path)
