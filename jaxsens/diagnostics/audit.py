@@ -24,6 +24,7 @@ from jaxsens.tuning import (
     AUDIT_STEP,
     DEFAULT_REL_ERROR,
     EARLY_AUDIT,
+    MAX_SKEWNESS,
     MOST_DIFFERENCES,
     NEARBY,
 )
@@ -93,7 +94,7 @@ class _Audit:
         verdicts = self.judge.verdicts(samples)
         coarseness, has_failed = max(map(self._coarseness, verdicts)), any(one.failed.any() for one in verdicts)
         if coarseness > 1 and more >= 2 * samples and not has_failed:
-            verdicts = self.judge.verdicts(samples := int(np.clip(samples * coarseness**2, 2 * samples, more)))
+            verdicts = self.judge.verdicts(int(np.clip(samples * coarseness**2, 2 * samples, more)))
         method = self.estimator.method
         is_users_choice = method.assume_valid or method.window_width
         for verdict in verdicts if may_drop and not is_users_choice else ():
@@ -103,7 +104,7 @@ class _Audit:
         for verdict in verdicts:
             if outclassed and (noisy := self._noisier(verdict, outclassed)).any():
                 raise self._rejection(verdict, noisy, _NOISY, for_bias=False)
-        return Findings(tuple(self._notes(verdicts, samples)), tuple(self._warnings(verdicts)))
+        return Findings(tuple(self._notes(verdicts)), tuple(self._warnings(verdicts)))
 
     def _affordable(self, seconds: float) -> int:
         """The samples at each point, for the audit's share of the run's work or for so many seconds if that is more."""
@@ -121,7 +122,10 @@ class _Audit:
         return float(excess[verdict.checked].max(initial=0))
 
     def _noisier(self, verdict: Verdict, factor: float) -> np.ndarray:
-        """The entries that lack the precision wanted, and that differences give at 1 / `factor` of the cost."""
+        """The entries that lack the precision wanted, and that differences give at 1 / `factor` of the cost.
+
+        A tenth of that factor will do where only the method has a heavy tail, since its interval is then in doubt too.
+        """
         probe, count = verdict.probe, len(self.estimator.wrt)
         if probe is None or self.estimator.order > 1 or count > MOST_DIFFERENCES:
             return verdict.checked & False
@@ -130,7 +134,8 @@ class _Audit:
         their_cost = (differences.cautious_variance + probe.unmet_jump**2) * their_work
         is_wanted = 2 * own.stderr > (self.run.session.options.rel_error or DEFAULT_REL_ERROR) * abs(own.estimate)
         is_straight = probe.bends < abs(differences.estimate) / 2 + differences.stderr  # or their step was too wide
-        is_costly = own.cautious_variance * self.spent > factor * their_cost
+        is_heavy = (abs(own.skewness) > MAX_SKEWNESS) & (abs(differences.skewness) < MAX_SKEWNESS)
+        is_costly = own.cautious_variance * self.spent > np.where(is_heavy, factor / 10, factor) * their_cost
         return np.logical_and.reduce([verdict.checked, is_wanted, is_straight, is_costly])
 
     def _rejection(self, verdict: Verdict, entries: np.ndarray, reason: str, for_bias: bool) -> MethodRejected:
@@ -177,7 +182,7 @@ class _Audit:
                     "have a kink or a jump very near these parameters. Check it with method fd."
                 )
 
-    def _notes(self, verdicts: Sequence[Verdict], samples: int) -> Iterator[str]:
+    def _notes(self, verdicts: Sequence[Verdict]) -> Iterator[str]:
         passed = list[tuple[float, str]]()
         for direction, probe, checked, failed, doubted in verdicts:
             if probe is None:
@@ -192,6 +197,7 @@ class _Audit:
         if texts := [text for _, text in sorted(passed, reverse=True)]:
             if len(texts) > _NAMED:
                 texts = [f"{texts[len(texts) // 2]}, the median of {len(texts)} checks", f"and at worst {texts[0]}"]
+            samples = max(verdict.probe.samples for verdict in verdicts if verdict.probe)
             yield (
                 f"{self.name} passed an audit by finite differences on {samples:,} other samples, which would have "
                 f"shown a bias of about {'; '.join(texts)}."

@@ -188,16 +188,18 @@ class _Pilot:
 
     def _widened(self, steps: np.ndarray, trial: Run) -> tuple[np.ndarray, Run]:
         """Wider steps for parameters that are near zero beside the range over which they matter."""
+        faint = np.full(len(steps), FAINT_EFFECT)
         while True:
             summary = trial.sample.summary
             shape = len(trial.estimator.parts), -1
             spread = summary.stderr.reshape(shape)[:, :1] * np.sqrt(trial.samples)
             effect = (abs(summary.estimate) + summary.stderr).reshape(shape)[:, 1:] * steps
-            is_faint = ((effect < FAINT_EFFECT * spread) | ~self.rows.reshape(shape)[:, 1:]).all(0)
+            is_faint = ((effect < faint * spread) | ~self.rows.reshape(shape)[:, 1:]).all(0)
             wider = np.where(is_faint, np.maximum(np.minimum(8 * steps, self.widest), steps), steps)
             if (wider < 2 * steps).all() or (wider_trial := self._tried(wider)) is None:
                 return steps, trial
-            steps, trial = wider, wider_trial
+            # Once a parameter's size has proved to be no guide, its step goes on to a clear effect.
+            steps, trial, faint = wider, wider_trial, np.where(is_faint, 10 * FAINT_EFFECT, faint)
 
     def _jumps(self, wide: Sample) -> np.ndarray:
         """By row, whether the measure itself jumps here: it changes across a hair's breadth."""

@@ -261,8 +261,8 @@ def in_a_long_loop(x):
 
 
 REFUSALS = {
-    "in a loop of over 64 turns": of_normal(in_a_long_loop),
-    "inside a while loop": of_normal(lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x)),
+    "in a loop of over 64 turns": of_normal(lambda x: in_a_long_loop(x**3)),
+    "inside a while loop": of_normal(lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x**3)),
     "inside a distribution's transform": one_draw(lambda p: Rounded(p["m"])),
     "in init": recursion(
         lambda p: {"z": js.Normal(0.0, 1.0)},

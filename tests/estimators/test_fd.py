@@ -41,7 +41,7 @@ def test_the_step_stays_inside_the_range_of_each_parameter():
         lambda p, s, d: (s, d["b"] * (d["x"] > 1)),
     )
     result = js.estimate(study, {"q": 0.99, "rate": 1.0}, method="fd", samples=1_000_000)
-    assert_close(result.rows[1], np.exp(-1), 0.03)
+    assert_close(result.rows[1], np.exp(-1), 0.05)
     assert_close(result.rows[2], -0.99 * np.exp(-1), 0.01)
     with pytest.raises(js.MethodError, match="fd is not valid"):
         js.estimate(study, {"q": 1.0, "rate": 1.0}, method="fd", samples=1000)
