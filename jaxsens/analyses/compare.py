@@ -239,7 +239,7 @@ class _Contestant:
                     goals_for([run], valid),
                     Auditor(may_drop=True),
                 )
-                audited.audit = self.plan.audit_of(estimator) if self.plan else None
+                audited.audit = self.plan.audit_of(estimator, self.vector) if self.plan else None
                 sample_until_done([goal], session, review=lambda _, is_done: auditor(audited, is_done))  # noqa: B023
                 goal.audit = audited.audit
                 break

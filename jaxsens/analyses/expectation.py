@@ -71,7 +71,7 @@ def expectation(
             caller's own program, in its float precision, as it always is on an accelerator.
         plan: From `plan`, for this study, in place of `at`.
         audit: Whether to check the derivatives against finite differences, as `estimate` does. With `at` or a plan, a
-            method that fails is replaced. Without, some of the calls are checked, and a failure gives a warning.
+            method that fails is replaced. Some calls at other parameters are checked too, and can only warn.
 
     Returns:
         A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
@@ -92,7 +92,7 @@ def expectation(
     if plan is not None and (at is not None or not isinstance(plan, Plan)):
         raise InputError("give either at, with typical parameters, or a plan from js.plan.")
     followed = plan if at is None else _plan_at(study, at, names, chosen, session)
-    batches = _Batches(chosen, count, compiler, followed, audit and followed is None)
+    batches = _Batches(chosen, count, compiler, followed, audit)
     batches.warn(followed.warnings if followed else study.warnings)
 
     def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
@@ -146,7 +146,7 @@ class _Batches:
     samples: int
     compiler: str
     plan: Plan | None
-    audits: bool  # whether the calls do that, there being no plan
+    audits: bool
     warn: Warner = field(default_factory=Warner)
     _made: dict[Estimator, TracedBatch] = field(default_factory=dict)
 
@@ -170,13 +170,13 @@ class _Batches:
     def _make(self, estimator: Estimator, owned: np.ndarray) -> TracedBatch:
         session = Session(Options(audit=self.audits), compiler=self.compiler)
         if self.plan is None or (planned := self.plan.nearest(estimator)) is None:
-            return TracedBatch(
-                estimator, owned, assumed_replication(estimator), self.samples, session, False, self.warn
-            )
+            return TracedBatch(estimator, owned, assumed_replication(estimator), self.samples, session, None, self.warn)
         if isinstance(planned.replication.scheme, Batches) and not self.plan.covering(estimator, [self.plan.vector]):
             self.warn([_UNWATCHED])
         estimator = planned.tuned(estimator)
-        return TracedBatch(estimator, owned, planned.replication_for(estimator), self.samples, session, True, self.warn)
+        return TracedBatch(
+            estimator, owned, planned.replication_for(estimator), self.samples, session, self.plan, self.warn
+        )
 
 
 class _Function:

@@ -28,6 +28,7 @@ from jaxsens.errors import JaxsensError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.jaxprs.callbacks import call_host
 from jaxsens.planning.closures import closed_over
+from jaxsens.planning.plan import Plan
 from jaxsens.runs.batch import Batch
 from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Session
@@ -69,16 +70,16 @@ class TracedBatch:
         replication: Replication,
         samples: int,
         session: Session,
-        piloted: bool,
+        plan: Plan | None,
         warn: Warner,
     ) -> None:
         self._platform, workers = session.workers.devices[0].platform, session.workers
         task = _task(replication, samples, workers.hardware.is_cpu)
-        self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted)
+        self.batch = batch = Batch(estimator, replication, task, session, task.lanes, piloted=plan is not None)
         vector, key = np.zeros(len(estimator.bound_study.layout.owners)), np.zeros(2, np.uint32)
         example = batch.inputs(vector, key, 0, estimator.blank_bandwidths())
         self._on_host = not closed_over(estimator.bound_study) and workers.llvm_can_run(batch.simulator, example)
-        self._warn, self._calls, self._owned = warn, itertools.count(1), owned
+        self._warn, self._calls, self._owned, self._plan = warn, itertools.count(1), owned, plan
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
 
@@ -147,7 +148,9 @@ class TracedBatch:
         call = next(self._calls)
         if call == CHECK_SPACING ** round(math.log(call, CHECK_SPACING)) and batch.samples >= FEW_SAMPLES:
             run = batch.as_run(inputs, sums)
-            Auditor(may_drop=False)(goal := Goal(run, self._owned, run.estimator.labels), True)
+            goal = Goal(run, self._owned, run.estimator.labels)
+            goal.audit = self._plan.audit_of(run.estimator, vector) if self._plan else None
+            Auditor(may_drop=False)(goal, True)
             self._warn(about_bias(goal))
         return np.asarray(rows)
 

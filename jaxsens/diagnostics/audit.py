@@ -1,7 +1,7 @@
 """The audit: a second opinion, from finite differences, on each derivative that rests on a window or on a user's code.
 
 This file says what is audited and when, and what follows. `directions.py` takes the differences, and `verdicts.py`
-judges them.
+judges them. `hidden_jumps.py` looks for jumps whose effect on the mean is too small for those to show.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxsens.diagnostics.directions import Direction, Prober
+from jaxsens.diagnostics.hidden_jumps import hidden_jumps
 from jaxsens.diagnostics.verdicts import Judge, Verdict
 from jaxsens.discontinuities.dependences import dependences
 from jaxsens.engine.schemes import Batches
@@ -30,6 +31,7 @@ from jaxsens.tuning import (
 )
 
 _NAMED = 4
+_HIDDEN = "the path crosses a jump that the trace does not show, as in a guarded division or a very steep function"
 _NOISY = "its variance is far above that of finite differences, and may be infinite"
 
 
@@ -82,7 +84,7 @@ class _Audit:
     def __init__(self, goal: Goal, cells: np.ndarray) -> None:
         self.run, self.estimator, self.prober = goal.run, goal.run.estimator, Prober(goal.run)
         self.name = self.estimator.method.label(self.estimator)
-        step = NEARBY / 2 if isinstance(self.run.replication.scheme, Batches) else AUDIT_STEP
+        self.step = step = NEARBY / 2 if isinstance(self.run.replication.scheme, Batches) else AUDIT_STEP
         self.directions = list(self.prober.directions(cells, step))
         self.judge = Judge(self.prober, self.directions, step)
         self.spent = self.run.samples * self.run.sample_seconds
@@ -101,10 +103,34 @@ class _Audit:
             if verdict.failed.any():
                 reason = f"it failed the audit: {self._gap(verdict, verdict.failed)}"
                 raise self._rejection(verdict, verdict.failed, reason, for_bias=True)
+        jumps = [] if method.assume_valid else list(self._hidden_jumps(verdicts))
+        if jumps and may_drop:
+            raise self._rejection(*jumps[0], f"it failed the audit: {_HIDDEN}", for_bias=True)
         for verdict in verdicts:
             if outclassed and (noisy := self._noisier(verdict, outclassed)).any():
                 raise self._rejection(verdict, noisy, _NOISY, for_bias=False)
+        if jumps:
+            return Findings((), (f"{self.name} failed the audit, and may be biased: {_HIDDEN}.",))
         return Findings(tuple(self._notes(verdicts)), tuple(self._warnings(verdicts)))
+
+    def _hidden_jumps(self, verdicts: Sequence[Verdict]) -> Iterator[tuple[Verdict, np.ndarray]]:
+        """Each verdict whose direction crosses a hidden jump, with the entries that feel it."""
+        estimator, steep = self.estimator, self.estimator.dependences.steep
+        if estimator.estimator_step(self.run.replication.scheme).moves_draws or any(
+            verdict.failed.any() for verdict in verdicts
+        ):
+            return
+        suspects = [verdict for verdict in verdicts if steep & self._leaves(verdict.direction)]
+        shifts = [self.prober.shift(verdict.direction, self.step) for verdict in suspects]
+        names = np.repeat([part.name for part in estimator.parts[: len(estimator.spans)]], len(self.prober.lower))
+        for verdict, measures in zip(suspects, hidden_jumps(self.run, shifts), strict=False):
+            if (entries := verdict.checked & np.isin(names, measures)).any():
+                yield verdict, entries
+
+    def _leaves(self, direction: Direction) -> set[int]:
+        return {
+            self.estimator.bound_study.layout.owners[self.estimator.wrt[i]] for i in np.flatnonzero(direction.weights)
+        }
 
     def _affordable(self, seconds: float) -> int:
         """The samples at each point, for the audit's share of the run's work or for so many seconds if that is more."""
@@ -140,9 +166,8 @@ class _Audit:
 
     def _rejection(self, verdict: Verdict, entries: np.ndarray, reason: str, for_bias: bool) -> MethodRejected:
         """It also rules out the methods that would take the same derivative of the same code."""
-        estimator, owners = self.estimator, self.estimator.bound_study.layout.owners
+        estimator, leaves = self.estimator, self._leaves(verdict.direction)
         names = tuple(dict.fromkeys(estimator.parts[i // len(self.prober.lower)].name for i in np.flatnonzero(entries)))
-        leaves = {owners[estimator.wrt[i]] for i in np.flatnonzero(verdict.direction.weights)}
         is_in_the_code = for_bias or estimator.path_by_path.issuperset(names)
         at_fixed_draws = dependences(estimator.bound_study, "fixed").plain
         is_direct = any(at_fixed_draws[name].moves & leaves for name in names)

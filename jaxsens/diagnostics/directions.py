@@ -110,13 +110,18 @@ class Prober:
         """The run's own estimates along the direction."""
         return _summary(self._along(self._own, direction), self._freedom)
 
+    def shift(self, direction: Direction, step: float) -> np.ndarray:
+        """A step along the direction, over all the elements of the parameters."""
+        shift = np.zeros(len(self.run.launcher.vectors[0]))
+        shift[list(self.run.estimator.wrt)] = step * direction.weights
+        return shift
+
     def probes(self, directions: list[Direction], step: float, samples: int) -> Iterator[Probe | None]:
         """A probe along each direction, or None where the model does not run on both sides."""
         first_lane = AUDIT_LANES + next(self._pages) * PAGE
         centre = self._at(None, samples, first_lane)
         for direction in directions:
-            shift = np.zeros(len(self.run.launcher.vectors[0]))
-            shift[list(self.run.estimator.wrt)] = step * direction.weights
+            shift = self.shift(direction, step)
             if (
                 centre
                 and (below := self._at(-shift, samples, first_lane))
@@ -175,6 +180,7 @@ class Prober:
             residuals = residuals.with_bias(np.where(is_usable, 0.0, own.stderr))
         # A bias within the run's own error does no harm, and a window has one.
         harmless = own.stderr / 4 + _PRECISION / 4 * abs(own.estimate) + _ROUNDING * self._size / step
+        harmless += _PRECISION**2 / step * self.spread  # a variance is a difference of moments that may be far larger
         bends = _summary((above + below - 2 * centre) / step, freedom).surely_above(0.05)
         return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends, unmet_jump)
 

@@ -23,6 +23,8 @@ _ROUNDING = 1e-12  # relative, over a long path
 def kinked_leaves(estimator: Estimator) -> frozenset[int]:
     """The leaves that pass through a kink, as the trace shows."""
     dependences = estimator.dependences
+    if estimator.method.smooths:  # the slope of a comparison's gap is then a part of the derivative
+        return estimator.leaves & dependences.kinked
     return estimator.leaves & dependences.laws.kinks.union(*(one.kinks for one in dependences.plain.values()))
 
 

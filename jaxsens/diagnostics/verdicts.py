@@ -15,6 +15,7 @@ from jaxsens.tuning import CONFIRMING_SECONDS, FALSE_ALARM, MAX_SKEWNESS
 
 _SCREEN = 0.01  # the chance that a sound method gets a closer look
 _CLOSER_LOOKS = 6
+_NARROWEST = 1e-5  # a step; any smooth measure is straight across it
 _CONFIRMING_SIGMAS = 8  # a closer look is sized to put the gap so many standard errors from zero
 
 
@@ -55,6 +56,11 @@ class Judge:
             probe = next(filter(None, (self._probe(direction, self._step / k, samples) for k in (2, 10, 100))), None)
         if probe is None:
             return Verdict(direction, None, checked, nothing, nothing)
+        spread = self._prober.spread
+        for _ in range(_CLOSER_LOOKS):  # both sides of a step may lie beyond all that the parameter changes
+            if not (checked & (probe.bends * probe.step > spread / 2) & (spread > 0)).any() or probe.step < _NARROWEST:
+                break
+            probe = self._probe(direction, probe.step / 8, samples) or probe
         suspects, is_kink = checked & self._is_suspect(probe), nothing
         for _ in range(_CLOSER_LOOKS):
             if not suspects.any() or (closer := self._closer_look(direction, probe, suspects)) is None:
@@ -64,7 +70,8 @@ class Judge:
             persists = is_clear & (change <= 3 * np.hypot(before.stderr, now.stderr) + abs(now.estimate) / 4)
             # A kink or a sharp bend within the step spoils the differences, and not the method.
             is_kink = persists & closer.is_bent
-            if (failed := persists & ~is_kink).any():
+            is_narrow = (2 * closer.step * abs(now.estimate) <= spread) | (closer.step < _NARROWEST)
+            if (failed := persists & is_narrow & ~is_kink).any():
                 return Verdict(direction, closer, checked, failed, nothing)
             if not is_clear.any():  # the gap has gone, unless the closer look was too small to tell
                 undecided = suspects & self._is_clear(probe) & ~probe.is_bent & (change < 2 * now.stderr)
@@ -94,7 +101,7 @@ class Judge:
         narrowing = 8.0 if probe.is_bent[suspects].all() else 2.0
         if self._is_clear(probe)[suspects].any():
             quarters = 4 * probe.step * gaps / np.maximum(prober.spread[suspects], 1e-100)
-            narrowing = float(np.clip(quarters.max(), narrowing, 16))
+            narrowing = float(np.clip(quarters.max(), narrowing, 1000))
         wanted = probe.samples * narrowing * ((_CONFIRMING_SIGMAS * probe.residuals.stderr[suspects] / gaps) ** 2).min()
         affordable = max(prober.run.samples * prober.run.sample_seconds, CONFIRMING_SECONDS) / prober.sample_seconds
         most = min(affordable, prober.run.session.options.pilot_samples) / 3  # at each of three points

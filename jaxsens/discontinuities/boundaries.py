@@ -22,7 +22,7 @@ from jaxsens.engine.estimator_step import columns
 from jaxsens.engine.observer import Amounts, Observer, Quantity, Read
 from jaxsens.engine.path import Drawing, Path, Process, whole_courses
 from jaxsens.horizons import Period
-from jaxsens.jaxprs.branches import MAX_UNROLLED, expose, is_branch
+from jaxsens.jaxprs.branches import MAX_UNROLLED, compares_two, expose, is_branch, only_picks_extremes
 from jaxsens.jaxprs.dependence import RANDOM, Dependence, dependences, propagate, settled, union
 from jaxsens.jaxprs.marks import ANSWERED, CONTINUOUS, COUNT, LAW, continuous, place_of
 from jaxsens.jaxprs.operations import KINKS, Kind, is_real, kind_of, tests_for_nan
@@ -197,10 +197,8 @@ class Boundaries:
             return False
         if op.name in ("sort", "top_k"):  # the key is continuous, but not what goes with it
             return bool(self._used_by(op.outputs[1:]))
-        only_extremes = all(kind_of(user, self.program) is Kind.MIN_OR_MAX for user in self._used_by(op.outputs))
-        is_read = not set(op.outputs).isdisjoint(self.program.outputs)
         jumps = kind_of(op, self.program) is Kind.JUMPING or op.name == "convert_element_type"
-        return jumps and (is_read or not only_extremes)
+        return jumps and not only_picks_extremes(op, self.program)
 
     def _used_by(self, variables: Sequence[int]) -> list[Op]:
         return [op for op in self.program.ops if any(i in variables for i in op.inputs)]
@@ -226,15 +224,17 @@ class Boundaries:
     def moves_in_steps(self, measure: str, leaf: int) -> bool:
         """Whether the leaf meets a comparison or a count that no continuous noise smooths: the mean is a staircase."""
         at_start = dependences(self._starting, self._by_parameter)
-        steps = [
-            (op, self._starting)
+        rounded_at_start = leaf in self.dependence(measure).breaks and any(
+            leaf in at_start[i].breaks
             for op in self._starting.ops
-            if any(leaf in at_start[i].breaks for i in op.outputs) and leaf in self.dependence(measure).breaks
-        ]
-        steps += [
-            (op, self.program) for op in self.unanswered(measure, leaf) if not {_NOISE, _UNIFORM} & self.into(op).moves
-        ]
-        return any(is_branch(op, program) or COUNT in op.scope or op.name in _LOOPS for op, program in steps)
+            if COUNT in op.scope or (is_branch(op, self._starting) and not compares_two(op))
+            for i in op.outputs
+        )
+        return rounded_at_start or any(
+            is_branch(op, self.program) or COUNT in op.scope or op.name in _LOOPS
+            for op in self.unanswered(measure, leaf)
+            if not {_NOISE, _UNIFORM} & self.into(op).moves
+        )
 
     def obstacle(self, op: Op) -> str | None:
         """Why this jump has no term, as a sentence. It may come from another trace of the model."""

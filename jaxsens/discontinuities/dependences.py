@@ -20,6 +20,7 @@ from jaxsens.horizons import Until
 from jaxsens.jaxprs.comparisons import crossings
 from jaxsens.jaxprs.dependence import NONE, RANDOM, Blame, Dependence, Sources, propagate, settled, union
 from jaxsens.jaxprs.marks import continuous, place_of
+from jaxsens.jaxprs.operations import steep_operands
 from jaxsens.jaxprs.program import Op, Program
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.stats.windows import Window
@@ -48,7 +49,9 @@ class Dependences(NamedTuple):
     stop: Dependence  # the moment at which a path ends, and which steps are measured
     splits: Mapping[str, Dependence]  # of their coefficients, by each draw that has any
     checks: Mapping[str, Dependence]  # "pathwise" checks, by message
+    kinked: Sources  # the leaves that pass through a kink anywhere, even if only on the way to a comparison
     in_users_code: Sources  # the leaves for which all this rests on a reading of the user's own operations
+    steep: Sources  # those that move a random number through one of the user's that could hide a jump
 
     @property
     def random(self) -> frozenset[str]:
@@ -141,7 +144,9 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
         remembered=whole(report["last"]),
         splits=report["splits"],
         checks={message: whole(holds) for message, holds in report["checks"].items()},
+        kinked=union([Dependence(), *known.values()]).kinks,
         in_users_code=_in_users_code(stepping, known),
+        steep=_through_steep_operations(stepping, known),
         **{part: whole(report[part]) for part in ("laws", "bounds", "atoms", "masses", "kinks")},
     )
 
@@ -154,6 +159,11 @@ def _in_users_code(step: Program, known: Mapping[int, Dependence]) -> Sources:
         if (RANDOM in sources or op.name.startswith("custom")) and sources - leaves - {RANDOM} and place_of(op):
             leaves |= sources - {RANDOM}
     return frozenset(leaves)
+
+
+def _through_steep_operations(step: Program, known: Mapping[int, Dependence]) -> Sources:
+    operands = [(op, known.get(i, Dependence())) for op in step.ops for i in steep_operands(op, step)]
+    return NONE.union(*(one.moves for op, one in operands if one.moves and RANDOM in one.any and place_of(op)))
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,7 @@ class EstimatorStep:
     """
 
     closes: ClassVar[bool] = True  # whether its memory stands still once the path has ended
+    moves_draws: ClassVar[bool] = False  # whether it gives the draws derivatives of its own, and not their laws'
     overrun: ClassVar[str | None] = None  # why it may keep a lane going for ever, if it may
 
     @property

@@ -163,11 +163,11 @@ def rounding(sample: Sample) -> np.ndarray:
     return np.ravel(_ROUNDING * values / np.r_[1.0, sample.arguments.steps])
 
 
-def mean_may_jump(estimator: Estimator) -> bool:
-    """False where the parameters reach every jump through densities alone."""
+def mean_is_smooth(estimator: Estimator) -> bool:
+    """Whether the parameters reach every jump and kink through densities alone."""
     cells = (Cell(name, leaf) for name in estimator.measures for leaf in estimator.leaves)
     with jax.enable_x64():
-        return any(FixedDraws().bias(estimator.bound_study, cell, 1) for cell in cells)
+        return not any(FixedDraws().bias(estimator.bound_study, cell, 2) for cell in cells)
 
 
 def _other_difference(sample: Sample, weights: np.ndarray) -> Summary:

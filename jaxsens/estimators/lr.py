@@ -203,6 +203,7 @@ class _PushedScores(Scores):
     """The same, holding fixed what the step makes of a draw by shifting and scaling it."""
 
     closes: ClassVar[bool] = False  # the shift may be in a final measure, which must then see it in the same step
+    moves_draws: ClassVar[bool] = True
 
     def _weigh(self, drawing: Drawing, place: StepContext) -> tuple[jax.Array, list[Check]]:
         log_jacobian, is_invertible = push_out(drawing.process.bound_study).move_draws(drawing, place.index, self.order)

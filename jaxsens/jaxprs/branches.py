@@ -48,6 +48,13 @@ def is_branch(op: Op, program: Program) -> bool:
     return kind_of(op, program) is not Kind.SMOOTH_WHOLE
 
 
+def only_picks_extremes(op: Op, program: Program) -> bool:
+    """Whether its result is used only to spell a minimum or a maximum, as in `where(a < b, a, b)`."""
+    users = [user for user in program.ops if not set(op.outputs).isdisjoint(user.inputs)]
+    is_read = not set(op.outputs).isdisjoint(program.outputs)
+    return not is_read and all(kind_of(user, program) is Kind.MIN_OR_MAX for user in users)
+
+
 def compares_two(op: Op) -> bool:
     """Whether its `sides` are its first two operands as they are."""
     return op.name in _PAIRS

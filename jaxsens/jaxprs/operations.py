@@ -41,6 +41,8 @@ _SMOOTH = (
 _CALLS = names("custom_jvp_call custom_vjp_call custom_vmap_call checkpoint remat2 closed_call eval_jaxpr") | {
     COMPOSITE
 }
+_SATURATING = names("logistic tanh erf erfc atan pow rsqrt")  # or, as a negative power, part of a ratio
+_STEEP = 1e4  # a factor
 _LOOPS = names("scan while cond reduce")
 # On complex numbers these have a branch cut, or an order that jumps.
 _CUT = KINKS - {"abs"} | _PARTIAL | names("atan asinh cbrt")
@@ -105,6 +107,17 @@ def curves(op: Op) -> bool:
 def is_product(op: Op) -> bool:
     """Whether its slope in one operand changes with the others."""
     return op.name not in LINEAR
+
+
+def steep_operands(op: Op, program: Program) -> tuple[int, ...]:
+    """The operands in which it is continuous, but may be so steep somewhere that it acts as a jump."""
+    if op.name in _SATURATING or (op.name == "integer_pow" and op.equation.params["y"] < 0):
+        return op.inputs
+    if op.name not in ("mul", "div"):
+        return op.inputs if any(steep_operands(inner, body) for body in op.bodies() for inner in body.ops) else ()
+    factors = [abs(x) for i in op.inputs if isinstance(x := _origin(i, program), float)]
+    is_extreme = any(0 < factor <= 1 / _STEEP or factor >= _STEEP for factor in factors)
+    return op.inputs if is_extreme else op.inputs[1:] if op.name == "div" else ()
 
 
 def is_real(program: Program, variable: int) -> bool:

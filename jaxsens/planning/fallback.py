@@ -67,7 +67,7 @@ def _review(planner: Planner, goals: Sequence[Goal], is_auto: bool, may_change: 
     outclassed = OUTCLASSED_IN_BATCHES if planner.in_batches else OUTCLASSED
     auditor = Auditor(may_drop=True, outclassed=outclassed if is_auto and may_change else None)
     for goal in goals:
-        goal.audit = planner.plan.audit_of(goal.run.estimator) if planner.plan else None
+        goal.audit = planner.plan.audit_of(goal.run.estimator, planner.vector) if planner.plan else None
 
     def review(goal: Goal, is_done: bool) -> None:
         if is_auto:

@@ -54,7 +54,14 @@ def start_run(
         if plan is None or planned is None:
             return Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
         replication, is_its_own = planned.replication_for(estimator), estimator.method == planned.method
-    run = Run(planned.tuned(estimator), session, *vectors, pilot=find_replication, replication=replication)
+    tuned = planned.tuned(estimator)
+    run = Run(
+        tuned if plan.is_near(vectors) else replace(tuned, steps=()),
+        session,
+        *vectors,
+        pilot=find_replication,
+        replication=replication,
+    )
     same_rows = (estimator.bound_study.names, estimator.wrt, estimator.order) == planned[1:4]
     if is_its_own and same_rows and all((vector == plan.vector).all() for vector in vectors):
         run.windows = planned.windows

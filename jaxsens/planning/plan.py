@@ -115,13 +115,18 @@ class Plan:
             return planned
         return planned if planned in valid else next((one for one in valid if one.name == planned.name), valid[0])
 
-    def audit_of(self, estimator: Estimator) -> Findings | None:
-        """What the plan's audit found for these derivatives, or None if they are not among those that it planned."""
-        for run in self.runs:
+    def is_near(self, vectors: Sequence[np.ndarray]) -> bool:
+        return bool((abs(np.array(vectors) - self.vector) <= NEARBY * abs(self.vector)).all())
+
+    def audit_of(self, estimator: Estimator, vector: np.ndarray) -> Findings | None:
+        """What the plan's audit found, if that holds for these derivatives at these parameters."""
+        for run in self.runs if self.is_near([vector]) else ():
             has_rows = set(estimator.bound_study.names) <= set(run.measures) and set(estimator.wrt) <= set(run.wrt)
             if run.method == estimator.method and has_rows and run.order >= estimator.order:
-                notes, warnings = run.audit or Findings(())
-                return Findings(tuple(f"In the plan, {note}" for note in notes), warnings)
+                if run.audit is None:  # it was turned off
+                    return Findings(())
+                notes = tuple(f"In the plan, {note}" for note in run.audit.notes)
+                return run.audit._replace(notes=notes) if any(run.audit) else None
         return None
 
     def nearest(self, estimator: Estimator) -> MethodPlan | None:
@@ -155,7 +160,7 @@ class Plan:
             moving = {i for i in estimator.wrt if owners[i] in in_the_state}
             alike = run.method.pathwise == estimator.method.pathwise and run.order >= estimator.order
             settled = not moving or (alike and moving <= set(run.wrt))
-            return run if settled and (moves <= NEARBY * abs(self.vector)).all() else None
+            return run if settled and self.is_near(vectors) else None
         if run.replication.regeneration_state is not None and moves.any():
             fixed = dependences(estimator.bound_study, "fixed")
             return None if (fixed.state.any | fixed.atoms.any) & {owners[i] for i in np.flatnonzero(moves)} else run

@@ -45,7 +45,7 @@ def by_differences(planner: Planner, assignment: Assignment) -> Iterator[str]:
     if cells := [cell for cell, method in assignment.items() if not method.unbiased]:
         method = assignment[cells[0]]
         cause = "it did best in a pilot" if len(planner.costs.get(cells[0], ())) > 1 else "no unbiased method serves"
-        cause = "the plan has it" if planner.plan else cause
+        cause = "the plan has it" if planner.plan and planner.plan.assignment.get(cells[0]) == method else cause
         yield f"auto took {method.name} for {_listed(planner, cells)}, since {cause}."
 
 

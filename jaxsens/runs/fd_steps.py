@@ -18,7 +18,6 @@ from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.forecast import expected_samples
 from jaxsens.runs.rounds import PAGE, STEP_LANES
 from jaxsens.runs.run import Run
-from jaxsens.stats.groups import Summary
 from jaxsens.tuning import (
     BIAS_SHARE,
     FAINT_EFFECT,
@@ -120,7 +119,7 @@ class _Pilot:
     def search(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps, and by row whether there is no derivative."""
         steps, trial = self._widened(*self._widest_that_runs())
-        first, jumps = steps, self._jumps(trial.sample)
+        first, jumps = steps, self._at_a_hair(trial.sample)
         seen = np.zeros(len(self.rows))  # the latest clear sign of a kink, until a narrower step has refuted it
         while True:
             sample, rows = trial.sample, self.rows & ~jumps
@@ -178,7 +177,7 @@ class _Pilot:
                 self.samples
             )
             reason = "the model does not run on both sides of these parameters, however small the step"
-            raise self.run.estimator.rejection(Fault(True, reason))
+            raise self.run.estimator.rejection(Fault(True, reason), self.run.launcher.leaves_at_zero())
         while True:
             alone = [np.where(np.arange(len(steps)) == i, steps, least) for i in range(len(steps))]
             fails = np.array([len(steps) == 1 or self._tried(one, FEW_SAMPLES) is None for one in alone])
@@ -201,10 +200,13 @@ class _Pilot:
             # Once a parameter's size has proved to be no guide, its step goes on to a clear effect.
             steps, trial, faint = wider, wider_trial, np.where(is_faint, 10 * FAINT_EFFECT, faint)
 
-    def _jumps(self, wide: Sample) -> np.ndarray:
-        """By row, whether the measure itself jumps here: it changes across a hair's breadth."""
-        if not fd.mean_may_jump(self.run.estimator) or (trial := self._tried(_HAIR * self.sizes)) is None:
+    def _at_a_hair(self, wide: Sample) -> np.ndarray:
+        """By row, whether the mean jumps, or paths turn a corner, across a step so narrow that only an atom crosses."""
+        if fd.mean_is_smooth(self.run.estimator) or (trial := self._tried(_HAIR * self.sizes)) is None:
             return np.zeros(len(self.rows), bool)
-        narrow: Summary = trial.sample.sampling_errors
-        slope = abs(wide.summary.estimate) + wide.summary.stderr
-        return self.rows & (narrow.surely_above(FALSE_ALARM) > 1e3 * slope + fd.rounding(trial.sample))
+        narrow, slope = trial.sample, abs(wide.summary.estimate) + wide.summary.stderr
+        jumps = narrow.sampling_errors.surely_above(FALSE_ALARM) > 1e3 * slope + fd.rounding(narrow)
+        corners = fd.kink(narrow).surely_above(FALSE_ALARM / len(slope)) > wide.summary.stderr / 10 + fd.rounding(
+            narrow
+        )
+        return np.logical_and(self.rows, jumps | corners)

@@ -151,8 +151,13 @@ class Launcher:
         if kind != "pathwise" and (check or not estimator.method.chooses_steps):
             raise SimulationError(f"{cause}.")
         if check is None or check.message not in estimator.watched:
-            raise estimator.rejection(Fault(True, cause))
+            raise estimator.rejection(Fault(True, cause), None if estimator.method.unbiased else self.leaves_at_zero())
         raise estimator.rejection(Fault(True, cause, lambda other: other.pathwise), estimator.watched[check.message])
+
+    def leaves_at_zero(self) -> set[int] | None:
+        """The differentiated leaves that hold a zero, if any. They are the likely cause where a tiny step fails."""
+        owners = self.estimator.bound_study.layout.owners
+        return {owners[i] for i in self.estimator.wrt if self.vectors[0][i] == 0} or None
 
     def unfinished(self, scheme: ReplicationScheme) -> Exception:
         horizon = self.estimator.bound_study.study.horizon

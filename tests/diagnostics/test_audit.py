@@ -56,20 +56,53 @@ def test_a_built_in_model_without_a_window_needs_none():
 
 
 def test_the_bias_that_it_says_would_show_does_show():
-    def with_a_hidden_step(p, state, drawn):
-        x = p["m"] + drawn["z"]
-        return state, x + p["jump"] * jnp.maximum(x, 0) / jnp.maximum(jnp.maximum(x, 0), 1e-9)
+    def with_a_false_promise(p, state, drawn):
+        with js.continuous():
+            return state, (x := p["m"] + drawn["z"]) + p["jump"] * (x > 0)
 
-    study, options = (
-        recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, with_a_hidden_step),
-        {"wrt": "m", "samples": 50_000},
-    )
-    (note,) = js.estimate(study, {"m": 0.5, "jump": 0.0}, **options).notes
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, with_a_false_promise)
+    (note,) = js.estimate(study, {"m": 0.5, "jump": 0.0}, wrt="m", samples=50_000).notes
     visible = float(re.search(r"ipa passed an audit .* bias of about (\S+) in d y / d m", note)[1])
     assert 0 < visible < 0.1
-    assert noted(
-        js.estimate(study, {"m": 0.5, "jump": 2 * visible / stats.norm.pdf(0.5)}, **options), "failed the audit"
-    )
+    result = js.estimate(study, {"m": 0.5, "jump": 2 * visible / stats.norm.pdf(0.5)}, wrt="m", samples=50_000)
+    assert noted(result, "failed the audit")
+
+
+HIDDEN_STEPS = {
+    "a guarded ratio": lambda x: jnp.maximum(x, 0) / jnp.maximum(x, 1e-9),
+    "a power": lambda x: (1 + x * (x * x) ** -0.5) / 2,
+    "a steep clip": lambda x: jnp.clip(1e12 * x, 0, 1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HIDDEN_STEPS)
+def test_a_hidden_jump_too_small_for_differences_is_found_beside_one_that_shows(name):
+    """The comparison's noise hides the step of 0.02 from the differences, but its bias is many errors of `spa`."""
+    study = of_normal(lambda x: 1.0 * (x > 1) + 0.02 * HIDDEN_STEPS[name](x))
+    with pytest.raises(js.MethodError, match="a jump that the trace does not show"):
+        js.estimate(study, AT, method="spa", samples=20_000)
+
+
+@pytest.mark.slow
+def test_a_guard_that_is_never_reached_and_a_root_are_no_hidden_jumps():
+    def step(p, count, drawn):
+        demand = jnp.exp(p["m"] + drawn["z"])
+        share = jnp.minimum(demand, 1) / jnp.maximum(demand, 1e-9) + count / jnp.maximum(count, 1e-9) + (demand > 2)
+        return count + drawn["n"], share + jnp.maximum(demand - 1, 0) ** 0.9
+
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0), "n": js.Bernoulli(p["m"])}, step, horizon=js.Steps(3))
+    assert noted(js.estimate(study, AT, method="spa", samples=20_000), "spa passed an audit")
+
+
+@pytest.mark.slow
+def test_a_feature_far_narrower_than_the_parameter():
+    exact, hide = stats.norm.pdf(1.3) - stats.norm.pdf(0.3), HIDDEN_STEPS["a guarded ratio"]
+    shown = js.estimate(of_normal(lambda x: 1.0 * (abs(x - 999.5) < 0.5)), {"m": 1000.3}, method="spa", samples=50_000)
+    hidden = js.estimate(of_normal(lambda x: hide(x - 999) - hide(x - 1000)), {"m": 1000.3}, samples=500_000)
+    for result in (shown, hidden):
+        assert_close(result.rows[1], exact)
+        assert not result.warnings
 
 
 @pytest.mark.slow
@@ -147,6 +180,12 @@ def test_a_plan_carries_its_audit_to_other_runs():
     assert_close(result.rows[1], fill_slope(0.31), 0.05)
     sound = js.plan(smooth := of_normal(jnp.tanh), AT)
     assert "ipa passed an audit" in str(sound) and noted(js.estimate(smooth, AT, plan=sound), "In the plan, ipa passed")
+
+
+def test_a_plans_audit_does_not_hold_far_from_its_parameters():
+    plan = js.plan(FILL, {"m": 6.0})
+    assert plan.methods == {("y", "m"): "ipa"}
+    assert_close(js.estimate(FILL, AT, plan=plan, samples=400_000).rows[1], fill_slope(0.3), 0.05)
 
 
 @pytest.mark.slow

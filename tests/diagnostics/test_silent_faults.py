@@ -169,6 +169,7 @@ KINKED = {
     "in a loop": stock(lambda s, n: jax.lax.fori_loop(0, 2, lambda _, x: jnp.minimum(x, s), n)),
     "an atom that a kink made": stock(lambda s, x: jnp.maximum(jnp.minimum(x, 6), s), js.Exponential(0.2)),
     "no draw at all": stock(lambda s, n: n + jnp.maximum(s, 6)),
+    "on the way to a comparison": stock(lambda s, x: 1.0 * (x > jnp.maximum(s, 6)), js.Exponential(0.2)),
     "a rate": js.Study(with_servers, js.Time(1.0), {"y": js.Final("n")}),
     "a built-in model": js.Study(with_fixed_times, js.Steps(5), {"y": js.Mean("wait")}),
 }
@@ -260,9 +261,14 @@ def in_a_long_loop(x):
     return jax.lax.fori_loop(0, 100, lambda i, total: total + (x > i / 100), 0.0)
 
 
+def of_uniform(function):
+    """The parameter moves the ends of the support, so the draw's score cannot serve."""
+    return recursion(lambda p: {"u": js.Uniform(-2.0, 2.0)}, lambda p, state, d: (state, function(p["m"] + d["u"])))
+
+
 REFUSALS = {
-    "in a loop of over 64 turns": of_normal(lambda x: in_a_long_loop(x**3)),
-    "inside a while loop": of_normal(lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x**3)),
+    "in a loop of over 64 turns": of_uniform(in_a_long_loop),
+    "inside a while loop": of_uniform(lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x)),
     "inside a distribution's transform": one_draw(lambda p: Rounded(p["m"])),
     "in init": recursion(
         lambda p: {"z": js.Normal(0.0, 1.0)},

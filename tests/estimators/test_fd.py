@@ -74,6 +74,7 @@ def test_auto_takes_it_where_nothing_else_applies():
 
 NO_DERIVATIVE = {
     "a kink in the mean": (past, js.Uniform(0.0, 1.0)),
+    "a slight kink in the paths": (lambda a, x: past(a, x) + 0.01 * jnp.maximum(a, 1), js.Normal(0.0, 1.0)),
     "a rare atom": (lambda a, x: past(a, jnp.where(x > 2.8, 1.0, x)), js.Normal(0.0, 1.0)),
 }
 
@@ -90,6 +91,16 @@ def test_where_there_is_no_derivative(name):
 def test_a_fine_staircase_is_not_taken_for_a_slope():
     with pytest.raises(js.MethodError, match="moves in steps"):
         js.estimate(in_a_loop(lambda a, n: 1.0 * (n > a), js.Poisson(2000.0)), {"a": 2000.5})
+
+
+@pytest.mark.slow
+def test_the_time_of_a_dose():
+    def chain(p):
+        dose = {"when": lambda state: state["time"] >= p["at"], "set": {"n": lambda state: state["n"] + 10}}
+        return js.CTMC({"n": 0}, {"decay": js.Transition(lambda state: state["n"], {"n": -1})}, {"dose": dose})
+
+    result = js.estimate(js.Study(chain, js.Time(2.0), {"n": js.Final("n")}), {"at": 1.0}, samples=100_000)
+    assert_close(result.rows[1], 10 / np.e)
 
 
 @pytest.mark.slow

@@ -60,6 +60,11 @@ CASES = {
         lambda p, d: 1.0 * (p["a"] * d["x"] + p["a"] ** 2 * d["z"] + p["a"] > 2),
         lambda p: norm.sf((2 - p["a"]) / jnp.hypot(p["a"], p["a"] ** 2)),
     ),
+    "a later law that reads the draw": (
+        lambda p: {"x": js.Normal(0.0, 1.0), "z": js.Normal(0.0, 1.0), "w": lambda d: js.Normal(p["a"] + d["x"], 1.0)},
+        lambda p, d: d["w"] + (d["z"] + p["a"] > 0),
+        lambda p: p["a"] + norm.cdf(p["a"]),
+    ),
     "a vector": (
         lambda p: {"z": js.Normal(np.zeros(3), 1.0)},
         lambda p, d: 1.0 * (d["z"] + p["a"] > 0).all(),

@@ -1,0 +1,199 @@
+"""Finding a jump that is written as smooth algebra, such as x / max(x, 1e-9), however little it moves the mean.
+
+At each step of a few paths, the step's inputs are moved a little to each side, along their derivatives in the
+parameters. Bisection then closes in on where its results change most. A change that stays as the interval shrinks a
+millionfold is a jump, and it is a hidden one if no comparison in the trace comes out differently across it.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsens.arrays import choose
+from jaxsens.discontinuities.given_draws import Given, StepAtDraws
+from jaxsens.discontinuities.terms import all_sides, joined, moved
+from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.estimator_step import EstimatorStep, StepContext, StepResult
+from jaxsens.engine.observer import Observer
+from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.simulator import Simulator
+from jaxsens.engine.simulator_spec import SimulatorSpec
+from jaxsens.engine.uniforms import Stream
+from jaxsens.engine.warmup import PILOT_LANES
+from jaxsens.estimators.estimator import Estimator
+from jaxsens.estimators.method import Plain
+from jaxsens.jaxprs.branches import expose, is_branch, only_picks_extremes
+from jaxsens.jaxprs.operations import KINKS, is_real
+from jaxsens.jaxprs.program import Op
+from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.replication import Task
+from jaxsens.runs.rounds import AUDIT_LANES
+from jaxsens.runs.run import Run
+from jaxsens.tuning import AUDIT_SECONDS, AUDIT_SHARE
+
+_HALVINGS, _LAST_HALVINGS = 20, 4  # across the last few, a jump keeps its size, a root shrinks and a pole grows
+_WIDTHS = 1000  # the widest interval over the narrowest, for a parameter that matters over a range far below its size
+_LEAST_JUMP = 1e-5  # of the value; float32 arithmetic has steps a hundred times smaller
+_LEAST_HITS = 2  # on each side of the parameters. Hits on one side alone are of a jump beyond the paths' reach
+_REACH, _HITS = "~reach", "hits"
+
+
+def hidden_jumps(run: Run, shifts: Sequence[np.ndarray]) -> Iterator[tuple[str, ...]]:
+    """For each shift of the parameters, the measures that cross a hidden jump within it."""
+    estimator, session = run.estimator, run.session
+    plain = Estimator(Plain(), estimator.bound_study)
+    replication = run.replication.of(plain)
+    task = Task(AUDIT_LANES, 1, cycles=4)
+    lane_seconds = (_HALVINGS + 6) * replication.sample_seconds(plain) * replication.samples_in_a_lane(task)
+    seconds = max(AUDIT_SECONDS[1], AUDIT_SHARE * run.samples * run.sample_seconds)
+    lanes = int(min(seconds / len(shifts) / lane_seconds, 2**13, session.options.pilot_samples / 4))
+    if lanes < 1:  # the paths are very long, and so the differences of each have met many jumps
+        yield from [()] * len(shifts)
+        return
+    search = _Search(estimator.method.pathwise)
+    spec = SimulatorSpec(
+        plain.bound_study, search, Observer(), replication.scheme, session.options.precision == "float64"
+    )
+    launcher = Launcher(plain, session, run.launcher.vectors)
+    inputs = launcher.inputs(replication.impatient(), task._replace(lanes=max(lanes, 8)))
+    for shift in shifts:
+        sums = launcher.trial(Simulator(spec, groups=1), inputs._replace(arguments=shift), PILOT_LANES).sums
+        hits = np.asarray(sums[_HITS])[0, 0].reshape(-1, 2).min(1)
+        yield tuple(name for name, count in zip(estimator.measures, hits, strict=True) if count >= _LEAST_HITS)
+
+
+class _Readings(NamedTuple):
+    """What is read from the traced step."""
+
+    step: StepAtDraws
+    results: list[int]  # the real variables that a measure adds up, or that are carried and bear on one
+    felt: np.ndarray  # by measure and element of those
+    comparisons: list[Op]  # at which the trace shows that a result may jump
+
+
+@functools.lru_cache(maxsize=64)
+def _readings(bound_study: BoundStudy, precision: object) -> _Readings:
+    step = StepAtDraws(bound_study)
+    expose(program := step.program)
+    carried = dict(zip(*map(jax.tree.leaves, (step.inputs.path, step.results.path)), strict=True))
+    by_measure = []
+    for name in bound_study.measures:
+        felt = set(jax.tree.leaves(step.results.observed[name]))
+        while felt != (felt := felt | {carried[i] for i in program.sources(felt) if i in carried}):
+            pass
+        by_measure.append({i for i in felt if is_real(program, i)})
+    results = sorted(set().union(*by_measure))
+    sizes = [program.avals[i].size for i in results]
+    comparisons = [
+        op
+        for op in program.ops
+        if is_branch(op, program) and op.name not in KINKS - {"sort", "top_k"} and not only_picks_extremes(op, program)
+    ]
+    felt_by = np.array([np.repeat([i in of_measure for i in results], sizes) for of_measure in by_measure])
+    return _Readings(step, results, felt_by, comparisons)
+
+
+class _Bracket(NamedTuple):
+    """An interval of distances along the derivatives, with the step's results at its ends."""
+
+    low: jax.Array
+    high: jax.Array
+    at_low: jax.Array
+    at_high: jax.Array
+    earlier: jax.Array  # the change across it, before the last few halvings
+
+
+@dataclass(frozen=True)
+class _Search(EstimatorStep):
+    """Counts, for each measure, the hidden jumps just below and just above the parameters.
+
+    Its argument is the shift of the parameters, and its memory the path's derivative along that.
+    """
+
+    pathwise: bool  # whether the draws move too
+
+    closes: ClassVar[bool] = False
+
+    def streams(self) -> Mapping[str, Stream]:
+        return {_REACH: Stream(())}
+
+    def start(self, process: Process, path: Path, arguments: jax.Array) -> PyTree:
+        shift = process.bound_study.layout.leaves(arguments)
+        return _slopes(lambda leaves: process.at(leaves).start(), list(process.leaves), shift)[1]
+
+    def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
+        readings, leaves = _readings(process.bound_study, jnp.result_type(float)), list(process.leaves)
+        shift, index = process.bound_study.layout.leaves(place.arguments), place.index
+
+        def draws(given: PyTree) -> PyTree:
+            return process.at(given[0]).draw(given[1], place.noise, None if self.pathwise else held_fixed).values
+
+        def results(given: Given) -> PyTree:
+            values = readings.step.program.values_of([*readings.results, *jax.tree.leaves(following)], given)
+            return joined([values[i] for i in readings.results]), jax.tree.map(
+                lambda i: jnp.asarray(values[i]), following
+            )
+
+        following, move = (
+            readings.step.results.path,
+            process.move(process.draw(path, place.noise), index, place.recording),
+        )
+        drawn, drawn_slopes = _slopes(draws, (leaves, path), (shift, memory))
+        given, along = Given(leaves, path, index, drawn), Given(shift, memory, None, drawn_slopes)  # type: ignore[arg-type]
+        slopes, memory = _slopes(results, given, along)[1]
+        reach = 2 * _WIDTHS ** -move.drawing.units[_REACH].below.astype(float)
+        hits, where = _jumps_within(readings, given, along, slopes, reach)
+        hits &= process.going(path, index) & (True if place.running is None else place.running) & (abs(where) < 1 / 4)
+        counts = [(hits & felt).any() & side for felt in readings.felt for side in (where < 0, where > 0)]
+        return StepResult(move, memory, {_HITS: counts})
+
+
+def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    """A function's results and their derivatives, which are None for what is not real, and zero where undefined."""
+    results, slopes = eqx.filter_jvp(function, (inputs,), (tangents,))
+
+    def finite(result: PyTree, slope: jax.Array | None) -> jax.Array | None:
+        if not eqx.is_inexact_array(result):
+            return None
+        return jnp.zeros_like(result) if slope is None else jnp.where(jnp.isfinite(slope), slope, 0)
+
+    return results, jax.tree.map(finite, results, slopes)
+
+
+def _jumps_within(
+    readings: _Readings, given: Given, along: Given, slopes: jax.Array, reach: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """By element of the results, whether it has a hidden jump within this reach; and at what distance."""
+    program, compared = readings.step.program, [i for op in readings.comparisons for i in op.inputs]
+
+    def results(distance: jax.Array) -> jax.Array:  # less their trend, which could hide a jump against it
+        values = program.values_of(readings.results, moved(given, along, distance))
+        return joined([values[i] for i in readings.results]) - distance * slopes
+
+    def outcomes(distance: jax.Array) -> jax.Array:
+        values = program.values_of(compared, moved(given, along, distance))
+        return jnp.sign(jnp.nan_to_num(joined([sides.gap for sides in all_sides(readings.comparisons, values)])))
+
+    def halved(turn: jax.Array, bracket: _Bracket) -> _Bracket:
+        low, high, at_low, at_high, earlier = bracket
+        earlier = jnp.where(turn == _HALVINGS - _LAST_HALVINGS, at_high - at_low, earlier)
+        at_middle = results(middle := (low + high) / 2)
+        is_below = jnp.nansum(abs(at_middle - at_low)) > jnp.nansum(abs(at_high - at_middle))
+        lower, upper = (
+            _Bracket(low, middle, at_low, at_middle, earlier),
+            _Bracket(middle, high, at_middle, at_high, earlier),
+        )
+        return choose(is_below, lower, upper)
+
+    whole = _Bracket(-reach, reach, *jax.lax.map(results, jnp.stack([-reach, reach])), jnp.zeros_like(slopes))
+    low, high, at_low, at_high, earlier = jax.lax.fori_loop(0, _HALVINGS, halved, whole)
+    change, (before, after) = at_high - at_low, jax.lax.map(outcomes, jnp.stack([low, high]))
+    is_jump = (abs(change - earlier) < abs(change) / 4) & (abs(change) > _LEAST_JUMP * (abs(at_low) + abs(at_high)))
+    return is_jump & (before == after).all(), (low + high) / 2
