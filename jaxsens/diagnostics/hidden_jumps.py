@@ -6,6 +6,7 @@ millionfold is a jump, and it is a hidden one if no comparison in the trace come
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import choose
+from jaxsens.arrays import Flag, choose
 from jaxsens.discontinuities.given_draws import Given, StepAtDraws
 from jaxsens.discontinuities.terms import all_sides, joined, moved
 from jaxsens.engine.bound_study import BoundStudy
@@ -40,9 +41,9 @@ from jaxsens.tuning import AUDIT_SECONDS, AUDIT_SHARE
 
 _HALVINGS, _LAST_HALVINGS = 20, 4  # across the last few, a jump keeps its size, a root shrinks and a pole grows
 _WIDTHS = 1000  # the widest interval over the narrowest, for a parameter that matters over a range far below its size
-_LEAST_JUMP = 1e-5  # of the value; float32 arithmetic has steps a hundred times smaller
+_LEAST_JUMP = 1e-5  # of the value, and of its mean size; float32 arithmetic has steps a hundred times smaller
 _LEAST_HITS = 2  # on each side of the parameters. Hits on one side alone are of a jump beyond the paths' reach
-_REACH, _HITS = "~reach", "hits"
+_REACH, _HITS, _JUMPS, _SIZES = "~reach", "hits", "jumps", "sizes"
 
 
 def hidden_jumps(run: Run, shifts: Sequence[np.ndarray]) -> Iterator[tuple[str, ...]]:
@@ -63,10 +64,13 @@ def hidden_jumps(run: Run, shifts: Sequence[np.ndarray]) -> Iterator[tuple[str, 
     )
     launcher = Launcher(plain, session, run.launcher.vectors)
     inputs = launcher.inputs(replication.impatient(), task._replace(lanes=max(lanes, 8)))
+    felt = _readings(plain.bound_study, jnp.result_type(float)).felt
     for shift in shifts:
-        sums = launcher.trial(Simulator(spec, groups=1), inputs._replace(arguments=shift), PILOT_LANES).sums
-        hits = np.asarray(sums[_HITS])[0, 0].reshape(-1, 2).min(1)
-        yield tuple(name for name, count in zip(estimator.measures, hits, strict=True) if count >= _LEAST_HITS)
+        found = launcher.trial(Simulator(spec, groups=1), inputs._replace(arguments=shift), PILOT_LANES)
+        hits, jumps, sizes = (np.reshape(found.sums[name], (-1, felt.shape[1])) for name in (_HITS, _JUMPS, _SIZES))
+        # Where terms cancel, as in 1 + tanh(x), a step of rounding is large beside the value, but not beside its mean.
+        hits = np.where(jumps * float(found.effort) > _LEAST_JUMP * sizes * hits, hits, 0)
+        yield tuple(itertools.compress(estimator.measures, (felt @ hits.T).min(1) >= _LEAST_HITS))
 
 
 class _Readings(NamedTuple):
@@ -74,7 +78,7 @@ class _Readings(NamedTuple):
 
     step: StepAtDraws
     results: list[int]  # the real variables that a measure adds up, or that are carried and bear on one
-    felt: np.ndarray  # by measure and element of those
+    felt: np.ndarray  # by measure, which of those it feels
     comparisons: list[Op]  # at which the trace shows that a result may jump
 
 
@@ -90,13 +94,12 @@ def _readings(bound_study: BoundStudy, precision: object) -> _Readings:
             pass
         by_measure.append({i for i in felt if is_real(program, i)})
     results = sorted(set().union(*by_measure))
-    sizes = [program.avals[i].size for i in results]
     comparisons = [
         op
         for op in program.ops
         if is_branch(op, program) and op.name not in KINKS - {"sort", "top_k"} and not only_picks_extremes(op, program)
     ]
-    felt_by = np.array([np.repeat([i in of_measure for i in results], sizes) for of_measure in by_measure])
+    felt_by = np.array([[i in of_measure for i in results] for of_measure in by_measure])
     return _Readings(step, results, felt_by, comparisons)
 
 
@@ -112,7 +115,7 @@ class _Bracket(NamedTuple):
 
 @dataclass(frozen=True)
 class _Search(EstimatorStep):
-    """Counts, for each measure, the hidden jumps just below and just above the parameters.
+    """For each result, counts and adds up the hidden jumps just below and just above the parameters.
 
     Its argument is the shift of the parameters, and its memory the path's derivative along that.
     """
@@ -147,12 +150,19 @@ class _Search(EstimatorStep):
         )
         drawn, drawn_slopes = _slopes(draws, (leaves, path), (shift, memory))
         given, along = Given(leaves, path, index, drawn), Given(shift, memory, None, drawn_slopes)  # type: ignore[arg-type]
-        slopes, memory = _slopes(results, given, along)[1]
+        (values, _), (slopes, memory) = _slopes(results, given, along)
         reach = 2 * _WIDTHS ** -move.drawing.units[_REACH].below.astype(float)
-        hits, where = _jumps_within(readings, given, along, slopes, reach)
-        hits &= process.going(path, index) & (True if place.running is None else place.running) & (abs(where) < 1 / 4)
-        counts = [(hits & felt).any() & side for felt in readings.felt for side in (where < 0, where > 0)]
-        return StepResult(move, memory, {_HITS: counts})
+        jumps, where = _jumps_within(readings, given, along, slopes, reach)
+        is_going = process.going(path, index) & (True if place.running is None else place.running)
+
+        def largest(elements: jax.Array, counts: Flag) -> list[jax.Array]:  # of each result
+            ends = np.cumsum([readings.step.program.avals[i].size for i in readings.results])
+            sizes = jnp.where(counts & is_going & jnp.isfinite(elements), abs(elements), 0.0)
+            return [own.max(initial=0) for own in jnp.split(sizes, ends[:-1])]
+
+        near = [jump for side in (-where, where) for jump in largest(jumps, (side > 0) & (side < 1 / 4))]
+        sums = {_HITS: [jump > 0 for jump in near], _JUMPS: near, _SIZES: largest(values, is_going)}
+        return StepResult(move, memory, sums)
 
 
 def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
@@ -170,7 +180,7 @@ def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree,
 def _jumps_within(
     readings: _Readings, given: Given, along: Given, slopes: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """By element of the results, whether it has a hidden jump within this reach; and at what distance."""
+    """By element of the results, its hidden jump within this reach, or zero; and the distance to that."""
     program, compared = readings.step.program, [i for op in readings.comparisons for i in op.inputs]
 
     def results(distance: jax.Array) -> jax.Array:  # less their trend, which could hide a jump against it
@@ -192,8 +202,9 @@ def _jumps_within(
         )
         return choose(is_below, lower, upper)
 
-    whole = _Bracket(-reach, reach, *jax.lax.map(results, jnp.stack([-reach, reach])), jnp.zeros_like(slopes))
+    at_low, at_high = jax.lax.map(results, jnp.stack([-reach, reach]))
+    whole = _Bracket(-reach, reach, at_low, at_high, jnp.zeros_like(slopes))
     low, high, at_low, at_high, earlier = jax.lax.fori_loop(0, _HALVINGS, halved, whole)
     change, (before, after) = at_high - at_low, jax.lax.map(outcomes, jnp.stack([low, high]))
     is_jump = (abs(change - earlier) < abs(change) / 4) & (abs(change) > _LEAST_JUMP * (abs(at_low) + abs(at_high)))
-    return is_jump & (before == after).all(), (low + high) / 2
+    return jnp.where(is_jump & (before == after).all(), change, 0.0), (low + high) / 2

@@ -1,7 +1,7 @@
 """Deciding whether a gap between a method and finite differences is a bias of the method.
 
 A gap in a first, small probe may come from chance or from the width of its step. So fresh and larger probes follow, at
-narrower steps. The method fails only when two in a row show the same gap.
+narrower steps. The method fails only when two in a row show the same gap, or three if it had been shrinking.
 """
 
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Judge:
             if not (checked & (probe.bends * probe.step > spread / 2) & (spread > 0)).any() or probe.step < _NARROWEST:
                 break
             probe = self._probe(direction, probe.step / 8, samples) or probe
-        suspects, is_kink = checked & self._is_suspect(probe), nothing
+        suspects, is_kink, was_shrinking = checked & self._is_suspect(probe), nothing, nothing
         for _ in range(_CLOSER_LOOKS):
             if not suspects.any() or (closer := self._closer_look(direction, probe, suspects)) is None:
                 break
@@ -71,12 +71,12 @@ class Judge:
             # A kink or a sharp bend within the step spoils the differences, and not the method.
             is_kink = persists & closer.is_bent
             is_narrow = (2 * closer.step * abs(now.estimate) <= spread) | (closer.step < _NARROWEST)
-            if (failed := persists & is_narrow & ~is_kink).any():
+            if (failed := persists & is_narrow & ~is_kink & ~was_shrinking).any():
                 return Verdict(direction, closer, checked, failed, nothing)
             if not is_clear.any():  # the gap has gone, unless the closer look was too small to tell
                 undecided = suspects & self._is_clear(probe) & ~probe.is_bent & (change < 2 * now.stderr)
                 return Verdict(direction, probe if undecided.any() else closer, checked, nothing, undecided)
-            probe, suspects = closer, is_clear
+            probe, suspects, was_shrinking = closer, is_clear, abs(now.estimate) < 3 / 4 * abs(before.estimate)
         has_own_warning = is_kink & bool(kinked_leaves(self._prober.run.estimator))
         return Verdict(
             direction, probe, checked & ~is_kink, nothing, suspects & self._is_clear(probe) & ~has_own_warning
