@@ -67,8 +67,8 @@ def start_up() -> Iterator[Ratio]:
     rows = [(f"estimate {name}", *own) for name, own in examples.items()] + [(n, *own) for n, own in others.items()]
     table("Commands, from a cold start", "Command | Seconds | Over `import jax`", rows)
     ratios, (compare, fitted, _) = [ratio for _, ratio in examples.values()], [ratio for _, ratio in others.values()]
-    yield Ratio("Cold `estimate` of the median example, over `import jax`", statistics.median(ratios), 3.5, 2, False)
-    yield Ratio("The same for the worst", max(ratios), 7, 4, False)
+    yield Ratio("Cold `estimate` of the median example, over `import jax`", statistics.median(ratios), 2.7, 1.5, False)
+    yield Ratio("The same for the worst", max(ratios), 6, 3, False)
     yield Ratio("Cold `compare mg1`, over `import jax`", compare, 7, 4, False)
     yield Ratio("Cold `estimate` of a config fitted to a log, over `import jax`", fitted, 8, 4, False)
 

@@ -17,6 +17,7 @@ from jaxsens.engine.schemes import Batches
 from jaxsens.estimators.method import Fault, Method, MethodRejected
 from jaxsens.estimators.sample import FEW_SAMPLES
 from jaxsens.records import row_label
+from jaxsens.runs.forecast import expected_samples
 from jaxsens.runs.stopping import Findings, Goal
 from jaxsens.tuning import (
     AUDIT_AIM,
@@ -32,7 +33,7 @@ from jaxsens.tuning import (
 
 _NAMED = 4
 _HIDDEN = "the path crosses a jump that the trace does not show, as in a guarded division or a very steep function"
-_NOISY = "its variance is far above that of finite differences, and may be infinite"
+NOISY = "its variance is far above that of finite differences, and may be infinite"
 
 
 class Auditor:
@@ -83,7 +84,7 @@ class _Audit:
 
     def __init__(self, goal: Goal, cells: np.ndarray) -> None:
         self.run, self.estimator, self.prober = goal.run, goal.run.estimator, Prober(goal.run)
-        self.name = self.estimator.method.label(self.estimator)
+        self.name, self.rows = self.estimator.method.label(self.estimator), goal.concerned
         self.step = step = NEARBY / 2 if isinstance(self.run.replication.scheme, Batches) else AUDIT_STEP
         self.directions = list(self.prober.directions(cells, step))
         self.judge = Judge(self.prober, self.directions, step)
@@ -108,7 +109,7 @@ class _Audit:
             raise self._rejection(*jumps[0], f"it failed the audit: {_HIDDEN}", for_bias=True)
         for verdict in verdicts:
             if outclassed and (noisy := self._noisier(verdict, outclassed)).any():
-                raise self._rejection(verdict, noisy, _NOISY, for_bias=False)
+                raise self._rejection(verdict, noisy, NOISY, for_bias=False)
         if jumps:
             return Findings((), (f"{self.name} failed the audit, and may be biased: {_HIDDEN}.",))
         return Findings(tuple(self._notes(verdicts)), tuple(self._warnings(verdicts)))
@@ -160,7 +161,8 @@ class _Audit:
         their_cost = (differences.cautious_variance + probe.unmet_jump**2) * their_work
         is_wanted = 2 * own.stderr > (self.run.session.options.rel_error or DEFAULT_REL_ERROR) * abs(own.estimate)
         is_straight = probe.bends < abs(differences.estimate) / 2 + differences.stderr  # or their step was too wide
-        is_heavy = (abs(own.skewness) > MAX_SKEWNESS) & (abs(differences.skewness) < MAX_SKEWNESS)
+        growth = max(expected_samples(self.run, self.rows) / self.run.samples, 1)  # which thins a light tail's skewness
+        is_heavy = (abs(own.skewness) > MAX_SKEWNESS * math.sqrt(growth)) & (abs(differences.skewness) < MAX_SKEWNESS)
         is_costly = own.cautious_variance * self.spent > np.where(is_heavy, factor / 10, factor) * their_cost
         return np.logical_and.reduce([verdict.checked, is_wanted, is_straight, is_costly])
 

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.measures.derived import Derivation, derived_rows
-from jaxsens.stats.calculus import all_terms
+from jaxsens.stats.calculus import all_terms, over_cases
 
 
 def derive(
@@ -21,10 +21,7 @@ def derive(
     if not (derived := _derived(bound_study, wrt)):
         return {}
     read = {key: rows[key] for name, derivation in derived.items() for key in derivation.inputs or [name]}
-    if any(isinstance(input_rows, jax.Array) for input_rows in read.values()):
-        return dict(zip(derived, _derive(bound_study, wrt, order, read, vector), strict=True))
-    with jax.enable_x64():
-        return dict(zip(derived, map(np.asarray, _derive(bound_study, wrt, order, read, vector)), strict=True))
+    return dict(zip(derived, over_cases(lambda own: _derive(bound_study, wrt, order, own, vector), read), strict=True))
 
 
 def _derived(bound_study: BoundStudy, wrt: tuple[int, ...]) -> dict[str, Derivation]:

@@ -30,7 +30,8 @@ class Variance(OfTheLaw):
     def amounts(self, quantity: jax.Array) -> Sequence[jax.Array]:
         return quantity, quantity * quantity
 
-    def value(self, means: Sequence[Array]) -> Array:
+    @staticmethod  # so that all such measures share one compilation
+    def value(means: Sequence[Array]) -> Array:
         mean, square = map(jnp.asarray, means)
         variance, size = square - mean * mean, square.dtype.itemsize
         # A real variance can be that small in float32, so there it is a fault. The derivatives stand in either case.
@@ -48,13 +49,14 @@ class StdDev(Variance):
         times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
     """
 
-    def value(self, means: Sequence[Array]) -> Array:
-        variance = super().value(means)
+    @staticmethod
+    def value(means: Sequence[Array]) -> Array:
+        variance = Variance.value(means)
         return jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
 
     def rows(self, means: Means) -> Array:
         """A variance that grows from zero gives its root an infinite slope."""
-        rows, variance = super().rows(means), chain_rule(super().value, means.found, means.terms)
+        rows, variance = super().rows(means), chain_rule(Variance.value, means.found, means.terms)
         xp = namespace(rows)
         squares = xp.abs(means.found[..., 1])
         return xp.where((variance[0] == 0) & (abs(variance) > 1e-6 * (squares + squares[0])), xp.inf, rows)

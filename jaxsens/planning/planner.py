@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsens.diagnostics.audit import NOISY
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, Method
@@ -83,7 +84,8 @@ class Planner:
         for methods in dict.fromkeys(map(tuple, options.values())):
             cells, contestants = [cell for cell, valid in options.items() if tuple(valid) == methods], list(methods)
             if may_add_differences and not policy.needs_no_contest(methods[0]) and self._differences_stand(cells):
-                wider = policy.with_differences(methods, self._run_for(cells, methods[0]), self.in_batches)
+                has_won = any(rejection.reason == NOISY for rejection in self.rejections)
+                wider = policy.with_differences(methods, self._run_for(cells, methods[0]), self.in_batches, has_won)
                 contestants = [one for one in wider if one.key in among] or wider
             assignment |= self._contest(cells, contestants)
         return assignment

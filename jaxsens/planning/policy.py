@@ -83,10 +83,11 @@ def differences() -> Method:
     return FD()
 
 
-def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool) -> list[Method]:
+def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool, has_won: bool) -> list[Method]:
     """The contestants in the order of their trials, with `fd` among them where it may win. `first` is the first's run.
 
     It converges faster than windows on boundaries do, and its variance need not grow with the path as a score's does.
+    If it `has_won` against a method that is now ruled out, the next in line must face it too.
     A search or a training loop keeps to an unbiased method, since it averages out noise and not bias.
     """
     estimator = first.estimator
@@ -95,7 +96,7 @@ def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool) -
     if estimator.has_boundary_windows:
         return [*methods[1:], FD(), methods[0]]
     is_long = isinstance(methods[0], LR) and _memory(first) > DIFFERENCES_LONG_MEMORY * len(estimator.wrt)
-    return [methods[0], FD(), *methods[1:]] if is_long and not is_a_search else list(methods)
+    return [methods[0], FD(), *methods[1:]] if (is_long or has_won) and not is_a_search else list(methods)
 
 
 def is_worth_a_trial(method: Method, rivals: Sequence[Run]) -> bool:

@@ -1,5 +1,6 @@
 """Derivatives of functions of expectations, from the derivatives of the expectations."""
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -11,6 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
+from jaxsens.stats.groups import GROUPS
+
+_MOST_PADDED = 2**21  # numbers; more take longer to compute than to compile for
 
 Term = tuple[int, ...]  # the parameters that a derivative is taken in, in order; the value is ()
 
@@ -36,24 +40,37 @@ def ratio_derivatives(amounts: Array, norms: Array, terms: Sequence[Term]) -> li
 
 
 def chain_rule(function: Callable[[Sequence[Array]], Array], derivatives: Array, terms: Sequence[Term]) -> Array:
-    """Each derivative of function(m), where `found` holds those of m, with m's elements on the last axis."""
+    """Each derivative of function(m), from those of m, which are shaped (term, case, ..., element of m)."""
+    return over_cases(functools.partial(_chain_rule, function, tuple(terms)), derivatives)  # type: ignore[no-any-return]
 
-    def rows(derivatives: jax.Array) -> jax.Array:
-        if len(terms[-1]) > 1:
-            return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), derivatives, terms)
-        value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), derivatives[0])
-        return jnp.concatenate([value[None], jax.vmap(linear)(derivatives[1:])])
 
-    if isinstance(derivatives, jax.Array):
-        return rows(derivatives)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chain_rule(function: Callable[[Sequence[Array]], Array], terms: Sequence[Term], derivatives: Array) -> jax.Array:
+    if len(terms[-1]) > 1:
+        return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), derivatives, terms)
+    value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), derivatives[0])
+    return jnp.concatenate([value[None], jax.vmap(linear)(derivatives[1:])])
+
+
+def over_cases(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
+    """Apply a jitted function to arrays whose second axis runs over cases. NumPy's arrays give NumPy's, in float64.
+
+    Their cases are padded to those of a full jackknife, so that samples of every size share one compilation.
+    """
+    leaves = jax.tree.leaves(arrays)
+    if any(isinstance(leaf, jax.Array) for leaf in leaves):
+        return function(arrays)
+    cases, numbers = leaves[0].shape[1], sum(leaf[:, 0].size for leaf in leaves)
+    places = np.arange(max(cases, min(GROUPS + 1, _MOST_PADDED // numbers)))
     with jax.enable_x64():
-        return np.asarray(rows(jnp.asarray(derivatives)))
+        results = function(jax.tree.map(lambda leaf: leaf.take(places, 1, mode="clip"), arrays))
+    return jax.tree.map(lambda result: np.asarray(result)[:, :cases], results)
 
 
 def composed(function: Callable[[PyTree, jax.Array], Array], derivatives: PyTree, terms: Sequence[Term]) -> jax.Array:
-    """Each derivative of function(m, δ) in a shift δ of the parameters, where `found` holds those of m.
+    """Each derivative of function(m, δ) in a shift δ of the parameters, given those of m.
 
-    The Taylor polynomial Σ found[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
+    The Taylor polynomial Σ derivatives[α] δ^α / α! has m's derivatives at δ = 0, so it stands in for m.
     """
     order, zero = len(terms[-1]), jnp.zeros(1 + max(terms[-1], default=-1))
 
