@@ -175,7 +175,7 @@ def _origin(variable: int, program: Program) -> int | float:
     ):
         variable = op.inputs[0]
     constant = program.constants.get(variable)
-    if constant is None or program.avals[variable].shape or isinstance(constant, Tracer):
+    if constant is None or program.avals[variable].shape or isinstance(constant, Tracer) or jnp.iscomplexobj(constant):
         return variable
     return float(constant)
 

@@ -445,6 +445,14 @@ def command(capsys, *words):
 
 
 @pytest.mark.slow
+def test_the_time_of_an_event_gets_differences_if_it_is_named(capsys):
+    command(capsys, "--time", "2", "--samples", "100000", "--wrt", "when", "--output", "result.json")
+    row = js.load_result("result.json").rows[1]
+    assert (row.wrt, row.method) == ("when", "fd")
+    assert_close(row, 11 * math.exp(-1.5))
+
+
+@pytest.mark.slow
 def test_the_command_ranks_the_parameters_and_says_which_it_leaves_out(capsys):
     words = ["--time", "2", "--samples", "100000", "--set", "k=1"]
     command(capsys, *words, "--output", "result.json", "--plot", "result.png")
@@ -510,7 +518,6 @@ def test_the_command_gives_values_alone(capsys):
         ("estimate model.xml --time 0", "above zero"),
         ("estimate missing.xml --time 1", "cannot read missing.xml"),
         ("estimate model.xml --time 1 --measure Y", "unknown measure 'Y'"),
-        ("estimate model.xml --time 2 --wrt when", "no unbiased method"),
         ("estimate model.xml --time 2 --set start=2.5", "whole number"),
     ],
 )

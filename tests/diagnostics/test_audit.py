@@ -96,6 +96,12 @@ def test_a_guard_that_is_never_reached_and_a_root_are_no_hidden_jumps():
 
 
 @pytest.mark.slow
+def test_the_rounding_of_a_saturated_sigmoid_is_no_hidden_jump():
+    result = js.estimate(of_normal(lambda x: 1 + jnp.tanh(15 * (x - 1.5))), AT, samples=200_000)
+    assert noted(result, "ipa passed an audit")
+
+
+@pytest.mark.slow
 def test_a_feature_far_narrower_than_the_parameter():
     exact, hide = stats.norm.pdf(1.3) - stats.norm.pdf(0.3), HIDDEN_STEPS["a guarded ratio"]
     shown = js.estimate(of_normal(lambda x: 1.0 * (abs(x - 999.5) < 0.5)), {"m": 1000.3}, method="spa", samples=50_000)
