@@ -42,7 +42,8 @@ def boundaries() -> None:
         "dispatch": 5_000_000,
         "barrier": 2_000_000,
     }.items():
-        runs = {m: (ours(*example(name), "samples", method=m, samples=samples), None) for m in ("spa", "fd")}
+        methods = {"spa": js.SPA(), "fd": js.FD(0.01)}
+        runs = {key: (ours(*example(name), "samples", method=m, samples=samples), None) for key, m in methods.items()}
         spa, fd = race(runs).values()
         for key in list(spa.estimates)[1:]:
             if abs(spa.estimates[key] - fd.estimates[key]) > SIGMAS * np.hypot(spa.stderrs[key], fd.stderrs[key]):

@@ -1,13 +1,16 @@
 """Finding a jump that is written as smooth algebra, such as x / max(x, 1e-9), however little it moves the mean.
 
-At each step of a few paths, the step's inputs are moved a little to each side, along their derivatives in the
-parameters. Bisection then closes in on where its results change most. A change that stays as the interval shrinks a
-millionfold is a jump, and it is a hidden one if no comparison in the trace comes out differently across it.
+At each step of a few paths, the step's inputs are moved along a line, and bisection closes in on where its results
+change most. A change that stays as the interval shrinks a millionfold is a jump, and it is a hidden one if no
+comparison in the trace comes out differently across it.
+
+One line follows the inputs' derivatives in the parameters, a little to each side. The other runs from the step's draws
+towards their antithetic values. That finds a jump which few paths come near, and it counts if the parameters move it.
 """
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -17,13 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag, choose
+from jaxsens.arrays import choose
 from jaxsens.discontinuities.given_draws import Given, StepAtDraws
 from jaxsens.discontinuities.terms import all_sides, joined, moved
+from jaxsens.distributions.base import Distribution, Unit
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import EstimatorStep, StepContext, StepResult
 from jaxsens.engine.observer import Observer
-from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.simulator import Simulator
 from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.engine.uniforms import Stream
@@ -39,10 +43,12 @@ from jaxsens.runs.rounds import AUDIT_LANES
 from jaxsens.runs.run import Run
 from jaxsens.tuning import AUDIT_SECONDS, AUDIT_SHARE
 
-_HALVINGS, _LAST_HALVINGS = 20, 4  # across the last few, a jump keeps its size, a root shrinks and a pole grows
+_HALVINGS, _LAST_HALVINGS = 20, 7  # across the last few, a jump keeps its size, a root shrinks and a pole grows
 _WIDTHS = 1000  # the widest interval over the narrowest, for a parameter that matters over a range far below its size
 _LEAST_JUMP = 1e-5  # of the value, and of its mean size; float32 arithmetic has steps a hundred times smaller
 _LEAST_HITS = 2  # on each side of the parameters. Hits on one side alone are of a jump beyond the paths' reach
+_NEAR = 1 / 4  # of the shift; further out, a straight line may leave the values that the inputs can take
+_NUDGE = 0.01  # of the shift; it takes a jump that the parameters move well out of the last interval
 _REACH, _HITS, _JUMPS, _SIZES = "~reach", "hits", "jumps", "sizes"
 
 
@@ -52,8 +58,8 @@ def hidden_jumps(run: Run, shifts: Sequence[np.ndarray]) -> Iterator[tuple[str, 
     plain = Estimator(Plain(), estimator.bound_study)
     replication = run.replication.of(plain)
     task = Task(AUDIT_LANES, 1, cycles=4)
-    lane_seconds = (_HALVINGS + 6) * replication.sample_seconds(plain) * replication.samples_in_a_lane(task)
-    seconds = max(AUDIT_SECONDS[1], AUDIT_SHARE * run.samples * run.sample_seconds)
+    lane_seconds = 2 * (_HALVINGS + 8) * replication.sample_seconds(plain) * replication.samples_in_a_lane(task)
+    seconds = 2 * max(AUDIT_SECONDS[1], AUDIT_SHARE * run.samples * run.sample_seconds)
     lanes = int(min(seconds / len(shifts) / lane_seconds, 2**13, session.options.pilot_samples / 4))
     if lanes < 1:  # the paths are very long, and so the differences of each have met many jumps
         yield from [()] * len(shifts)
@@ -135,8 +141,13 @@ class _Search(EstimatorStep):
         readings, leaves = _readings(process.bound_study, jnp.result_type(float)), list(process.leaves)
         shift, index = process.bound_study.layout.leaves(place.arguments), place.index
 
-        def draws(given: PyTree) -> PyTree:
-            return process.at(given[0]).draw(given[1], place.noise, None if self.pathwise else held_fixed).values
+        def inputs(make: Callable[[Distribution, Unit], PyTree]) -> tuple[Given, Given]:  # and their derivatives
+            def draws(leaves: PyTree, path: Path) -> PyTree:
+                values = process.at(leaves).draw(path, place.noise, make).values
+                return values if self.pathwise else jax.lax.stop_gradient(values)
+
+            drawn, slopes = _slopes(lambda pair: draws(*pair), (leaves, path), (shift, memory))
+            return Given(leaves, path, index, drawn), Given(shift, memory, None, slopes)  # type: ignore[arg-type]
 
         def results(given: Given) -> PyTree:
             values = readings.step.program.values_of([*readings.results, *jax.tree.leaves(following)], given)
@@ -148,21 +159,27 @@ class _Search(EstimatorStep):
             readings.step.results.path,
             process.move(process.draw(path, place.noise), index, place.recording),
         )
-        drawn, drawn_slopes = _slopes(draws, (leaves, path), (shift, memory))
-        given, along = Given(leaves, path, index, drawn), Given(shift, memory, None, drawn_slopes)  # type: ignore[arg-type]
-        (values, _), (slopes, memory) = _slopes(results, given, along)
-        reach = 2 * _WIDTHS ** -move.drawing.units[_REACH].below.astype(float)
-        jumps, where = _jumps_within(readings, given, along, slopes, reach)
+        (given, along), antithetic = inputs(lambda law, unit: law.draw(unit)), inputs(_antithetic)
+        (values, _), (slopes, following_slopes) = _slopes(results, given, along)
+        reach = _WIDTHS ** -move.drawing.units[_REACH].below.astype(float)
+        jumps, low, _ = _jumps_within(readings, given, along, slopes, 2 * reach)
+        among_draws = _jumps_among_draws(readings, (given, along), antithetic, reach)
         is_going = process.going(path, index) & (True if place.running is None else place.running)
 
-        def largest(elements: jax.Array, counts: Flag) -> list[jax.Array]:  # of each result
+        def largest(elements: jax.Array) -> list[jax.Array]:  # of each result
             ends = np.cumsum([readings.step.program.avals[i].size for i in readings.results])
-            sizes = jnp.where(counts & is_going & jnp.isfinite(elements), abs(elements), 0.0)
+            sizes = jnp.where(is_going & jnp.isfinite(elements), abs(elements), 0.0)
             return [own.max(initial=0) for own in jnp.split(sizes, ends[:-1])]
 
-        near = [jump for side in (-where, where) for jump in largest(jumps, (side > 0) & (side < 1 / 4))]
-        sums = {_HITS: [jump > 0 for jump in near], _JUMPS: near, _SIZES: largest(values, is_going)}
-        return StepResult(move, memory, sums)
+        sides = [jnp.where((side > 0) & (side < _NEAR) & (jumps != 0), jumps, among_draws) for side in (-low, low)]
+        near = [jump for on_a_side in sides for jump in largest(on_a_side)]
+        sums = {_HITS: [jump > 0 for jump in near], _JUMPS: near, _SIZES: largest(values)}
+        return StepResult(move, following_slopes, sums)
+
+
+def _antithetic(law: Distribution, unit: Unit) -> PyTree:
+    """A discrete draw stays as it is, since no path has the values between two of those."""
+    return law.draw(Unit(unit.above, unit.below) if law.has_density else unit)
 
 
 def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
@@ -177,15 +194,42 @@ def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree,
     return results, jax.tree.map(finite, results, slopes)
 
 
+def _results(readings: _Readings, given: Given) -> jax.Array:
+    values = readings.step.program.values_of(readings.results, given)
+    return joined([values[i] for i in readings.results])
+
+
+def _jumps_among_draws(
+    readings: _Readings, start: tuple[Given, Given], end: tuple[Given, Given], share: jax.Array
+) -> jax.Array:
+    """By element of the results, a hidden jump that the parameters move, within this share of the way between inputs.
+
+    `start` and `end` each hold inputs and their derivatives.
+    """
+
+    def gap(first: PyTree, last: PyTree) -> jax.Array | None:
+        return jnp.where(jnp.isfinite(last - first), last - first, 0) if eqx.is_inexact_array(first) else None
+
+    def at(distance: jax.Array) -> tuple[Given, Given]:
+        return moved(start, across, share / 2 + distance)  # type: ignore[no-any-return]
+
+    across, middle = jax.tree.map(gap, start, end), jnp.zeros(())
+    slopes = _slopes(functools.partial(_results, readings), at(middle)[0], across[0])[1]
+    jumps, low, high = _jumps_within(readings, at(middle)[0], across[0], slopes, share / 2)
+    before, after = jax.lax.map(
+        lambda edge: _results(readings, moved(*at(edge), jnp.asarray(_NUDGE))), jnp.stack([low, high])
+    )
+    return jnp.where(abs(after - before) < abs(jumps) / 100, jumps, 0.0)
+
+
 def _jumps_within(
     readings: _Readings, given: Given, along: Given, slopes: jax.Array, reach: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """By element of the results, its hidden jump within this reach, or zero; and the distance to that."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """By element of the results, its hidden jump within this reach, or zero; and the distances that enclose it."""
     program, compared = readings.step.program, [i for op in readings.comparisons for i in op.inputs]
 
     def results(distance: jax.Array) -> jax.Array:  # less their trend, which could hide a jump against it
-        values = program.values_of(readings.results, moved(given, along, distance))
-        return joined([values[i] for i in readings.results]) - distance * slopes
+        return _results(readings, moved(given, along, distance)) - distance * slopes
 
     def outcomes(distance: jax.Array) -> jax.Array:
         values = program.values_of(compared, moved(given, along, distance))
@@ -207,4 +251,4 @@ def _jumps_within(
     low, high, at_low, at_high, earlier = jax.lax.fori_loop(0, _HALVINGS, halved, whole)
     change, (before, after) = at_high - at_low, jax.lax.map(outcomes, jnp.stack([low, high]))
     is_jump = (abs(change - earlier) < abs(change) / 4) & (abs(change) > _LEAST_JUMP * (abs(at_low) + abs(at_high)))
-    return jnp.where(is_jump & (before == after).all(), change, 0.0), (low + high) / 2
+    return jnp.where(is_jump & (before == after).all(), change, 0.0), low, high

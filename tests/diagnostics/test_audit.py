@@ -96,6 +96,22 @@ def test_a_guard_that_is_never_reached_and_a_root_are_no_hidden_jumps():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("moves", [True, False])
+def test_a_hidden_jump_that_a_path_meets_once_counts_if_the_parameter_moves_it(moves):
+    """The first draw is kept for 300 steps, so few paths are searched, and hardly any comes near the jump."""
+
+    def step(p, state, drawn):
+        first = jnp.maximum(1 - state, 0)  # one in the first step, and zero afterwards
+        state += first * (2 + HIDDEN_STEPS["a guarded ratio"](drawn["z"] * p["m"] + moves * 0.1))
+        return state, state + p["m"]
+
+    study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, step, horizon=js.Steps(300))
+    result = js.estimate(study, AT, samples=20_000)
+    assert noted(result, "failed the audit") == moves
+    assert_close(result.rows[1], 1 - moves * stats.norm.pdf(1 / 3) * 0.1 / 0.3**2, 0.2)
+
+
+@pytest.mark.slow
 def test_the_rounding_of_a_saturated_sigmoid_is_no_hidden_jump():
     result = js.estimate(of_normal(lambda x: 1 + jnp.tanh(15 * (x - 1.5))), AT, samples=200_000)
     assert noted(result, "ipa passed an audit")
