@@ -102,6 +102,7 @@ class Judge:
         if self._is_clear(probe)[suspects].any():
             quarters = 4 * probe.step * gaps / np.maximum(prober.spread[suspects], 1e-100)
             narrowing = float(np.clip(quarters.max(), narrowing, 1000))
+        narrowing = min(narrowing, max(2.0, 10 * probe.step / _NARROWEST))  # or the step would fit inside a guard
         wanted = probe.samples * narrowing * ((_CONFIRMING_SIGMAS * probe.residuals.stderr[suspects] / gaps) ** 2).min()
         affordable = max(prober.run.samples * prober.run.sample_seconds, CONFIRMING_SECONDS) / prober.sample_seconds
         most = min(affordable, prober.run.session.options.pilot_samples) / 3  # at each of three points

@@ -79,7 +79,11 @@ class _Tail(OfTheLaw):
         slopes = _named(means.found[1:])
         moved = slopes.w_moved / density
         trend = (slopes.w_g_moved / density - moved * middle) / spread
-        moves = xp.where(window.atom, moved, -slopes.cdf / density + trend * (offset - middle))
+        # What scores, phantoms or differences give of dF is at the window's centre, and has a trend of its own.
+        weighted, to_quantile = -slopes.cdf / density - moved, means.location.slope * (self.level - at.cdf)
+        weighted_trend = -slopes.w / density - weighted * means.location.log_density_slope
+        carried = trend * (offset - middle) + weighted_trend * to_quantile
+        moves = xp.where(window.atom, moved, -slopes.cdf / density + carried)
         return xp.concatenate([xp.asarray(window.origin + offset)[None], moves])
 
 

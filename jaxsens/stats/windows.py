@@ -40,6 +40,7 @@ class Location(NamedTuple):
     offset: Real  # from the window's origin
     cdf: Real = 0.0
     slope: Real = 0.0
+    log_density_slope: Real = 0.0
 
     def offset_at(self, cdf: Array) -> Array:
         return self.offset - self.slope * (cdf - self.cdf)
@@ -54,7 +55,10 @@ def locate(level: float, window: Window, seen: Histogram, cdf: float, stderr: fl
     reach = 2 * max(stderr, 1 / float(seen.count))
     low, offset, high = histogram.quantiles(seen, level + reach * np.array([-1, 0, 1]))
     near, far = sorted([high - offset, offset - low])
-    return Location(window, offset, cdf, (far if far > 5 * near else (near + far) / 2) / reach)
+    slope = (far if far > 5 * near else (near + far) / 2) / reach
+    # Equal shares lie on each side, so the densities there are inverse to these lengths.
+    below, above = np.diff(histogram.quantiles(seen, level + min(level, 1 - level) / 10 * np.array([-1, 0, 1])))
+    return Location(window, offset, cdf, slope, 4 * (below - above) / (below + above) ** 2 if below * above else 0.0)
 
 
 def window_share(tail: Real, observations: Real) -> Real:

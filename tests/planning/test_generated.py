@@ -10,8 +10,10 @@ from studies.generated_models import generate
 
 pytestmark = pytest.mark.slow
 
+RARE_KINDS = {"a quantile far from its first window, by phantoms": 20106, "a guarded ratio exactly at its jump": 20325}
 
-@pytest.mark.parametrize("seed", range(8))
+
+@pytest.mark.parametrize("seed", [*range(6), *RARE_KINDS.values()])
 def test_auto_is_right_or_says_that_it_may_not_be(seed):
     outcome = classify(seed)
     assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
