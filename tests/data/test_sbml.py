@@ -445,26 +445,19 @@ def command(capsys, *words):
 
 
 @pytest.mark.slow
-def test_the_time_of_an_event_gets_differences_if_it_is_named(capsys):
-    command(capsys, "--time", "2", "--samples", "100000", "--wrt", "when", "--output", "result.json")
-    row = js.load_result("result.json").rows[1]
-    assert (row.wrt, row.method) == ("when", "fd")
-    assert_close(row, 11 * math.exp(-1.5))
-
-
-@pytest.mark.slow
 def test_the_command_ranks_the_parameters_and_says_which_it_leaves_out(capsys):
     words = ["--time", "2", "--samples", "100000", "--set", "k=1"]
     command(capsys, *words, "--output", "result.json", "--plot", "result.png")
     result, mean = js.load_result("result.json"), 4 + 6 / math.e
     assert list(result) == ["X", "log X", "Absent", "Fixed"]
     ranking = [row for row in result.rows if row.measure == "log X"]
-    assert [(row.wrt, row.extra["rank"]) for row in ranking] == [("log k", 1), ("log a", 2)]
-    assert [(row.extra["best_rank"], row.extra["worst_rank"]) for row in ranking] == [(1, 1), (2, 2)]
+    assert [(row.wrt, row.extra["rank"]) for row in ranking] == [("log k", 1), ("log a", 2), ("log when", 3)]
+    assert [(row.extra["best_rank"], row.extra["worst_rank"]) for row in ranking] == [(1, 1), (2, 2), (3, 3)]
     assert_close(ranking[0], (-4 - 2 / math.e) / mean)
     assert_close(ranking[1], 4 * (1 - 1 / math.e) / mean)
+    assert_close(ranking[2], 6 / math.e / mean)
     notes = " ".join(result.notes)
-    for part in ("start is left out: it sets the initial", "when is left out: it decides when", "cell is left out"):
+    for part in ("start is left out: it sets the initial", "auto took fd for d X / d when", "cell is left out"):
         assert part in notes
     assert all(part in notes for part in ("zero is not ranked", "Absent has no ranking", "Fixed has no ranking"))
 

@@ -204,8 +204,8 @@ def test_a_dose_has_a_derivative_in_its_size_and_none_by_lr_in_its_time():
     area = integrate.quad(lambda t: math.exp(-t), 1, 3)[0]
     assert_measure(js.estimate(study, params, wrt="size", samples=100_000)["n"], 5 * area, size=area)
     with pytest.raises(js.MethodError, match="'at'"):
-        js.estimate(study, params, wrt="at")
-    found = js.estimate(study, params, wrt="at", method=js.FD(0.05), samples=200_000)["n"]
+        js.estimate(study, params, wrt="at", method="lr")
+    found = js.estimate(study, params, wrt="at", samples=200_000)["n"]
     assert_all_close(found.grad["at"], -5 / math.e, 0.1)
 
 
