@@ -13,7 +13,6 @@ from jaxsens.diagnostics.directions import Direction, Prober
 from jaxsens.diagnostics.hidden_jumps import hidden_jumps
 from jaxsens.diagnostics.verdicts import Judge, Verdict
 from jaxsens.discontinuities.dependences import dependences
-from jaxsens.engine.schemes import Batches
 from jaxsens.estimators.method import Fault, Method, MethodRejected
 from jaxsens.estimators.sample import FEW_SAMPLES
 from jaxsens.records import row_label
@@ -28,7 +27,6 @@ from jaxsens.tuning import (
     EARLY_AUDIT,
     MAX_SKEWNESS,
     MOST_DIFFERENCES,
-    NEARBY,
 )
 
 _NAMED = 4
@@ -85,7 +83,7 @@ class _Audit:
     def __init__(self, goal: Goal, cells: np.ndarray) -> None:
         self.run, self.estimator, self.prober = goal.run, goal.run.estimator, Prober(goal.run)
         self.name, self.rows = self.estimator.method.label(self.estimator), goal.concerned
-        self.step = step = NEARBY / 2 if isinstance(self.run.replication.scheme, Batches) else AUDIT_STEP
+        self.step = step = min(AUDIT_STEP, self.run.trusted_step)
         self.directions = list(self.prober.directions(cells, step))
         self.judge = Judge(self.prober, self.directions, step)
         self.spent = self.run.samples * self.run.sample_seconds

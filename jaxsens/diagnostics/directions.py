@@ -23,7 +23,6 @@ from jaxsens.tuning import FAINT_EFFECT, MAX_SKEWNESS
 
 _ONE_BY_ONE, _RANDOM_DIRECTIONS = 4, 2  # with more elements than the first, so many directions stand for them all
 _PRECISION = 1e-4  # relative; draws in float32, and the tables of some laws, leave slopes off by less than this
-_ROUNDING = 1e-12  # relative, of a value
 
 
 class Direction(NamedTuple):
@@ -41,12 +40,13 @@ class Probe(NamedTuple):
     differences: Summary
     residuals: Summary  # the differences less the method's slopes
     bends: np.ndarray  # how much the slope surely changes across the step
+    own_bends: np.ndarray  # the same, by the method's own slopes; these show a peak at the centre too
     unmet_jump: np.ndarray  # what a jump that one more path crossed would add to the differences
 
     @property
     def is_bent(self) -> np.ndarray:
         """Whether a bend within the step could explain the residual."""
-        return self.bends >= abs(self.residuals.estimate)
+        return np.maximum(self.bends, self.own_bends) >= abs(self.residuals.estimate)
 
 
 class Prober:
@@ -60,7 +60,7 @@ class Prober:
         is_costly = estimator.has_boundary_windows and estimator.order == 1
         self.estimator = Estimator(Plain(), estimator.bound_study) if is_costly else estimator
         self.lower = [term for term in estimator.terms if len(term) < estimator.order]
-        self.sizes = np.asarray(estimator.sizes(run.launcher.vectors[0]))
+        self.sizes = run.sizes
         self._own, self._freedom = self._rows(run.sample)
         values = _summary(self._own[:, : len(self.lower)], self._freedom)
         self.spread = values.stderr * np.sqrt(run.samples)  # of one sample
@@ -170,19 +170,20 @@ class Prober:
         ).with_bias(unmet_jump)
         is_usable = abs(own.skewness) <= MAX_SKEWNESS  # or the run's own error is not known
         if self.estimator is self.run.estimator:
-            simpson = sum(
-                weight / 6 * self._along(point, direction) for weight, point in zip((1, 4, 1), rows, strict=True)
-            )
+            left, middle, right = (self._along(point, direction) for point in rows)
+            simpson = (left + 4 * middle + right) / 6
+            own_bends = _summary((left + right) / 2 - middle, freedom).surely_above(0.05)
             # A path's own slope cannot count a jump that the differences did not meet; other estimates can.
             paired = _summary(central - simpson, freedom).with_bias(np.where(self.is_path_by_path, 0.0, unmet_jump))
             residuals = _where(~is_usable | (paired.stderr < residuals.stderr), paired, residuals)
         else:
-            residuals = residuals.with_bias(np.where(is_usable, 0.0, own.stderr))
+            residuals, own_bends = residuals.with_bias(np.where(is_usable, 0.0, own.stderr)), np.zeros_like(own.stderr)
         # A bias within the run's own error does no harm, and a window has one.
-        harmless = own.stderr / 4 + _PRECISION / 4 * abs(own.estimate) + _ROUNDING * self._size / step
+        harmless = own.stderr / 4 + _PRECISION / 4 * abs(own.estimate)
+        harmless += self.estimator.model_spec.resolution.rounding * (self._size + abs(own.estimate)) / step
         harmless += _PRECISION**2 / step * self.spread  # a variance is a difference of moments that may be far larger
         bends = _summary((above + below - 2 * centre) / step, freedom).surely_above(0.05)
-        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends, unmet_jump)
+        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends, own_bends, unmet_jump)
 
 
 def _summary(rows: np.ndarray, freedom: int) -> Summary:

@@ -149,18 +149,9 @@ class _Search(EstimatorStep):
             drawn, slopes = _slopes(lambda pair: draws(*pair), (leaves, path), (shift, memory))
             return Given(leaves, path, index, drawn), Given(shift, memory, None, slopes)  # type: ignore[arg-type]
 
-        def results(given: Given) -> PyTree:
-            values = readings.step.program.values_of([*readings.results, *jax.tree.leaves(following)], given)
-            return joined([values[i] for i in readings.results]), jax.tree.map(
-                lambda i: jnp.asarray(values[i]), following
-            )
-
-        following, move = (
-            readings.step.results.path,
-            process.move(process.draw(path, place.noise), index, place.recording),
-        )
+        move = process.move(process.draw(path, place.noise), index, place.recording)
         (given, along), antithetic = inputs(lambda law, unit: law.draw(unit)), inputs(_antithetic)
-        (values, _), (slopes, following_slopes) = _slopes(results, given, along)
+        (values, _), (slopes, following_slopes) = _slopes(functools.partial(_with_next_path, readings), given, along)
         reach = _WIDTHS ** -move.drawing.units[_REACH].below.astype(float)
         jumps, low, _ = _jumps_within(readings, given, along, slopes, 2 * reach)
         among_draws = _jumps_among_draws(readings, (given, along), antithetic, reach)
@@ -197,6 +188,12 @@ def _slopes(function: PyTree, inputs: PyTree, tangents: PyTree) -> tuple[PyTree,
 def _results(readings: _Readings, given: Given) -> jax.Array:
     values = readings.step.program.values_of(readings.results, given)
     return joined([values[i] for i in readings.results])
+
+
+def _with_next_path(readings: _Readings, given: Given) -> tuple[jax.Array, Path]:
+    following = readings.step.results.path
+    values = readings.step.program.values_of([*readings.results, *jax.tree.leaves(following)], given)
+    return joined([values[i] for i in readings.results]), jax.tree.map(lambda i: jnp.asarray(values[i]), following)
 
 
 def _jumps_among_draws(

@@ -1,6 +1,6 @@
 """Kinks that paths hit with positive probability. The slope then differs on the two sides, and no derivative exists.
 
-The test needs no knowledge of the kink: the same lanes are run a hair's breadth to each side of the parameters.
+The test needs no knowledge of the kink: the same lanes are run a tiny step to each side of the parameters.
 """
 
 import contextlib
@@ -14,10 +14,9 @@ from jaxsens.estimators.method import MethodRejected
 from jaxsens.runs.run import Run
 from jaxsens.stats.groups import Summary
 
-_SCREEN_STEP, _CONFIRM_STEP = 1e-8, 1e-10  # relative; a smooth change falls with the step, and a kink's does not
+_NARROWING = 100  # from the first step to the one that confirms; a smooth change falls with it, and a kink's does not
 _SCREEN_SHARE, _SCREEN_SAMPLES, _SCREEN_SECONDS = 128, 2048, 0.02
 _CONFIRM_SECONDS = 1.0
-_ROUNDING = 1e-12  # relative, over a long path
 
 
 def kinked_leaves(estimator: Estimator) -> frozenset[int]:
@@ -36,12 +35,13 @@ def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
         return
     matters = run.sample.summary.stderr / 4 + 1e-9 * abs(run.sample.summary.estimate) + _rounding(run)
     few = max(run.samples // _SCREEN_SHARE, min(_SCREEN_SAMPLES, int(_SCREEN_SECONDS / run.sample_seconds)), 16)
-    if (sides := _sides(run, leaves, _SCREEN_STEP, few)) is None:
+    step = estimator.model_spec.resolution.tie_step
+    if (sides := _sides(run, leaves, step, few)) is None:
         return
     first = abs(sides[1].estimate - sides[0].estimate)
     suspect = (first > matters) & np.array([bool(term) for _, term in estimator.rows])
     many = max(int(_CONFIRM_SECONDS / run.sample_seconds), few)
-    if not suspect.any() or (sides := _sides(run, leaves, _CONFIRM_STEP, many)) is None:
+    if not suspect.any() or (sides := _sides(run, leaves, step / _NARROWING, many)) is None:
         return
     below, above = sides
     gap = Summary(above.estimate - below.estimate, above.errors - below.errors, above.freedom)
@@ -56,7 +56,7 @@ def _rounding(run: Run) -> np.ndarray:
     estimator, vector = run.estimator, run.launcher.vectors[0]
     units = np.array([np.prod([abs(vector[i]) or 1.0 for i in term]) for term in estimator.terms])
     sizes = abs(run.sample.summary.estimate).reshape(-1, len(units)) * units
-    return np.ravel(_ROUNDING * sizes.max(1, keepdims=True) / units)
+    return np.ravel(estimator.model_spec.resolution.rounding * sizes.max(1, keepdims=True) / units)
 
 
 def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple[Summary, Summary] | None:

@@ -21,6 +21,7 @@ from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
+from jaxsens.jaxprs.resolution import Resolution, resolution_of
 from jaxsens.jaxprs.staleness import trace_again, trace_current
 from jaxsens.jaxprs.work import work
 from jaxsens.measures.measure import ArrayValued, Measure
@@ -74,6 +75,7 @@ class ModelSpec:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
+    resolution: Resolution
     digest: str  # of all that was traced
     closed_over: tuple[jax.Array, ...]  # the values that it reads from a trace of the caller's
     token: str  # unique to this trace where the digest cannot vouch for it, and otherwise empty
@@ -156,6 +158,7 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
         live=tuple(i in live for i in range(count)),
         work=work(program, program.inputs[:count] + program.inputs[-1:], program.outputs[: ends + len(measured)]),
+        resolution=resolution_of(program, program.inputs[:-1]),
         digest=str(digest),
         closed_over=tuple(digest.tracers),
         token="" if digest.complete else uuid.uuid4().hex,

@@ -37,7 +37,6 @@ from jaxsens.tuning import FALSE_ALARM, WIDEST_STEP
 # Where no pilot has chosen the step. A smooth path allows a small one; where paths jump, that raises the variance.
 _SMOOTH_STEP, _JUMPY_STEP = 1e-3, 1e-2
 _POINTS = "points"
-_ROUNDING = 1e-12  # relative, of a mean over long paths
 # Weights on Y(θ + k h) - Y(θ), for k = 1, -1, 2 and -2, which are then divided by h.
 _OFFSETS = (1, -1, 2, -2)
 _CENTRAL = np.array([1 / 2, -1 / 2])
@@ -160,7 +159,7 @@ def has_kink(sample: Sample) -> np.ndarray:
 def rounding(sample: Sample) -> np.ndarray:
     """By row, what the rounding of the measure's value may leave in a difference."""
     values = abs(sample.summary.estimate).reshape(len(sample.estimator.parts), -1)[:, :1]
-    return np.ravel(_ROUNDING * values / np.r_[1.0, sample.arguments.steps])
+    return np.ravel(sample.estimator.model_spec.resolution.rounding * values / np.r_[1.0, sample.arguments.steps])
 
 
 def mean_is_smooth(estimator: Estimator) -> bool:

@@ -30,7 +30,7 @@ class WithPhantoms(Method):
         out_of_step = any(stream.on_demand for stream in estimator.model_spec.streams.values())
         trailing = out_of_step and isinstance(scheme, Batches)
         draws, boundary_method = self.draws(estimator), self.boundary_method(estimator)
-        if estimator.order > 1:  # the two then differ by a hair, and take every decision alike
+        if estimator.order > 1:  # the two then differ only by the overshoot, and take every decision alike
             out_of_step = trailing = False
         return Phantoms(
             self.pathwise, draws, self.slots, estimator.leaves, direct, out_of_step, trailing, boundary_method

@@ -84,7 +84,11 @@ class Planner:
         for methods in dict.fromkeys(map(tuple, options.values())):
             cells, contestants = [cell for cell, valid in options.items() if tuple(valid) == methods], list(methods)
             if may_add_differences and not policy.needs_no_contest(methods[0]) and self._differences_stand(cells):
-                has_won = any(rejection.reason == NOISY for rejection in self.rejections)
+                has_won = any(
+                    rejection.reason == NOISY and cell.measure in rejection.measures and cell.leaf in rejection.leaves
+                    for rejection in self.rejections
+                    for cell in cells
+                )
                 wider = policy.with_differences(methods, self._run_for(cells, methods[0]), self.in_batches, has_won)
                 contestants = [one for one in wider if one.key in among] or wider
             assignment |= self._contest(cells, contestants)

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsens.engine.schemes import Batches
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators import fd
 from jaxsens.estimators.estimator import Estimator
@@ -23,13 +22,11 @@ from jaxsens.tuning import (
     FAINT_EFFECT,
     FALSE_ALARM,
     KINK_SECONDS,
-    NEARBY,
     STEP_PILOT_SECONDS,
     WIDEST_STEP,
 )
 
 _NARROWING = 4  # from one pilot to the next
-_NARROWEST, _HAIR = 1e-6, 1e-8  # relative; the first keeps rounding small, and across the second only an atom moves
 _TRIAL = 1e-4
 _MOST_PILOTS = 24
 _USUAL_BIAS = 0.01  # of the slope, at the widest step; it is that of 1 / θ
@@ -72,15 +69,14 @@ def narrow_steps(run: Run, rows: np.ndarray) -> None:
     clear = correction.surely_above(1e-3) > 2 * _allowed_bias(sample, growth)
     factors = _by_element(sample, rows & clear, _scaling(sample, abs(correction.estimate), growth))
     steps = sample.arguments.steps
-    if (
-        narrower := np.maximum(steps * factors, np.minimum(steps, _NARROWEST * _sizes(run)))
-    ).tolist() != steps.tolist():
+    narrower = np.maximum(steps * factors, np.minimum(steps, _narrowest(run)))
+    if narrower.tolist() != steps.tolist():
         run.set_steps(narrower)
         run.restart(run.state.next_lane)
 
 
-def _sizes(run: Run) -> np.ndarray:
-    return np.asarray(run.estimator.sizes(run.launcher.vectors[0]))
+def _narrowest(run: Run) -> np.ndarray:
+    return run.estimator.model_spec.resolution.narrowest_step * run.sizes
 
 
 def _by_element(sample: Sample, rows: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
@@ -108,18 +104,17 @@ class _Pilot:
     """Short runs at trial steps, on lanes of their own."""
 
     def __init__(self, run: Run, rows: np.ndarray) -> None:
-        self.run, self.sizes, self.pilots = run, _sizes(run), 0
+        self.run, self.narrowest, self.pilots = run, _narrowest(run), 0
         self.rows = rows & np.array([bool(term) for _, term in run.estimator.rows])
         options = run.session.options
         most = min(4 * run.first_samples, max(options.samples or np.inf, 256))
         self.samples = int(min(np.clip(STEP_PILOT_SECONDS / run.sample_seconds, 32, most), options.pilot_samples))
-        # A warm-up is trusted only near the parameters at which it was found.
-        self.widest = NEARBY / 2 if isinstance(run.replication.scheme, Batches) else WIDEST_STEP
+        self.widest = min(WIDEST_STEP, run.trusted_step)
 
     def search(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps, and by row whether there is no derivative."""
         steps, trial = self._widened(*self._widest_that_runs())
-        first, jumps = steps, self._at_a_hair(trial.sample)
+        first, jumps = steps, self._on_a_tie(trial.sample)
         seen = np.zeros(len(self.rows))  # the latest clear sign of a kink, until a narrower step has refuted it
         while True:
             sample, rows = trial.sample, self.rows & ~jumps
@@ -129,7 +124,7 @@ class _Pilot:
             correction = fd.correction(sample)
             is_sharp = correction.surely_above(1e-2) > _SHARP * abs(sample.summary.estimate) + fd.rounding(sample)
             factors = _by_element(sample, is_kinked | (is_sharp & rows), 1 / _NARROWING)
-            factors = np.where(steps > _NARROWEST * self.sizes, factors, 1.0)
+            factors = np.where(steps > self.narrowest, factors, 1.0)
             is_unsure = (seen != 0) & ~is_kinked
             if self.pilots >= _MOST_PILOTS or not ((factors < 1).any() or (is_unsure.any() and self._may_grow)):
                 break
@@ -140,7 +135,7 @@ class _Pilot:
         usual = _USUAL_BIAS * (abs(sample.summary.estimate) + sample.summary.stderr)
         bias = np.minimum(abs(correction.estimate) + correction.stderr, correction.surely_above(0.05) + usual)
         steps = steps * _by_element(sample, rows, _scaling(sample, bias, growth))
-        steps = np.maximum(steps, np.minimum(first, _NARROWEST * self.sizes))
+        steps = np.maximum(steps, np.minimum(first, self.narrowest))
         # Where there is no derivative to come near to, a narrow step would only add noise.
         return np.where(_by_element(sample, no_derivative, 0.0) == 0, first / _NARROWING, steps), no_derivative
 
@@ -169,7 +164,7 @@ class _Pilot:
             return None
 
     def _widest_that_runs(self) -> tuple[np.ndarray, Run]:
-        steps, least = self.widest * self.sizes, _NARROWEST * self.sizes
+        steps, least = self.widest * self.run.sizes, self.narrowest
         if (trial := self._tried(steps)) is not None:
             return steps, trial
         if self._tried(least, FEW_SAMPLES) is None:
@@ -200,9 +195,10 @@ class _Pilot:
             # Once a parameter's size has proved to be no guide, its step goes on to a clear effect.
             steps, trial, faint = wider, wider_trial, np.where(is_faint, 10 * FAINT_EFFECT, faint)
 
-    def _at_a_hair(self, wide: Sample) -> np.ndarray:
+    def _on_a_tie(self, wide: Sample) -> np.ndarray:
         """By row, whether the mean jumps, or paths turn a corner, across a step so narrow that only an atom crosses."""
-        if fd.mean_is_smooth(self.run.estimator) or (trial := self._tried(_HAIR * self.sizes)) is None:
+        steps = self.run.estimator.model_spec.resolution.tie_step * self.run.sizes
+        if fd.mean_is_smooth(self.run.estimator) or (trial := self._tried(steps)) is None:
             return np.zeros(len(self.rows), bool)
         narrow, slope = trial.sample, abs(wide.summary.estimate) + wide.summary.stderr
         jumps = narrow.sampling_errors.surely_above(FALSE_ALARM) > 1e3 * slope + fd.rounding(narrow)

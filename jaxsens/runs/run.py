@@ -21,7 +21,7 @@ from jaxsens.runs.launcher import Launcher, NeedsForward, NeedsRoom
 from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.session import Session
 from jaxsens.stats.windows import Bandwidths
-from jaxsens.tuning import CONTEST_SECONDS, WIDEST_STEP
+from jaxsens.tuning import CONTEST_SECONDS, NEARBY, WIDEST_STEP
 
 _Found = TypeVar("_Found")
 
@@ -93,6 +93,16 @@ class Run:
             arguments = self.estimator.arguments(vector)
             self._sample = Sample(self.estimator, group_sums, self.samples, bandwidths, arguments, sampling, vector)
         return self._sample
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The size of each element that it differentiates in, which relative steps are multiplied by."""
+        return np.asarray(self.estimator.sizes(self.launcher.vectors[0]))
+
+    @property
+    def trusted_step(self) -> float:
+        """The widest relative step for differences, since a warm-up is trusted only near where it was found."""
+        return NEARBY / 2 if isinstance(self.replication.scheme, Batches) else math.inf
 
     @property
     def sample_seconds(self) -> float:

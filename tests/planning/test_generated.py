@@ -19,6 +19,11 @@ def test_auto_is_right_or_says_that_it_may_not_be(seed):
     assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
 
 
+def test_a_narrow_peak_in_the_derivative_raises_no_false_alarm():
+    outcome = classify(30871)
+    assert outcome.audited and not outcome.false_alarm, outcome.describe()
+
+
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_a_seed_always_gives_the_same_model(seed):
