@@ -37,6 +37,8 @@ from jaxsens.distributions.multivariate import MultivariateT as MultivariateT
 from jaxsens.distributions.normal import LogNormal as LogNormal
 from jaxsens.distributions.normal import Normal as Normal
 from jaxsens.distributions.normal import TruncatedNormal as TruncatedNormal
+from jaxsens.distributions.trials import Binomial as Binomial
+from jaxsens.distributions.trials import Geometric as Geometric
 from jaxsens.errors import InfeasibleError as InfeasibleError
 from jaxsens.errors import InputError as InputError
 from jaxsens.errors import JaxsensError as JaxsensError

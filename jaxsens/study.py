@@ -5,14 +5,26 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import jax
 from jaxtyping import PyTree
 
 from jaxsens.errors import InputError, unknown_name
-from jaxsens.horizons import Horizon, SteadyState
+from jaxsens.horizons import DEFAULT_MAX_STEPS, Horizon, SteadyState, Steps
 from jaxsens.measures.measure import Measure
 from jaxsens.records import elements_of
 
 MAX_MEASURES = 200
+Function = Callable[[PyTree, jax.Array], PyTree]  # a simulator in plain JAX: `f(params, key)`
+
+
+@dataclass(frozen=True)
+class PlainFunction:
+    """What stands for the model in a study of a function, until the parameters' shapes allow it to be traced."""
+
+    function: Function
+
+    def __call__(self, params: PyTree) -> Any:
+        raise InputError("this needs a model with its own steps, and the study is of a plain function.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,30 @@ class Study:
                 raise InputError(f"measure {name!r}: a steady state has no end and no total; use a mean.")
             if measure.times and (objection := self.horizon.objection_to(measure.times, measure.is_final)):
                 raise InputError(f"measure {name!r}: {objection}.")
+
+    @classmethod
+    def of(cls, function: Function, measures: Mapping[str, Measure], *, max_steps: int = DEFAULT_MAX_STEPS) -> "Study":
+        """A study of what a plain JAX function returns. For its means alone, pass the function itself to an analysis.
+
+        Args:
+            function: `f(params, key)`, which returns a number or an array, called "value", or a dict of those.
+            measures: The measures, by the names that results give them. Each reads the function's results by name.
+            max_steps: A path whose loops make more turns than this, if one is a while loop, is an error.
+
+        Example:
+            >>> import jax
+            >>> import jaxsens as js
+            >>> delay = lambda p, key: jax.random.exponential(key) / p["rate"]
+            >>> study = js.Study.of(delay, {"median": js.Quantile("value", 0.5)})
+            >>> round(js.estimate(study, {"rate": 1.0})["median"].value.estimate, 1)
+            0.7
+        """
+        if not callable(function):
+            raise InputError(f"Study.of needs a function of the parameters and a key, not {type(function).__name__}.")
+        for name, measure in measures.items() if isinstance(measures, Mapping) else ():
+            if getattr(measure, "times", None):
+                raise InputError(f"measure {name!r}: a function has no times. Return an array with a value for each.")
+        return cls(PlainFunction(function), Steps(1, max_steps=max_steps), measures)
 
     def select(self, names: str | Iterable[str] | None = None) -> tuple[str, ...]:
         """The named measures, checked; all of them for None. An array's name stands for its elements."""

@@ -28,7 +28,7 @@ from jaxsens.results import Comparison, Row
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import Options, Session
 from jaxsens.runs.stopping import goals_for, sample_until_done
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 
 FALSE_ALARM = 1e-3  # the chance that any unbiased row of a table is called biased
 
@@ -52,7 +52,7 @@ class _Entry(NamedTuple):
 
 
 def compare(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     *,
     methods: Iterable[str | Method] | None = None,
@@ -74,7 +74,7 @@ def compare(
     """Run each method where it is valid, and IPA everywhere, testing each against the most precise unbiased one.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The parameter values: any pytree of numbers and arrays.
         methods: Names or objects; by default every method that differs from the others here.
         measures: The names of the measures to report; all by default.
@@ -115,7 +115,7 @@ def compare(
     if not elements:
         raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     entries: list[_Entry] = []
-    skipped, warnings, notes, counts = {}, list(study.warnings), list[str](), [(0, 0)]
+    skipped, warnings, notes, counts = {}, list(bound_study.study.warnings), list[str](), [(0, 0)]
     with whole:
         contestants = [
             _Contestant(method, bound_study, vector, elements, whole, plan, methods is None) for method in chosen

@@ -22,7 +22,7 @@ from jaxsens.results import Result
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import Options, Session
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 
 MAX_ORDER = 8
 MAX_TERMS = 20_000  # parameters to the power of the order, times the measures and their times
@@ -30,7 +30,7 @@ MAX_HIGH_TERMS = 256  # parameters to the power of an order above 2
 
 
 def estimate(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     *,
     method: str | Method = "auto",
@@ -58,7 +58,7 @@ def estimate(
     so far. A method that would be biased raises `MethodError`.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The parameter values: any pytree of numbers and arrays.
         method: "auto", a name such as "ipa" or "lr", or an object such as `Kernel(bandwidth=0.1)`.
         measures: The names of the measures to report; all by default.

@@ -19,9 +19,10 @@ from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.estimator import Estimator, values_only
 from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.functions.model import Translated
 from jaxsens.parameters import Layout
 from jaxsens.planning import policy
-from jaxsens.planning.binding import bind_as_needed, bind_traced, require_study
+from jaxsens.planning.binding import Names, bind_as_needed, bind_traced, require_study
 from jaxsens.planning.closures import closed_over, with_data_as_parameters
 from jaxsens.planning.making import plan_for_batches
 from jaxsens.planning.pilots import assumed_replication
@@ -30,7 +31,7 @@ from jaxsens.planning.validity import estimators, refusal, without_pilots
 from jaxsens.records import elements_of
 from jaxsens.runs.session import Options, Session
 from jaxsens.runs.stopping import owned_rows
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 from jaxsens.tuning import CHECK_SAMPLES
 from jaxsens.unstable import SymbolicZero
 
@@ -44,7 +45,7 @@ _KEPT = 64  # batches, for one function
 
 
 def expectation(
-    study: Study,
+    study: Study | Function,
     *,
     method: str | Method = "auto",
     samples: int = 4096,
@@ -53,7 +54,7 @@ def expectation(
     compiler: str = "auto",
     plan: Plan | None = None,
     audit: bool = True,
-) -> Callable[[PyTree, jax.Array], dict[str, jax.Array]]:
+) -> Function:
     """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
     The study may close over traced values, such as a minibatch, and the parameters may include integers. A method
@@ -61,7 +62,7 @@ def expectation(
     on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         method: The estimator that gives its derivatives, as for `estimate`.
         samples: How many samples each call takes.
         measures: The names of the measures to return; all by default.
@@ -75,6 +76,7 @@ def expectation(
 
     Returns:
         A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
+        For a plain function, it returns what that returns, averaged.
 
     Example:
         >>> import jax
@@ -87,32 +89,43 @@ def expectation(
         4
     """
     require_study(study)
-    names, chosen, count = study.select(measures), as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
+    names = measures if measures is None or isinstance(measures, str) else list(measures)
+    names = study.select(names) if isinstance(study, Study) else names
+    chosen, count = as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
     session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES)), audit=audit), compiler=compiler)
     if plan is not None and (at is not None or not isinstance(plan, Plan)):
         raise InputError("give either at, with typical parameters, or a plan from js.plan.")
     followed = plan if at is None else _plan_at(study, at, names, chosen, session)
     batches = _Batches(chosen, count, compiler, followed, audit)
-    batches.warn(followed.warnings if followed else study.warnings)
+    batches.warn(followed.warnings if followed else study.warnings if isinstance(study, Study) else ())
 
-    def evaluate(params: PyTree, key: jax.Array) -> dict[str, jax.Array]:
+    def evaluate(params: PyTree, key: jax.Array) -> PyTree:
         bound_study, leaves = bind_traced(study, params, names)
         if plan is not None and closed_over(bound_study):
             raise InputError(_NO_PLAN_FOR_DATA)
         checked_plan(plan, bound_study)
+        returned, rebuild = _returned(bound_study, names)
         integers = Layout.of(params, keep_integers=True)[0].integers
         bound_study, leaves = with_data_as_parameters(bound_study, leaves)
         with jax.enable_x64():
-            batches.warn(bound_study.model_spec.warnings)
+            batches.warn([*bound_study.study.warnings, *bound_study.model_spec.warnings])
         operands = [_as_operand(leaf, place in integers) for place, leaf in enumerate(leaves)]
         function = _Function(bound_study, batches)
         values = function.differentiable(0, None)(_key_words(key), *operands)[0]
-        return {name: values[function.places_of(name)] for name in names}
+        return rebuild([values[function.places_of(name)] for name in returned])
 
     return evaluate
 
 
-def _plan_at(study: Study, at: PyTree, names: Sequence[str], method: Method | None, session: Session) -> Plan:
+def _returned(bound_study: BoundStudy, names: Names) -> tuple[Sequence[str], Callable[[list[jax.Array]], PyTree]]:
+    """The measures to return, and how to arrange them: as a plain function does its results, and otherwise by name."""
+    if names is None and isinstance(model := bound_study.study.model, Translated):
+        return list(model.translation.results), model.translation.tree.unflatten
+    chosen = [names] if isinstance(names, str) else list(names or ())
+    return chosen, lambda values: dict(zip(chosen, values, strict=True))
+
+
+def _plan_at(study: Study | Function, at: PyTree, names: Names, method: Method | None, session: Session) -> Plan:
     bound_study, vector = bind_as_needed(study, at, names)
     if closed_over(bound_study):
         raise InputError(_NO_PLAN_FOR_DATA)

@@ -29,14 +29,14 @@ from jaxsens.results import Optimum
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import MAX_SAMPLES, Options, Session
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 
 MAX_ITERATIONS = 1_000_000
 _PATIENCE = 140.0  # seconds, should the search have counted its work far too low
 
 
 def optimize(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     *,
     minimize: str | None = None,
@@ -68,7 +68,7 @@ def optimize(
     The search is local. It raises `InfeasibleError` where it finds no point that meets the bounds.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The values to start from, which need not be feasible.
         minimize: The name of the measure to make least.
         maximize: The name of the measure to make greatest. Give exactly one of the two.

@@ -15,12 +15,12 @@ from jaxsens.planning.planner import Planner
 from jaxsens.progress import Progress
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import Options, Session
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 from jaxsens.tuning import CHECK_SAMPLES
 
 
 def plan(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     *,
     method: str | Method = "auto",
@@ -41,7 +41,7 @@ def plan(
     parameters or near them. They then run no pilots for what the plan covers. It is refused for another study.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The parameter values at which the pilots run.
         method: "auto", or the name or object of the method to use, as for `estimate`.
         measures: The names of the measures to plan for; all by default.

@@ -18,6 +18,7 @@ from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.recording import ELAPSED, HELD, KEPT, KINDS, OUTPUT, TAKEN, USES, Recording
+from jaxsens.functions.model import with_results_as_outputs
 from jaxsens.horizons import SteadyState
 from jaxsens.planning.binding import layout_of
 from jaxsens.planning.plan import Plan, checked_plan
@@ -26,7 +27,7 @@ from jaxsens.runs.launcher import Launcher, NeedsRoom
 from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Options, Session
 from jaxsens.stats.groups import GROUPS
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 
 MAX_NUMBERS = 2**28
 _FIRST_STEPS, _GROWTH = 256, 8  # of the record of a path whose length is not known; each size is compiled apart
@@ -34,7 +35,7 @@ Arrays = Mapping[str, np.ndarray]
 
 
 def simulate(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     *,
     samples: int | None = None,
@@ -48,7 +49,7 @@ def simulate(
     """The outputs along some paths: the same paths that `estimate` starts with for this seed.
 
     Args:
-        study: The model and its horizon.
+        study: The model and its horizon; or a plain JAX function `f(params, key)`.
         params: The parameter values: any pytree of numbers and arrays.
         samples: How many paths; one by default.
         seed: Fixes the random numbers.
@@ -69,12 +70,13 @@ def simulate(
         >>> js.simulate(study, {"service": 1.5})["wait"].tolist()
         [[0.0, 0.5, 1.0]]
     """
-    layout, vector = layout_of(study, params)
+    study, layout, vector = layout_of(study, params)
+    planned, study = BoundStudy(study, layout, ()), with_results_as_outputs(study)
     bound_study, session = (
         BoundStudy(study, layout, ()),
         Session(Options(seed=seed, precision=precision), compiler=compiler),
     )
-    if plan := checked_plan(plan, bound_study):
+    if plan := checked_plan(plan, planned):
         bound_study = replace(bound_study, room=max(run.replication.room for run in plan.runs))
     if steps is not None and not isinstance(study.horizon, SteadyState):
         raise InputError("steps is for a steady-state study; this one ends at its own horizon.")

@@ -26,7 +26,7 @@ from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import Options, Session
 from jaxsens.runs.stopping import Goal, sample_until_done
 from jaxsens.stats.groups import Summary, Totals
-from jaxsens.study import Study
+from jaxsens.study import Function, Study
 
 MAX_POINTS, MAX_SOURCES, MAX_ROWS = 2000, 32, 10_000
 FEW_EFFECTIVE, FEW_TO_INTERPOLATE, MAX_MOMENT_ERROR = 100, 2000, 0.2
@@ -34,7 +34,7 @@ Points = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
 def what_if(
-    study: Study,
+    study: Study | Function,
     params: PyTree,
     predict: Points,
     simulate: Points | None = None,
@@ -59,7 +59,7 @@ def what_if(
     Only parameters that enter through the laws of the draws can change.
 
     Args:
-        study: The model, its horizon and its measures.
+        study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The parameter values: any pytree of numbers and arrays.
         predict: The points, as changes to `params`: a list of dicts, or a dict of lists, which stands for their grid.
         simulate: The points to run at, in the same form; by default `params`.

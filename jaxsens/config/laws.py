@@ -30,6 +30,8 @@ LAWS = {
     "deterministic": ("Deterministic", "value", ""),
     "empirical": ("Empirical", "values", "scale"),
     "bernoulli": ("Bernoulli", "p", ""),
+    "binomial": ("Binomial", "n p", ""),
+    "geometric": ("Geometric", "p", ""),
     "categorical": ("Categorical", "probs", ""),
     "poisson": ("Poisson", "rate", ""),
     "multivariate_normal": ("MultivariateNormal", "mean cov", ""),

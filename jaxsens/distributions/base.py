@@ -264,15 +264,14 @@ class Distribution(eqx.Module):
         value = getattr(self, name)
         return Check(holds & (abs(value) < np.inf), f"{self.title}: {name} must be {wanted}", {name: value})
 
-    def _simplex(self, name: str) -> list[Check]:
+    def _simplex(self, name: str, may_be_rows: bool = False) -> list[Check]:
         probs = getattr(self, name)
-        if np.ndim(probs) != 1 or not np.size(probs):
+        if not (np.ndim(probs) == 1 or (may_be_rows and np.ndim(probs))) or not np.size(probs):
             raise InputError(f"{self.title}: {name} must be a list of at least one probability.")
+        sums_to_one = abs(probs.sum(-1) - 1) <= 1e-6 + 1e-7 * probs.shape[-1]
         return [
             self._check(name, (probs >= 0) & (probs <= 1), "probabilities between 0 and 1"),
-            Check(
-                abs(probs.sum() - 1) <= 1e-6 + 1e-7 * len(probs), f"{self.title}: {name} must sum to one", {name: probs}
-            ),
+            Check(sums_to_one, f"{self.title}: {name} must sum to one", {name: probs}),
         ]
 
     def _holding(self, *names: str) -> Self:

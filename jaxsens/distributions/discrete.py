@@ -1,6 +1,7 @@
 """Laws on a finite or countable set."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -10,9 +11,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import gammainc, gammaln
 
-from jaxsens.arrays import Array, Real, Whole
+from jaxsens.arrays import Array, Flag, Real, Whole
 from jaxsens.checks import Check, is_known
-from jaxsens.distributions.base import Distribution, Split, Unit, log_or_minus_infinity, real_field
+from jaxsens.distributions.base import Choices, Distribution, Split, Unit, log_or_minus_infinity, real_field
 from jaxsens.errors import InputError
 
 MAX_POISSON_RATE = 1e6
@@ -64,6 +65,43 @@ class Discrete(Distribution):
 
     def critical_splits(self, x: Real, spare: Unit) -> Sequence[Split]:
         return self.splits(x, spare)  # a discrete draw is a threshold on its uniform
+
+
+class _WithManySplits(Discrete):
+    """The base of the laws with a term of the weak derivative for each element of a draw, and so very many."""
+
+    def _stacked(self, x: Real, spare: Unit) -> Choices:
+        raise NotImplementedError
+
+    def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
+        coefficients, masses, possible, outcomes = self._stacked(x, spare)
+        return [Split(coefficients[i], *outcomes(jnp.int32(i)), masses[i], possible[i]) for i in range(len(masses))]
+
+    def choices(self, x: Real, spare: Unit, critical: bool) -> Choices | None:
+        """A user's subclass may have `splits` of its own."""
+        return self._stacked(x, spare) if self.is_built_in else super().choices(x, spare, critical)
+
+
+class Elementwise(_WithManySplits):
+    """The base of the laws with one term for each element."""
+
+    def element_splits(self, x: jax.Array, spare: Unit) -> Split:
+        """Arrays with each element's term, in which `plus` and `minus` are what that element becomes."""
+        raise NotImplementedError
+
+    def _stacked(self, x: Real, spare: Unit) -> Choices:
+        x = jnp.asarray(x)
+        terms, places = self.element_splits(x, spare), np.arange(x.size).reshape(x.shape)
+
+        def outcomes(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            is_chosen = places == index if x.size > 1 else np.full(x.shape, True)
+            plus, minus = (jnp.where(is_chosen, side, x).astype(x.dtype) for side in (terms.plus, terms.minus))
+            return plus, minus
+
+        def flat(values: Real | Flag, dtype: type) -> jax.Array:
+            return jnp.broadcast_to(jnp.asarray(values, dtype), x.shape).ravel()
+
+        return Choices(flat(terms.coefficient, float), flat(terms.mass, float), flat(terms.possible, bool), outcomes)
 
 
 class Deterministic(Discrete):
@@ -153,7 +191,7 @@ class Empirical(Discrete):
         return ()
 
 
-class Bernoulli(Discrete):
+class Bernoulli(Elementwise):
     """1.0 with probability `p`, else 0.0.
 
     Args:
@@ -195,69 +233,100 @@ class Bernoulli(Discrete):
     def outcomes(self) -> float:
         return 2.0 ** min(np.size(self.p), 1000)
 
-    def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
-        x, p = jnp.asarray(x), jnp.asarray(self.p)
-        uncertain = (p > 0) & (p < 1)
-        return [Split(p[i], x.at[i].set(1.0), x.at[i].set(0.0), possible=uncertain[i]) for i in np.ndindex(p.shape)]
+    def element_splits(self, x: jax.Array, spare: Unit) -> Split:
+        return Split(self.p, 1.0, 0.0, possible=(self.p > 0) & (self.p < 1))
 
 
-class Categorical(Discrete):
+class Categorical(_WithManySplits):
     """The integer i, counted from 0, with probability `probs[i]`.
 
     Args:
-        probs: A list of probabilities that sum to one.
+        probs: A list of probabilities that sum to one. An array of such rows gives an independent draw from each.
     """
 
     probs: Array = real_field()
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return ()
+        return np.shape(self.probs)[:-1]
+
+    @property
+    def _count(self) -> int:
+        return np.shape(self.probs)[-1]
+
+    @property
+    def _chances(self) -> Array:
+        """Dividing by the sum keeps a free probability vector's score centred, as the draw is normalised too."""
+        return self.probs / self.probs.sum(-1, keepdims=self.probs.ndim > 1)
 
     def checks(self) -> Sequence[Check]:
-        return self._simplex("probs")
+        return self._simplex("probs", may_be_rows=True)
 
     def transform(self, unit: Unit) -> jax.Array:
-        return pick(self.probs, unit)
+        if not (shape := self.noise_shape):
+            return pick(self.probs, unit)
+        rows = jnp.broadcast_to(self.probs, (*shape, self._count)).reshape(-1, self._count)
+        return jax.vmap(pick)(rows, jax.tree.map(jnp.ravel, unit)).reshape(shape)
 
     def log_prob(self, x: Real) -> jax.Array:
-        # Dividing by the sum keeps a free probability vector's score centred, as the draw is normalised too.
-        return select(jnp.asarray(x, jnp.int32), log_or_minus_infinity(self.probs / self.probs.sum()), -jnp.inf)
+        return _entry(log_or_minus_infinity(self._chances), jnp.asarray(x, jnp.int32), -jnp.inf)
 
     def survival(self, x: Real) -> jax.Array:
-        return (self.probs * (jnp.arange(len(self.probs)) > jnp.asarray(x)[..., None])).sum(-1) / self.probs.sum()
+        return (self._chances * (jnp.arange(self._count) > jnp.asarray(x)[..., None])).sum(-1)
 
     def expected(self) -> Real:
-        return (self.probs * np.arange(len(self.probs))).sum()
+        return (self.probs * np.arange(self._count)).sum(-1)
 
     def bounds(self) -> tuple[Real, Real]:
-        return 0.0, len(self.probs) - 1.0
+        return 0.0, self._count - 1.0
 
     def masses(self) -> Sequence[Real]:
         return [self.probs]
 
     def branches(self) -> Sequence[str]:
-        return [f"category {i}" for i in range(len(self.probs))]
+        return [f"category {i}" for i in range(self._count)]
 
     def branch(self, x: jax.Array, unit: Unit) -> jax.Array:
         return x
 
     def branch_chances(self) -> Array:
-        return self.probs
+        return jnp.broadcast_to(self.probs, (*self.noise_shape, self._count))
 
     def outcomes(self) -> float:
-        return len(self.probs)
+        draws = math.prod(self.noise_shape)
+        return self._count**draws if draws * math.log2(self._count) < 1000 else 2.0**1000
 
-    def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
-        count, probs = len(self.probs), jnp.asarray(self.probs / self.probs.sum())
-        doubts = probs * (1 - probs) + 1e-12
+    def _stacked(self, x: Real, spare: Unit) -> Choices:
+        """For each element and category, the term that puts the element in that category."""
+        x, count = jnp.asarray(x), self._count
         if count > FEW:  # one category at random stands for all
             other = jnp.minimum((spare.below * count).astype(jnp.int32), count - 1)
-            return [Split(count * probs[other], other, x, count * doubts[other] * (other != x), probs[other] != 0)]
-        return [Split(probs[i], jnp.int32(i), x, doubts[i] * (x != i), probs[i] != 0) for i in range(count)]
+            others, probs, factor = other[None], jnp.asarray(self._chances)[..., other, None], count
+        else:
+            others, probs, factor = jnp.arange(count, dtype=jnp.int32), jnp.asarray(self._chances), 1
+        probs = jnp.broadcast_to(probs, (*x.shape, len(others)))
+        masses = factor * (probs * (1 - probs) + 1e-12) * (x[..., None] != others)
+
+        def outcomes(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            element, place = jnp.divmod(index, len(others)) if x.ndim else (0, index)
+            category = others[0] if count > FEW else place
+            return jnp.where(np.arange(x.size).reshape(x.shape) == element, category, x).astype(x.dtype), x
+
+        return Choices(factor * probs.ravel(), masses.ravel(), probs.ravel() != 0, outcomes)
 
 
-class Poisson(Discrete):
+def _entry(rows: jax.Array, index: jax.Array, otherwise: float) -> jax.Array:
+    """`rows[..., index]` with an index for each row, or `otherwise` where that is outside the range."""
+    if rows.ndim == 1:
+        return select(index, rows, otherwise)
+    if rows.shape[-1] <= FEW:
+        return select(index, jnp.unstack(rows, axis=-1), otherwise)
+    rank = max(rows.ndim, index.ndim + 1)
+    entries = jnp.take_along_axis(*(jax.lax.broadcast_to_rank(x, rank) for x in (rows, index[..., None])), -1)[..., 0]
+    return jnp.where((index >= 0) & (index < rows.shape[-1]), entries, otherwise)
+
+
+class Poisson(Elementwise):
     """A Poisson count, held as a float.
 
     Args:
@@ -302,9 +371,8 @@ class Poisson(Discrete):
     def branch_chances(self) -> Array:
         return -jnp.expm1(-self.rate)[..., None]
 
-    def splits(self, x: Real, spare: Unit) -> Sequence[Split]:
-        x, rate = jnp.asarray(x), jnp.asarray(self.rate)
-        return [Split(rate[i], x.at[i].add(1.0), x, possible=rate[i] > 0) for i in np.ndindex(rate.shape)]
+    def element_splits(self, x: jax.Array, spare: Unit) -> Split:
+        return Split(self.rate, x + 1, x, possible=self.rate > 0)
 
 
 def _search_poisson(rate: jax.Array, u: jax.Array) -> jax.Array:

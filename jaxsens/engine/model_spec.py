@@ -1,6 +1,5 @@
 """What one abstract step tells about a model: its draws, the types of its state, what its measures read."""
 
-import collections
 import functools
 import math
 import uuid
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
 
 MAX_STATE = 1_000_000
 MAX_BRANCHES = 2048  # of one draw, over all its elements; beyond it they are not tracked
-_repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces have given
 
 
 class WatchedSetting(Setting):
@@ -65,6 +63,7 @@ class ModelSpec:
     needed: frozenset[str] | None
     timed: bool
     minor_steps: bool
+    outputs_are_state: bool  # whether each output is the state's entry of that name, which stands still at the end
     live: tuple[bool, ...]  # which leaves of the state affect what follows
     has_likelihood: bool
     is_discrete: bool  # whether every draw picks among outcomes, so that two paths can meet exactly
@@ -137,15 +136,15 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         if (wider := _widen(state, following)) == state:
             break
         state = wider
-    digest = Digest()
+    digest, outputs_are_state = Digest(), facts.pop("outputs_are_state")  # stored digests predate that fact
     digest.add(bound_study.layout.names, jax.tree.structure(state), facts.pop("described"), facts)
     digest.add_program(starting)
     digest.add_program(program)
-    if str(digest) not in _repeatable:
-        again = trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)
-        require_no_leak(again[1])
-        randomness.require_repeatable([starting, program], again)
-        _repeatable.append(str(digest))
+    randomness.require_repeatable(
+        str(digest),
+        [starting, program],
+        lambda: [trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)],
+    )
     count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
     live: set[int] = set()
     while True:
@@ -153,6 +152,7 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         if live == (live := {i for i in range(count) if program.inputs[i] in sources}):
             break
     return ModelSpec(
+        outputs_are_state=outputs_are_state,
         state=state,
         warnings=tuple(dict.fromkeys(randomness.shared_noise(starting, program, count))),
         needed=setting.asked.get("outputs"),  # type: ignore[arg-type]
@@ -228,6 +228,7 @@ def _probe(
     facts.update(widths={name: len(of_measure) for name, (of_measure, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
     facts.update(counts_move=not is_known(server_counts(model)))
+    facts.update(outputs_are_state=getattr(model, "outputs_are_state", False))
     facts.update(martingales=martingales, timed=step.duration is not None, minor_steps=step.counts is not None)
     rest = (
         identity.settings(horizon),

@@ -57,11 +57,11 @@ def observe(process: "Process", name: str, scene: ObservedStep) -> Observation:
         any_seen, read = last[name] if frame.by_then is True else choose(frame.by_then, last[name], earlier)
         weight: Flag = (any_seen if early else True) & (process.finals == "closing" or frame.ends)
     elif measure.is_final:
-        weight = frame.ends
+        weight = process.finals == "closing" or frame.ends
     else:
         weight = frame.seen & happens if reading.kind == "observed" else jnp.asarray(frame.span)
         weight = weight * reading.weight(step.outputs) if reading.weighted and not measure.is_total else weight
-    if callable(measure.of):  # a comparison inside it would swallow a NaN
+    if callable(measure.of) and not process.model_spec.outputs_are_state:  # a comparison in it would swallow a NaN
         counts, values = (weight != 0, read) if frame is whole else (whole.seen & happens, scene.values)
         scene.checks.extend(
             Check(~(jnp.isnan(values[key]).any() & counts), f"output {key!r} is NaN on a path") for key in read

@@ -178,6 +178,8 @@ class Process:
         going = recording if path.going is None else path.going
         within = going if path.overtime is None else going & (path.overtime < 0)
         values: dict[str, PyTree] = {name: bare(output) for name, output in step.outputs.items()}
+        if self.finals == "closing" and self.model_spec.outputs_are_state:
+            values = {name: path.state[name] for name in values}
         tick = Tick(index, path.clock, within, step.duration, None if step.counts is None else jnp.asarray(step.counts))
         if isinstance(self.horizon, Until) and (stop := self.model_spec.stop):
             stops = jnp.asarray(self.horizon.condition(Outputs(values), self.params), bool)
@@ -216,12 +218,14 @@ class Process:
 
     def _remembers(self, measure: Measure, reading: Reading) -> bool:
         """Whether the outputs of a measure's last observation are needed in a later step."""
-        return measure.is_final and (self.finals != "at once" or comes_early(self.horizon, reading))
+        is_needed_later = self.finals != "at once" or comes_early(self.horizon, reading)
+        return measure.is_final and is_needed_later and not self.model_spec.outputs_are_state
 
     def _checks(self, drawing: Drawing, step: Step, frame: Frame) -> list[Check]:
+        label = getattr(self.model, "draw_label", str)
         checks = [
             check._replace(
-                holds=drawing.if_needed(name, jnp.all(check.holds), True), message=f"{name}: {check.message}"
+                holds=drawing.if_needed(name, jnp.all(check.holds), True), message=f"{label(name)}: {check.message}"
             )
             for name, law in drawing.laws.items()
             for check in (*law.checks(), *law.pathwise_checks())

@@ -1,6 +1,7 @@
 """Randomness that does not come from `draws`. It is fixed when the step is traced, so every path would share it."""
 
-from collections.abc import Iterator, Sequence
+import collections
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -9,23 +10,31 @@ from jaxsens.arrays import is_key
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import place_of
 from jaxsens.jaxprs.program import Op, Program, names
+from jaxsens.mistakes import require_no_leak
 from jaxsens.unstable import Ref, Tracer
 
 BUILDING = "jaxsens_building"  # the scope in which a model is built, where a seeded generator makes fixed data
 _GENERATORS = names("random_bits random_gamma threefry2x32 rng_bit_generator rng_uniform")
 _CALLBACKS = names("pure_callback io_callback")
 _REMEDY = "Name each random number in draws(state), such as js.Normal(0, 1)."
+_repeatable = collections.deque[str](maxlen=1024)  # the digests that two traces have given
 
 
-def require_repeatable(first: Sequence[Program], second: Sequence[Program]) -> None:
+def require_repeatable(
+    digest: str, first: Sequence[Program], trace_again: Callable[[], Sequence[Program]], remedy: str = _REMEDY
+) -> None:
     """Two traces of the same code differ if it takes numbers from NumPy's generators, a clock or an iterator."""
-    for ours, theirs in zip(first, second, strict=True):
+    if digest in _repeatable:
+        return
+    for ours, theirs in zip(first, trace_again(), strict=True):
+        require_no_leak(theirs)
         if (difference := _difference(ours, theirs)) is not None:
             where = next((f", at {place}" for place in map(place_of, difference) if place), "")
             raise InputError(
                 f"the model gives different numbers each time it is traced{where}. Randomness from NumPy or Python is "
-                f"drawn once, and every path and step would share it. {_REMEDY}"
+                f"drawn once, and every path and step would share it. {remedy}"
             )
+    _repeatable.append(digest)
 
 
 def _difference(first: Program, second: Program) -> list[Op] | None:

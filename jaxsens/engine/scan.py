@@ -144,8 +144,12 @@ def _has_few_last_outputs(spec: SimulatorSpec) -> bool:
 def _scan_reversed_once(lane_step: LaneStep, *arguments: Any) -> tuple[_Carry, Sums, Flag, Noise]:
     """As `_scan`, with a reverse pass for each final output. A column's pass then goes back only to those."""
 
+    model_spec = lane_step.spec.bound_study.model_spec
+    in_state = [name for one in model_spec.readings.values() for name in one.names if model_spec.outputs_are_state]
+
     def moving(end: _Carry, sums: Sums) -> PyTree:
-        return end.lane.path.last, end.lane.memory, sums
+        path = end.lane.path
+        return path.last, {name: path.state[name] for name in in_state}, end.lane.memory, sums
 
     def outputs(values: jax.Array) -> PyTree:
         scanned = _scan(replace(lane_step, values=values), *arguments)
@@ -155,13 +159,9 @@ def _scan_reversed_once(lane_step: LaneStep, *arguments: Any) -> tuple[_Carry, S
         return value if slope is None else value + variation(slope @ lane_step.values).astype(value.dtype)
 
     slopes, (end, sums, late, blank) = jax.jacrev(outputs, has_aux=True)(jax.lax.stop_gradient(lane_step.values))
-    last, memory, sums = jax.tree.map(with_slope, slopes, moving(end, sums), is_leaf=lambda slope: slope is None)
-    return (
-        end._replace(lane=end.lane._replace(path=end.lane.path._replace(last=last), memory=memory)),
-        sums,
-        late,
-        blank,
-    )
+    last, read, memory, sums = jax.tree.map(with_slope, slopes, moving(end, sums), is_leaf=lambda slope: slope is None)
+    path = end.lane.path._replace(last=last, state=end.lane.path.state | read if read else end.lane.path.state)
+    return end._replace(lane=end.lane._replace(path=path, memory=memory)), sums, late, blank
 
 
 def _sums_of(carry: _Carry) -> tuple[PyTree, Sums]:

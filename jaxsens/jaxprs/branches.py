@@ -120,14 +120,16 @@ def _hides_branches(op: Op, program: Program) -> bool:
 
 def _inlined(op: Op, program: Program, *operands: jax.Array) -> list[jax.Array]:
     if op.name == "cond":
-        cases = [_run(body, operands[1:]) for body in op.bodies()]
+        cases = [run_in_scope(body, operands[1:]) for body in op.bodies()]
         results = [jax.lax.select_n(operands[0], *alternatives) for alternatives in zip(*cases, strict=True)]
     else:
-        results = _unrolled(op, operands) if op.name == "scan" else _run(body_of(op, program), operands)
+        results = _unrolled(op, operands) if op.name == "scan" else run_in_scope(body_of(op, program), operands)
     return [jnp.copy(x) for x in results]  # each must be a variable of its own
 
 
-def _run(body: Program, operands: Sequence[jax.Array]) -> list[jax.Array]:
+def run_in_scope(body: Program, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """Trace the body again, with the marks around each operation."""
+
     def apply(op: Op, values: Sequence[Real]) -> list[jax.Array]:
         with jax.named_scope(op.scope):
             return op.apply(values)
@@ -140,6 +142,6 @@ def _unrolled(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
     (body,), (fixed, count), params = op.bodies(), scan_parts(op.equation.params), op.equation.params
     carried, sliced, rows = list(operands[fixed : fixed + count]), operands[fixed + count :], {}
     for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
-        outputs = _run(body, [*operands[:fixed], *carried, *(x[turn] for x in sliced)])
+        outputs = run_in_scope(body, [*operands[:fixed], *carried, *(x[turn] for x in sliced)])
         carried, rows[turn] = outputs[:count], outputs[count:]
     return [*carried, *map(jnp.stack, zip(*(rows[turn] for turn in sorted(rows)), strict=True))]

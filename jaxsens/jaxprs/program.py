@@ -32,7 +32,7 @@ JIT = names("jit")
 INTERP_BETWEEN_KNOTS = "interp between rising knots"
 # Calls that matter only to a transformation. Once none is left to apply, their bodies can stand in their place.
 CALLS = JIT | names("closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call remat2 checkpoint")
-_ELEMENTWISE = names("""
+ELEMENTWISE = names("""
     add add_any sub neg mul div max min abs select_n lt le gt ge eq ne and or xor convert_element_type integer_pow pow
     square sqrt rsqrt cbrt exp expm1 log log1p logistic tanh sin cos tan asin acos erf erfc erf_inv lgamma
 """)
@@ -61,7 +61,7 @@ class Op(NamedTuple):
     @property
     def is_elementwise(self) -> bool:
         """Whether it is one of the common operations that treat each element alone."""
-        return self.name in _ELEMENTWISE
+        return self.name in ELEMENTWISE
 
     def bodies(self) -> list["Program"]:
         """The computations inside a loop, a branch or a call."""
@@ -86,13 +86,18 @@ Apply = Callable[[Op, Sequence[Any]], list[Any]]  # the values may be an interpr
 class Program:
     """A jaxpr as a flat list of operations on numbered variables.
 
-    The calls named by `inline` are inlined, and unused operations are left out.
+    The calls named by `inline` are inlined, unless `keep` says otherwise, and unused operations are left out.
     """
 
     def __init__(
-        self, jaxpr: Traced, out_tree: PyTree = None, inline: frozenset[str] = JIT, site: JaxprEqn | None = None
+        self,
+        jaxpr: Traced,
+        out_tree: PyTree = None,
+        inline: frozenset[str] = JIT,
+        site: JaxprEqn | None = None,
+        keep: Callable[[JaxprEqn], bool] | None = None,
     ) -> None:
-        self.out_tree, self._inlined = out_tree, inline
+        self.jaxpr, self.out_tree, self._inlined, self._keep = jaxpr, out_tree, inline, keep
         self.calls_users_jit = False  # whether a jitted function of the user's own was inlined
         self.avals: list[Any] = []
         self.constants: dict[int, Real] = {}
@@ -248,7 +253,7 @@ class Program:
         for equation in jaxpr.eqns:
             operands = tuple(map(number, equation.invars))
             inner_scope = f"{scope}/{equation.source_info.name_stack}"
-            if equation.primitive.name in self._inlined:
+            if equation.primitive.name in self._inlined and not (self._keep and self._keep(equation)):
                 body = jaxprs_of(equation)[0]
                 self.calls_users_jit |= equation.primitive.name in JIT and not (is_in_jax(body) or is_ours(body))
                 if is_in_jax(body):

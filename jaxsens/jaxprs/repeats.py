@@ -18,13 +18,15 @@ def share_repeats(program: Program, final: bool = False, by_scope: bool = False)
     With `by_scope`, operations under different marks stay apart.
     """
     first: dict[Hashable, tuple[int, ...]] = {}
-    same = {i: first.setdefault(_constant(value, program.avals[i]), (i,))[0] for i, value in program.constants.items()}
+    same = {
+        i: first.setdefault(constant_key(value, program.avals[i]), (i,))[0] for i, value in program.constants.items()
+    }
     kept = []
     for op in program.ops:
         op = op._replace(inputs=tuple(same.get(i, i) for i in op.inputs))
         if final and op.name == "stop_gradient":
             same[op.outputs[0]] = op.inputs[0]
-        elif (key := _operation(op, by_scope)) is not None and first.setdefault(key, op.outputs) != op.outputs:
+        elif (key := operation_key(op, by_scope)) is not None and first.setdefault(key, op.outputs) != op.outputs:
             same.update(zip(op.outputs, first[key], strict=True))
         else:
             kept.append(op)
@@ -32,12 +34,13 @@ def share_repeats(program: Program, final: bool = False, by_scope: bool = False)
     vars(program).pop("makers", None)
 
 
-def _constant(value: object, aval: ShapedArray) -> Hashable:
+def constant_key(value: object, aval: ShapedArray) -> Hashable:
+    """A key that is equal for equal single numbers."""
     is_number = isinstance(value, int | float | np.generic | np.ndarray) and not aval.shape
     return (aval, np.asarray(value).tobytes()) if is_number else id(value)
 
 
-def _operation(op: Op, by_scope: bool) -> Hashable | None:
+def operation_key(op: Op, by_scope: bool) -> Hashable | None:
     """A key that is equal for operations with equal results. None where two that look alike may differ."""
     params = op.equation.params
     if op.name == "custom_jvp_call" and is_in_jax(params["call_jaxpr"]):

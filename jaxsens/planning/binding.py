@@ -1,6 +1,7 @@
 """Binding a study to its parameters: the first step of every analysis."""
 
 import contextlib
+import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -12,37 +13,40 @@ from jaxsens.arrays import Array
 from jaxsens.checks import is_known
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
+from jaxsens.functions.model import study_of
 from jaxsens.measures.measure import ArrayValued
 from jaxsens.parameters import Layout
 from jaxsens.records import element_names
-from jaxsens.study import MAX_MEASURES, Study
+from jaxsens.study import MAX_MEASURES, Function, Study
 
 Names = str | Iterable[str] | None
 
 
 def bind(
-    study: Study, params: PyTree, measures: Names = None, check: bool = True, also: Iterable[str] = ()
+    study: Study | Function, params: PyTree, measures: Names = None, check: bool = True, also: Iterable[str] = ()
 ) -> tuple[BoundStudy, np.ndarray]:
     """The bound study and the vector of parameters, after every check that needs no path.
 
     `also` are further measures that the caller will look up, which may be elements of arrays.
     """
-    layout, vector = layout_of(study, params, check)
+    study, layout, vector = layout_of(study, params, check)
     if elements := [name for name in also if _whole_of(name, study) in study.measures]:
         study = with_scalar_measures(study, layout, elements).study
     return with_scalar_measures(study, layout, measures), vector
 
 
-def layout_of(study: Study, params: PyTree, check: bool = True) -> tuple[Layout, np.ndarray]:
+def layout_of(study: Study | Function, params: PyTree, check: bool = True) -> tuple[Study, Layout, np.ndarray]:
+    """The study, with a model in place of any plain function, and the layout and the vector of the parameters."""
     require_study(study)
     _require_known(params)
     layout, leaves = Layout.of(params)
+    study = study_of(study, layout)
     if check:
         BoundStudy(study, layout, ()).check(layout.vector(leaves))
-    return layout, layout.vector(leaves)
+    return study, layout, layout.vector(leaves)
 
 
-def bind_as_needed(study: Study, params: PyTree, measures: Names) -> tuple[BoundStudy, np.ndarray]:
+def bind_as_needed(study: Study | Function, params: PyTree, measures: Names) -> tuple[BoundStudy, np.ndarray]:
     """As `bind`, for a model that may need some of its parameters to be integers."""
     require_study(study)
     _require_known(params)
@@ -50,7 +54,7 @@ def bind_as_needed(study: Study, params: PyTree, measures: Names) -> tuple[Bound
     return bound_study, bound_study.layout.vector(leaves)
 
 
-def bind_traced(study: Study, params: PyTree, measures: Names) -> tuple[BoundStudy, list[Array]]:
+def bind_traced(study: Study | Function, params: PyTree, measures: Names) -> tuple[BoundStudy, list[Array]]:
     """The bound study and the leaves of the parameters, which may be traced.
 
     Integers among them count as real numbers, unless the model needs them to be integers.
@@ -58,9 +62,10 @@ def bind_traced(study: Study, params: PyTree, measures: Names) -> tuple[BoundStu
     names = measures if measures is None or isinstance(measures, str) else list(measures)
 
     def attempt(layout: Layout, leaves: list[Array]) -> tuple[BoundStudy, list[Array]]:
+        modelled = study_of(study, layout)
         if is_known(leaves):
-            BoundStudy(study, layout, ()).check(layout.vector(leaves))
-        return with_scalar_measures(study, layout, names), leaves
+            BoundStudy(modelled, layout, ()).check(layout.vector(leaves))
+        return with_scalar_measures(modelled, layout, names), leaves
 
     try:
         return attempt(*Layout.of(params))
@@ -76,8 +81,17 @@ def _require_known(params: PyTree) -> None:
 
 
 def require_study(study: object) -> None:
-    if not isinstance(study, Study):
-        raise InputError(f"the first argument must be a Study, not {type(study).__name__}.")
+    if not isinstance(study, Study) and not _takes_params_and_key(study):
+        given = "a function of other arguments" if callable(study) else type(study).__name__
+        raise InputError(f"the first argument must be a Study, or a function f(params, key), not {given}.")
+
+
+def _takes_params_and_key(function: object) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature, so only a trace can tell
+    return True
 
 
 def with_scalar_measures(study: Study, layout: Layout, measures: Names) -> BoundStudy:

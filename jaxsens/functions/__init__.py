@@ -1,0 +1,1 @@
+"""Turning a plain JAX function `f(params, key)` into a model. `translation.py` lists the passes."""
