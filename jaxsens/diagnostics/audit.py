@@ -25,11 +25,13 @@ from jaxsens.tuning import (
     AUDIT_STEP,
     DEFAULT_REL_ERROR,
     EARLY_AUDIT,
+    LONG_RUN,
     MAX_SKEWNESS,
     MOST_DIFFERENCES,
 )
 
 _NAMED = 4
+_GROWTH = 4  # of a run since its audit, beyond which it gets another
 _HIDDEN = "the path crosses a jump that the trace does not show, as in a guarded division or a very steep function"
 NOISY = "its variance is far above that of finite differences, and may be infinite"
 
@@ -51,14 +53,17 @@ class Auditor:
         run = goal.run
         if not (run.samples and run.session.options.audit and run.estimator.wrt and run.estimator.method.unbiased):
             return
-        if goal.audit is None:
-            is_due = is_done or run.samples * run.sample_seconds >= EARLY_AUDIT
-        else:
-            has_grown = run.samples > 4 * self._samples_when_audited.get(id(goal), math.inf)
+        spent, growth = run.samples * run.sample_seconds, 1.0
+        if goal.audit is not None:
+            has_grown = run.samples > _GROWTH * self._samples_when_audited.get(id(goal), math.inf)
             is_due = is_done and has_grown and not run.session.out_of_time
+        elif not (is_due := is_done) and spent >= EARLY_AUDIT:
+            growth = expected_samples(run, goal.concerned) / run.samples
+            is_due = bool(self._outclassed) or growth * spent >= LONG_RUN  # only `auto` has another method to turn to
         if is_due:
             self._samples_when_audited[id(goal)], cells = run.samples, _cells(goal)
-            goal.audit = _Audit(goal, cells).findings(self._may_drop, self._outclassed) if cells.any() else Findings(())
+            audit = _Audit(goal, cells, is_last=growth <= _GROWTH) if cells.any() else None
+            goal.audit = audit.findings(self._may_drop, self._outclassed) if audit else Findings(())
 
 
 def _cells(goal: Goal) -> np.ndarray:
@@ -78,9 +83,10 @@ def _cells(goal: Goal) -> np.ndarray:
 
 
 class _Audit:
-    """One audit of a run."""
+    """One audit of a run. Only one that `is_last` is repeated with more samples if it proves too coarse."""
 
-    def __init__(self, goal: Goal, cells: np.ndarray) -> None:
+    def __init__(self, goal: Goal, cells: np.ndarray, is_last: bool) -> None:
+        self.is_last = is_last
         self.run, self.estimator, self.prober = goal.run, goal.run.estimator, Prober(goal.run)
         self.name, self.rows = self.estimator.method.label(self.estimator), goal.concerned
         self.step = step = min(AUDIT_STEP, self.run.trusted_step)
@@ -94,7 +100,7 @@ class _Audit:
             return Findings((f"{self.name} was not audited: the run has too few samples.",))
         verdicts = self.judge.verdicts(samples)
         coarseness, has_failed = max(map(self._coarseness, verdicts)), any(one.failed.any() for one in verdicts)
-        if coarseness > 1 and more >= 2 * samples and not has_failed:
+        if self.is_last and coarseness > 1 and more >= 2 * samples and not has_failed:
             verdicts = self.judge.verdicts(int(np.clip(samples * coarseness**2, 2 * samples, more)))
         method = self.estimator.method
         is_users_choice = method.assume_valid or method.window_width

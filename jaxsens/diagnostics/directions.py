@@ -49,6 +49,14 @@ class Probe(NamedTuple):
         return np.maximum(self.bends, self.own_bends) >= abs(self.residuals.estimate)
 
 
+class _Rows(NamedTuple):
+    """A run's estimates, each followed by its errors, so that both can be added alike."""
+
+    values: np.ndarray  # (part, term, 1 + group)
+    freedom: int
+    samples: int
+
+
 class Prober:
     """Makes probes beside one run. Each call takes fresh lanes."""
 
@@ -61,7 +69,7 @@ class Prober:
         self.estimator = Estimator(Plain(), estimator.bound_study) if is_costly else estimator
         self.lower = [term for term in estimator.terms if len(term) < estimator.order]
         self.sizes = run.sizes
-        self._own, self._freedom = self._rows(run.sample)
+        self._own, self._freedom, _ = self._rows(run.sample)
         values = _summary(self._own[:, : len(self.lower)], self._freedom)
         self.spread = values.stderr * np.sqrt(run.samples)  # of one sample
         # The size of a jump that a probe may not have met: three standard deviations, or a rare one that the run saw.
@@ -131,21 +139,20 @@ class Prober:
             else:
                 yield None
 
-    def _at(self, shift: np.ndarray | None, samples: int, first_lane: int) -> Sample | None:
+    def _at(self, shift: np.ndarray | None, samples: int, first_lane: int) -> _Rows | None:
         vector = None if shift is None else self.run.launcher.vectors[0] + shift
         try:
             if vector is not None:
                 self.estimator.bound_study.check(vector)
-            return self.run.beside(vector, self.estimator, first_lane, terse=True).filled(samples).sample
+            return self._rows(self.run.beside(vector, self.estimator, first_lane, terse=True).filled(samples).sample)
         except (JaxsensError, MethodRejected):
             return None
 
-    def _rows(self, sample: Sample) -> tuple[np.ndarray, int]:
-        """Shaped (part, term, 1 + group): each estimate and then its errors, so that both can be added alike."""
+    def _rows(self, sample: Sample) -> _Rows:
         estimator = sample.estimator
         summary = sample.errors_of(lambda totals: estimator.rows_to_audit(totals[MAIN], self._locations))
         rows = np.column_stack([summary.estimate, summary.errors])
-        return rows.reshape(len(estimator.spans), len(estimator.terms), -1), summary.freedom
+        return _Rows(rows.reshape(len(estimator.spans), len(estimator.terms), -1), summary.freedom, sample.size)
 
     def _along(self, rows: np.ndarray, direction: Direction) -> np.ndarray:
         """The derivative along the direction of each term below the highest order."""
@@ -154,14 +161,14 @@ class Prober:
         higher = [[places[tuple(sorted((*term, estimator.wrt[i])))] for i in moved] for term in self.lower]
         return np.einsum("ptig,i->ptg", rows[:, higher], direction.weights[moved])  # type: ignore[no-any-return]
 
-    def _compared(self, direction: Direction, step: float, *samples: Sample) -> Probe | None:
-        rows, freedoms = zip(*map(self._rows, samples), strict=True)
+    def _compared(self, direction: Direction, step: float, *points: _Rows) -> Probe | None:
+        (rows, freedoms, _), samples = zip(*points, strict=True), points[1].samples
         groups = min(point.shape[-1] for point in rows) - 1
         if any(point.shape[-1] != 1 + groups or not np.isfinite(point[direction.parts]).all() for point in rows):
             return None
         (below, centre, above), freedom = (point[:, : len(self.lower)] for point in rows), min(freedoms)
         central, own = (above - below) / (2 * step), self.slopes(direction)
-        unmet_jump = self._jump / (2 * step * samples[1].size)
+        unmet_jump = self._jump / (2 * step * samples)
         differences = _summary(central, freedom)
         residuals = Summary(
             differences.estimate - own.estimate,
@@ -183,7 +190,7 @@ class Prober:
         harmless += self.estimator.model_spec.resolution.rounding * (self._size + abs(own.estimate)) / step
         harmless += _PRECISION**2 / step * self.spread  # a variance is a difference of moments that may be far larger
         bends = _summary((above + below - 2 * centre) / step, freedom).surely_above(0.05)
-        return Probe(step, samples[1].size, differences, residuals.with_bias(harmless), bends, own_bends, unmet_jump)
+        return Probe(step, samples, differences, residuals.with_bias(harmless), bends, own_bends, unmet_jump)
 
 
 def _summary(rows: np.ndarray, freedom: int) -> Summary:
