@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsens.errors import InputError
 from jaxsens.functions.constants import Affine
-from jaxsens.functions.keys import Index, Keys, KeyTree
+from jaxsens.functions.keys import Case, Index, Keys, KeyTree
 from jaxsens.functions.nodes import Block, Branch, Draw, Loop, Node
 
 _PASSES = 2  # through a loop's body before the one that is judged
@@ -26,12 +26,13 @@ class _Use(NamedTuple):
     node: Node
     origin: int
     path: tuple[Index, ...]
+    cases: frozenset[Case] = frozenset()
     and_below: bool = False  # whether it takes in all their descendants
 
     @property
     def identity(self) -> Hashable:
         path = tuple(index and (index.values.tobytes(), index.terms) for index in self.path)
-        return id(self.node), self.origin, path, self.and_below
+        return id(self.node), self.origin, path, self.cases, self.and_below
 
 
 def require_distinct_keys(tree: KeyTree) -> None:
@@ -46,7 +47,8 @@ class _Proof:
         """The uses from the start of the block on, given those after its end."""
         uses = list(later)
         for node in reversed(block.nodes):
-            if not isinstance(node, Draw | Loop | Branch):
+            is_a_choice = node.name == "select_n" and any(use.origin == node.outputs[0] for use in uses)
+            if not (isinstance(node, Draw | Loop | Branch) or is_a_choice):
                 continue
             after, uses = _parted(uses, node.outputs)
             if isinstance(node, Loop):
@@ -54,10 +56,13 @@ class _Proof:
             elif isinstance(node, Branch):  # only one case is taken, so theirs cannot clash
                 of_cases = (self._through(case, after, node, node.outputs, is_judged) for case in node.cases)
                 new = _distinct(itertools.chain(*of_cases))
+            elif is_a_choice:
+                options = node.inputs[1:]
+                new = self._passed_back(after, node, node.outputs * len(options), options, is_judged)
             else:
                 self._require_no_repeats(node, node.inputs[0])
                 keys = self._keys[node.inputs[0]]
-                new = [_Use(node, keys.origin, tuple(map(_as_set, keys.path)))]
+                new = [_Use(node, keys.origin, tuple(map(_as_set, keys.path)), keys.cases)]
             uses = _joined(uses, new, is_judged)
         return uses
 
@@ -66,10 +71,15 @@ class _Proof:
 
     def _of_a_loop(self, loop: Loop, after: list[_Use], is_judged: bool) -> list[_Use]:
         carried = [i for i in loop.carried if i in self._keys]
+        made = {*loop.carried, *(i for node in loop.body.walk() for i in node.outputs)}
         after = [use._replace(origin=loop.carried[loop.outputs.index(use.origin)]) for use in after]
         ahead = [_Use(loop, i, (_as_set(self._keys[i].path[0]),), and_below=True) for i in carried]
         for is_last in [False] * (_PASSES if carried else 0) + [True]:
             in_the_body = self._through(loop.body, ahead, loop, loop.carried, is_judged and is_last)
+            # Another turn may take other cases.
+            in_the_body = [
+                use._replace(cases=frozenset(c for c in use.cases if c.which not in made)) for use in in_the_body
+            ]
             of_carried, of_others = _parted(in_the_body, carried)
             ahead = _distinct([*after, *of_carried])
         for first, second in itertools.combinations_with_replacement(of_others, 2) if is_judged else ():
@@ -130,7 +140,9 @@ def _from(keys: Keys, use: _Use) -> _Use:
     chosen = keys.mapped(
         lambda x: x.ravel() if elements is None else x.ravel()[places[(places >= 0) & (places < x.size)]]
     )
-    return use._replace(origin=keys.origin, path=(*map(_as_set, chosen.path), *use.path[1:]))
+    return use._replace(
+        origin=keys.origin, path=(*map(_as_set, chosen.path), *use.path[1:]), cases=use.cases | keys.cases
+    )
 
 
 def _size(keys: Keys) -> int:
@@ -140,6 +152,8 @@ def _size(keys: Keys) -> int:
 def _may_clash(first: _Use, second: _Use) -> bool:
     shorter, longer = sorted((first, second), key=lambda use: len(use.path))
     if first.origin != second.origin or (len(shorter.path) < len(longer.path) and not shorter.and_below):
+        return False
+    if any(ours[:2] == theirs[:2] and ours != theirs for ours in first.cases for theirs in second.cases):
         return False
     return all(
         _may_meet(*pair) for pair in zip(shorter.path[::-1], longer.path[: len(shorter.path)][::-1], strict=True)

@@ -2,7 +2,7 @@
 
 The keys form a tree. The i-th key of a split is the child i of its parent, and so is `fold_in(parent, i)`: in JAX the
 two are equal. A key's path is the list of those indices, from an origin. An origin is the function's own key, or an
-array of keys that a loop carries or that a loop or a branch gives.
+array of keys that a loop carries, or that a loop, a branch or a `where` gives.
 """
 
 import math
@@ -19,11 +19,20 @@ Index = Affine | None  # None where it depends on the draws or the parameters
 _IN_THE_LOOP = "Scan over the keys, carry one key and split it in each turn, or use fold_in with the loop's counter."
 
 
+class Case(NamedTuple):
+    """One case of a `cond` under `vmap`. All its cases are computed, and each element keeps the result of one."""
+
+    which: int  # the variable that chooses
+    keys: int  # the variable that is passed to the cases
+    number: float
+
+
 class Keys(NamedTuple):
     """An array of keys. The first index of their path is the place of an element of the origin."""
 
     origin: int  # a variable
     path: tuple[Index, ...]
+    cases: frozenset[Case] = frozenset()  # that the keys were passed to
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Keys":
         """The keys with their elements rearranged. An index that all of them share stays as it is."""
@@ -33,7 +42,10 @@ class Keys(NamedTuple):
             else index
             for index in self.path
         )
-        return Keys(self.origin, tuple(path))
+        return self._replace(path=tuple(path))
+
+    def child(self, index: Index) -> "Keys":
+        return self._replace(path=(*self.path, index))
 
 
 class KeyTree:
@@ -75,14 +87,16 @@ class KeyTree:
 
     def _made_by(self, node: Node, checks: list[Node]) -> list[Keys]:
         shape = self.variables.shape(node.outputs[0])
+        if node.name == "select_n" and all(i in self.keys for i in node.inputs[1:]):
+            return [self._selected(node)]
         if node.inputs[0] in self.keys:
             parent, parent_shape = self.keys[node.inputs[0]], self.variables.shape(node.inputs[0])
             if node.name == "random_split":
                 count = shape[len(parent_shape) :]
                 parent = parent.mapped(lambda x: np.broadcast_to(x.reshape(x.shape + (1,) * len(count)), shape))
-                return [Keys(parent.origin, (*parent.path, Affine(np.broadcast_to(_places(count), shape))))]
+                return [parent.child(Affine(np.broadcast_to(_places(count), shape)))]
             if node.name == "random_fold_in":
-                child = Keys(parent.origin, (*parent.path, self._constants.of(node.inputs[1])))
+                child = parent.child(self._constants.of(node.inputs[1]))
                 return [child.mapped(lambda x: np.broadcast_to(x, shape))]
             if isinstance(node, Row):
                 return [self._row(node, parent, node.axis, node.inputs[1], checks)]
@@ -91,6 +105,20 @@ class KeyTree:
             if isinstance(node, Primitive) and node.name in REARRANGING:
                 return self._rearranged(node)
         raise node.refusal(_why_not(node, self.variables))
+
+    def _selected(self, node: Node) -> Keys:
+        """Under `vmap`, JAX passes each operand to a case of a `cond` through a choice between it and itself."""
+        flag, operand, *others = node.inputs
+        if set(others) != {operand}:
+            self._add_origin(node.outputs[0])
+            return self.keys[node.outputs[0]]
+        while (test := self._constants.makers.get(flag)) is not None and test.name == "broadcast_in_dim":
+            flag = test.inputs[0]
+        number = self._constants.number(test.inputs[1]) if test is not None and test.name == "eq" else None
+        keys = self.keys[operand]
+        if test is None or number is None or "vmap" not in node.source.scope:
+            return keys
+        return keys._replace(cases=keys.cases | {Case(test.inputs[0], operand, number)})
 
     def _row(self, node: Node, keys: Keys, axis: int, position: int, checks: list[Node]) -> Keys:
         at, length = self._constants.of(position), self.variables.shape(node.inputs[0])[axis]
@@ -101,7 +129,7 @@ class KeyTree:
             message = f"at {node.place}: the index runs past the {length:,} keys, so JAX would use one of them twice"
             checks.append(Require(node.source, (inside,), (), message))
         path = tuple(None if index is None else index.row(axis, at) for index in keys.path)
-        return Keys(keys.origin, path)
+        return keys._replace(path=path)
 
     def _slice(self, node: Node, keys: Keys, checks: list[Node]) -> Keys:
         whole, shape = (self.variables.shape(i) for i in (node.inputs[0], node.outputs[0]))
@@ -148,8 +176,6 @@ def _places(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _why_not(node: Node, variables: Variables) -> str:
-    if node.name == "select_n":
-        return "this chooses between keys. Draw from both, and choose between the numbers; or use lax.cond."
     if node.source.bodies():
         return "a function with a derivative rule of its own takes a key. Draw outside it, and pass it the numbers."
     if not all(is_key(variables.types[i]) for i in node.outputs):

@@ -124,7 +124,9 @@ class _Simplifier:
         return next((i for i in self._equal_but_for_type(node) if types[i] == types[node.outputs[0]]), None)
 
     def _equal_but_for_type(self, node: Primitive) -> Sequence[int]:
-        if node.name == "convert_element_type":
+        if node.name == "convert_element_type" or (
+            node.name == "stop_gradient" and is_key(self._variables.types[node.inputs[0]])
+        ):
             return node.inputs
         if node.name in _NEUTRAL:
             pairs = (node.inputs, node.inputs[::-1])
@@ -151,10 +153,13 @@ class _Simplifier:
         which, *cases = node.inputs
         if "<_geometric>" in node.source.scope and self._maker(which, "eq"):  # a guard against a uniform of zero
             return cases[:1]
+        if is_key(self._variables.types[cases[0]]):  # it tells `keys.py` which branch the key goes to
+            return []
         # Under `vmap`, a `cond` stops the gradient of its operands in the branch that is not taken.
         unstopped = {stop.inputs[0] if (stop := self._maker(case, "stop_gradient")) else case for case in cases}
-        is_guard = "vmap(" in node.source.scope or len(set(cases)) == 1
-        return list(unstopped) if len(unstopped) == 1 and is_guard and unstopped <= set(cases) else []
+        return (
+            list(unstopped) if len(unstopped) == 1 and unstopped <= set(cases) and "vmap" in node.source.scope else []
+        )
 
     def _plainer_nodes(self, node: Node) -> list[Node]:
         """Nodes to stand in its place, which later passes can read; none if it is as plain as it gets."""
