@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, choice, cluster, decisions, footprint, methods, ratios, training
+from benchmarks import chains, choice, cluster, decisions, footprint, functions, methods, ratios, training
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -19,6 +19,7 @@ SECTIONS = {
         ratios.many_parameters,
         training.training,
         choice.choice,
+        functions.plain_function,
         chains.reaction_networks,
         chains.gene_efficiency,
         chains.course,

@@ -11,10 +11,10 @@ import jax
 from jax.core import ShapedArray, Tracer
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, get_opaque_trace_state
 from jax.extend.source_info_util import user_context
 
-__all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "user_context"]
+__all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "get_opaque_trace_state", "user_context"]
 __all__ += ["ShapedArray", "SymbolicZero", "Tracer", "custom_vmap"]
 
 Traced = Jaxpr | ClosedJaxpr

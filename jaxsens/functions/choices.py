@@ -93,7 +93,7 @@ def gumbel_maximum(uses: Uses, draw: Draw) -> Iterable[Rewrite]:
         x = jnp.broadcast_to(x, (*x.shape[:-1], shape[axis]))
         with smooth():
             top = jax.lax.stop_gradient(x.max(-1, keepdims=True))
-            return _normalised(x if weights is not None else jnp.exp(x - jnp.where(top > -jnp.inf, top, 0)))
+            return _normalised(x if weights is not None else jnp.exp(x - jnp.where(jnp.isfinite(top), top, 0)))
 
     p = uses.variables.traced(probs, operands if weights is None else [weights], node, nodes)
     yield uses.rewrite(node, nodes, lambda index: index, uses.draw(laws.CATEGORICAL, node, nodes, p))
@@ -110,9 +110,13 @@ def _weights_behind(uses: Uses, chain: Chain, node: Node, into: list[Node]) -> i
 
 
 def _normalised(weights: jax.Array) -> jax.Array:
-    """Where all the weights are zero, JAX takes the first category."""
+    """Where all the weights are zero JAX takes the first, and where some are NaN the first of those.
+
+    A simulator may well do that in an absorbing state, and ignore the draw.
+    """
     total = weights.sum(-1, keepdims=True)
-    return jnp.where(total == 0, jnp.arange(weights.shape[-1]) == 0, weights / jnp.where(total == 0, 1, total))
+    first = jnp.arange(weights.shape[-1]) == jnp.isnan(weights).argmax(-1, keepdims=True)
+    return jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), first)
 
 
 def weighted_choice(uses: Uses, draw: Draw) -> Iterable[Rewrite]:

@@ -22,6 +22,7 @@ from jaxsens.measures.measure import Measure, OfTheLaw
 from jaxsens.models.contract import Draws, Law, Laws, Setting, Step
 from jaxsens.parameters import Layout
 from jaxsens.study import PlainFunction, Study
+from jaxsens.unstable import get_opaque_trace_state
 
 State = Mapping[str, jax.Array]
 _NO_DRAWS = "the function draws nothing from its key, so every path is the same. A key made from a constant is data."
@@ -65,24 +66,19 @@ class FunctionModel:
     def draw_label(self, name: str) -> str:
         return f"at {self.function.translation.steps.draws[name].node.place}"
 
-    def _values(self, wanted: Sequence[int], state: State, draws: Draws) -> list[jax.Array]:
-        steps = self.function.translation.steps
-        values = self.function.given(self.params) | {steps.pathwise: self.pathwise}
-        values |= {steps.state[name].before: x for name, x in state.items()}
-        return evaluate(steps.nodes, values | {steps.draws[name].drawn: x for name, x in draws.items()}, wanted)
-
     def init(self) -> State:
         state = self.function.translation.steps.state
-        return dict(zip(state, map(stored, self._values([one.first for one in state.values()], {}, {})), strict=True))
+        firsts = _Evaluation(self, {}).of([entry.first for entry in state.values()], {})
+        return dict(zip(state, map(stored, firsts), strict=True))
 
     def draws(self, state: State) -> Laws:
-        draws = self.function.translation.steps.draws
-        return {name: functools.partial(self._law, draw, state) for name, draw in draws.items()}
+        draws, evaluation = self.function.translation.steps.draws, _Evaluation(self, state)
+        return {name: functools.partial(self._law, draw, evaluation) for name, draw in draws.items()}
 
-    def _law(self, draw: StepDraw, state: State, earlier: Draws) -> Law:
+    def _law(self, draw: StepDraw, evaluation: "_Evaluation", earlier: Draws) -> Law:
         node, shape = draw.node, self.function.translation.variables.shape(draw.node.outputs[0])
         count = len(draw.inputs) - node.scaling.count  # of the family's own arguments
-        inputs = self._values(draw.inputs[:count] if self.pathwise else draw.inputs, state, earlier)
+        inputs = evaluation.of(draw.inputs[:count] if self.pathwise else draw.inputs, earlier)
         # The law has no axis of length one, since the methods know more of a draw that is one number.
         inputs = [_squeezed(x, shape, node.family.takes_rows) for x in inputs]
         try:
@@ -94,16 +90,35 @@ class FunctionModel:
                 law = node.family.scaled_law(law, node.scaling.coefficients(inputs[count:]))
         if draw.needed is None or is_known(law):  # a fixed law has no score, and can fail no check
             return law
-        return When(self._values([draw.needed], state, earlier)[0], law)
+        return When(evaluation.of([draw.needed], earlier)[0], law)
 
     def step(self, state: State, draws: Draws) -> Step:
         steps = self.function.translation.steps
         parts = [entry.after for entry in steps.state.values()], steps.outputs.values(), dict(steps.checks)
         wanted = [i for part in parts for i in part]
-        values = dict(zip(wanted, map(stored, self._values(wanted, state, draws)), strict=True))
+        values = dict(zip(wanted, map(stored, _Evaluation(self, state).of(wanted, draws)), strict=True))
         following = {name: values[entry.after] for name, entry in steps.state.items()}
         checks = [Check(values[holds], message) for holds, message in steps.checks]
         return Step(following, {name: values[i] for name, i in steps.outputs.items()}, checks=checks)
+
+
+class _Evaluation:
+    """The variables of a step from one state. They are kept from one law to the next, while the draws stay the same."""
+
+    def __init__(self, model: FunctionModel, state: State) -> None:
+        self._model, self._state, self._trace = model, state, object()
+        self._values: Values = {}
+
+    def of(self, wanted: Sequence[int], draws: Draws) -> list[jax.Array]:
+        model, steps = self._model, self._model.function.translation.steps
+        drawn = {steps.draws[name].drawn: x for name, x in draws.items()}
+        has_changed = any(self._values.get(i, x) is not x for i, x in drawn.items())
+        if has_changed or get_opaque_trace_state() != self._trace:
+            self._trace = get_opaque_trace_state()
+            self._values = model.function.given(model.params) | {steps.pathwise: model.pathwise}
+            self._values |= {steps.state[name].before: x for name, x in self._state.items()}
+        self._values |= drawn
+        return evaluate(steps.nodes, self._values, wanted)
 
 
 def _squeezed(x: Array, shape: tuple[int, ...], has_rows: bool) -> Real:

@@ -284,8 +284,7 @@ def varying(block: Block) -> set[int]:
 
 
 def evaluate(nodes: Sequence[Node], values: Values, wanted: Sequence[int]) -> list[Any]:
-    """The wanted variables, by running only the nodes that they need."""
-    values = dict(values)
+    """The wanted variables, by running only the nodes that they need. `values` gains all that those set."""
     for node in needed_for(nodes, wanted, values):
         results = _scan(node, values) if isinstance(node, Loop) else node.apply([values[i] for i in node.inputs])
         values.update(zip(node.outputs, results, strict=True))

@@ -3,8 +3,9 @@
 Two draws from one key, with the same law and shape, are equal. So they too become one node.
 """
 
+import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -13,9 +14,10 @@ import numpy as np
 
 from jaxsens.arrays import is_key
 from jaxsens.functions.constants import Constants
-from jaxsens.functions.nodes import Block, Branch, Copy, Draw, Loop, Node, Primitive, Require, Row, Variables
+from jaxsens.functions.nodes import Block, Branch, Copy, Draw, Loop, Node, Primitive, Require, Row, Variables, evaluate
 from jaxsens.jaxprs.program import names
 from jaxsens.jaxprs.repeats import operation_key
+from jaxsens.unstable import Tracer
 
 _IDENTITIES = names("copy random_clone")
 _RESHAPING = names("reshape squeeze broadcast_in_dim")
@@ -59,8 +61,8 @@ def _pruned_loop(loop: Loop, used: list[bool]) -> Loop:
 
 
 class _Simplifier:
-    def __init__(self, variables: Variables) -> None:
-        self._variables, self._constants, self._same = variables, Constants(variables), dict[int, int]()
+    def __init__(self, variables: Variables, same: Mapping[int, int] | None = None) -> None:
+        self._variables, self._constants, self._same = variables, Constants(variables), dict(same or {})
         first: dict[Hashable, int] = {}
         for variable, value in variables.constants.items():
             if isinstance(value, np.ndarray) and not value.ndim:
@@ -169,12 +171,22 @@ class _Simplifier:
             low = np.clip(np.array(starts, int), 0, whole - sizes)
             box = low.tolist(), (low + sizes).tolist()
             result = self._variables.traced(lambda x: jax.lax.slice(x, *box), node.inputs[:1], node, nodes)
+        elif isinstance(node, Primitive) and node.name == "gather" and (parts := self._starts_of_a_slice(node)):
+            result = self._variables.traced(functools.partial(_sliced, node), [node.inputs[0], *parts], node, nodes)
         elif node.name == "max" and node.source.scope.rstrip("/)").rpartition("<")[2].startswith("_uniform>"):
             if (result := self._without_clamp(node, nodes)) is None:  # type: ignore[assignment]
                 return []
         else:
             return []
         return [*nodes, Copy(node.source, (result,), node.outputs)]
+
+    def _starts_of_a_slice(self, node: Primitive) -> list[int]:
+        """The single indices of a gather that takes one slice, as `x[i]` becomes under `vmap`; otherwise none."""
+        joined, variables = self._maker(node.inputs[1], "concatenate"), self._variables
+        makers = [self._maker(i, "broadcast_in_dim") for i in (joined.inputs if joined else node.inputs[1:])]
+        starts = [maker.inputs[0] for maker in makers if maker and not variables.shape(maker.inputs[0])]
+        is_a_slice = variables.shape(node.inputs[1]) == (len(starts),) and len(starts) == len(makers)
+        return starts if is_a_slice and node.params["mode"] == jax.lax.GatherScatterMode.CLIP else []
 
     def _without_clamp(self, node: Node, into: list[Node]) -> int | None:
         """JAX ends a uniform with max(low, low + u × width). That is low + u × max(width, 0), which is affine in u."""
@@ -187,3 +199,26 @@ class _Simplifier:
         return self._variables.traced(
             lambda u, width, low: u * jnp.maximum(width, 0) + low, [*scaled.inputs, low], with_plain_scope, into
         )
+
+
+def _sliced(gather: Primitive, x: jax.Array, *starts: jax.Array) -> jax.Array:
+    numbers, zero = gather.params["dimension_numbers"], np.zeros((), starts[0].dtype)
+    by_axis = dict(zip(numbers.start_index_map, starts, strict=True))
+    corner = [by_axis.get(axis, zero) for axis in range(x.ndim)]
+    part = jax.lax.dynamic_slice(x, corner, gather.params["slice_sizes"], allow_negative_indices=False)
+    return part.squeeze(numbers.collapsed_slice_dims)
+
+
+def with_data_drawn(block: Block, variables: Variables) -> Block:
+    """Make constants of the numbers that come from constant keys, since only XLA can run JAX's own generator."""
+    nodes, types = [node for node in block.walk() if not node.blocks], variables.types
+    fixed = {i for i, value in variables.constants.items() if not isinstance(value, Tracer)}
+    drawn = list[int]()
+    for node in nodes:
+        if isinstance(node, Primitive) and fixed.issuperset(node.inputs):
+            fixed.update(node.outputs)
+            drawn += [i for i in node.outputs if any(is_key(types[j]) for j in node.inputs) and not is_key(types[i])]
+    with jax.ensure_compile_time_eval():
+        values = evaluate(nodes, dict(variables.constants), drawn)
+    constants = {i: variables.constant(value, types[i].dtype) for i, value in zip(drawn, values, strict=True)}
+    return pruned(_Simplifier(variables, constants).block(block))

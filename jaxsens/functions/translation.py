@@ -26,7 +26,7 @@ from jaxsens.functions.key_reuse import require_distinct_keys
 from jaxsens.functions.keys import KeyTree
 from jaxsens.functions.nodes import Block, Draw, Loop, Values, Variables, varying
 from jaxsens.functions.parameters import with_scaled_draws
-from jaxsens.functions.simplifying import pruned, simplified
+from jaxsens.functions.simplifying import pruned, simplified, with_data_drawn
 from jaxsens.functions.steps import Steps, as_steps
 from jaxsens.functions.streaming import streamed
 from jaxsens.jaxprs.digest import Digest
@@ -66,7 +66,7 @@ def translated(function: Callable[[PyTree, jax.Array], PyTree], layout: Layout) 
     """It is traced in the caller's precision, so that it computes what it would if it were called."""
     program, variables = _traced(function, layout), Variables()
     *leaves, key = inputs = [variables.new(program.avals[i].shape, program.avals[i].dtype) for i in program.inputs]
-    block = _without_keys(simplified(imported(program.jaxpr, inputs, variables), variables), key, variables)
+    block = _without_keys(with_data_drawn(imported(program.jaxpr, inputs, variables), variables), key, variables)
     block = with_scaled_draws(_streamed(block, variables), variables, leaves)
     read = block.free.intersection(variables.constants)
     closed_over = {i: variables.constants[i] for i in sorted(read) if isinstance(variables.constants[i], Tracer)}

@@ -139,7 +139,7 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
 def _varying(op: Op, operands: list[Dependence]) -> Sources:
     """The sources whose derivative is multiplied here by something random."""
     random = [RANDOM in operand.any for operand in operands]
-    if not is_product(op):
+    if not is_product(op) or (op.name == "select_n" and not random[0]):
         return NONE
     own_counts = curves(op) and (op.name != "div" or random[1])
     return NONE.union(
