@@ -46,14 +46,21 @@ def naming_mistakes(anywhere: bool = False) -> Iterator[None]:
         hint = next((text for kind, text in _HINTS.items() if isinstance(error, kind)), None)
         if hint is None and type(error) not in _ORDINARY:
             raise
-        frames = reversed(traceback.extract_tb(error.__traceback__))
-        line = users_line(Line(frame.filename, frame.lineno or 0, frame.name) for frame in frames)
-        if line is None and hint is None and not anywhere:
+        if _line_of(error) is None and hint is None and not anywhere:
             raise
         said = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300].rstrip('.')}"
         if isinstance(error, KeyError):
             said = f"there is no entry {error}; check it against the names of the parameters, the draws and the state"
-        raise InputError(f"{_where(line)}: {hint or said}.") from error
+        raise InputError(f"{where_raised(error)}: {hint or said}.") from error
+
+
+def where_raised(error: Exception) -> str:
+    return _where(_line_of(error))
+
+
+def _line_of(error: Exception) -> Line | None:
+    frames = reversed(traceback.extract_tb(error.__traceback__))
+    return users_line(Line(frame.filename, frame.lineno or 0, frame.name) for frame in frames)
 
 
 def require_no_leak(program: Program) -> None:

@@ -69,9 +69,12 @@ class Layout:
         return ",".join(self.elements[i] for i in term) or None
 
     def select(self, wrt: str | Iterable[str] | None) -> tuple[int, ...]:
-        """The elements that these names cover: "lam", a whole array or subtree "w", or one element "w[2]"."""
+        """The elements that these names cover: "lam", a whole array or subtree "w", or one element "w[2]".
+
+        None covers all but the integers.
+        """
         if wrt is None:
-            return tuple(range(len(self.elements)))
+            return tuple(i for i, leaf in enumerate(self.owners) if leaf not in self.integers)
         chosen: dict[int, None] = {}
         for name in [wrt] if isinstance(wrt, str) else wrt:
             prefixes = (f"{name}[", f"{name}.")

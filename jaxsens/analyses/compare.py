@@ -130,7 +130,9 @@ def compare(
             try:
                 collected, method_entries = contestant.run(session)
                 entries += method_entries
-                warnings += [f"{name}: {text}" for text in collected["warnings"] if text not in study.warnings]
+                warnings += [
+                    f"{name}: {text}" for text in collected["warnings"] if text not in bound_study.study.warnings
+                ]
                 notes += collected["notes"]
                 counts.append((collected["samples"], collected["steps"]))
             except MethodError as error:

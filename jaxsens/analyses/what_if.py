@@ -162,7 +162,7 @@ def what_if(
         rows=tuple(rows),
         samples=int(run.sample.group_sums.samples),
         steps=int(run.sample.group_sums.steps),
-        warnings=(*study.warnings, *warnings),
+        warnings=(*bound_study.study.warnings, *warnings),
         notes=(*run.notes, *session.workers.notes, *run.estimator.model_spec.notes),
         simulated=tuple(sources),
         **session.facts(bound_study, vector),

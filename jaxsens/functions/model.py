@@ -41,9 +41,8 @@ class Translated:
     def given(self, params: PyTree) -> Values:
         """The variables that no step sets."""
         translation, types = self.translation, self.translation.variables.types
-        leaves = zip(translation.leaves, Layout.of(params)[1], strict=True)
-        values = {i: restored(types[i].dtype, leaf) for i, leaf in leaves}
-        return translation.constants | values | dict(zip(translation.closed_over, self.closed_over, strict=True))
+        variables, values = [*translation.leaves, *translation.closed_over], [*Layout.of(params)[1], *self.closed_over]
+        return translation.constants | {i: restored(types[i].dtype, x) for i, x in zip(variables, values, strict=True)}
 
 
 @dataclass(frozen=True)

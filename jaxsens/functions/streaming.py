@@ -12,6 +12,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype as canonical
 
 from jaxsens.functions.constants import Affine, Constants
 from jaxsens.functions.nodes import (
@@ -254,12 +255,15 @@ class _Stream:
             is_always = len(turns) == loop.length
             return new if is_always else jnp.where((counter >= turns.start) & (counter < turns.stop), new, total)
 
-        first = variables.constant(np.full(shape, _neutral(node.name, dtype)), kept)
-        carried, following, last = (variables.new(shape, kept) for _ in range(3))
+        first, carried, following, last = (variables.new(shape, kept) for _ in range(4))
+        start = Call(node.source, (), (first,), lambda: jnp.full(shape, _neutral(node.name, dtype), canonical(kept)))
         self._body.append(Call(node.source, (carried, row, loop.counter), (following,), updated))
         self._carries.append((first, carried, following, last))
         result = variables.shape(node.outputs[0])
-        self._changes[node] = [Call(node.source, (last,), node.outputs, lambda x: x.astype(dtype).reshape(result))]
+        self._changes[node] = [
+            start,
+            Call(node.source, (last,), node.outputs, lambda x: x.astype(dtype).reshape(result)),
+        ]
 
 
 def _ways_to_reduce(node: Primitive, variables: Variables) -> list[tuple[RowRule, int]]:

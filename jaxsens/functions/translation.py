@@ -32,7 +32,7 @@ from jaxsens.functions.streaming import streamed
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.staleness import trace_again, trace_current
-from jaxsens.mistakes import naming_mistakes, require_no_leak
+from jaxsens.mistakes import naming_mistakes, require_no_leak, where_raised
 from jaxsens.parameters import Layout
 from jaxsens.unstable import Tracer
 
@@ -83,12 +83,27 @@ def _traced(function: Callable[[PyTree, jax.Array], PyTree], layout: Layout) -> 
     leaves = [jax.ShapeDtypeStruct(*pair, weak_type=not pair[0]) for pair in zip(layout.shapes, kinds, strict=True)]
     arguments = leaves, jax.eval_shape(functools.partial(jax.random.key, impl="threefry2x32"), 0)
     with naming_mistakes(anywhere=True):
-        program = trace_current(of_leaves, *arguments)
+        try:
+            program = trace_current(of_leaves, *arguments)
+        except (TypeError, ValueError, IndexError) as error:
+            raise (_for_raw_keys(of_leaves, leaves, error) or error) from error.__cause__
         require_no_leak(program)
         (digest := Digest()).add_program(program)
         remedy = "Take each random number from jax.random, with the function's key."
         require_repeatable(str(digest), [program], lambda: [trace_again(program, of_leaves, *arguments)], remedy)
     return program
+
+
+def _for_raw_keys(function: Callable[..., PyTree], leaves: PyTree, error: Exception) -> InputError | None:
+    """The error to raise instead, if the function runs only with the older kind of key."""
+    try:
+        jax.eval_shape(function, leaves, jax.eval_shape(jax.random.PRNGKey, 0))
+    except Exception:
+        return None
+    return InputError(
+        f"{where_raised(error)}: this takes a key for a pair of integers, as from jax.random.PRNGKey. The function "
+        "gets one as from jax.random.key, which has no such axis: write keys.reshape(n, m), not keys.reshape(n, m, 2)."
+    )
 
 
 def _names(program: Program, function: Callable[..., object]) -> list[str]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from jaxsens.jaxprs.marks import ANSWERED, REORDERING
-from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, tests_for_nan
+from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, selects, tests_for_nan
 from jaxsens.jaxprs.program import Op, Program, body_of
 from jaxsens.unstable import COMPOSITE
 
@@ -108,7 +108,7 @@ def dependences(
 def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame | None) -> list[Dependence]:
     whole, kind = union(operands), kind_of(op, program)
     if RANDOM in whole.any and kind is not Kind.CALL:
-        whole = whole._replace(varies=whole.varies | _varying(op, operands))
+        whole = whole._replace(varies=whole.varies | _varying(op, operands, program))
     if ANSWERED in op.scope:
         return _vouched_for(whole if op.name in ("rem", "sort", "top_k") else whole.discrete(), op.outputs, program)
     match kind:
@@ -136,11 +136,14 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
     return [continuous if i in moving else cut for i in op.outputs]
 
 
-def _varying(op: Op, operands: list[Dependence]) -> Sources:
+def _varying(op: Op, operands: list[Dependence], program: Program) -> Sources:
     """The sources whose derivative is multiplied here by something random."""
     random = [RANDOM in operand.any for operand in operands]
-    if not is_product(op) or (op.name == "select_n" and not random[0]):
+    if not is_product(op):
         return NONE
+    if selects(op):  # it passes its real operands on as they are
+        is_random = any(flag and not is_real(program, i) for flag, i in zip(random, op.inputs, strict=True))
+        return union(operands).moves if is_random else NONE
     own_counts = curves(op) and (op.name != "div" or random[1])
     return NONE.union(
         *(operand.moves for operand, mine in zip(operands, random, strict=True) if own_counts or sum(random) > mine)

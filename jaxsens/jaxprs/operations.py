@@ -24,10 +24,8 @@ LINEAR = names("""
     device_put broadcast_in_dim broadcast_to reshape squeeze transpose rev slice concatenate split stack unstack tile
     pad optimization_barrier name stage sharding_constraint reshard pvary
 """)
-_PRODUCTS = names("""
-    mul dot_general conv_general_dilated select_n dynamic_slice dynamic_update_slice gather scatter scatter-add
-    scatter-sub
-""")
+_SELECTING = names("select_n dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub")
+_PRODUCTS = _SELECTING | names("mul dot_general conv_general_dilated")
 _SMOOTH = (
     _PARTIAL
     | LINEAR
@@ -107,6 +105,11 @@ def curves(op: Op) -> bool:
 def is_product(op: Op) -> bool:
     """Whether its slope in one operand changes with the others."""
     return op.name not in LINEAR
+
+
+def selects(op: Op) -> bool:
+    """Whether flags or indices say which elements of its other operands it takes."""
+    return op.name in _SELECTING
 
 
 def steep_operands(op: Op, program: Program) -> tuple[int, ...]:

@@ -40,7 +40,12 @@ def layout_of(study: Study | Function, params: PyTree, check: bool = True) -> tu
     require_study(study)
     _require_known(params)
     layout, leaves = Layout.of(params)
-    study = study_of(study, layout)
+    try:
+        study = study_of(study, layout)
+    except InputError:  # a plain function may need its integers as integers, to index or to count turns
+        if not (layout := Layout.of(params, keep_integers=True)[0]).integers:
+            raise
+        study = study_of(study, layout)
     if check:
         BoundStudy(study, layout, ()).check(layout.vector(leaves))
     return study, layout, layout.vector(leaves)
