@@ -170,16 +170,14 @@ class Prober:
         central, own = (above - below) / (2 * step), self.slopes(direction)
         unmet_jump = self._jump / (2 * step * samples)
         differences = _summary(central, freedom)
-        residuals = Summary(
-            differences.estimate - own.estimate,
-            np.hstack([differences.errors, -own.errors]),
-            min(freedom, own.freedom),
-        ).with_bias(unmet_jump)
+        residuals = _less(differences, own).with_bias(unmet_jump)
         is_usable = abs(own.skewness) <= MAX_SKEWNESS  # or the run's own error is not known
         if self.estimator is self.run.estimator:
             left, middle, right = (self._along(point, direction) for point in rows)
             simpson = (left + 4 * middle + right) / 6
-            own_bends = _summary((left + right) / 2 - middle, freedom).surely_above(0.05)
+            ends = (left + right) / 2
+            rises = _summary(ends - middle, freedom), _less(_summary(ends, freedom), own)
+            own_bends = np.maximum(*(rise.surely_above(0.05) for rise in rises))
             # A path's own slope cannot count a jump that the differences did not meet; other estimates can.
             paired = _summary(central - simpson, freedom).with_bias(np.where(self.is_path_by_path, 0.0, unmet_jump))
             residuals = _where(~is_usable | (paired.stderr < residuals.stderr), paired, residuals)
@@ -196,6 +194,12 @@ class Prober:
 def _summary(rows: np.ndarray, freedom: int) -> Summary:
     flat = np.nan_to_num(rows.reshape(-1, rows.shape[-1]), posinf=0, neginf=0)
     return Summary(flat[:, 0], flat[:, 1:], freedom)
+
+
+def _less(first: Summary, second: Summary) -> Summary:
+    """The difference of two independent estimates."""
+    errors = np.hstack([first.errors, -second.errors])
+    return Summary(first.estimate - second.estimate, errors, min(first.freedom, second.freedom))
 
 
 def _where(flags: np.ndarray, first: Summary, second: Summary) -> Summary:

@@ -42,6 +42,7 @@ _OFFSETS = (1, -1, 2, -2)
 _CENTRAL = np.array([1 / 2, -1 / 2])
 _EXTRAPOLATED = np.array([2 / 3, -2 / 3, -1 / 12, 1 / 12])
 _CORRECTION = _EXTRAPOLATED - np.r_[_CENTRAL, 0, 0]
+_JUMP_OVER_CORRECTION = 7  # a jump J within the step adds 7 J / 12 h to the estimate, and J / 12 h to the correction
 _KINK = np.array([2, 2, -1 / 2, -1 / 2])  # the slope just above less that just below, each to second order
 
 
@@ -108,7 +109,12 @@ class FD(Method):
         return Stencil((self._stretch or 1.0) * shares * sizes, weights)
 
     def systematic_error(self, sample: Sample) -> np.ndarray | float:
-        return abs(correction(sample).estimate) if self.chooses_steps else 0.0
+        """The size of the correction. Where the mean may jump within the step, any clear part of it counts for more."""
+        if not self.chooses_steps:
+            return 0.0
+        change = correction(sample)
+        as_a_jump = _JUMP_OVER_CORRECTION * change.surely_above(0.1) * _mean_may_jump(sample.estimator)
+        return np.maximum(abs(change.estimate), as_a_jump)
 
     def notes(self, estimator: Estimator) -> Sequence[str]:
         text = "fd takes finite differences at steps chosen from the run. Its intervals include the bias that is left."
@@ -167,6 +173,16 @@ def mean_is_smooth(estimator: Estimator) -> bool:
     cells = (Cell(name, leaf) for name in estimator.measures for leaf in estimator.leaves)
     with jax.enable_x64():
         return not any(FixedDraws().bias(estimator.bound_study, cell, 2) for cell in cells)
+
+
+def _mean_may_jump(estimator: Estimator) -> bool:
+    """Whether the parameters reach a jump in the paths other than through a density, as they do a timer's."""
+    bound_study, cells = (
+        estimator.bound_study,
+        [Cell(name, leaf) for name in estimator.measures for leaf in estimator.leaves],
+    )
+    with jax.enable_x64():
+        return any(FixedDraws().bias(bound_study, cell, 1) and IPA().bias(bound_study, cell, 1) for cell in cells)
 
 
 def _other_difference(sample: Sample, weights: np.ndarray) -> Summary:

@@ -127,6 +127,8 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
             return list(map(union, zip(propagate(body_of(op, program), operands, blame, True), shown, strict=True)))
         case Kind.LOOP:
             return _vouched_for(_through_loop(op, whole, blame), op.outputs, program)
+    if op.name == "sort" and not union(operands[: op.equation.params["num_keys"]]).moves:  # as in a shuffle
+        return _vouched_for(whole, op.outputs, program)
     cut, continuous = whole.cut(REORDERING in op.scope), whole.kinked() if kind is Kind.KINKED else whole
     # Of a sort, only the key is continuous: what is sorted by it is not.
     candidates = () if kind is Kind.JUMPING else op.outputs[:1] if op.name == "sort" else op.outputs

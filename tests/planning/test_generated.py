@@ -10,7 +10,11 @@ from studies.generated_models import generate
 
 pytestmark = pytest.mark.slow
 
-RARE_KINDS = {"a quantile far from its first window, by phantoms": 20106, "a guarded ratio exactly at its jump": 20325}
+RARE_KINDS = {
+    "a quantile far from its first window, by phantoms": 20106,
+    "a guarded ratio exactly at its jump": 20325,
+    "a jump in the mean within the step of fd": 40068,
+}
 
 
 @pytest.mark.parametrize("seed", [*range(6), *RARE_KINDS.values()])
@@ -19,8 +23,9 @@ def test_auto_is_right_or_says_that_it_may_not_be(seed):
     assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
 
 
-def test_a_narrow_peak_in_the_derivative_raises_no_false_alarm():
-    outcome = classify(30871)
+@pytest.mark.parametrize("seed", [30871, 40126])
+def test_a_narrow_peak_in_the_derivative_raises_no_false_alarm(seed):
+    outcome = classify(seed)
     assert outcome.audited and not outcome.false_alarm, outcome.describe()
 
 
