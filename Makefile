@@ -10,7 +10,7 @@ endif
 # Programs are in double quotes, without which cmd.exe takes a slash for an option.
 PYTEST := "$(BIN)/pytest" -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks calibration compilers benchmarks gpu-check gpu-benchmark
+.PHONY: demo test test-slow lint notebooks calibration compilers functions benchmarks gpu-check gpu-benchmark
 
 demo: $(VENV)/base.installed
 	"$(BIN)/jaxsens" compare configs/mg1.toml
@@ -36,6 +36,9 @@ calibration: $(VENV)/base.installed
 compilers: $(VENV)/base.installed
 	"$(BIN)/python" -m studies.compilers
 	"$(BIN)/python" -m studies.programs
+
+functions: $(VENV)/base.installed
+	"$(BIN)/python" -m studies.generated_functions 200 1000
 
 benchmarks: $(VENV)/benchmarks.installed
 	"$(BIN)/python" -m benchmarks

@@ -15,8 +15,8 @@ PACKAGE = Path(js.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = """
     __main__ cli fitting config analyses optimization logs planning diagnostics runs estimators sampling discontinuities
-    functions engine exact data results report progress study measures models distributions horizons parameters stats mistakes
-    compiler jaxprs records checks arrays files terminal tuning unstable errors __init__
+    functions engine exact data results report progress study measures models distributions horizons parameters stats
+    mistakes compiler jaxprs records checks arrays files terminal tuning unstable errors __init__
 """
 PUBLIC = {name: getattr(js, name) for name in js.__all__ if name != "exact"}
 PUBLIC |= {f"exact.{name}": getattr(js.exact, name) for name in js.exact.__all__}

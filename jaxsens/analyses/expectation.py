@@ -89,7 +89,7 @@ def expectation(
         4
     """
     require_study(study)
-    names = measures if measures is None or isinstance(measures, str) else list(measures)
+    names: Names = measures if measures is None or isinstance(measures, str) else list(measures)
     names = study.select(names) if isinstance(study, Study) else names
     chosen, count = as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
     session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES)), audit=audit), compiler=compiler)

@@ -322,7 +322,8 @@ def _entry(rows: jax.Array, index: jax.Array, otherwise: float) -> jax.Array:
     if rows.shape[-1] <= FEW:
         return select(index, jnp.unstack(rows, axis=-1), otherwise)
     rank = max(rows.ndim, index.ndim + 1)
-    entries = jnp.take_along_axis(*(jax.lax.broadcast_to_rank(x, rank) for x in (rows, index[..., None])), -1)[..., 0]
+    table, places = (jax.lax.broadcast_to_rank(x, rank) for x in (rows, index[..., None]))
+    entries = jnp.take_along_axis(table, places, -1)[..., 0]
     return jnp.where((index >= 0) & (index < rows.shape[-1]), entries, otherwise)
 
 

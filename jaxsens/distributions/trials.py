@@ -62,8 +62,8 @@ class Binomial(Elementwise):
 
     def survival(self, x: Real) -> jax.Array:
         whole, is_inside = jnp.floor(x), (x >= 0) & (x < self.n)
-        shapes = (stop_gradient(jnp.where(is_inside, shape, 1.0)) for shape in (whole + 1, self.n - whole))
-        return jnp.where(is_inside, betainc(*shapes, self.p), 1.0 * (x < 0))
+        a, b = (stop_gradient(jnp.where(is_inside, shape, 1.0)) for shape in (whole + 1, self.n - whole))
+        return jnp.where(is_inside, betainc(a, b, self.p), 1.0 * (x < 0))
 
     def expected(self) -> Real:
         return self.n * self.p

@@ -16,6 +16,7 @@ from jaxsens.jaxprs.program import names
 
 # Each element of their results is an element of an operand.
 REARRANGING = names("reshape squeeze transpose rev slice broadcast_in_dim concatenate stack unstack split tile gather")
+WHILE_RUNNING = "while running"  # marks what holds a finished element of a loop under `vmap`, whose draws go unused
 _ARITHMETIC = names("add sub mul neg lt select_n convert_element_type iota")
 
 
@@ -101,7 +102,8 @@ class Constants:
         self.makers |= dict.fromkeys(node.outputs, node)
         if isinstance(node, Loop):
             whole = [i for i in (*node.carried, *node.outputs[: len(node.carried)]) if self._is_whole(i)]
-            self._loops |= dict.fromkeys([node.counter, *whole], node)
+            wide = [i for i in whole if self.variables.types[i].dtype.itemsize >= 4]  # a narrow one may wrap round
+            self._loops |= dict.fromkeys([node.counter, *wide], node)
         elif isinstance(node, Row | Copy) or node.name in REARRANGING | _ARITHMETIC:
             self._candidates.update(node.outputs if all(map(self._may_be_known, node.inputs)) else ())
 
@@ -199,6 +201,8 @@ class Constants:
                 if (step := self._rise(node.body.results[place], node.carried[place])) is None:
                     return None
                 total, variable = total + node.length * step, node.inputs[place]
+            elif node is not None and node.name == "select_n" and WHILE_RUNNING in node.source.scope:
+                variable = node.inputs[2]
             elif node is not None and node.name in ("add", "sub"):
                 variable, other = node.inputs[:: -1 if node.name == "add" and self._is_literal(node.inputs[0]) else 1]
                 if not self._is_literal(other) or (amount := self.number(other)) is None:

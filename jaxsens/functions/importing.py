@@ -11,6 +11,7 @@ import numpy as np
 from jaxsens.arrays import is_key
 from jaxsens.engine.randomness import BUILDING
 from jaxsens.functions import laws
+from jaxsens.functions.constants import WHILE_RUNNING
 from jaxsens.functions.nodes import Block, Branch, Copy, Draw, Loop, Node, Primitive, Row, Variables
 from jaxsens.functions.rejection import Sampler, rejection_samplers
 from jaxsens.jaxprs.program import JIT, Op, Program, body_of, jaxprs_of, names
@@ -77,7 +78,7 @@ class _Importer:
             )
             into.append(replace(node, source=node.source._replace(scope=scope)))
         elif node.name in _GENERATORS:
-            into.append(Draw(node.source, node.inputs, node.outputs, _family(node), has_key=True))
+            self._add_draw(node, _family(node), node.inputs, into)
         elif node.name == "while":
             self._add_while(node, into)
         elif node.name == "cond":
@@ -100,7 +101,17 @@ class _Importer:
             self._variables.traced(functools.partial(argument.spread, shape), [number[argument.variable]], last, into)
             for argument in sampler.arguments
         ]
-        into.append(Draw(last.source, (number[sampler.key], *arguments), last.outputs, sampler.family, has_key=True))
+        self._add_draw(last, sampler.family, (number[sampler.key], *arguments), into)
+
+    def _add_draw(self, node: Node, family: laws.Family, inputs: tuple[int, ...], into: list[Node]) -> None:
+        if 0 in self._variables.shape(node.outputs[0]):
+            self._copy(node, self._empty(node.outputs), node.outputs, into)
+        else:
+            into.append(Draw(node.source, inputs, node.outputs, family, has_key=True))
+
+    def _empty(self, like: Sequence[int]) -> list[int]:
+        types = [self._variables.types[i] for i in like]
+        return [self._variables.constant(np.zeros(shape), dtype) for shape, dtype in types]
 
     def _like(self, outer: Sequence[int], without_first_axis: bool = False) -> list[int]:
         """Variables for the same values inside a loop."""
@@ -134,8 +145,7 @@ class _Importer:
         (fixed, count), length = scan_parts(node.params), node.params["length"]
         first, scanned = node.inputs[fixed : fixed + count], node.inputs[fixed + count :]
         if not length:
-            empty = [self._variables.constant(np.zeros(kind.shape), kind.dtype) for kind in self._types(node, count)]
-            return self._copy(node, [*first, *empty], node.outputs, into)
+            return self._copy(node, [*first, *self._empty(node.outputs[count:])], node.outputs, into)
         carried, rows, counter = self._like(first), self._like(scanned, True), self._variables.new((), np.int32)
         nodes: list[Node] = [Row(node.source, (x, counter), (row,), 0) for x, row in zip(scanned, rows, strict=True)]
         results = self._add_body(node, node.params["jaxpr"], [*node.inputs[:fixed], *carried, *rows], nodes)
@@ -143,9 +153,6 @@ class _Importer:
         self._finish(
             Loop(node.source, first, node.outputs, body, tuple(carried), counter, length, node.params["reverse"]), into
         )
-
-    def _types(self, node: Node, start: int) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*self._variables.types[i]) for i in node.outputs[start:]]
 
     def _add_while(self, node: Primitive, into: list[Node]) -> None:
         """The test is made before the loop and at the end of its body. Under `vmap` it is an array."""
@@ -177,7 +184,8 @@ class _Importer:
 
 
 def _where_leading(flags: jax.Array, yes: jax.Array, no: jax.Array) -> jax.Array:
-    return jnp.where(flags.reshape(flags.shape + (1,) * (yes.ndim - flags.ndim)), yes, no)
+    with jax.named_scope(WHILE_RUNNING):
+        return jnp.where(flags.reshape(flags.shape + (1,) * (yes.ndim - flags.ndim)), yes, no)
 
 
 def _family(node: Primitive) -> laws.Family:

@@ -2,7 +2,8 @@
 
 The proof runs backwards, and collects the keys that the rest of the function will draw from. Those of a loop's later
 turns are over-estimated: at first as every key below the carried one, which each pass through the body then narrows.
-A draw from a key and a split of the same key do not clash, since the children's numbers are hashed once more.
+Bits from a key do not clash with a split of it, since the children's are hashed once more. But a rejection sampler
+splits its key, and so uses all that are below it.
 """
 
 import itertools
@@ -56,13 +57,13 @@ class _Proof:
             elif isinstance(node, Branch):  # only one case is taken, so theirs cannot clash
                 of_cases = (self._through(case, after, node, node.outputs, is_judged) for case in node.cases)
                 new = _distinct(itertools.chain(*of_cases))
-            elif is_a_choice:
+            elif not isinstance(node, Draw):
                 options = node.inputs[1:]
                 new = self._passed_back(after, node, node.outputs * len(options), options, is_judged)
             else:
                 self._require_no_repeats(node, node.inputs[0])
                 keys = self._keys[node.inputs[0]]
-                new = [_Use(node, keys.origin, tuple(map(_as_set, keys.path)), keys.cases)]
+                new = [_Use(node, keys.origin, tuple(map(_as_set, keys.path)), keys.cases, node.family.splits_its_key)]
             uses = _joined(uses, new, is_judged)
         return uses
 

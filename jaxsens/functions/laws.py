@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from jaxsens.arrays import Array, Real, namespace
 from jaxsens.checks import Check, is_known
@@ -53,7 +53,7 @@ class Bits(Discrete):
 class CategoricalSample(Categorical):
     """Draws of this shape, which the rows of `probs` are broadcast against."""
 
-    shape: Shape = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True, default=())
 
     @property
     def noise_shape(self) -> Shape:
@@ -159,6 +159,8 @@ class Family(NamedTuple):
     finish: Callable[[jax.Array, DTypeLike], jax.Array] = _cast  # from the law's draw to the function's value
     scaled: type[Scaled] | None = None  # its law once it has been scaled, if the ends of its range then stay put
     may_shift: bool = False  # the same for a shift
+    is_discrete: bool = False
+    splits_its_key: bool = False  # as JAX's rejection samplers do
     takes_rows: bool = False  # whether its argument has one more axis, at the end
 
     def scaled_law(self, standard: Distribution, coefficients: Coefficients) -> Distribution:
@@ -177,7 +179,7 @@ def _filled(law: Callable[..., Distribution]) -> Callable[..., Distribution]:
 
 @functools.cache
 def bits(width: int) -> Family:
-    return Family("bits", lambda shape: Bits(shape, width))
+    return Family("bits", lambda shape: Bits(shape, width), is_discrete=True)
 
 
 def uniform(dtype: DTypeLike) -> Family:
@@ -187,10 +189,12 @@ def uniform(dtype: DTypeLike) -> Family:
 
 NORMAL = Family("normal", lambda shape: _filled(Normal)(shape, 0.0, 1.0), scaled=_ScaledNormal, may_shift=True)
 EXPONENTIAL = Family("exponential", lambda shape: _filled(Exponential)(shape, 1.0), scaled=_ScaledExponential)
-GAMMA = Family("gamma", lambda shape, a: _filled(Gamma)(shape, a, 1.0), scaled=_ScaledGamma)
-LOG_GAMMA = Family("gamma", GAMMA.law, lambda x, dtype: jnp.log(x).astype(dtype))
-BERNOULLI = Family("bernoulli", _filled(Bernoulli), _cast_whole)
-BINOMIAL = Family("binomial", _filled(Binomial), _cast_whole)
-GEOMETRIC = Family("geometric", _filled(Geometric), _cast_whole)
-POISSON = Family("poisson", _filled(Poisson), _cast_whole)
-CATEGORICAL = Family("categorical", lambda shape, probs: CategoricalSample(probs, shape), takes_rows=True)
+GAMMA = Family("gamma", lambda shape, a: _filled(Gamma)(shape, a, 1.0), scaled=_ScaledGamma, splits_its_key=True)
+LOG_GAMMA = GAMMA._replace(finish=lambda x, dtype: jnp.log(x).astype(dtype), scaled=None)
+BERNOULLI = Family("bernoulli", _filled(Bernoulli), _cast_whole, is_discrete=True)
+BINOMIAL = Family("binomial", _filled(Binomial), _cast_whole, is_discrete=True, splits_its_key=True)
+GEOMETRIC = Family("geometric", _filled(Geometric), _cast_whole, is_discrete=True)
+POISSON = Family("poisson", _filled(Poisson), _cast_whole, is_discrete=True, splits_its_key=True)
+CATEGORICAL = Family(
+    "categorical", lambda shape, rows: CategoricalSample(rows, shape), is_discrete=True, takes_rows=True
+)

@@ -76,10 +76,10 @@ class FunctionModel:
 
     def _law(self, draw: StepDraw, evaluation: "_Evaluation", earlier: Draws) -> Law:
         node, shape = draw.node, self.function.translation.variables.shape(draw.node.outputs[0])
-        count = len(draw.inputs) - node.scaling.count  # of the family's own arguments
-        inputs = evaluation.of(draw.inputs[:count] if self.pathwise else draw.inputs, earlier)
+        count = len(draw.inputs) - node.scaling.operands  # of the family's own arguments
+        given = evaluation.of(draw.inputs[:count] if self.pathwise else draw.inputs, earlier)
         # The law has no axis of length one, since the methods know more of a draw that is one number.
-        inputs = [_squeezed(x, shape, node.family.takes_rows) for x in inputs]
+        inputs = [_squeezed(x, shape, node.family.takes_rows) for x in given]
         try:
             law = node.family.law(tuple(size for size in shape if size != 1), *inputs[:count])
         except InputError as error:
@@ -186,8 +186,8 @@ def _at_the_end(measure: Measure, function: Translated) -> Measure:
 
 
 def _of_the_results(
-    of: str | Callable[..., Real], function: Translated, outputs: Mapping[str, jax.Array], params: PyTree
-) -> Real:
+    of: str | Callable[..., jax.Array | float], function: Translated, outputs: Mapping[str, jax.Array], params: PyTree
+) -> jax.Array | float:
     results = Results(function, outputs, params)
     return results[of] if isinstance(of, str) else of(results, params)
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
-from numpy.typing import DTypeLike
 
 from jaxsens.arrays import is_key
 from jaxsens.errors import InputError
@@ -220,8 +220,9 @@ class Variables:
         self.types.append(Type(tuple(shape), dtype))
         return len(self.types) - 1
 
-    def like(self, variable: int) -> int:
-        return self.new(*self.types[variable])
+    def untyped(self) -> int:
+        """For the result of a `Call` that no pass will look at."""
+        return self.new((), bool)
 
     def constant(self, value: Any, dtype: DTypeLike) -> int:
         is_plain = not (isinstance(value, Tracer) or is_key(value))

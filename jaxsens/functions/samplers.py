@@ -22,6 +22,8 @@ from jaxsens.functions.nodes import Block, Copy, Draw, Node, Primitive, Variable
 from jaxsens.functions.scaling import OPERATIONS, SHIFTS, UNSCALED, Scaling
 
 _NEAR = 1e-6  # JAX keeps its uniforms a rounding error inside their range
+_PARTING = ("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "unstack", "split")
+_MOST_PARTS = 256  # an array with more stays one draw
 
 
 class Chain(NamedTuple):
@@ -34,8 +36,9 @@ class Chain(NamedTuple):
 
     def maps_unit_interval_to(self, low: float, high: float) -> bool:
         """Whether it is constant, and maps 0 and 1 to these in either order."""
-        ends = () if self.operands else sorted(self.scaling.apply(u, ()) for u in (0.0, 1.0))  # type: ignore[type-var]
-        return bool(ends) and np.allclose(ends, [low, high], rtol=0, atol=_NEAR)
+        if self.operands:
+            return False
+        return np.allclose(np.sort(self.scaling.apply(np.array([0.0, 1.0]), ())), [low, high], rtol=0, atol=_NEAR)
 
     @property
     def has_shift(self) -> bool:
@@ -85,10 +88,9 @@ class Uses:
             chains.append(Chain(variable := node.outputs[0], scaling, operands, node))
         return chains
 
-    def draw(self, family: laws.Family, old: Node, into: list[Node], *arguments: int, dtype: object = None) -> int:
-        """Add a draw with the shape of the result of `old`."""
-        shape, own = self.variables.types[old.outputs[0]]
-        into.append(Draw(old.source, arguments, (self.variables.new(shape, dtype or own),), family))  # type: ignore[arg-type]
+    def draw(self, family: laws.Family, old: Node, into: list[Node], *arguments: int) -> int:
+        """Add a draw with the shape and type of the result of `old`."""
+        into.append(Draw(old.source, arguments, (self.variables.new(*self.variables.types[old.outputs[0]]),), family))
         return into[-1].outputs[0]
 
     def rewrite(self, old: Node, nodes: list[Node], function: Callable[..., jax.Array], *inputs: int) -> Rewrite:
@@ -132,7 +134,7 @@ def inverse_cdf(uses: Uses, draw: Draw) -> Iterable[Rewrite]:
     if chain.maps_unit_interval_to(*interval):
         for after in uses.chains(node.outputs[0])[1:]:  # which often undoes the factor
             is_a_factor = not (after.operands or after.has_shift)
-            if after.last and is_a_factor and abs(after.scaling.apply(factor, ()) - 1) < _NEAR:
+            if after.last and is_a_factor and np.isclose(after.scaling.apply(factor, ()), 1, 0, _NEAR):
                 yield Rewrite(after.last, [Draw(draw.source, (), (after.end,), family)])
                 return
         standard = uses.draw(family, node, nodes := list[Node]())
@@ -154,10 +156,6 @@ def parts_of_an_array(uses: Uses, draw: Draw) -> Iterable[Rewrite]:
     if are_parts and sum(len(node.outputs) for node in nodes) <= _MOST_PARTS:
         for node in nodes:
             yield Rewrite(node, [replace(draw, outputs=(output,)) for output in node.outputs])
-
-
-_PARTING = ("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "unstack", "split")
-_MOST_PARTS = 256
 
 
 def _overlap(first: Primitive, second: Primitive) -> bool:

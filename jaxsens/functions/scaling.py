@@ -24,7 +24,7 @@ class Scaling(NamedTuple):
     steps: tuple[tuple[str, float | None], ...] = ()
 
     @property
-    def count(self) -> int:
+    def operands(self) -> int:
         """How many variables it takes."""
         return sum(number is None for _, number in self.steps)
 

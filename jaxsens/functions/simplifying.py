@@ -107,7 +107,9 @@ class _Simplifier:
         """A key that is equal for nodes with equal results."""
         if isinstance(node, Draw):
             return (node.family, node.inputs, self._variables.types[node.outputs[0]]) if node.has_key else None
-        if isinstance(node, Primitive):  # the marks around the making of a uniform say only which sampler wanted it
+        if (
+            isinstance(node, Primitive) and node.outputs
+        ):  # the marks around the making of a uniform say only which sampler wanted it
             by_scope = "<_uniform>" not in node.source.scope and not is_key(self._variables.types[node.outputs[0]])
             return operation_key(node.source._replace(inputs=node.inputs), by_scope)
         return (node.inputs, node.axis) if isinstance(node, Row) else None

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from jaxsens.arrays import is_key
+from jaxsens.arrays import Array, is_key
 from jaxsens.engine.model_spec import MAX_STATE
 from jaxsens.functions.nodes import (
     Block,
@@ -162,16 +163,16 @@ class _Builder:
 
     def _call(self, like: Node, function: Callable[..., jax.Array], *inputs: Flag) -> int:
         given = tuple(self._variables.constant(True, bool) if i is None else i for i in inputs)
-        self._nodes.append(Call(like.source, given, (self._variables.new((), None),), function))
+        self._nodes.append(Call(like.source, given, (self._variables.untyped(),), function))
         return self._nodes[-1].outputs[0]
 
     def _chosen(self, like: Node, flag: Flag, yes: int, no: int) -> int:
         return yes if flag is None else self._call(like, jnp.where, flag, yes, no)
 
-    def _entry(self, like: Node, first: bool | int, name: str = "", dtype: object = bool) -> tuple[str, int]:
+    def _entry(self, like: Node, first: bool | int, name: str = "", dtype: DTypeLike | None = bool) -> tuple[str, int]:
         """A new entry of the state, with a flag or a variable for its first value. Return its name and its value."""
         first = self._variables.constant(first, bool) if isinstance(first, bool) else first
-        name, before = name or f"entry {len(self._state)}", self._variables.new((), None)
+        name, before = name or f"entry {len(self._state)}", self._variables.untyped()
         self._state[name] = Entry(first, before, before)
         return name, before if dtype is None else self._call(like, functools.partial(restored, dtype), before)
 
@@ -232,7 +233,7 @@ class _Builder:
 
     def _draw(self, node: Draw, here: Flag) -> None:
         self._kinds[kind := node.family.name] += 1
-        inputs, drawn = tuple(map(self._at, node.inputs)), self._variables.new((), None)
+        inputs, drawn = tuple(map(self._at, node.inputs)), self._variables.untyped()
         self._draws[kind if self._kinds[kind] == 1 else f"{kind} {self._kinds[kind]}"] = StepDraw(
             node, inputs, here, drawn
         )
@@ -294,7 +295,7 @@ def _with_inputs(node: Node, reads: Sequence[int], *values: jax.Array) -> list[j
     return evaluate([node], dict(zip(reads, values, strict=True)), node.outputs)
 
 
-def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _zeros(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     return jnp.zeros(shape, dtype if is_key(Type(shape, dtype)) else jax.dtypes.canonicalize_dtype(dtype))
 
 
@@ -303,10 +304,10 @@ def stored(x: jax.Array) -> jax.Array:
     return jax.random.key_data(x) if is_key(x) else jnp.asarray(x)
 
 
-def restored(dtype: np.dtype, x: jax.Array) -> jax.Array:
+def restored(dtype: DTypeLike, x: Array) -> jax.Array:
     """The engine holds every float of the state in its own precision."""
     if is_key(Type((), dtype)):
-        return x if is_key(x) else jax.random.wrap_key_data(x)
+        return jnp.asarray(x) if is_key(x) else jax.random.wrap_key_data(x)
     return jnp.asarray(x, jax.dtypes.canonicalize_dtype(dtype))
 
 
@@ -332,7 +333,7 @@ def _finished(node: Draw, kind: Type, is_standard: bool, drawn: jax.Array, *inpu
     if not is_standard:
         return value
     with node.as_the_users():
-        return jnp.asarray(node.scaling.apply(value, inputs[len(inputs) - node.scaling.count :]))
+        return jnp.asarray(node.scaling.apply(value, inputs[len(inputs) - node.scaling.operands :]))
 
 
 def _only_if(node: Node, here: int) -> Node:

@@ -31,7 +31,7 @@ from jaxsens.functions.nodes import (
 )
 from jaxsens.functions.rows import REDUCTIONS, RowRule, product_of_rows, rebound, renumbered, row_rule, without
 
-_COMBINED = {
+_COMBINED: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
     "reduce_sum": jnp.add,
     "dot_general": jnp.add,
     "reduce_prod": jnp.multiply,
@@ -239,7 +239,8 @@ class _Stream:
     def _reduce(self, node: Primitive) -> None:
         """Carry the node's result through the scan, if it combines rows that the scan makes."""
         for rule, count in _ways_to_reduce(node, self._variables):
-            if (offset := self._common_offset(node, rule.axes)) is not None:
+            offset = self._common_offset(node, rule.axes)
+            if offset is not None and offset + rule.start + count <= (self._loop.length or 0):  # or it was broadcast
                 row = self._variables.traced(rule.function, self._operands(node, rule.axes, offset), node, self._body)
                 return self._carry(node, row, range(offset + rule.start, offset + rule.start + count))
 
@@ -279,7 +280,7 @@ def _ways_to_reduce(node: Primitive, variables: Variables) -> list[tuple[RowRule
     return [(rule, 1) for axis in single if (rule := row_rule(node, axis, variables))]
 
 
-def _neutral(name: str, dtype: np.dtype) -> object:
+def _neutral(name: str, dtype: np.dtype) -> float | np.ndarray:
     if name in ("reduce_max", "reduce_min") and dtype != np.bool_:
         low, high = (
             (-np.inf, np.inf) if jnp.issubdtype(dtype, jnp.floating) else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)

@@ -67,7 +67,7 @@ def translated(function: Callable[[PyTree, jax.Array], PyTree], layout: Layout) 
     program, variables = _traced(function, layout), Variables()
     *leaves, key = inputs = [variables.new(program.avals[i].shape, program.avals[i].dtype) for i in program.inputs]
     block = _without_keys(with_data_drawn(imported(program.jaxpr, inputs, variables), variables), key, variables)
-    block = with_scaled_draws(_streamed(block, variables), variables, leaves)
+    block = with_scaled_draws(choices.with_smooth_chances(_streamed(block, variables)), variables, leaves)
     read = block.free.intersection(variables.constants)
     closed_over = {i: variables.constants[i] for i in sorted(read) if isinstance(variables.constants[i], Tracer)}
     steps, results = as_steps(block, variables), dict(zip(_names(program, function), block.results, strict=True))

@@ -202,6 +202,9 @@ def test_poisson_at_every_rate(x64):
     [
         (js.Poisson(3.0), stats.poisson(3.0)),
         (js.Bernoulli(0.3), stats.bernoulli(0.3)),
+        (js.Binomial(20, 0.3), stats.binom(20, 0.3)),
+        (js.Binomial(7, 0.9), stats.binom(7, 0.9)),
+        (js.Geometric(0.3), stats.geom(0.3)),
         (js.Categorical([0.0, 0.25, 0.0, 0.75, 0.0]), stats.rv_discrete(values=([1, 3], [0.25, 0.75]))),
         (js.Categorical([0.0, 0.1] * 10), stats.rv_discrete(values=(range(1, 20, 2), [0.1] * 10))),
         (js.Empirical([1.0, 2.0, 2.0, 5.0]), stats.rv_discrete(values=([1, 2, 5], [0.25, 0.5, 0.25]))),
@@ -218,6 +221,37 @@ def test_discrete_law(law, peer):
     np.testing.assert_allclose(np.exp(log_prob), peer.pmf(x), rtol=1e-10)
     np.testing.assert_allclose(survival, peer.sf(x), rtol=1e-9, atol=1e-15)
     assert law.expected() == pytest.approx(peer.mean())
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["mixed", "float32"])
+def test_binomial_at_every_size(x64):
+    below = np.linspace(0.0005, 0.9995, 1000)
+    with jax.enable_x64(x64):
+        run = jax.jit(lambda n, p: jax.vmap(js.Binomial(n, p).draw)(narrow(below, 1 - below)))
+        for n, p in [
+            (0, 0.5),
+            (5, 0.0),
+            (5, 1.0),
+            (119, 0.5),
+            (130, 0.5),
+            (790, 0.5),
+            (900, 0.55),
+            (1e5, 0.005),
+            (1e6, 0.9),
+        ]:
+            count, slack = np.asarray(run(float(n), p)), 1e-6 if x64 else 1e-4
+            assert np.all(stats.binom.cdf(count - 1, n, p) <= below + slack), (n, p)
+            assert np.all(stats.binom.cdf(count, n, p) >= below - slack), (n, p)
+
+
+@pytest.mark.parametrize("count", [3, 20])
+def test_each_row_of_a_categorical_is_a_law_of_its_own(count):
+    rows = np.random.default_rng(0).dirichlet(np.ones(count), (2, 3))
+    uniforms = np.random.default_rng(1).random((2, 3))
+    drawn = js.Categorical(rows).sample(uniforms)
+    np.testing.assert_array_equal(drawn, (rows.cumsum(-1) < uniforms[..., None]).sum(-1))
+    chances = np.take_along_axis(rows, np.asarray(drawn)[..., None], -1)[..., 0]
+    np.testing.assert_allclose(np.exp(js.Categorical(rows).log_prob(drawn)), chances, rtol=1e-5)
 
 
 def test_a_weight_of_zero_is_never_picked_even_at_an_edge():
@@ -284,6 +318,9 @@ def test_a_normal_vector_keeps_its_covariance_when_nearly_or_wholly_singular(cov
         (js.Hyperexponential, [[0.5, 0.6], [1, 2]], "sum to one"),
         (js.Categorical, [[1.5, -0.5]], "between 0 and 1"),
         (js.Categorical, [1.0], "list"),
+        (js.Categorical, [[[0.5, 0.5], [0.5, 0.6]]], "sum to one"),
+        (js.Binomial, [2.5, 0.5], "whole number"),
+        (js.Geometric, [0.0], "between 1e-07 and 1"),
         (js.Bernoulli, [np.nan], "probability"),
         (js.Poisson, [2e6], "between 0 and 1e"),
         (js.Empirical, [[]], "at least one"),

@@ -120,6 +120,19 @@ LAWS = {
     "schedule": (lambda p: js.Schedule(p, 0.5, now=1.2), schedule, [0.5, 2, 1], SMOOTH),
     "bernoulli": (js.Bernoulli, lambda p: sum(over_counts(np.array([1 - q, q])) for q in p), [0.3, 0.6], COUNTS),
     "categorical": (js.Categorical, over_counts, [0.2, 0.5, 0.3], COUNTS),
+    "rows of categories": (
+        lambda p: js.Categorical(p.reshape(2, 2)),
+        lambda p: over_counts(p[:2]) + over_counts(p[2:]),
+        [0.2, 0.8, 0.6, 0.4],
+        COUNTS,
+    ),
+    "binomial": (
+        lambda p: js.Binomial(np.array([4, 2]), p),
+        lambda p: sum(over_counts(stats.binom.pmf(range(5), *pair)) for pair in zip([4, 2], p, strict=True)),
+        [0.3, 0.7],
+        COUNTS,
+    ),
+    "geometric": (lambda p: js.Geometric(*p), lambda p: over_counts(stats.geom.pmf(range(99), *p)), [0.4], COUNTS),
     "many categories": (js.Categorical, over_counts, [0.05] * 20, "lr wd"),
     "poisson": (lambda p: js.Poisson(*p), lambda p: over_counts(stats.poisson.pmf(range(60), *p)), [2.0], COUNTS),
 }
