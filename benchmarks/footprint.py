@@ -22,18 +22,19 @@ from benchmarks.common import mm1_study
 measures = {{"mean": js.Mean("sojourn"), "p90": js.Quantile("sojourn", 0.9)}}
 study = js.Study(mm1_study(js.Steps(1)).model, js.Steps({steps}), measures)
 js.estimate(study, {{"lam": 0.5, "mu": 1.0}}, method="kernel", samples={samples}, progress=False)
+"""
+_PEAK = """
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """
 
 
-def _peak_megabytes(samples: int, steps: int) -> float:
-    code = _RUN.format(samples=samples, steps=steps)
-    return int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) / 1024
+def peak_megabytes(code: str) -> float:
+    return int(subprocess.run([sys.executable, "-c", code + _PEAK], capture_output=True, check=True).stdout) / 1024
 
 
 def memory() -> Iterator[Ratio]:
     sizes = [(30_000, 1000), (300_000, 1000), (30_000, 10_000)]
-    base, samples, horizon = peaks = [_peak_megabytes(*size) for size in sizes]
+    base, samples, horizon = peaks = [peak_megabytes(_RUN.format(samples=n, steps=k)) for n, k in sizes]
     rows = [(f"{count:,} × {steps:,}", peak) for (count, steps), peak in zip(sizes, peaks, strict=True)]
     table("Peak memory: M/M/1, mean and quantile with derivatives", "Samples × steps | MB", rows)
     yield Ratio("Peak memory at ten times the samples", samples / base, 1.2, 1, False)

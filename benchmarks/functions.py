@@ -9,21 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.common import ours, race, table
+from benchmarks.footprint import peak_megabytes
 from benchmarks.peers.outcome import Outcome
 from benchmarks.ratios import Ratio
 
 PARAMS, CUSTOMERS, SAMPLES = {"lam": 0.8, "mu": 1.0}, 50, 2_000_000
-PLAIN_BATCH = 2**15  # the fastest here of 2**10 to 2**20
+PLAIN_BATCH = 2**17  # the fastest here of 2**10 to 2**20
+_LONG_PATH = """
+import jax, jaxsens as js
+def walk(p, key):
+    def step(x, row):
+        x = p * x + row[0] * jax.random.exponential(row[1])
+        return x, x
+    first, second = jax.random.split(key)
+    rows = jax.random.normal(first, ({steps},)), jax.random.split(second, {steps})
+    return (jax.lax.scan(step, 0.0, rows)[1] ** 2).mean()
+js.estimate(walk, 0.5, samples=256, progress=False)
+"""
 
 
-def lindley(params: Any, key: jax.Array, customers: int = CUSTOMERS) -> jax.Array:
+def lindley(params: Any, key: jax.Array) -> jax.Array:
     def step(carry: Any, _: None) -> Any:
         wait, key = carry
         key, first, second = jax.random.split(key, 3)
         change = jax.random.exponential(first) / params["mu"] - jax.random.exponential(second) / params["lam"]
         return (jnp.maximum(wait + change, 0), key), None
 
-    return jax.lax.scan(step, (0.0, key), length=customers)[0][0]
+    return jax.lax.scan(step, (0.0, key), length=CUSTOMERS)[0][0]
 
 
 @jax.jit
@@ -68,3 +80,6 @@ def plain_function() -> Iterator[Ratio]:
     table("Lindley's recursion as a plain function", "Contestant | Million customers a second", rows)
     own, jitted = (outcome.rate for outcome in found.values())
     yield Ratio("A plain function by `estimate`, against `jit(vmap(value_and_grad))`", own / jitted, 7, 15)
+    peaks = {steps: peak_megabytes(_LONG_PATH.format(steps=steps)) for steps in (100_000, 1_000_000)}
+    table("Peak memory: a function that draws its noise and splits its keys first", "Steps | MB", peaks.items())
+    yield Ratio("Its peak memory at ten times the steps", peaks[1_000_000] / peaks[100_000], 1.2, 1, False)

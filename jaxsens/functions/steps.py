@@ -307,7 +307,7 @@ def stored(x: jax.Array) -> jax.Array:
 def restored(dtype: DTypeLike, x: Array) -> jax.Array:
     """The engine holds every float of the state in its own precision."""
     if is_key(Type((), dtype)):
-        return jnp.asarray(x) if is_key(x) else jax.random.wrap_key_data(x)
+        return jnp.asarray(x) if is_key(x) else jax.random.wrap_key_data(jnp.asarray(x))
     return jnp.asarray(x, jax.dtypes.canonicalize_dtype(dtype))
 
 
