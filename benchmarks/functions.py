@@ -14,7 +14,7 @@ from benchmarks.peers.outcome import Outcome
 from benchmarks.ratios import Ratio
 
 PARAMS, CUSTOMERS, SAMPLES = {"lam": 0.8, "mu": 1.0}, 50, 2_000_000
-PLAIN_BATCH = 2**17  # the fastest here of 2**10 to 2**20
+PLAIN_BATCH = 2**16  # the fastest here of 2**12 to 2**20; from 2**14 on they are within 15% of one another
 _LONG_PATH = """
 import jax, jaxsens as js
 def walk(p, key):
@@ -46,7 +46,7 @@ def _plain_sums(params: Any, key: jax.Array) -> jax.Array:
 
 
 def plain(seed: int) -> Outcome:
-    keys, started = jax.random.split(jax.random.key(seed), 16), time.perf_counter()
+    keys, started = jax.random.split(jax.random.key(seed), 32), time.perf_counter()
     means, squares = np.mean(jax.block_until_ready([_plain_sums(PARAMS, key) for key in keys]), 0)
     seconds, samples, names = time.perf_counter() - started, len(keys) * PLAIN_BATCH, ("value", "lam", "mu")
     stderrs = np.sqrt((squares - means**2) / samples)

@@ -61,7 +61,7 @@ class StepDraw(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Steps:
+class StepProgram:
     """The step as a flat list of nodes, and then the `ending` that makes the function's results from its `outputs`."""
 
     nodes: Sequence[Node]
@@ -75,7 +75,7 @@ class Steps:
     count: int | None  # of the steps, if every path has the same
 
 
-def as_steps(block: Block, variables: Variables) -> Steps:
+def as_steps(block: Block, variables: Variables) -> StepProgram:
     return _Builder(block, variables).steps()
 
 
@@ -105,7 +105,7 @@ class _Builder:
         self._kept: dict[int, str] = {}  # the variables that keep their value, each in an entry of the state
         self._pathwise, self._size = variables.new((), bool), 0
 
-    def steps(self) -> Steps:
+    def steps(self) -> StepProgram:
         stepped, ending, read = self._parted()
         if any(map(_has_loops, stepped)):
             done = self._over_many_steps(stepped, read)
@@ -117,7 +117,7 @@ class _Builder:
             inputs = {f"value {place}": i for place, i in enumerate(read)}
             outputs = {name: self._at(i) for name, i in inputs.items()}
         parts = self._nodes, self._needed_state(outputs), self._draws, self._checks, outputs, ending, inputs
-        return Steps(*parts, self._pathwise, _count(self._block))
+        return StepProgram(*parts, self._pathwise, _count(self._block))
 
     def _parted(self) -> tuple[list[Node], list[Node], list[int]]:
         """The nodes of the step, those of the ending, and the variables that pass from one to the other."""

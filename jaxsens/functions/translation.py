@@ -27,7 +27,7 @@ from jaxsens.functions.keys import KeyTree
 from jaxsens.functions.nodes import Block, Draw, Loop, Values, Variables, varying
 from jaxsens.functions.parameters import with_scaled_draws
 from jaxsens.functions.simplifying import pruned, simplified, with_data_drawn
-from jaxsens.functions.steps import Steps, as_steps
+from jaxsens.functions.steps import StepProgram, as_steps
 from jaxsens.functions.streaming import streamed
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.program import Program
@@ -53,7 +53,7 @@ _RULES = (
 class Translation:
     """A function as the steps of a model. Each `int` is a variable."""
 
-    steps: Steps
+    steps: StepProgram
     variables: Variables
     constants: Values  # the plain ones
     closed_over: Mapping[int, jax.Array]  # the values that it reads from a trace of the caller's
