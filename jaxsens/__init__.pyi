@@ -6,6 +6,7 @@ from jaxsens.analyses.estimate import estimate as estimate
 from jaxsens.analyses.expectation import expectation as expectation
 from jaxsens.analyses.from_pathwise import from_pathwise as from_pathwise
 from jaxsens.analyses.optimize import optimize as optimize
+from jaxsens.analyses.per_sample import per_sample as per_sample
 from jaxsens.analyses.plan import plan as plan
 from jaxsens.analyses.simulate import simulate as simulate
 from jaxsens.analyses.what_if import what_if as what_if
@@ -45,6 +46,7 @@ from jaxsens.errors import JaxsensError as JaxsensError
 from jaxsens.errors import MethodError as MethodError
 from jaxsens.errors import SimulationError as SimulationError
 from jaxsens.errors import UnstableError as UnstableError
+from jaxsens.estimators.contract import Method as Method
 from jaxsens.estimators.fd import FD as FD
 from jaxsens.estimators.ipa import IPA as IPA
 from jaxsens.estimators.kernel import Kernel as Kernel
@@ -62,6 +64,7 @@ from jaxsens.measures.derived import Derived as Derived
 from jaxsens.measures.means import Final as Final
 from jaxsens.measures.means import Mean as Mean
 from jaxsens.measures.means import Total as Total
+from jaxsens.measures.measure import Measure as Measure
 from jaxsens.measures.probability import Probability as Probability
 from jaxsens.measures.spread import StdDev as StdDev
 from jaxsens.measures.spread import Variance as Variance

@@ -109,6 +109,7 @@ class Record:
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ComparisonRecord(Record):
     skipped: Mapping[str, str] = field(default_factory=dict)  # method -> why it did not run
+    per_sample: Mapping[int, np.ndarray] = field(default_factory=dict, compare=False)  # by row; it is not saved
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -191,6 +191,12 @@ class Comparison(ComparisonRecord, Result):
 
     kind: ClassVar[str] = "compare"
 
+    def plot_histograms(self) -> "Figure":
+        """Draw each estimator's single samples. It needs `compare(..., histograms=True)`."""
+        from jaxsens.report.sweeps import plot_histograms
+
+        return plot_histograms(self)
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class WhatIf(WhatIfRecord, Result):

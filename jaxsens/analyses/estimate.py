@@ -11,12 +11,11 @@ from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
-from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.method import Method
 from jaxsens.planning.binding import bind
 from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.planning.planner import Planner
+from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
 from jaxsens.results import Result
 from jaxsens.runs.checkpoints import Checkpoint
@@ -33,7 +32,7 @@ def estimate(
     study: Study | Function,
     params: PyTree,
     *,
-    method: str | Method = "auto",
+    method: Methods = "auto",
     measures: str | Iterable[str] | None = None,
     wrt: str | Iterable[str] | None = None,
     order: int = 1,
@@ -60,7 +59,8 @@ def estimate(
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         params: The parameter values: any pytree of numbers and arrays.
-        method: "auto", a name such as "ipa" or "lr", or an object such as `Kernel(bandwidth=0.1)`.
+        method: "auto", a name such as "ipa" or "lr", or a `Method` such as `Kernel(bandwidth=0.1)` or your own. A dict
+            gives one for each parameter that it names, and leaves the rest to "auto".
         measures: The names of the measures to report; all by default.
         wrt: The parameters to differentiate in, such as "lam", "w" or "w[2]"; all by default.
         order: The highest order of derivative; 0 for values alone.
@@ -94,7 +94,7 @@ def estimate(
         2.0 4.0
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision, audit)
-    session = Session(options, device, executor, progress, compiler)
+    session, request = Session(options, device, executor, progress, compiler), Request.of(method)
     with session:
         with session.workers.compiling():
             bound_study, vector = bind(study, params, measures)
@@ -102,7 +102,7 @@ def estimate(
         elements, order = checked_derivatives(bound_study, wrt, order)
         saved = None
         if checkpoint is not None:
-            asked: dict[str, object] = {"analysis": "estimate", "method": repr(as_method(method)), "order": order}
+            asked: dict[str, object] = {"analysis": "estimate", "method": repr(request), "order": order}
             asked |= {"measures": bound_study.names, "wrt": elements, "seed": options.seed}
             asked |= {"sampling": sampling, "precision": precision}
             saved = Checkpoint(checkpoint, bound_study, vector, asked, session)
@@ -110,7 +110,7 @@ def estimate(
             elements, whole = counts.split(bound_study, elements, order)
         share = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session
         planner = Planner(bound_study, vector, elements, max(order, 1), share, plan)
-        goals, _ = run_with_fallback(planner, as_method(method), saved)
+        goals, _ = run_with_fallback(planner, request, saved)
         session.interrupted = share.interrupted
         changes = counts.changes(bound_study, vector, whole, session) if whole else None
         return Result(**collect(goals, bound_study, session, changes), **session.facts(bound_study, vector))

@@ -16,9 +16,8 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
 from jaxsens.engine.uniforms import threefry
 from jaxsens.errors import InputError, MethodError
-from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.estimator import Estimator, values_only
-from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.estimators.method import Assignment, Cell
 from jaxsens.functions.model import Translated
 from jaxsens.parameters import Layout
 from jaxsens.planning import policy
@@ -27,6 +26,7 @@ from jaxsens.planning.closures import closed_over, with_data_as_parameters
 from jaxsens.planning.making import plan_for_batches
 from jaxsens.planning.pilots import assumed_replication
 from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.request import Methods, Request
 from jaxsens.planning.validity import estimators, refusal, without_pilots
 from jaxsens.records import elements_of
 from jaxsens.runs.session import Options, Session
@@ -47,7 +47,7 @@ _KEPT = 64  # batches, for one function
 def expectation(
     study: Study | Function,
     *,
-    method: str | Method = "auto",
+    method: Methods = "auto",
     samples: int = 4096,
     measures: str | Iterable[str] | None = None,
     at: PyTree = None,
@@ -91,7 +91,7 @@ def expectation(
     require_study(study)
     names: Names = measures if measures is None or isinstance(measures, str) else list(measures)
     names = study.select(names) if isinstance(study, Study) else names
-    chosen, count = as_method(method), whole_number("samples", samples, 2, MAX_SAMPLES)
+    chosen, count = Request.of(method), whole_number("samples", samples, 2, MAX_SAMPLES)
     session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES)), audit=audit), compiler=compiler)
     if plan is not None and (at is not None or not isinstance(plan, Plan)):
         raise InputError("give either at, with typical parameters, or a plan from js.plan.")
@@ -125,11 +125,11 @@ def _returned(bound_study: BoundStudy, names: Names) -> tuple[Sequence[str], Cal
     return chosen, lambda values: dict(zip(chosen, values, strict=True))
 
 
-def _plan_at(study: Study | Function, at: PyTree, names: Names, method: Method | None, session: Session) -> Plan:
+def _plan_at(study: Study | Function, at: PyTree, names: Names, request: Request, session: Session) -> Plan:
     bound_study, vector = bind_as_needed(study, at, names)
     if closed_over(bound_study):
         raise InputError(_NO_PLAN_FOR_DATA)
-    return plan_for_batches(bound_study, vector, method, session)
+    return plan_for_batches(bound_study, vector, request, session)
 
 
 def _as_operand(leaf: Array, is_integer: bool) -> jax.Array:
@@ -155,7 +155,7 @@ def _key_words(key: object) -> jax.Array:
 class _Batches:
     """The choices that all the calls of one function share, and the batch for each estimator that they have needed."""
 
-    method: Method | None
+    request: Request
     samples: int
     compiler: str
     plan: Plan | None
@@ -165,11 +165,13 @@ class _Batches:
 
     def assign(self, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> Assignment:
         plan = self.plan
-        method = self.method or plan.asked if plan else policy.without_a_pilot(self.method)
+        request = self.request or plan.asked if plan else self.request.changed(policy.without_a_pilot)
         rejections = list(plan.rejections if plan else ())
-        assignment = without_pilots(method, bound_study, wrt, order, rejections, plan)
-        for cell, chosen in assignment.items() if method is None else ():
-            if chosen.chooses_steps and not (plan and plan.assignment.get(cell) == chosen):
+        assignment = without_pilots(request, bound_study, wrt, order, rejections, plan)
+        asked = request.by_leaf(bound_study.layout)
+        for cell, chosen in assignment.items():
+            is_planned = plan and plan.assignment.get(cell) == chosen
+            if chosen.chooses_steps and not (asked[cell.leaf] or is_planned):
                 remedy = "Given at=params, or a plan with this derivative, auto takes fd and chooses its step."
                 raise MethodError(f"{refusal(None, bound_study, cell, order, rejections)} {remedy}")
         return assignment

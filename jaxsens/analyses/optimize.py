@@ -12,8 +12,6 @@ from jaxtyping import PyTree
 from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
 from jaxsens.errors import InfeasibleError
-from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.method import Method
 from jaxsens.optimization.budget import LEAST, Budget
 from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.descent import Descent
@@ -24,6 +22,7 @@ from jaxsens.optimization.problem import at_each_time, domains, named_measures, 
 from jaxsens.optimization.verdict import judge
 from jaxsens.planning.binding import bind
 from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
 from jaxsens.runs.checkpoints import Checkpoint
@@ -44,7 +43,7 @@ def optimize(
     variables: Mapping[str, Mapping[str, object]] | Sequence[str] | str | None = None,
     subject_to: Iterable[Mapping[str, object]] = (),
     optimizer: optax.GradientTransformation | str | None = None,
-    method: str | Method = "auto",
+    method: Methods = "auto",
     iterations: int | None = None,
     batch: int | None = None,
     budget: int | None = None,
@@ -126,7 +125,7 @@ def optimize(
         space, whole, is_whole = spaces(bound_study, bounds)
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
-    transformation, chosen = transformation_for(optimizer), as_method(method)
+    transformation, chosen = transformation_for(optimizer), Request.of(method)
     is_free = iterations is None and budget is None and samples is None and rel_error is None
     session.patience = math.inf if not is_free else _PATIENCE if space else solving.PATIENCE
     most = math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES)

@@ -6,12 +6,11 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses import counts
 from jaxsens.analyses.estimate import checked_derivatives
-from jaxsens.estimators.catalogue import as_method
-from jaxsens.estimators.method import Method
 from jaxsens.planning.binding import bind_as_needed
 from jaxsens.planning.making import make_plan
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.planner import Planner
+from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import Options, Session
@@ -23,7 +22,7 @@ def plan(
     study: Study | Function,
     params: PyTree,
     *,
-    method: str | Method = "auto",
+    method: Methods = "auto",
     measures: str | Iterable[str] | None = None,
     wrt: str | Iterable[str] | None = None,
     order: int = 1,
@@ -79,4 +78,4 @@ def plan(
         layout = bound_study.layout
         elements = tuple(i for i in elements if layout.owners[i] not in layout.integers)
         planner = Planner(bound_study, vector, elements, max(order, 1), session, is_for_later=True)
-        return make_plan(planner, as_method(method))
+        return make_plan(planner, Request.of(method))

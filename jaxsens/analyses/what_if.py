@@ -1,19 +1,18 @@
 """Values at other parameters, without simulating there."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsens.analyses.grids import Points, describe, listed_points, vector_at
 from jaxsens.analyses.rows import require_finite
 from jaxsens.diagnostics.warnings import diagnostics, listed
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import MAIN
-from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
+from jaxsens.errors import InputError, MethodError, unknown_name
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
 from jaxsens.estimators.sample import Sample
@@ -30,7 +29,6 @@ from jaxsens.study import Function, Study
 
 MAX_POINTS, MAX_SOURCES, MAX_ROWS = 2000, 32, 10_000
 FEW_EFFECTIVE, FEW_TO_INTERPOLATE, MAX_MOMENT_ERROR = 100, 2000, 0.2
-Points = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
 def what_if(
@@ -97,8 +95,8 @@ def what_if(
         plan = checked_plan(plan, bound_study)
     bound_study, warnings = _without_tails(bound_study, named=measures is not None)
     targets, sources = (
-        _points(bound_study, "predict", predict, MAX_POINTS),
-        _points(bound_study, "simulate", simulate, MAX_SOURCES),
+        listed_points(bound_study, "predict", predict, MAX_POINTS),
+        listed_points(bound_study, "simulate", [{}] if simulate is None else simulate, MAX_SOURCES),
     )
     if weights not in ("mixture", "interpolate"):
         raise unknown_name("weights", weights, ["mixture", "interpolate"])
@@ -106,7 +104,7 @@ def what_if(
         raise InputError(f"interpolation needs exactly two simulated points, not {len(sources)}.")
     if len(targets) * len(bound_study.parts(bound_study.names)) * len(sources) > MAX_ROWS:
         raise InputError(f"points × measures × times × runs must be at most {MAX_ROWS:,}; ask for fewer at a time.")
-    vectors = [_vector(bound_study, vector, point) for point in (*targets, *sources)]
+    vectors = [vector_at(bound_study, vector, point) for point in (*targets, *sources)]
     varied = np.flatnonzero(np.ptp(vectors, axis=0) > 0)
     for leaf in {bound_study.layout.owners[i] for i in varied}:
         with session.workers.compiling():
@@ -127,7 +125,7 @@ def what_if(
         common=bool(common_random_numbers),
     )
     cases = list(itertools.product(estimator.parts, targets))
-    labels = [f"{part.label} at {_describe(point)}" for part, point in cases]
+    labels = [f"{part.label} at {describe(point)}" for part, point in cases]
     asked = np.array([part.name in bound_study.names for part, _ in cases])
     goal = Goal(run := start_run(estimator, session, *vectors[len(targets) :], plan=plan), asked, labels)
     with session:
@@ -181,47 +179,6 @@ def _without_tails(bound_study: BoundStudy, named: bool) -> tuple[BoundStudy, li
     return replace(bound_study, names=rest), [
         f"{name} is left out: what-if has no quantiles or CVaR." for name in tails
     ]
-
-
-def _points(bound_study: BoundStudy, what: str, points: Points | None, most: int) -> list[dict[str, Any]]:
-    if points is None and what == "simulate":
-        return [{}]
-    if isinstance(points, Mapping) and points:
-        axes = {name: list(_axis(bound_study, name, values)) for name, values in points.items()}
-        count = math.prod(map(len, axes.values()))
-        points = [
-            dict(zip(axes, combination, strict=True))
-            for combination in itertools.islice(itertools.product(*axes.values()), most + 1)
-        ]
-    else:
-        count = len(points) if isinstance(points, Sequence) and all(isinstance(p, Mapping) for p in points) else 0
-    if not 1 <= count <= most:
-        raise InputError(f"{what} needs 1 to {most:,} points, as a dict of lists or a list of dicts; it has {count:,}.")
-    return [{name: np.asarray(value).tolist() for name, value in point.items()} for point in points]  # type: ignore[union-attr]
-
-
-def _axis(bound_study: BoundStudy, name: str, values: Any) -> Iterator[object]:
-    """A parameter's values. One value needs no list round it."""
-    size = len(bound_study.layout.select(name))
-    is_one = (
-        not isinstance(values, Iterable)
-        or isinstance(values, str)
-        or (size > 1 and np.size(np.asarray(values)) == size)
-    )
-    return iter([values] if is_one else values)
-
-
-def _vector(bound_study: BoundStudy, vector: np.ndarray, point: Mapping[str, Any]) -> np.ndarray:
-    changed = bound_study.layout.changed(vector, point)
-    try:
-        bound_study.check(changed)
-    except JaxsensError as error:
-        raise type(error)(f"at {_describe(point)}: {error}") from error
-    return changed
-
-
-def _describe(point: Mapping[str, object]) -> str:
-    return " and ".join(f"{name} = {value}" for name, value in point.items()) or "the given parameters"
 
 
 def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.ndarray]:

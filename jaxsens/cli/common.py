@@ -1,5 +1,6 @@
 """What every verb shares: the flags for output, and writing a result."""
 
+import functools
 import io
 import os
 import sys
@@ -17,6 +18,8 @@ from jaxsens.files import RESULT_ENDINGS, checked_ending, write_atomically
 from jaxsens.terminal import printable
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxsens.results import Result
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -50,9 +53,9 @@ def _output(path: Path | None) -> Path | None:
     return path
 
 
-def _picture(path: Path | None) -> Path | None:
+def picture_file(path: Path | None) -> Path | None:
     if path is not None and path.suffix.lower() not in PICTURES:
-        raise InputError(f"--plot {path}: the name must end in one of {', '.join(PICTURES)}.")
+        raise InputError(f"{path} is to hold a picture, so its name must end in one of {', '.join(PICTURES)}.")
     return writable(path)
 
 
@@ -65,7 +68,8 @@ Output = Annotated[
     typer.Option("--output", metavar="FILE", callback=_output, help="Write the result here, not to standard output."),
 ]
 Plot = Annotated[
-    Path | None, typer.Option("--plot", metavar="FILE", callback=_picture, help="Also draw it, as .png, .svg or .pdf.")
+    Path | None,
+    typer.Option("--plot", metavar="FILE", callback=picture_file, help="Also draw it, as .png, .svg or .pdf."),
 ]
 Confidence = Annotated[float | None, typer.Option("--confidence", help="Level of the intervals. Default: 0.95.")]
 
@@ -102,8 +106,10 @@ def check_format(format: str | None, output: Path | None) -> None:
     say(f"warning: {output} will hold the format {format}, as --format asks, though its name says {named}.")
 
 
-def emit(result: "Result", format: str | None, output: Path | None, plot: Path | None) -> None:
-    """Write the result, its warnings and its picture. A result that its file cannot take goes to standard output."""
+def emit(
+    result: "Result", format: str | None, output: Path | None, plot: Path | None, histograms: Path | None = None
+) -> None:
+    """Write the result, its warnings and its pictures. A result that its file cannot take goes to standard output."""
     format, faults = format or named_format(output) or "table", []
     if output is None:
         show(_rendered(result, format))
@@ -112,8 +118,9 @@ def emit(result: "Result", format: str | None, output: Path | None, plot: Path |
         show(_rendered(result, "csv" if format == "xlsx" else format))
     for warning in result.warnings:
         say(f"warning: {warning}")
-    if plot is not None and (fault := _attempt(lambda: write_atomically(plot, _drawn(result, plot.suffix)))):
-        faults.append(fault)
+    for path, drawing in ((plot, "plot"), (histograms, "plot_histograms")):
+        if path is not None and (fault := _attempt(functools.partial(_draw, getattr(result, drawing), path))):
+            faults.append(fault)
     if faults:
         say(f"error: {' '.join(faults)}")
     if faults or result.interrupted:
@@ -147,11 +154,11 @@ def _rendered(result: "Result", format: str) -> str:
     return to_csv(result, "\t" if format == "tsv" else ",")
 
 
-def _drawn(result: "Result", suffix: str) -> bytes:
+def _draw(figure: Callable[[], "Figure"], path: Path) -> None:
     picture = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result.plot().savefig(picture, format=suffix[1:].lower(), dpi=150)
+        figure().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
     if any("missing from" in str(warning.message) for warning in caught):
         say("warning: the picture's font lacks some letters of your names; set font.family in a matplotlibrc file.")
-    return picture.getvalue()
+    write_atomically(path, picture.getvalue())

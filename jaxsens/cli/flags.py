@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-from jaxsens.cli.common import writable
+from jaxsens.cli.common import picture_file, writable
 from jaxsens.errors import InputError
 
 Numbers: TypeAlias = "float | list[Numbers]"
@@ -57,7 +57,8 @@ Set = Annotated[
 Measure = Annotated[Many, Option("--measure", metavar="NAME", help="Report only this measure. Repeatable.")]
 Wrt = Annotated[Many, Option("--wrt", metavar="NAME", help="Differentiate only in this parameter. Repeatable.")]
 Method = Annotated[
-    str | None, Option("--method", metavar="NAME", help="auto (default), ipa, lr, kernel, wd, spa or fd.")
+    str | None,
+    Option("--method", metavar="NAME", help="auto (default), ipa, lr, kernel, wd, spa or fd; or lam=lr,mu=ipa."),
 ]
 Methods = Annotated[Many, Option("--method", metavar="NAME", help="Run only this method. Repeatable.")]
 Order = Annotated[int | None, Option("--order", help="0 for values only, 1 (default), or up to 8 for higher ones.")]
@@ -91,6 +92,12 @@ At = Annotated[
     Many,
     Option("--at", metavar="NAME=VALUES", help="Predict at lam=1.1,1.3 or lam=FIRST:LAST:COUNT. Repeat for a grid."),
 ]
+SweepAt = Annotated[Many, Option("--at", metavar="NAME=VALUES", help="Sweep: lam=0.5,0.9 or lam=FIRST:LAST:COUNT.")]
+Horizons = Annotated[Many, Option("--horizon", metavar="LENGTHS", help="Sweep the horizon's length: 10,100,1000.")]
+Histograms = Annotated[
+    Path | None,
+    Option("--histograms", metavar="FILE", callback=picture_file, help="Draw each estimator's samples in this file."),
+]
 Simulate = Annotated[Many, Option("--simulate", metavar="NAME=VALUES", help="Simulate here; written as for --at.")]
 Weights = Annotated[Weightings | None, Option("--weights", help="How several runs are combined. Default: mixture.")]
 CommonNumbers = Annotated[
@@ -123,6 +130,19 @@ def grid(flag: str, texts: Sequence[str]) -> dict[str, list[Numbers]]:
         name, value = _split(flag, text)
         points.setdefault(name, []).extend(_range(flag, text, value) if ":" in value else _values(flag, text, value))
     return points
+
+
+def lengths(texts: Sequence[str]) -> list[Numbers]:
+    """The numbers of --horizon, each given as a list or as a range."""
+    return [x for text in texts for x in (_range if ":" in text else _values)("--horizon", text, text)]
+
+
+def methods_by_parameter(text: str) -> dict[str, str]:
+    """From `lam=lr,mu=ipa`."""
+    pairs = [[word.strip() for word in part.split("=")] for part in text.split(",")]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs) or len({pair[0] for pair in pairs}) < len(pairs):
+        raise InputError(f"--method {text}: name each parameter once, with its method, as in lam=lr,mu=ipa.")
+    return dict(map(tuple, pairs))  # type: ignore[arg-type]
 
 
 def _split(flag: str, text: str) -> tuple[str, str]:

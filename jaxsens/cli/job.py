@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jaxsens.config.loader import Config
-    from jaxsens.estimators.method import Method
+    from jaxsens.estimators.contract import Method
+    from jaxsens.planning.request import Methods
     from jaxsens.results import Result
 
 CONNECT_SECONDS = 5
 
 _SBML_ENDINGS = (".xml", ".sbml")
+_FILES = ("output", "plot", "histograms", "checkpoint")
 _METHOD_OPTIONS = ("bandwidth", "step", "assume_valid")
 _SHARED = ("samples", "rel_error", "max_seconds", "confidence", "seed", "precision", "device", "compiler")
 
@@ -39,7 +41,7 @@ class Job:
                 raise InputError("give --samples or --rel-error, not both.")
             self.flags["samples"] = flags.count(self.flags["samples"])
         changes, path = list(flags.assignments(self.flags.get("changes", ()))), locate(self.flags["config"])
-        _distinct({"the config": path} | {f"--{key}": self.flags.get(key) for key in ("output", "plot", "checkpoint")})
+        _distinct({"the config": path} | {f"--{key}": self.flags.get(key) for key in _FILES})
         check_format(self.flags.get("format"), self.flags.get("output"))
         self.config = _read(path, self.flags.get("time"), self.flags.get("measure", ()))
         self.study, self.params = self.config.study, _changed(self.config.params, changes)
@@ -58,7 +60,10 @@ class Job:
         methods: list[str | Method] = list(names)
         for index, name in enumerate(names):
             # Options that [run] gives beside a method are for that method alone.
-            source = self.settings if self.config.run.get("method", name) == name else self.flags
+            beside = self.config.run.get("method", name)
+            source = (
+                self.settings if name in (beside.values() if isinstance(beside, dict) else [beside]) else self.flags
+            )
             if taken := {key: source[key] for key in options if key in source and hasattr(METHODS.get(name), key)}:
                 methods[index] = METHODS[name](**taken)
         for key in options:
@@ -67,8 +72,12 @@ class Job:
                 raise InputError(f"--{key.replace('_', '-')} needs a --method that takes it: {owners}.")
         return methods
 
-    def method(self) -> "str | Method":
-        return self.methods([self.settings.get("method", "auto")])[0]
+    def method(self) -> "Methods":
+        given = self.settings.get("method", "auto")
+        if isinstance(given, str) and "=" not in given:
+            return self.methods([given])[0]
+        names = flags.methods_by_parameter(given) if isinstance(given, str) else given
+        return dict(zip(names, self.methods(list(names.values())), strict=True))
 
     @contextlib.contextmanager
     def executor(self) -> Iterator[Any]:
@@ -92,7 +101,7 @@ class Job:
     def emit(self, result: "Result") -> None:
         output = self.flags.get("output")
         format = self.flags.get("format") or named_format(output) or self.settings.get("format")
-        emit(result, format, output, self.flags.get("plot"))
+        emit(result, format, output, self.flags.get("plot"), self.flags.get("histograms"))
 
 
 def _read(path: str, time: float | None, measures: Sequence[str]) -> "Config":

@@ -15,6 +15,7 @@ from jaxsens.errors import InputError, MethodError
 from jaxsens.horizons import Time
 from jaxsens.measures.means import Final
 from jaxsens.planning.binding import bind
+from jaxsens.planning.request import Request
 from jaxsens.planning.validity import candidates
 from jaxsens.records import Row
 from jaxsens.results import Result
@@ -63,7 +64,7 @@ def _differentiable(study: Study, params: Parameters, or_by_differences: bool) -
             notes.append(f"{name} is left out: no species depends on it.")
             continue
         with contextlib.suppress(MethodError):
-            methods = candidates(None, bound_study, bound_study.layout.select(name), 1).values()
+            methods = candidates(Request(), bound_study, bound_study.layout.select(name), 1).values()
             if or_by_differences or all(valid[0].unbiased for valid in methods):
                 kept.append(name)
                 continue

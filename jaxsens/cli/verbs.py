@@ -57,6 +57,8 @@ def compare(
     measure: flags.Measure = None,
     wrt: flags.Wrt = None,
     methods: flags.Methods = None,
+    horizon: flags.Horizons = None,
+    at: flags.SweepAt = None,
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
@@ -65,6 +67,7 @@ def compare(
     format: Format = None,
     output: Output = None,
     plot: Plot = None,
+    histograms: flags.Histograms = None,
     bandwidth: flags.Bandwidth = None,
     step: flags.Step = None,
     audit: flags.Audit = None,
@@ -77,6 +80,8 @@ def compare(
     job = Job(locals())
     arguments = job.arguments("wrt", "audit")
     arguments["methods"] = job.methods(methods or [], ("bandwidth", "step")) or None
+    arguments |= {"horizons": flags.lengths(horizon or []) or None, "at": flags.grid("--at", at or []) or None}
+    arguments["histograms"] = histograms is not None
     with job.executor() as executor:
         job.emit(jaxsens.compare(job.study, job.params, executor=executor, **arguments))
 

@@ -111,7 +111,7 @@ class Measure(Table):
 class Run(Table):
     """Defaults for the flags. Those that name a file or a host are left out: running a config must touch neither."""
 
-    method: str | None = None
+    method: str | dict[str, str] | None = None
     measure: Names | None = None
     wrt: Names | None = None
     order: Whole | None = None

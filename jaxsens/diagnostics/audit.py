@@ -13,7 +13,7 @@ from jaxsens.diagnostics.directions import Direction, Prober
 from jaxsens.diagnostics.hidden_jumps import hidden_jumps
 from jaxsens.diagnostics.verdicts import Judge, Verdict
 from jaxsens.discontinuities.dependences import dependences
-from jaxsens.estimators.method import Fault, Method, MethodRejected
+from jaxsens.estimators.method import EngineMethod, Fault, MethodRejected
 from jaxsens.estimators.sample import FEW_SAMPLES
 from jaxsens.records import row_label
 from jaxsens.runs.forecast import expected_samples
@@ -73,6 +73,7 @@ def _cells(goal: Goal) -> np.ndarray:
     windowed = dict(zip(estimator.measures, estimator.narrows, strict=True))
     has_window = np.array([[windowed[part.name]] for part in parts])
     is_read = np.array([owners[i] in estimator.dependences.in_users_code for i in estimator.wrt])
+    is_read |= not estimator.method.is_built_in
     is_simulated = np.array([[part.name not in estimator.bound_study.formulas] for part in parts])
     cells = goal.concerned.reshape(len(estimator.parts), -1)[: len(parts), 1 : 1 + len(estimator.wrt)]
     cells = cells & (has_window | is_read) & is_simulated
@@ -178,7 +179,7 @@ class _Audit:
         at_fixed_draws = dependences(estimator.bound_study, "fixed").plain
         is_direct = any(at_fixed_draws[name].moves & leaves for name in names)
 
-        def is_alike(other: Method) -> bool:
+        def is_alike(other: EngineMethod) -> bool:
             return is_in_the_code and (is_direct or other.pathwise == estimator.method.pathwise)
 
         return estimator.rejection(Fault(True, reason, is_alike, names), leaves)

@@ -64,7 +64,7 @@ def hidden_jumps(run: Run, shifts: Sequence[np.ndarray]) -> Iterator[tuple[str, 
     if lanes < 1:  # the paths are very long, and so the differences of each have met many jumps
         yield from [()] * len(shifts)
         return
-    search = _Search(estimator.method.pathwise)
+    search = _Search(estimator.held_draws)
     spec = SimulatorSpec(
         plain.bound_study, search, Observer(), replication.scheme, session.options.precision == "float64"
     )
@@ -126,7 +126,7 @@ class _Search(EstimatorStep):
     Its argument is the shift of the parameters, and its memory the path's derivative along that.
     """
 
-    pathwise: bool  # whether the draws move too
+    held: frozenset[str]  # the draws that do not move
 
     closes: ClassVar[bool] = False
 
@@ -143,8 +143,7 @@ class _Search(EstimatorStep):
 
         def inputs(make: Callable[[Distribution, Unit], PyTree]) -> tuple[Given, Given]:  # and their derivatives
             def draws(leaves: PyTree, path: Path) -> PyTree:
-                values = process.at(leaves).draw(path, place.noise, make).values
-                return values if self.pathwise else jax.lax.stop_gradient(values)
+                return process.at(leaves).draw(path, place.noise, make, self.held).values
 
             drawn, slopes = _slopes(lambda pair: draws(*pair), (leaves, path), (shift, memory))
             return Given(leaves, path, index, drawn), Given(shift, memory, None, slopes)  # type: ignore[arg-type]

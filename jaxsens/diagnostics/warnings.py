@@ -11,7 +11,7 @@ from jaxsens.diagnostics.kinks import kinked_rows
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.fd import ONE_SIDED, has_kink
-from jaxsens.estimators.method import Diagnostic, Method, MethodRejected, Rerun
+from jaxsens.estimators.method import Diagnostic, EngineMethod, MethodRejected, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.bandwidths import Probed, pooled
 from jaxsens.runs.run import Run
@@ -130,7 +130,7 @@ def _of_the_method(sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
     yield from sample.estimator.method.diagnostics(sample, rerun)
 
 
-def _rerun(run: Run, variant: Method, samples: int) -> Sample | None:
+def _rerun(run: Run, variant: EngineMethod, samples: int) -> Sample | None:
     if run.session.interrupted:
         return None
     other = Run(

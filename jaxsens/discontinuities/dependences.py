@@ -25,8 +25,35 @@ from jaxsens.jaxprs.program import Op, Program
 from jaxsens.mistakes import naming_mistakes
 from jaxsens.stats.windows import Window
 
+
+class Mixed(NamedTuple):
+    """The mode in which some draws are held fixed, and the others move with the parameters."""
+
+    held: frozenset[str]
+    pathwise: bool  # whether the model takes the form that it has for a pathwise method
+
+
 # Draws move with the parameters; the same, with critical events answered for; or draws are held fixed.
-DrawMode = Literal["pathwise", "critical", "fixed"]
+DrawMode = Literal["pathwise", "critical", "fixed"] | Mixed
+
+
+_ALL_MOVE = ("pathwise", "critical")
+
+
+def holds(draw_mode: DrawMode, name: str) -> bool:
+    return name in draw_mode.held if isinstance(draw_mode, Mixed) else draw_mode == "fixed"
+
+
+def in_form_for(draw_mode: DrawMode, bound_study: BoundStudy) -> BoundStudy:
+    return replace(bound_study, pathwise=draw_mode.pathwise if isinstance(draw_mode, Mixed) else draw_mode != "fixed")
+
+
+class DrawDependence(NamedTuple):
+    """The dependences of one draw."""
+
+    law: Dependence
+    outcomes: Dependence  # the ends of its support, and its atoms
+    has_density: bool
 
 
 class Dependences(NamedTuple):
@@ -39,7 +66,9 @@ class Dependences(NamedTuple):
     smoothed: Mapping[str, Dependence]  # the same, with the measure's own comparisons answered for
     gaps: Mapping[str, Sequence[Dependence]]  # of each of those comparisons
     quantities: Mapping[str, Dependence]  # by measure, apart from when it is observed
-    laws: Dependence
+    draws: Mapping[str, DrawDependence]
+    lacks_likelihood: bool  # whether a held draw has no log_prob
+    laws: Dependence  # in a mixed mode, this and the next two are of the held draws alone
     bounds: Dependence
     atoms: Dependence
     masses: Dependence
@@ -60,7 +89,7 @@ class Dependences(NamedTuple):
 
 
 def dependences(bound_study: BoundStudy, draw_mode: DrawMode) -> Dependences:
-    return _dependences(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode)
+    return _dependences(replace(in_form_for(draw_mode, bound_study), room=1), draw_mode)
 
 
 def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: int) -> list[Op]:
@@ -73,8 +102,8 @@ def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: i
         ops.setdefault(source := RANDOM - id(op.site), op)
         return frozenset([source])
 
-    analysis = _analyse(replace(bound_study, pathwise=draw_mode != "fixed", room=1), draw_mode, blame)
-    jumps = analysis.plain[measure].jumps | (analysis.laws.jumps if draw_mode == "fixed" else frozenset())
+    analysis = _analyse(replace(in_form_for(draw_mode, bound_study), room=1), draw_mode, blame)
+    jumps = analysis.plain[measure].jumps | (NONE if draw_mode in _ALL_MOVE else analysis.laws.jumps)
     return [op for source, op in ops.items() if source in jumps]
 
 
@@ -105,14 +134,16 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
         u, index = jax.ShapeDtypeStruct((), jnp.float32), jax.ShapeDtypeStruct((), jnp.int32)
         starting = Program.trace(lambda leaves: Process(bound_study, leaves, source).start(), leaves)
         path, held = starting.output_shapes(), {}
-        if draw_mode == "fixed":
+        if draw_mode not in _ALL_MOVE:
             held = jax.eval_shape(
                 lambda leaves, *at: Process(bound_study, leaves, source).draw(*at).values,
                 leaves,
                 path,
                 Noise._make([u, index, None, None]),
             )
-        stepping = Program.trace(functools.partial(_step, bound_study, draw_mode, source), leaves, path, index, u, held)
+        kinds = dict[str, type[Distribution]]()
+        step = functools.partial(_step, bound_study, draw_mode, source, kinds)
+        stepping = Program.trace(step, leaves, path, index, u, held)
         live = bound_study.model_spec.live
     by_parameter = [Dependence(moves=frozenset([leaf])) for leaf in range(len(leaves))]
     noise = [Dependence(), *[Dependence(jumps=frozenset([RANDOM]))] * (1 + len(jax.tree.leaves(held)))]
@@ -139,6 +170,13 @@ def _analyse(bound_study: BoundStudy, draw_mode: DrawMode, blame: Blame | None) 
         },
         gaps={name: observed.gaps for name, observed in seen.items()},
         quantities=report["quantities"],
+        draws={
+            name: DrawDependence(whole(law), whole(outcomes), kinds[name].has_density)
+            for name, (law, outcomes) in report["draws"].items()
+        },
+        lacks_likelihood=any(
+            kind.log_prob is Distribution.log_prob for name, kind in kinds.items() if holds(draw_mode, name)
+        ),
         state=union(dependence for dependence, matters in zip(carried, live, strict=False) if matters),
         stop=union([report["stop"], *(observed.weight for observed in seen.values())]),
         remembered=whole(report["last"]),
@@ -190,6 +228,7 @@ def _step(
     bound_study: BoundStudy,
     draw_mode: DrawMode,
     source: _OneUniform,
+    kinds: dict[str, type[Distribution]],  # it gains the class of each law
     leaves: list[jax.Array],
     path: Path,
     index: jax.Array,
@@ -202,12 +241,16 @@ def _step(
     splits: dict[str, jax.Array] = {}
     for name in bound_study.model_spec.streams:
         law, unit = drawing.law(name), units[name]
-        value = held[name] if draw_mode == "fixed" else law.draw(unit)
+        value = held[name] if holds(draw_mode, name) else law.draw(unit)
         choices = choices_in(law, draw_mode, value, _unit(u))
         with continuous() if draw_mode == "critical" and choices else contextlib.nullcontext():
             drawing.values[name] = law.draw(unit) if draw_mode == "critical" else value
         splits |= {name: choices.coefficients} if choices else {}
-    move, laws = process.move(drawing, index), drawing.laws.values()
+    move, laws = process.move(drawing, index), drawing.laws
+    kinds |= {name: type(law) for name, law in laws.items()}
+    fields = {name: [x for x in jax.tree.leaves(law) if isinstance(x, jax.Array)] for name, law in laws.items()}
+    bounds, atoms = {name: law.bounds() for name, law in laws.items()}, {n: list(x.atoms()) for n, x in laws.items()}
+    judged = [name for name in laws if holds(draw_mode, name) or draw_mode in _ALL_MOVE]
     checks: dict[str, list[Flag]] = {}
     for check in move.checks:
         if check.kind == "pathwise":
@@ -215,11 +258,12 @@ def _step(
     report = {
         "observations": move.observations,
         "quantities": quantities,
-        "laws": (list(drawing.needed.values()), [x for x in jax.tree.leaves(list(laws)) if isinstance(x, jax.Array)]),
-        "bounds": [law.bounds() for law in laws],
-        "atoms": [list(law.atoms()) for law in laws],
-        "masses": [list(law.masses()) for law in laws],
-        "kinks": [law.kinks(drawing.values[name]) for name, law in drawing.laws.items() if draw_mode == "fixed"],
+        "draws": {name: (fields[name], (bounds[name], atoms[name])) for name in laws},
+        "laws": [(drawing.needed[name], fields[name]) for name in judged],
+        "bounds": [bounds[name] for name in judged],
+        "atoms": [atoms[name] for name in judged],
+        "masses": [list(law.masses()) for law in laws.values()],
+        "kinks": [law.kinks(drawing.values[name]) for name, law in laws.items() if holds(draw_mode, name)],
         "last": move.path.last,
         "stop": move.frame.ends,
         "splits": splits,
@@ -230,7 +274,7 @@ def _step(
 
 
 def choices_in(law: Distribution, draw_mode: DrawMode, value: PyTree, spare: Unit) -> Choices | None:
-    if draw_mode == "pathwise":
+    if draw_mode not in ("critical", "fixed"):
         return None
     try:
         return law.choices(value, spare, draw_mode == "critical")

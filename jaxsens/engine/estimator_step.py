@@ -1,6 +1,6 @@
 """The estimator's side of the scan: how draws are made, and what is carried beside the path."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -68,11 +68,10 @@ def empty_mass(drawing: Drawing, names: Iterable[str], going: Flag | None) -> ja
     return jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)
 
 
-def moving_support(drawing: Drawing, going: Flag | None) -> Sums:
+def moving_support(drawing: Drawing, names: Container[str], going: Flag | None) -> Sums:
     """Zero, with a derivative if a distribution that does not declare its bounds has an end that moves."""
-    terms = [
-        drawing.if_needed(name, field) for name, law in drawing.laws.items() for field in fields_that_move_ends(law)
-    ]
+    laws = {name: law for name, law in drawing.laws.items() if name in names}
+    terms = [drawing.if_needed(name, field) for name, law in laws.items() for field in fields_that_move_ends(law)]
     if not terms:
         return {}
     return {SUPPORT: [jnp.where(True if going is None else going, any_slope(sum(terms, jnp.zeros(()))), 0.0)]}

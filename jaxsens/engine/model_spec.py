@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Real
@@ -246,7 +247,9 @@ def _probe(
 
 def _amounts(measure: Measure, quantity: jax.Array) -> tuple[Sequence[jax.Array], Array]:
     amounts = measure.observe(quantity, None if measure.quantile is None else BLANK)
-    return amounts, measure.value(amounts)
+    if np.shape(value := measure.value(amounts)) != ():
+        raise InputError(f"{type(measure).__name__}.value must return one number.")
+    return amounts, value
 
 
 def _reading(

@@ -1,7 +1,7 @@
 """One step of one path: make the draws, move the model, and show the step to the measures."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import jax
@@ -54,10 +54,6 @@ class Move(NamedTuple):
 # Final measures are observed in the step that ends a path. Where all are final, it is faster only to keep their
 # outputs in each step, and to observe those in one closing step after the loop.
 Finals = Literal["at once", "kept", "closing"]
-
-
-def held_fixed(law: Distribution, unit: Unit) -> PyTree:
-    return jax.lax.stop_gradient(law.draw(unit))
 
 
 def has_nan(tree: PyTree) -> jax.Array:
@@ -163,12 +159,20 @@ class Process:
     def units(self, noise: Noise, path: Path) -> Mapping[str, Unit]:
         return self.source.units(noise, path.uses)
 
-    def draw(self, path: Path, noise: Noise, make: Callable[[Distribution, Unit], PyTree] | None = None) -> Drawing:
+    def draw(
+        self,
+        path: Path,
+        noise: Noise,
+        make: Callable[[Distribution, Unit], PyTree] | None = None,
+        held: Container[str] = (),
+    ) -> Drawing:
+        """The step's draws, each by `make` if that is given. Those that are `held` have no derivative."""
         drawing = Drawing(self, path)
         drawing.units = self.units(noise, path)
         for name in self.model_spec.streams:
             law, unit = drawing.law(name), drawing.units[name]
-            drawing.values[name] = law.draw(unit) if make is None else make(law, unit)
+            value = law.draw(unit) if make is None else make(law, unit)
+            drawing.values[name] = jax.lax.stop_gradient(value) if name in held else value
         return drawing
 
     def move(self, drawing: Drawing, index: jax.Array, recording: Flag = True) -> Move:

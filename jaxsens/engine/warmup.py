@@ -14,7 +14,7 @@ from jaxsens.arrays import choose
 from jaxsens.engine.derivatives import Forward, Walk
 from jaxsens.engine.estimator_step import MAIN, EstimatorStep, StepContext, StepResult, Sums, columns
 from jaxsens.engine.model_spec import ModelSpec
-from jaxsens.engine.path import Path, Process, held_fixed
+from jaxsens.engine.path import Path, Process
 from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.engine.simulator_spec import Inputs
@@ -31,10 +31,10 @@ class WarmupPilot(EstimatorStep):
     Visits to it, or else to the initial state, are counted.
     """
 
-    fixed_draws: bool = False
+    held: frozenset[str] = frozenset()  # the draws that do not move with the parameters
 
     def step(self, process: Process, path: Path, memory: None, place: StepContext) -> StepResult:
-        drawing = process.draw(path, place.noise, held_fixed if self.fixed_draws else None)
+        drawing = process.draw(path, place.noise, held=self.held)
         move = process.move(drawing, place.index, place.recording)
         leaves = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(path.state)]
         live = [leaf for leaf, live in zip(leaves, process.model_spec.live, strict=True) if live]

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, namespace
-from jaxsens.discontinuities.dependences import Dependences, dependences
+from jaxsens.discontinuities.dependences import Dependences, DrawMode, dependences, holds, in_form_for
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.courses import by_measure
 from jaxsens.engine.derivatives import Forward, Reverse
@@ -25,7 +25,7 @@ from jaxsens.engine.schemes import REGENERATION, Cycles, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums, Simulator
 from jaxsens.engine.simulator_spec import SimulatorSpec
 from jaxsens.estimators.deriving import derive
-from jaxsens.estimators.method import Fault, Method, MethodRejected, Plain
+from jaxsens.estimators.method import EngineMethod, Fault, MethodRejected, Plain
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
@@ -63,7 +63,7 @@ class Estimator:
     part, which is one measure at one time.
     """
 
-    method: Method
+    method: EngineMethod
     bound_study: BoundStudy
     wrt: tuple[int, ...] = ()  # elements of the parameters
     order: int = 1
@@ -72,17 +72,31 @@ class Estimator:
     steps: tuple[tuple[float, bool], ...] = ()
 
     @classmethod
-    def of(cls, method: Method, bound_study: BoundStudy, wrt: Sequence[int], order: int = 1) -> "Estimator":
-        return cls(method, replace(bound_study, pathwise=method.pathwise and bool(wrt)), tuple(wrt), order)
+    def of(cls, method: EngineMethod, bound_study: BoundStudy, wrt: Sequence[int], order: int = 1) -> "Estimator":
+        draw_mode = method.draw_mode_in(bound_study) if wrt else "fixed"
+        return cls(method, in_form_for(draw_mode, bound_study), tuple(wrt), order)
 
     @functools.cached_property
     def model_spec(self) -> ModelSpec:
         with jax.enable_x64():
             return self.bound_study.model_spec
 
+    @functools.cached_property
+    def draw_mode(self) -> DrawMode:
+        return self.method.draw_mode_in(self.bound_study)
+
+    @property
+    def moves_draws(self) -> bool:
+        """Whether any draw moves with the parameters."""
+        return self.draw_mode != "fixed"
+
+    @functools.cached_property
+    def held_draws(self) -> frozenset[str]:
+        return frozenset(name for name in self.model_spec.streams if holds(self.draw_mode, name))
+
     @property
     def dependences(self) -> Dependences:
-        return dependences(self.bound_study, self.method.draw_mode)
+        return dependences(self.bound_study, self.draw_mode)
 
     @functools.cached_property
     def leaves(self) -> frozenset[int]:
@@ -177,7 +191,8 @@ class Estimator:
     @property
     def path_by_path(self) -> frozenset[str]:
         """The measures for which each path's estimate is its own slope, with no score, window or phantom."""
-        if not self.method.pathwise or self.estimator_step(ReplicationScheme()).side_steps:
+        is_pathwise = self.method.is_built_in and self.method.pathwise and not self.held_draws
+        if not is_pathwise or self.estimator_step(ReplicationScheme()).side_steps:
             return frozenset()
         return frozenset(name for name, narrows in zip(self.measures, self.narrows, strict=True) if not narrows)
 
@@ -237,7 +252,7 @@ class Estimator:
     @property
     def watched(self) -> dict[str, frozenset[int]]:
         """The conditions for a pathwise derivative that only a run can check, with the leaves that each concerns."""
-        if not self.bound_study.pathwise or self.method.assume_valid:
+        if not (self.wrt and self.moves_draws) or self.method.assume_valid:
             return {}
         return {
             text: leaves
@@ -374,7 +389,7 @@ class Estimator:
             yield Fault(
                 group_sums.often(EDGE),
                 _AT_AN_EDGE,
-                lambda other: self.method.pathwise and other.draw_mode == "pathwise",
+                lambda other: self.moves_draws and other.draw_mode == "pathwise",
             )
         if REGENERATION in group_sums.sums and self.method.unbiased:
             yield Fault(_fails_to_regenerate(group_sums.sums[REGENERATION]), _NO_RETURN, lambda other: other.unbiased)

@@ -27,7 +27,7 @@ from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.ipa import IPA
 from jaxsens.estimators.lr import FixedDraws
-from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
+from jaxsens.estimators.method import Cell, Diagnostic, EngineMethod, Fault, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.stats.groups import Summary, Totals
 from jaxsens.stats.histogram import Histograms
@@ -54,7 +54,7 @@ class Stencil(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FD(Method):
+class FD(EngineMethod):
     """Finite differences on common random numbers. They assume nothing of the model, but have the bias of their step.
 
     Args:

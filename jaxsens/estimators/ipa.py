@@ -3,41 +3,26 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxtyping import PyTree
-
-from jaxsens.discontinuities.dependences import DrawMode, dependences
+from jaxsens.discontinuities.dependences import Dependences, DrawMode, dependences
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.engine.estimator_step import EDGE, EstimatorStep, StepContext, StepResult, empty_mass
-from jaxsens.engine.path import Path, Process
-from jaxsens.engine.schemes import ReplicationScheme
-from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell
+from jaxsens.estimators.surrogates import BySurrogates
 from jaxsens.horizons import SteadyState
 from jaxsens.jaxprs.dependence import Dependence
 from jaxsens.measures.measure import Measure
 
 
 @dataclass(frozen=True)
-class Pathwise(Method):
-    """The base of the pathwise methods, which hold the uniforms fixed so that draws move with the parameters."""
+class Pathwise(BySurrogates):
+    """The base of the pathwise methods, which hold the uniforms fixed so that draws move with the parameters.
+
+    They keep the `draw` and the `surrogate` of `Method`, which change nothing.
+    """
 
     draw_mode: ClassVar[DrawMode] = "pathwise"
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        study_dependences = dependences(bound_study, self.draw_mode)
-
-        def jumps(dependence: Dependence) -> bool:
-            return cell.leaf in (dependence.jumps if _order_is_free(bound_study, cell.measure) else dependence.breaks)
-
-        if not jumps(study_dependences.plain[cell.measure]):
-            return None
-        if bound_study.measures[cell.measure].quantile is None and not jumps(study_dependences.smoothed[cell.measure]):
-            return None if self.smooths else "the measure compares a continuous quantity with a level, so it jumps"
-        return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
-
-    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
-        watch = not self.assume_valid and estimator.dependences.masses.any & estimator.leaves
-        return _WatchingRates() if watch else EstimatorStep()
+        return pathwise_bias(dependences(bound_study, self.draw_mode), bound_study, cell, self.smooths)
 
 
 @dataclass(frozen=True)
@@ -55,23 +40,22 @@ class IPA(Pathwise):
         return super().inability(measure, order) or windowed
 
 
+def pathwise_bias(study: Dependences, bound_study: BoundStudy, cell: Cell, smooths: bool = False) -> str | None:
+    """Why differentiating the path would be wrong. A method that `smooths` answers for a measure's own comparisons."""
+
+    def jumps(dependence: Dependence) -> bool:
+        return cell.leaf in (dependence.jumps if _order_is_free(bound_study, cell.measure) else dependence.breaks)
+
+    if not jumps(study.plain[cell.measure]):
+        return None
+    if bound_study.measures[cell.measure].quantile is None and not jumps(study.smoothed[cell.measure]):
+        return None if smooths else "the measure compares a continuous quantity with a level, so it jumps"
+    return "the path jumps as the parameter moves: a comparison, count or discrete choice depends on it"
+
+
 def _order_is_free(bound_study: BoundStudy, measure: str) -> bool:
     """Whether the measure is blind to two commuting events swapping places."""
     reading = bound_study.model_spec.readings[measure]
     if reading.kind == "observed":
         return reading.ordered and isinstance(bound_study.study.horizon, SteadyState)
     return reading.ordered and not bound_study.measures[measure].is_final
-
-
-@dataclass(frozen=True)
-class _WatchingRates(EstimatorStep):
-    """The pathwise estimator step, with a check for zero rates that the parameters move.
-
-    An event whose rate is zero never happens, so no path shows what raising that rate would do.
-    """
-
-    def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
-        result = super().step(process, path, memory, place)
-        drawing = result.move.drawing
-        names = [name for name, law in drawing.laws.items() if law.splits_see_empty_mass]
-        return result._replace(sums={**result.sums, EDGE: [empty_mass(drawing, names, place.running)]})

@@ -1,86 +1,49 @@
 """The likelihood ratio: dE[Y]/dθ = E[dY/dθ + Y dlog p/dθ] at fixed draws, whose density up to Y is p."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag, choose
+from jaxsens.arrays import Real
 from jaxsens.checks import Check
-from jaxsens.discontinuities.dependences import dependences
+from jaxsens.discontinuities.dependences import Dependences, dependences
 from jaxsens.discontinuities.push_out import push_out
+from jaxsens.distributions.base import Distribution
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import (
-    EDGE,
-    MAIN,
-    SHORT,
-    SUPPORT,
     EstimatorStep,
     StepContext,
-    StepResult,
-    Sums,
-    columns,
-    empty_mass,
-    moving_support,
 )
-from jaxsens.engine.path import Drawing, Path, Process, held_fixed
-from jaxsens.engine.schemes import Batches, ReplicationScheme
-from jaxsens.engine.simulator import GroupSums
+from jaxsens.engine.path import Drawing, Path, Process
+from jaxsens.engine.schemes import ReplicationScheme
+from jaxsens.errors import InputError
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Diagnostic, Fault, Method, Rerun
-from jaxsens.estimators.sample import Sample
+from jaxsens.estimators.method import Cell
+from jaxsens.estimators.surrogates import BySurrogates, Surrogates
 from jaxsens.jaxprs.dependence import Dependence, union
-from jaxsens.jaxprs.marks import variation
-from jaxsens.stats.windows import Bandwidths
-
-_BLOCKS = 4  # of scores in a trailing window; the window that checks it has half as many
-_SCORE = "score"
-_MOVES_AN_END = (
-    "the parameter moves the support of your own distribution, as far as its transform shows at u = 0, 1/2 and 1 "
-    "(if that is not so, define its bounds)"
-)
-Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
 
 
 @dataclass(frozen=True)
-class FixedDraws(Method):
+class FixedDraws(BySurrogates):
     """The base of the methods that hold the draws fixed and differentiate their laws: `LR` and `WD`."""
 
+    centred: ClassVar[bool] = True
+
+    def draw(self, name: str, law: Distribution, value: PyTree) -> tuple[PyTree, Real]:
+        value = jax.lax.stop_gradient(value)
+        return value, law.log_prob(value)
+
+    def surrogate(self, output: jax.Array, score: jax.Array) -> jax.Array:
+        return output * (1 + score)
+
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
-        dependence = dependences(bound_study, "fixed")
-        return _bias(bound_study, cell.leaf, order, union([dependence.laws, dependence.plain[cell.measure]]))
-
-    def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
-        may_be_zero = bool(estimator.dependences.masses.any & estimator.leaves)
-        return Scores(isinstance(scheme, Batches), estimator.order, may_be_zero, scheme != ReplicationScheme())
-
-    def faults(self, estimator: Estimator, group_sums: GroupSums, bandwidths: Bandwidths) -> Iterator[Fault]:
-        if SUPPORT in group_sums.sums and not self.assume_valid:
-            yield Fault(
-                group_sums.sums[SUPPORT].sum(0)[:, 0] > 0, _MOVES_AN_END, lambda other: other.draw_mode == "fixed"
-            )
-
-    def unseen(self, sample: Sample) -> np.ndarray:
-        """The rows in a parameter whose score does not average zero: a rare outcome that it governs never happened."""
-        estimator = sample.estimator
-        if _SCORE not in sample.group_sums.sums or sample.size < 30:
-            return super().unseen(sample)
-        score = sample.errors_of(lambda totals: totals[_SCORE][:, 1 : 1 + len(estimator.wrt), 0].T / totals["lanes"])
-        astray = set(np.array(estimator.wrt)[abs(score.estimate) > 7 * score.stderr + 1e-10])
-        return np.array([not astray.isdisjoint(term) for _, term in estimator.rows])
-
-    def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
-        yield Diagnostic(
-            "the score does not average zero, so the likelihood ratio is wrong here: an outcome that the parameter "
-            "governs is too rare to have happened (use method wd, or far more samples), or your own law's log_prob "
-            "is not the density of its draws.",
-            self.unseen(sample),
-        )
+        study = dependences(bound_study, "fixed")
+        return bias_of_scores(study, cell.leaf, order, union([study.laws, study.plain[cell.measure]]))
 
 
 @dataclass(frozen=True)
@@ -90,11 +53,23 @@ class LR(FixedDraws):
     A parameter that reaches a jump only by shifting or scaling a draw, as in `m + z > 1`, uses that draw's score.
 
     Args:
+        draws: The names of the draws to score; all by default. The others then move with the parameters, as in `IPA`.
+            That is the hybrid of L'Ecuyer (1990), which results call "lr+ipa". It gives first derivatives.
         assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
     """
 
+    draws: Sequence[str] | None = field(default=None, repr=False)  # checkpoints hold the repr of one with none
+
     name: ClassVar[str] = "lr"
     max_order: ClassVar[float] = math.inf
+
+    def __post_init__(self) -> None:
+        if self.draws is None:
+            return
+        names = (self.draws,) if isinstance(self.draws, str) or not isinstance(self.draws, Iterable) else (*self.draws,)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise InputError(f"draws must be a list of the names of one or more draws, not {self.draws!r}.")
+        object.__setattr__(self, "draws", tuple(sorted(set(names))))
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
         return None if self.pushes_out(bound_study, cell, order) else super().bias(bound_study, cell, order)
@@ -105,10 +80,11 @@ class LR(FixedDraws):
     def pushes_out(self, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
         """Whether it is valid only once the parameter is moved into the density of a draw that it shifts or scales."""
         with jax.enable_x64():
-            if not super().bias(bound_study, cell, order) or _bias(bound_study, cell.leaf, order, Dependence()):
+            study = dependences(bound_study, "fixed")
+            if not super().bias(bound_study, cell, order) or bias_of_scores(study, cell.leaf, order, Dependence()):
                 return False
             pushed = push_out(bound_study)
-            return not _bias(bound_study, cell.leaf, order, union([pushed.densities, pushed.measures[cell.measure]]))
+            return not bias_of_scores(study, cell.leaf, order, union([pushed.densities, pushed.measures[cell.measure]]))
 
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
         scores, bound_study = super().estimator_step(estimator, scheme), estimator.bound_study
@@ -118,9 +94,8 @@ class LR(FixedDraws):
         return _PushedScores(**vars(scores))
 
 
-def _bias(bound_study: BoundStudy, leaf: int, order: int, direct: Dependence) -> str | None:
-    """Why fixed draws would be wrong, where the laws and the measure depend on the parameters as `direct` says."""
-    dependence = dependences(bound_study, "fixed")
+def bias_of_scores(dependence: Dependences, leaf: int, order: int, direct: Dependence) -> str | None:
+    """Why held draws would be wrong, where the laws and the measure depend on the parameters as `direct` says."""
     if leaf in dependence.bounds.any | dependence.atoms.any:
         return "the parameter moves the support of a distribution, or a threshold"
     if leaf in direct.breaks:
@@ -129,85 +104,20 @@ def _bias(bound_study: BoundStudy, leaf: int, order: int, direct: Dependence) ->
         return "the parameter enters directly through a min, max or abs, which has no pathwise second derivative"
     if order > 1 and leaf in dependence.kinks.kinks | dependence.kinks.breaks:
         return "a density has a kink that the parameter moves, which its second derivative misses"
-    return None if bound_study.model_spec.has_likelihood else "a distribution has no log_prob"
+    return "a distribution has no log_prob" if dependence.lacks_likelihood else None
 
 
 @dataclass(frozen=True)
-class LikelihoodWeights(EstimatorStep):
-    """The base of the estimator steps that carry a log likelihood ratio along the path.
-
-    It accumulates since the start, since the last regeneration, or over a trailing window of blocks.
-    """
-
-    trailing: bool = False
-
-    def _blocks(self, zero: jax.Array) -> Blocks:
-        return (zero,) * (_BLOCKS if self.trailing else 1)
-
-    def _spans(self, memory: Blocks) -> dict[str, jax.Array]:
-        """The log weight behind each set of sums."""
-        spans = {MAIN: sum(memory[1:], memory[0])}
-        return spans | {SHORT: memory[0] + memory[1]} if self.trailing else spans
-
-    def after_cycle(self, memory: Blocks, regenerated: Flag) -> Blocks:
-        return tuple(jnp.where(regenerated, 0.0, block) for block in memory)
-
-    def after_lag(self, memory: Blocks, passed: Flag) -> Blocks:
-        return choose(passed, (jnp.zeros_like(memory[0]), *memory[:-1]), memory)
-
-
-@dataclass(frozen=True)
-class Scores(LikelihoodWeights):
-    """The estimator step of the likelihood ratio method, which multiplies each output by the path's weight.
-
-    Differentiating the weights, not their logarithm, gives every order (Corollary 1 of Reiman and Weiss). The norm
-    is weighted as well, so the ratio of the two centres the output.
-    """
-
-    order: int = 1
-    watch_masses: bool = True
-    steady: bool = False
-
-    def start(self, process: Process, path: Path, arguments: PyTree) -> Blocks:
-        return self._blocks(jnp.zeros(()))
-
-    def step(self, process: Process, path: Path, memory: Blocks, place: StepContext) -> StepResult:
-        drawing = process.draw(path, place.noise, held_fixed)
-        log_likelihood, checks = self._weigh(drawing, place)
-        move = process.move(drawing, place.index, place.recording)
-        score = jnp.where(process.going(path, place.index), variation(log_likelihood), 0.0)
-        memory, sums = (memory[0] + score, *memory[1:]), {}
-        for name, span in self._spans(memory).items():
-            weight = sum(
-                (variation(span) ** k / math.factorial(k) for k in range(2, self.order + 1)), 1 + variation(span)
-            )
-            sums[name] = [column * weight for column in columns(move.observations)]
-        if self.steady:
-            sums[_SCORE] = [jnp.where(place.recording, score, 0.0)]
-        if self.watch_masses and process.finals != "closing":
-            sums[EDGE] = [empty_mass(drawing, drawing.laws, place.running)]
-        if process.finals != "closing":
-            sums |= moving_support(drawing, place.running)
-        return StepResult(move, memory, sums, checks)
-
-    def _weigh(self, drawing: Drawing, place: StepContext) -> tuple[jax.Array, list[Check]]:
-        """The log-likelihood of what is held fixed, and any conditions for that."""
-        return drawing.log_likelihood(), []
-
-    def last_sums(self, memory: Blocks) -> Sums:
-        return {} if self.steady else {_SCORE: [memory[0]]}
-
-
-@dataclass(frozen=True)
-class _PushedScores(Scores):
-    """The same, holding fixed what the step makes of a draw by shifting and scaling it."""
+class _PushedScores(Surrogates):
+    """The likelihood ratio's estimator step, holding fixed what the step makes of a draw by shifting and scaling it."""
 
     closes: ClassVar[bool] = False  # the shift may be in a final measure, which must then see it in the same step
     moves_draws: ClassVar[bool] = True
 
-    def _weigh(self, drawing: Drawing, place: StepContext) -> tuple[jax.Array, list[Check]]:
-        log_jacobian, is_invertible = push_out(drawing.process.bound_study).move_draws(drawing, place.index, self.order)
-        going = drawing.process.going(drawing.path, place.index) & (True if place.running is None else place.running)
+    def _draw(self, process: Process, path: Path, place: StepContext) -> tuple[Drawing, jax.Array, list[Check]]:
+        drawing = process.draw(path, place.noise, held=self.held)
+        log_jacobian, is_invertible = push_out(process.bound_study).move_draws(drawing, place.index, self.order)
+        going = process.going(path, place.index) & (True if place.running is None else place.running)
         message = "a draw is multiplied by zero on some paths, so the parameter cannot use its score"
         check = Check(is_invertible | jnp.logical_not(going), message, kind="pathwise")
-        return drawing.log_likelihood() + log_jacobian, [check]
+        return drawing, drawing.log_likelihood() + log_jacobian, [check]

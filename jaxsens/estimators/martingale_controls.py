@@ -28,7 +28,8 @@ from jaxsens.engine.path import Path, Process
 from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import side_by_side
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.lr import LR, Blocks, Scores
+from jaxsens.estimators.lr import LR
+from jaxsens.estimators.surrogates import Blocks, Surrogates
 from jaxsens.horizons import Time
 from jaxsens.stats.groups import Totals
 
@@ -85,7 +86,7 @@ class ControlledLR(LR):
 
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
         plain = super().estimator_step(estimator, scheme)
-        assert isinstance(plain, Scores)
+        assert isinstance(plain, Surrogates)
         return _WithMartingales(plain, _Plan.of(estimator))
 
     def differentiation(self, estimator: Estimator) -> Forward:
@@ -100,10 +101,10 @@ class ControlledLR(LR):
     def cost(self, estimator: Estimator) -> float:
         return 1.5 * super().cost(estimator)
 
-    def refined(self, estimator: Estimator, groups: Totals) -> Totals:
+    def refined(self, estimator: Estimator, groups: Totals, whole: Totals) -> Totals:
         plan, main = _Plan.of(estimator), groups[MAIN].copy()
-        outputs, lanes = main[:, 0, plan.columns], groups["lanes"]
-        slopes = _slopes(*map(_of_followers, (lanes, outputs, groups[_SQUARES][..., 0], groups[_MOMENTS][..., 0])))
+        outputs, lanes = whole[MAIN][:, 0, plan.columns], whole["lanes"]
+        slopes = _slopes(*map(_of_followers, (lanes, outputs, whole[_SQUARES][..., 0], whole[_MOMENTS][..., 0])))
         controls = groups[_CONTROLS][..., 0][:, plan.readings]
         main[:, 1:, plan.columns] -= np.einsum("gcs,gcps->gpc", slopes, controls)
         return {name: sums for name, sums in groups.items() if name not in (_MOMENTS, _SQUARES, _CONTROLS)} | {
@@ -151,7 +152,7 @@ class _Memory(NamedTuple):
 class _WithMartingales(EstimatorStep):
     """The likelihood ratio's estimator step, extended to accumulate the martingale controls in each stretch of time."""
 
-    scores: Scores
+    scores: Surrogates
     plan: _Plan
 
     def start(self, process: Process, path: Path, arguments: PyTree) -> _Memory:

@@ -1,4 +1,4 @@
-"""The interface of a derivative method: where it is valid, its estimator step, its cost and its diagnostics."""
+"""What the engine asks of a derivative method: where it is valid, its estimator step, its cost and its diagnostics."""
 
 import math
 import numbers
@@ -18,6 +18,7 @@ from jaxsens.engine.observer import Observer
 from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import InputError
+from jaxsens.estimators.contract import Method
 from jaxsens.measures.measure import Measure
 from jaxsens.stats.groups import Totals
 from jaxsens.stats.windows import Bandwidths
@@ -34,7 +35,7 @@ class Cell(NamedTuple):
     leaf: int
 
 
-Assignment = Mapping[Cell, "Method"]
+Assignment = Mapping[Cell, "EngineMethod"]
 
 
 class Fault(NamedTuple):
@@ -42,7 +43,7 @@ class Fault(NamedTuple):
 
     found: Flag  # one flag, or one for each term; it may be traced
     reason: str
-    shared_by: Callable[["Method"], bool] | None = None  # the other methods that it rules out
+    shared_by: Callable[["EngineMethod"], bool] | None = None  # the other methods that it rules out
     measures: tuple[str, ...] = ()  # all, if none is named
 
 
@@ -54,17 +55,20 @@ class Diagnostic(NamedTuple):
 
 
 # A smaller run of a variant of the method, with so many samples. It gives None where that run fails.
-Rerun = Callable[["Method", int], "Sample | None"]
+Rerun = Callable[["EngineMethod", int], "Sample | None"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
-    """A way to estimate derivatives. A new one needs a `name`, `bias` and `estimator_step`; the rest has defaults."""
+class EngineMethod(Method):
+    """A method as the engine runs it. A new one needs a `name`, `bias` and `estimator_step`; the rest has defaults.
+
+    None of this is public. `estimators/users.py` supplies it for a method that keeps to the public contract.
+    """
 
     assume_valid: bool = False
 
-    name: ClassVar[str]
-    draw_mode: ClassVar[DrawMode] = "fixed"  # how its draws respond to the parameters
+    draw_mode: ClassVar[DrawMode] = "fixed"  # how its draws respond to the parameters, but for any that it picks out
+    is_built_in: ClassVar[bool] = True  # if not, it is always audited, and is no check on another method
     max_order: ClassVar[float] = 1
     unbiased: ClassVar[bool] = True  # wherever it is valid; only such methods check others in `compare`
     smooths: ClassVar[bool] = False  # whether it puts a window on each comparison in a measure
@@ -76,8 +80,12 @@ class Method:
 
     @property
     def pathwise(self) -> bool:
-        """Whether draws move with the parameters."""
+        """Whether draws move with the parameters, though some may be held."""
         return self.draw_mode != "fixed"
+
+    def draw_mode_in(self, bound_study: BoundStudy) -> DrawMode:
+        """How the draws of this study respond."""
+        return self.draw_mode
 
     # Where it is valid.
 
@@ -117,11 +125,12 @@ class Method:
             or len(estimator.wrt) <= (2 if fixed else 8) + 3 * columns
         ):
             return Forward(estimator.order)
-        if not (fixed or self.pathwise or estimator.dependences.state.moves & estimator.leaves):
+        if not (fixed or estimator.moves_draws or estimator.dependences.state.moves & estimator.leaves):
             return Forward()
         readings = zip(estimator.spans, estimator.model_spec.readings.values(), strict=True)
         counted = [span.start for span, reading in readings if reading.kind == "observed"]
-        return Reverse(fixed=tuple(counted) if self.pathwise else (), runs=runs)
+        has_no_weights = self.is_built_in and self.pathwise and not estimator.held_draws
+        return Reverse(fixed=tuple(counted) if has_no_weights else (), runs=runs)
 
     def arguments(self, estimator: "Estimator", vector: Array) -> PyTree:
         """Inputs to the estimator step or the differentiation, which may change without compiling again."""
@@ -137,8 +146,8 @@ class Method:
         """Whether a pilot is to choose the `steps` of its estimator."""
         return False
 
-    def refined(self, estimator: "Estimator", groups: Totals) -> Totals:
-        """Adjust the group sums before rows are made from them, as control variates do. By default, leave them."""
+    def refined(self, estimator: "Estimator", groups: Totals, whole: Totals) -> Totals:
+        """Adjust group sums before rows are made from them, by control variates that are fitted to the `whole` run."""
         return groups
 
     # What it costs.
@@ -151,7 +160,7 @@ class Method:
         """The cost of one estimator step, as a multiple of a step without derivatives."""
         count, differentiation = len(estimator.wrt), estimator.differentiation
         if (
-            self.pathwise
+            estimator.moves_draws
             or not differentiation.has_reverse_pass(count)
             or estimator.dependences.state.moves & estimator.leaves
         ):
@@ -189,7 +198,7 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Plain(Method):
+class Plain(EngineMethod):
     """Plain simulation, which estimates values and no derivatives."""
 
     name: ClassVar[str] = "plain"
@@ -201,6 +210,6 @@ class Plain(Method):
 class MethodRejected(Exception):
     """A run has found that its method is wrong in these measures and leaves."""
 
-    def __init__(self, method: Method, fault: Fault, leaves: tuple[int, ...]) -> None:
+    def __init__(self, method: EngineMethod, fault: Fault, leaves: tuple[int, ...]) -> None:
         super().__init__(fault.reason)
         self.method, self.fault, self.leaves = method, fault, leaves

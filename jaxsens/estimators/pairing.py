@@ -8,14 +8,14 @@ from jaxsens.engine.derivatives import Forward
 from jaxsens.engine.estimator_step import EstimatorStep
 from jaxsens.engine.schemes import Batches, ReplicationScheme
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Method
+from jaxsens.estimators.method import EngineMethod
 from jaxsens.estimators.phantoms import Phantoms
 
 _TURN = 600  # operations, for a turn's own accounts and uniforms
 
 
 @dataclass(frozen=True)
-class WithPhantoms(Method):
+class WithPhantoms(EngineMethod):
     """A mixin that adds pairs of phantom paths to a method, wherever a draw's split depends on the parameters."""
 
     slots: int = 1

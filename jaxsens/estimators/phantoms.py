@@ -175,7 +175,7 @@ class Phantoms(EstimatorStep):
         blind = [name for name, law in first.laws.items() if self._is_blind(name, law.splits_see_empty_mass)]
         sums = self._sums(turn.pair, path_columns, differences, place)
         sums[EDGE] = [empty_mass(first, blind, ~waits) + jnp.where(waits, 0.0, passed_over)]
-        sums |= {} if self.critical else moving_support(first, ~waits)
+        sums |= {} if self.critical else moving_support(first, first.laws, ~waits)
         checks = [check for side in zip(moves, turn.pair.going, strict=True) for check in _on_phantom(*side)]
         result = StepResult(_reaching_as_both(*moves), memory, sums, checks, waits)
         if approach is not None:

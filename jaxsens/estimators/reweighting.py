@@ -24,8 +24,8 @@ from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import MethodError, SimulationError
 from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.lr import Blocks, LikelihoodWeights
 from jaxsens.estimators.sample import Sample
+from jaxsens.estimators.surrogates import Blocks, LikelihoodWeights
 from jaxsens.horizons import Steps, Time
 from jaxsens.measures.measure import Means
 from jaxsens.models.outputs import Reading

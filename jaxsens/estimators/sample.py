@@ -31,13 +31,21 @@ class Sample:
 
     def errors_of(self, statistic: Statistic) -> Summary:
         """Jackknife a smooth function of the totals of the group sums. The totals include the count "lanes"."""
-        return jackknife(statistic, self._groups, self._groups["lanes"])
+        return jackknife(statistic, self.groups, self.groups["lanes"])
 
     @functools.cached_property
-    def _groups(self) -> Totals:
-        sums = {**self.group_sums.sums, "lanes": self.group_sums.lanes}
-        folded = {name: fold(np.asarray(groups), self.sampling, SHIFTS) for name, groups in sums.items()}
-        return self.estimator.method.refined(self.estimator, folded)
+    def groups(self) -> Totals:
+        return self.refined(self.group_sums)
+
+    def refined(self, group_sums: GroupSums) -> Totals:
+        """The sums of this run, or of a part of it, by independent group and after the method's own adjustment."""
+        groups = self._folded(group_sums)
+        whole = groups if group_sums is self.group_sums else self._folded(self.group_sums)
+        return self.estimator.method.refined(self.estimator, groups, whole)
+
+    def _folded(self, group_sums: GroupSums) -> Totals:
+        sums = {**group_sums.sums, "lanes": group_sums.lanes}
+        return {name: fold(np.asarray(groups), self.sampling, SHIFTS) for name, groups in sums.items()}
 
     @functools.cached_property
     def statistic(self) -> Statistic:

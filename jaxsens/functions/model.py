@@ -18,7 +18,7 @@ from jaxsens.functions.steps import DONE, StepDraw, restored, stored
 from jaxsens.functions.translation import Translation, translated
 from jaxsens.horizons import Horizon, Steps, Until
 from jaxsens.measures.means import Final, Mean, Total
-from jaxsens.measures.measure import Measure, OfTheLaw
+from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Draws, Law, Laws, Setting, Step
 from jaxsens.parameters import Layout
 from jaxsens.study import PlainFunction, Study
@@ -178,11 +178,7 @@ def _at_the_end(measure: Measure, function: Translated) -> Measure:
     if measure.reads_measures:
         return measure
     of = functools.partial(_of_the_results, measure.of, function)
-    if isinstance(measure, OfTheLaw):
-        return replace(measure, of=of, when="final")
-    if not isinstance(measure, Mean | Total | Final):
-        raise InputError(f"{type(measure).__name__} cannot measure a plain function.")
-    return Final(of)
+    return Final(of) if isinstance(measure, Mean | Total) else measure._with(of=of, when="final")
 
 
 def _of_the_results(

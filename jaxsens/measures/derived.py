@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class Derived(Measure):
         of: A function `(measures, params)`, such as `lambda m, p: m["gain"] / m["spread"]`. JAX traces it.
     """
 
+    when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)
     times: None = field(default=None, init=False, repr=False)
 
     reads_measures: ClassVar[bool] = True

@@ -1,7 +1,7 @@
 """Expectations: of an average along the path, of a sum, and of the last value."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
 
 from jaxsens.measures.measure import Measure
 
@@ -15,6 +15,8 @@ class Mean(Measure):
         times: Rising times, each of which ends a period that gets its own estimate.
     """
 
+    when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)
+
     reads_counts: ClassVar[bool] = True
 
 
@@ -26,6 +28,8 @@ class Total(Measure):
         of: An output's name, or a function `(outputs, params)` that returns a number or an array.
         times: Rising times, each of which ends a period that gets its own estimate.
     """
+
+    when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)
 
     is_total: ClassVar[bool] = True
     reads_counts: ClassVar[bool] = True
@@ -40,6 +44,4 @@ class Final(Measure):
         times: Rising times at which to read it, instead of at the end.
     """
 
-    @property
-    def is_final(self) -> bool:
-        return True
+    when: Literal["steps", "final"] = field(default="final", init=False, repr=False)

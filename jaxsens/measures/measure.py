@@ -1,5 +1,7 @@
 """The base class of the performance measures, and the records that they share."""
 
+import copy
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -17,6 +19,7 @@ from jaxsens.stats.calculus import Term, chain_rule
 from jaxsens.stats.windows import Location, Window
 
 MAX_TIMES = 1000
+_CONTRACT = {"amounts", "value", "bounds"}
 Times = tuple[float, ...]
 
 
@@ -39,13 +42,34 @@ class Means(NamedTuple):
 
 @dataclass(frozen=True)
 class Measure:
-    """A smooth function of some means. A new kind overrides `amounts`, what to average, and `value`, the function.
+    """The base of the measures. Each is a smooth function of some means, such as the variance, E[X²] - E[X]².
 
-    `of` is an output's name, or a function `(outputs, params)` that returns a number or an array.
+    To write your own, subclass it and override `amounts` and `value`. It then has derivatives by every method, with
+    intervals. A comparison in `amounts` is treated as that of a `Probability` is. A subclass with settings takes them
+    in an `__init__` that passes the arguments below on. It may set `bounds`, the least and the greatest value.
+
+    Args:
+        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
+        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
+        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+
+    Example:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> class RootMeanSquare(js.Measure):
+        ...     def amounts(self, quantity):
+        ...         return [quantity**2]
+        ...
+        ...     def value(self, means):
+        ...         return jax.numpy.sqrt(means[0])
+        >>> study = js.Study.of(lambda scale, key: scale * jax.random.normal(key), {"size": RootMeanSquare("value")})
+        >>> round(js.estimate(study, 2.0)["size"].grad.estimate, 1)
+        1.0
     """
 
     of: str | Callable[[Mapping[str, jax.Array], PyTree], jax.Array | float]
     _: KW_ONLY
+    when: Literal["steps", "final"] = "steps"
     times: Sequence[float] | None = None
     _element: tuple[int, ...] | None = field(default=None, repr=False)  # which one it is, of a measure that is an array
 
@@ -56,16 +80,31 @@ class Measure:
     reads_measures: ClassVar[bool] = False  # whether `of` is a function of other measures, and not of the outputs
     needs_density: ClassVar[bool] = False  # whether its derivative is an average over the paths near its quantile
 
+    def __init_subclass__(cls) -> None:
+        """A setting of the user's must not replace a part of this class that is not in the contract."""
+        if not cls.__module__.startswith("jaxsens.") and Measure in cls.__bases__:
+            inner = {name for name in vars(Measure) if not name.startswith("_")} - _CONTRACT
+            for name in inner.intersection([*vars(cls), *inspect.get_annotations(cls)]):
+                raise InputError(f"{cls.__name__} defines {name!r}, which Measure itself uses; choose another name.")
+
     def __post_init__(self) -> None:
         if not (isinstance(self.of, str) or callable(self.of)):
             raise InputError(f"{type(self).__name__} takes an output's name or a function, not {self.of!r}.")
+        if self.when not in ("steps", "final"):
+            raise unknown_name("value of `when`", self.when, ["steps", "final"])
         if self.times is not None:
             object.__setattr__(self, "times", _rising(self.times))
 
     @property
     def is_final(self) -> bool:
         """Whether it is observed once, at the end of a path."""
-        return False
+        return self.when == "final"
+
+    def _with(self, **changes: object) -> "Measure":
+        """A changed copy. Unlike `dataclasses.replace`, it assumes nothing of a subclass's `__init__`."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def moments(self) -> Sequence[float | None]:
@@ -103,16 +142,19 @@ class Measure:
         return value.reshape(()) if self._element is None else value[self._element]
 
     def amounts(self, quantity: jax.Array) -> Sequence[jax.Array]:
-        """What one observation adds to each mean."""
+        """What one observation of the quantity adds to each mean: a list of numbers, computed in JAX."""
         return (quantity,)
 
     def value(self, means: Sequence[Array]) -> Array:
-        """The measure, from the means of its amounts."""
+        """The measure, from the means of its amounts. It must be smooth, and computed in JAX."""
         return means[0]
 
     def observe(self, quantity: jax.Array, window: Window | None) -> Sequence[jax.Array]:
         """The amounts, for a measure that needs the window on its quantile to form them."""
-        return [jnp.asarray(amount, float) for amount in self.amounts(quantity)]
+        amounts = self.amounts(quantity)
+        if not (isinstance(amounts, list | tuple) and amounts and all(np.shape(amount) == () for amount in amounts)):
+            raise InputError(f"{type(self).__name__}.amounts must return a list of one or more numbers.")
+        return [jnp.asarray(amount, float) for amount in amounts]
 
     def rows(self, means: Means) -> Array:
         """The value and each derivative, along the first axis."""
@@ -151,20 +193,3 @@ class Part(NamedTuple):
     @property
     def label(self) -> str:
         return row_label(self.name, None, self.time)
-
-
-@dataclass(frozen=True)
-class OfTheLaw(Measure):
-    """A measure of the quantity's distribution, such as a variance or a quantile, over the steps or at the end."""
-
-    _: KW_ONLY
-    when: Literal["steps", "final"] = "steps"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.when not in ("steps", "final"):
-            raise unknown_name("value of `when`", self.when, ["steps", "final"])
-
-    @property
-    def is_final(self) -> bool:
-        return self.when == "final"

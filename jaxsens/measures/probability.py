@@ -11,13 +11,13 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Real
 from jaxsens.checks import is_known
 from jaxsens.errors import InputError
-from jaxsens.measures.measure import OfTheLaw
+from jaxsens.measures.measure import Measure
 
 Level = float | Callable[[PyTree], Real]
 
 
 @dataclass(frozen=True)
-class Probability(OfTheLaw):
+class Probability(Measure):
     """The chance of being at most, or at least, a level.
 
     Args:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxsens.arrays import Array, namespace
-from jaxsens.measures.measure import Means, OfTheLaw
+from jaxsens.measures.measure import Means, Measure
 from jaxsens.stats.calculus import chain_rule
 
 _ROUNDING = {8: 1e-13, 4: 1e-5}  # of E[X²], by the bytes of a float
 
 
 @dataclass(frozen=True)
-class Variance(OfTheLaw):
+class Variance(Measure):
     """The variance of a quantity. It is lost to rounding where the mean is over a million standard deviations.
 
     Args:

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Array, namespace
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import variation
-from jaxsens.measures.measure import Means, OfTheLaw
+from jaxsens.measures.measure import Means, Measure
 from jaxsens.stats.windows import Window
 
 
@@ -40,7 +40,7 @@ def _named(means: Array) -> _Amounts:
 
 
 @dataclass(frozen=True)
-class _Tail(OfTheLaw):
+class _Tail(Measure):
     """The base of `Quantile` and `CVaR`: a measure that rests on the quantile at `level`, and so needs a kernel window
     around it.
     """

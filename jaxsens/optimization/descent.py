@@ -10,7 +10,7 @@ import optax
 
 from jaxsens.diagnostics.warnings import about_method
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.estimators.method import Assignment, Method
+from jaxsens.estimators.method import Assignment
 from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.lagrangian import Lagrangian
 from jaxsens.optimization.optimizers import Optimizer
@@ -21,6 +21,7 @@ from jaxsens.optimization.verdict import Solution, search_warnings
 from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.planner import SearchPlanner
+from jaxsens.planning.request import Request
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal
@@ -49,7 +50,7 @@ class Descent:
 
     checker: Checker
     transformation: optax.GradientTransformation
-    method: Method | None
+    request: Request
     batch: int | None
     plan: Plan | None
     _search: Search | None = None
@@ -118,7 +119,7 @@ class Descent:
             with checker.session.workers.compiling():
                 optimizer = Optimizer.of(self.transformation, space.scale(point))
             lagrangian = Lagrangian(space, checker.targets, optimizer)
-            pilots, assignment = _pilots(checker.bound_study, start, space, self.method, checker.session, self.plan)
+            pilots, assignment = _pilots(checker.bound_study, start, space, self.request, checker.session, self.plan)
             self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
             audits = [f"At the start, {note}" for goal in pilots if goal.audit for note in goal.audit.notes]
             self._notes, runs = [*pilots[0].notes, *audits], [goal.run for goal in pilots]
@@ -130,7 +131,7 @@ def _pilots(
     bound_study: BoundStudy,
     vector: np.ndarray,
     space: Space,
-    method: Method | None,
+    request: Request,
     session: Session,
     plan: Plan | None,
 ) -> tuple[list[Goal], Assignment]:
@@ -138,4 +139,4 @@ def _pilots(
     options = replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples))
     one_run = bool(space.crowd.all())  # the layers of a policy differ by the pilot's noise alone
     planner = SearchPlanner(bound_study, vector, space.elements, session.spawn(options, _PILOT_SECONDS), plan, one_run)
-    return run_with_fallback(planner, method)
+    return run_with_fallback(planner, request)

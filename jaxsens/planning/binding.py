@@ -14,7 +14,7 @@ from jaxsens.checks import is_known
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
 from jaxsens.functions.model import study_of
-from jaxsens.measures.measure import ArrayValued
+from jaxsens.measures.measure import ArrayValued, Measure
 from jaxsens.parameters import Layout
 from jaxsens.records import element_names
 from jaxsens.study import MAX_MEASURES, Function, Study
@@ -102,6 +102,8 @@ def _takes_params_and_key(function: object) -> bool:
 def with_scalar_measures(study: Study, layout: Layout, measures: Names) -> BoundStudy:
     """A measure that is an array becomes one for each element, named as in `calls[2]`. Only a trace shows which are."""
     names = None if measures is None else [measures] if isinstance(measures, str) else list(measures)
+    if not all(map(_is_built_in, study.measures.values())):  # JAX would reuse its trace of `value` on the same object
+        study = replace(study, measures={name: measure._with() for name, measure in study.measures.items()})
     while True:
         wholes = None if names is None else [_whole_of(name, study) for name in names]
         bound_study = BoundStudy(study, layout, study.select(wholes))
@@ -111,6 +113,10 @@ def with_scalar_measures(study: Study, layout: Layout, measures: Names) -> Bound
             study = _expanded(study, arrays.shapes)
         else:
             return replace(bound_study, names=study.select(names))
+
+
+def _is_built_in(measure: Measure) -> bool:
+    return type(measure).__module__.startswith("jaxsens.")
 
 
 def _whole_of(name: str, study: Study) -> str:
@@ -150,5 +156,5 @@ def _expanded(study: Study, shapes: Mapping[str, tuple[int, ...]]) -> Study:
         for element, index in elements:
             if index is not None and element in study.measures:
                 raise InputError(f"measure {element!r} has the name of an element of {name!r}; rename one of them.")
-            measures[element] = measure if index is None else replace(measure, _element=index)
+            measures[element] = measure if index is None else measure._with(_element=index)
     return replace(study, measures=measures)

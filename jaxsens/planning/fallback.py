@@ -1,5 +1,6 @@
 """From a choice of methods to finished runs, choosing again whenever a run finds that its method is wrong."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,10 +10,11 @@ from jaxsens.diagnostics.audit import Auditor
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
-from jaxsens.estimators.method import Assignment, Method, MethodRejected
+from jaxsens.estimators.method import Assignment, MethodRejected
 from jaxsens.planning import policy
 from jaxsens.planning.planner import Planner
 from jaxsens.planning.reasons import by_differences, ruled_out
+from jaxsens.planning.request import Request
 from jaxsens.planning.validity import estimators
 from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.fd_steps import require_derivatives
@@ -22,7 +24,7 @@ from jaxsens.tuning import OUTCLASSED, OUTCLASSED_IN_BATCHES
 
 
 def run_with_fallback(
-    planner: Planner, method: Method | None, checkpoint: Checkpoint | None = None, seconds: float = math.inf
+    planner: Planner, request: Request, checkpoint: Checkpoint | None = None, seconds: float = math.inf
 ) -> tuple[list[Goal], Assignment]:
     """Choose methods and run them, choosing again after each rejection. Return the runs and each cell's method.
 
@@ -30,11 +32,13 @@ def run_with_fallback(
     """
     stored, session = checkpoint.load() if checkpoint else None, planner.session
     if stored:
-        planner.rejections, method = stored["vetoes"], policy.as_stored(method, stored["methods"])
-    is_auto = method is None and (planner.plan is None or planner.plan.asked is None)
+        planner.rejections = stored["vetoes"]
+        request = request.changed(functools.partial(policy.as_stored, keys=stored["methods"]))
+    asked = planner.followed(request).by_leaf(planner.bound_study.layout)
+    free = {leaf for leaf, method in enumerate(asked) if method is None}
     while True:
         try:
-            assignment = planner.assign(method, stored["methods"] if stored else ())
+            assignment = planner.assign(request, stored["methods"] if stored else ())
             chosen = estimators(assignment, planner.bound_study, planner.wrt, planner.order)
             runs = [planner.run(estimator) for estimator in chosen or [values_only(planner.bound_study)]]
             if stored:
@@ -43,9 +47,9 @@ def run_with_fallback(
             if session.options.samples and seconds < math.inf:
                 affordable = min(max(int(seconds / run.sample_seconds), run.first_samples) for run in runs)
                 session.options = replace(session.options, samples=min(session.options.samples, affordable))
-            _sample_and_save(goals, planner, checkpoint, _review(planner, goals, is_auto, may_change=not stored))
-            if is_auto:
-                goals[0].notes = [*ruled_out(planner), *by_differences(planner, assignment)]
+            _sample_and_save(goals, planner, checkpoint, _review(planner, goals, free, may_change=not stored))
+            if by_auto := {cell: method for cell, method in assignment.items() if cell.leaf in free}:
+                goals[0].notes = [*ruled_out(planner), *by_differences(planner, by_auto)]
             return goals, assignment
         except MethodRejected as fault:
             planner.rejections.append(Rejection.of(fault))
@@ -59,20 +63,21 @@ def _resume(runs: Sequence[Run], stored: Mapping[str, Any]) -> None:
         run.resume(state)
 
 
-def _review(planner: Planner, goals: Sequence[Goal], is_auto: bool, may_change: bool) -> Review:
+def _review(planner: Planner, goals: Sequence[Goal], free: set[int], may_change: bool) -> Review:
     """The checks that go with the runs. What a plan has audited is not audited again.
 
-    Only `auto` gives up a method for its variance, and not once a checkpoint holds that method's samples.
+    A method is given up for its variance only where all its leaves are `free` for `auto` to choose in, and not once a
+    checkpoint holds its samples.
     """
     outclassed = OUTCLASSED_IN_BATCHES if planner.in_batches else OUTCLASSED
-    auditor = Auditor(may_drop=True, outclassed=outclassed if is_auto and may_change else None)
+    of_auto, of_named = Auditor(may_drop=True, outclassed=outclassed if may_change else None), Auditor(may_drop=True)
     for goal in goals:
         goal.audit = planner.plan.audit_of(goal.run.estimator, planner.vector) if planner.plan else None
 
     def review(goal: Goal, is_done: bool) -> None:
-        if is_auto:
+        if is_auto := goal.run.estimator.leaves <= free:
             require_derivatives(goal.run)
-        auditor(goal, is_done)
+        (of_auto if is_auto else of_named)(goal, is_done)
 
     return review
 

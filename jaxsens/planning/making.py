@@ -10,11 +10,12 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import MethodError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
-from jaxsens.estimators.method import Assignment, Method
+from jaxsens.estimators.method import Assignment
 from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import MethodPlan, Plan, digest_of
 from jaxsens.planning.planner import Planner
 from jaxsens.planning.reasons import why
+from jaxsens.planning.request import Request
 from jaxsens.planning.validity import without_pilots
 from jaxsens.records import row_label
 from jaxsens.runs.session import Session
@@ -27,13 +28,13 @@ _CHECKED = (
 )
 
 
-def make_plan(planner: Planner, method: Method | None) -> Plan:
-    goals, assignment = run_with_fallback(planner, method, seconds=CHECK_SECONDS)
+def make_plan(planner: Planner, request: Request) -> Plan:
+    goals, assignment = run_with_fallback(planner, request, seconds=CHECK_SECONDS)
     bound_study, layout = planner.bound_study, planner.bound_study.layout
     warnings = tuple(
         dict.fromkeys([*bound_study.study.warnings, *(text for goal in goals for text in about_bias(goal))])
     )
-    lines = [*_explained(planner, method, assignment, goals), *(f"warning: {text}" for text in warnings)]
+    lines = [*_explained(planner, request, assignment, goals), *(f"warning: {text}" for text in warnings)]
     runs = [MethodPlan.of(goal.run, goal.audit) for goal in goals]
     if all(set(run.measures) != set(bound_study.names) for run in runs):
         runs.append(
@@ -44,7 +45,7 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
         bound_study.names,
         dict(zip(layout.names, layout.shapes, strict=True)),
         planner.vector,
-        method,
+        request,
         assignment,
         tuple(runs),
         tuple(planner.rejections),
@@ -53,7 +54,7 @@ def make_plan(planner: Planner, method: Method | None) -> Plan:
     )
 
 
-def plan_for_batches(bound_study: BoundStudy, vector: np.ndarray, method: Method | None, session: Session) -> Plan:
+def plan_for_batches(bound_study: BoundStudy, vector: np.ndarray, request: Request, session: Session) -> Plan:
     """The plan for `expectation`. It leaves out parameters with no valid method, which may never be differentiated."""
     rejections, layout = list[Rejection](), bound_study.layout
     while True:
@@ -61,18 +62,18 @@ def plan_for_batches(bound_study: BoundStudy, vector: np.ndarray, method: Method
         for leaf in sorted(set(range(len(layout.shapes))) - layout.integers):
             with contextlib.suppress(MethodError):
                 elements = range(layout.starts[leaf], layout.starts[leaf + 1])
-                without_pilots(method, bound_study, elements, 1, rejections)
+                without_pilots(request, bound_study, elements, 1, rejections)
                 wrt += elements
         planner, known = Planner(bound_study, vector, wrt, 1, session, in_batches=True), len(rejections)
         planner.rejections = rejections
         try:
-            return make_plan(planner, method)
+            return make_plan(planner, request)
         except MethodError:
             if len(rejections) == known:
                 raise
 
 
-def _explained(planner: Planner, asked: Method | None, assignment: Assignment, goals: Sequence[Goal]) -> Iterator[str]:
+def _explained(planner: Planner, request: Request, assignment: Assignment, goals: Sequence[Goal]) -> Iterator[str]:
     layout = planner.bound_study.layout
     values = layout.named(planner.vector).items()
     shown = [
@@ -80,8 +81,9 @@ def _explained(planner: Planner, asked: Method | None, assignment: Assignment, g
     ]
     yield f"A plan at {', '.join(shown)}."
     labels = {goal.run.estimator.method: goal.run.estimator.method.label(goal.run.estimator) for goal in goals}
+    asked = request.by_leaf(layout)
     for cell, method in assignment.items():
-        reason = "it was asked for" if asked else why(planner, cell, method)
+        reason = "it was asked for" if asked[cell.leaf] else why(planner, cell, method)
         yield f"  {row_label(cell.measure, layout.names[cell.leaf])}: {labels[method]}, because {reason}."
     for goal in goals:
         run, name = goal.run, labels[goal.run.estimator.method] if assignment else "values"

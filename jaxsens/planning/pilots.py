@@ -265,9 +265,8 @@ def _warmup_pilot(launcher: Launcher, replication: Replication, source: int, kep
     """
     plain, wide = Estimator(Plain(), launcher.estimator.bound_study), launcher.session.options.precision == "float64"
     moving = _moving_the_state(launcher.estimator)
-    spec = SimulatorSpec(
-        plain.bound_study, WarmupPilot(bool(moving) and not plain.bound_study.pathwise), Observer(), Batches(), wide
-    )
+    held = launcher.estimator.held_draws if moving else frozenset()
+    spec = SimulatorSpec(plain.bound_study, WarmupPilot(held), Observer(), Batches(), wide)
     simulator = Simulator(spec, moving, AlongOneDirection(launcher.estimator.order if moving else 0), PILOT_LANES)
     inputs = launcher.inputs(
         replication._replace(limit=FOREVER // 2), Task(PILOT, PILOT_LANES), plain.blank_bandwidths(), source

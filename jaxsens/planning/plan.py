@@ -13,8 +13,9 @@ from jaxsens.engine.schemes import Batches, Cycles, ReplicationScheme
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell, EngineMethod
 from jaxsens.planning.binding import with_scalar_measures
+from jaxsens.planning.request import Request
 from jaxsens.runs.bandwidths import Probed
 from jaxsens.runs.replication import Replication
 from jaxsens.runs.run import Run
@@ -27,7 +28,7 @@ from jaxsens.tuning import NEARBY
 class MethodPlan(NamedTuple):
     """How one method is run, as its pilots found."""
 
-    method: Method
+    method: EngineMethod
     measures: tuple[str, ...]
     wrt: tuple[int, ...]
     order: int
@@ -70,8 +71,8 @@ class Plan:
     measures: tuple[str, ...]
     shapes: Mapping[str, tuple[int, ...]]  # of the parameters, by name
     vector: np.ndarray  # the parameters that the pilots ran at
-    asked: Method | None  # the method that the plan was made for; None for `auto`
-    assignment: Mapping[Cell, Method]
+    asked: Request  # the methods that the plan was made for
+    assignment: Mapping[Cell, EngineMethod]
     runs: tuple[MethodPlan, ...]
     rejections: tuple[Rejection, ...]
     warnings: tuple[str, ...]
@@ -105,7 +106,7 @@ class Plan:
         in_the_study = all(name in known or name.partition("[")[0] in known for name in self.measures)
         return in_the_study and set(bound_study.names) <= set(self.measures)
 
-    def choose(self, cell: Cell, valid: Sequence[Method], or_differences: bool) -> Method:
+    def choose(self, cell: Cell, valid: Sequence[EngineMethod], or_differences: bool) -> EngineMethod:
         """The planned method, or its plain form, if that is among these; otherwise the first.
 
         With `or_differences`, finite differences count as among them.
@@ -158,7 +159,8 @@ class Plan:
             # The derivative of the state may take far longer to settle than the state itself.
             in_the_state = estimator.dependences.state.moves if estimator.wrt else frozenset()
             moving = {i for i in estimator.wrt if owners[i] in in_the_state}
-            alike = run.method.pathwise == estimator.method.pathwise and run.order >= estimator.order
+            modes = [one.draw_mode_in(estimator.bound_study) for one in (run.method, estimator.method)]
+            alike = (modes[0] == modes[1] or set(modes) == {"pathwise", "critical"}) and run.order >= estimator.order
             settled = not moving or (alike and moving <= set(run.wrt))
             return run if settled and self.is_near(vectors) else None
         if run.replication.regeneration_state is not None and moves.any():

@@ -11,11 +11,12 @@ import numpy as np
 from jaxsens.diagnostics.audit import NOISY
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell, EngineMethod
 from jaxsens.estimators.sample import Sample
 from jaxsens.planning import policy
 from jaxsens.planning.pilots import start_run
 from jaxsens.planning.plan import Plan
+from jaxsens.planning.request import Request
 from jaxsens.planning.validity import candidates, estimators, reason_against
 from jaxsens.runs.fd_steps import choose_steps, require_derivatives
 from jaxsens.runs.forecast import expected_samples
@@ -54,7 +55,7 @@ class Planner:
         self.plan, self.in_batches, self._runs = plan, in_batches, dict[Estimator, Run]()
         self.is_for_later = is_for_later or in_batches
         self.rejections = list(plan.rejections if plan else ())  # it gains those that runs find
-        self.costs: dict[Cell, dict[Method, float]] = {}  # from the contest: the logarithm of variance × work
+        self.costs: dict[Cell, dict[EngineMethod, float]] = {}  # from the contest: the logarithm of variance × work
         self._worth_a_second_run = WORTH_A_SECOND_RUN
 
     def run(self, estimator: Estimator) -> Run:
@@ -63,27 +64,32 @@ class Planner:
         self._runs[estimator].restart()
         return self._runs[estimator]
 
-    def assign(self, method: Method | None, among: Sequence[str] = ()) -> dict[Cell, Method]:
+    def followed(self, request: Request) -> Request:
+        """The request, or the plan's where it names no method."""
+        return request or (self.plan.asked if self.plan else request)
+
+    def assign(self, request: Request, among: Sequence[str] = ()) -> dict[Cell, EngineMethod]:
         """Choose a method for each cell.
 
         `among` holds a checkpoint's methods, which are kept whichever the pilots would now choose.
         """
-        method = method or (self.plan.asked if self.plan else None)
+        request = self.followed(request)
         with self.session.workers.compiling():
-            options = candidates(method, self.bound_study, self.wrt, self.order, self.rejections)
+            options = candidates(request, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():
             usable = list(filter(policy.suits_small_batches, valid)) if self.in_batches else valid
             options[cell] = [one for one in usable if one.key in among] or usable
-        may_add_differences = method is None and self.order == 1
+        asked = request.by_leaf(self.bound_study.layout)
+        free = {cell: valid for cell, valid in options.items() if asked[cell.leaf] is None}
+        assignment = {cell: valid[0] for cell, valid in options.items()}
         if self.plan is not None:
-            return {
-                cell: self.plan.choose(cell, valid, may_add_differences and self._differences_stand([cell]))
-                for cell, valid in options.items()
+            return assignment | {
+                cell: self.plan.choose(cell, valid, self.order == 1 and self._differences_stand([cell]))
+                for cell, valid in free.items()
             }
-        assignment: dict[Cell, Method] = {}
-        for methods in dict.fromkeys(map(tuple, options.values())):
-            cells, contestants = [cell for cell, valid in options.items() if tuple(valid) == methods], list(methods)
-            if may_add_differences and not policy.needs_no_contest(methods[0]) and self._differences_stand(cells):
+        for methods in dict.fromkeys(map(tuple, free.values())):
+            cells, contestants = [cell for cell, valid in free.items() if tuple(valid) == methods], list(methods)
+            if self.order == 1 and not policy.needs_no_contest(methods[0]) and self._differences_stand(cells):
                 has_won = any(
                     rejection.reason == NOISY and cell.measure in rejection.measures and cell.leaf in rejection.leaves
                     for rejection in self.rejections
@@ -99,10 +105,10 @@ class Planner:
         method = policy.differences()
         return not any(reason_against(method, self.bound_study, cell, 1, self.rejections) for cell in cells)
 
-    def _run_for(self, cells: list[Cell], method: Method) -> Run:
+    def _run_for(self, cells: list[Cell], method: EngineMethod) -> Run:
         return self.run(estimators(dict.fromkeys(cells, method), self.bound_study, self.wrt, self.order)[0])
 
-    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
+    def _contest(self, cells: list[Cell], methods: list[EngineMethod]) -> dict[Cell, EngineMethod]:
         """Try the first method, and then those rivals whose trials are small beside the run that it would need."""
         runs = {method: self._run_for(cells, method) for method in methods}
         first, *rivals = [one for one in methods if policy.is_worth_a_trial(one, [runs[m] for m in runs if m != one])]
@@ -171,12 +177,16 @@ class SearchPlanner(Planner):
         super().__init__(bound_study, vector, wrt, 1, session, plan, in_batches=True)
         self._worth_a_second_run = math.inf if one_run else WORTH_A_SECOND_RUN
 
-    def assign(self, method: Method | None, among: Sequence[str] = ()) -> dict[Cell, Method]:
-        assignment = super().assign(policy.for_a_search(method or (self.plan.asked if self.plan else None)), among)
+    def assign(self, request: Request, among: Sequence[str] = ()) -> dict[Cell, EngineMethod]:
+        request = self.followed(request).changed(policy.for_a_search)
+        assignment, asked = super().assign(request, among), request.by_leaf(self.bound_study.layout)
         wider = [one for one in assignment.values() if one.smooths]  # these give the pathwise derivative as well
-        return {cell: wider[0] if wider and policy.needs_no_contest(one) else one for cell, one in assignment.items()}
+        return {
+            cell: wider[0] if wider and policy.needs_no_contest(one) and asked[cell.leaf] is None else one
+            for cell, one in assignment.items()
+        }
 
-    def _contest(self, cells: list[Cell], methods: list[Method]) -> dict[Cell, Method]:
+    def _contest(self, cells: list[Cell], methods: list[EngineMethod]) -> dict[Cell, EngineMethod]:
         """Take the first method without a pilot if it smooths; otherwise compare variances as usual.
 
         Kernel windows widen on a plateau, and so show a way off it, which the variance at one point does not reveal.

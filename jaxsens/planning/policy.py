@@ -1,16 +1,18 @@
-"""Which of the valid methods are worth considering. A `Method` holds only its own mathematics; how it ranks is here."""
+"""Which of the valid methods are worth considering. A method holds only its own mathematics; how it ranks is here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
+from jaxsens.estimators.catalogue import METHODS
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.fd import FD
+from jaxsens.estimators.hybrid import Hybrid
 from jaxsens.estimators.ipa import IPA
 from jaxsens.estimators.kernel import Kernel, Smoothing
 from jaxsens.estimators.lr import LR
 from jaxsens.estimators.martingale_controls import ControlledLR
-from jaxsens.estimators.method import Cell, Method
+from jaxsens.estimators.method import Cell, EngineMethod
 from jaxsens.estimators.pairing import WithPhantoms
 from jaxsens.estimators.spa import SPA
 from jaxsens.estimators.wd import WD
@@ -34,19 +36,23 @@ from jaxsens.tuning import (
 )
 
 
-def needs_no_contest(method: Method) -> bool:
+def needs_no_contest(method: EngineMethod) -> bool:
     """Whether `auto` takes the method wherever it is valid. `compare` runs such a method everywhere."""
     return isinstance(method, IPA)
 
 
-def suits_small_batches(method: Method) -> bool:
+def suits_small_batches(method: EngineMethod) -> bool:
     """Whether `expectation` and `optimize` can use it. Martingale controls are fitted across many groups of paths."""
     return not isinstance(method, ControlledLR)
 
 
-def is_dominated(method: Method, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[Method]) -> bool:
+def is_dominated(
+    method: EngineMethod, bound_study: BoundStudy, cell: Cell, order: int, valid: Sequence[EngineMethod]
+) -> bool:
     """Whether one of these valid methods is known to be no worse, so that `auto` need not consider this one."""
     spec = bound_study.model_spec
+    if isinstance(method, Hybrid):
+        return not method.is_mixed_in(bound_study, cell.leaf)
     if isinstance(method, ControlledLR):
         return not (isinstance(bound_study.study.horizon, Time) and spec.martingales and order == 1 and LR() in valid)
     if not isinstance(method, SPA):
@@ -59,13 +65,13 @@ def is_dominated(method: Method, bound_study: BoundStudy, cell: Cell, order: int
     return order > 1 or spec.is_discrete or spec.work > SPA_SMALL_STEP or _has_windows(method, bound_study, cell, order)
 
 
-def _has_windows(method: Method, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+def _has_windows(method: EngineMethod, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
     if not isinstance(method, SPA) or (order == 1 and not method.needs_boundaries(bound_study, cell)):
         return False
     return bool(method.boundary_plan(bound_study, frozenset([cell.leaf]), order).windows)
 
 
-def is_a_last_resort(method: Method, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+def is_a_last_resort(method: EngineMethod, bound_study: BoundStudy, cell: Cell, order: int) -> bool:
     """Whether `auto` leaves the method until it has found nothing better than windows on boundaries.
 
     The score of a shifted draw is noisier than a kernel or a solved boundary, and only a run shows that it exists.
@@ -73,17 +79,19 @@ def is_a_last_resort(method: Method, bound_study: BoundStudy, cell: Cell, order:
     return isinstance(method, LR) and method.bias_at_fixed_draws(bound_study, cell, order) is not None
 
 
-def leaves_room(valid: Sequence[Method], bound_study: BoundStudy, cell: Cell, order: int) -> bool:
+def leaves_room(valid: Sequence[EngineMethod], bound_study: BoundStudy, cell: Cell, order: int) -> bool:
     """Whether all these valid methods, if any, need windows on boundaries."""
     return all(_has_windows(method, bound_study, cell, order) for method in valid)
 
 
-def differences() -> Method:
+def differences() -> EngineMethod:
     """The method that needs no reading of the trace. `auto` takes it where no other applies, or where it wins."""
     return FD()
 
 
-def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool, has_won: bool) -> list[Method]:
+def with_differences(
+    methods: Sequence[EngineMethod], first: Run, is_a_search: bool, has_won: bool
+) -> list[EngineMethod]:
     """The contestants in the order of their trials, with `fd` among them where it may win. `first` is the first's run.
 
     It converges faster than windows on boundaries do, and its variance need not grow with the path as a score's does.
@@ -95,13 +103,13 @@ def with_differences(methods: Sequence[Method], first: Run, is_a_search: bool, h
         return list(methods)
     if estimator.has_boundary_windows:
         return [*methods[1:], FD(), methods[0]]
-    is_long = isinstance(methods[0], LR) and _memory(first) > DIFFERENCES_LONG_MEMORY * len(estimator.wrt)
+    is_long = isinstance(methods[0], LR | Hybrid) and _memory(first) > DIFFERENCES_LONG_MEMORY * len(estimator.wrt)
     return [methods[0], FD(), *methods[1:]] if (is_long or has_won) and not is_a_search else list(methods)
 
 
-def is_worth_a_trial(method: Method, rivals: Sequence[Run]) -> bool:
-    """Whether the method may beat the likelihood ratio, if that is among the other valid methods' runs."""
-    scores = next((run for run in rivals if isinstance(run.estimator.method, LR)), None)
+def is_worth_a_trial(method: EngineMethod, rivals: Sequence[Run]) -> bool:
+    """Whether the method may beat the likelihood ratio or its hybrid, if one is among the other valid methods' runs."""
+    scores = next((run for run in rivals if isinstance(run.estimator.method, LR | Hybrid)), None)
     if scores is None:
         return True
     if isinstance(method, WithPhantoms) and scores.estimator.model_spec.uniforms > PHANTOMS_MANY_DRAWS:
@@ -150,26 +158,32 @@ def handicap_in_a_search(run: Run) -> float:
     On a long memory the signal of the likelihood ratio lies in rare long paths. A short pilot misses those, and a
     normalised step clips them.
     """
-    return max(_memory(run) / 10, 1) if isinstance(run.estimator.method, LR) else handicap(run)
+    return max(_memory(run) / 10, 1) if isinstance(run.estimator.method, LR | Hybrid) else handicap(run)
 
 
-def for_a_search(method: Method | None) -> Method | None:
+def for_a_search(method: EngineMethod | None) -> EngineMethod | None:
     """The variant of a named method for `optimize`, where a difference must stand out from one small batch's noise."""
     return method.with_fixed_step(SEARCH_STEP_FACTOR) if isinstance(method, FD) and not method.step else method
 
 
-def without_a_pilot(method: Method | None) -> Method | None:
+def without_a_pilot(method: EngineMethod | None) -> EngineMethod | None:
     """The variant of a named method that needs no pilot."""
     return method.with_fixed_step() if isinstance(method, FD) and method.chooses_steps else method
 
 
-def as_stored(method: Method | None, keys: Sequence[str]) -> Method | None:
+def as_stored(method: EngineMethod | None, keys: Sequence[str]) -> EngineMethod | None:
     """The variant of a named method that a checkpoint holds. Before format 3, `fd` had a fixed step by default."""
     fixed = without_a_pilot(method)
     return fixed if fixed is not None and fixed.key in keys else method
 
 
-def comes_down_to(estimator: Estimator) -> Method | None:
+def to_compare(bound_study: BoundStudy, leaves: Iterable[int]) -> list[EngineMethod]:
+    """The methods that `compare` tries where none is named."""
+    is_mixed = any(Hybrid().is_mixed_in(bound_study, leaf) for leaf in leaves)
+    return [*(method() for method in METHODS.values()), *[Hybrid()] * is_mixed]
+
+
+def comes_down_to(estimator: Estimator) -> EngineMethod | None:
     """The simpler method that gives the same numbers on this study, if there is one."""
     method = estimator.method
     if isinstance(method, WithPhantoms) and method.has_phantoms(estimator):

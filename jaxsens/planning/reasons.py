@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from jaxsens.estimators.catalogue import AUTO
-from jaxsens.estimators.method import Assignment, Cell, Method
+from jaxsens.estimators.catalogue import AUTO, METHODS
+from jaxsens.estimators.method import Assignment, Cell, EngineMethod
 from jaxsens.planning import policy
 from jaxsens.planning.planner import Planner
 from jaxsens.planning.validity import reason_against
@@ -13,7 +13,7 @@ from jaxsens.records import row_label
 _NAMED = 4
 
 
-def why(planner: Planner, cell: Cell, chosen: Method) -> str:
+def why(planner: Planner, cell: Cell, chosen: EngineMethod) -> str:
     """The reason for `auto`'s choice, to follow the word "because"."""
     if policy.needs_no_contest(chosen):
         return "the path moves continuously with the parameter"
@@ -22,6 +22,7 @@ def why(planner: Planner, cell: Cell, chosen: Method) -> str:
     against = {
         reason_against(method, planner.bound_study, cell, planner.order, planner.rejections): method.name
         for method in reversed(preferred)
+        if method.name in METHODS
     }
     reasons = [f"{name} is not valid ({reason})" for reason, name in reversed(against.items()) if reason]
     for rival in [method for method in costs if method != chosen and chosen in costs]:

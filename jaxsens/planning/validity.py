@@ -12,14 +12,15 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import MethodError
 from jaxsens.estimators.catalogue import AUTO, METHODS, Rejection
 from jaxsens.estimators.estimator import Estimator
-from jaxsens.estimators.method import Assignment, Cell, Fault, Method
+from jaxsens.estimators.method import Assignment, Cell, EngineMethod, Fault
 from jaxsens.planning import policy
 from jaxsens.planning.plan import Plan
+from jaxsens.planning.request import Request
 from jaxsens.tuning import MOST_DIFFERENCES
 
 
 def reason_against(
-    method: Method, bound_study: BoundStudy, cell: Cell, order: int, rejections: Iterable[Rejection]
+    method: EngineMethod, bound_study: BoundStudy, cell: Cell, order: int, rejections: Iterable[Rejection]
 ) -> str | None:
     """Why the method would be wrong here, or None."""
     if derivation := bound_study.derived.get(cell.measure):
@@ -46,15 +47,19 @@ def _behind(bound_study: BoundStudy, cells: Sequence[Cell]) -> list[Cell]:
 
 
 def candidates(
-    method: Method | None, bound_study: BoundStudy, wrt: Sequence[int], order: int, rejections: Sequence[Rejection] = ()
-) -> dict[Cell, list[Method]]:
+    request: Request, bound_study: BoundStudy, wrt: Sequence[int], order: int, rejections: Sequence[Rejection] = ()
+) -> dict[Cell, list[EngineMethod]]:
     """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
     leaves = dict.fromkeys(bound_study.layout.owners[i] for i in wrt)
-    by_cell: dict[Cell, list[Method]] = {}
+    asked, by_cell = request.by_leaf(bound_study.layout), dict[Cell, list[EngineMethod]]()
+    if order > 1 and len({asked[leaf] for leaf in leaves}) > 1:
+        raise MethodError(
+            "a mixed derivative needs one method for both its parameters: name one for all, or fewer (wrt)."
+        )
     for cell in (Cell(measure, leaf) for measure in bound_study.names for leaf in leaves):
         # A mixed derivative needs one method for both its parameters.
         cells = [Cell(cell.measure, leaf) for leaf in leaves] if order > 1 else [cell]
-        if method is None:
+        if (method := asked[cell.leaf]) is None:
             by_cell[cell] = by_cell.get(cells[0]) or _valid(bound_study, cells, order, rejections)
             few = sum(bound_study.layout.owners[i] == cell.leaf for i in wrt) <= MOST_DIFFERENCES
             if not by_cell[cell] and few and differences_apply(bound_study, cell, order, rejections):
@@ -72,14 +77,17 @@ def candidates(
                     f"no one method gives the mixed derivatives of {cell.measure!r}: take fewer parameters (wrt)."
                 )
             raise MethodError(refusal(method, bound_study, [*alone, cell][0], order, rejections))
-    return _share_runs(by_cell, bound_study, rejections) if method is None and order == 1 else by_cell
+    free = {cell: valid for cell, valid in by_cell.items() if asked[cell.leaf] is None and order == 1}
+    return by_cell | _share_runs(free, bound_study, rejections)
 
 
-def _valid(bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejections: Sequence[Rejection]) -> list[Method]:
-    def is_valid(method: Method) -> bool:
+def _valid(
+    bound_study: BoundStudy, cells: Sequence[Cell], order: int, rejections: Sequence[Rejection]
+) -> list[EngineMethod]:
+    def is_valid(method: EngineMethod) -> bool:
         return not any(reason_against(method, bound_study, cell, order, rejections) for cell in cells)
 
-    valid, deferred, behind = list[Method](), list[Method](), _behind(bound_study, cells)
+    valid, deferred, behind = list[EngineMethod](), list[EngineMethod](), _behind(bound_study, cells)
     with jax.enable_x64():
         for method in AUTO:
             first = _behind(bound_study, cells[:1])
@@ -107,8 +115,8 @@ def differences_apply(bound_study: BoundStudy, cell: Cell, order: int, rejection
 
 
 def _share_runs(
-    valid_methods: dict[Cell, list[Method]], bound_study: BoundStudy, rejections: Sequence[Rejection]
-) -> dict[Cell, list[Method]]:
+    valid_methods: dict[Cell, list[EngineMethod]], bound_study: BoundStudy, rejections: Sequence[Rejection]
+) -> dict[Cell, list[EngineMethod]]:
     """The candidates, changed to save a run where they can be.
 
     A parameter that enters no distribution has the same derivative by every method, so it joins another method's run.
@@ -133,10 +141,11 @@ def _share_runs(
 
 
 def refusal(
-    method: Method | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
+    method: EngineMethod | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
 ) -> str:
     row = f"the derivative of {cell.measure!r} in {bound_study.layout.names[cell.leaf]!r}"
-    works = " or ".join(dict.fromkeys(candidate.name for candidate in _valid(bound_study, [cell], order, rejections)))
+    names = (candidate.name for candidate in _valid(bound_study, [cell], order, rejections))
+    works = " or ".join(dict.fromkeys(name if name in METHODS else "auto" for name in names))
     by_differences = not works and differences_apply(bound_study, cell, order, rejections)
     escape = "use method fd" if by_differences else "leave the parameter out (wrt)"
     if order == 1 and not by_differences and not reason_against(policy.differences(), bound_study, cell, 1, rejections):
@@ -144,9 +153,13 @@ def refusal(
     if method is not None:
         remedy = f"Use method {works}." if works else f"No unbiased method applies: {escape}."
         reason = reason_against(method, bound_study, cell, order, rejections)
-        where, advice = _cause(bound_study, method.draw_mode, cell, not works) if "jump" in str(reason) else ("", "")
+        where, advice = (
+            _cause(bound_study, method.draw_mode_in(bound_study), cell, not works)
+            if "jump" in str(reason)
+            else ("", "")
+        )
         return f"method {method.name} is not valid for {row}: {reason}. {where}{'' if works else advice}{remedy}"
-    tried = (*AUTO, policy.differences())
+    tried = (*(one for one in AUTO if one.name in METHODS), policy.differences())
     able = [
         one for one in tried if order <= one.max_order and reason_against(one, bound_study, cell, order, rejections)
     ]
@@ -189,25 +202,27 @@ def estimators(assignment: Assignment, bound_study: BoundStudy, wrt: Sequence[in
 
 
 def without_pilots(
-    method: Method | None,
+    request: Request,
     bound_study: BoundStudy,
     wrt: Sequence[int],
     order: int,
     rejections: list[Rejection],
     plan: Plan | None = None,
-) -> dict[Cell, Method]:
+) -> dict[Cell, EngineMethod]:
     """A method for each cell, for a caller that cannot fall back on another once it runs.
 
     So `auto` takes none whose validity has to be watched on the paths, and adds those to `rejections`.
     """
+    asked = request.by_leaf(bound_study.layout)
     while True:
-        options = candidates(method, bound_study, wrt, order, rejections)
+        options = candidates(request, bound_study, wrt, order, rejections)
         usable = {cell: list(filter(policy.suits_small_batches, valid)) for cell, valid in options.items()}
         assignment = {
-            cell: plan.choose(cell, valid, method is None and order == 1) if plan else valid[0]
+            cell: plan.choose(cell, valid, asked[cell.leaf] is None and order == 1) if plan else valid[0]
             for cell, valid in usable.items()
         }
-        risky = [one for one in estimators(assignment, bound_study, wrt, order) if method is None and one.watched]
+        free = {cell: method for cell, method in assignment.items() if asked[cell.leaf] is None}
+        risky = [one for one in estimators(free, bound_study, wrt, order) if one.watched]
         if not risky:
             return assignment
         message, leaves = min(risky[0].watched.items())

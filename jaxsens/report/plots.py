@@ -20,11 +20,14 @@ from jaxsens.report.courses import plot_compared_courses, plot_courses
 from jaxsens.report.curves import plot_optimum, plot_what_if
 from jaxsens.report.diagnostics import plot_trace
 from jaxsens.report.intervals import plot_comparison
+from jaxsens.report.sweeps import is_sweep, plot_sweep
 
 MAX_PATHS = 50
 
 
 def plot(result: Record) -> Figure:
+    if isinstance(result, ComparisonRecord) and is_sweep(result):
+        return plot_sweep(result)
     if isinstance(result, ComparisonRecord):
         timed = any(row.time is not None for row in result.rows)
         return plot_compared_courses(result) if timed else plot_comparison(result)

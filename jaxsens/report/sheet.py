@@ -94,6 +94,8 @@ def _rows(result: Record) -> list[Column]:
         columns.append(
             Column("time", [names.get((r.measure, r.time), t) for r, t in zip(rows, times, strict=True)], True)
         )
+    if any("horizon" in row.extra for row in rows):
+        columns.append(Column("horizon", [short(row.extra.get("horizon"), _POINT_DIGITS) for row in rows], True))
     for name in dict.fromkeys(name for point in points for name in point):
         cells = [short(point[name], _POINT_DIGITS) if name in point else "" for point in points]
         columns.append(Column(f"at {named(name, labels)}", cells, True))
@@ -103,7 +105,7 @@ def _rows(result: Record) -> list[Column]:
         Column("std. error", [four[1] for four in figures], True),
         Column(f"{percent(result.confidence)} interval", [f"[{four[2]}, {four[3]}]" for four in figures]),
     ]
-    for key in dict.fromkeys(key for row in rows for key in row.extra if key not in ("at", "name", "time")):
+    for key in dict.fromkeys(key for row in rows for key in row.extra if key not in ("at", "name", "time", "horizon")):
         values = [row.extra.get(key) for row in rows]
         cells = [_extra(key, value) for value in values]
         numeric = any(isinstance(value, int | float) and not isinstance(value, bool) for value in values)

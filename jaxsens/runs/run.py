@@ -66,6 +66,7 @@ class Run:
         self.pilot, self._least_room = pilot, room
         self.windows: tuple[Bandwidths, Probed | None] | None = None  # as their pilot left them
         self.seconds = 0.0  # spent on samples that count
+        self.finished: list[tuple[Task, Bandwidths]] = []  # the tasks in the sums, but for those of a checkpoint
         self._replication = replication
         self._sample: Sample | None = None
         self._chances: dict[str, np.ndarray] | None = None
@@ -221,8 +222,11 @@ class Run:
         def drain() -> None:
             replication, started, bandwidths = self.replication, self.session.seconds, self.state.bandwidths
             assert bandwidths is not None
+            if self.state.group_sums is None:
+                self.finished = []
             for group_sums in self.launcher.all_group_sums(replication, list(self.state.pending), bandwidths):
                 merged = group_sums if self.state.group_sums is None else self.state.group_sums.merge(group_sums)
+                self.finished.append((self.state.pending[0], bandwidths))
                 self.state = replace(
                     self.state, group_sums=merged, pending=self.state.pending[1:]
                 )  # whole, under Ctrl-C

@@ -51,6 +51,27 @@ def with_run(tmp_path, table):
     (tmp_path / "mine.toml").write_text(shipped()["service_level"].read_text(encoding="utf-8") + f"[run]\n{table}")
 
 
+def test_a_method_for_each_parameter_and_sweeps_reach_the_analysis(run, analysis, tmp_path):
+    run("estimate mg1 --method lam=fd,p=lr --step 0.1")
+    assert analysis.options["method"] == {"lam": js.FD(0.1), "p": "lr"}
+    with_run(tmp_path, 'method = { mu = "kernel" }\nbandwidth = 0.5')
+    run("estimate mine.toml")
+    assert analysis.options["method"] == {"mu": js.Kernel(0.5)}
+    run("compare mg1 --horizon 5,10 --horizon 20:40:3 --at lam=0.1,0.2")
+    assert (analysis.options["horizons"], analysis.options["at"]) == ([5, 10, 20, 30, 40], {"lam": [0.1, 0.2]})
+    assert "name each parameter once" in run("estimate mg1 --method lam=lr,ipa").err
+
+
+@pytest.mark.slow
+def test_compare_draws_a_sweep_and_histograms(run, tmp_path):
+    done = run(
+        "compare mm1_transient --method lr --wrt lam --horizon 1,4 --samples 2000 --format csv --plot sweep.png "
+        "--histograms samples.svg"
+    )
+    assert done.status == 0 and ",horizon," in done.out.splitlines()[0]
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG") and "<svg" in Path("samples.svg").read_text()
+
+
 @pytest.mark.slow
 def test_estimate_gives_the_table_of_reiman_and_weiss(run, tmp_path):
     done = run("estimate mg1 --method ipa --samples 1e5 --output result.json --plot result.png")
