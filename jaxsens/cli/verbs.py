@@ -81,7 +81,7 @@ def compare(
     arguments = job.arguments("wrt", "audit")
     arguments["methods"] = job.methods(methods or [], ("bandwidth", "step")) or None
     arguments |= {"horizons": flags.lengths(horizon or []) or None, "at": flags.grid("--at", at or []) or None}
-    arguments["histograms"] = histograms is not None
+    arguments |= {} if histograms is None else {"histograms": True}
     with job.executor() as executor:
         job.emit(jaxsens.compare(job.study, job.params, executor=executor, **arguments))
 

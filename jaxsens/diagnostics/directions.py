@@ -144,7 +144,7 @@ class Prober:
         try:
             if vector is not None:
                 self.estimator.bound_study.check(vector)
-            return self._rows(self.run.beside(vector, self.estimator, first_lane, terse=True).filled(samples).sample)
+            return self._rows(self.run.beside(vector, self.estimator, first_lane, patience=1).filled(samples).sample)
         except (JaxsensError, MethodRejected):
             return None
 

@@ -39,16 +39,24 @@ def kinked_rows(run: Run) -> Iterator[tuple[int, float, float]]:
     if (sides := _sides(run, leaves, step, few)) is None:
         return
     first = abs(sides[1].estimate - sides[0].estimate)
-    suspect = (first > matters) & np.array([bool(term) for _, term in estimator.rows])
+    is_slope = np.array([bool(term) for _, term in estimator.rows])
+    suspect = ((first > matters) | _is_on_a_spike(run, sides, few)) & is_slope
     many = max(int(_CONFIRM_SECONDS / run.sample_seconds), few)
     if not suspect.any() or (sides := _sides(run, leaves, step / _NARROWING, many)) is None:
         return
     below, above = sides
     gap = Summary(above.estimate - below.estimate, above.errors - below.errors, above.freedom)
-    for row in np.flatnonzero(
-        suspect & (abs(gap.estimate) > np.maximum(np.maximum(matters, first / 20), 3 * gap.stderr))
-    ):
+    differ = abs(gap.estimate) > np.maximum(np.maximum(matters, first / 20), 3 * gap.stderr)
+    for row in np.flatnonzero(suspect & (differ | _is_on_a_spike(run, sides, many))):
         yield int(row), float(below.estimate[row]), float(above.estimate[row])
+
+
+def _is_on_a_spike(run: Run, sides: tuple[Summary, Summary], samples: int) -> np.ndarray:
+    """By row, whether the slope here far exceeds those on both sides, as where paths lie on a guarded jump."""
+    here = run.sample.summary
+    noise = here.stderr * np.sqrt(max(run.samples / samples, 1)) + _rounding(run)  # for a sample of the sides' size
+    beside = np.maximum(*(abs(side.estimate) + 10 * side.stderr for side in sides))
+    return abs(here.estimate) > 2 * beside + 10 * noise
 
 
 def _rounding(run: Run) -> np.ndarray:
@@ -72,6 +80,6 @@ def _sides(run: Run, leaves: frozenset[int], step: float, samples: int) -> tuple
         if len(summaries) < 2:
             with contextlib.suppress(JaxsensError, MethodRejected):
                 summaries[side] = (
-                    run.beside(vector + side * shift, terse=True).filled(min(samples, run.samples)).sample.summary
+                    run.beside(vector + side * shift, patience=1).filled(min(samples, run.samples)).sample.summary
                 )
     return None if len(summaries) < 2 else (summaries[min(summaries)], summaries[max(summaries)])

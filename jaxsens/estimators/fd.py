@@ -114,7 +114,7 @@ class FD(EngineMethod):
             return 0.0
         change = correction(sample)
         as_a_jump = _JUMP_OVER_CORRECTION * change.surely_above(0.1) * _mean_may_jump(sample.estimator)
-        return np.maximum(abs(change.estimate), as_a_jump)
+        return np.hypot(np.maximum(abs(change.estimate), as_a_jump), _unmet_jump(sample))
 
     def notes(self, estimator: Estimator) -> Sequence[str]:
         text = "fd takes finite differences at steps chosen from the run. Its intervals include the bias that is left."
@@ -183,6 +183,25 @@ def _mean_may_jump(estimator: Estimator) -> bool:
     )
     with jax.enable_x64():
         return any(FixedDraws().bias(bound_study, cell, 1) and IPA().bias(bound_study, cell, 1) for cell in cells)
+
+
+def _unmet_jump(sample: Sample) -> np.ndarray:
+    """By row, what one more path across a jump would add, where paths may jump. It is of the size of their spread.
+
+    That is small beside the standard error, unless the step is so narrow that hardly any path has crossed one.
+    """
+    estimator, bound_study = sample.estimator, sample.estimator.bound_study
+    with jax.enable_x64():
+        steep = dependences(bound_study, "pathwise").steep
+        may_jump = {
+            (name, leaf): leaf in steep or IPA().bias(bound_study, Cell(name, leaf), 1) is not None
+            for name in estimator.measures
+            for leaf in estimator.leaves
+        }
+    owners, inputs = bound_study.layout.owners, bound_study.inputs
+    rows = [bool(term) and any(may_jump[one, owners[term[0]]] for one in inputs(name)) for name, term in estimator.rows]
+    errors = sample.sampling_errors.stderr.reshape(len(estimator.parts), -1)[:, :1]  # of the values
+    return np.ravel(errors / np.sqrt(sample.size) / (2 * np.r_[1.0, sample.arguments.steps])) * rows
 
 
 def _other_difference(sample: Sample, weights: np.ndarray) -> Summary:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxsens.diagnostics.audit import Auditor
-from jaxsens.errors import InputError
+from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment, MethodRejected
@@ -52,7 +52,11 @@ def run_with_fallback(
                 goals[0].notes = [*ruled_out(planner), *by_differences(planner, by_auto)]
             return goals, assignment
         except MethodRejected as fault:
-            planner.rejections.append(Rejection.of(fault))
+            if (rejection := Rejection.of(fault)) in planner.rejections:  # the same choice would be made for ever
+                raise MethodError(
+                    f"method {fault.method.name} is not valid here: {fault}. Take fewer measures or parameters (wrt)."
+                ) from None
+            planner.rejections.append(rejection)
             stored = None
 
 
@@ -76,7 +80,7 @@ def _review(planner: Planner, goals: Sequence[Goal], free: set[int], may_change:
 
     def review(goal: Goal, is_done: bool) -> None:
         if is_auto := goal.run.estimator.leaves <= free:
-            require_derivatives(goal.run)
+            require_derivatives(goal.run, planner.rejections)
         (of_auto if is_auto else of_named)(goal, is_done)
 
     return review

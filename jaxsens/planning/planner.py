@@ -132,7 +132,7 @@ class Planner:
     def _trial(self, run: Run, seconds: float) -> Sample:
         if not run.samples:
             choose_steps(run, np.ones(len(run.estimator.rows), bool))
-            require_derivatives(run)
+            require_derivatives(run, self.rejections)
         is_enough = run.samples and run.samples * run.sample_seconds >= seconds / 2
         return run.sample if is_enough else run.trial(CONTEST_LANES, seconds)
 

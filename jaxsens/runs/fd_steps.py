@@ -5,12 +5,15 @@ fails across a kink or a sharp bend, so the pilot first narrows a step until it 
 removes means that there is no derivative.
 """
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxsens.errors import JaxsensError
+from jaxsens.errors import JaxsensError, SimulationError, UnstableError
 from jaxsens.estimators import fd
+from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Fault, Plain
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
@@ -29,6 +32,7 @@ from jaxsens.tuning import (
 _NARROWING = 4  # from one pilot to the next
 _TRIAL = 1e-4
 _MOST_PILOTS = 24
+_MOST_PATIENCE = 64
 _USUAL_BIAS = 0.01  # of the slope, at the widest step; it is that of 1 / θ
 _SHARP = 0.03  # a correction of over this share of the slope may be too large to follow the law of the squared step
 
@@ -50,13 +54,20 @@ def choose_steps(run: Run, rows: np.ndarray) -> None:
     run.state.no_derivative = kinked
 
 
-def require_derivatives(run: Run) -> None:
-    """Reject finite differences, and windows too, for the first row in which the pilot found no derivative."""
-    if run.state.no_derivative is not None and run.state.no_derivative.any():
-        estimator = run.estimator
-        name, (element,) = estimator.rows[int(run.state.no_derivative.argmax())]
+def require_derivatives(run: Run, known: Sequence[Rejection]) -> None:
+    """Reject finite differences, and windows too, for the first row in which the pilot found no derivative.
+
+    A run covers all its measures in all its parameters, and so may hold a row that is `known` to be rejected.
+    """
+    estimator, flagged = run.estimator, run.state.no_derivative
+    for row in () if flagged is None else np.flatnonzero(flagged).tolist():
+        name, (element,) = estimator.rows[row]
         fault = Fault(True, fd.ONE_SIDED.rstrip("."), lambda other: other.smooths, estimator.bound_study.inputs(name))
-        raise estimator.rejection(fault, [estimator.bound_study.layout.owners[element]])
+        if (
+            Rejection.of(raised := estimator.rejection(fault, [estimator.bound_study.layout.owners[element]]))
+            not in known
+        ):
+            raise raised
 
 
 def narrow_steps(run: Run, rows: np.ndarray) -> None:
@@ -110,6 +121,7 @@ class _Pilot:
         most = min(4 * run.first_samples, max(options.samples or np.inf, 256))
         self.samples = int(min(np.clip(STEP_PILOT_SECONDS / run.sample_seconds, 32, most), options.pilot_samples))
         self.widest = min(WIDEST_STEP, run.trusted_step)
+        self._patience = 1  # with the long paths of a trial, which may be at unstable parameters
 
     def search(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps, and by row whether there is no derivative."""
@@ -146,7 +158,7 @@ class _Pilot:
 
     def _at(self, steps: np.ndarray, samples: int | None = None, terse: bool = False) -> Run:
         self.pilots += 1
-        trial = self.run.beside(first_lane=STEP_LANES + self.pilots * PAGE, terse=terse)
+        trial = self.run.beside(first_lane=STEP_LANES + self.pilots * PAGE, patience=self._patience * terse)
         trial.set_steps(steps)
         trial.windows = self.run.windows
         self.run.windows = trial.filled(samples or self.samples).windows
@@ -159,9 +171,27 @@ class _Pilot:
             for element, step in zip(wrt, steps, strict=True):
                 for side in (-2, 2):
                     self.run.estimator.bound_study.check(vector + side * step * (np.arange(len(vector)) == element))
-            return self._at(steps, samples, terse=True)
+            return self._patiently(steps, samples)
         except JaxsensError:
             return None
+
+    def _patiently(self, steps: np.ndarray, samples: int | None) -> Run:
+        """A path may outlast a trial's patience only because the model has a few long ones at any parameters.
+
+        So after the first such path, the patience is set well above what a trial at the narrowest steps needs.
+        """
+        try:
+            return self._at(steps, samples, terse=True)
+        except (UnstableError, SimulationError):
+            if self._patience > 1 or self.run.estimator.bound_study.fixed_steps:
+                raise
+        while self._patience < _MOST_PATIENCE:
+            self._patience *= _NARROWING
+            with contextlib.suppress(UnstableError, SimulationError):
+                self._at(self.narrowest, terse=True)
+                break
+        self._patience *= _NARROWING
+        return self._at(steps, samples, terse=True)
 
     def _widest_that_runs(self) -> tuple[np.ndarray, Run]:
         steps, least = self.widest * self.run.sizes, self.narrowest

@@ -67,10 +67,10 @@ class Replication(NamedTuple):
         side_steps = estimator.estimator_step(self.scheme).side_steps
         return self._replace(overhead=1 + side_steps, repeats=side_steps > 0 and self.scheme == ReplicationScheme())
 
-    def impatient(self) -> "Replication":
+    def impatient(self, patience: int = 1) -> "Replication":
         """The same for parameters that may be unstable: a path that far outlasts the pilot's is not waited for."""
         usual = self.sample_steps * (5 * self.sample_steps if isinstance(self.scheme, Cycles) else 1)
-        return self._replace(limit=min(self.limit, int(max(2**13, 100 * usual))))
+        return self._replace(limit=min(self.limit, patience * int(max(2**13, 100 * usual))))
 
     def settings(self, task: Task, model_spec: ModelSpec) -> SchemeSettings:
         steps = self.length or task.steps

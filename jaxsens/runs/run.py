@@ -161,11 +161,12 @@ class Run:
         vector: np.ndarray | None = None,
         estimator: Estimator | None = None,
         first_lane: int = 0,
-        terse: bool = False,
+        patience: int = 0,
     ) -> "Run":
         """An empty run with this one's replication and windows, at other parameters or for another estimator.
 
-        A `terse` one is for parameters at which the model may fail: it gives up early, and does not seek the cause.
+        One with a limited `patience` is for parameters at which the model may fail: it gives up on a path after that
+        multiple of the usual wait, and does not seek the cause of a fault.
         """
         estimator = estimator or self.estimator
         replication = self.replication if estimator.method == self.estimator.method else self.replication.of(estimator)
@@ -176,9 +177,9 @@ class Run:
             self.session,
             *(self.launcher.vectors if vector is None else [vector]),
             pilot=self.pilot,
-            replication=None if moved else replication.impatient() if terse else replication,
+            replication=None if moved else replication.impatient(patience) if patience else replication,
         )
-        other.launcher.terse, other.state.next_lane = terse, first_lane
+        other.launcher.terse, other.state.next_lane = patience > 0, first_lane
         other.state.room = max(other.state.room, self.state.room)
         if self.state.bandwidths is not None:  # the measures' windows come first, and then any of the method's own
             other.state.bandwidths = self.state.bandwidths[: len(other.estimator.blank_bandwidths())]

@@ -14,10 +14,13 @@ RARE_KINDS = {
     "a quantile far from its first window, by phantoms": 20106,
     "a guarded ratio exactly at its jump": 20325,
     "a jump in the mean within the step of fd": 40068,
+    "a guarded ratio at its jump, with the same slope on both sides": 50227,
+    "a few cycles so long that a trial of fd gives up on them": 50461,
+    "a run of fd that covers a row which is ruled out": 50989,
 }
 
 
-@pytest.mark.parametrize("seed", [*range(6), *RARE_KINDS.values()])
+@pytest.mark.parametrize("seed", [*range(4), *RARE_KINDS.values()])
 def test_auto_is_right_or_says_that_it_may_not_be(seed):
     outcome = classify(seed)
     assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
