@@ -60,6 +60,8 @@ class Study:
         for name, measure in self.measures.items():
             if not (isinstance(name, str) and isinstance(measure, Measure)):
                 raise InputError(f"measure {name!r} must be a measure, such as Mean, Final, Probability or Derived.")
+            if not hasattr(measure, "of"):
+                raise InputError(f"measure {name!r}: {type(measure).__name__} must call super().__init__(of).")
             if isinstance(self.horizon, SteadyState) and (measure.is_final or measure.is_total):
                 raise InputError(f"measure {name!r}: a steady state has no end and no total; use a mean.")
             if measure.times and (objection := self.horizon.objection_to(measure.times, measure.is_final)):

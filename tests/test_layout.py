@@ -55,9 +55,10 @@ def test_one_module_holds_the_less_stable_names_of_jax():
 @pytest.mark.slow
 def test_shared_code_names_no_method_and_no_kind_of_measure():
     measures = {name for name, own in PUBLIC.items() if getattr(own, "__module__", "").startswith("jaxsens.measures")}
-    classes = measures | {own.__name__ for own in METHODS.values()}
+    classes = measures - {"Measure"} | {own.__name__ for own in METHODS.values()}
     own_files = {
-        f"{name}.py" for name in [*METHODS, "catalogue", "phantoms", "martingale_controls", "policy", "from_pathwise"]
+        f"{name}.py"
+        for name in [*METHODS, "hybrid", "catalogue", "phantoms", "martingale_controls", "policy", "from_pathwise"]
     }
 
     def is_shared(path):

@@ -132,8 +132,8 @@ def _named(methods: str | Method | Iterable[str | Method] | None) -> dict[str, E
     by_name = {method.name if uses[method.name] == 1 else method.key: method for method in chosen}
     if not chosen or len(by_name) < len(given) or any(uses[name] > 1 for name in METHODS):
         raise InputError(
-            f"compare takes each method at most once, from {', '.join(METHODS)} or your own, each with its own name; "
-            "auto is not one of them."
+            f"compare takes each method at most once, from {', '.join(METHODS)} or your own; auto is not one of "
+            "them. To compare variants of your own, give each a `name`."
         )
     return by_name
 
@@ -152,7 +152,9 @@ def _contestants(
         raise InputError("compare needs at least one parameter to differentiate. A count of servers has no derivative.")
     chosen = named or {one.name: one for one in policy.to_compare(bound_study, {layout.owners[i] for i in elements})}
     return [
-        Contestant(method, name, bound_study, case.vector, number, elements, session, plan, named is None)
+        Contestant(
+            method.bound_to(bound_study), name, bound_study, case.vector, number, elements, session, plan, named is None
+        )
         for name, method in chosen.items()
     ]
 

@@ -105,7 +105,8 @@ def estimate(
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(request), "order": order}
             asked |= {"measures": bound_study.names, "wrt": elements, "seed": options.seed}
             asked |= {"sampling": sampling, "precision": precision}
-            saved = Checkpoint(checkpoint, bound_study, vector, asked, session)
+            own = request.or_planned(plan).digest(bound_study)
+            saved = Checkpoint(checkpoint, bound_study, vector, asked, session, own)
         with session.workers.compiling():
             elements, whole = counts.split(bound_study, elements, order)
         share = session.spawn(options, session.limit / 2) if whole and math.isfinite(session.limit) else session

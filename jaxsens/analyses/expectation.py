@@ -165,7 +165,7 @@ class _Batches:
 
     def assign(self, bound_study: BoundStudy, wrt: Sequence[int], order: int) -> Assignment:
         plan = self.plan
-        request = self.request or plan.asked if plan else self.request.changed(policy.without_a_pilot)
+        request = self.request.or_planned(plan) if plan else self.request.changed(policy.without_a_pilot)
         rejections = list(plan.rejections if plan else ())
         assignment = without_pilots(request, bound_study, wrt, order, rejections, plan)
         asked = request.by_leaf(bound_study.layout)

@@ -140,9 +140,8 @@ def optimize(
         assert checkpoint is not None
         asked: dict[str, object] = {"analysis": "optimize", "targets": asked_for, "variables": repr(space)}
         asked |= {"method": repr(chosen), **more, "batch": batch, "seed": options.seed, "precision": precision}
-        return Checkpoint(
-            checkpoint, bound_study, start, asked | ({} if budget is None else {"budget": budget}), session
-        )
+        asked |= {} if budget is None else {"budget": budget}
+        return Checkpoint(checkpoint, bound_study, start, asked, session, chosen.or_planned(plan).digest(bound_study))
 
     with session:
         if whole is None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -42,6 +43,7 @@ def cases(
         points = listed_points(bound_study, "at", at, MAX_CASES)
         moved = [(vector_at(bound_study, vector, point), {"at": point}, f" at {describe(point)}") for point in points]
         return [Case(bound_study, *case) for case in moved], vector
+    horizons = horizons.tolist() if isinstance(horizons, np.ndarray | jax.Array) else horizons
     given = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else []
     lengths = list(map(_length, given))
     if not 1 <= len(given) <= MAX_CASES or len(set(lengths)) < len(given):
@@ -79,6 +81,8 @@ def _lasting(study: Study | Function, horizon: float | Horizon) -> Study | Funct
 
 
 def _with_third_argument(function: Function, horizon: float | Horizon) -> Function:
+    if isinstance(horizon, Horizon):
+        raise InputError(f"a function's horizons are numbers, which it gets as a third argument; not {horizon!r}.")
     try:
         inspect.signature(function).bind(None, None, None)
     except (TypeError, ValueError):

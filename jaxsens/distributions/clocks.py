@@ -248,7 +248,7 @@ class Schedule(Distribution):
         return 0.0, np.inf
 
     def atoms(self) -> Sequence[Real]:
-        return [self.every]  # the density jumps where a period ends
+        return [self.every, self.now]  # the density jumps where a period ends
 
     def masses(self) -> Sequence[Real]:
         return [self.rates]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -247,7 +248,7 @@ def _probe(
 
 def _amounts(measure: Measure, quantity: jax.Array) -> tuple[Sequence[jax.Array], Array]:
     amounts = measure.observe(quantity, None if measure.quantile is None else BLANK)
-    if np.shape(value := measure.value(amounts)) != ():
+    if not eqx.is_array_like(value := measure.value(amounts)) or np.shape(value) != ():
         raise InputError(f"{type(measure).__name__}.value must return one number.")
     return amounts, value
 
@@ -267,7 +268,7 @@ def _reading(
             f"measure {name!r} integrates over time and reads 'time', which changes within a step. "
             "Read it in a final measure, or have the model work out each step's integral and return it as a Count."
         )
-    if reading.kind == "rate" and not measure.reads_counts:
+    if reading.kind == "rate" and not (measure.reads_counts and measure.is_one_mean):
         raise InputError(f"measure {name!r} reads a count of events, which has only a mean rate and a total.")
     return reading, value
 

@@ -29,9 +29,10 @@ def as_method(method: str | Method) -> EngineMethod | None:
         raise InputError(f"give an object as the method, and not its class: {method.__name__}().")
     if method == "auto":
         return None
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, ["auto", *METHODS])
-    return METHODS[method]()
+    by_name = METHODS | {Hybrid.name: Hybrid}
+    if not isinstance(method, str) or method not in by_name:
+        raise unknown_name("method", method, ["auto", *by_name])
+    return by_name[method]()
 
 
 def _for_the_engine(method: Method) -> EngineMethod:
@@ -41,6 +42,8 @@ def _for_the_engine(method: Method) -> EngineMethod:
         return Hybrid(tuple(method.draws), assume_valid=method.assume_valid) if is_hybrid else method  # type: ignore[attr-defined]
     if isinstance(method, EngineMethod) and not isinstance(method, IPA | LR):
         raise InputError(f"{method.name} does more than its draw and surrogate; subclass Method, IPA or LR instead.")
+    if isinstance(method, LR) and method.draws:
+        raise InputError(f"{type(method).__name__} has functions of its own, so its `draw` must pick out the draws.")
     wrapped = UsersMethod.of(method)
     if wrapped.name in ("auto", *(one.name for one in (*AUTO, FD(), Plain()))):
         raise InputError(f"{type(method).__name__} needs a name of its own, and {wrapped.name!r} is taken.")

@@ -83,6 +83,10 @@ class EngineMethod(Method):
         """Whether draws move with the parameters, though some may be held."""
         return self.draw_mode != "fixed"
 
+    def bound_to(self, bound_study: BoundStudy) -> "EngineMethod":
+        """The method as it is to run on this study. Code of the user's is traced afresh, since it may have changed."""
+        return self
+
     def draw_mode_in(self, bound_study: BoundStudy) -> DrawMode:
         """How the draws of this study respond."""
         return self.draw_mode

@@ -1,10 +1,12 @@
 """A user's own `Method`, with what the engine needs besides: where it is valid, and a fingerprint of its code."""
 
+import contextlib
 import copy
 import functools
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -25,9 +27,11 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.hybrid import bias_in, mode_holding
 from jaxsens.estimators.method import Cell
 from jaxsens.estimators.surrogates import BySurrogates, Surrogates
+from jaxsens.functions.model import Translated
 from jaxsens.horizons import Time
 from jaxsens.jaxprs.digest import Digest
 from jaxsens.jaxprs.marks import variation
+from jaxsens.jaxprs.operations import is_real
 from jaxsens.jaxprs.slopes import moved_by
 from jaxsens.jaxprs.staleness import trace_current
 from jaxsens.mistakes import naming_mistakes
@@ -38,28 +42,32 @@ class UsersMethod(BySurrogates):
     """Calls the user's `draw` and `surrogate`, and keeps only the derivatives of what they return."""
 
     given: Method = field(compare=False)
-    settings: str  # its class and attributes
-    token: str = field(compare=False)  # one analysis traces the user's code once; the next may find it changed
+    title: str
+    # Only `bound_to` sets these. Two methods are equal where their code traces alike, whatever their fields.
+    digest: str = ""
+    held: frozenset[str] = frozenset()
+    is_weighted: bool = False
 
     draw_mode: ClassVar[DrawMode] = "pathwise"
     is_built_in: ClassVar[bool] = False
 
     @classmethod
     def of(cls, method: Method) -> "UsersMethod":
-        settings = f"{type(method).__qualname__}({getattr(method, '__dict__', {})})"
-        wrapped = cls(
-            assume_valid=bool(method.assume_valid), given=copy.copy(method), settings=settings, token=uuid.uuid4().hex
-        )
-        if not (isinstance(wrapped.name, str) and wrapped.name):
-            raise InputError(f"the name of {type(method).__name__} must be text, not {wrapped.name!r}.")
-        return wrapped
+        name = getattr(method, "name", type(method).__name__.lower())
+        if not (isinstance(name, str) and name):
+            raise InputError(f"the name of {type(method).__name__} must be text, not {name!r}.")
+        return cls(assume_valid=bool(method.assume_valid), given=copy.copy(method), title=name)
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return getattr(self.given, "name", type(self.given).__name__.lower())
+        return self.title
 
     def __repr__(self) -> str:
-        return self.settings
+        return self.title
+
+    def bound_to(self, bound_study: BoundStudy) -> "UsersMethod":
+        with jax.enable_x64():
+            return _traced(self, replace(bound_study, pathwise=False, room=1))
 
     def draw(self, name: str, law: Distribution, value: PyTree) -> tuple[PyTree, Real]:
         drawn, log_weight = self.as_returned(name, law, value)
@@ -68,35 +76,29 @@ class UsersMethod(BySurrogates):
     def as_returned(self, name: str, law: Distribution, value: PyTree) -> tuple[PyTree, jax.Array]:
         returned = self.given.draw(name, law, value)
         if not (type(returned) is tuple and len(returned) == 2 and _have_one_form(returned[0], value)):
-            raise InputError(
-                f"{self.name}: draw must return a pair, of the draw {name!r} in its own shape and a log weight."
-            )
+            raise InputError("it must return a pair, of the draw in its own shape and a log weight.")
         return returned[0], jnp.sum(jnp.asarray(returned[1], float))
 
     def surrogate(self, output: jax.Array, score: jax.Array) -> jax.Array:
         returned = self.given.surrogate(output, score)
         if not _have_one_form(returned, output):
-            raise InputError(f"{self.name}: surrogate must return one number.")
+            raise InputError("it must return one number.")
         return _with_derivatives_of(output, returned)
 
-    def _traced(self, bound_study: BoundStudy) -> "_Traced":
-        with jax.enable_x64():
-            return _trace(self, self.token, replace(bound_study, pathwise=False, room=1))
-
     def draw_mode_in(self, bound_study: BoundStudy) -> DrawMode:
-        return self._traced(bound_study).draw_mode
+        return mode_holding(bound_study, self.held)
 
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
         return bias_in(self.draw_mode_in(bound_study), bound_study, cell)
 
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
-        step, traced = super().estimator_step(estimator, scheme), self._traced(estimator.bound_study)
+        step = super().estimator_step(estimator, scheme)
         return replace(
             _WithBaselines(**vars(step), kept=self._baselines(estimator)),
-            identity=traced.digest,
-            is_weighted=traced.is_weighted,
-            trailing=traced.is_weighted and isinstance(scheme, Batches),
-            steady=traced.is_weighted and scheme != ReplicationScheme(),
+            identity=self.digest,
+            is_weighted=self.is_weighted,
+            trailing=self.is_weighted and isinstance(scheme, Batches),
+            steady=self.is_weighted and scheme != ReplicationScheme(),
         )
 
     def _baselines(self, estimator: Estimator) -> frozenset[str]:
@@ -156,48 +158,62 @@ class _WithBaselines(Surrogates):
         return [observation.norm, *(amount + observation.weight * term for amount in amounts)]
 
 
-class _Traced(NamedTuple):
-    """What a trace of a user's method on one model shows."""
-
-    draw_mode: DrawMode
-    is_weighted: bool
-    digest: str
-
-
-@functools.lru_cache(maxsize=64)
-def _trace(method: UsersMethod, token: str, bound_study: BoundStudy) -> _Traced:
+def _traced(method: UsersMethod, bound_study: BoundStudy) -> UsersMethod:
+    """The method with what a trace of its code on this model shows."""
     model_spec, has_density = bound_study.model_spec, dict[str, bool]()
 
-    def calls(probes: dict[str, jax.Array], u: jax.Array, leaves: list[jax.Array], state: PyTree) -> PyTree:
-        """A probe is added to each draw, to see whether the draw keeps its derivative."""
+    def calls(probes: dict[str, jax.Array], leaves: list[jax.Array], u: jax.Array, state: PyTree) -> PyTree:
+        """A draw's own derivative is replaced by that of a probe, to see whether the method keeps it."""
         entries = bound_study.model(bound_study.layout.rebuild(leaves), model_spec.needed).draws(state)
         values, returned = dict[str, PyTree](), {}
         for name, entry in entries.items():
             law = resolve(entry, name, values)[1]
             values[name] = law.draw(Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
-            probed = jax.tree.map(functools.partial(_plus, probes[name]), values[name])
-            try:
+            probed = jax.tree.map(functools.partial(_plus, probes[name]), jax.lax.stop_gradient(values[name]))
+            with _naming(method, f"draw, on {name!r}"):
                 returned[name], has_density[name] = method.as_returned(name, law, probed), law.has_density
-            except NotImplementedError:
-                raise MethodError(f"{method.name} cannot serve the draw {name!r}: it has no log_prob.") from None
-        return jax.tree.map(jnp.asarray, (returned, method.surrogate(*jnp.full(2, u, float))))
+        with _naming(method, "surrogate"):
+            return jax.tree.map(jnp.asarray, (returned, values, method.surrogate(*jnp.full(2, u, float))))
 
-    number = jax.ShapeDtypeStruct((), jnp.float32)
+    number, leaves = jax.ShapeDtypeStruct((), jnp.float32), bound_study.abstract_leaves()
     probes = dict.fromkeys(sorted(model_spec.streams), number)
-    with naming_mistakes(anywhere=True):
-        program = trace_current(calls, probes, number, bound_study.abstract_leaves(), model_spec.state)
-    returned, may_vary = program.out_tree.unflatten(program.outputs)[0], program.reached_by(program.inputs)
-    weighted = {name for name, (_, log_weight) in returned.items() if log_weight in may_vary}
-    held = frozenset(
-        name
-        for name, probe in zip(probes, program.inputs, strict=False)
-        if name in weighted
-        and not (has_density[name] and moved_by(program, [probe]) & set(jax.tree.leaves(returned[name][0])))
-    )
+    program = trace_current(calls, probes, leaves, number, model_spec.state)
+    (returned, values, _), may_vary = program.out_tree.unflatten(program.outputs), program.reached_by(program.inputs)
+    weighted, held = {name for name, (_, log_weight) in returned.items() if log_weight in may_vary}, set[str]()
+    by_parameters = moved_by(program, program.inputs[len(probes) :][: len(leaves)])
+    for name, probe in zip(probes, program.inputs, strict=False):
+        drawn = jax.tree.leaves(returned[name][0])
+        if name in weighted and not (has_density[name] and moved_by(program, [probe]).intersection(drawn)):
+            held.add(name)
+        is_cast = isinstance(bound_study.study.model, Translated) and not has_density[name]
+        pairs = zip(drawn, jax.tree.leaves(values[name]), strict=True)
+        if any(new in by_parameters and (is_cast or not is_real(program, old)) for new, old in pairs):
+            raise MethodError(
+                f"{method.name} gives the draw {name!r} a derivative, but the model takes that draw as an integer or a "
+                "boolean. In a Model of your own, Bernoulli and Poisson draw real numbers."
+            )
     (digest := Digest()).add_program(program)
+    digest.add(bool(method.given.centred))
     if digest.tracers:
         raise InputError(f"{method.name} reads a traced value, but a method's settings must be plain numbers.")
-    return _Traced(mode_holding(bound_study, held), bool(weighted), str(digest) if digest.complete else token)
+    fingerprint = str(digest) if digest.complete else uuid.uuid4().hex
+    return replace(method, digest=fingerprint, held=frozenset(held), is_weighted=bool(weighted))
+
+
+@contextlib.contextmanager
+def _naming(method: UsersMethod, function: str) -> Iterator[None]:
+    """Put a mistake down to the method, and not to the model."""
+    try:
+        with naming_mistakes(anywhere=True):
+            yield
+    except InputError as error:
+        if isinstance(error.__cause__, NotImplementedError):
+            raise MethodError(
+                f"{method.name}'s {function}: the law lacks what it asks for, such as log_prob."
+            ) from error
+        raise InputError(
+            f"{method.name}'s {function}: {str(error).removeprefix('in the model or a measure: ')}"
+        ) from error
 
 
 def _plus(probe: jax.Array, value: jax.Array) -> jax.Array:

@@ -17,7 +17,6 @@ from jaxsens.functions.nodes import Values, evaluate, needed_for
 from jaxsens.functions.steps import DONE, StepDraw, restored, stored
 from jaxsens.functions.translation import Translation, translated
 from jaxsens.horizons import Horizon, Steps, Until
-from jaxsens.measures.means import Final, Mean, Total
 from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Draws, Law, Laws, Setting, Step
 from jaxsens.parameters import Layout
@@ -160,7 +159,7 @@ def study_of(asked: Study | Callable[..., PyTree], layout: Layout) -> Study:
         return asked
     translation = translated(asked.model.function if isinstance(asked, Study) else asked, layout)  # type: ignore[attr-defined]
     if not isinstance(asked, Study):
-        asked = Study.of(asked, {name: Mean(name) for name in translation.results})
+        asked = Study.of(asked, {name: Measure(name) for name in translation.results})
     function = Translated(translation, tuple(translation.closed_over.values()))
     count, most = translation.steps.count, asked.horizon.max_steps
     horizon: Horizon = Until(_is_done, max_steps=most) if count is None else Steps(count)
@@ -178,7 +177,9 @@ def _at_the_end(measure: Measure, function: Translated) -> Measure:
     if measure.reads_measures:
         return measure
     of = functools.partial(_of_the_results, measure.of, function)
-    return Final(of) if isinstance(measure, Mean | Total) else measure._with(of=of, when="final")
+    if measure.is_total and not measure.is_one_mean:
+        raise InputError(f"{type(measure).__name__} sums over steps, and a plain function has one result.")
+    return (Measure(of) if measure.is_total else measure)._with(of=of, when="final")
 
 
 def _of_the_results(

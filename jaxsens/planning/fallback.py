@@ -34,7 +34,7 @@ def run_with_fallback(
     if stored:
         planner.rejections = stored["vetoes"]
         request = request.changed(functools.partial(policy.as_stored, keys=stored["methods"]))
-    asked = planner.followed(request).by_leaf(planner.bound_study.layout)
+    asked = request.or_planned(planner.plan).by_leaf(planner.bound_study.layout)
     free = {leaf for leaf, method in enumerate(asked) if method is None}
     while True:
         try:

@@ -64,16 +64,12 @@ class Planner:
         self._runs[estimator].restart()
         return self._runs[estimator]
 
-    def followed(self, request: Request) -> Request:
-        """The request, or the plan's where it names no method."""
-        return request or (self.plan.asked if self.plan else request)
-
     def assign(self, request: Request, among: Sequence[str] = ()) -> dict[Cell, EngineMethod]:
         """Choose a method for each cell.
 
         `among` holds a checkpoint's methods, which are kept whichever the pilots would now choose.
         """
-        request = self.followed(request)
+        request = request.or_planned(self.plan)
         with self.session.workers.compiling():
             options = candidates(request, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():
@@ -178,7 +174,7 @@ class SearchPlanner(Planner):
         self._worth_a_second_run = math.inf if one_run else WORTH_A_SECOND_RUN
 
     def assign(self, request: Request, among: Sequence[str] = ()) -> dict[Cell, EngineMethod]:
-        request = self.followed(request).changed(policy.for_a_search)
+        request = request.or_planned(self.plan).changed(policy.for_a_search)
         assignment, asked = super().assign(request, among), request.by_leaf(self.bound_study.layout)
         wider = [one for one in assignment.values() if one.smooths]  # these give the pathwise derivative as well
         return {

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
 from jaxsens.estimators.catalogue import as_method
 from jaxsens.estimators.contract import Method
 from jaxsens.estimators.method import EngineMethod
 from jaxsens.parameters import Layout
+
+if TYPE_CHECKING:
+    from jaxsens.planning.plan import Plan
 
 Methods = str | Method | Mapping[str, str | Method]
 
@@ -36,6 +41,18 @@ class Request:
 
     def changed(self, change: Callable[[EngineMethod | None], EngineMethod | None]) -> "Request":
         return Request(change(self.for_all), tuple((name, change(method)) for name, method in self.by_parameter))
+
+    def or_planned(self, plan: "Plan | None") -> "Request":
+        """The request, or the plan's where it names no method."""
+        return self or (plan.asked if plan else self)
+
+    def bound_to(self, bound_study: BoundStudy) -> "Request":
+        return self.changed(lambda method: method and method.bound_to(bound_study))
+
+    def digest(self, bound_study: BoundStudy) -> str:
+        """A fingerprint of the user's own methods, or "" if there is none."""
+        methods = self.bound_to(bound_study).by_leaf(bound_study.layout)
+        return "".join(getattr(method, "digest", "") for method in methods)
 
     def by_leaf(self, layout: Layout) -> list[EngineMethod | None]:
         """Names are in order, so a part of a subtree overrules the whole."""

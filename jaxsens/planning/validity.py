@@ -51,7 +51,7 @@ def candidates(
 ) -> dict[Cell, list[EngineMethod]]:
     """The valid methods for each cell, the likely best first. Refuses a cell that has none."""
     leaves = dict.fromkeys(bound_study.layout.owners[i] for i in wrt)
-    asked, by_cell = request.by_leaf(bound_study.layout), dict[Cell, list[EngineMethod]]()
+    asked, by_cell = request.bound_to(bound_study).by_leaf(bound_study.layout), dict[Cell, list[EngineMethod]]()
     if order > 1 and len({asked[leaf] for leaf in leaves}) > 1:
         raise MethodError(
             "a mixed derivative needs one method for both its parameters: name one for all, or fewer (wrt)."
@@ -144,8 +144,7 @@ def refusal(
     method: EngineMethod | None, bound_study: BoundStudy, cell: Cell, order: int, rejections: Sequence[Rejection]
 ) -> str:
     row = f"the derivative of {cell.measure!r} in {bound_study.layout.names[cell.leaf]!r}"
-    names = (candidate.name for candidate in _valid(bound_study, [cell], order, rejections))
-    works = " or ".join(dict.fromkeys(name if name in METHODS else "auto" for name in names))
+    works = " or ".join(dict.fromkeys(candidate.name for candidate in _valid(bound_study, [cell], order, rejections)))
     by_differences = not works and differences_apply(bound_study, cell, order, rejections)
     escape = "use method fd" if by_differences else "leave the parameter out (wrt)"
     if order == 1 and not by_differences and not reason_against(policy.differences(), bound_study, cell, 1, rejections):

@@ -98,6 +98,7 @@ def plot_histograms(result: ComparisonRecord) -> Figure:
         is_constant = np.ptp(values) <= 1e-9 * abs(values).max()
         edges = values[0] + np.linspace(-1, 1, _BINS + 2) * (abs(values[0]) or 1) if is_constant else _BINS
         panel.hist(values, edges, log=True, color=RED if doubt(row) else BLUE)  # type: ignore[arg-type]
+        panel.set_ylim(bottom=0.5)
         panel.axvline(row.estimate, color=GREY, linewidth=1)
         panel.locator_params(axis="x", nbins=5)
         heading = ", ".join(filter(None, [f"{row.method}: {_title(row, result)}", _case(row), doubt(row)]))

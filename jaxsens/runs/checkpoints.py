@@ -63,12 +63,16 @@ class Checkpoint:
         vector: np.ndarray,
         question: Mapping[str, object],
         session: Session,
+        methods: str = "",
     ) -> None:
+        """`methods` is a fingerprint of the user's own methods."""
         self.path, self._saved = Path(path), time.perf_counter()
         self._spare = Path(f"{self.path}.newer")
         self._last_warning: str | None = None  # None while saves succeed
         self._question = json.loads(json.dumps({"parameters": bound_study.layout.named(vector), **question}))
         self._study = _signature(bound_study, vector, session)
+        self._study["trace"] += methods
+        self._has_own_methods = bool(methods)
 
     def load(self) -> Any:
         """What was saved, or None where there is no file yet."""
@@ -142,7 +146,7 @@ class Checkpoint:
         # The trace tells studies apart exactly, but only within one release; across releases their paths do.
         same_trace = study["release"] != self._study["release"] or study["trace"] == self._study["trace"]
         if not (same_trace and ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-4, equal_nan=True)):
-            differing.append("model, horizon or measures")
+            differing.append("model, horizon or measures" + ", or the code of its method" * self._has_own_methods)
         if differing:
             raise InputError(
                 f"checkpoint {path} belongs to a different study: it differs in {differing[0]}. "

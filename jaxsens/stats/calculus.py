@@ -46,9 +46,10 @@ def chain_rule(function: Callable[[Sequence[Array]], Array], derivatives: Array,
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chain_rule(function: Callable[[Sequence[Array]], Array], terms: Sequence[Term], derivatives: Array) -> jax.Array:
+    of_each_case = jnp.vectorize(lambda m: function(list(jnp.unstack(m))), signature="(k)->()")
     if len(terms[-1]) > 1:
-        return composed(lambda m, _: function(jnp.unstack(m, axis=-1)), derivatives, terms)
-    value, linear = jax.linearize(lambda m: function(jnp.unstack(m, axis=-1)), derivatives[0])
+        return composed(lambda m, _: of_each_case(m), derivatives, terms)
+    value, linear = jax.linearize(of_each_case, derivatives[0])
     return jnp.concatenate([value[None], jax.vmap(linear)(derivatives[1:])])
 
 

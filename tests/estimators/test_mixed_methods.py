@@ -76,6 +76,12 @@ def test_a_jump_among_the_moving_draws_rules_the_hybrid_out():
         lambda p: {"x": js.Exponential(p["a"]), "coin": lambda d: js.Bernoulli(jnp.where(d["x"] > 1, 0.2, p["a"]))},
         lambda p, s, d: (s, d["coin"]),
     )
+    scheduled = recursion(
+        lambda p: {"x": js.Exponential(p["a"]), "coin": lambda d: js.Schedule([0.5, 3.0], 1.0).at(d["x"])},
+        lambda p, s, d: (s, d["coin"]),
+    )
+    with pytest.raises(js.MethodError, match="or a threshold"):  # the density jumps where a period ends
+        js.estimate(scheduled, {"a": 0.6}, method=COIN)
     for study in (compared, switched):
         with pytest.raises(js.MethodError, match=r"lr\+ipa is not valid .* jump"):
             js.estimate(study, {"a": 0.6}, method=COIN)

@@ -118,6 +118,41 @@ def test_a_mistake_in_the_formula_fails_the_audit():
         js.estimate(EXPONENTIAL, {"rate": 2.0}, method=Doubled(), samples=50_000)
 
 
+def test_a_method_is_known_by_its_code_and_not_by_its_class(tmp_path):
+    factor, options = [1.0], {"samples": 50_000, "measures": "mean"}
+
+    class Edited(Reinforce):
+        def surrogate(self, output, score):
+            return output * (1 + factor[0] * score)
+
+    plan = js.plan(EXPONENTIAL, {"rate": 2.0}, method=Edited(), measures="mean")
+    js.estimate(EXPONENTIAL, {"rate": 2.0}, plan=plan, checkpoint=tmp_path / "run", **options)
+    factor[0] = 2.0
+    with pytest.raises(js.MethodError, match="failed the audit"):
+        js.estimate(EXPONENTIAL, {"rate": 2.0}, plan=plan, **options)
+    with pytest.raises(js.InputError, match="the code of its method"):
+        js.estimate(EXPONENTIAL, {"rate": 2.0}, plan=plan, checkpoint=tmp_path / "run", **options)
+    factor[0] = 1.0
+    assert_measure(js.estimate(EXPONENTIAL, {"rate": 2.0}, method=Edited(), **options)["mean"], 0.5, 0.03, rate=-0.25)
+
+
+def test_a_derivative_that_a_boolean_cannot_carry_is_refused():
+    with pytest.raises(js.MethodError, match="as an integer or a boolean"):
+        js.estimate(heads, {"p": 0.3}, method=StraightThrough())
+
+
+def test_a_measures_value_sees_one_set_of_means():
+    class Share(js.Measure):
+        def amounts(self, quantity):
+            return [quantity, 1.0]
+
+        def value(self, means):
+            return means[0] / jnp.sum(jnp.array(means))
+
+    result = js.estimate(one_draw(lambda p: js.Exponential(p["rate"]), x=Share("x")), {"rate": 2.0}, samples=50_000)
+    assert_measure(result["x"], 1 / 3, rate=-1 / 9)
+
+
 def changed(**functions):
     return type("Odd", (js.Method,), functions)()
 
