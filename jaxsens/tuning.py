@@ -31,6 +31,7 @@ FALSE_ALARM = 1e-4  # of one audit, or one test for a kink, over all its rows; a
 WIDEST_STEP = 0.1  # with twice that on each side, a rate or a probability usually stays in its range
 BIAS_SHARE = 0.35  # of the standard error; an interval that counts such a bias is 6% wider
 FAINT_EFFECT = 3e-3  # of a path's standard deviation; a step that moves the mean less is widened, if it is under 0.1
+EXPLODED = 1e6  # a mean that a small step multiplies by more is taken to have grown without bound there
 STEP_PILOT_SECONDS = 0.01  # for each trial of the steps; the bias at a wide step shows in few samples
 KINK_SECONDS = 0.5  # the most for one trial that tells a kink from a sharp bend
 AUDIT_STEP = 0.05  # a hidden jump is crossed by a share of the paths of about this size

@@ -19,7 +19,7 @@ from jaxsens.estimators.sample import Sample
 from jaxsens.runs.rounds import AUDIT_LANES, PAGE
 from jaxsens.runs.run import Run
 from jaxsens.stats.groups import Summary
-from jaxsens.tuning import FAINT_EFFECT, MAX_SKEWNESS
+from jaxsens.tuning import EXPLODED, FAINT_EFFECT, MAX_SKEWNESS
 
 _ONE_BY_ONE, _RANDOM_DIRECTIONS = 4, 2  # with more elements than the first, so many directions stand for them all
 _PRECISION = 1e-4  # relative; draws in float32, and the tables of some laws, leave slopes off by less than this
@@ -167,6 +167,9 @@ class Prober:
         if any(point.shape[-1] != 1 + groups or not np.isfinite(point[direction.parts]).all() for point in rows):
             return None
         (below, centre, above), freedom = (point[:, : len(self.lower)] for point in rows), min(freedoms)
+        farthest, usual = np.maximum(abs(below), abs(above))[..., 0].ravel(), self._size + self.spread
+        if ((farthest > EXPLODED * usual) & (self.spread > 0))[np.repeat(direction.parts, len(self.lower))].any():
+            return None
         central, own = (above - below) / (2 * step), self.slopes(direction)
         unmet_jump = self._jump / (2 * step * samples)
         differences = _summary(central, freedom)

@@ -61,7 +61,8 @@ class Judge:
             if not (checked & (probe.bends * probe.step > spread / 2) & (spread > 0)).any() or probe.step < _NARROWEST:
                 break
             probe = self._probe(direction, probe.step / 8, samples) or probe
-        suspects, is_kink, was_shrinking = checked & self._is_suspect(probe), nothing, nothing
+        suspects, is_kink = checked & self._is_suspect(probe), nothing
+        needs_another = probe.residuals.surely_above(_SCREEN / self._tests) == 0  # it has shown no gap so far
         for _ in range(_CLOSER_LOOKS):
             if not suspects.any() or (closer := self._closer_look(direction, probe, suspects)) is None:
                 break
@@ -71,12 +72,12 @@ class Judge:
             # A kink or a sharp bend within the step spoils the differences, and not the method.
             is_kink = persists & closer.is_bent
             is_narrow = (2 * closer.step * abs(now.estimate) <= spread) | (closer.step < _NARROWEST)
-            if (failed := persists & is_narrow & ~is_kink & ~was_shrinking).any():
+            if (failed := persists & is_narrow & ~is_kink & ~needs_another).any():
                 return Verdict(direction, closer, checked, failed, nothing)
             if not is_clear.any():  # the gap has gone, unless the closer look was too small to tell
                 undecided = suspects & self._is_clear(probe) & ~probe.is_bent & (change < 2 * now.stderr)
                 return Verdict(direction, probe if undecided.any() else closer, checked, nothing, undecided)
-            probe, suspects, was_shrinking = closer, is_clear, abs(now.estimate) < 3 / 4 * abs(before.estimate)
+            probe, suspects, needs_another = closer, is_clear, abs(now.estimate) < 3 / 4 * abs(before.estimate)
         has_own_warning = is_kink & bool(kinked_leaves(self._prober.run.estimator))
         return Verdict(
             direction, probe, checked & ~is_kink, nothing, suspects & self._is_clear(probe) & ~has_own_warning

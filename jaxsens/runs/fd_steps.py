@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxsens.engine.estimator_step import MAIN
 from jaxsens.errors import JaxsensError, SimulationError, UnstableError
 from jaxsens.estimators import fd
 from jaxsens.estimators.catalogue import Rejection
@@ -22,6 +23,7 @@ from jaxsens.runs.rounds import PAGE, STEP_LANES
 from jaxsens.runs.run import Run
 from jaxsens.tuning import (
     BIAS_SHARE,
+    EXPLODED,
     FAINT_EFFECT,
     FALSE_ALARM,
     KINK_SECONDS,
@@ -111,6 +113,13 @@ def _scaling(sample: Sample, bias: np.ndarray, growth: float) -> np.ndarray:
     return (_allowed_bias(sample, growth) / np.maximum(bias, _allowed_bias(sample, growth))) ** (1 / (2 + power / 2))
 
 
+def _has_exploded(sample: Sample) -> bool:
+    """Whether a mean at one of the steps dwarfs that at the parameters, as where the state grows without bound."""
+    totals = sample.groups[MAIN].sum(0)
+    at_steps, here = abs(totals[1:]).max(), abs(totals[0]).max()
+    return bool(at_steps > EXPLODED * here)
+
+
 class _Pilot:
     """Short runs at trial steps, on lanes of their own."""
 
@@ -171,9 +180,10 @@ class _Pilot:
             for element, step in zip(wrt, steps, strict=True):
                 for side in (-2, 2):
                     self.run.estimator.bound_study.check(vector + side * step * (np.arange(len(vector)) == element))
-            return self._patiently(steps, samples)
+            trial = self._patiently(steps, samples)
         except JaxsensError:
             return None
+        return None if _has_exploded(trial.sample) else trial
 
     def _patiently(self, steps: np.ndarray, samples: int | None) -> Run:
         """A path may outlast a trial's patience only because the model has a few long ones at any parameters.

@@ -17,6 +17,7 @@ RARE_KINDS = {
     "a guarded ratio at its jump, with the same slope on both sides": 50227,
     "a few cycles so long that a trial of fd gives up on them": 50461,
     "a run of fd that covers a row which is ruled out": 50989,
+    "a state that explodes at the step of the audit": 60643,
 }
 
 
@@ -26,8 +27,8 @@ def test_auto_is_right_or_says_that_it_may_not_be(seed):
     assert outcome.verdict not in (SILENTLY_WRONG, CRASHED), outcome.describe()
 
 
-@pytest.mark.parametrize("seed", [30871, 40126])
-def test_a_narrow_peak_in_the_derivative_raises_no_false_alarm(seed):
+@pytest.mark.parametrize("seed", [30871, 40126, 60460])
+def test_a_narrow_peak_or_a_skewed_probe_raises_no_false_alarm(seed):
     outcome = classify(seed)
     assert outcome.audited and not outcome.false_alarm, outcome.describe()
 
