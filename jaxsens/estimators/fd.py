@@ -109,12 +109,13 @@ class FD(EngineMethod):
         return Stencil((self._stretch or 1.0) * shares * sizes, weights)
 
     def systematic_error(self, sample: Sample) -> np.ndarray | float:
-        """The size of the correction. Where the mean may jump within the step, any clear part of it counts for more."""
+        """The size of the correction, or more where there are signs of a jump or a kink of the mean within the step."""
         if not self.chooses_steps:
             return 0.0
         change = correction(sample)
         as_a_jump = _JUMP_OVER_CORRECTION * change.surely_above(0.1) * _mean_may_jump(sample.estimator)
-        return np.hypot(np.maximum(abs(change.estimate), as_a_jump), _unmet_jump(sample))
+        largest = np.maximum.reduce([abs(change.estimate), as_a_jump, _kink_beyond_noise(sample)])
+        return np.hypot(largest, _unmet_jump(sample))
 
     def notes(self, estimator: Estimator) -> Sequence[str]:
         text = "fd takes finite differences at steps chosen from the run. Its intervals include the bias that is left."
@@ -157,7 +158,7 @@ def kink(sample: Sample) -> Summary:
 
 def has_kink(sample: Sample) -> np.ndarray:
     """By row, whether the one-sided slopes differ by more than chance explains, and by enough to matter."""
-    summary = sample.summary
+    summary = sample.sampling_errors.with_bias(abs(correction(sample).estimate))
     matters = summary.stderr + 1e-6 * abs(summary.estimate) + rounding(sample)
     return kink(sample).surely_above(FALSE_ALARM / len(matters)) > matters
 
@@ -183,6 +184,17 @@ def _mean_may_jump(estimator: Estimator) -> bool:
     )
     with jax.enable_x64():
         return any(FixedDraws().bias(bound_study, cell, 1) and IPA().bias(bound_study, cell, 1) for cell in cells)
+
+
+def _kink_beyond_noise(sample: Sample) -> np.ndarray:
+    """By row, the gap between the one-sided slopes, less twice its error in quadrature.
+
+    A kink within the step biases the estimate by about that gap, and leaves hardly a trace in the correction.
+    """
+    if mean_is_smooth(sample.estimator):
+        return np.zeros(len(sample.estimator.rows))
+    gap = kink(sample)
+    return np.sqrt(np.maximum(gap.estimate**2 - (2 * gap.stderr) ** 2, 0))
 
 
 def _unmet_jump(sample: Sample) -> np.ndarray:

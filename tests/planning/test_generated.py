@@ -18,6 +18,7 @@ RARE_KINDS = {
     "a few cycles so long that a trial of fd gives up on them": 50461,
     "a run of fd that covers a row which is ruled out": 50989,
     "a state that explodes at the step of the audit": 60643,
+    "a faint kink within the step of fd": 70998,
 }
 
 
