@@ -5,9 +5,11 @@ statements, each of which changes one number with a key of its own. They draw fr
 of every kind. One function in eight uses some key twice, and may be refused. The exit status is 1 if any is wrong.
 """
 
+import math
 import multiprocessing
 import random
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -23,6 +25,7 @@ import jaxsens as js
 PARAMS = {"a": 0.6, "b": 1.5}
 METHODS = ["auto"] * 4 + ["ipa", "lr", "wd", "spa", "fd"]
 SIGMAS, STEP, SAMPLES, DEEPEST = 4.5, 0.05, 100_000, 2
+PLAIN_BATCH, PLAIN_SECONDS = 2000, 5
 CURVATURE = 0.01  # of a derivative, for the bias of the differences
 AGREES, WARNED, REFUSED, WRONG = "agrees", "warned", "refused", "wrong"
 
@@ -179,14 +182,24 @@ class Outcome(NamedTuple):
 
 
 def plain_monte_carlo(function: Callable[..., jax.Array], samples: int) -> dict[str | None, tuple[float, float]]:
-    """The mean and its central differences on common random numbers, each with its standard error."""
-    many, keys = jax.jit(jax.vmap(function, (None, 0))), jr.split(jr.key(0), samples)
+    """The mean and its central differences on common random numbers, each with its standard error.
 
-    def at(name: str, side: int) -> np.ndarray:
-        return np.asarray(many(PARAMS | {name: PARAMS[name] * (1 + side * STEP)}, keys), float)
+    JAX's rejection samplers are slow under `vmap`, so a function with many of them gets fewer samples.
+    """
+    many, batches, deadline = jax.jit(jax.vmap(function, (None, 0))), [], math.inf
 
-    draws = {None: at("a", 0)} | {name: (at(name, 1) - at(name, -1)) / (2 * STEP * PARAMS[name]) for name in PARAMS}
-    return {name: (values.mean(), values.std() / np.sqrt(samples)) for name, values in draws.items()}
+    def batch(keys: jax.Array) -> list[np.ndarray]:
+        def at(name: str, side: int) -> np.ndarray:
+            return np.asarray(many(PARAMS | {name: PARAMS[name] * (1 + side * STEP)}, keys), float)
+
+        return [at("a", 0), *((at(name, 1) - at(name, -1)) / (2 * STEP * PARAMS[name]) for name in PARAMS)]
+
+    for keys in jr.split(jr.key(0), (samples // PLAIN_BATCH, PLAIN_BATCH)):
+        batches.append(batch(keys))
+        if time.perf_counter() > (deadline := min(deadline, time.perf_counter() + PLAIN_SECONDS)):
+            break
+    columns = zip([None, *PARAMS], np.concatenate(batches, 1), strict=True)
+    return {name: (values.mean(), values.std() / np.sqrt(len(values))) for name, values in columns}
 
 
 def check(seed: int, samples: int = SAMPLES) -> Outcome:
