@@ -1,6 +1,7 @@
-"""Names for the kinds of number that pass between NumPy and JAX."""
+"""Names for the kinds of number that pass between NumPy and JAX, and small helpers for them and what holds them."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import TypeVar
 
@@ -51,3 +52,14 @@ def repeat_while(test: Callable[[_State], Flag], body: Callable[[_State], _State
     while test(state):
         state = body(state)
     return state
+
+
+_Object = TypeVar("_Object")
+
+
+def with_attributes(original: _Object, changes: Mapping[str, object]) -> _Object:
+    """A changed copy, of a frozen object too. Unlike `dataclasses.replace`, it assumes nothing of its `__init__`."""
+    changed = copy.copy(original)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed

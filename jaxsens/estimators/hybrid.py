@@ -32,7 +32,6 @@ class Hybrid(BySurrogates):
 
     name: ClassVar[str] = "lr+ipa"
     draw_mode: ClassVar[DrawMode] = "pathwise"
-    centred: ClassVar[bool] = True
 
     @property
     def key(self) -> str:

@@ -47,16 +47,20 @@ Blocks = tuple[jax.Array, ...]  # of log weights, the latest first
 class BySurrogates(EngineMethod):
     """The base of the methods whose estimator step only calls their `draw` and their `surrogate`."""
 
+    def has_weights(self, estimator: Estimator) -> bool:
+        """Whether any draw has a log weight."""
+        return bool(estimator.held_draws)
+
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
-        held = estimator.held_draws
+        held, is_weighted = estimator.held_draws, self.has_weights(estimator)
         may_be_zero = bool(estimator.dependences.masses.any & estimator.leaves)
         return Surrogates(
             method=self,
             identity=(type(self).draw, type(self).surrogate),
             held=held,
-            is_weighted=bool(held),
-            trailing=bool(held) and isinstance(scheme, Batches),
-            steady=bool(held) and scheme != ReplicationScheme(),
+            is_weighted=is_weighted,
+            trailing=is_weighted and isinstance(scheme, Batches),
+            steady=is_weighted and scheme != ReplicationScheme(),
             order=estimator.order,
             watch_masses=may_be_zero and (bool(held) or not self.assume_valid),
         )

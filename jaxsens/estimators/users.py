@@ -20,7 +20,7 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.estimator_step import EstimatorStep
 from jaxsens.engine.model_spec import resolve
 from jaxsens.engine.observing import Observation, comes_early
-from jaxsens.engine.schemes import Batches, ReplicationScheme
+from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.errors import InputError, MethodError
 from jaxsens.estimators.contract import Method
 from jaxsens.estimators.estimator import Estimator
@@ -91,15 +91,12 @@ class UsersMethod(BySurrogates):
     def bias(self, bound_study: BoundStudy, cell: Cell, order: int) -> str | None:
         return bias_in(self.draw_mode_in(bound_study), bound_study, cell)
 
+    def has_weights(self, estimator: Estimator) -> bool:
+        return self.is_weighted
+
     def estimator_step(self, estimator: Estimator, scheme: ReplicationScheme) -> EstimatorStep:
-        step = super().estimator_step(estimator, scheme)
-        return replace(
-            _WithBaselines(**vars(step), kept=self._baselines(estimator)),
-            identity=self.digest,
-            is_weighted=self.is_weighted,
-            trailing=self.is_weighted and isinstance(scheme, Batches),
-            steady=self.is_weighted and scheme != ReplicationScheme(),
-        )
+        step = _WithBaselines(**vars(super().estimator_step(estimator, scheme)), kept=self._baselines(estimator))
+        return replace(step, identity=self.digest)
 
     def _baselines(self, estimator: Estimator) -> frozenset[str]:
         """The measures that keep the method's baseline."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Real
+from jaxsens.arrays import Array, Real, with_attributes
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.decisions import When
 from jaxsens.errors import InputError, unknown_name
@@ -179,7 +179,7 @@ def _at_the_end(measure: Measure, function: Translated) -> Measure:
     of = functools.partial(_of_the_results, measure.of, function)
     if measure.is_total and not measure.is_one_mean:
         raise InputError(f"{type(measure).__name__} sums over steps, and a plain function has one result.")
-    return (Measure(of) if measure.is_total else measure)._with(of=of, when="final")
+    return with_attributes(Measure(of) if measure.is_total else measure, {"of": of, "when": "final"})
 
 
 def _of_the_results(

@@ -1,6 +1,5 @@
 """The base class of the performance measures, and the records that they share."""
 
-import copy
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -99,12 +98,6 @@ class Measure:
     def is_final(self) -> bool:
         """Whether it is observed once, at the end of a path."""
         return self.when == "final"
-
-    def _with(self, **changes: object) -> "Measure":
-        """A changed copy. Unlike `dataclasses.replace`, it assumes nothing of a subclass's `__init__`."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
 
     @property
     def moments(self) -> Sequence[float | None]:

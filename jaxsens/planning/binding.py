@@ -1,6 +1,7 @@
 """Binding a study to its parameters: the first step of every analysis."""
 
 import contextlib
+import copy
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, with_attributes
 from jaxsens.checks import is_known
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
@@ -103,7 +104,7 @@ def with_scalar_measures(study: Study, layout: Layout, measures: Names) -> Bound
     """A measure that is an array becomes one for each element, named as in `calls[2]`. Only a trace shows which are."""
     names = None if measures is None else [measures] if isinstance(measures, str) else list(measures)
     if not all(map(_is_built_in, study.measures.values())):  # JAX would reuse its trace of `value` on the same object
-        study = replace(study, measures={name: measure._with() for name, measure in study.measures.items()})
+        study = replace(study, measures={name: copy.copy(measure) for name, measure in study.measures.items()})
     while True:
         wholes = None if names is None else [_whole_of(name, study) for name in names]
         bound_study = BoundStudy(study, layout, study.select(wholes))
@@ -156,5 +157,5 @@ def _expanded(study: Study, shapes: Mapping[str, tuple[int, ...]]) -> Study:
         for element, index in elements:
             if index is not None and element in study.measures:
                 raise InputError(f"measure {element!r} has the name of an element of {name!r}; rename one of them.")
-            measures[element] = measure if index is None else measure._with(_element=index)
+            measures[element] = measure if index is None else with_attributes(measure, {"_element": index})
     return replace(study, measures=measures)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array
+from jaxsens.arrays import Array, with_attributes
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.parameters import Layout
 
@@ -50,7 +50,7 @@ def with_data_as_parameters(bound_study: BoundStudy, leaves: list[Array]) -> tup
 
     def with_functions_rewritten(part: _Part) -> _Part:
         functions = {field.name: getattr(part, field.name) for field in fields(part)}  # type: ignore[arg-type]
-        return _with_attributes(part, {name: rewritten(value) for name, value in functions.items() if callable(value)})
+        return with_attributes(part, {name: rewritten(value) for name, value in functions.items() if callable(value)})
 
     study = bound_study.study
     measures = {name: with_functions_rewritten(measure) for name, measure in study.measures.items()}
@@ -104,7 +104,7 @@ def _taken_apart(node: Any) -> tuple[Mapping[Any, Any], Callable[[dict[Any, Any]
         return _as_sequence([node.__wrapped__], lambda parts: parts[0])
     if isinstance(node, jax.Array | type | types.ModuleType):
         return {}, copy.copy
-    return {"__class__": type(node), **getattr(node, "__dict__", {})}, functools.partial(_with_attributes, node)
+    return {"__class__": type(node), **getattr(node, "__dict__", {})}, functools.partial(with_attributes, node)
 
 
 def _as_sequence(parts: Sequence[Any], build: Callable[[list[Any]], Any]) -> tuple[dict[int, Any], Callable[..., Any]]:
@@ -116,11 +116,4 @@ def _function_like(function: types.FunctionType, changes: Mapping[Any, Any]) -> 
     new = types.FunctionType(function.__code__, function.__globals__, function.__name__, closure=tuple(cells))
     for name in ("__defaults__", "__kwdefaults__"):
         setattr(new, name, changes.get(name, getattr(function, name)))
-    return new
-
-
-def _with_attributes(original: _Part, changes: Mapping[str, Any]) -> _Part:
-    new = copy.copy(original)
-    for name, value in changes.items():
-        object.__setattr__(new, name, value)
     return new

@@ -29,10 +29,14 @@ def figures(row: Row) -> str:
     return f"{estimate}  [{low}, {high}]" + (f" {row.extra['unit']}" if row.extra.get("unit") else "")
 
 
+def caveat(result: Record) -> str:
+    """For the end of a title. A picture travels without its warnings, so it says that they exist."""
+    count = len(result.warnings)
+    return " (interrupted)" if result.interrupted else f" (see the {count} warning{'s' * (count > 1)})" * bool(count)
+
+
 def titled(result: Record, subject: str) -> str:
-    count = len(result.warnings)  # a picture travels without them, so it says that they exist
-    caveat = " (interrupted)" if result.interrupted else f" (see the {count} warning{'s' * (count > 1)})" * bool(count)
-    return f"{subject}, with {percent(result.confidence)} intervals{caveat}"
+    return f"{subject}, with {percent(result.confidence)} intervals{caveat(result)}"
 
 
 def doubt(row: Row) -> str:

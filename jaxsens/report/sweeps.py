@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxsens.errors import InputError
 from jaxsens.records import ComparisonRecord, Row, row_label
 from jaxsens.report.canvas import BLUE, GREY, RED, label, legend, line_style, name_places, panels
-from jaxsens.report.intervals import FEWER, doubt, grouped
+from jaxsens.report.intervals import FEWER, caveat, doubt, grouped
 from jaxsens.report.sheet import element_labels, quantity
 from jaxsens.report.words import short
 
@@ -30,15 +30,10 @@ def _title(row: Row, result: ComparisonRecord) -> str:
     return row_label(quantity(row, element_labels(result)), None, row.time)
 
 
-def _caveat(result: ComparisonRecord) -> str:
-    count = len(result.warnings)
-    return f" (see the {count} warning{'s' * (count > 1)})" * bool(count)
-
-
 def plot_sweep(result: ComparisonRecord) -> Figure:
     """For each derivative: each method's variance, and its variance × time, across the sweep."""
     groups = grouped((row for row in result.rows if row.wrt), lambda row: row.label)
-    title = f"The variance of each method, and what it costs{_caveat(result)}"
+    title = f"The variance of each method, and what it costs{caveat(result)}"
     figure, axes = panels([2.6] * 2 * len(groups), title, 2, 5.0, FEWER)
     methods, (axis, places) = list(dict.fromkeys(row.method for row in result.rows)), _axis(result.rows)
     heights: dict[str, Callable[[Row], float]] = {
@@ -92,7 +87,7 @@ def plot_histograms(result: ComparisonRecord) -> Figure:
         raise InputError("this result holds no samples; only a fresh one from compare(..., histograms=True) does.")
     rows = [result.rows[place] for place in result.per_sample]
     widest = max(map(len, grouped(rows, lambda row: (row.label, _case(row))).values()))
-    title = f"Single samples of each estimator, with its mean{_caveat(result)}"
+    title = f"Single samples of each estimator, with its mean{caveat(result)}"
     figure, axes = panels([1.7] * len(rows), title, widest, 3.8, FEWER)
     for panel, row, values in zip(axes, rows, result.per_sample.values(), strict=True):
         is_constant = np.ptp(values) <= 1e-9 * abs(values).max()
