@@ -2,10 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import optax
 from jaxtyping import PyTree
 
@@ -15,17 +14,17 @@ from jaxsens.errors import InfeasibleError
 from jaxsens.optimization.budget import LEAST, Budget
 from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.descent import Descent
+from jaxsens.optimization.gradients import SPSA
 from jaxsens.optimization.integers import solving
-from jaxsens.optimization.integers.trials import Trials
 from jaxsens.optimization.optimizers import transformation_for
-from jaxsens.optimization.problem import at_each_time, domains, named_measures, spaces, targets
+from jaxsens.optimization.problem import Problem
+from jaxsens.optimization.resuming import Checkpointing
+from jaxsens.optimization.starts import MAX_STARTS
 from jaxsens.optimization.verdict import judge
-from jaxsens.planning.binding import bind
 from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
-from jaxsens.runs.checkpoints import Checkpoint
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.session import MAX_SAMPLES, Options, Session
 from jaxsens.study import Function, Study
@@ -61,6 +60,7 @@ def optimize(
     executor: Executor | None = None,
     plan: Plan | None = None,
     audit: bool = True,
+    starts: int | None = None,
 ) -> Optimum:
     """Search for the parameters that make one measure least or greatest, under bounds on others.
 
@@ -73,10 +73,12 @@ def optimize(
         maximize: The name of the measure to make greatest. Give exactly one of the two.
         variables: The parameters to move, such as `{"mu": {"low": 0.6, "high": 5}, "w": {"simplex": True}}`, or
             names alone for no bounds. By default all move freely, as the weights of a policy do. One with
-            `"integer": True` takes only whole numbers.
-        subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`. One on a measure with times holds at each.
+            `"integer": True` takes only whole numbers. A simplex may have a `low` and a `high` too.
+        subject_to: Bounds such as `{"measure": "late", "at_most": 0.05}`, or with `at_least` or `equals`. One on an
+            array, or on a measure with times, holds for each element. One on a `Derived` of the parameters alone is
+            met exactly.
         optimizer: An optax optimiser or its name; by default Adam with little momentum.
-        method: The estimator of the gradients, as for `estimate`.
+        method: The estimator of the gradients, as for `estimate`; or "spsa" for simultaneous perturbation.
         iterations: The length of the search, in moves if all its variables are integers; by default it goes on until
             the point settles.
         batch: The samples in each iteration; by default they grow as the point settles.
@@ -95,6 +97,7 @@ def optimize(
         executor: A Dask client, or another object with `submit`, to run the paths on.
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
         audit: Whether to check the derivatives against finite differences, as `estimate` does.
+        starts: How many points to search from, the given one included; by default five, where that is cheap.
 
     Returns:
         A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
@@ -111,48 +114,45 @@ def optimize(
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision, audit=audit)
     session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
-    subject_to = list(subject_to) if isinstance(subject_to, Iterator | ValuesView) else subject_to
     with session.workers.compiling():
-        reported, vector = bind(
-            study, params, measures, check=False, also=named_measures(minimize, maximize, subject_to)
-        )
-    bounds, goals = domains(reported.layout, variables), targets(reported.study, minimize, maximize, subject_to)
-    bound_study = replace(reported, names=tuple(dict.fromkeys(target.measure for target in goals)))
-    reported = replace(reported, names=tuple(dict.fromkeys([*bound_study.names, *reported.names])))
-    asked_for, goals = [target[:3] for target in goals], at_each_time(bound_study, goals)
-    with session.workers.compiling():
-        plan = checked_plan(plan, bound_study)
-        space, whole, is_whole = spaces(bound_study, bounds)
+        problem = Problem.of(study, params, minimize, maximize, variables, subject_to, measures)
+        plan = checked_plan(plan, problem.bound_study)
+    (_, continuous, integer, _), vector, reported = problem.variables, problem.vector, problem.reported
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     batch = None if batch is None else whole_number("batch", batch, 2, 2**30)
-    transformation, chosen = transformation_for(optimizer), Request.of(method)
+    starts = None if starts is None else whole_number("starts", starts, 1, MAX_STARTS)
+    transformation, request = transformation_for(optimizer), None if method == SPSA else Request.of(method)
     is_free = iterations is None and budget is None and samples is None and rel_error is None
-    session.patience = math.inf if not is_free else _PATIENCE if space else solving.PATIENCE
+    session.patience = math.inf if not is_free else _PATIENCE if continuous else solving.PATIENCE
     most = math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES)
-    limit = Budget(most, session.meter, len(goals) > 1 and space is not None)
+    limit = Budget(most, session.meter, len(problem.simulated) > 1 and continuous is not None)
     session.options = replace(session.options, pilot_samples=limit.pilot_samples)
-    searched = space or whole
-    assert searched is not None
-    checker = Checker(bound_study, vector, searched, goals, session, limit)
-    descent = Descent(checker, transformation, chosen, batch, plan) if space else None
+    checker = Checker.of(problem, continuous or problem.variables.relaxed, session, limit)
+    descent = Descent(checker, transformation, request, batch, plan)
 
-    def open_checkpoint(start: np.ndarray, more: Mapping[str, object]) -> Checkpoint:
-        assert checkpoint is not None
-        asked: dict[str, object] = {"analysis": "optimize", "targets": asked_for, "variables": repr(space)}
-        asked |= {"method": repr(chosen), **more, "batch": batch, "seed": options.seed, "precision": precision}
-        asked |= {} if budget is None else {"budget": budget}
-        return Checkpoint(checkpoint, bound_study, start, asked, session, chosen.or_planned(plan).digest(bound_study))
+    asked = {
+        "method": repr(request) if request is not None else SPSA,
+        "batch": batch,
+        "seed": options.seed,
+        "precision": precision,
+    }
+    asked |= {key: value for key, value in (("budget", budget), ("starts", starts)) if value is not None}
+    own_methods = "" if request is None or checkpoint is None else request.or_planned(plan).digest(problem.bound_study)
+    saving = None if checkpoint is None else Checkpointing(checkpoint, problem, session, asked, own_methods).open
 
     with session:
-        if whole is None:
-            assert descent is not None
-            solution = descent.solve(vector, iterations, None if checkpoint is None else open_checkpoint)
+        if integer is None:
+            # An optimiser of the user's own may be meant to hold the point near its start.
+            is_usual = iterations is None and budget is None and isinstance(optimizer, str | None)
+            is_policy = checker.space.crowd.any()
+            solution = descent.solve(vector, iterations, starts or (None if is_usual and not is_policy else 1), saving)
         else:
-            vector = whole.into(vector, whole.nearest_whole(vector[list(whole.elements)]))
-            allowance = solving.ALLOWANCE if max_seconds is None and budget is None else math.inf
-            saved = None if checkpoint is None else open_checkpoint(vector, {"integer variables": repr(whole)})
-            trials = Trials(bound_study, vector, whole, goals, session, limit, allowance)
-            solution = solving.solve(trials, descent, iterations, saved)
+            vector = integer.into(vector, integer.nearest_whole(vector[integer.indices]))
+            relaxed = Checker.of(problem, problem.variables.relaxed, session, limit)
+            relaxation = Descent(relaxed, transformation_for(None), None, None, None)
+            solver = solving.IntegerSolver(problem, session, limit, relaxation, descent if continuous else None)
+            saved = saving and saving(vector, {"integer variables": repr(integer)})
+            solution = solver.solve(vector, iterations, starts, saved)
         used = session.meter.samples
         if solution.unmet.any() or (samples is None and rel_error is None):
             options = replace(options, samples=solution.check_samples, rel_error=None)
@@ -160,7 +160,7 @@ def optimize(
     collected = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
     collected["warnings"] += (*solution.warnings, *checker.history_warnings(collected["rows"]))
     collected["notes"] += tuple(solution.notes)
-    result = judge(collected, goals, is_whole, reported.layout, vector, solution, used)
+    result = judge(problem, solution, collected, vector, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)
     return result

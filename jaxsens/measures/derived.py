@@ -1,12 +1,16 @@
 """A smooth function of other measures and the parameters. Its rows follow from theirs by the chain rule."""
 
+import contextlib
+import functools
+import re
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array
@@ -119,6 +123,23 @@ def of_parameters(measures: Mapping[str, Measure], name: str, outputs: object, p
     return derived_value(measures, name, {}, params)
 
 
+def formula_of(measures: Mapping[str, Measure], name: str, layout: Layout) -> Callable[[Array], jax.Array] | None:
+    """A derived measure as a function of the vector of parameters, if it reads no simulated measure.
+
+    It may be an array of any size. A fault in it gives None, and is reported when it is traced as a measure.
+    """
+
+    def formula(layout: Layout, vector: Array) -> jax.Array:
+        return _FormulaReader(measures, {}, layout.params(vector))[name]
+
+    for attempt in (replace(layout, integers=frozenset()), layout):  # as real numbers, integers have slopes
+        with contextlib.suppress(Exception), jax.enable_x64():
+            function = functools.partial(formula, attempt)
+            if jax.eval_shape(function, np.zeros(len(layout.owners))).size:
+                return function
+    return None
+
+
 class _Reader(Mapping[str, jax.Array]):
     """The mapping of measures that a derived measure's function receives.
 
@@ -189,3 +210,21 @@ class _Reader(Mapping[str, jax.Array]):
 
     def __len__(self) -> int:
         return len(self._measures) - len(self._open)
+
+
+class _FormulaReader(_Reader):
+    """A reader that knows only the functions of the parameters, and keeps arrays whole."""
+
+    def _array(self, name: str) -> jax.Array:
+        whole, _, indices = name.partition("[")
+        if not indices:
+            raise KeyError(name)
+        return self[whole][*map(int, re.findall(r"\d+", indices))]
+
+    def _derive(self, name: str) -> jax.Array:
+        if not self._measures[name].reads_measures or len(self._open) == MAX_NESTING:
+            raise KeyError(name)
+        self._open[name] = []
+        value = jnp.asarray(self._measures[name].of(self, self._params), float)  # type: ignore[operator]
+        del self._open[name]
+        return value

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsens.optimization.batches import LAST_SECONDS
+from jaxsens.optimization.batches import Stages
+from jaxsens.optimization.gradients import FIRST_WIDTH
 from jaxsens.optimization.iteration import LENGTH, Trail
 from jaxsens.optimization.lagrangian import Carry, Lagrangian
 from jaxsens.optimization.state import SearchState
@@ -23,7 +24,9 @@ LEAST_STAGES = 6
 _NEGLIGIBLE, _REAL, _LARGE = 3e-4, 3e-3, 9e-3
 _GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
 _AHEAD = 10  # times the usual scale in a crowd
-_SOME, _MANY = 10, 20  # crossings in a stage
+_SOME, _MANY = 1 / 8, 1 / 4  # crossings, for each point of a stage
+_PINNED = 1e-4  # of the scale; a coordinate that moves less is held by a constraint
+_NARROWING = 0.4  # the power of a scale's factor by which a perturbation narrows, since noise grows as it does
 _FEWEST_POINTS = 10  # to tell a pattern from
 _STRIDE = 10  # iterations, after which momentum has little left of a move
 
@@ -31,7 +34,8 @@ _STRIDE = 10  # iterations, after which momentum has little left of a move
 class _Motion(NamedTuple):
     """How the point moved in a stage."""
 
-    crossings: np.ndarray  # by coordinate, of its own mean
+    crossings: np.ndarray  # by coordinate, of its own mean, for each point
+    pinned: np.ndarray  # by coordinate, whether the region held it still
     onward: np.ndarray  # by coordinate, whether it went one way throughout
     racing: np.ndarray  # whether it also went far, nearly as fast as its steps allow, with its crowd or down a slope
     drift: np.ndarray  # of the mean since the stage before, as a relative move
@@ -44,22 +48,26 @@ class _Motion(NamedTuple):
     ) -> "_Motion":
         space, mean, net = lagrangian.space, points.mean(0), abs(points[-1] - points[0])
         relative = np.where(space.weights, space.values(mean), 1 / np.maximum(abs(mean), state.scale / 10))
-        crossings = _crossings(points - mean)
-        onward = np.asarray(~space.at_edge(points[-1]) & (crossings <= 1) & (net > np.ptp(points, axis=0) / 2))
+        crossings, ranges = _crossings(points - mean), np.ptp(points, axis=0)
+        pinned = space.is_tied & (ranges < _PINNED * state.scale)
+        onward = np.asarray(~(space.at_edge(points[-1]) | pinned) & (crossings <= 1) & (net > ranges / 2))
         fast = net > state.scale * stride * len(points) / 4
         drift = (mean - state.best) * relative
         aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
         racing, close = onward & fast & (net * relative > _REAL), points.std(0) * relative <= _NEGLIGIBLE
         if 2 * racing[space.crowd].sum() <= space.crowd.sum():
             racing &= ~space.crowd | sloping
-        return cls(crossings, onward, racing, drift, bool(aligned and abs(drift).max() > _REAL), bool(close.all()))
+        drifting = bool(aligned and abs(drift).max() > _REAL)
+        return cls(crossings / len(points), pinned, onward, racing, drift, drifting, bool(close.all()))
 
     @property
     def travelling(self) -> bool:
         return bool(self.racing.any())
 
 
-def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail, seconds: float) -> SearchState:
+def adapt(
+    lagrangian: Lagrangian, stages: Stages, state: SearchState, carry: Carry, trail: Trail, seconds: float
+) -> SearchState:
     """The state after a stage that ended at `carry`, and would have done `seconds` of counted work in full."""
     good = ~np.asarray(trail.rejected)
     kept = good & (np.arange(len(good)) >= len(good) // 5)  # the first fifth still answers to the last change
@@ -70,6 +78,7 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     factors = np.select(
         [motion.onward, motion.crossings >= _MANY, motion.crossings >= _SOME], [_GROW, _SHRINK, _EASE], 1
     )
+    factors = np.where(motion.pinned, 1.0 if motion.pinned.all() else np.median(factors[~motion.pinned]), factors)
     if (crowd := lagrangian.space.crowd).any():
         shared = _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL)
         ahead = state.scale > _AHEAD * np.median(state.scale[crowd])
@@ -82,24 +91,34 @@ def adapt(lagrangian: Lagrangian, state: SearchState, carry: Carry, trail: Trail
     if stalled := _stalls(carry, points, sloping):  # as L-BFGS does on noisy gradients
         carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
     travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
-    if state.points and len(good) < LENGTH / 2:  # cut short, when momentum alone makes any motion look straight
+    if state.points and len(good) < stages.length / 2:  # cut short, when momentum alone makes any motion look straight
         travelling = travelling and state.travelling
     still = not (travelling or motion.drifting)
+    scale = np.minimum(state.scale * factors, lagrangian.space.largest_scale)
+    factors = scale / np.maximum(state.scale, 1e-300)
     return replace(
         state,
-        carry=carry,
-        scale=np.minimum(state.scale * factors, lagrangian.space.largest_scale),
+        carry=carry._replace(outside=carry.outside * factors**2 / factors.mean()),
+        scale=scale,
+        widths=None if state.widths is None else _widths(state.widths, scale, factors, good.mean() < 0.8),
         best=lagrangian.space.project(points[-_FEWEST_POINTS:].mean(0) if travelling else points.mean(0)),
         gradients=gradients.mean(0) if kept.any() else state.gradients,
         drift=motion.drift,
         iterations=iterations,
-        seconds=min(2 * max(state.seconds, seconds), LAST_SECONDS) if still else state.seconds,
-        settled=still and iterations >= LEAST_STAGES * LENGTH and (motion.close or state.seconds >= LAST_SECONDS),
+        seconds=min(2 * max(state.seconds, seconds), stages.most_seconds) if still else state.seconds,
+        settled=still
+        and len(state.points) + 1 >= LEAST_STAGES
+        and (motion.close or state.seconds >= stages.most_seconds),
         travelling=travelling or (motion.drifting and abs(motion.drift).max() > _LARGE),
         rejected=float(1 - good.mean()),
         points=[*state.points, np.asarray(trail.points)],
         values=[*state.values, np.where(good[:, None], trail.values, np.nan)],
     )
+
+
+def _widths(widths: np.ndarray, scale: np.ndarray, factors: np.ndarray, often_failed: bool) -> np.ndarray:
+    """The next stage's perturbations, for a scale that has changed by these factors."""
+    return np.maximum(widths * np.minimum(factors, 1) ** (1 if often_failed else _NARROWING), FIRST_WIDTH * scale)
 
 
 def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int]:
@@ -176,7 +195,7 @@ def _sloping(lagrangian: Lagrangian, points: np.ndarray, gradients: np.ndarray) 
         return np.zeros(points.shape[1], bool)
     space, point = lagrangian.space, points[-1]
     slopes, in_a_corner = space.directions(point, gradients[:, 0])[0], space.weights & (space.tidy(point) == 1)
-    return np.asarray(~(space.at_edge(point) | in_a_corner) & (abs(np.sign(slopes).mean(0)) > 0.8))
+    return np.asarray(~(space.at_edge(point) | in_a_corner | space.is_tied) & (abs(np.sign(slopes).mean(0)) > 0.8))
 
 
 def _stalls(carry: Carry, points: np.ndarray, sloping: np.ndarray) -> bool:

@@ -1,7 +1,7 @@
 """Sharing a limit on samples among the search and the runs around it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from jaxsens.runs.session import MAX_SAMPLES, Meter
 LEAST = 500
 _PILOT_SHARE, _POLISH_SHARE = 200, 40  # of the budget, for one pilot and for one check of the constraints
 _RESERVE = 0.03  # for the check of the gradients at the solution
-_LEAST_BATCH, _GROWTH = 8, 4  # the batches of the last stage are so many times those of the first
+_FEWEST_ITERATIONS = 10
+_LEAST_BATCH, _GROWTH = 4, 4  # the batches of the last stage are so many times those of the first
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,18 @@ class Budget:
         """What is left, less what the runs after the search will need."""
         return self.left - self.samples * (_RESERVE + 6 / _POLISH_SHARE * self.constrained) if self.is_set else math.inf
 
-    def iterations(self, runs: int, stage: int, most: int) -> int:
-        """The number of iterations: it grows as the square root of the budget, in whole stages where that allows."""
-        if (affordable := self.for_search / runs / _LEAST_BATCH) < 10:
+    def part(self, share: float) -> "Budget":
+        """A budget that ends when this share of what is left has been spent."""
+        return replace(self, samples=self.meter.samples + share * self.left)
+
+    def iterations(self, runs: int, most: int) -> int:
+        """The number of iterations, which grows as the square root of the budget."""
+        if (affordable := self.for_search / runs / _LEAST_BATCH) < _FEWEST_ITERATIONS:
             raise InputError(
                 f"a budget of {self.samples:,.0f} samples is too small: the pilots took {self.meter.samples:,}, "
-                f"and the search needs at least {10 * runs * _LEAST_BATCH} more."
+                f"and the search needs at least {_FEWEST_ITERATIONS * runs * _LEAST_BATCH} more."
             )
-        wanted = min(3 * math.sqrt(self.for_search / runs), affordable, most)
-        return int(wanted if wanted < stage else wanted // stage * stage)
+        return int(min(6 * math.sqrt(self.for_search / runs), affordable, most))
 
     def batch(self, runs: int, done: int, iterations: int, spare: int, stage: int) -> int:
         """The batch size for each run of the next stage, chosen so that batches grow geometrically.

@@ -1,6 +1,7 @@
 """Plain estimates around the search: to find a start that runs, to settle on the boundary, and to judge."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,18 +15,31 @@ from jaxsens.errors import JaxsensError
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment, MethodRejected
 from jaxsens.optimization.budget import Budget
-from jaxsens.optimization.problem import Space, Target
+from jaxsens.optimization.problem import Problem
+from jaxsens.optimization.region import Region
 from jaxsens.optimization.search import Search
+from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
+from jaxsens.optimization.targets import Target, equalities, signs_and_bounds
 from jaxsens.planning.pilots import start_run
 from jaxsens.records import Row
 from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.session import PATIENCE, Options, Session
 from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
+from jaxsens.stats.groups import Summary
 
 CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
 _CORRECTIONS, _SCATTERED = 6, 24
+_EQUAL = 4.0  # standard errors, within which a simulated measure counts as equal to its bound
+GLANCE_SECONDS = 0.005
+
+
+class OutOfReach(Exception):
+    """No point was found that meets the deterministic constraints. `vector` holds the parameters that came closest."""
+
+    def __init__(self, vector: np.ndarray) -> None:
+        self.vector = vector
 
 
 @dataclass
@@ -40,6 +54,15 @@ class Checker:
     targets: Sequence[Target]
     session: Session
     budget: Budget
+    region: Region | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, space: Space, session: Session, budget: Budget) -> "Checker":
+        """For a search of this space, which is tied if its points need more than clipping to be feasible."""
+        if not (problem.deterministic.targets or space.has_bounded_simplex):
+            return cls(problem.bound_study, problem.vector, space, problem.simulated, session, budget)
+        region = Region(space.tied(), problem.deterministic)
+        return cls(problem.bound_study, problem.vector, region.space, problem.simulated, session, budget, region)
 
     def at(self, values: np.ndarray) -> np.ndarray:
         return self.space.into(self.vector, values)
@@ -66,20 +89,18 @@ class Checker:
         sample_until_done(goals := goals_for([run], {}), run.session)
         return goals
 
-    def _misses(
-        self, values: np.ndarray, options: Options, draw: int, seconds: float, most: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each target's sign × (measure - bound) and its standard error, on lanes that nothing else uses."""
-        (goal,) = self.measure(self.bound_study, self.at(values), options, CHECK_LANES + draw * 2**44, seconds, most)
-        summary, rows = (
-            goal.run.sample.summary,
-            [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets],
+    def misses(self, values: np.ndarray, draw: int, seconds: float, most: int) -> Summary:
+        """Each target's sign × (measure - bound), on lanes that only calls with the same `draw` use."""
+        options, first_lane = self.session.options, CHECK_LANES + draw * 2**44
+        (goal,) = self.measure(self.bound_study, self.at(values), options, first_lane, seconds, most)
+        summary, (signs, bounds) = goal.run.sample.summary, signs_and_bounds(self.targets)
+        rows = [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets]
+        return Summary(
+            signs * (summary.estimate[rows] - bounds), signs[:, None] * summary.errors[rows], summary.freedom
         )
-        signs, bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
-        return signs * (summary.estimate[rows] - bounds), summary.stderr[rows]
 
     def _glance(self, point: np.ndarray) -> np.ndarray:
-        return self._misses(self.space.values(point), self.session.options, 0, 0.005, self.budget.pilot_samples)[0]
+        return self.misses(self.space.values(point), 0, GLANCE_SECONDS, self.budget.pilot_samples).estimate
 
     def seems_feasible(self, values: np.ndarray) -> bool:
         try:
@@ -87,20 +108,33 @@ class Checker:
         except JaxsensError:
             return False
 
+    def projected(self, point: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray | None:
+        """The nearest point that meets the bounds and the deterministic constraints, if one is found."""
+        if self.region is None:
+            return self.space.project(point)
+        projected = self.region.project(self.vector, point, self.space.scale(point) if scale is None else scale)
+        return projected.point if projected.is_feasible else None
+
+    def scattered(self, point: np.ndarray, count: int, reach: float = 5.0) -> Iterator[np.ndarray]:
+        """Such points from all over the space, the nearest first."""
+        scale = self.space.scale(point)
+        for other in sorted(self.space.scattered(point, count, reach), key=lambda x: abs((x - point) / scale).sum()):
+            if (projected := self.projected(other, scale)) is not None:
+                yield projected
+
     def usable_start(self) -> tuple[np.ndarray, list[str]]:
-        """The given values brought within their bounds; or, if the model fails there, the nearest of some others."""
-        given = self.space.point(self.vector[list(self.space.elements)])
-        scale, fault = self.space.scale(given), None
-        for point in [
-            given,
-            *sorted(self.space.scattered(given, _SCATTERED), key=lambda p: abs((p - given) / scale).sum()),
-        ]:
+        """The given values made feasible; or, if the model fails there, the nearest of some others."""
+        given, fault = self.space.point(self.vector[self.space.indices]), None
+        first = [point for point in [self.projected(given)] if point is not None]
+        for point in itertools.chain(first, self.scattered(given, _SCATTERED)):
             try:
                 self._glance(point)
                 return point, [f"The search started elsewhere, because at the given values {fault}"] if fault else []
             except JaxsensError as error:
                 fault = fault or error
-        assert fault is not None
+        if fault is None:
+            assert self.region is not None
+            raise OutOfReach(self.at(self.region.project(self.vector, given, self.space.scale(given)).point))
         raise fault
 
     def way_off_plateau(self, state: SearchState) -> np.ndarray | None:
@@ -111,7 +145,7 @@ class Checker:
         if not ((flat[1:] & missed).any() or (flat[0] and not missed.any())):
             return None
         size, candidates = np.maximum(abs(misses[1:]), 1e-300), list[tuple[float, float, int, np.ndarray]]()
-        for point in [state.best, *self.space.scattered(state.best, _SCATTERED)]:
+        for point in itertools.chain([state.best], self.scattered(state.best, _SCATTERED)):
             if self.session.out_of_time or self.budget.for_search < self.budget.samples / 2:
                 break
             with contextlib.suppress(JaxsensError):
@@ -124,47 +158,55 @@ class Checker:
 
         Return the variables' values, and for each constraint whether it is still unmet.
         """
-        point, binding = state.best, state.carry.multipliers > 0.05
-        best, unmet = point, np.ones(len(binding), bool)
+        point, is_equality = self._within_region(state.best, state.scale), equalities(self.targets[1:])
+        binding, best, unmet = (state.carry.multipliers > 0.05) | is_equality, point, np.ones(len(is_equality), bool)
         rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
-                estimates = self._misses(
-                    self.space.tidy(point), self.session.options, draw, seconds, self.budget.polish_samples
-                )
+                estimates = self.misses(self.space.tidy(point), draw, seconds, self.budget.polish_samples)
             except JaxsensError:
                 if draw == 1:
                     raise
                 break
-            misses, stderr = (by_target[1:] for by_target in estimates)
-            if unmet.any() or (misses <= 0).all():
-                best, unmet = point, misses > stderr / 2 + rounding / 100
-            aimed = misses + np.maximum(MARGIN * stderr, rounding)
+            misses, stderr = estimates.estimate[1:], estimates.stderr[1:]
+            excess = np.where(is_equality, abs(misses) - _EQUAL * stderr - rounding, misses)
+            if unmet.any() or (excess <= 0).all():
+                best, unmet = point, excess > stderr / 2 + rounding / 100
+            aimed = misses + np.maximum(MARGIN * stderr, rounding) * ~is_equality
             active = binding | (aimed > 0)
-            if ((aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))).all():
+            is_near = (aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))
+            if is_near.all() and not unmet[is_equality].any():
                 break
             if (draw > 1 and self.session.out_of_time) or self.budget.left < 1.5 * self.budget.polish_samples:
                 break
             point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
         return self.space.tidy(best), unmet
 
+    def _within_region(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The projection, or else the point itself, which the verdict then calls infeasible."""
+        return point if (projected := self.projected(point, scale)) is None else projected
+
     def _newton(self, point: np.ndarray, scale: np.ndarray, gradients: np.ndarray, misses: np.ndarray) -> np.ndarray:
         """The shortest step that would remove these misses, cut to the size of the search's own steps."""
         directions, felt = self.space.directions(point, gradients)
-        movable = felt == 1 if (felt == 1).any() else True  # a variable on its bound stays there, if others can move
-        moves = directions * np.where(self.space.weights, 1.0, scale**2 * movable)
-        effects = directions * np.where(self.space.weights, felt, 1.0) @ moves.T
-        norms = np.sqrt(np.maximum(effects.diagonal(), 1e-300))
-        step = -(np.linalg.lstsq(effects / np.outer(norms, norms), misses / norms, rcond=1e-4)[0] / norms) @ moves
         trusted = np.maximum(scale, 0.02 * abs(point))
-        return self.space.project(point + step / max(1.0, (abs(step) * felt / trusted).max()))
+        if self.region is not None:
+            step = self.region.step_towards(self.vector, point, trusted, gradients, misses)
+        else:
+            movable = (
+                felt == 1 if (felt == 1).any() else True
+            )  # a variable on its bound stays there, if others can move
+            moves = directions * np.where(self.space.weights, 1.0, scale**2 * movable)
+            effects = directions * np.where(self.space.weights, felt, 1.0) @ moves.T
+            norms = np.sqrt(np.maximum(effects.diagonal(), 1e-300))
+            step = -(np.linalg.lstsq(effects / np.outer(norms, norms), misses / norms, rcond=1e-4)[0] / norms) @ moves
+        return self._within_region(point + step / max(1.0, (abs(step) * felt / trusted).max()), trusted)
 
     def gradient_warnings(self, search: Search, assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
         """The checks that `estimate` would make of the search's estimators at the solution."""
         session = self.session.spawn(replace(self.session.options, samples=None), CHECK_SECONDS)
-        for earlier, latest in zip(
-            search.pilots, search.replications or [run.replication for run in search.pilots], strict=True
-        ):
+        pilots = search.gradients.pilots
+        for earlier, latest in zip(pilots, search.replications or [run.replication for run in pilots], strict=True):
             if self.budget.left < (4 + 8 * any(earlier.sample.bandwidths)) * self.budget.pilot_samples:
                 return
             # With no pilots to spare, the last replication serves, unless its cycles start from a state that has moved.

@@ -1,36 +1,42 @@
-"""The search over continuous variables from start to finish: pilots, stages, and the polish."""
+"""The search over continuous variables from start to finish: the starts, the stages, and the polish."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
-from jaxsens.diagnostics.warnings import about_method
-from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.estimators.method import Assignment
-from jaxsens.optimization.checking import Checker
+from jaxsens.errors import JaxsensError
+from jaxsens.optimization import starts
+from jaxsens.optimization.checking import GLANCE_SECONDS, Checker, OutOfReach
+from jaxsens.optimization.choice import Choice, Chooser
+from jaxsens.optimization.gradients import Estimated, Gradients
 from jaxsens.optimization.lagrangian import Lagrangian
 from jaxsens.optimization.optimizers import Optimizer
-from jaxsens.optimization.problem import Space
 from jaxsens.optimization.search import Search
+from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
 from jaxsens.optimization.verdict import Solution, search_warnings
-from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import Plan
-from jaxsens.planning.planner import SearchPlanner
 from jaxsens.planning.request import Request
-from jaxsens.runs.checkpoints import Checkpoint
-from jaxsens.runs.session import Session
-from jaxsens.runs.stopping import Goal
+from jaxsens.stats.groups import Summary
 
-_PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
 _TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
-_TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
-# From the parameters at the start, and what else a checkpoint must agree in.
-Open = Callable[[np.ndarray, Mapping[str, object]], Checkpoint]
+TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
+_FIRST_STAGES, _COMPARING_SECONDS = 3, 4 * GLANCE_SECONDS  # for each of several starts
+
+
+class Saving(NamedTuple):
+    stored: dict[str, Any] | None
+    save: Callable[[object], None]
+
+
+# Opens the checkpoint, from the parameters at the start and what else it must agree in.
+Open = Callable[[np.ndarray, Mapping[str, object]], Saving]
 
 
 class Tuned(NamedTuple):
@@ -50,29 +56,40 @@ class Descent:
 
     checker: Checker
     transformation: optax.GradientTransformation
-    request: Request
+    request: Request | None  # None for simultaneous perturbation
     batch: int | None
     plan: Plan | None
-    _search: Search | None = None
-    _at_start: list[str] = field(default_factory=list)  # warnings
-    _notes: list[str] = field(default_factory=list)
+    _choice: Choice | None = None
 
     @property
     def space(self) -> Space:
         return self.checker.space
 
-    def solve(self, vector: np.ndarray, iterations: int | None, checkpoint: Open | None = None) -> Solution:
-        checker, space, session = replace(self.checker, vector=vector), self.space, self.checker.session
-        search, state, warnings = self._run(checker, iterations, math.inf, checkpoint)
-        values, unmet = checker.polish(state)
-        at_the_end = checker.gradient_warnings(search, search.assignment, checker.at(values))
-        warnings += [*self._at_start, *(f"At the solution, {text}" for text in at_the_end)]
-        warnings += search_warnings(state, checker.targets, session)
-        names = " and ".join(estimator.method.name for estimator in search.estimators)
-        note = f"Gradients by {names}, for {state.iterations:,} iterations and about {session.meter.samples:,} samples."
-        points = space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
+    def solve(
+        self,
+        vector: np.ndarray,
+        iterations: int | None,
+        start_count: int | None = 1,
+        checkpoint: Open | None = None,
+        scale: np.ndarray | None = None,
+    ) -> Solution:
+        """With no `start_count`, there are several starts if they are cheap. `scale` is for a start that is good."""
+        checker, session = replace(self.checker, vector=vector), self.checker.session
+        try:
+            choice, state = self.search(checker, iterations, math.inf, start_count, checkpoint, scale)
+        except OutOfReach as closest:
+            return Solution.without_a_search(closest.vector, len(self.space.elements), len(checker.targets))
+        (values, unmet), gradients = checker.polish(state), choice.search.gradients
+        warnings, about_starts = self._about_starts(checker, values, state)
+        if isinstance(gradients, Estimated):
+            at_the_end = checker.gradient_warnings(choice.search, gradients.assignment, checker.at(values))
+            warnings += [f"At the solution, {text}" for text in at_the_end]
+        warnings = [*choice.warnings, *warnings, *search_warnings(state, checker.targets, session)]
+        effort = f"{state.iterations:,} iterations and about {session.meter.samples:,} samples"
+        note = f"Gradients by {gradients.name}, for {effort}."
+        points = self.space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
         measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
-        return Solution(checker.at(values), unmet, points, measured, warnings, [note, *self._notes])
+        return Solution(checker.at(values), unmet, points, measured, warnings, [note, *choice.notes, *about_starts])
 
     def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
         """Run a short search, as the integer search does at each point that it tries.
@@ -80,63 +97,118 @@ class Descent:
         It starts from the variables' values in `earlier`, or from those in `vector` if `earlier` now breaks a
         constraint.
         """
-        values = earlier[list(self.space.elements)]
+        values = earlier[self.space.indices]
         checker, spent = replace(self.checker, vector=vector), _TUNING_CHECK
-        values = values if checker.seems_feasible(values) else vector[list(self.space.elements)]
+        values = values if checker.seems_feasible(values) else vector[self.space.indices]
         for _round in range(_TUNING_ROUNDS):
-            search, state, _ = self._run(replace(checker, vector=checker.at(values)), _TUNING_ITERATIONS, _TUNING_WORK)
-            values, spent = self.space.values(state.best), spent + search.spent
+            try:
+                choice, state = self.search(
+                    replace(checker, vector=checker.at(values)), _TUNING_ITERATIONS, TUNING_WORK
+                )
+            except OutOfReach as closest:
+                return Tuned(closest.vector, np.zeros(len(checker.targets) - 1, bool), spent)
+            values, spent = self.space.values(state.best), spent + choice.search.spent
             if not state.travelling or checker.session.out_of_time:
                 break
         values, unmet = checker.polish(state, _TUNING_CHECK)
         return Tuned(checker.at(values), ~unmet, spent + 3 * _TUNING_CHECK * bool(len(unmet)))
 
-    def _run(
-        self, checker: Checker, iterations: int | None, allowance: float, checkpoint: Open | None = None
-    ) -> tuple[Search, SearchState, list[str]]:
+    def search(
+        self,
+        checker: Checker,
+        iterations: int | None,
+        allowance: float,
+        start_count: int | None = 1,
+        checkpoint: Open | None = None,
+        scale: np.ndarray | None = None,
+    ) -> tuple[Choice, SearchState]:
+        """The stages, from the variables' values in the checker's vector."""
         session, (point, warnings) = checker.session, checker.usable_start()
         start = checker.at(self.space.values(point))
-        search = self._search_from(point, start)
-        state, saved = search.start(point, checker.vector, allowance), None
-        if checkpoint is not None:
-            saved = checkpoint(start, {"optimizer": search.lagrangian.optimizer.behaviour()})
-            state = state if (stored := saved.load()) is None else state.restored(stored)
-            session.meter.samples = max(session.meter.samples, state.samples)
+        if self._choice is None:
+            search_by = functools.partial(self._search_by, self._lagrangian(point), start)
+            self._choice = Chooser(checker, self.request, self.plan, search_by).at(point)
+            point = self._choice.point
+        choice = self._choice._replace(warnings=warnings + self._choice.warnings)
+        search = choice.search
+        saving = checkpoint(start, {"optimizer": search.lagrangian.optimizer.behaviour()}) if checkpoint else None
+        search.plan(checker.vector, iterations, allowance)
+        state = search.start(point)
+        if scale is not None:
+            state = replace(state, scale=scale, widths=search.gradients.first_widths(scale))
 
-        def after_stage(state: SearchState) -> SearchState:
+        def off_a_plateau(state: SearchState) -> SearchState:
             if len(state.points) == 1 and (better := checker.way_off_plateau(state)) is not None:
                 fresh = search.fresh(better)
-                state = replace(state, carry=fresh.carry, scale=fresh.scale, best=better)
-            if saved is not None:
-                saved.save(replace(state, samples=session.meter.samples).stored())
+                return replace(state, carry=fresh.carry, scale=fresh.scale, widths=fresh.widths, best=better)
             return state
 
-        return search, search.run(state, iterations, after_stage), warnings
+        def saved(state: SearchState) -> SearchState:
+            if saving is not None:
+                saving.save(replace(state, samples=session.meter.samples).stored())
+            return state
 
-    def _search_from(self, point: np.ndarray, start: np.ndarray) -> Search:
-        if self._search is None:
-            checker, space = self.checker, self.space
-            with checker.session.workers.compiling():
-                optimizer = Optimizer.of(self.transformation, space.scale(point))
-            lagrangian = Lagrangian(space, checker.targets, optimizer)
-            pilots, assignment = _pilots(checker.bound_study, start, space, self.request, checker.session, self.plan)
-            self._at_start = [f"At the start, {text}" for goal in pilots for text in about_method(goal)]
-            audits = [f"At the start, {note}" for goal in pilots if goal.audit for note in goal.audit.notes]
-            self._notes, runs = [*pilots[0].notes, *audits], [goal.run for goal in pilots]
-            self._search = Search(lagrangian, runs, assignment, start, checker.session, self.batch, checker.budget)
-        return self._search
+        if saving is not None and saving.stored is not None:
+            state = state.restored(saving.stored)
+            session.meter.samples = max(session.meter.samples, state.samples)
+        elif start_count != 1:
+            state = search.first_stages(state, _FIRST_STAGES, off_a_plateau)
+            state = saved(self._best_start(checker, search, point, state, start_count))
+        return choice, search.finish(state, lambda state: saved(off_a_plateau(state)))
+
+    def _lagrangian(self, point: np.ndarray) -> Lagrangian:
+        with self.checker.session.workers.compiling():
+            return Lagrangian(
+                self.space, self.checker.targets, Optimizer.of(self.transformation, self.space.scale(point))
+            )
+
+    def _search_by(self, lagrangian: Lagrangian, vector: np.ndarray, gradients: Gradients) -> Search:
+        checker = self.checker
+        return Search(lagrangian, gradients, checker.region, vector, checker.session, self.batch, checker.budget)
+
+    def _best_start(
+        self, checker: Checker, search: Search, given: np.ndarray, first: SearchState, count: int | None
+    ) -> SearchState:
+        """Search as briefly from other starts as from the given one, and return the state to go on from."""
+        count = count or (starts.DEFAULT_STARTS if search.spent <= starts.CHEAP else 1)
+        states = [first]
+        for point in checker.scattered(given, count - 1, starts.REACH):
+            if search.must_stop() or checker.budget.for_search < checker.budget.samples / 2:
+                break
+            with contextlib.suppress(JaxsensError):  # a start at which the model fails is no start
+                states.append(search.first_stages(search.start(point), _FIRST_STAGES, lambda state: state))
+        if len(states) == 1:
+            return first
+        ends, search.replications = [_polished(checker, state) for state in states], []
+        best = starts.best_of([_misses(checker, end) for end in ends], checker.targets)
+        return replace(states[best], other_ends=ends[:best] + ends[best + 1 :])
+
+    def _about_starts(self, checker: Checker, values: np.ndarray, state: SearchState) -> tuple[list[str], list[str]]:
+        if not state.other_ends or checker.session.interrupted or (here := _misses(checker, values)) is None:
+            return [], []
+        misses, targets = functools.partial(_misses, checker), checker.targets
+        optima = [
+            there
+            for end in state.other_ends
+            if (there := misses(end)) is not None
+            and not starts.violation(there, targets)
+            and starts.is_clearly_worse(there, here, targets)
+            and starts.lie_apart(misses, values, end, targets)
+        ]
+        return starts.about_starts(len(state.other_ends) + 1, here, optima, targets[0])
 
 
-def _pilots(
-    bound_study: BoundStudy,
-    vector: np.ndarray,
-    space: Space,
-    request: Request,
-    session: Session,
-    plan: Plan | None,
-) -> tuple[list[Goal], Assignment]:
-    """Short runs of the methods that the search will use, which have passed the checks that need a run."""
-    options = replace(session.options, samples=min(_PILOT_SAMPLES, session.options.pilot_samples))
-    one_run = bool(space.crowd.all())  # the layers of a policy differ by the pilot's noise alone
-    planner = SearchPlanner(bound_study, vector, space.elements, session.spawn(options, _PILOT_SECONDS), plan, one_run)
-    return run_with_fallback(planner, request)
+def _polished(checker: Checker, state: SearchState) -> np.ndarray:
+    try:
+        return checker.polish(state, _COMPARING_SECONDS)[0]
+    except JaxsensError:
+        return checker.space.values(state.best)
+
+
+def _misses(checker: Checker, values: np.ndarray) -> Summary | None:
+    if checker.region is not None and checker.region.deterministic.broken(checker.at(values)).any():
+        return None
+    try:
+        return checker.misses(values, 0, _COMPARING_SECONDS, checker.budget.pilot_samples)
+    except JaxsensError:
+        return None

@@ -5,7 +5,11 @@ size to give a direction u, and each c is divided by how much a few steps would 
 
     gradient = u_f + Σ max(λ + m, 0) u_c,        λ ← max(λ + ρ m, 0),
 
-and the optimiser turns that gradient into a step.
+and the optimiser turns that gradient into a step. For an equality, neither is kept above zero.
+
+In a tied space the steps add up to a point y, whose projection x on to the region is where the model runs. The gradient
+gains a multiple of y - x, which is normal to the region, and so plays the part of the region's own multipliers. The
+search then comes to rest only where the two cancel, however the optimiser rescales each coordinate.
 """
 
 from collections.abc import Sequence
@@ -19,7 +23,8 @@ import optax
 
 from jaxsens.arrays import Array, Flag
 from jaxsens.optimization.optimizers import RATE, Optimizer
-from jaxsens.optimization.problem import Space, Target
+from jaxsens.optimization.space import Space
+from jaxsens.optimization.targets import Target, equalities, signs_and_bounds
 
 _REACH = 4.0  # steps; a constraint missed by so many has m = 1, and pushes as hard as the objective pulls
 _RHO = 0.08
@@ -39,6 +44,7 @@ class Carry(NamedTuple):
     previous: Array  # each target's last value
     noise: Array  # and its variance from one iteration to the next
     stride: Array  # the optimiser's largest update in the first stage, in units of the scale
+    outside: Array  # y - x
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,32 +57,43 @@ class Lagrangian:
 
     def start(self, point: np.ndarray) -> Carry:
         each, state = np.zeros(len(self.targets)), self.optimizer.start(self.space.values(point))
-        return Carry(point, point, state, each[1:], each, np.outer(each[1:], point), each, each, np.zeros(()))
+        return Carry(
+            point, point, state, each[1:], each, np.outer(each[1:], point), each, each, np.zeros(()), 0 * point
+        )
 
     def update(self, carry: Carry, values: jax.Array, gradients: jax.Array, scale: Array, early: Flag) -> Carry:
-        """`values` are the targets' measures, and `gradients` those of f and each c. The first stage is `early`."""
+        """`values` are the targets' measures, and `gradients` those of f and each c. The first stage is `early`.
+
+        In a tied space the new point is y, which the caller must project.
+        """
         units, sizes, latest = self._directions(carry, gradients, scale)
         started = carry.stride > 0
-        misses = self._misses(values, jnp.where(started, carry.stride, RATE) * sizes, carry.noise)
+        stride, is_equality = jnp.where(started, carry.stride, RATE), equalities(self.targets[1:])
+        misses, floors = self._misses(values, stride * sizes, carry.noise), np.where(is_equality, -np.inf, 0.0)
+        distances = jnp.where(is_equality, abs(misses), misses)
         # Far outside, the constraints lead, and the gradient is kept to its usual size.
-        gradient = (units[0] + jnp.maximum(carry.multipliers + misses, 0) @ units[1:]) / misses.max(initial=1)
+        gradient = (units[0] + jnp.maximum(carry.multipliers + misses, floors) @ units[1:]) / distances.max(initial=1)
+        if self.space.is_tied:
+            gradient += jnp.sqrt((gradient**2).mean()) * carry.outside / (_REACH * stride * scale)
         objective, size = self.targets[0].sign * values[0], jnp.where(sizes[0] > 0, sizes[0], 1)
         step, state = self.optimizer.step(
             carry.optimizer, self.space.values(carry.point), objective, gradient, size, scale
         )
         # There a constraint's own push suffices; a multiplier that grew as well would overshoot afterwards.
-        growth = _RHO * jnp.where(misses > _FAR, 0, jnp.maximum(misses, -_FAR))
+        growth = _RHO * jnp.where(distances > _FAR, 0, jnp.maximum(misses, -_FAR))
         change = jnp.where(started, (values - carry.previous) ** 2 / 2, 0)
+        moved = carry.point + carry.outside + step * scale
         return Carry(
-            point=self.space.project(carry.point + step * scale),
+            point=moved if self.space.is_tied else self.space.project(moved),
             accepted=carry.point,
             optimizer=state,
-            multipliers=jnp.maximum(carry.multipliers + growth, 0),
+            multipliers=jnp.maximum(carry.multipliers + growth, floors),
             sizes=jnp.where(carry.sizes > 0, _averaged(carry.sizes, latest, _SIZE_MEMORY), latest),
             units=units[1:],
             previous=values,
             noise=_averaged(carry.noise, change, _NOISE_MEMORY),
             stride=jnp.where(~started | early, jnp.maximum(carry.stride, abs(step).max()), carry.stride),
+            outside=carry.outside,
         )
 
     def _directions(self, carry: Carry, gradients: jax.Array, scale: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -93,7 +110,7 @@ class Lagrangian:
 
     def _misses(self, values: jax.Array, per_step: jax.Array, noise: Array) -> jax.Array:
         """Each constraint's m. Noise alone must not make it large, so its unit is at least two standard deviations."""
-        signs, bounds = np.array([(target.sign, target.bound) for target in self.targets]).T
+        signs, bounds = signs_and_bounds(self.targets)
         unit = jnp.maximum(jnp.maximum(_REACH * per_step, 2 * jnp.sqrt(noise)), 1e-300)
         misses = jnp.clip(signs * (values - bounds) / unit, -_FARTHEST, _FARTHEST)
         # A probability of exactly 0 or 1 that meets its bound is well inside it, however small the difference.

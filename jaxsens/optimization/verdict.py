@@ -1,18 +1,21 @@
 """The result of a search: its verdict on each constraint, its warnings and its history."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxsens.optimization.problem import Target
+from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.state import SearchState
-from jaxsens.parameters import Layout
+from jaxsens.optimization.targets import Target
 from jaxsens.results import Optimum, Row
 from jaxsens.runs.session import Session
 
 _FULL_HISTORY = 50_000  # numbers; a longer history keeps every tenth iteration
+_FOLLOWED = 200  # elements; a larger formula has no history
+_LISTED = 12  # constraints in a verdict
+_WORDS = {"at_most": "be at most", "at_least": "be at least", "equals": "equal"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Solution:
     notes: Sequence[str]
     remark: str = ""  # for the verdict
     check_samples: int | None = None  # where the usual final check would be less precise than the search was
+
+    @classmethod
+    def without_a_search(cls, vector: np.ndarray, variables: int, targets: int) -> "Solution":
+        """Where the deterministic constraints cannot be met. The others are then judged by the final check alone."""
+        return cls(vector, np.zeros(targets - 1, bool), np.zeros((0, variables)), np.zeros((0, targets)), [], [])
 
 
 def search_warnings(state: SearchState, goals: Sequence[Target], session: Session) -> list[str]:
@@ -58,68 +66,83 @@ def _ended_worse(losses: np.ndarray) -> bool:
     return len(losses) > 20 and bool(losses[-20:].mean() > losses[0] + 5 * losses[-20:].std() + 1e-6 * abs(losses[0]))
 
 
-def judge(
-    result_fields: dict[str, Any],
-    goals: Sequence[Target],
-    variables: Mapping[str, bool],
-    layout: Layout,
-    given: np.ndarray,
-    solution: Solution,
-    samples: int,
-) -> Optimum:
-    """Build the `Optimum`, judging each constraint by its interval in the final check.
-
-    `found` holds that check's arguments for a `Result`. `variables` says of each variable whether it is an integer.
-    """
-    rows = {row.label: row for row in result_fields["rows"]}
-    constraints = [
-        target.describe() | {"status": _status(target, rows[target.label], never)}
-        for target, never in zip(goals[1:], solution.unmet, strict=True)
+def judge(problem: Problem, solution: Solution, fields: dict[str, Any], given: np.ndarray, samples: int) -> Optimum:
+    """Build the `Optimum`. `fields` are those of the final check's `Result`, whose intervals judge the constraints."""
+    fields, targets = fields | _with_formulas(problem, solution.vector, fields), problem.targets
+    rows, is_simulated = {row.label: row for row in fields["rows"]}, problem.is_simulated[1:]
+    statuses = np.empty(len(is_simulated), object)
+    statuses[is_simulated] = [
+        _status(target, rows[target.label], never)
+        for target, never in zip(problem.simulated[1:], solution.unmet, strict=True)
     ]
+    statuses[~is_simulated] = np.where(problem.deterministic.broken(solution.vector), "violated", "met").tolist()
 
-    def listed(wanted: str) -> str:
-        return "; ".join(
-            f"{row.label} is {row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}] and must be at "
-            f"{'most' if target.sign > 0 else 'least'} {target.bound:g}"
-            for target, constraint in zip(goals[1:], constraints, strict=True)
-            if constraint["status"] == wanted and (row := rows[target.label])
-        )
+    def listed(status: str) -> str:
+        texts = [
+            _against_its_bound(targets[1 + i], rows[targets[1 + i].label]) for i in np.flatnonzero(statuses == status).tolist()
+        ]
+        return "; ".join(texts[:_LISTED]) + f"; and {len(texts) - _LISTED:,} more" * (len(texts) > _LISTED)
 
     if violated := listed("violated"):
         verdict = f"No feasible point was found. At the closest, {violated}. Relax it, or widen the variables' bounds."
     elif borderline := listed("borderline"):
         verdict = f"Feasible within sampling error: {borderline}."
+    elif len(statuses):
+        verdict = "Feasible: every constraint holds over its whole interval."
     else:
-        verdict = (
-            "Feasible: every constraint holds over its whole interval."
-            if constraints
-            else "There are no constraints to meet."
-        )
-
-    def values(vector: np.ndarray) -> dict[str, object]:
-        named, by_name = layout.named(vector), {}
-        for name, is_whole in variables.items():
-            value = np.asarray(named[name]) if name in named else np.squeeze(vector[list(layout.select(name))])
-            by_name[name] = (value.astype(int) if is_whole else value).tolist()
-        return by_name
-
-    points, measured = solution.points, solution.measured
-    kept = np.arange(0, len(points), 1 if points.size <= _FULL_HISTORY else 10)
-    names = [layout.elements[i] for i in sorted(layout.select(variables))]
+        verdict = "There are no constraints to meet."
+    constraints = [target.describe() | {"status": status} for target, status in zip(targets[1:], statuses, strict=True)]
     return Optimum(
-        solution=None if violated else values(solution.vector),
+        solution=None if violated else _by_name(problem, solution.vector),
         verdict=verdict if violated else f"{verdict} {solution.remark}".strip(),
-        objective={"minimize" if goals[0].sign > 0 else "maximize": goals[0].measure},
+        objective={"minimize" if targets[0].sign > 0 else "maximize": targets[0].measure},
         constraints=tuple(constraints),
-        history={
-            "iteration": kept.tolist(),
-            "samples": samples,
-            "given": values(given),
-            "variables": dict(zip(names, points[kept].T.tolist(), strict=True)),
-            "measures": {target.label: series for target, series in zip(goals, measured[kept].T.tolist(), strict=True)},
-        },
-        **result_fields,
+        history=_history(problem, solution) | {"samples": samples, "given": _by_name(problem, given)},
+        **fields,
     )
+
+
+def _against_its_bound(target: Target, row: Row) -> str:
+    value = f"{row.estimate:.4g} [{row.low:.4g}, {row.high:.4g}]" if row.high > row.low else f"{row.estimate:.9g}"
+    return f"{row.label} is {value} and must {_WORDS[target.relation]} {target.bound:g}"
+
+
+def _by_name(problem: Problem, vector: np.ndarray) -> dict[str, object]:
+    layout, by_name = problem.reported.layout, {}
+    named = layout.named(vector)
+    for name, is_integer in problem.variables.is_integer.items():
+        value = np.asarray(named[name]) if name in named else np.squeeze(vector[list(layout.select(name))])
+        by_name[name] = (value.astype(int) if is_integer else value).tolist()
+    return by_name
+
+
+def _with_formulas(problem: Problem, vector: np.ndarray, fields: dict[str, Any]) -> dict[str, Any]:
+    """The rows and their errors, with those of the deterministic constraints' measures. The targets' come first."""
+    rows, simulated = list(fields["rows"]), {row.measure for row in fields["rows"]}
+    for formula in problem.deterministic.formulas:
+        values = zip(formula.elements, formula.at(vector[None])[0].tolist(), strict=True)
+        rows += [Row(name, None, rows[0].method, x, 0.0, x, x) for name, x in values if name not in simulated]
+    places = {name: place for place, name in enumerate(dict.fromkeys(target.measure for target in problem.targets))}
+    order = np.argsort([places.get(row.measure, len(places)) for row in rows], kind="stable")
+    errors = np.pad(fields["errors"], ((0, len(rows) - len(fields["errors"])), (0, 0)))
+    return {"rows": tuple(rows[i] for i in order), "errors": errors[order]}
+
+
+def _history(problem: Problem, solution: Solution) -> dict[str, Any]:
+    space, kept = problem.variables.every, slice(None, None, 1 if solution.points.size <= _FULL_HISTORY else 10)
+    points, names = solution.points[kept], [problem.reported.layout.elements[i] for i in space.elements]
+    measures = dict(
+        zip((target.label for target in problem.simulated), solution.measured[kept].T.tolist(), strict=True)
+    )
+    for formula in problem.deterministic.formulas:
+        if len(points) and len(formula.elements) <= _FOLLOWED:
+            vectors = np.array([space.into(solution.vector, point) for point in points])
+            measures |= zip(formula.elements, formula.at(vectors).T.tolist(), strict=True)
+    return {
+        "iteration": list(range(len(solution.points))[kept]),
+        "variables": dict(zip(names, points.T.tolist(), strict=True)),
+        "measures": measures,
+    }
 
 
 def _status(target: Target, row: Row, unmet: bool) -> str:
@@ -127,6 +150,8 @@ def _status(target: Target, row: Row, unmet: bool) -> str:
 
     `unmet` says that no earlier run met this bound, so that a near miss is not put down to chance.
     """
+    if target.is_equality:  # the search's own error is as large as the interval, so it is its last run that decides
+        return "violated" if unmet else "borderline"
     nearest, farthest = sorted(target.sign * (end - target.bound) for end in (row.low, row.high))
     rounding = 1e-9 * abs(target.bound)
     return "met" if farthest <= rounding else "borderline" if nearest <= rounding and not unmet else "violated"

@@ -24,15 +24,10 @@ Names = str | Iterable[str] | None
 
 
 def bind(
-    study: Study | Function, params: PyTree, measures: Names = None, check: bool = True, also: Iterable[str] = ()
+    study: Study | Function, params: PyTree, measures: Names = None, check: bool = True
 ) -> tuple[BoundStudy, np.ndarray]:
-    """The bound study and the vector of parameters, after every check that needs no path.
-
-    `also` are further measures that the caller will look up, which may be elements of arrays.
-    """
+    """The bound study and the vector of parameters, after every check that needs no path."""
     study, layout, vector = layout_of(study, params, check)
-    if elements := [name for name in also if _whole_of(name, study) in study.measures]:
-        study = with_scalar_measures(study, layout, elements).study
     return with_scalar_measures(study, layout, measures), vector
 
 

@@ -41,6 +41,11 @@ def needs_no_contest(method: EngineMethod) -> bool:
     return isinstance(method, IPA)
 
 
+def is_pathwise_throughout(estimator: Estimator) -> bool:
+    """Whether it takes no score and no phantom, so that its variance does not grow with the length of a path."""
+    return isinstance(comes_down_to(estimator) or estimator.method, IPA | Kernel)
+
+
 def suits_small_batches(method: EngineMethod) -> bool:
     """Whether `expectation` and `optimize` can use it. Martingale controls are fitted across many groups of paths."""
     return not isinstance(method, ControlledLR)

@@ -197,7 +197,8 @@ def _limits(panel: Axes, result: OptimumRecord, measure: str) -> list[tuple[Arti
     ]
     bottom, top = panel.get_ylim()
     for words, limit in limits:
-        panel.axhspan(limit, top if words == "at most" else bottom, color=RED, alpha=0.08, linewidth=0)
+        if words != "equal to":
+            panel.axhspan(limit, top if words == "at most" else bottom, color=RED, alpha=0.08, linewidth=0)
     panel.set_ylim(bottom, top)
     return entries
 

@@ -21,6 +21,8 @@ from jaxsens.terminal import printable
 _TITLES = {"ess": "effective samples", "bias_z": "bias z", "efficiency": "cost (lower is better)"}
 _TITLES |= {"best_rank": "best rank", "worst_rank": "worst rank"}
 _DIGITS = {"variance": 3, "seconds": 2, "efficiency": 3, "ess": 2}
+_RELATIONS = {"at_most": "at most", "at_least": "at least", "equals": "equal to"}
+_MOST_LIMITS = 12  # in the heading
 _POINT_DIGITS = 12  # a point that the user typed is shown as typed
 
 
@@ -79,8 +81,8 @@ def quantity(row: Row, labels: Mapping[str, str]) -> str:
 
 
 def limit_of(constraint: Mapping[str, Any]) -> tuple[str, float]:
-    key = "at_least" if constraint.get("at_most") is None else "at_most"
-    return key.replace("_", " "), constraint[key]
+    key = next(key for key in _RELATIONS if constraint.get(key) is not None)
+    return _RELATIONS[key], constraint[key]
 
 
 def _rows(result: Record) -> list[Column]:
@@ -123,8 +125,12 @@ def _extra(key: str, value: Any) -> str:
 
 def problem(result: OptimumRecord) -> str:
     goal = ", ".join(f"{verb.capitalize()} {measure}" for verb, measure in result.objective.items())
-    limits = [f"{c['measure']} {words} {short(limit)}" for c in result.constraints for words, limit in [limit_of(c)]]
-    return f"{goal}, with {' and '.join(dict.fromkeys(limits))}." if limits else f"{goal}."
+    limits = list(
+        dict.fromkeys(f"{c['measure']} {words} {short(x)}" for c in result.constraints for words, x in [limit_of(c)])
+    )
+    if len(limits) > _MOST_LIMITS:
+        limits[_MOST_LIMITS // 2 :] = [f"{len(limits) - _MOST_LIMITS // 2:,} more constraints"]
+    return f"{goal}, with {' and '.join(limits)}." if limits else f"{goal}."
 
 
 def _solution(result: OptimumRecord) -> list[Column]:

@@ -6,7 +6,7 @@ differs: `Batch.on_workers`, or the simulator itself.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -85,14 +85,23 @@ class Batch:
 
     def on_workers(self, simulator: Simulator, inputs: Inputs) -> GroupSums:
         """What `simulator(inputs)` gives, from all the cores or workers that the batch is large enough for."""
-        workers, count = self.session.workers, self.task.lanes
-        tile, shares = workers.tile_width(simulator, self.width), workers.size if self.seconds > WORTH_SHARING else 1
-        size = tile * math.ceil(count / tile / shares)
+        return self.each_on_workers(simulator, [inputs])[0]
+
+    def each_on_workers(self, simulator: Simulator, several: Sequence[Inputs]) -> list[GroupSums]:
+        """The same for several inputs, which run side by side."""
+        workers, count, seconds = self.session.workers, self.task.lanes, self.seconds * len(several)
+        tile, shares = workers.tile_width(simulator, self.width), workers.size if seconds > WORTH_SHARING else 1
+        size = tile * math.ceil(count / tile / math.ceil(shares / len(several)))
+        firsts = range(0, count, size)
         tasks = [
-            inputs._replace(first=np.uint32(i), count=np.uint32(min(size, count - i))) for i in range(0, count, size)
+            one._replace(first=np.uint32(i), count=np.uint32(min(size, count - i))) for one in several for i in firsts
         ]
-        parts = workers.map(simulator, tasks, self.width, brief=len(tasks) == 1 and self.seconds < BRIEF)
-        return functools.reduce(GroupSums.merge, (part.regrouped(BATCH_GROUPS) for part in parts))
+        parts = workers.map(simulator, tasks, self.width, brief=(len(tasks) == 1 or shares == 1) and seconds < BRIEF)
+        regrouped = [part.regrouped(BATCH_GROUPS) for part in parts]
+        return [
+            functools.reduce(GroupSums.merge, regrouped[first : first + len(firsts)])
+            for first in range(0, len(tasks), len(firsts))
+        ]
 
     def first_bandwidths(self, vector: Array, key: Array, simulate: Simulate) -> Bandwidths:
         """Windows from passes over paths of their own, so that they owe nothing to those of the estimate."""

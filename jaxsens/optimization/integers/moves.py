@@ -1,11 +1,13 @@
 """Which moves to make together, taking their effects to add up: a small integer program."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxsens.optimization.space import Space
+
 Move = tuple[int, int]  # a variable, and its change
-_NODES = 200
+_NODES, _ROUNDS = 200, 100
 _PER_MOVE, _PER_MISS = 1e-4, 1e4  # costs, where the greatest effect on the objective is one
 
 
@@ -36,3 +38,31 @@ def best_moves(effects: Mapping[Move, np.ndarray], misses: np.ndarray, sizes: np
         options={"node_limit": _NODES},
     )
     return [] if solution.x is None else [move for move, taken in zip(moves, solution.x, strict=False) if taken > 0.5]
+
+
+def nearest_feasible(
+    values: np.ndarray, space: Space, misses_at: Callable[[tuple[int, ...]], np.ndarray]
+) -> np.ndarray:
+    """Whole numbers near these values, at which no miss is positive if moves that add up can arrange it."""
+
+    def misses(point: np.ndarray) -> np.ndarray:
+        return misses_at(tuple(map(int, point)))
+
+    point, stride = space.nearest_whole(values), 1
+    for _ in range(_ROUNDS):
+        if not (violation := np.maximum(here := misses(point), 0).sum()) or not np.isfinite(violation):
+            break
+        effects = {}
+        for variable, change in np.ndindex(len(point), 2):
+            end = space.nearest_whole(point + (np.arange(len(point)) == variable) * stride * (2 * change - 1))
+            effect = np.r_[np.square(end - values).sum() - np.square(point - values).sum(), misses(end) - here]
+            if end[variable] != point[variable] and np.isfinite(effect).all():
+                effects[variable, int(end[variable] - point[variable])] = effect
+        sizes = np.abs([effect[1:] for effect in effects.values()] or [here]).max(0)
+        moves = dict(best_moves(effects, np.r_[0, here], np.where(sizes > 0, sizes, 1.0), len(point)))
+        moved = point + [moves.get(variable, 0) for variable in range(len(point))]
+        if np.maximum(misses(moved), 0).sum() < violation:
+            point, stride = moved, 2 * stride
+        elif not (stride := stride // 2):
+            break
+    return point
