@@ -8,6 +8,7 @@ from jaxsens.analyses.from_pathwise import from_pathwise as from_pathwise
 from jaxsens.analyses.optimize import optimize as optimize
 from jaxsens.analyses.per_sample import per_sample as per_sample
 from jaxsens.analyses.plan import plan as plan
+from jaxsens.analyses.select import select as select
 from jaxsens.analyses.simulate import simulate as simulate
 from jaxsens.analyses.what_if import what_if as what_if
 from jaxsens.checks import Check as Check

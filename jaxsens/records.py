@@ -127,6 +127,12 @@ class OptimumRecord(Record):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
+class SelectionRecord(OptimumRecord):
+    candidates: Sequence[Mapping[str, Any]]  # at, status, estimate, stderr, samples
+    within: float | None  # the most by which the solution may fall short of the best
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class TraceRecord(Record):
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
 

@@ -20,6 +20,7 @@ from jaxsens.records import (
     OptimumRecord,
     PathsRecord,
     Record,
+    SelectionRecord,
     TraceRecord,
     WhatIfRecord,
     element_names,
@@ -219,6 +220,13 @@ class Optimum(OptimumRecord, Result):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
+class Selection(SelectionRecord, Optimum):
+    """The design that was selected, with all the `candidates`. Rows are the measures there, from fresh samples."""
+
+    kind: ClassVar[str] = "select"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class TraceResult(TraceRecord, Result):
     """Derivatives from the log of a real system. Rows add `unit`."""
 
@@ -276,7 +284,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     version = saved.pop("version")
     if version > FORMAT_VERSION:
         raise InputError(f"{where} has format {version}, newer than this jaxsens reads ({FORMAT_VERSION}); upgrade.")
-    kinds = {cls.kind: cls for cls in (Result, Comparison, WhatIf, Optimum, TraceResult)}
+    kinds = {cls.kind: cls for cls in (Result, Comparison, WhatIf, Optimum, Selection, TraceResult)}
     try:
         cls: Any = kinds[saved.pop("kind")]
         saved["rows"] = [_row(**row) for row in saved["rows"]]

@@ -85,9 +85,9 @@ def solve(name: str, solver_name: str, run: int, seconds: float | None) -> list[
     """The solver's last recommendation within these CPU seconds, or else within the problem's replications."""
     replications = budget(name)
     if seconds is not None:  # some solvers plan by the replications, so they are told how many the time allows
-        start, started = problem_directory[name]().factors["initial_solution"], time.process_time()
+        start, started = problem_directory[name]().factors["initial_solution"], time.perf_counter()
         _simulated(name, start, 20)
-        replications = int(2 * seconds * 20 / (time.process_time() - started))
+        replications = int(2 * seconds * 20 / (time.perf_counter() - started))
     problem, solver = problem_directory[name](fixed_factors={"budget": replications}), solver_directory[solver_name]()
     _set_up_rngs(solver, problem, run)
     # A solver that fails keeps what it had recommended.

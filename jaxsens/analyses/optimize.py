@@ -143,9 +143,8 @@ def optimize(
     with session:
         if integer is None:
             # An optimiser of the user's own may be meant to hold the point near its start.
-            is_usual = iterations is None and budget is None and isinstance(optimizer, str | None)
-            is_policy = checker.space.crowd.any()
-            solution = descent.solve(vector, iterations, starts or (None if is_usual and not is_policy else 1), saving)
+            is_usual = iterations is None and isinstance(optimizer, str | None)
+            solution = descent.solve(vector, iterations, starts or (None if is_usual else 1), saving)
         else:
             vector = integer.into(vector, integer.nearest_whole(vector[integer.indices]))
             relaxed = Checker.of(problem, problem.variables.relaxed, session, limit)

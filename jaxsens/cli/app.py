@@ -14,7 +14,7 @@ from jaxsens.errors import JaxsensError
 
 # Plain help: rich's markup would swallow "[run]" and "w[2]", and doubles the time that --help takes.
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for verb in (verbs.estimate, verbs.compare, verbs.what_if, verbs.optimize, trace, examples):
+for verb in (verbs.estimate, verbs.compare, verbs.what_if, verbs.optimize, verbs.select, trace, examples):
     app.command()(verb)
 
 

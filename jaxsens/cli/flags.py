@@ -64,6 +64,16 @@ Methods = Annotated[Many, Option("--method", metavar="NAME", help="Run only this
 Order = Annotated[int | None, Option("--order", help="0 for values only, 1 (default), or up to 8 for higher ones.")]
 Samples = Annotated[str | None, Option("--samples", metavar="N", help="Replications, or cycles in steady state.")]
 Budget = Annotated[str | None, Option("--budget", metavar="N", help="The most samples that the search may use.")]
+Starts = Annotated[int | None, Option("--starts", metavar="N", help="How many points to search from.")]
+Candidates = Annotated[
+    Many,
+    Option("--candidates", metavar="NAME=VALUES", help="Designs: n=2,3,4 or n=FIRST:LAST:COUNT. Repeat for a grid."),
+]
+Minimize = Annotated[str | None, Option("--minimize", metavar="MEASURE", help="The measure to make least.")]
+Maximize = Annotated[str | None, Option("--maximize", metavar="MEASURE", help="The measure to make greatest.")]
+Within = Annotated[
+    float | None, Option("--within", metavar="D", help="A difference too small to care about. Default: 1% of the best.")
+]
 RelError = Annotated[
     float | None, Option("--rel-error", metavar="E", help="Run until each half-width is at most E times its estimate.")
 ]

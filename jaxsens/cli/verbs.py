@@ -140,6 +140,7 @@ def optimize(
     compiler: flags.Compiler = None,
     checkpoint: flags.Checkpoint = None,
     budget: flags.Budget = None,
+    starts: flags.Starts = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
     """The best parameters, under chance constraints too.
@@ -149,7 +150,7 @@ def optimize(
     job = Job(locals())
     if not job.config.optimize:
         raise InputError(f"{config} has no [optimize] table. For a model of one, see `jaxsens examples service_level`.")
-    arguments = {**job.config.optimize, **job.arguments("checkpoint", "audit"), "method": job.method()}
+    arguments = {**job.config.optimize, **job.arguments("checkpoint", "audit", "starts"), "method": job.method()}
     arguments |= {} if budget is None else {"budget": flags.count(budget, "--budget")}
     try:
         with job.executor() as executor:
@@ -158,3 +159,39 @@ def optimize(
         if error.result is not None:  # its solution is null, and its history shows what was tried
             job.emit(error.result)  # type: ignore[arg-type]
         raise
+
+
+def select(
+    config: flags.Config,
+    candidates: flags.Candidates = None,
+    minimize: flags.Minimize = None,
+    maximize: flags.Maximize = None,
+    within: flags.Within = None,
+    changes: flags.Set = None,
+    measure: flags.Measure = None,
+    samples: flags.Samples = None,
+    rel_error: flags.RelError = None,
+    max_seconds: flags.MaxSeconds = None,
+    confidence: Confidence = None,
+    seed: flags.Seed = None,
+    format: Format = None,
+    output: Output = None,
+    plot: Plot = None,
+    precision: flags.Precision = None,
+    device: flags.Device = None,
+    compiler: flags.Compiler = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """The best of several designs, with a guarantee.
+
+    The flags override the config's [select]. --samples and --rel-error govern the last run, on fresh samples.
+    """
+    job = Job(locals())
+    overridden = ("minimize", "maximize") if minimize or maximize else ()
+    arguments = {key: value for key, value in job.config.select.items() if key not in overridden}
+    arguments |= job.arguments("minimize", "maximize", "within")
+    arguments |= {"candidates": flags.grid("--candidates", candidates)} if candidates else {}
+    if "candidates" not in arguments:
+        raise InputError("name the designs: give --candidates NAME=VALUES, or `candidates` in the config's [select].")
+    with job.executor() as executor:
+        job.emit(jaxsens.select(job.study, job.params, executor=executor, **arguments))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxsens.config import dynamics, models, schema
 from jaxsens.config.formulas import check_names, describe, naming, numbers
 from jaxsens.config.laws import choice
-from jaxsens.config.measures import read_horizon, read_measure
+from jaxsens.config.measures import names_read, read_horizon, read_measure
 from jaxsens.config.portfolio import Portfolio
 from jaxsens.config.sbml import SBML
 from jaxsens.config.toml import read_toml
@@ -34,13 +34,14 @@ KINDS: dict[str, type[models.ModelTable]] = {
 
 @dataclass(frozen=True)
 class Config:
-    """A config that has been read. `run`, `what_if` and `optimize` hold just the keys that the file gives."""
+    """A config that has been read. The tables for the verbs hold just the keys that the file gives."""
 
     study: Study
     params: dict[str, float | np.ndarray]
     run: Mapping[str, Any]
     what_if: Mapping[str, Any]
     optimize: Mapping[str, Any]
+    select: Mapping[str, Any] = field(default_factory=dict)
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndarray]]:
@@ -99,25 +100,30 @@ def config_from(raw: dict[str, object], folder: Path) -> Config:
     about_data: dict[str, Any] = {}
     model: models.Builder
     if isinstance(table, Portfolio):
-        model, params, about_data = table.read_with_data(params, folder)
+        model, params, about_data = table.read_with_data(params, folder, names_read(document.measures))
     elif isinstance(table, SBML):
         model, params = table.read_with_file(params, folder, document)
     else:
         model = table.read(params)
-    measures = {name: read_measure(name, measure, params) for name, measure in document.measures.items()}
+    about_data["labels"] = about_data.get("labels", {}) | document.labels
+    measures = {name: read_measure(name, one, params, about_data["labels"]) for name, one in document.measures.items()}
     horizon = read_horizon(document.horizon)
     for name, labels in document.labels.items():
         with naming("labels"):
             _check_labels(name, len(labels), params, measures)
-    about_data["labels"] = about_data.get("labels", {}) | document.labels
     about_data["warnings"] = (*document.warnings, *about_data.get("warnings", ()))
     with naming("measures"):
         study = Study(model, horizon, measures, **about_data)
-    what_if = {} if document.what_if is None else schema.validated(schema.WhatIf, document.what_if, "what_if").given()
-    optimize = (
-        {} if document.optimize is None else schema.validated(schema.Optimize, document.optimize, "optimize").given()
-    )
-    return Config(study, params, document.run.given() if document.run else {}, what_if, optimize)
+    tables: dict[str, type[schema.Table]] = {
+        "what_if": schema.WhatIf,
+        "optimize": schema.Optimize,
+        "select": schema.Select,
+    }
+    for_verbs = {
+        name: {} if (given := getattr(document, name)) is None else schema.validated(table, given, name).given()
+        for name, table in tables.items()
+    }
+    return Config(study, params, document.run.given() if document.run else {}, **for_verbs)
 
 
 def _check_labels(
@@ -131,8 +137,8 @@ def _check_labels(
         raise InputError(f"{name} needs {sizes[name]} labels, not {count}.")
 
 
-def _parameter(raw: object, field: str) -> float | np.ndarray:
-    with naming(field):
+def _parameter(raw: object, where: str) -> float | np.ndarray:
+    with naming(where):
         array = numbers(raw)
         if array is None or not np.isfinite(array).all():
             raise InputError(f"expected a finite number or a list of them, with no quotes, not {describe(raw)}.")

@@ -1,12 +1,14 @@
 """The `[measures]` and `[horizon]` tables."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxsens import horizons
 from jaxsens.config import schema
-from jaxsens.config.formulas import Formula, is_met, naming
+from jaxsens.config.formulas import FieldError, Formula, is_met, naming
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.measures.derived import Derived
 from jaxsens.measures.means import Final, Mean, Total
@@ -56,8 +58,47 @@ class _Holds(_OfOutputs):
         return is_met(super().__call__(outputs, params))
 
 
-def read_measure(name: str, table: schema.Measure, known: Collection[str]) -> Measure:
+@dataclass(frozen=True)
+class _SumOver:
+    """The sum of a formula's elements at some places, such as the weights of the assets in a sector."""
+
+    of: _OfOutputs
+    places: tuple[int, ...]
+    size: int
+
+    def __call__(self, measures: Mapping[str, Any], params: Mapping[str, Any]) -> Any:
+        if np.shape(values := self.of(measures, params)) != (self.size,):
+            raise FieldError(f"{self.of.formula.field}: expected a list of {self.size}, one for each label.")
+        return values[np.array(self.places)].sum()
+
+
+def _sum_over(field: str, text: str, chosen: Sequence[str], labels: Mapping[str, Sequence[str]]) -> _SumOver:
+    formula = Formula(text, f"{field}.sum")
+    if len(known := {tuple(labels[name]) for name in formula.names if name in labels}) != 1:
+        raise FieldError(
+            f"{field}.sum: it must read a list with one set of labels, as from [labels] or the assets' names."
+        )
+    (names,) = known
+    with naming(f"{field}.over"):
+        for label in chosen:
+            if label not in names:
+                raise unknown_name("label", label, names)
+    places = tuple(place for place, label in enumerate(names) if label in chosen)
+    return _SumOver(_OfOutputs(formula, "a measure"), places, len(names))
+
+
+def names_read(tables: Mapping[str, schema.Measure]) -> set[str]:
+    """The names in the measures' formulas."""
+    formulas = (Formula(getattr(table, table.kind), f"measures.{name}.{table.kind}") for name, table in tables.items())
+    return {name for formula in formulas for name in formula.names}
+
+
+def read_measure(
+    name: str, table: schema.Measure, known: Collection[str], labels: Mapping[str, Sequence[str]]
+) -> Measure:
     field, options = f"measures.{name}", table.given()
+    if table.sum is not None:
+        return Derived(_sum_over(field, table.sum, table.over or (), labels))
     if table.derived is not None:
         return Derived(_OfOutputs(Formula(table.derived, f"{field}.derived"), "a measure"))
     formula = Formula(options.pop(table.kind), f"{field}.{table.kind}", scalar=True)

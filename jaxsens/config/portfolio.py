@@ -1,7 +1,7 @@
 """The `[model]` table of a portfolio, whose returns are a distribution or come from a file."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -52,7 +52,7 @@ class Portfolio(ModelTable):
     returns: dict[str, object]
 
     def read_with_data(
-        self, params: dict[str, float | np.ndarray], folder: Path
+        self, params: dict[str, float | np.ndarray], folder: Path, in_measures: Collection[str]
     ) -> tuple[Recipe, dict[str, float | np.ndarray], dict[str, Any]]:
         """The model; the parameters, with equal weights if they had none; and the study's labels and warnings."""
         assets: Sequence[str] | None
@@ -67,7 +67,7 @@ class Portfolio(ModelTable):
         name = Formula(self.weights, "model.weights").bare_name
         if name and name not in params and "." not in name:
             # A list of the right length that nothing reads is far more likely a slip than a wish for equal weights.
-            used = getattr(law, "names", ())
+            used = {*getattr(law, "names", ()), *in_measures}
             if unused := [key for key, value in params.items() if np.shape(value) == (count,) and key not in used]:
                 raise FieldError(f"model.weights: {unknown_name('parameter', name, unused)}")
             params = params | {name: np.full(count, 1 / count)}

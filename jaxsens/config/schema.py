@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from jaxsens.config.formulas import FieldError, describe
+from jaxsens.config.formulas import FieldError, describe, numbers
 from jaxsens.errors import unknown_name
 
 VERSION = 1
@@ -83,6 +84,8 @@ class Measure(Table):
     variance: str | None = None
     sd: str | None = None
     derived: str | None = None
+    sum: str | None = None
+    over: Names | None = None
     times: list[float] | None = None
     at_most: RawFormula = None
     at_least: RawFormula = None
@@ -91,12 +94,18 @@ class Measure(Table):
 
     @property
     def kind(self) -> str:
-        return self.one_of("mean", "total", "final", "probability", "quantile", "cvar", "variance", "sd", "derived")
+        return self.one_of(
+            "mean", "total", "final", "probability", "quantile", "cvar", "variance", "sd", "sum", "derived"
+        )
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> "Measure":
-        keys = {self.kind} if self.kind == "derived" else {self.kind, "times"}
-        if self.kind in ("variance", "sd"):
+        keys = {self.kind} if self.kind in ("derived", "sum") else {self.kind, "times"}
+        if self.kind == "sum":
+            keys |= {"over"}
+            if not self.over:
+                raise ValueError('sum needs the labels to add up, such as over = ["bonds", "cash"].')
+        elif self.kind in ("variance", "sd"):
             keys |= {"when"}
         elif self.kind == "probability":
             keys |= {self.one_of("at_most", "at_least"), "when"}
@@ -160,6 +169,15 @@ class WhatIf(Table):
     common_random_numbers: bool = False
 
 
+def _limit(raw: object) -> object:
+    if (array := numbers(raw)) is None or not np.isfinite(array).all():
+        raise ValueError(f"expected a finite number, or a list with one for each element, not {describe(raw)}.")
+    return raw
+
+
+Limit = Annotated[object, BeforeValidator(_limit)]
+
+
 class Variable(Table):
     low: object = None  # a number, or one for each element
     high: object = None
@@ -169,12 +187,14 @@ class Variable(Table):
 
 class Constraint(Table):
     measure: str
-    at_most: Finite | None = None
-    at_least: Finite | None = None
+    at_most: Limit | None = None
+    at_least: Limit | None = None
+    equals: Limit | None = None
 
     @model_validator(mode="after")
-    def _one_limit(self) -> "Constraint":
-        self.one_of("at_most", "at_least")
+    def _has_a_limit(self) -> "Constraint":
+        if self.at_most is None or self.at_least is None or self.equals is not None:  # those two may go together
+            self.one_of("at_most", "at_least", "equals")
         return self
 
 
@@ -187,11 +207,21 @@ class Optimize(Table):
     iterations: Whole | None = None
     batch: Whole | None = None
     budget: Whole | None = None
+    starts: Whole | None = None
 
     @model_validator(mode="after")
     def _one_objective(self) -> "Optimize":
         self.one_of("minimize", "maximize")
         return self
+
+
+class Select(Table):
+    """The flags may give any of these instead."""
+
+    minimize: str | None = None
+    maximize: str | None = None
+    candidates: Annotated[object, BeforeValidator(_points)] = None
+    within: Finite | None = None
 
 
 class Document(Table):
@@ -203,8 +233,9 @@ class Document(Table):
     measures: dict[str, Measure]
     labels: dict[str, list[str]] = Field(default_factory=dict)
     run: Run | None = None
-    what_if: dict[str, object] | None = None  # these two are checked only if present, which saves start-up time
+    what_if: dict[str, object] | None = None  # these are checked only if present, which saves start-up time
     optimize: dict[str, object] | None = None
+    select: dict[str, object] | None = None
 
 
 T = TypeVar("T", bound=Table)

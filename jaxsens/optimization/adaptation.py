@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsens.optimization.batches import Stages
-from jaxsens.optimization.gradients import FIRST_WIDTH
 from jaxsens.optimization.iteration import LENGTH, Trail
 from jaxsens.optimization.lagrangian import Carry, Lagrangian
 from jaxsens.optimization.state import SearchState
@@ -26,6 +25,7 @@ _GROW, _COOL, _EASE, _SHRINK = 2.5, 0.9, 0.7, 0.4  # factors for a scale
 _AHEAD = 10  # times the usual scale in a crowd
 _SOME, _MANY = 1 / 8, 1 / 4  # crossings, for each point of a stage
 _PINNED = 1e-4  # of the scale; a coordinate that moves less is held by a constraint
+_SCALE_IN_WIDTHS = 4.0  # at most, so that a step is a fifth of a perturbation
 _NARROWING = 0.4  # the power of a scale's factor by which a perturbation narrows, since noise grows as it does
 _FEWEST_POINTS = 10  # to tell a pattern from
 _STRIDE = 10  # iterations, after which momentum has little left of a move
@@ -51,6 +51,7 @@ class _Motion(NamedTuple):
         crossings, ranges = _crossings(points - mean), np.ptp(points, axis=0)
         pinned = space.is_tied & (ranges < _PINNED * state.scale)
         onward = np.asarray(~(space.at_edge(points[-1]) | pinned) & (crossings <= 1) & (net > ranges / 2))
+        onward &= (points[-1] - points[0]) * (mean - state.best) >= 0  # and not sliding back after a jolt
         fast = net > state.scale * stride * len(points) / 4
         drift = (mean - state.best) * relative
         aligned = drift @ state.drift > 0.8 * np.linalg.norm(drift) * np.linalg.norm(state.drift)
@@ -81,6 +82,8 @@ def adapt(
     factors = np.where(motion.pinned, 1.0 if motion.pinned.all() else np.median(factors[~motion.pinned]), factors)
     if (crowd := lagrangian.space.crowd).any():
         shared = _GROW if motion.racing[crowd].mean() > 0.5 else min(np.median(factors[crowd]), _COOL)
+        if state.widths is not None and len(lagrangian.targets) == 1:
+            shared = _by_progress(lagrangian, state, trail, shared)
         ahead = state.scale > _AHEAD * np.median(state.scale[crowd])
         in_crowd = np.where(ahead, np.minimum(factors, shared), shared)
         factors = np.where(crowd & ~(sloping & motion.onward), in_crowd, factors)
@@ -95,12 +98,15 @@ def adapt(
         travelling = travelling and state.travelling
     still = not (travelling or motion.drifting)
     scale = np.minimum(state.scale * factors, lagrangian.space.largest_scale)
-    factors = scale / np.maximum(state.scale, 1e-300)
+    widths = None if state.widths is None else state.widths * _width_factors(trail, scale / state.scale)
+    if widths is not None:  # where a perturbation is too wide, a step of that size is too long
+        scale = np.where(motion.onward, scale, np.minimum(scale, _SCALE_IN_WIDTHS * widths))
+    factors = scale / state.scale
     return replace(
         state,
         carry=carry._replace(outside=carry.outside * factors**2 / factors.mean()),
         scale=scale,
-        widths=None if state.widths is None else _widths(state.widths, scale, factors, good.mean() < 0.8),
+        widths=widths,
         best=lagrangian.space.project(points[-_FEWEST_POINTS:].mean(0) if travelling else points.mean(0)),
         gradients=gradients.mean(0) if kept.any() else state.gradients,
         drift=motion.drift,
@@ -116,9 +122,27 @@ def adapt(
     )
 
 
-def _widths(widths: np.ndarray, scale: np.ndarray, factors: np.ndarray, often_failed: bool) -> np.ndarray:
-    """The next stage's perturbations, for a scale that has changed by these factors."""
-    return np.maximum(widths * np.minimum(factors, 1) ** (1 if often_failed else _NARROWING), FIRST_WIDTH * scale)
+def _by_progress(lagrangian: Lagrangian, state: SearchState, trail: Trail, otherwise: float) -> float:
+    """The factor for a crowd that is perturbed: more at a clear new low (Battiti, 1989), and less after a clear rise.
+
+    The values are from the perturbed points, so they show the harm of too wide a perturbation as of too long a step.
+    """
+    stages = [*state.values, np.asarray(trail.values)] if state.values else np.array_split(np.asarray(trail.values), 2)
+    losses = [lagrangian.targets[0].sign * values[~np.isnan(values[:, 0]), 0] for values in stages]
+    if min(map(len, losses[-2:])) < _FEWEST_POINTS:
+        return otherwise
+    *earlier, latest = (stage.mean() for stage in losses if len(stage) >= _FEWEST_POINTS)
+    margin = 2 * np.sqrt(sum(np.diff(stage).var() / 2 / len(stage) for stage in losses[-2:]))
+    return _GROW if latest < min(earlier) - margin else _EASE if latest > earlier[-1] + margin else otherwise
+
+
+def _width_factors(trail: Trail, factors: np.ndarray) -> np.ndarray:
+    """Perturbations follow the scale. They also halve where the model fails, or smoothing does more than noise."""
+    is_known = ~np.isnan(trail.smoothing)
+    centres, smoothing = np.asarray(trail.centres)[is_known], np.asarray(trail.smoothing)[is_known]
+    blurs = len(centres) > 2 and abs(smoothing.mean()) > np.diff(centres).std() / np.sqrt(2)
+    followed = np.where(factors > 1, factors, factors**_NARROWING)
+    return np.asarray(followed / (2 if blurs or np.mean(trail.rejected) > 0.2 else 1))
 
 
 def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int]:
@@ -129,35 +153,39 @@ def _fallen(lagrangian: Lagrangian, state: SearchState) -> tuple[np.ndarray, int
     ends = [lagrangian.targets[0].sign * stage_values[len(stage_values) // 2 :, 0] for stage_values in state.values]
     ends = [losses[~np.isnan(losses)] for losses in ends]
     levels = np.array([losses.mean() if len(losses) >= _FEWEST_POINTS else np.nan for losses in ends])
-    if len(lagrangian.targets) > 1 or not lagrangian.space.crowd.all() or np.isnan(levels).all():
+    # An optimiser that reads the parameters may be meant to leave the least objective, as by a decay.
+    if len(lagrangian.targets) > 1 or lagrangian.optimizer.in_own_units or np.isnan(levels).all():
         return np.zeros(len(ends), bool), 0
     best = int(np.nanargmin(levels))
     return (np.arange(len(ends)) > best) & (levels > levels[best] + np.sqrt(2) * np.diff(ends[best]).std()), best
 
 
-def back_from_a_fall(lagrangian: Lagrangian, state: SearchState) -> SearchState:
+def back_from_a_fall(lagrangian: Lagrangian, before: SearchState, state: SearchState) -> SearchState:
     """Return to the best stage's mean point, with smaller steps, if the latest stage ended far worse.
 
     Noise can push a policy to bad, nearly deterministic choices, where the gradient vanishes and it cannot recover.
+    `before` is the state from which that stage began.
     """
     fallen, best = _fallen(lagrangian, state)
     if not fallen[-1]:
         return state
     point = state.points[best][len(state.points[best]) // 2 :].mean(0)
-    return replace(state, carry=lagrangian.start(point), best=point, scale=state.scale * _EASE, travelling=False)
+    scale = np.minimum(state.scale, before.scale) * _EASE
+    widths = None if state.widths is None else np.minimum(state.widths, np.asarray(before.widths))
+    return replace(state, carry=lagrangian.start(point), best=point, scale=scale, widths=widths, travelling=False)
 
 
-def averaged(lagrangian: Lagrangian, state: SearchState) -> SearchState:
-    """The final state, with the iterates of the last third averaged (Polyak-Ruppert) if all variables are in a crowd.
+def averaged(lagrangian: Lagrangian, stages: Stages, state: SearchState) -> SearchState:
+    """The final state, with the iterates of the last third averaged (Polyak-Ruppert) where one stage's mean is noisy.
 
-    Many weights wander for longer than a stage, so one stage's mean is too noisy. Averaging would undo real progress,
-    so it is skipped while the objective still falls, or while a constrained search is still travelling.
+    That is so for short stages, and for a crowd, which wanders for longer than a stage. Averaging would undo real
+    progress, so it is skipped while the objective still falls, or while a constrained search is still travelling.
     """
-    if not lagrangian.space.crowd.all() or state.iterations < LEAST_STAGES * LENGTH:
+    if not (lagrangian.space.crowd.all() or stages.length < LENGTH) or len(state.points) < LEAST_STAGES:
         return state
     third = slice(-state.iterations // 3, None)
     losses = lagrangian.targets[0].sign * np.concatenate(state.values)[third, 0]
-    if _still_falling(losses[~np.isnan(losses)]) or (state.travelling and len(lagrangian.targets) > 1):
+    if _still_falling(losses[~np.isnan(losses)], stages.length) or (state.travelling and len(lagrangian.targets) > 1):
         return state
     sound = np.repeat(~_fallen(lagrangian, state)[0], list(map(len, state.points)))[third]
     if not sound.any():
@@ -180,13 +208,13 @@ def with_creeping(lagrangian: Lagrangian, state: SearchState) -> SearchState:
     return replace(state, travelling=state.travelling or bool(creeping.any()))
 
 
-def _still_falling(losses: np.ndarray) -> bool:
-    """Whether the mean of the last `LENGTH` losses is three standard errors below the rest; true if too few to tell."""
-    if len(losses) < 1.5 * LENGTH:
+def _still_falling(losses: np.ndarray, length: int) -> bool:
+    """Whether the mean of the last `length` losses is three standard errors below the rest; true if too few to tell."""
+    if len(losses) < 1.5 * length:
         return True
-    earlier, latest = losses[:-LENGTH], losses[-LENGTH:]
+    earlier, latest = losses[:-length], losses[-length:]
     variance = np.diff(losses).var() / 2  # of one, with no trend in it
-    return bool(earlier.mean() - latest.mean() > 3 * np.sqrt(variance * (1 / len(earlier) + 1 / LENGTH)))
+    return bool(earlier.mean() - latest.mean() > 3 * np.sqrt(variance * (1 / len(earlier) + 1 / length)))
 
 
 def _sloping(lagrangian: Lagrangian, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:

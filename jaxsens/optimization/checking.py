@@ -4,7 +4,8 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment, MethodRejected
+from jaxsens.horizons import SteadyState, Until
 from jaxsens.optimization.budget import Budget
 from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.region import Region
@@ -23,6 +25,7 @@ from jaxsens.optimization.state import SearchState
 from jaxsens.optimization.targets import Target, equalities, signs_and_bounds
 from jaxsens.planning.pilots import start_run
 from jaxsens.records import Row
+from jaxsens.runs.replication import Replication
 from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.session import PATIENCE, Options, Session
 from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
@@ -32,6 +35,7 @@ CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
 _CORRECTIONS, _SCATTERED = 6, 24
 _EQUAL = 4.0  # standard errors, within which a simulated measure counts as equal to its bound
+_WORTH_A_MARGIN = 0.003  # of the objective
 GLANCE_SECONDS = 0.005
 
 
@@ -40,6 +44,12 @@ class OutOfReach(Exception):
 
     def __init__(self, vector: np.ndarray) -> None:
         self.vector = vector
+
+
+class Polished(NamedTuple):
+    values: np.ndarray  # of the variables
+    unmet: np.ndarray  # by constraint, whether no run has met it
+    samples: int | None  # that the final check needs, if that is more than usual
 
 
 @dataclass
@@ -55,6 +65,7 @@ class Checker:
     session: Session
     budget: Budget
     region: Region | None = None
+    _replications: dict[tuple[str, ...], Replication] = field(default_factory=dict)  # by the measures
 
     @classmethod
     def of(cls, problem: Problem, space: Space, session: Session, budget: Budget) -> "Checker":
@@ -79,7 +90,10 @@ class Checker:
         bound_study.check(vector)
         # With time running out, each check still gets a tenth of what was allowed.
         allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, CHECK_SECONDS)
-        run = start_run(values_only(bound_study), self.session.spawn(options, allowed), vector)
+        session, known = self.session.spawn(options, allowed), self._replications.get(bound_study.names)
+        run = start_run(values_only(bound_study), session, vector, replication=known)
+        if not isinstance(bound_study.study.horizon, SteadyState | Until):  # whose paths' lengths change too much
+            self._replications[bound_study.names] = run.replication
         if options.samples is None and options.rel_error is None:
             samples = int(
                 np.clip(seconds / run.sample_seconds, min(run.first_samples // 4, 256), min(most, _MOST_SAMPLES))
@@ -89,18 +103,17 @@ class Checker:
         sample_until_done(goals := goals_for([run], {}), run.session)
         return goals
 
-    def misses(self, values: np.ndarray, draw: int, seconds: float, most: int) -> Summary:
-        """Each target's sign × (measure - bound), on lanes that only calls with the same `draw` use."""
+    def misses(self, values: np.ndarray, draw: int, seconds: float, most: int) -> tuple[Summary, int]:
+        """Each target's sign × (measure - bound), and the samples. Only calls with the same `draw` share lanes."""
         options, first_lane = self.session.options, CHECK_LANES + draw * 2**44
         (goal,) = self.measure(self.bound_study, self.at(values), options, first_lane, seconds, most)
         summary, (signs, bounds) = goal.run.sample.summary, signs_and_bounds(self.targets)
         rows = [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets]
-        return Summary(
-            signs * (summary.estimate[rows] - bounds), signs[:, None] * summary.errors[rows], summary.freedom
-        )
+        errors = signs[:, None] * summary.errors[rows]
+        return Summary(signs * (summary.estimate[rows] - bounds), errors, summary.freedom), goal.run.samples
 
     def _glance(self, point: np.ndarray) -> np.ndarray:
-        return self.misses(self.space.values(point), 0, GLANCE_SECONDS, self.budget.pilot_samples).estimate
+        return self.misses(self.space.values(point), 0, GLANCE_SECONDS, self.budget.pilot_samples)[0].estimate
 
     def seems_feasible(self, values: np.ndarray) -> bool:
         try:
@@ -153,17 +166,18 @@ class Checker:
                 candidates.append((float((np.maximum(rest, 0) / size).sum()), objective, len(candidates), point))
         return min(candidates)[-1] if candidates else None
 
-    def polish(self, state: SearchState, seconds: float = CHECK_SECONDS) -> tuple[np.ndarray, np.ndarray]:
+    def polish(self, state: SearchState, seconds: float = CHECK_SECONDS, most_seconds: float = 0.0) -> Polished:
         """Take Newton steps that put the binding constraints just inside their bounds.
 
-        Return the variables' values, and for each constraint whether it is still unmet.
+        Each run takes these counted `seconds`, or up to `most_seconds` where a narrower margin would be worth it.
         """
         point, is_equality = self._within_region(state.best, state.scale), equalities(self.targets[1:])
         binding, best, unmet = (state.carry.multipliers > 0.05) | is_equality, point, np.ones(len(is_equality), bool)
         rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
+        first_seconds, samples = seconds, 0
         for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
             try:
-                estimates = self.misses(self.space.tidy(point), draw, seconds, self.budget.polish_samples)
+                estimates, samples = self.misses(self.space.tidy(point), draw, seconds, self.budget.polish_samples)
             except JaxsensError:
                 if draw == 1:
                     raise
@@ -172,15 +186,19 @@ class Checker:
             excess = np.where(is_equality, abs(misses) - _EQUAL * stderr - rounding, misses)
             if unmet.any() or (excess <= 0).all():
                 best, unmet = point, excess > stderr / 2 + rounding / 100
+            if draw == 1:
+                seconds = min(seconds * _margin_cost(state, estimates) ** 2, most_seconds)
+                seconds = seconds if seconds > 2 * first_seconds and not self.budget.is_set else first_seconds
+                stderr = stderr * math.sqrt(first_seconds / seconds)
             aimed = misses + np.maximum(MARGIN * stderr, rounding) * ~is_equality
             active = binding | (aimed > 0)
             is_near = (aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))
-            if is_near.all() and not unmet[is_equality].any():
+            if is_near.all() and not unmet[is_equality].any() and (draw > 1 or seconds == first_seconds):
                 break
             if (draw > 1 and self.session.out_of_time) or self.budget.left < 1.5 * self.budget.polish_samples:
                 break
             point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
-        return self.space.tidy(best), unmet
+        return Polished(self.space.tidy(best), unmet, samples if seconds > first_seconds else None)
 
     def _within_region(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The projection, or else the point itself, which the verdict then calls infeasible."""
@@ -234,3 +252,10 @@ class Checker:
             estimate = next(row.estimate for row in rows if row.measure == name)
             if (share := self.bound_study.study.measures[name].tail_share(estimate)) is not None:
                 yield f"{rests_on(name, history, share)} The solution is fitted to that history."
+
+
+def _margin_cost(state: SearchState, misses: Summary) -> float:
+    """What the constraints' margins cost, by their multipliers, as a multiple of the cost that is acceptable."""
+    sizes = np.asarray(state.carry.sizes)
+    prices = abs(state.carry.multipliers) * sizes[0] / np.where(sizes[1:] > 0, sizes[1:], np.inf)
+    return float(MARGIN * prices @ misses.stderr[1:] / max(_WORTH_A_MARGIN * abs(misses.estimate[0]), 1e-100))

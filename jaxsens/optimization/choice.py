@@ -26,7 +26,6 @@ from jaxsens.tuning import CONTEST_SECONDS, OUTCLASSED
 
 _PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
 _TRIAL_SAMPLES, _TRIAL_ITERATIONS = 256, 12  # fewer samples would not tell two variances apart
-_NUDGE = 0.02  # of the scale
 
 
 class Choice(NamedTuple):
@@ -94,6 +93,7 @@ class Chooser:
             run = start_run(rival, checker.session, self._vector(point))
             variances = run.trial(CONTEST_LANES, CONTEST_SECONDS).summary.stderr ** 2 * run.samples * run.sample_seconds
             noise = self._perturbed(point, "").search.noise(point, _TRIAL_ITERATIONS)
+            variances *= policy.handicap_in_a_search(run)
         except (JaxsensError, MethodRejected):
             return 0.0
         columns = np.searchsorted(space.indices, rival.wrt)
@@ -119,9 +119,7 @@ class Chooser:
         try:
             return self._estimated(point)
         except MethodError as error:
-            shift = np.random.default_rng(0).uniform(-1, 1, len(point)) * _NUDGE * checker.space.scale(point)
-            inwards = np.where(checker.space.project(point + shift) == point, -shift, shift)
-            if (nudged := checker.projected(point + inwards)) is None:
+            if (nudged := checker.projected(checker.space.nudged(point, checker.space.scale(point)))) is None:
                 raise
             try:
                 choice = self._estimated(nudged)

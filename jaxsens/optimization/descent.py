@@ -23,11 +23,13 @@ from jaxsens.optimization.state import SearchState
 from jaxsens.optimization.verdict import Solution, search_warnings
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.request import Request
+from jaxsens.runs.session import MAX_SAMPLES
 from jaxsens.stats.groups import Summary
 
 _TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
 TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
-_FIRST_STAGES, _COMPARING_SECONDS = 3, 4 * GLANCE_SECONDS  # for each of several starts
+_COMPARING_SECONDS = 4 * GLANCE_SECONDS  # at the end from each of several starts
+_GLANCES, _GLANCE_SAMPLES = 16, 32
 
 
 class Saving(NamedTuple):
@@ -79,7 +81,8 @@ class Descent:
             choice, state = self.search(checker, iterations, math.inf, start_count, checkpoint, scale)
         except OutOfReach as closest:
             return Solution.without_a_search(closest.vector, len(self.space.elements), len(checker.targets))
-        (values, unmet), gradients = checker.polish(state), choice.search.gradients
+        values, unmet, samples = checker.polish(state, most_seconds=choice.search.spent)
+        gradients = choice.search.gradients
         warnings, about_starts = self._about_starts(checker, values, state)
         if isinstance(gradients, Estimated):
             at_the_end = checker.gradient_warnings(choice.search, gradients.assignment, checker.at(values))
@@ -89,7 +92,8 @@ class Descent:
         note = f"Gradients by {gradients.name}, for {effort}."
         points = self.space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
         measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
-        return Solution(checker.at(values), unmet, points, measured, warnings, [note, *choice.notes, *about_starts])
+        notes = [note, *choice.notes, *about_starts]
+        return Solution(checker.at(values), unmet, points, measured, warnings, notes, check_samples=samples)
 
     def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
         """Run a short search, as the integer search does at each point that it tries.
@@ -110,7 +114,7 @@ class Descent:
             values, spent = self.space.values(state.best), spent + choice.search.spent
             if not state.travelling or checker.session.out_of_time:
                 break
-        values, unmet = checker.polish(state, _TUNING_CHECK)
+        values, unmet, _ = checker.polish(state, _TUNING_CHECK)
         return Tuned(checker.at(values), ~unmet, spent + 3 * _TUNING_CHECK * bool(len(unmet)))
 
     def search(
@@ -148,12 +152,17 @@ class Descent:
                 saving.save(replace(state, samples=session.meter.samples).stored())
             return state
 
+        may_roam = starts.may_roam(checker.bound_study.study.horizon) and not self.space.crowd.any()
         if saving is not None and saving.stored is not None:
             state = state.restored(saving.stored)
             session.meter.samples = max(session.meter.samples, state.samples)
-        elif start_count != 1:
-            state = search.first_stages(state, _FIRST_STAGES, off_a_plateau)
-            state = saved(self._best_start(checker, search, point, state, start_count))
+        elif (count := start_count or starts.DEFAULT_STARTS * (may_roam and search.is_cheap)) > 1:
+            state = saved(self._best_start(checker, search, point, search.first_stages(state, off_a_plateau), count))
+        elif start_count is None and may_roam and (better := _better_at_a_glance(checker, point)) is not None:
+            state = search.start(better)
+            choice = choice._replace(
+                notes=[*choice.notes, "It started at a point that was clearly better than the given one."]
+            )
         return choice, search.finish(state, lambda state: saved(off_a_plateau(state)))
 
     def _lagrangian(self, point: np.ndarray) -> Lagrangian:
@@ -167,16 +176,15 @@ class Descent:
         return Search(lagrangian, gradients, checker.region, vector, checker.session, self.batch, checker.budget)
 
     def _best_start(
-        self, checker: Checker, search: Search, given: np.ndarray, first: SearchState, count: int | None
+        self, checker: Checker, search: Search, given: np.ndarray, first: SearchState, count: int
     ) -> SearchState:
         """Search as briefly from other starts as from the given one, and return the state to go on from."""
-        count = count or (starts.DEFAULT_STARTS if search.spent <= starts.CHEAP else 1)
         states = [first]
         for point in checker.scattered(given, count - 1, starts.REACH):
             if search.must_stop() or checker.budget.for_search < checker.budget.samples / 2:
                 break
             with contextlib.suppress(JaxsensError):  # a start at which the model fails is no start
-                states.append(search.first_stages(search.start(point), _FIRST_STAGES, lambda state: state))
+                states.append(search.first_stages(search.start(point), lambda state: state))
         if len(states) == 1:
             return first
         ends, search.replications = [_polished(checker, state) for state in states], []
@@ -198,17 +206,34 @@ class Descent:
         return starts.about_starts(len(state.other_ends) + 1, here, optima, targets[0])
 
 
+def _better_at_a_glance(checker: Checker, given: np.ndarray) -> np.ndarray | None:
+    """The best of some scattered points, if a few samples show that it beats the given one."""
+    if len(checker.targets) > 1:  # so few samples cannot show that a point is feasible
+        return None
+    points, seen, session = (
+        [given, *checker.scattered(given, _GLANCES, starts.REACH)],
+        list[Summary | None](),
+        checker.session,
+    )
+    deadline = session.seconds + session.limit / 10
+    for point in points:
+        if len(seen) < 2 or session.seconds < deadline:
+            seen.append(_misses(checker, checker.space.values(point), _GLANCE_SAMPLES))
+    best = int(np.argmin([np.inf if misses is None else misses.estimate[0] for misses in seen]))
+    return points[best] if starts.is_clearly_worse(seen[0], seen[best], checker.targets) else None
+
+
 def _polished(checker: Checker, state: SearchState) -> np.ndarray:
     try:
-        return checker.polish(state, _COMPARING_SECONDS)[0]
+        return checker.polish(state, _COMPARING_SECONDS).values
     except JaxsensError:
         return checker.space.values(state.best)
 
 
-def _misses(checker: Checker, values: np.ndarray) -> Summary | None:
-    if checker.region is not None and checker.region.deterministic.broken(checker.at(values)).any():
+def _misses(checker: Checker, values: np.ndarray, most: int = MAX_SAMPLES) -> Summary | None:
+    if checker.region is not None and not checker.region.meets_constraints(checker.vector, values):
         return None
     try:
-        return checker.misses(values, 0, _COMPARING_SECONDS, checker.budget.pilot_samples)
+        return checker.misses(values, 0, _COMPARING_SECONDS, min(most, checker.budget.pilot_samples))[0]
     except JaxsensError:
         return None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,8 +15,15 @@ from jaxsens.runs.run import Run
 from jaxsens.stats.calculus import Term
 
 SPSA = "spsa"
-FIRST_WIDTH = 0.3  # of the scale, which is six steps
+_FIRST_WIDTH = 0.3  # of the scale, which is six steps
 _MOST_PAIRS = 8
+_CENTRE_EVERY = 4  # iterations
+
+
+class Measured(NamedTuple):
+    table: np.ndarray  # by target, its value and then its gradient; NaN marks a fault
+    centre: float = math.nan  # the objective at the point itself, where it was also run at points around
+    smoothing: float = math.nan  # the mean at those, less that
 
 
 class Gradients(Protocol):
@@ -35,8 +42,8 @@ class Gradients(Protocol):
 
     def points(self, point: np.ndarray, widths: np.ndarray | None, count: int, iteration: int) -> np.ndarray: ...
 
-    def table(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> np.ndarray:
-        """By target, its value and then its gradient, from the estimators' rows at each point. NaN marks a fault."""
+    def measured(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> Measured:
+        """From the estimators' rows at each point."""
 
 
 class Estimated:
@@ -56,8 +63,8 @@ class Estimated:
     def points(self, point: np.ndarray, widths: np.ndarray | None, count: int, iteration: int) -> np.ndarray:
         return point[None]
 
-    def table(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> np.ndarray:
-        return np.asarray(rows[0][self._places])
+    def measured(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> Measured:
+        return Measured(rows[0][self._places])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +93,15 @@ class Perturbed:
         return int(2 ** (len(self.space.elements) - 1).bit_length())
 
     @property
-    def _centres(self) -> int:
-        """A constraint is judged at the point itself, since smoothing would move its bound."""
-        return int(len(self.targets) > 1)
+    def _is_constrained(self) -> bool:
+        """A constraint is always judged at the point itself, since smoothing would move its bound."""
+        return len(self.targets) > 1
 
     def first_widths(self, scale: np.ndarray) -> np.ndarray:
-        return FIRST_WIDTH * scale
+        return _FIRST_WIDTH * scale
 
     def count(self, pairs: float) -> int:
-        return int(2 * min(2 ** int(math.log2(max(pairs, 1))), _MOST_PAIRS, self._order)) + self._centres
+        return int(2 * min(2 ** int(math.log2(max(pairs, 1))), _MOST_PAIRS, self._order)) + self._is_constrained
 
     def points(self, point: np.ndarray, widths: np.ndarray | None, count: int, iteration: int) -> np.ndarray:
         """The pairs, and then any centre. An integer is rounded up or down at random, alike in both of a pair."""
@@ -108,23 +115,25 @@ class Perturbed:
             -0.5, 0.5, signs.shape
         )
         shifts = signs * self._at_least_whole(widths)
-        return np.concatenate([centres + shifts, centres - shifts, np.tile(point, (self._centres, 1))])
+        has_centre = self._is_constrained or iteration % _CENTRE_EVERY == 1
+        return np.concatenate([centres + shifts, centres - shifts, point[None][: int(has_centre)]])
 
     def _at_least_whole(self, widths: np.ndarray) -> np.ndarray:
         return np.maximum(widths, 0.5 * self.space.rounded)
 
-    def table(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> np.ndarray:
+    def measured(self, points: np.ndarray, rows: np.ndarray, widths: np.ndarray | None) -> Measured:
         assert widths is not None
         space, pairs, places = self.space, len(points) // 2, self.pilot.estimator.places
         values = rows[:, [places[target.measure, target.time, ()] for target in self.targets]]
         ends = np.where(space.rounded, np.round(points), points)
         moves, rises = (x[:pairs] - x[pairs : 2 * pairs] for x in (ends, values))
         if not (is_sound := np.isfinite(rises).all(1)).any():
-            return np.full((len(self.targets), 1 + len(widths)), np.nan)
+            return Measured(np.full((len(self.targets), 1 + len(widths)), np.nan))
         slopes = rises[is_sound].T @ moves[is_sound] / is_sound.sum() / (2 * self._at_least_whole(widths)) ** 2
         # A point holds a weight as its logarithm.
         slopes /= np.where(space.weights, space.values(points.mean(0)), 1.0)
-        return np.c_[values[-1] if self._centres else values[np.tile(is_sound, 2)].mean(0), slopes]
+        around, centre = values[: 2 * pairs][np.tile(is_sound, 2)].mean(0), values[-1, 0] if len(points) % 2 else np.nan
+        return Measured(np.c_[values[-1] if self._is_constrained else around, slopes], centre, around[0] - centre)
 
 
 def _places(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsens.arrays import Array, Flag
+from jaxsens.arrays import Array, Flag, Real
 from jaxsens.optimization.lagrangian import Carry, Lagrangian
 
 LENGTH = 100  # iterations in a stage, after which the search adapts
@@ -19,6 +19,8 @@ class Trail(NamedTuple):
     values: Array  # of the targets' measures
     gradients: Array  # of the targets
     rejected: Array  # the model failed at the point
+    centres: Real  # with simultaneous perturbation, now and then the objective at the point itself; otherwise NaN
+    smoothing: Real  # and what the perturbation added to that
 
 
 @dataclass(frozen=True)

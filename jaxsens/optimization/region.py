@@ -55,7 +55,10 @@ class Region:
     def contains(self, vector: np.ndarray, point: np.ndarray) -> bool:
         """`vector` gives the parameters that are not variables. The point must be within its bounds."""
         is_on_simplices = (abs(self.space.simplices @ point - 1) <= _SUM_TOLERANCE).all()
-        return bool(is_on_simplices) and not self.deterministic.broken(self._placed(vector, point)).any()
+        return bool(is_on_simplices) and self.meets_constraints(vector, point)
+
+    def meets_constraints(self, vector: np.ndarray, point: np.ndarray) -> bool:
+        return not self.deterministic.broken(self._placed(vector, point)).any()
 
     def _placed(self, vector: np.ndarray, point: np.ndarray) -> np.ndarray:
         placed = vector.copy()

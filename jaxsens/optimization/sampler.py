@@ -64,5 +64,5 @@ class Sampler:
                     self._windows[place] = batch.next_bandwidths(windows, sums[-1].histograms)
             tables.append(np.where(is_faulty[:, None], np.nan, rows))
             self.overflowed |= any(one.has("room") for one in sums)
-        self._session.meter.samples += self.samples
+        self._session.meter.samples += self.samples // self.points * len(vectors)
         return np.concatenate(tables, 1)

@@ -31,6 +31,7 @@ ALLOWANCE = MAX_STAGES * LAST_SECONDS  # of counted work
 _CROWD_STAGES = 20  # the progress of many weights hides in their noise
 _RETREATS = 12
 _FEWEST_STAGES, _SHORTEST_STAGE = 8, 20  # where samples or time are short, stages shrink so that the steps can adapt
+_FIRST_STAGES, _BRIEF_STAGE = 3, 0.1  # for each of several starts; and the counted seconds in one
 _PAIR_SECONDS, _IN_A_PAIR = 5e-4, 4  # the least work, or else samples, for a pair of perturbed points
 
 AfterStage = Callable[[SearchState], SearchState]
@@ -60,17 +61,22 @@ class Search:
 
     def plan(self, vector: np.ndarray, iterations: int | None, allowance: float) -> None:
         """Reset the search, to run for `iterations` if they are given, and within this much counted work."""
-        self.vector, self.spent, self._allowance, length = vector, 0.0, allowance, LENGTH
+        seconds, affordable = self.session.options.max_seconds or math.inf, math.inf
         if self.budget.is_set and iterations is None and self.batch is None:
-            iterations = self.budget.iterations(len(self.estimators) * self.gradients.count(0), MAX_STAGES * LENGTH)
-            length = int(np.clip(iterations // _FEWEST_STAGES, min(_SHORTEST_STAGE, iterations), LENGTH))
-            iterations -= iterations % length
-        if (seconds := self.session.options.max_seconds) is None and iterations is None:
-            self._allowance = min(allowance, ALLOWANCE)
-        self._asked, self._stages = (
-            iterations or 0,
-            Stages(length, min((seconds or math.inf) / _FEWEST_STAGES, LAST_SECONDS)),
-        )
+            affordable = iterations = self.budget.iterations(len(self.estimators), MAX_STAGES * LENGTH)
+        elif iterations is None:
+            affordable = seconds / self._least_seconds
+            allowance = allowance if math.isfinite(seconds) else min(allowance, ALLOWANCE)
+        length = int(np.clip(affordable / _FEWEST_STAGES, min(_SHORTEST_STAGE, iterations or LENGTH), LENGTH))
+        self.vector, self.spent, self._allowance = vector, 0.0, allowance
+        self._asked = iterations - iterations % length if iterations and affordable < math.inf else iterations or 0
+        self._stages = Stages(length, min(seconds / _FEWEST_STAGES, LAST_SECONDS))
+
+    @property
+    def _least_seconds(self) -> float:
+        """The counted work of the smallest iteration."""
+        at_a_point = sum(least_seconds(run.estimator, run.replication) for run in self.gradients.pilots)
+        return self.gradients.count(0) * at_a_point + (self.region.seconds if self.region else 0.0)
 
     def start(self, point: np.ndarray) -> SearchState:
         self.replications = []
@@ -82,16 +88,29 @@ class Search:
         widths = self.gradients.first_widths(scale)
         return SearchState(self.lagrangian.start(point), scale, point, gradients, 0 * point, widths)
 
-    def first_stages(self, state: SearchState, stages: int, after_stage: AfterStage) -> SearchState:
-        """Run so many stages, or half of the search if that is less."""
-        iterations = min(stages * self._stages.length, math.ceil(self._asked / 2) or math.inf)
-        return self._run(state, int(iterations), int(iterations), after_stage)
+    def first_stages(self, state: SearchState, after_stage: AfterStage) -> SearchState:
+        """Run a few stages on small batches, or half of the search if that is less."""
+        stages, iterations = (
+            self._stages,
+            int(min(_FIRST_STAGES * self._stages.length, math.ceil(self._asked / 2) or math.inf)),
+        )
+        self._stages = stages._replace(most_seconds=min(stages.most_seconds, _BRIEF_STAGE))
+        try:
+            return replace(self._run(state, iterations, iterations, after_stage), settled=False)
+        finally:
+            self._stages = stages
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether those stages are a small part of the work that is allowed, so that other starts may have them too."""
+        is_unhurried = self._stages.most_seconds > 4 * _BRIEF_STAGE and not (self.budget.is_set or self.batch)
+        return is_unhurried and LENGTH * self._least_seconds <= _BRIEF_STAGE
 
     def finish(self, state: SearchState, after_stage: AfterStage) -> SearchState:
         """Run stages until the point settles, or for the iterations that were planned."""
         least = self._asked or _CROWD_STAGES * LENGTH * bool(self.lagrangian.space.crowd.any())
         state = self._run(state, least, self._asked or MAX_STAGES * LENGTH, after_stage)
-        return with_creeping(self.lagrangian, averaged(self.lagrangian, state))
+        return with_creeping(self.lagrangian, averaged(self.lagrangian, self._stages, state))
 
     def _run(self, state: SearchState, least: int, most: int, after_stage: AfterStage) -> SearchState:
         """Ctrl-C keeps the last whole stage."""
@@ -101,7 +120,7 @@ class Search:
                     break
                 if (advanced := self._advance(state, min(self._stages.length, most - state.iterations))) is None:
                     break
-                state = after_stage(back_from_a_fall(self.lagrangian, advanced))
+                state = after_stage(back_from_a_fall(self.lagrangian, state, advanced))
         except KeyboardInterrupt:
             self.session.interrupted = True
         return state
@@ -120,12 +139,12 @@ class Search:
             return None
         carry, seen, seconds = state.carry, list[Trail](), sampler.seconds
         sampler.place_windows(self._vector_at(np.asarray(carry.point)))
-        while len(seen) < iterations and not (seen and self.must_stop()):
+        while len(seen) < iterations and not (seen and (self.must_stop() or self.budget.for_search < sampler.samples)):
             measured = self._measure(sampler, state, np.asarray(carry.point), state.iterations + len(seen))
             if sampler.overflowed and state.room < MAX_ROOM:
                 self.replications = []
                 return self._advance(replace(state, room=2 * state.room), iterations)
-            carry, self.spent = self._moved(carry, measured, state), self.spent + seconds
+            carry, self.spent = self._moved(carry, measured, state, len(seen)), self.spent + seconds
             seen.append(measured)
             if not measured.rejected:
                 self.session.report(functools.partial(self._describe, state, seen))
@@ -149,8 +168,8 @@ class Search:
         around = self.gradients.points(point, state.widths, sampler.points, iteration)
         points = np.array([x if (x == point).all() else self._feasible(x, state.scale, point) for x in around])
         rows = sampler.rows(list(map(self._vector_at, points)), iteration)
-        table = self.gradients.table(points, rows, state.widths)
-        return Trail(point, table[:, 0], self._signs * table[:, 1:], np.isnan(table).any())
+        table, *smoothing = self.gradients.measured(points, rows, state.widths)
+        return Trail(point, table[:, 0], self._signs * table[:, 1:], np.isnan(table).any(), *smoothing)
 
     def _feasible(self, point: np.ndarray, scale: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The point's projection, from a feasible one that is `near`. A curved constraint is met to first order."""
@@ -160,8 +179,11 @@ class Search:
         self.spent += self.region.seconds
         return self.region.towards(self.vector, point, scale, near)
 
-    def _moved(self, carry: Carry, measured: Trail, state: SearchState) -> Carry:
+    def _moved(self, carry: Carry, measured: Trail, state: SearchState, iteration: int) -> Carry:
         """The carry after the optimiser's step. If the model failed, go half way back to the last point that ran."""
+        if measured.rejected and not carry.sizes.any():  # there is none yet, as where the start is a tie
+            start, space = np.asarray(carry.accepted), self.lagrangian.space
+            return carry._replace(point=self._feasible(space.nudged(start, state.scale, iteration), state.scale, start))
         if measured.rejected:
             return carry._replace(point=(carry.point + carry.accepted) / 2)
         given = carry, measured.values, measured.gradients, state.scale, np.bool_(state.iterations == 0)

@@ -18,6 +18,7 @@ MAX_VARIABLES, MAX_INTEGERS = 10_000, 1000
 _CROWD = 12
 _LARGEST_WHOLE = 2**40
 _LEAST_LOG_WEIGHT = -11.0  # beside the largest; a weight that falls this far can still come back
+_NUDGE = 0.02  # of the scale
 _KEYS = ("low", "high", "simplex", "integer")
 _ENDS = (("low", -np.inf), ("high", np.inf))
 
@@ -208,6 +209,11 @@ class Space:
     def largest_scale(self) -> np.ndarray:
         return np.where(self.weights, 6.0, self.high - self.low)
 
+    def nudged(self, point: np.ndarray, scale: np.ndarray, seed: int = 0) -> np.ndarray:
+        """A point nearby, in a random direction that leaves any bound."""
+        shift = np.random.default_rng(seed).uniform(-_NUDGE, _NUDGE, len(point)) * scale
+        return self.project(point + np.where(self.project(point + shift) == point, -shift, shift))
+
     def scattered(self, point: np.ndarray, count: int, reach: float = 5.0) -> list[np.ndarray]:
         """A Latin hypercube of points. Where the space is unbounded, they lie within sinh(reach) scales of `point`."""
         generator, points = np.random.default_rng(0), []
@@ -215,7 +221,11 @@ class Space:
             finite = np.isfinite(self.high - self.low)
             spread = np.where(finite, self.low, 0) + u * np.where(finite, self.high - self.low, 0)
             far = point + self.scale(point) * np.sinh(reach * (2 * u - 1))
-            points.append(self.project(np.where(self.weights, 6 * u, np.where(finite, spread, far))))
+            # One that would pass a bound goes only part of the way there, since models often fail on their bounds.
+            far = np.where(
+                far == (edge := self.project(far)), far, edge + (point - edge) * np.exp(-reach * abs(2 * u - 1))
+            )
+            points.append(self.project(np.where(self.weights, 1.2 * reach * u, np.where(finite, spread, far))))
         return points
 
 

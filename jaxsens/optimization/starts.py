@@ -4,18 +4,23 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxsens.horizons import Horizon, SteadyState, Until
 from jaxsens.optimization.targets import Target, equalities
 from jaxsens.planning.points import difference
 from jaxsens.stats.groups import Summary
 
 DEFAULT_STARTS, MAX_STARTS = 5, 1000
-CHEAP = 0.5  # counted seconds; where the short search from the given start takes less, there are more by default
 REACH = 2.0  # in an unbounded variable, the other starts lie within 3.6 times its size
 _CLEAR = 4.0  # standard errors
 _BETWEEN = (0.5, 0.25, 0.75, 0.1)
 
 # The targets' misses at the variables' values, on common random numbers; None where the model fails.
 Misses = Callable[[np.ndarray], Summary | None]
+
+
+def may_roam(horizon: Horizon) -> bool:
+    """Whether other starts are tried unasked. Far away, a path may never stop and a steady state never settle."""
+    return not isinstance(horizon, SteadyState | Until)
 
 
 def violation(misses: Summary | None, targets: Sequence[Target]) -> float:

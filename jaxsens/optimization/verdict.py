@@ -79,7 +79,8 @@ def judge(problem: Problem, solution: Solution, fields: dict[str, Any], given: n
 
     def listed(status: str) -> str:
         texts = [
-            _against_its_bound(targets[1 + i], rows[targets[1 + i].label]) for i in np.flatnonzero(statuses == status).tolist()
+            _against_its_bound(targets[1 + i], rows[targets[1 + i].label])
+            for i in np.flatnonzero(statuses == status).tolist()
         ]
         return "; ".join(texts[:_LISTED]) + f"; and {len(texts) - _LISTED:,} more" * (len(texts) > _LISTED)
 

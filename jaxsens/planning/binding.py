@@ -47,15 +47,19 @@ def layout_of(study: Study | Function, params: PyTree, check: bool = True) -> tu
     return study, layout, layout.vector(leaves)
 
 
-def bind_as_needed(study: Study | Function, params: PyTree, measures: Names) -> tuple[BoundStudy, np.ndarray]:
+def bind_as_needed(
+    study: Study | Function, params: PyTree, measures: Names, check: bool = True
+) -> tuple[BoundStudy, np.ndarray]:
     """As `bind`, for a model that may need some of its parameters to be integers."""
     require_study(study)
     _require_known(params)
-    bound_study, leaves = bind_traced(study, params, measures)
+    bound_study, leaves = bind_traced(study, params, measures, check)
     return bound_study, bound_study.layout.vector(leaves)
 
 
-def bind_traced(study: Study | Function, params: PyTree, measures: Names) -> tuple[BoundStudy, list[Array]]:
+def bind_traced(
+    study: Study | Function, params: PyTree, measures: Names, check: bool = True
+) -> tuple[BoundStudy, list[Array]]:
     """The bound study and the leaves of the parameters, which may be traced.
 
     Integers among them count as real numbers, unless the model needs them to be integers.
@@ -64,7 +68,7 @@ def bind_traced(study: Study | Function, params: PyTree, measures: Names) -> tup
 
     def attempt(layout: Layout, leaves: list[Array]) -> tuple[BoundStudy, list[Array]]:
         modelled = study_of(study, layout)
-        if is_known(leaves):
+        if check and is_known(leaves):
             BoundStudy(modelled, layout, ()).check(layout.vector(leaves))
         return with_scalar_measures(modelled, layout, names), leaves
 

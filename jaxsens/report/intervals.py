@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsens.records import ComparisonRecord, Record, Row, row_label
+from jaxsens.records import ComparisonRecord, Record, Row, SelectionRecord, row_label
 from jaxsens.report.canvas import BLUE, GREY, LITERAL, RED, label, panels, wrapped
-from jaxsens.report.sheet import element_labels, named, quantity
+from jaxsens.report.sheet import element_labels, named, problem, quantity, ranked
 from jaxsens.report.words import percent, short, to_precision
 
 ROW_INCHES = 0.3
+_MOST_CANDIDATES = 40
 FEWER = "choose fewer measures or parameters"
 Key = TypeVar("Key", bound=Hashable)
 
@@ -93,6 +94,22 @@ def plot_estimates(result: Record) -> Figure:
     figure, axes = panels(heights, titled(result, subject), width=8, remedy=FEWER)
     for panel, (measure, rows) in zip(axes, groups.items(), strict=True):
         draw_measure(panel, result, measure, rows)
+    return figure
+
+
+def plot_selection(result: SelectionRecord) -> Figure:
+    """The leading candidates, each with two standard errors on either side."""
+    ran = [one for one in ranked(result) if one["estimate"] is not None]
+    shown, (measure,) = ran[:_MOST_CANDIDATES], result.objective.values()
+    rows = [
+        Row(measure, None, "", x, error, x - 2 * error, x + 2 * error)
+        for x, error in ((one["estimate"], one["stderr"]) for one in shown)
+    ]
+    which = f"The best {len(shown)} of {len(ran):,} candidates" if len(shown) < len(ran) else "The candidates"
+    title = f"{problem(result)} {which}, ± 2 standard errors{caveat(result)}"
+    figure, (panel,) = panels([ROW_INCHES * len(rows) + 0.1], title, width=8)
+    forest(panel, rows, [short(one["at"]) for one in shown], [one["status"] for one in shown])
+    label(panel, measure)
     return figure
 
 

@@ -11,6 +11,7 @@ from jaxsens.records import (
     OptimumRecord,
     PathsRecord,
     Record,
+    SelectionRecord,
     TraceRecord,
     WhatIfRecord,
     element_names,
@@ -19,7 +20,7 @@ from jaxsens.report.canvas import BLUE, COLOURS, label, panels
 from jaxsens.report.courses import plot_compared_courses, plot_courses
 from jaxsens.report.curves import plot_optimum, plot_what_if
 from jaxsens.report.diagnostics import plot_trace
-from jaxsens.report.intervals import plot_comparison
+from jaxsens.report.intervals import plot_comparison, plot_selection
 from jaxsens.report.sweeps import is_sweep, plot_sweep
 
 MAX_PATHS = 50
@@ -33,6 +34,8 @@ def plot(result: Record) -> Figure:
         return plot_compared_courses(result) if timed else plot_comparison(result)
     if isinstance(result, WhatIfRecord):
         return plot_what_if(result)
+    if isinstance(result, SelectionRecord):
+        return plot_selection(result)
     if isinstance(result, OptimumRecord):
         return plot_optimum(result)
     return plot_trace(result) if isinstance(result, TraceRecord) else plot_courses(result)

@@ -10,6 +10,7 @@ from jaxsens.records import (
     OptimumRecord,
     Record,
     Row,
+    SelectionRecord,
     TraceRecord,
     WhatIfRecord,
     element_names,
@@ -47,6 +48,8 @@ def sheet(result: Record, warnings: bool) -> Sheet:
         tables = [_solution(result), *tables, _constraints(result)]
         if result.solution is None:
             heading.append("There is no solution. The figures below are for the closest point that was found.")
+    if isinstance(result, SelectionRecord):
+        tables.append(_candidates(result))
     if isinstance(result, TraceRecord):
         tables += [_roster(result.diagnostics.get("roster")), _beside_the_log(result.diagnostics.get("model", {}))]
     footing = [*_legend(result), _what_ran(result), *(f"note: {note}" for note in result.notes)]
@@ -149,6 +152,30 @@ def _constraints(result: OptimumRecord) -> list[Column]:
         Column("constraint", [printable(names.get(place) or row_label(place[0], None, place[1])) for place in places]),
         Column("limit", [f"{words} {short(limit)}" for words, limit in limits]),
         Column("status", [printable(constraint.get("status", "")) for constraint in result.constraints]),
+    ]
+
+
+def ranked(result: SelectionRecord) -> list[Mapping[str, Any]]:
+    """The candidates from best to worst, the selected one first and those that failed last."""
+    sign = 1 if "minimize" in result.objective else -1
+    return sorted(
+        result.candidates,
+        key=lambda one: (one["status"] != "selected", one["estimate"] is None, sign * (one["estimate"] or 0)),
+    )
+
+
+def _candidates(result: SelectionRecord) -> list[Column]:
+    candidates = ranked(result)
+    figures = [
+        ["", ""] if one["estimate"] is None else to_precision([one["estimate"], one["stderr"]], one["stderr"])
+        for one in candidates
+    ]
+    return [
+        Column("candidate", [printable(short(one["at"], _POINT_DIGITS)) for one in candidates]),
+        Column("estimate", [estimate for estimate, _ in figures], True),
+        Column("std. error", [stderr for _, stderr in figures], True),
+        Column("samples", [f"{one['samples']:,}" for one in candidates], True),
+        Column("status", [printable(one["status"]) for one in candidates]),
     ]
 
 

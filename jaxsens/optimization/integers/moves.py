@@ -35,7 +35,7 @@ def best_moves(effects: Mapping[Move, np.ndarray], misses: np.ndarray, sizes: np
         integrality=np.r_[np.ones(len(moves)), np.zeros(count)],
         bounds=Bounds(0, np.r_[np.ones(len(moves)), np.maximum(missed, 0)]),
         constraints=limits,
-        options={"node_limit": _NODES},
+        options={"node_limit": _NODES, "presolve": False},  # after its presolve, HiGHS may print to stdout
     )
     return [] if solution.x is None else [move for move, taken in zip(moves, solution.x, strict=False) if taken > 0.5]
 

@@ -25,6 +25,7 @@ from jaxsens.stats.groups import Summary
 ALLOWANCE = 45.0  # of counted work
 PATIENCE = 100.0  # seconds, should that count be far too low
 _NAMED = 12
+_CHEAP = 0.5  # counted seconds; where the first start takes less, there are more by default
 _RELAXED_SHARE, _RELAXED_WORK = 0.6, 15.0  # of the samples or the time, or else in counted seconds
 _BESIDE_CONTINUOUS = (
     0.7,
@@ -54,7 +55,7 @@ class IntegerSolver:
         """With continuous variables, `iterations` applies to their last search, and otherwise counts moves."""
         descent, stored = self.descent, saving and saving.stored
         most_moves = math.inf if descent or iterations is None else iterations
-        relaxed = self._relaxed(vector) if not stored and most_moves == math.inf else None
+        relaxed = self._relaxed(vector, start_count) if not stored and most_moves == math.inf else None
         trials = self._trials(vector if relaxed is None else relaxed.vector, relaxed is not None)
 
         def tune(vector: np.ndarray) -> Tuned:
@@ -76,10 +77,15 @@ class IntegerSolver:
         )
         warnings, notes = [*solution.warnings, *last.warnings], [*solution.notes, *last.notes]
         return replace(
-            solution, vector=last.vector, unmet=last.unmet, warnings=warnings, notes=notes, check_samples=None
+            solution,
+            vector=last.vector,
+            unmet=last.unmet,
+            warnings=warnings,
+            notes=notes,
+            check_samples=last.check_samples,
         )
 
-    def _relaxed(self, vector: np.ndarray) -> Relaxed | None:
+    def _relaxed(self, vector: np.ndarray, start_count: int | None) -> Relaxed | None:
         """A good start, by simultaneous perturbations with the integers rounded at random (Wang and Spall, 2011).
 
         The pattern search needs none for a few integers alone. A simulated constraint is better left to it as well.
@@ -94,7 +100,7 @@ class IntegerSolver:
         checker = replace(self.relaxation.checker, vector=vector, session=part, budget=self.budget.part(_RELAXED_SHARE))
         try:
             allowance = math.inf if limit or self.budget.is_set else _RELAXED_WORK
-            _, state = replace(self.relaxation, checker=checker).search(checker, None, allowance)
+            _, state = replace(self.relaxation, checker=checker).search(checker, None, allowance, start_count and 1)
         except (JaxsensError, OutOfReach):  # the pattern search has ways of its own to find a start
             return None
         session.interrupted = part.interrupted
@@ -126,14 +132,15 @@ class IntegerSolver:
 
     def _may_be_cheap(self, trials: Trials) -> bool:
         """Whether other starts may be tried by default. On few samples, a simulated constraint stops each elsewhere."""
-        return not (self.budget.is_set or trials.tune or len(trials.targets) > 1)
+        is_hurried = self.budget.is_set or self.session.limit < 4 * starts.DEFAULT_STARTS * _CHEAP
+        return starts.may_roam(trials.bound_study.study.horizon) and not (
+            is_hurried or trials.tune or trials.targets[1:]
+        )
 
     def _solution(self, search: WholeSearch, ends: list[Summary], notes: list[str]) -> Solution:
         at, trials, indices = search.at, search.trials, self.problem.variables.every.indices
-        size, samples = (
-            trials.size(at.level) if trials.seconds(at.level) > CHECK_SECONDS else None,
-            trials.size(at.level),
-        )
+        samples = trials.size(at.level)
+        size = samples if trials.seconds(at.level) > CHECK_SECONDS else None
         note = f"Moves of the integer search: {len(at.vectors) - 1:,}. It judged the last point on {samples:,} samples."
         warnings, about_starts = _about_starts(trials, ends)
         history, unsettled = (np.array(at.vectors)[:, indices], np.array(at.values)), search.neighbours.open()
@@ -146,7 +153,7 @@ def _best_start(first: WholeSearch, count: int | None, most_moves: float) -> tup
     """Search on few samples from each start. Return the search to go on with, and the misses where each ended."""
     trials, searches, given, before = first.trials, [first], np.array(first.at.point, float), first.trials.spent
     first.run(most_moves, lambda at: None, sharpen=False)
-    count = count or (starts.DEFAULT_STARTS if trials.spent - before <= starts.CHEAP else 1)
+    count = count or (starts.DEFAULT_STARTS if trials.spent - before <= _CHEAP else 1)
     for values in trials.space.scattered(given, count - 1, starts.REACH):
         if trials.session.interrupted or trials.budget.for_search < trials.budget.samples / 2:
             break
