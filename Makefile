@@ -10,7 +10,7 @@ endif
 # Programs are in double quotes, without which cmd.exe takes a slash for an option.
 PYTEST := "$(BIN)/pytest" -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks calibration compilers functions benchmarks gpu-check gpu-benchmark
+.PHONY: demo test test-slow lint notebooks calibration compilers functions benchmarks simopt gpu-check gpu-benchmark
 
 demo: $(VENV)/base.installed
 	"$(BIN)/jaxsens" compare configs/mg1.toml
@@ -42,6 +42,11 @@ functions: $(VENV)/base.installed
 
 benchmarks: $(VENV)/benchmarks.installed
 	"$(BIN)/python" -m benchmarks
+
+# SimOpt pins NumPy, so it gets an environment of its own.
+simopt:
+	$(MAKE) VENV="$(VENV)-simopt" "$(VENV)-simopt/simopt.installed"
+	"$(VENV)-simopt/$(notdir $(BIN))/python" -m benchmarks.against_simopt
 
 # JAX's CUDA plugin complains wherever it finds no card, so it gets an environment of its own.
 gpu-check:

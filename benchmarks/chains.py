@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsens as js
-from benchmarks.common import SIGMAS, ours, race, table
+from benchmarks.common import POLICY_SEEDS, SIGMAS, ours, race, table
 from benchmarks.peers import reactions
 from benchmarks.ratios import Ratio
 
@@ -148,9 +148,9 @@ def policy_gradient() -> Iterator[Ratio]:
 
 def policy_training() -> None:
     study, rows = js.Study(criss_cross, js.SteadyState(), NUMBER), []
-    for seed in range(3):
+    for seed in POLICY_SEEDS:
         started = time.perf_counter()
-        best = js.optimize(study, network_of(8, seed), minimize="number", seed=seed, progress=False)
+        best = js.optimize(study, network_of(8, seed), minimize="number", max_seconds=22, seed=seed, progress=False)
         seconds = time.perf_counter() - started
         cost = js.estimate(study, best.params, order=0, rel_error=0.003, seed=99, progress=False)["number"].value
         rows.append((seed, seconds, f"{cost.estimate:.2f} ± {cost.stderr:.2f}", f"{cost.estimate / OPTIMUM - 1:.1%}"))

@@ -11,6 +11,7 @@ from benchmarks.peers.outcome import Outcome
 CONFIGS = Path(__file__).parents[1] / "configs"
 SIGMAS = 4.5
 REPEATS = 3
+POLICY_SEEDS = range(10, 15)  # the search was tuned on seed 0
 
 
 def example(name: str) -> tuple[js.Study, Any]:

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.stats import poisson
 
 import jaxsens as js
-from benchmarks.common import table
+from benchmarks.common import POLICY_SEEDS, table
 
 PERIODS, LENGTH = 48, 30.0  # in minutes, like all the times here
 HANDLING, PATIENCE, PROMPT, LEVEL = 5.0, 4.0, 1 / 3, 0.8
@@ -91,7 +91,6 @@ def roster() -> None:
 
 SERVICE = 1 / np.array([8, 2, 4, 6, 7, 1.0])
 ROUTES, ENTRIES = {0: 3, 3: 1, 1: 4, 2: 5}, (0, 2)
-SHARPNESS = 8  # phantoms rejoin sooner where a pool seldom hesitates
 NUMBER = {"number": js.Mean("number")}
 
 
@@ -120,8 +119,8 @@ def reentrant_policy() -> None:
         return f"{found.estimate:.2f} ± {found.stderr:.2f}"
 
     rows = [("cμ rule", "", cost(js.Study(lambda p: reentrant_line(SERVICE, False), js.SteadyState(), NUMBER), {}))]
-    study = js.Study(lambda net: reentrant_line(lambda x: SHARPNESS * net(x)), js.SteadyState(), NUMBER)
-    for seed in range(3):
+    study = js.Study(reentrant_line, js.SteadyState(), NUMBER)
+    for seed in POLICY_SEEDS:
         started, policy = time.perf_counter(), eqx.nn.MLP(6, 6, 8, 1, jnp.tanh, key=jax.random.key(seed))
         best = js.optimize(study, policy, minimize="number", max_seconds=150, seed=seed, progress=False)
         rows.append((f"Trained, seed {seed}", time.perf_counter() - started, cost(study, best.params)))

@@ -1,6 +1,7 @@
 """SimOpt's side: running its solvers, choosing the best for a problem, and judging any point by its simulator."""
 
 import contextlib
+import logging
 import os
 import signal
 import time
@@ -18,6 +19,8 @@ from simopt.experiment.run_solver import _set_up_rngs
 from simopt.solver import BudgetExhaustedError
 
 from benchmarks.against_simopt.saved import saved
+
+logging.disable(logging.WARNING)  # one solver reports on every iteration
 
 LEAST_BUDGET = 1000  # two problems have 100 by default, which is less than `optimize` accepts
 _SCREENING_RUNS, _SCREENING_SECONDS = (100, 101), 3.0
@@ -63,6 +66,10 @@ def score(name: str, point: Sequence[float] | None) -> float:
     """The judged loss; infinite for an infeasible point, or for none."""
     verdict = None if point is None else judge(name, point)
     return verdict["loss"] if verdict and verdict["feasible"] else np.inf
+
+
+def at_start(name: str) -> float:
+    return judge(name, list(problem_directory[name]().factors["initial_solution"]))["loss"]
 
 
 @contextlib.contextmanager

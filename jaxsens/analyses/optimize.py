@@ -19,7 +19,7 @@ from jaxsens.optimization.integers import solving
 from jaxsens.optimization.optimizers import transformation_for
 from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.resuming import Checkpointing
-from jaxsens.optimization.starts import MAX_STARTS
+from jaxsens.optimization.starts import MAX_STARTS, RUNS_TO_COMPARE
 from jaxsens.optimization.verdict import judge
 from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.planning.request import Methods, Request
@@ -125,7 +125,8 @@ def optimize(
     is_free = iterations is None and budget is None and samples is None and rel_error is None
     session.patience = math.inf if not is_free else _PATIENCE if continuous else solving.PATIENCE
     most = math.inf if budget is None else whole_number("budget", budget, LEAST, MAX_SAMPLES)
-    limit = Budget(most, session.meter, len(problem.simulated) > 1 and continuous is not None)
+    is_constrained, others = len(problem.simulated) > 1 and continuous is not None, (starts or 1) - 1
+    limit = Budget(most, session.meter, is_constrained, RUNS_TO_COMPARE * others * (integer is None))
     session.options = replace(session.options, pilot_samples=limit.pilot_samples)
     checker = Checker.of(problem, continuous or problem.variables.relaxed, session, limit)
     descent = Descent(checker, transformation, request, batch, plan)

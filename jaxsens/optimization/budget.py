@@ -11,6 +11,7 @@ from jaxsens.runs.session import MAX_SAMPLES, Meter
 LEAST = 500
 _PILOT_SHARE, _POLISH_SHARE = 200, 40  # of the budget, for one pilot and for one check of the constraints
 _RESERVE = 0.03  # for the check of the gradients at the solution
+_MOST_TO_COMPARE = 0.2
 _FEWEST_ITERATIONS = 10
 _LEAST_BATCH, _GROWTH = 4, 4  # the batches of the last stage are so many times those of the first
 
@@ -22,6 +23,7 @@ class Budget:
     samples: float  # infinite where there is none
     meter: Meter
     constrained: bool
+    comparisons: int = 0  # runs of a pilot's size, among the ends from several starts
 
     @property
     def is_set(self) -> bool:
@@ -42,7 +44,10 @@ class Budget:
     @property
     def for_search(self) -> float:
         """What is left, less what the runs after the search will need."""
-        return self.left - self.samples * (_RESERVE + 6 / _POLISH_SHARE * self.constrained) if self.is_set else math.inf
+        reserve = (
+            _RESERVE + 6 / _POLISH_SHARE * self.constrained + min(self.comparisons / _PILOT_SHARE, _MOST_TO_COMPARE)
+        )
+        return self.left - self.samples * reserve if self.is_set else math.inf
 
     def part(self, share: float) -> "Budget":
         """A budget that ends when this share of what is left has been spent."""

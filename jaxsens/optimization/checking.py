@@ -1,11 +1,10 @@
-"""Plain estimates around the search: to find a start that runs, to settle on the boundary, and to judge."""
+"""Plain estimates around the search: to find a start that runs, and to judge."""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from jaxsens.optimization.region import Region
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
-from jaxsens.optimization.targets import Target, equalities, signs_and_bounds
+from jaxsens.optimization.targets import Target, signs_and_bounds
 from jaxsens.planning.pilots import start_run
 from jaxsens.records import Row
 from jaxsens.runs.replication import Replication
@@ -33,9 +32,7 @@ from jaxsens.stats.groups import Summary
 
 CHECK_SECONDS, _MOST_SAMPLES = 0.5, 4_000_000
 MARGIN = 2.5  # standard errors inside a bound, so that fresh samples confirm it
-_CORRECTIONS, _SCATTERED = 6, 24
-_EQUAL = 4.0  # standard errors, within which a simulated measure counts as equal to its bound
-_WORTH_A_MARGIN = 0.003  # of the objective
+_SCATTERED = 24
 GLANCE_SECONDS = 0.005
 
 
@@ -46,17 +43,9 @@ class OutOfReach(Exception):
         self.vector = vector
 
 
-class Polished(NamedTuple):
-    values: np.ndarray  # of the variables
-    unmet: np.ndarray  # by constraint, whether no run has met it
-    samples: int | None  # that the final check needs, if that is more than usual
-
-
 @dataclass
 class Checker:
-    """The runs made outside the iterations: to find a usable start, to correct the solution onto its binding
-    constraints, and to check the result.
-    """
+    """The runs made outside the iterations: to find a usable start, to compare points, and to check the result."""
 
     bound_study: BoundStudy
     vector: np.ndarray
@@ -128,10 +117,10 @@ class Checker:
         projected = self.region.project(self.vector, point, self.space.scale(point) if scale is None else scale)
         return projected.point if projected.is_feasible else None
 
-    def scattered(self, point: np.ndarray, count: int, reach: float = 5.0) -> Iterator[np.ndarray]:
+    def scattered(self, point: np.ndarray, count: int, nearby: bool = False) -> Iterator[np.ndarray]:
         """Such points from all over the space, the nearest first."""
         scale = self.space.scale(point)
-        for other in sorted(self.space.scattered(point, count, reach), key=lambda x: abs((x - point) / scale).sum()):
+        for other in sorted(self.space.scattered(point, count, nearby), key=lambda x: abs((x - point) / scale).sum()):
             if (projected := self.projected(other, scale)) is not None:
                 yield projected
 
@@ -166,60 +155,6 @@ class Checker:
                 candidates.append((float((np.maximum(rest, 0) / size).sum()), objective, len(candidates), point))
         return min(candidates)[-1] if candidates else None
 
-    def polish(self, state: SearchState, seconds: float = CHECK_SECONDS, most_seconds: float = 0.0) -> Polished:
-        """Take Newton steps that put the binding constraints just inside their bounds.
-
-        Each run takes these counted `seconds`, or up to `most_seconds` where a narrower margin would be worth it.
-        """
-        point, is_equality = self._within_region(state.best, state.scale), equalities(self.targets[1:])
-        binding, best, unmet = (state.carry.multipliers > 0.05) | is_equality, point, np.ones(len(is_equality), bool)
-        rounding = 1e-7 * np.abs([target.bound for target in self.targets[1:]])
-        first_seconds, samples = seconds, 0
-        for draw in range(1, 1 + _CORRECTIONS * (len(self.targets) > 1)):
-            try:
-                estimates, samples = self.misses(self.space.tidy(point), draw, seconds, self.budget.polish_samples)
-            except JaxsensError:
-                if draw == 1:
-                    raise
-                break
-            misses, stderr = estimates.estimate[1:], estimates.stderr[1:]
-            excess = np.where(is_equality, abs(misses) - _EQUAL * stderr - rounding, misses)
-            if unmet.any() or (excess <= 0).all():
-                best, unmet = point, excess > stderr / 2 + rounding / 100
-            if draw == 1:
-                seconds = min(seconds * _margin_cost(state, estimates) ** 2, most_seconds)
-                seconds = seconds if seconds > 2 * first_seconds and not self.budget.is_set else first_seconds
-                stderr = stderr * math.sqrt(first_seconds / seconds)
-            aimed = misses + np.maximum(MARGIN * stderr, rounding) * ~is_equality
-            active = binding | (aimed > 0)
-            is_near = (aimed <= 0.7 * stderr + rounding / 2) & (~active | (aimed >= -1.5 * stderr - 1e3 * rounding))
-            if is_near.all() and not unmet[is_equality].any() and (draw > 1 or seconds == first_seconds):
-                break
-            if (draw > 1 and self.session.out_of_time) or self.budget.left < 1.5 * self.budget.polish_samples:
-                break
-            point = self._newton(point, state.scale, state.gradients[1:][active], aimed[active])
-        return Polished(self.space.tidy(best), unmet, samples if seconds > first_seconds else None)
-
-    def _within_region(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The projection, or else the point itself, which the verdict then calls infeasible."""
-        return point if (projected := self.projected(point, scale)) is None else projected
-
-    def _newton(self, point: np.ndarray, scale: np.ndarray, gradients: np.ndarray, misses: np.ndarray) -> np.ndarray:
-        """The shortest step that would remove these misses, cut to the size of the search's own steps."""
-        directions, felt = self.space.directions(point, gradients)
-        trusted = np.maximum(scale, 0.02 * abs(point))
-        if self.region is not None:
-            step = self.region.step_towards(self.vector, point, trusted, gradients, misses)
-        else:
-            movable = (
-                felt == 1 if (felt == 1).any() else True
-            )  # a variable on its bound stays there, if others can move
-            moves = directions * np.where(self.space.weights, 1.0, scale**2 * movable)
-            effects = directions * np.where(self.space.weights, felt, 1.0) @ moves.T
-            norms = np.sqrt(np.maximum(effects.diagonal(), 1e-300))
-            step = -(np.linalg.lstsq(effects / np.outer(norms, norms), misses / norms, rcond=1e-4)[0] / norms) @ moves
-        return self._within_region(point + step / max(1.0, (abs(step) * felt / trusted).max()), trusted)
-
     def gradient_warnings(self, search: Search, assignment: Assignment, vector: np.ndarray) -> Iterator[str]:
         """The checks that `estimate` would make of the search's estimators at the solution."""
         session = self.session.spawn(replace(self.session.options, samples=None), CHECK_SECONDS)
@@ -252,10 +187,3 @@ class Checker:
             estimate = next(row.estimate for row in rows if row.measure == name)
             if (share := self.bound_study.study.measures[name].tail_share(estimate)) is not None:
                 yield f"{rests_on(name, history, share)} The solution is fitted to that history."
-
-
-def _margin_cost(state: SearchState, misses: Summary) -> float:
-    """What the constraints' margins cost, by their multipliers, as a multiple of the cost that is acceptable."""
-    sizes = np.asarray(state.carry.sizes)
-    prices = abs(state.carry.multipliers) * sizes[0] / np.where(sizes[1:] > 0, sizes[1:], np.inf)
-    return float(MARGIN * prices @ misses.stderr[1:] / max(_WORTH_A_MARGIN * abs(misses.estimate[0]), 1e-100))

@@ -81,29 +81,29 @@ class Chooser:
             return _NO_METHOD
         if rivals and checker.budget.pilot_samples < _TRIAL_SAMPLES:
             return "the budget is too small to try the estimators"
-        for rival in rivals:
-            if (gain := self._gain_over(rival, point)) > OUTCLASSED:
-                return f"{rival.method.name} had {gain:,.0f} times its variance for the same work"
-        return None
+        return next(filter(None, (self._lost_contest(rival, point) for rival in rivals)), None)
 
-    def _gain_over(self, rival: Estimator, point: np.ndarray) -> float:
-        """The ratio of the two's variances for the same work, over all the variables, at the typical target."""
-        checker, space = self.checker, self.checker.space
+    def _lost_contest(self, rival: Estimator, point: np.ndarray) -> str | None:
+        """How the estimator lost, if it did. Their variances for the same work are added up over the variables."""
+        checker, space, name = self.checker, self.checker.space, rival.method.name
         try:
             run = start_run(rival, checker.session, self._vector(point))
-            variances = run.trial(CONTEST_LANES, CONTEST_SECONDS).summary.stderr ** 2 * run.samples * run.sample_seconds
+            trial = run.trial(CONTEST_LANES, CONTEST_SECONDS).summary
             noise = self._perturbed(point, "").search.noise(point, _TRIAL_ITERATIONS)
-            variances *= policy.handicap_in_a_search(run)
         except (JaxsensError, MethodRejected):
-            return 0.0
+            return None
+        variances = trial.stderr**2 * run.samples * run.sample_seconds * policy.handicap_in_a_search(run)
         columns = np.searchsorted(space.indices, rival.wrt)
         weights, ratios = (space.scale(point) * np.where(space.weights, space.values(point), 1))[columns] ** 2, []
         for target, ours in zip(checker.targets, noise[:, columns] @ weights, strict=True):
             if target.measure in rival.bound_study.names:
                 rows = [rival.places[target.measure, target.time, (element,)] for element in rival.wrt]
+                if ours > 0 and not (trial.estimate[rows].any() or variances[rows].any()):
+                    return f"{name} shows no slope in {target.label}, although it changes nearby"
                 if (theirs := variances[rows] @ weights) > 0:
                     ratios.append(theirs / ours if 0 < ours < math.inf else 0.0)
-        return float(np.median(ratios or [0.0]))
+        gain = np.median(ratios or [0.0])
+        return f"{name} was about {gain:,.0f} times less efficient" if gain > OUTCLASSED else None
 
     def _perturbed(self, point: np.ndarray, reason: str) -> Choice:
         checker = self.checker

@@ -17,6 +17,7 @@ from jaxsens.optimization.choice import Choice, Chooser
 from jaxsens.optimization.gradients import Estimated, Gradients
 from jaxsens.optimization.lagrangian import Lagrangian
 from jaxsens.optimization.optimizers import Optimizer
+from jaxsens.optimization.polishing import polish
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
@@ -81,7 +82,7 @@ class Descent:
             choice, state = self.search(checker, iterations, math.inf, start_count, checkpoint, scale)
         except OutOfReach as closest:
             return Solution.without_a_search(closest.vector, len(self.space.elements), len(checker.targets))
-        values, unmet, samples = checker.polish(state, most_seconds=choice.search.spent)
+        values, unmet, samples = polish(checker, state, most_seconds=choice.search.spent)
         gradients = choice.search.gradients
         warnings, about_starts = self._about_starts(checker, values, state)
         if isinstance(gradients, Estimated):
@@ -114,7 +115,7 @@ class Descent:
             values, spent = self.space.values(state.best), spent + choice.search.spent
             if not state.travelling or checker.session.out_of_time:
                 break
-        values, unmet, _ = checker.polish(state, _TUNING_CHECK)
+        values, unmet, _ = polish(checker, state, _TUNING_CHECK)
         return Tuned(checker.at(values), ~unmet, spent + 3 * _TUNING_CHECK * bool(len(unmet)))
 
     def search(
@@ -180,7 +181,7 @@ class Descent:
     ) -> SearchState:
         """Search as briefly from other starts as from the given one, and return the state to go on from."""
         states = [first]
-        for point in checker.scattered(given, count - 1, starts.REACH):
+        for point in checker.scattered(given, count - 1, nearby=True):
             if search.must_stop() or checker.budget.for_search < checker.budget.samples / 2:
                 break
             with contextlib.suppress(JaxsensError):  # a start at which the model fails is no start
@@ -192,13 +193,16 @@ class Descent:
         return replace(states[best], other_ends=ends[:best] + ends[best + 1 :])
 
     def _about_starts(self, checker: Checker, values: np.ndarray, state: SearchState) -> tuple[list[str], list[str]]:
-        if not state.other_ends or checker.session.interrupted or (here := _misses(checker, values)) is None:
+        if not state.other_ends or checker.session.interrupted or checker.budget.left < checker.budget.pilot_samples:
+            return [], []
+        if (here := _misses(checker, values)) is None:
             return [], []
         misses, targets = functools.partial(_misses, checker), checker.targets
         optima = [
             there
             for end in state.other_ends
-            if (there := misses(end)) is not None
+            if checker.budget.left >= starts.RUNS_TO_COMPARE * checker.budget.pilot_samples
+            and (there := misses(end)) is not None
             and not starts.violation(there, targets)
             and starts.is_clearly_worse(there, here, targets)
             and starts.lie_apart(misses, values, end, targets)
@@ -211,7 +215,7 @@ def _better_at_a_glance(checker: Checker, given: np.ndarray) -> np.ndarray | Non
     if len(checker.targets) > 1:  # so few samples cannot show that a point is feasible
         return None
     points, seen, session = (
-        [given, *checker.scattered(given, _GLANCES, starts.REACH)],
+        [given, *checker.scattered(given, _GLANCES, nearby=True)],
         list[Summary | None](),
         checker.session,
     )
@@ -225,7 +229,7 @@ def _better_at_a_glance(checker: Checker, given: np.ndarray) -> np.ndarray | Non
 
 def _polished(checker: Checker, state: SearchState) -> np.ndarray:
     try:
-        return checker.polish(state, _COMPARING_SECONDS).values
+        return polish(checker, state, _COMPARING_SECONDS).values
     except JaxsensError:
         return checker.space.values(state.best)
 

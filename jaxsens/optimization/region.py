@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _ATTEMPTS = 40
 _ON_A_BOUND = 1e-7  # of the scale; an interior-point method ends about so far inside
 _STUCK = 1e-6  # of the scale; a shorter step towards a region that cannot be reached is not taken
-_SUM_TOLERANCE = 1e-12
+_SUM_TOLERANCE, _FAR = 1e-12, 100.0
 _PENALTY = 1e4  # on a miss that cannot be avoided, or on one of a target, where a move of one scale costs one
 _SETUP_SECONDS, _ENTRY_SECONDS = 3e-4, 1.5e-6  # counted, for one program and for each entry of its matrix
 
@@ -37,6 +37,12 @@ class _Program(NamedTuple):
     norms: np.ndarray  # that they were divided by
     equalities: int
     solver: Any
+
+    def scaled(self, limits: np.ndarray, step: float) -> np.ndarray:
+        """Its rows' limits. One far beyond any step is brought nearer, since the solver's errors grow with the largest."""
+        limits = limits[self.order] / self.norms
+        needed = max(step, abs(limits[: self.equalities]).max(initial=0), -limits.min(initial=0))
+        return np.asarray(np.minimum(limits, _FAR * (1 + needed)))
 
 
 class Region:
@@ -111,7 +117,9 @@ class Region:
         slopes = np.pad(gradients * scale / norms[:, None], ((0, 0), (0, program.rows.shape[1] - len(point))))
         rows = sparse.block_array([[sparse.csr_array(slopes), -sparse.eye_array(count)], [program.rows, None]])
         weights = np.r_[self._weights(program.rows), np.full(count, _PENALTY)]
-        limits = np.r_[-misses / norms, self._limits(linearised, point)[program.order] / program.norms]
+        limits = np.r_[
+            -misses / norms, program.scaled(self._limits(linearised, point), abs(misses / norms).max(initial=0))
+        ]
         solution = _solver(weights, np.zeros(len(weights)), rows, limits, count + program.equalities).solve()
         return scale * np.array(solution.x[: len(point)]) * _is_solved(solution)
 
@@ -157,7 +165,7 @@ class Region:
     def _solve(self, program: _Program, limits: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The step nearest to the one that is wanted, and which rows are active there; None if there is none."""
         linear = np.concatenate([-wanted, np.zeros(program.rows.shape[1] - len(wanted))])
-        program.solver.update(q=linear, b=limits[program.order] / program.norms)
+        program.solver.update(q=linear, b=program.scaled(limits, abs(wanted).max()))
         if not _is_solved(solution := program.solver.solve()):
             return None
         is_active = (np.array(solution.s) < _ON_A_BOUND) | (np.arange(len(program.order)) < program.equalities)
@@ -186,7 +194,7 @@ class Region:
         relaxed = np.flatnonzero(program.order < len(self.deterministic))
         slacks = sparse.eye_array(len(program.order), format="csc")[:, relaxed]
         weights = np.r_[self._weights(program.rows) / _PENALTY, np.ones(len(relaxed))]
-        rows, limits = sparse.hstack([program.rows, slacks]), limits[program.order] / program.norms
+        rows, limits = sparse.hstack([program.rows, slacks]), program.scaled(limits, 0.0)
         solution = _solver(weights, np.zeros(len(weights)), rows, limits, program.equalities).solve()
         return np.array(solution.x[: len(self._columns)]) * _is_solved(solution)
 

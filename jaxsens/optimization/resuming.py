@@ -1,5 +1,6 @@
 """Opening the checkpoint of a search, including one from before deterministic constraints were kept apart."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxsens.errors import JaxsensError
+from jaxsens.optimization.budget import Budget
+from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.descent import Saving
 from jaxsens.optimization.problem import Problem
 from jaxsens.runs.checkpoints import Checkpoint
-from jaxsens.runs.session import Session
+from jaxsens.runs.session import Meter, Session
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,33 @@ class Checkpointing:
     methods: str  # a fingerprint of the user's own
 
     def open(self, start: np.ndarray, more: Mapping[str, object]) -> Saving:
-        bound_study, bounds = self.problem.identity()
+        (bound_study, bounds), start = self.problem.identity(), self._before_projection(start)
         asked = {"analysis": "optimize", **bounds, "variables": repr(self.problem.variables.continuous)}
         checkpoint = Checkpoint(
             self.path, bound_study, start, {**asked, **more, **self.options}, self.session, self.methods
         )
         stored = checkpoint.load()
         return Saving(stored and _migrated(self.problem, stored), checkpoint.save)
+
+    def _before_projection(self, start: np.ndarray) -> np.ndarray:
+        """A checkpoint holds the start as it would be with no deterministic constraint, if the model runs there."""
+        problem, space = self.problem, self.problem.variables.every
+        if not problem.deterministic.targets or problem.variables.integer or space.has_bounded_simplex:
+            return start
+        session = self.session.spawn(self.session.options)
+        session.meter = Meter()  # it is no part of the search
+        checker = Checker(
+            problem.bound_study,
+            problem.vector,
+            space,
+            problem.simulated,
+            session,
+            Budget(math.inf, session.meter, False),
+        )
+        try:
+            return checker.at(space.values(checker.usable_start()[0]))
+        except JaxsensError:
+            return start
 
 
 def _migrated(problem: Problem, stored: dict[str, Any]) -> dict[str, Any]:

@@ -214,17 +214,17 @@ class Space:
         shift = np.random.default_rng(seed).uniform(-_NUDGE, _NUDGE, len(point)) * scale
         return self.project(point + np.where(self.project(point + shift) == point, -shift, shift))
 
-    def scattered(self, point: np.ndarray, count: int, reach: float = 5.0) -> list[np.ndarray]:
-        """A Latin hypercube of points. Where the space is unbounded, they lie within sinh(reach) scales of `point`."""
-        generator, points = np.random.default_rng(0), []
+    def scattered(self, point: np.ndarray, count: int, nearby: bool = False) -> list[np.ndarray]:
+        """A Latin hypercube of points. Where the space is unbounded, they lie within four decades round `point`.
+
+        Those that are `nearby` lie within 3.6 scales of it instead, and stop short of a bound, where models often fail.
+        """
+        generator, reach, points = np.random.default_rng(0), 2.0 if nearby else 5.0, []
         for u in (generator.permuted(np.tile(np.arange(count)[:, None], len(point)), axis=0) + 0.5) / count:
-            finite = np.isfinite(self.high - self.low)
+            finite, distance = np.isfinite(self.high - self.low), reach * (2 * u - 1)
             spread = np.where(finite, self.low, 0) + u * np.where(finite, self.high - self.low, 0)
-            far = point + self.scale(point) * np.sinh(reach * (2 * u - 1))
-            # One that would pass a bound goes only part of the way there, since models often fail on their bounds.
-            far = np.where(
-                far == (edge := self.project(far)), far, edge + (point - edge) * np.exp(-reach * abs(2 * u - 1))
-            )
+            edge = self.project(far := point + self.scale(point) * np.sinh(distance))
+            far = np.where(nearby & (far != edge), edge + (point - edge) * np.exp(-abs(distance)), far)
             points.append(self.project(np.where(self.weights, 1.2 * reach * u, np.where(finite, spread, far))))
         return points
 

@@ -10,9 +10,9 @@ from jaxsens.planning.points import difference
 from jaxsens.stats.groups import Summary
 
 DEFAULT_STARTS, MAX_STARTS = 5, 1000
-REACH = 2.0  # in an unbounded variable, the other starts lie within 3.6 times its size
 _CLEAR = 4.0  # standard errors
 _BETWEEN = (0.5, 0.25, 0.75, 0.1)
+RUNS_TO_COMPARE = 3 + len(_BETWEEN)  # at most, for the end from one start
 
 # The targets' misses at the variables' values, on common random numbers; None where the model fails.
 Misses = Callable[[np.ndarray], Summary | None]

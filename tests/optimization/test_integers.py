@@ -141,6 +141,41 @@ def test_servers_and_their_speed_under_a_chance_constraint():
     assert cost(None, best.solution) == pytest.approx(min(map(least_cost, range(2, 7))), rel=0.005)
 
 
+def allocate(worth, seats, relation, total, start, **options):
+    """Maximise Σ worth × √n under a budget, and give the best by enumeration too."""
+    gain = js.Mean(lambda out, p: (out["x"] * jnp.sqrt(p["n"])).sum())
+    study = one_draw(lambda p: js.Normal(worth, 0.1), gain=gain, used=js.Derived(lambda m, p: p["n"] @ seats))
+    asked = {"variables": {"n": whole(0)}, "subject_to": [{"measure": "used", relation: total}]}
+    return js.optimize(study, {"n": np.array(start)}, maximize="gain", **asked, **options)
+
+
+@pytest.mark.parametrize("relation", ["at_most", "equals"])
+def test_a_budget_needs_exchanges(relation):
+    worth, seats = np.array([1.0, 2.0, 4.5]), np.array([2, 3, 7])
+    points = np.array(list(np.ndindex(31, 21, 9)))
+    points = points[points @ seats <= 60 if relation == "at_most" else points @ seats == 60]
+    best = allocate(worth, seats, relation, 60, [30, 0, 0])
+    assert best.solution["n"] == points[(np.sqrt(points) @ worth).argmax()].tolist()
+    assert "Every neighbour, one step or exchange away" in best.verdict
+
+
+def test_a_search_that_stops_short_of_an_exchange_says_so():
+    best = allocate(np.array([1.0, 1.0]), np.array([1, 1]), "equals", 40, [40, 0], iterations=1)
+    assert warned(best, "before it had settled") and " with n[1] = " in best.verdict
+
+
+@pytest.mark.slow
+def test_a_budget_over_many_variables_from_a_corner():
+    worth = np.arange(1.0, 13)
+    best = allocate(worth, np.ones(12), "at_most", 650, [650] + [0] * 11)
+    assert best.solution["n"] == (worth**2).tolist()
+
+
+def test_a_plateau_is_warned_of():
+    study = one_draw(lambda p: js.Normal(0.0, 1.0), y=js.Mean(lambda out, p: out["x"] + (p["n"] > 1e6)))
+    assert warned(js.optimize(study, {"n": 3}, maximize="y", variables={"n": whole()}), "The search stalled")
+
+
 @pytest.mark.parametrize(
     ("variables", "words"),
     [

@@ -154,7 +154,7 @@ def _best_start(first: WholeSearch, count: int | None, most_moves: float) -> tup
     trials, searches, given, before = first.trials, [first], np.array(first.at.point, float), first.trials.spent
     first.run(most_moves, lambda at: None, sharpen=False)
     count = count or (starts.DEFAULT_STARTS if trials.spent - before <= _CHEAP else 1)
-    for values in trials.space.scattered(given, count - 1, starts.REACH):
+    for values in trials.space.scattered(given, count - 1, nearby=True):
         if trials.session.interrupted or trials.budget.for_search < trials.budget.samples / 2:
             break
         with contextlib.suppress(JaxsensError, Spent):
