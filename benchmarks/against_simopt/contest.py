@@ -46,7 +46,7 @@ def ours(name: str) -> dict[str, Any]:
 
 
 def outcome(our_losses: np.ndarray, their_losses: np.ndarray, at_start: float) -> str:
-    """By Mann and Whitney's test, with infeasible runs last. A thousandth of the gain over the start is no difference."""
+    """By Mann and Whitney's test, with infeasible runs last. A thousandth of the gain over the start is a tie."""
     mine, theirs = np.median(our_losses), np.median(their_losses)
     is_close = np.isfinite(mine) and abs(mine - theirs) <= _NEGLIGIBLE * abs(at_start - min(mine, theirs))
     test = stats.mannwhitneyu(our_losses, their_losses)

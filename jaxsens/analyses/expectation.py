@@ -61,6 +61,9 @@ def expectation(
     that would be biased is refused when it is traced. What `estimate` would warn of becomes a Python warning. A fault
     on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
 
+    The square of a sample mean is biased by that mean's variance. So to fit a model, do not square this function's
+    miss of a target: make the squared miss a `Derived` measure, or multiply the misses from two independent keys.
+
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         method: The estimator that gives its derivatives, as for `estimate`.

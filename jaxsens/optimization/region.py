@@ -39,7 +39,7 @@ class _Program(NamedTuple):
     solver: Any
 
     def scaled(self, limits: np.ndarray, step: float) -> np.ndarray:
-        """Its rows' limits. One far beyond any step is brought nearer, since the solver's errors grow with the largest."""
+        """Its rows' limits. One far beyond any step is brought nearer, as the solver's error grows with it."""
         limits = limits[self.order] / self.norms
         needed = max(step, abs(limits[: self.equalities]).max(initial=0), -limits.min(initial=0))
         return np.asarray(np.minimum(limits, _FAR * (1 + needed)))

@@ -43,6 +43,7 @@ EXAMPLES = {
     "roster": "lr",
     "ruin": "lr",
     "rush_hour": "ipa",
+    "sectors": "kernel",
     "service_level": "kernel",
     "shortest_line": "lr",
     "trains": "spa",

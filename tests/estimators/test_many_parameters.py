@@ -17,6 +17,7 @@ from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.repeats import share_repeats
 from jaxsens.jaxprs.reversal import reversible_loop
 from jaxsens.optimization.adaptation import averaged
+from jaxsens.optimization.batches import Stages
 from jaxsens.optimization.state import SearchState
 from jaxsens.planning.binding import bind
 
@@ -112,7 +113,10 @@ def test_weights_that_move_are_kept_only_while_the_objective_improves(trend, las
     steps, noise = np.arange(900.0)[:, None], np.random.default_rng(0).normal(size=(900, 1))
     lagrangian = SimpleNamespace(space=SimpleNamespace(crowd=np.ones(1, bool)), targets=[SimpleNamespace(sign=1)])
     state = SearchState(None, None, steps[-1], None, None, iterations=900, travelling=True)
-    found = averaged(lagrangian, replace(state, points=[steps], values=[trend * steps + noise]))
+    lagrangian.optimizer = SimpleNamespace(in_own_units=True)  # so that no stage counts as a fall
+    found = averaged(
+        lagrangian, Stages(), replace(state, points=np.split(steps, 9), values=np.split(trend * steps + noise, 9))
+    )
     assert (found.best, found.travelling) == (899 if last else 749.5, last)
 
 
