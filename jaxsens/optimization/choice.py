@@ -19,6 +19,7 @@ from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.pilots import start_run
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.planner import SearchPlanner
+from jaxsens.planning.reasons import ruled_out
 from jaxsens.planning.request import Request
 from jaxsens.planning.validity import candidates, estimators
 from jaxsens.runs.rounds import CONTEST_LANES
@@ -26,6 +27,7 @@ from jaxsens.tuning import CONTEST_SECONDS, OUTCLASSED
 
 _PILOT_SAMPLES, _PILOT_SECONDS = 2048, 2.0
 _TRIAL_SAMPLES, _TRIAL_ITERATIONS = 256, 12  # fewer samples would not tell two variances apart
+_NO_METHOD = "no unbiased estimator applies"
 
 
 class Choice(NamedTuple):
@@ -47,18 +49,18 @@ class Chooser:
     def at(self, point: np.ndarray) -> Choice:
         if self.request is None:
             return self._perturbed(point, "")
-        is_free = not self.request and self.plan is None
-        if is_free and (reason := self._against_estimators(point)):
+        if self._is_free and (reason := self._against_estimators(point)):
             return self._perturbed(point, reason)
         try:
-            choice = self._estimated_at_or_near(point)
+            return self._estimated_at_or_near(point)
         except MethodError:
-            if not is_free:
+            if not self._is_free:
                 raise
             return self._perturbed(point, _NO_METHOD)
-        if is_free and not all(estimator.method.unbiased for estimator in choice.search.estimators):
-            return self._perturbed(point, _NO_METHOD)
-        return choice
+
+    @property
+    def _is_free(self) -> bool:
+        return not self.request and self.plan is None
 
     def _vector(self, point: np.ndarray) -> np.ndarray:
         return self.checker.at(self.checker.space.values(point))
@@ -136,10 +138,10 @@ class Chooser:
         one_run = bool(space.crowd.all())  # the layers of a policy differ by the pilot's noise alone
         planner = SearchPlanner(checker.bound_study, self._vector(point), space.elements, session, self.plan, one_run)
         goals, assignment = run_with_fallback(planner, self.request)
+        if self._is_free and not all(method.unbiased for method in assignment.values()):
+            choice = self._perturbed(point, _NO_METHOD)  # whose steps narrow, unlike those of `fd` in a search
+            return choice._replace(notes=[*ruled_out(planner), *choice.notes])
         warnings = [f"At the start, {text}" for goal in goals for text in about_method(goal)]
         audits = [f"At the start, {note}" for goal in goals if goal.audit for note in goal.audit.notes]
         gradients = Estimated([goal.run for goal in goals], assignment, space, checker.targets)
         return Choice(self.search_by(gradients), point, warnings, [*goals[0].notes, *audits])
-
-
-_NO_METHOD = "no unbiased estimator applies"

@@ -153,6 +153,7 @@ class Search:
 
     def noise(self, point: np.ndarray, iterations: int) -> np.ndarray:
         """By target and variable, the variance of the gradient at this point for one counted second of work."""
+        self.plan(self.vector, None, math.inf)
         if (state := self._piloted(self.start(point))) is None:
             return np.full((len(self.lagrangian.targets), len(point)), np.inf)
         (sampler := self._sampler(state)).place_windows(self._vector_at(point))
