@@ -27,6 +27,7 @@ _SCREENING_RUNS, _SCREENING_SECONDS = (100, 101), 3.0
 _PATIENCE = 60.0  # CPU seconds, for a run that is limited by its replications
 _JUDGE_STREAM = 1  # the solvers' runs use those from 2 upwards
 _JUDGE_SIZES = {"AMUSEMENTPARK-1": 50, "HOTEL-1": 100, "DUALSOURCING-1": 100, "NETWORK-1": 100, "CHESS-1": 100}
+_JUDGE_SIZES |= {"CNTNEWS-1": 10_000, "PARAMESTI-1": 10_000}
 _SLOW, _QUICK = 500, 10_000  # replications, for the other problems whose budgets are 1,000 and 10,000
 
 

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxsens.analyses import grids
 from jaxsens.analyses.rows import collect
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.errors import InputError, UnstableError
+from jaxsens.errors import InputError, SimulationError, UnstableError
 from jaxsens.estimators.estimator import values_only
 from jaxsens.optimization.selection import Design, Elimination
 from jaxsens.optimization.targets import Target, objective_in, objective_name
@@ -24,7 +24,7 @@ from jaxsens.results import Selection
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.rounds import CHECK_LANES
 from jaxsens.runs.session import Options, Session
-from jaxsens.runs.stopping import goals_for, sample_until_done
+from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
 from jaxsens.study import Function, Study
 
 MAX_CANDIDATES = 2000
@@ -105,20 +105,15 @@ def select(
         elimination = Elimination(
             Points(bound_study, session, CHECK_LANES), objective, vectors, within and float(within)
         )
-        elimination.run()
-        best = elimination.leader
-        assert best.run is not None
-        if samples is None and rel_error is None:
-            options = replace(options, samples=max(best.run.samples, 2))
-        last = session.spawn(
-            options, max(session.limit - session.seconds, session.limit / 10) if max_seconds else math.inf
-        )
-        sample_until_done(goals := goals_for([start_run(values_only(reported), last, best.vector)], {}), last)
-    fields = collect(goals, reported, last) | session.facts(reported, best.vector)
-    named = {id(design): grids.describe(point) for design, point in zip(elimination.designs, points, strict=True)}
+        goal = None
+        while goal is None:
+            goal = _measured_leader(elimination, reported, session, options)
+    best = elimination.leader
+    fields = collect([goal], reported, goal.run.session) | session.facts(reported, best.vector)
+    named = {design: grids.describe(point) for design, point in zip(elimination.designs, points, strict=True)}
     fields["warnings"] += tuple(_warnings(elimination, named))
     total = sum(design.run.samples for design in elimination.designs if design.run)
-    fields["notes"] += (f"The selection took {total:,} samples, in {elimination.stages} stages.",)
+    fields["notes"] += (f"The selection took {total:,} samples. Its stages: {elimination.stages}.",)
     return Selection(
         solution=next(point for design, point in zip(elimination.designs, points, strict=True) if design is best),
         verdict=_verdict(elimination, objective, confidence),
@@ -127,6 +122,22 @@ def select(
         within=elimination.shortfall,
         **fields,
     )
+
+
+def _measured_leader(elimination: Elimination, reported: BoundStudy, session: Session, options: Options) -> Goal | None:
+    """Select a design and run it on fresh samples. None if it fails in that run, and so is left out after all."""
+    elimination.run()
+    best, limit = elimination.leader, session.limit
+    assert best.run is not None
+    if options.samples is None and options.rel_error is None:
+        options = replace(options, samples=max(best.run.samples, 2))
+    last = session.spawn(options, max(limit - session.seconds, limit / 10))
+    try:
+        sample_until_done(goals := goals_for([start_run(values_only(reported), last, best.vector)], {}), last)
+    except (SimulationError, UnstableError) as fault:
+        elimination.fail(best, fault)
+        return None
+    return goals[0]
 
 
 def _vector_at(bound_study: BoundStudy, vector: np.ndarray, point: Mapping[str, Any]) -> np.ndarray:
@@ -149,6 +160,8 @@ def _record(design: Design, point: Mapping[str, Any], best: Design, objective: T
 def _verdict(elimination: Elimination, objective: Target, confidence: float) -> str:
     level, count = f"With {100 * confidence:g}% confidence", sum(not design.fault for design in elimination.designs)
     among = f"{count:,} candidates{' that ran' * (count < len(elimination.designs))}"
+    if count == 1:
+        return "This is the only candidate that ran."
     if math.isinf(elimination.shortfall):
         return f"This is the leader of the {among}, but nothing has been shown yet."
     if len(elimination.left) == 1:
@@ -157,10 +170,10 @@ def _verdict(elimination: Elimination, objective: Target, confidence: float) -> 
     return f"{level}, its {objective.label} is within {bound:.3g} of the best of the {among}."
 
 
-def _warnings(elimination: Elimination, names: Mapping[int, str]) -> list[str]:
+def _warnings(elimination: Elimination, names: Mapping[Design, str]) -> list[str]:
     def listed(designs: Sequence[Design]) -> str:
         more = f" and {len(designs) - _NAMED:,} more" * (len(designs) > _NAMED)
-        return "; ".join(names[id(design)] for design in designs[:_NAMED]) + more
+        return "; ".join(names[design] for design in designs[:_NAMED]) + more
 
     warnings = []
     if elimination.shortfall > elimination.tolerance:

@@ -87,16 +87,21 @@ def adapt(
         ahead = state.scale > _AHEAD * np.median(state.scale[crowd])
         in_crowd = np.where(ahead, np.minimum(factors, shared), shared)
         factors = np.where(crowd & ~(sloping & motion.onward), in_crowd, factors)
+    first = (state.values[0] if state.values else np.asarray(trail.values))[0]
+    if jitters := not (motion.travelling or crowd.all()) and _jitter_costs(
+        lagrangian, points, values, gradients, first
+    ):
+        factors = np.where(motion.crossings >= _MANY, factors * _SHRINK, factors)
     if good.mean() < 0.8 or (not motion.travelling and _overshoots(lagrangian, values)):
         factors = np.minimum(factors, _SHRINK)
-    elif motion.drifting:
+    elif motion.drifting and not jitters:
         factors = np.maximum(factors, 1.0)
     if stalled := _stalls(carry, points, sloping):  # as L-BFGS does on noisy gradients
         carry = carry._replace(optimizer=lagrangian.start(points[-1]).optimizer)
     travelling, iterations = motion.travelling or stalled, state.iterations + len(good)
     if state.points and len(good) < stages.length / 2:  # cut short, when momentum alone makes any motion look straight
         travelling = travelling and state.travelling
-    still = not (travelling or motion.drifting)
+    still = not (travelling or motion.drifting or jitters)
     scale = np.minimum(state.scale * factors, lagrangian.space.largest_scale)
     widths = None if state.widths is None else state.widths * _width_factors(trail, scale / state.scale)
     if widths is not None:  # where a perturbation is too wide, a step of that size is too long
@@ -120,6 +125,23 @@ def adapt(
         points=[*state.points, np.asarray(trail.points)],
         values=[*state.values, np.where(good[:, None], trail.values, np.nan)],
     )
+
+
+def _jitter_costs(
+    lagrangian: Lagrangian, points: np.ndarray, values: np.ndarray, gradients: np.ndarray, first: np.ndarray
+) -> bool:
+    """Whether the steps are still so long that swinging about the mean point clearly changes a target.
+
+    For a quadratic, half the mean of gradient · (x - mean) is what it adds. That is held against the target's level,
+    its noise, and its change since its `first` value.
+    """
+    if len(values) < _FEWEST_POINTS:
+        return False
+    places = lagrangian.space.values(points)
+    added = np.einsum("itv,iv->it", gradients, places - places.mean(0)) / 2
+    surely, level = abs(added.mean(0)) - 3 * added.std(0) / np.sqrt(len(added)), values.mean(0)
+    negligible = np.fmax.reduce([0.01 * abs(level), 0.1 * values.std(0), 1e-4 * abs(first - level)])
+    return bool((surely > negligible).any())
 
 
 def _by_progress(lagrangian: Lagrangian, state: SearchState, trail: Trail, otherwise: float) -> float:

@@ -31,6 +31,10 @@ _TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
 TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
 _COMPARING_SECONDS = 4 * GLANCE_SECONDS  # at the end from each of several starts
 _GLANCES, _GLANCE_SAMPLES = 16, 32
+_ENDED_WORSE = (
+    "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the value is "
+    "given the objective, or its negative under maximize."
+)
 
 
 class Saving(NamedTuple):
@@ -88,13 +92,21 @@ class Descent:
         if isinstance(gradients, Estimated):
             at_the_end = checker.gradient_warnings(choice.search, gradients.assignment, checker.at(values))
             warnings += [f"At the solution, {text}" for text in at_the_end]
-        warnings = [*choice.warnings, *warnings, *search_warnings(state, checker.targets, session)]
+        warnings = [*choice.warnings, *warnings, *search_warnings(state, session)]
+        warnings += [_ENDED_WORSE] * _ended_worse(checker, state, values)
         effort = f"{state.iterations:,} iterations and about {session.meter.samples:,} samples"
         note = f"Gradients by {gradients.name}, for {effort}."
         points = self.space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
         measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
         notes = [note, *choice.notes, *about_starts]
         return Solution(checker.at(values), unmet, points, measured, warnings, notes, check_samples=samples)
+
+    def mended(self, vector: np.ndarray) -> np.ndarray:
+        """The parameters, with the variables as near to feasible as the deterministic constraints can be brought."""
+        if (region := self.checker.region) is None:
+            return vector
+        point = vector[self.space.indices]
+        return self.space.into(vector, region.project(vector, point, self.space.scale(point)).point)
 
     def tune(self, vector: np.ndarray, earlier: np.ndarray) -> Tuned:
         """Run a short search, as the integer search does at each point that it tries.
@@ -208,6 +220,19 @@ class Descent:
             and starts.lie_apart(misses, values, end, targets)
         ]
         return starts.about_starts(len(state.other_ends) + 1, here, optima, targets[0])
+
+
+def _ended_worse(checker: Checker, state: SearchState, values: np.ndarray) -> bool:
+    """Whether the solution is worse than the start by 1% and beyond noise. It runs only if the history hints so."""
+    if checker.targets[1:] or not state.values or checker.budget.left < 2 * checker.budget.pilot_samples:
+        return False
+    first, last = (checker.targets[0].sign * x[:, 0] for x in (state.values[0][:1], state.values[-1][-20:]))
+    if not (last > first).any():
+        return False
+    start, end = _misses(checker, checker.space.values(state.points[0][0])), _misses(checker, values)
+    if start is None or end is None or not starts.is_clearly_worse(end, start, checker.targets):
+        return False
+    return bool(end.estimate[0] - start.estimate[0] > 0.01 * abs(start.estimate[0]) + end.stderr[0])
 
 
 def _better_at_a_glance(checker: Checker, given: np.ndarray) -> np.ndarray | None:

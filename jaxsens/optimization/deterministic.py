@@ -63,6 +63,7 @@ class Deterministic:
         self.formulas = list(dict.fromkeys(formula for formula, _ in bounds))
         self.targets = [target for _, targets in bounds for target in targets]
         self.is_equality = equalities(self.targets)
+        self._signs, self._limits = signs_and_bounds(self.targets)
         _require_few(len(self.targets))
 
     def __len__(self) -> int:
@@ -73,18 +74,17 @@ class Deterministic:
         return Epigraph(self._misses, self.variables, self.is_equality)
 
     def _misses(self, vector: jax.Array) -> jax.Array:
-        signs, bounds = signs_and_bounds(self.targets)
         values = [
             formula.function(vector).ravel()[np.array([formula.elements[target.measure] for target in targets])]
             for formula, targets in self._bounds
         ]
-        return signs * (jnp.concatenate([jnp.zeros(0), *values]) - bounds)
+        return self._signs * (jnp.concatenate([jnp.zeros(0), *values]) - self._limits)
 
     def misses(self, vector: np.ndarray) -> np.ndarray:
         """By constraint, sign × (measure - bound). It is zero within rounding, and infinite where it is undefined."""
         if not self.targets:
             return np.zeros(0)
-        misses = self.epigraph.misses(vector, TOLERANCE)
+        misses = self.epigraph.misses(vector, TOLERANCE, self._limits)
         return np.where(np.isfinite(misses), misses, np.inf)
 
     def broken(self, vector: np.ndarray) -> np.ndarray:

@@ -93,14 +93,17 @@ class Epigraph:
             values, tops = self._rows_at(vector)
         return np.asarray(values), np.concatenate([vector[self._variables], np.asarray(tops)])
 
-    def misses(self, vector: np.ndarray, tolerance: float) -> np.ndarray:
-        """The misses, with zero for any that is within this share of the size of its terms."""
+    def misses(self, vector: np.ndarray, tolerance: float, bounds: np.ndarray) -> np.ndarray:
+        """The misses, with zero for any that is within this share of the size of its terms and its bound."""
         (values, place), count = self._at(vector), len(self._is_equality)
         if not np.isfinite(values).all():
             return values[:count]
 
         def is_rounding(tangent: _Tangent) -> np.ndarray:
-            return np.asarray(abs(values) <= tolerance * (tangent.sizes @ abs(place)))[:count]
+            sizes, variables = abs(place), len(self._variables)
+            for _nesting in range(2):  # a t is as uncertain as the terms of its pieces
+                np.maximum.at(sizes, variables + self._owners, (tangent.sizes @ sizes)[count:])
+            return np.asarray(abs(values[:count]) <= tolerance * ((tangent.sizes @ sizes)[:count] + abs(bounds)))
 
         if self._tangent is not None and not is_rounding(self._tangent).any():
             return values[:count]

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _ATTEMPTS = 40
-_ON_A_BOUND = 1e-7  # of the scale; an interior-point method ends about so far inside
-_STUCK = 1e-6  # of the scale; a shorter step towards a region that cannot be reached is not taken
-_SUM_TOLERANCE, _FAR = 1e-12, 100.0
+_ON_A_BOUND, _ZERO = 1e-7, 1e-10  # of the step; an interior-point method ends about so far inside, and errs by so much
+_STUCK = 1e-6  # of the miss; a shorter step towards a region that cannot be reached is not taken
+_SUM_TOLERANCE, _FAR = 1e-12, 1e3
 _PENALTY = 1e4  # on a miss that cannot be avoided, or on one of a target, where a move of one scale costs one
 _SETUP_SECONDS, _ENTRY_SECONDS = 3e-4, 1.5e-6  # counted, for one program and for each entry of its matrix
 
@@ -38,11 +38,14 @@ class _Program(NamedTuple):
     equalities: int
     solver: Any
 
-    def scaled(self, limits: np.ndarray, step: float) -> np.ndarray:
-        """Its rows' limits. One far beyond any step is brought nearer, as the solver's error grows with it."""
+    def scaled(self, limits: np.ndarray, step: float) -> tuple[np.ndarray, float]:
+        """Its rows' limits in units of the step that is needed, and that unit.
+
+        The solver's error grows with the largest limit, so one that is far beyond any step is brought nearer.
+        """
         limits = limits[self.order] / self.norms
-        needed = max(step, abs(limits[: self.equalities]).max(initial=0), -limits.min(initial=0))
-        return np.asarray(np.minimum(limits, _FAR * (1 + needed)))
+        unit = max(step, abs(limits[: self.equalities]).max(initial=0), -limits.min(initial=0)) or 1.0
+        return np.minimum(limits / unit, _FAR), unit
 
 
 class Region:
@@ -87,14 +90,18 @@ class Region:
         if (linearised := self._linearised(vector, start)) is None:
             return start
         program, limits = self._prepared(linearised, scale), self._limits(linearised, start)
-        if (solved := self._solve(program, limits, (point - start) / scale)) is not None:
-            return self._where_defined(vector, start, self._on_active_rows(program, limits, start, scale, *solved))
-        step = self._least_missing(program, limits)
-        return (
-            start
-            if abs(step).max() < _STUCK
-            else self._where_defined(vector, start, self.space.project(start + scale * step))
-        )
+        wanted = (point - start) / scale
+        scaled, unit = program.scaled(limits, abs(wanted).max())
+        program.solver.update(q=np.pad(-wanted / unit, (0, program.rows.shape[1] - len(wanted))), b=scaled)
+        if _is_solved(solution := program.solver.solve()):
+            active = program.order[np.array(solution.s) < _ON_A_BOUND]
+            on_bounds = np.isin(len(limits) - 2 * len(point) + np.arange(2 * len(point)), active).reshape(2, -1)
+            end = self._snapped(start + unit * scale * np.array(solution.x[: len(point)]), unit * scale, *on_bounds)
+        elif abs(step := self._least_missing(program, scaled)).max() > _STUCK:
+            end = self.space.project(start + unit * scale * step)
+        else:
+            return start
+        return self._where_defined(vector, start, end)
 
     def _where_defined(self, vector: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The end of a step, which is halved while a constraint is undefined there, as a logarithm is at zero."""
@@ -110,18 +117,17 @@ class Region:
         """The shortest step within the region that removes these misses of linear functions, or comes closest."""
         from scipy import sparse
 
-        if (linearised := self._linearised(vector, point)) is None:
+        norms = np.linalg.norm(gradients * scale, axis=1)
+        if not norms.any() or (linearised := self._linearised(vector, point)) is None:
             return np.zeros(len(point))
+        slopes, misses = (gradients * scale)[norms > 0] / norms[norms > 0, None], misses[norms > 0] / norms[norms > 0]
         program, count = self._prepared(linearised, scale), len(misses)
-        norms = np.maximum(np.linalg.norm(gradients * scale, axis=1), 1e-300)
-        slopes = np.pad(gradients * scale / norms[:, None], ((0, 0), (0, program.rows.shape[1] - len(point))))
-        rows = sparse.block_array([[sparse.csr_array(slopes), -sparse.eye_array(count)], [program.rows, None]])
+        slopes = sparse.csr_array(np.pad(slopes, ((0, 0), (0, program.rows.shape[1] - len(point)))))
+        rows = sparse.block_array([[slopes, -sparse.eye_array(count)], [program.rows, None]])
         weights = np.r_[self._weights(program.rows), np.full(count, _PENALTY)]
-        limits = np.r_[
-            -misses / norms, program.scaled(self._limits(linearised, point), abs(misses / norms).max(initial=0))
-        ]
-        solution = _solver(weights, np.zeros(len(weights)), rows, limits, count + program.equalities).solve()
-        return scale * np.array(solution.x[: len(point)]) * _is_solved(solution)
+        limits, unit = program.scaled(self._limits(linearised, point), abs(misses).max())
+        solution = _solver(weights, rows, np.r_[-misses / unit, limits], count + program.equalities).solve()
+        return unit * scale * np.array(solution.x[: len(point)]) * _is_solved(solution)
 
     def _linearised(self, vector: np.ndarray, point: np.ndarray) -> Linearised | None:
         return self.deterministic.epigraph.linearised(self._placed(vector, point))
@@ -158,34 +164,16 @@ class Region:
         is_equality = np.r_[linearised.equalities, sums, np.zeros(2 * count, bool)]
         order = np.r_[np.flatnonzero(kept & is_equality), np.flatnonzero(kept & ~is_equality)]
         rows, equalities = sparse.csr_array(rows[order] / norms[order, None]), int((kept & is_equality).sum())
-        solver = _solver(self._weights(rows), np.zeros(rows.shape[1]), rows, np.ones(len(order)), equalities)
+        solver = _solver(self._weights(rows), rows, np.ones(len(order)), equalities)
         self._program = _Program(key, rows, order, norms[order], equalities, solver)
         return self._program
 
-    def _solve(self, program: _Program, limits: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The step nearest to the one that is wanted, and which rows are active there; None if there is none."""
-        linear = np.concatenate([-wanted, np.zeros(program.rows.shape[1] - len(wanted))])
-        program.solver.update(q=linear, b=program.scaled(limits, abs(wanted).max()))
-        if not _is_solved(solution := program.solver.solve()):
-            return None
-        is_active = (np.array(solution.s) < _ON_A_BOUND) | (np.arange(len(program.order)) < program.equalities)
-        return np.array(solution.x), is_active
-
-    def _on_active_rows(
-        self,
-        program: _Program,
-        limits: np.ndarray,
-        start: np.ndarray,
-        scale: np.ndarray,
-        step: np.ndarray,
-        is_active: np.ndarray,
-    ) -> np.ndarray:
-        """The end of the step, put exactly on the bounds that it has reached, and on the simplices."""
-        space, end = self.space, start + scale * step[: len(start)]
-        on_high, on_low = np.isin(np.arange(len(limits)), program.order[is_active])[-2 * len(end) :].reshape(2, -1)
-        end = space.project(np.where(on_low, space.low, np.where(on_high, space.high, end)))
-        free = space.simplices * scale * ~(on_low | on_high)
-        return space.project(end + (1 - space.simplices @ end) / np.maximum(free.sum(1), 1e-300) @ free)
+    def _snapped(self, point: np.ndarray, scale: np.ndarray, on_high: np.ndarray, on_low: np.ndarray) -> np.ndarray:
+        """The solver's point, put exactly on the bounds that it has reached, on the simplices, and on zero."""
+        space, is_zero = self.space, abs(point) < _ZERO * scale
+        point = space.project(np.select([on_low, on_high, is_zero], [space.low, space.high, 0.0], point))
+        free = space.simplices * scale * ~(on_low | on_high | is_zero)
+        return space.project(point + (1 - space.simplices @ point) / np.maximum(free.sum(1), 1e-300) @ free)
 
     def _least_missing(self, program: _Program, limits: np.ndarray) -> np.ndarray:
         """The step that misses the deterministic constraints least, within the bounds and on the simplices."""
@@ -194,8 +182,7 @@ class Region:
         relaxed = np.flatnonzero(program.order < len(self.deterministic))
         slacks = sparse.eye_array(len(program.order), format="csc")[:, relaxed]
         weights = np.r_[self._weights(program.rows) / _PENALTY, np.ones(len(relaxed))]
-        rows, limits = sparse.hstack([program.rows, slacks]), program.scaled(limits, 0.0)
-        solution = _solver(weights, np.zeros(len(weights)), rows, limits, program.equalities).solve()
+        solution = _solver(weights, sparse.hstack([program.rows, slacks]), limits, program.equalities).solve()
         return np.array(solution.x[: len(self._columns)]) * _is_solved(solution)
 
 
@@ -208,8 +195,8 @@ def _scales_of_tops(of_variables: "csr_array", of_tops: "csr_array") -> np.ndarr
     return np.where(np.isfinite(scales), scales, np.median(known) if len(known) else 1.0)
 
 
-def _solver(weights: np.ndarray, linear: np.ndarray, rows: Any, limits: np.ndarray, equalities: int) -> Any:
-    """For the least of Σ weights × d² / 2 + linear × d, with `rows @ d` at the first limits and under the rest."""
+def _solver(weights: np.ndarray, rows: Any, limits: np.ndarray, equalities: int) -> Any:
+    """For the least of Σ weights × d² / 2, with `rows @ d` at the first limits and under the rest."""
     import clarabel
     from scipy import sparse
 
@@ -219,7 +206,7 @@ def _solver(weights: np.ndarray, linear: np.ndarray, rows: Any, limits: np.ndarr
     settings.max_threads, settings.direct_solve_method = 1, "qdldl"  # so that every run gives the same numbers
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
     squares = sparse.csc_matrix(sparse.diags_array(weights))
-    return clarabel.DefaultSolver(squares, linear, sparse.csc_matrix(rows), limits, cones, settings)
+    return clarabel.DefaultSolver(squares, 0 * weights, sparse.csc_matrix(rows), limits, cones, settings)
 
 
 def _is_solved(solution: Any) -> bool:

@@ -20,13 +20,14 @@ from jaxsens.optimization.targets import Target
 from jaxsens.planning.points import Points
 from jaxsens.progress import Status
 from jaxsens.runs.run import Run
+from jaxsens.stats import histogram
 from jaxsens.stats.groups import Summary
 from jaxsens.tuning import BUDGET, BUDGET_FOR_ZERO, DEFAULT_REL_ERROR, LEAST_EFFORT
 
 _FIRST_SECONDS, _FEWEST, _USUAL = 0.01, 64, 4096  # in the first stage, for each design
 
 
-@dataclass
+@dataclass(eq=False)
 class Design:
     vector: np.ndarray  # of the parameters
     run: Run | None = None
@@ -76,40 +77,58 @@ class Elimination:
         session = self._points.session
         allowance = math.inf if session.options.max_seconds else BUDGET if self._tolerance else BUDGET_FOR_ZERO
         try:
-            while not self.stages or (self.shortfall > self.tolerance and self.spent < allowance):
+            while not self.stages or self.leader.fault or (self.shortfall > self.tolerance and self.spent < allowance):
                 if not self._sample():
                     break
                 self.stages += 1
                 self._judge(may_decide=not self.never_varied or self.spent >= LEAST_EFFORT)
         except KeyboardInterrupt:
-            if not self.stages:
+            if not self.stages or self.leader.fault:
                 raise
             session.interrupted = True
 
+    def fail(self, design: Design, fault: JaxsensError) -> None:
+        """Leave a design out. Those that it may have beaten come back."""
+        design.fault, self.shortfall = fault, math.inf
+        for other in self.designs:
+            other.is_dropped = other.fault is not None
+        if not self.left:
+            raise next(other.fault for other in self.designs if other.fault)
+
     def _sample(self) -> bool:
-        """Run the next stage, and return whether there was time for all of it."""
-        session, size, losses = self._points.session, 2 * self.size, []
-        for design in self.left:
-            if self.stages and session.out_of_time:
-                return False
-            session.report(lambda: Status(f"{len(self.left):,} designs left, after {self.size:,} samples of each"))
-            try:
-                design.run = design.run or self._points.open(design.vector)
-                size = size or int(np.clip(_FIRST_SECONDS / design.run.sample_seconds, _FEWEST, _USUAL))
-                summary, rows, sign = self._points.grow(design.run, size), [self._row], self._objective.sign
-                if not np.isfinite([summary.estimate[rows], summary.stderr[rows]]).all():
-                    raise SimulationError(f"{self._objective.label} has no finite estimate.")
-                losses.append(
-                    (design, Summary(sign * summary.estimate[rows], sign * summary.errors[rows], summary.freedom))
-                )
-            except (SimulationError, UnstableError) as fault:
-                design.fault, design.is_dropped = fault, True
-        if not losses:
-            raise next(design.fault for design in self.designs if design.fault)
-        for design, loss in losses:
+        """Run the next stage, and return whether there was time for all of it. There must be, if the leader failed."""
+        session, size, losses = self._points.session, 2 * self.size, dict[Design, Summary]()
+        while waiting := [design for design in self.left if design not in losses]:
+            for design in waiting:
+                if self.stages and session.out_of_time and not self.leader.fault:
+                    return False
+                session.report(lambda: Status(f"{len(self.left):,} designs left, after {self.size:,} samples of each"))
+                try:
+                    design.run = design.run or self._points.open(design.vector)
+                    size = size or int(np.clip(_FIRST_SECONDS / design.run.sample_seconds, _FEWEST, _USUAL))
+                    losses[design] = self._loss(design.run, size)
+                except (SimulationError, UnstableError) as fault:
+                    self.fail(design, fault)
+        for design, loss in losses.items():
             design.loss = loss
         self.size = size
         return True
+
+    def _loss(self, run: Run, size: int) -> Summary:
+        summary, rows, sign = self._points.grow(run, size), [self._row], self._objective.sign
+        if not np.isfinite([summary.estimate[rows], summary.stderr[rows]]).all():
+            raise SimulationError(f"{self._objective.label} has no finite estimate.")
+        return Summary(sign * summary.estimate[rows], sign * summary.errors[rows], summary.freedom)
+
+    def _leap(self, design: Design, critical: float) -> float:
+        """How far a quantile may leap to another atom, by the bounds from order statistics. Otherwise it is zero."""
+        measure = self._points.estimator.bound_study.study.measures[self._objective.measure]
+        if not (measure.needs_density and (level := measure.quantile) and design.run and design.loss):
+            return 0.0
+        reach = critical * math.sqrt(level * (1 - level) / design.run.samples)
+        seen = design.run.sample.group_sums.histograms[0][0]
+        leap = float(np.diff(histogram.quantiles(seen, level + np.array([-reach, 0, reach]))).max())
+        return leap * bool(leap > 2 * critical * design.loss.stderr[0] or design.run.sample.bandwidths[0][0].atom)
 
     def _judge(self, may_decide: bool) -> None:
         left, confidence = self.left, self._points.session.options.confidence
@@ -122,6 +141,8 @@ class Elimination:
         critical = -scipy.special.stdtrit(min(one.freedom for one in losses), chance)
         samples = min(design.run.samples for design in left if design.run)
         margins = _margins(errors, float(critical), samples, self._range)
+        leaps = np.array([self._leap(design, float(critical)) for design in left])
+        margins += (leaps[:, None] + leaps) * ~np.eye(len(left), dtype=bool)
         gaps, leader = estimates[:, None] - estimates, int(estimates.argmin())
         self.leader, self.shortfall = left[leader], math.inf
         if may_decide:

@@ -37,13 +37,8 @@ class Solution:
         return cls(vector, np.zeros(targets - 1, bool), np.zeros((0, variables)), np.zeros((0, targets)), [], [])
 
 
-def search_warnings(state: SearchState, goals: Sequence[Target], session: Session) -> list[str]:
+def search_warnings(state: SearchState, session: Session) -> list[str]:
     warnings = []
-    if len(goals) == 1 and _ended_worse(goals[0].sign * np.concatenate([np.zeros((0, 1)), *state.values])[:, 0]):
-        warnings.append(
-            "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the "
-            "value is given the objective, or its negative under maximize."
-        )
     if session.interrupted:
         warnings.append("The search was interrupted; this is the best point so far.")
     elif state.travelling:
@@ -59,11 +54,6 @@ def search_warnings(state: SearchState, goals: Sequence[Target], session: Sessio
             f"The model failed at {state.rejected:.0%} of the last points tried: the solution lies at its edge."
         )
     return warnings
-
-
-def _ended_worse(losses: np.ndarray) -> bool:
-    losses = losses[~np.isnan(losses)]
-    return len(losses) > 20 and bool(losses[-20:].mean() > losses[0] + 5 * losses[-20:].std() + 1e-6 * abs(losses[0]))
 
 
 def judge(problem: Problem, solution: Solution, fields: dict[str, Any], given: np.ndarray, samples: int) -> Optimum:

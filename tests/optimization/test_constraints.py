@@ -106,6 +106,24 @@ def test_thousands_of_constraints_each_with_its_own_bound():
     assert best["rises"].value.estimate == pytest.approx(np.diff(x)) and "2,993 more constraints" in str(best)
 
 
+@pytest.mark.parametrize(
+    ("formula", "limit", "domain"),
+    [
+        (lambda x: abs(x - np.array([0.1, 0.2, 0.7, 0])).sum(), {"at_most": 0}, {"simplex": True}),
+        (lambda x: 0 * x[0] + 0.1 + 0.2, {"at_most": 0.3}, {}),
+        (jnp.sum, {"equals": 1}, {"low": 0, "high": 1e8}),
+        (jnp.sum, {"equals": 1e-8}, {"low": 0}),
+        (lambda x: x, {"at_least": 0}, {}),
+    ],
+    ids=["no room", "rounding", "wide bounds", "tiny", "zero"],
+)
+def test_rounding_makes_nothing_infeasible(formula, limit, domain):
+    best = solve(
+        bowl(CENTRE, g=formula), [0, 0, 0, 0], {"measure": "g"} | limit, domain=domain, iterations=100, samples=100
+    )
+    assert all(constraint["status"] == "met" for constraint in best.constraints)
+
+
 def test_constraints_that_contradict_each_other():
     limits = {"measure": "total", "at_least": 3}, {"measure": "norm", "at_most": 1}
     with pytest.raises(js.InfeasibleError, match=r"No feasible point.*total is 2 and must be at least 3") as raised:

@@ -159,6 +159,34 @@ def test_a_budget_needs_exchanges(relation):
     assert "Every neighbour, one step or exchange away" in best.verdict
 
 
+@pytest.mark.parametrize(
+    ("loss", "weights", "total", "start", "best"),
+    [
+        (lambda n: 20 * (n.sum() - 10) ** 2 + (n[0] - 8) ** 2, [1, 1], 10, [2, 8], [8, 2]),
+        (lambda n: n[1], [11, 13], 286, [0, 22], [26, 0]),
+    ],
+    ids=["each step alone is worse", "thirteen for eleven"],
+)
+def test_exchanges_that_single_steps_do_not_suggest(loss, weights, total, start, best):
+    used = js.Derived(lambda m, p: p["n"] @ np.array(weights))
+    study = one_draw(lambda p: js.Normal(0.0, 1.0), y=js.Mean(lambda out, p: out["x"] + loss(p["n"])), used=used)
+    asked = {"variables": {"n": whole(0)}, "subject_to": [{"measure": "used", "equals": total}]}
+    found = js.optimize(study, {"n": np.array(start)}, minimize="y", starts=1, **asked)
+    assert found.solution["n"] == best and not found.warnings
+
+
+@pytest.mark.slow
+def test_an_equality_in_an_integer_and_a_continuous_variable_within_a_budget():
+    loss, total = js.Mean(lambda out, p: (p["n"] - out["x"]) ** 2 + p["x"]), js.Derived(lambda m, p: p["n"] + p["x"])
+    asked = {
+        "variables": {"n": whole(0, 20), "x": {"low": 0, "high": 1}},
+        "subject_to": {"measure": "total", "equals": 7.5},
+    }
+    study = one_draw(lambda p: js.Normal(3.0, 1.0), y=loss, total=total)
+    best = js.optimize(study, {"n": 2, "x": 0.0}, minimize="y", budget=5000, **asked)
+    assert best.solution == {"n": 7, "x": pytest.approx(0.5)} and best.history["samples"] <= 5000
+
+
 def test_a_search_that_stops_short_of_an_exchange_says_so():
     best = allocate(np.array([1.0, 1.0]), np.array([1, 1]), "equals", 40, [40, 0], iterations=1)
     assert warned(best, "before it had settled") and " with n[1] = " in best.verdict

@@ -64,6 +64,19 @@ def test_a_flat_start_and_any_units(start, unit):
     assert result.verdict.startswith("Feasible") and len(result.history["variables"]["x"]) == 1000
 
 
+@pytest.mark.parametrize(("domain", "unit"), [({"low": 0, "high": 1e9}, 1.0), ({}, 1e-6)])
+def test_a_start_at_zero_says_nothing_of_the_scale(domain, unit):
+    loss = js.Mean(lambda out, p: ((p["x"] - p["unit"] * out["x"]) ** 2).sum())
+    study, start = one_draw(lambda p: js.Normal(np.array([1, 2.5]), 0.1), y=loss), {"x": np.zeros(2), "unit": unit}
+    best = js.optimize(study, start, minimize="y", variables={"x": domain}, starts=1)
+    assert best.solution["x"] == pytest.approx([unit, 2.5 * unit], rel=0.01) and not best.warnings
+
+
+def test_a_start_at_the_optimum_brings_no_warning():
+    for seed in range(4):
+        assert not js.optimize(BOWL, {"m": 1.0}, minimize="y", starts=1, seed=seed).warnings
+
+
 def test_an_infeasible_problem_has_no_solution():
     with pytest.raises(js.InfeasibleError, match=r"No feasible point.*short is 0\.13") as raised:
         js.optimize(COVER, {"x": 1.0, "unit": 1.0}, variables={"x": {"high": 2}}, iterations=300, **AT_MOST_5_PERCENT)

@@ -43,6 +43,26 @@ def test_the_guarantee_holds_over_many_seeds(name):
     assert all(pick.within <= within for pick in picks)
 
 
+@pytest.mark.slow
+def test_the_guarantee_holds_for_the_quantile_of_a_count():
+    """The quantiles are 8 and 8.5, and the first is all but 9."""
+    quantile = js.Quantile(lambda out, p: (out["x"] + np.array([0, 0.5]))[p["design"]], level=0.95)
+    study = one_draw(lambda p: js.Poisson(np.array([4.67, 4.3])), y=quantile)
+    picks = [choose(study, 2, within=0.1, confidence=0.99, seed=seed).solution["design"] for seed in range(30)]
+    assert sum(picks) <= stats.binom.isf(0.001, 30, 0.01)
+
+
+@pytest.mark.slow
+def test_a_design_that_fails_late_has_not_put_out_the_best():
+    def values(x):
+        return jnp.stack([x[0], 3 + 300 * x[1], jnp.where(x[2] > 3.9, jnp.nan, x[2] - 3)])
+
+    study = designs(js.Normal(np.zeros(3), 1.0), values)
+    for seed in range(4):
+        best = choose(study, 3, within=0.1, seed=seed, samples=400_000)
+        assert best.solution == {"design": 0} and warned(best, "the model failed there: design = 2")
+
+
 def test_clear_losers_are_dropped_early_and_equals_do_not_run_for_ever(tmp_path):
     study = designs(js.Normal(np.array([0.0, 1.0, 1.0, 0.9]), 1.0), lambda x: x)
     best = choose(study, 4, minimize=None, maximize="y", within=0.02)

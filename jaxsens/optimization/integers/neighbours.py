@@ -5,7 +5,6 @@ an exchange is a neighbour too: that step, with the least move of another variab
 """
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -19,7 +18,8 @@ from jaxsens.stats.groups import Summary
 
 Moves = tuple[Move, ...]  # that are made together
 MAX_EXCHANGES = 5000
-_MOST_STEPS = 8  # of the variable that breaks an equality, in search of a whole number of the other's that mends it
+_MOST_STEPS = 200  # of a variable that breaks an equality, in search of a whole number of the other's that mends it
+_TRIES = 4  # of such numbers, which only a curved constraint can refuse
 
 
 @dataclass
@@ -129,11 +129,8 @@ class Neighbours:
         """The exchanges, the most promising first. One that is known to save nothing is left out."""
         steps, pairs = self.steps(), list[tuple[Move, Move]]()
         for step in steps:
-            breaks_exact, (is_worse, broken) = (self._exact_misses((step,)) > 0).any(), self._judged((step,))
-            has_failed = is_worse and (step,) not in self.effects
-            if self.costs_more((step,)) or (is_worse and not (has_failed and breaks_exact)):
-                continue
-            if breaks_exact or broken.any():
+            broken = self._judged((step,))[1]
+            if (self._exact_misses((step,)) > 0).any() or (broken.any() and not self.costs_more((step,))):
                 pairs += [(step, other) for other in steps if other[0] != step[0] and self._eases(other, step, broken)]
         pairs.sort(key=lambda pair: sum(self.effects.get((move,), [0.0])[0] for move in pair))
         self.has_more = len(pairs) > MAX_EXCHANGES
@@ -161,11 +158,15 @@ class Neighbours:
             moves = ((step[0], steps * step[1]), (other[0], others * other[1]))
             return moves if self.is_within_bounds(moves) and not (self._exact_misses(moves) > 0).any() else None
 
-        for steps in range(1, _MOST_STEPS + 1):
-            needed = (here + steps * strain)[relief > 0] / relief[relief > 0]
-            if np.isfinite(needed).all() and (
-                moves := exchange(steps, others := math.ceil(needed.max(initial=1) - 1e-9))
-            ):
+        if not (np.isfinite(strain).all() and np.isfinite(relief).all()):
+            return
+        matters = (strain != 0) | (relief != 0)
+        strained = here[matters] + np.arange(1, _MOST_STEPS + 1)[:, None] * strain[matters]
+        eases = relief[matters] > 0
+        needed = np.ceil((strained[:, eases] / relief[matters][eases]).max(1, initial=1) - 1e-9)
+        would_do = (strained - needed[:, None] * relief[matters] <= 1e-9 * abs(strained)).all(1)
+        for steps in (1 + np.flatnonzero(would_do)[:_TRIES]).tolist():
+            if moves := exchange(steps, others := int(needed[steps - 1])):
                 yield moves
                 room = (others * relief - here)[strain > 0] / strain[strain > 0]
                 if len(room) and steps < (most := np.floor(room.min() + 1e-9)) < np.inf:

@@ -16,7 +16,7 @@ from jaxsens.optimization.descent import TUNING_WORK, Descent, Saving, Tuned
 from jaxsens.optimization.integers.moves import nearest_feasible
 from jaxsens.optimization.integers.neighbours import MAX_EXCHANGES, Moves, Position
 from jaxsens.optimization.integers.search import FEW_VARIABLES, WholeSearch
-from jaxsens.optimization.integers.trials import Spent, Trials
+from jaxsens.optimization.integers.trials import Point, Spent, Trials
 from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.verdict import Solution
 from jaxsens.runs.session import Session
@@ -63,6 +63,7 @@ class IntegerSolver:
             return descent.tune(vector, (search.at.vectors or [vector])[-1])
 
         trials.tune = tune if descent and (relaxed is None or self._affords_tuning(trials)) else None
+        trials.mend = descent.mended if descent and not trials.tune else None
         search, ends = WholeSearch(trials, trials.vector[trials.space.indices], relaxed is not None), list[Summary]()
         if stored:
             search.resume(Position(**stored))
@@ -106,11 +107,12 @@ class IntegerSolver:
         session.interrupted = part.interrupted
         values, rounded = checker.space.tidy(state.best), np.asarray(checker.space.rounded)
         vector = checker.at(values)
-        whole = nearest_feasible(
-            values[rounded],
-            integer,
-            lambda point: problem.deterministic.as_inequalities(integer.into(vector, np.array(point))),
-        )
+
+        def misses(point: Point) -> np.ndarray:
+            placed = integer.into(vector, np.array(point))
+            return problem.deterministic.as_inequalities(self.descent.mended(placed) if self.descent else placed)
+
+        whole = nearest_feasible(values[rounded], integer, misses)
         note = f"It started where {state.iterations:,} iterations of simultaneous perturbation had ended."
         return Relaxed(integer.into(vector, whole), state.scale[~rounded], note)
 

@@ -50,8 +50,10 @@ class Trials:
     allowance: float  # counted seconds
     time_share: float = 1.0  # of the session's limit
     tune: Callable[[np.ndarray], Tuned] | None = None  # moves the continuous variables to their best
+    mend: Callable[[np.ndarray], np.ndarray] | None = None  # or only as far as the deterministic constraints need
     fault: JaxsensError | None = None  # the first that a point raised
     _found: dict[tuple[Point, int], Summary | None] = field(default_factory=dict)
+    _mended: dict[Point, np.ndarray] = field(default_factory=dict)
     _tuned: dict[Point, Tuned] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -82,9 +84,13 @@ class Trials:
         return in_time and runs * self.size(level) <= self.budget.for_search
 
     def parameters(self, point: Point) -> np.ndarray:
-        return (
-            tuned.vector if (tuned := self._tuned.get(point)) else self.space.into(self.vector, np.array(point, float))
-        )
+        if tuned := self._tuned.get(point):
+            return tuned.vector
+        if self.mend is None:
+            return self.space.into(self.vector, np.array(point, float))
+        if point not in self._mended:
+            self._mended[point] = self.mend(self.space.into(self.vector, np.array(point, float)))
+        return self._mended[point]
 
     def values(self, misses: np.ndarray) -> np.ndarray:
         return np.asarray(self._signs * misses[: len(self.targets)] + self._bounds)
