@@ -31,6 +31,7 @@ _TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
 TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
 _COMPARING_SECONDS = 4 * GLANCE_SECONDS  # at the end from each of several starts
 _GLANCES, _GLANCE_SAMPLES = 16, 32
+_RECENT_STAGES = 2
 _ENDED_WORSE = (
     "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the value is "
     "given the objective, or its negative under maximize."
@@ -220,6 +221,18 @@ class Descent:
             and starts.lie_apart(misses, values, end, targets)
         ]
         return starts.about_starts(len(state.other_ends) + 1, here, optima, targets[0])
+
+
+def best_stage(checker: Checker, state: SearchState) -> np.ndarray:
+    """The search's point, or else its start or an earlier stage's mean if that is clearly better.
+
+    A short search can end on a stumble. The points are values of the variables.
+    """
+    earlier = (
+        [state.points[0][0], *(stage[len(stage) // 2 :].mean(0) for stage in state.points[:-1])] if state.points else []
+    )
+    points = [checker.space.tidy(point) for point in (state.best, *earlier[:1], *earlier[1:][-_RECENT_STAGES:])]
+    return points[starts.best_of([_misses(checker, point, _GLANCE_SAMPLES) for point in points], checker.targets)]
 
 
 def _ended_worse(checker: Checker, state: SearchState, values: np.ndarray) -> bool:

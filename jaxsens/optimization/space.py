@@ -199,8 +199,10 @@ class Space:
         """A first guess at how far each coordinate may have to move."""
         width, nearest = self.high - self.low, np.minimum(point - self.low, self.high - point)
         size = np.maximum(abs(point), np.where(np.isfinite(nearest) & ~np.isfinite(width), nearest, 0))
-        # The elements of an array with no bounds, such as a layer's weights, may each grow as large as the rest.
-        typical = np.sqrt(np.bincount(self.leaves, point**2) / np.maximum(np.bincount(self.leaves), 1))[self.leaves]
+        # The elements of an array with no bounds, such as a layer's weights, may each grow as large as the rest. Those
+        # that a constraint ties, as a budget does, may each get an even share.
+        power, counts = 1 if self.is_tied else 2, np.maximum(np.bincount(self.leaves), 1)
+        typical = (np.bincount(self.leaves, abs(point) ** power) / counts)[self.leaves] ** (1 / power)
         size = np.where(np.isinf(nearest) | self.is_tied, np.maximum(size, typical), size)
         size = np.where(size > 0, size, np.where(np.isfinite(width), width / 4, 1.0))
         return np.where(self.weights, 3.0, np.minimum(size, width))

@@ -12,7 +12,7 @@ from jaxsens.horizons import SteadyState
 from jaxsens.optimization import starts
 from jaxsens.optimization.budget import Budget
 from jaxsens.optimization.checking import CHECK_SECONDS, OutOfReach
-from jaxsens.optimization.descent import TUNING_WORK, Descent, Saving, Tuned
+from jaxsens.optimization.descent import TUNING_WORK, Descent, Saving, Tuned, best_stage
 from jaxsens.optimization.integers.moves import nearest_feasible
 from jaxsens.optimization.integers.neighbours import MAX_EXCHANGES, Moves, Position
 from jaxsens.optimization.integers.search import FEW_VARIABLES, WholeSearch
@@ -105,7 +105,7 @@ class IntegerSolver:
         except (JaxsensError, OutOfReach):  # the pattern search has ways of its own to find a start
             return None
         session.interrupted = part.interrupted
-        values, rounded = checker.space.tidy(state.best), np.asarray(checker.space.rounded)
+        values, rounded = best_stage(checker, state), np.asarray(checker.space.rounded)
         vector = checker.at(values)
 
         def misses(point: Point) -> np.ndarray:
