@@ -1,6 +1,5 @@
 """The search over continuous variables from start to finish: the starts, the stages, and the polish."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -10,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from jaxsens.errors import JaxsensError
-from jaxsens.optimization import starts
-from jaxsens.optimization.checking import GLANCE_SECONDS, Checker, OutOfReach
+from jaxsens.optimization import multistart, starts
+from jaxsens.optimization.checking import Checker, OutOfReach
 from jaxsens.optimization.choice import Choice, Chooser
 from jaxsens.optimization.gradients import Estimated, Gradients
 from jaxsens.optimization.lagrangian import Lagrangian
@@ -24,14 +22,10 @@ from jaxsens.optimization.state import SearchState
 from jaxsens.optimization.verdict import Solution, search_warnings
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.request import Request
-from jaxsens.runs.session import MAX_SAMPLES
-from jaxsens.stats.groups import Summary
 
 _TUNING_ROUNDS, _TUNING_ITERATIONS = 3, 400
 TUNING_WORK, _TUNING_CHECK = 2.0, 0.1  # counted seconds
-_COMPARING_SECONDS = 4 * GLANCE_SECONDS  # at the end from each of several starts
-_GLANCES, _GLANCE_SAMPLES = 16, 32
-_RECENT_STAGES = 2
+_BETTER_START = "It started at a point that was clearly better than the given one."
 _ENDED_WORSE = (
     "The search ended worse than it began, so the optimiser does not suit this problem. One that reads the value is "
     "given the objective, or its negative under maximize."
@@ -89,12 +83,12 @@ class Descent:
             return Solution.without_a_search(closest.vector, len(self.space.elements), len(checker.targets))
         values, unmet, samples = polish(checker, state, most_seconds=choice.search.spent)
         gradients = choice.search.gradients
-        warnings, about_starts = self._about_starts(checker, values, state)
+        warnings, about_starts = multistart.about_other_starts(checker, values, state)
         if isinstance(gradients, Estimated):
             at_the_end = checker.gradient_warnings(choice.search, gradients.assignment, checker.at(values))
             warnings += [f"At the solution, {text}" for text in at_the_end]
         warnings = [*choice.warnings, *warnings, *search_warnings(state, session)]
-        warnings += [_ENDED_WORSE] * _ended_worse(checker, state, values)
+        warnings += [_ENDED_WORSE] * multistart.ended_worse(checker, state, values)
         effort = f"{state.iterations:,} iterations and about {session.meter.samples:,} samples"
         note = f"Gradients by {gradients.name}, for {effort}."
         points = self.space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
@@ -171,12 +165,10 @@ class Descent:
             state = state.restored(saving.stored)
             session.meter.samples = max(session.meter.samples, state.samples)
         elif (count := start_count or starts.DEFAULT_STARTS * (may_roam and search.is_cheap)) > 1:
-            state = saved(self._best_start(checker, search, point, search.first_stages(state, off_a_plateau), count))
-        elif start_count is None and may_roam and (better := _better_at_a_glance(checker, point)) is not None:
-            state = search.start(better)
-            choice = choice._replace(
-                notes=[*choice.notes, "It started at a point that was clearly better than the given one."]
-            )
+            first = search.first_stages(state, off_a_plateau)
+            state = saved(multistart.best_start(checker, search, point, first, count))
+        elif start_count is None and may_roam and (better := multistart.better_at_a_glance(checker, point)) is not None:
+            state, choice = search.start(better), choice._replace(notes=[*choice.notes, _BETTER_START])
         return choice, search.finish(state, lambda state: saved(off_a_plateau(state)))
 
     def _lagrangian(self, point: np.ndarray) -> Lagrangian:
@@ -188,94 +180,3 @@ class Descent:
     def _search_by(self, lagrangian: Lagrangian, vector: np.ndarray, gradients: Gradients) -> Search:
         checker = self.checker
         return Search(lagrangian, gradients, checker.region, vector, checker.session, self.batch, checker.budget)
-
-    def _best_start(
-        self, checker: Checker, search: Search, given: np.ndarray, first: SearchState, count: int
-    ) -> SearchState:
-        """Search as briefly from other starts as from the given one, and return the state to go on from."""
-        states = [first]
-        for point in checker.scattered(given, count - 1, nearby=True):
-            if search.must_stop() or checker.budget.for_search < checker.budget.samples / 2:
-                break
-            with contextlib.suppress(JaxsensError):  # a start at which the model fails is no start
-                states.append(search.first_stages(search.start(point), lambda state: state))
-        if len(states) == 1:
-            return first
-        ends, search.replications = [_polished(checker, state) for state in states], []
-        best = starts.best_of([_misses(checker, end) for end in ends], checker.targets)
-        return replace(states[best], other_ends=ends[:best] + ends[best + 1 :])
-
-    def _about_starts(self, checker: Checker, values: np.ndarray, state: SearchState) -> tuple[list[str], list[str]]:
-        if not state.other_ends or checker.session.interrupted or checker.budget.left < checker.budget.pilot_samples:
-            return [], []
-        if (here := _misses(checker, values)) is None:
-            return [], []
-        misses, targets = functools.partial(_misses, checker), checker.targets
-        optima = [
-            there
-            for end in state.other_ends
-            if checker.budget.left >= starts.RUNS_TO_COMPARE * checker.budget.pilot_samples
-            and (there := misses(end)) is not None
-            and not starts.violation(there, targets)
-            and starts.is_clearly_worse(there, here, targets)
-            and starts.lie_apart(misses, values, end, targets)
-        ]
-        return starts.about_starts(len(state.other_ends) + 1, here, optima, targets[0])
-
-
-def best_stage(checker: Checker, state: SearchState) -> np.ndarray:
-    """The search's point, or else its start or an earlier stage's mean if that is clearly better.
-
-    A short search can end on a stumble. The points are values of the variables.
-    """
-    earlier = (
-        [state.points[0][0], *(stage[len(stage) // 2 :].mean(0) for stage in state.points[:-1])] if state.points else []
-    )
-    points = [checker.space.tidy(point) for point in (state.best, *earlier[:1], *earlier[1:][-_RECENT_STAGES:])]
-    return points[starts.best_of([_misses(checker, point, _GLANCE_SAMPLES) for point in points], checker.targets)]
-
-
-def _ended_worse(checker: Checker, state: SearchState, values: np.ndarray) -> bool:
-    """Whether the solution is worse than the start by 1% and beyond noise. It runs only if the history hints so."""
-    if checker.targets[1:] or not state.values or checker.budget.left < 2 * checker.budget.pilot_samples:
-        return False
-    first, last = (checker.targets[0].sign * x[:, 0] for x in (state.values[0][:1], state.values[-1][-20:]))
-    if not (last > first).any():
-        return False
-    start, end = _misses(checker, checker.space.values(state.points[0][0])), _misses(checker, values)
-    if start is None or end is None or not starts.is_clearly_worse(end, start, checker.targets):
-        return False
-    return bool(end.estimate[0] - start.estimate[0] > 0.01 * abs(start.estimate[0]) + end.stderr[0])
-
-
-def _better_at_a_glance(checker: Checker, given: np.ndarray) -> np.ndarray | None:
-    """The best of some scattered points, if a few samples show that it beats the given one."""
-    if len(checker.targets) > 1:  # so few samples cannot show that a point is feasible
-        return None
-    points, seen, session = (
-        [given, *checker.scattered(given, _GLANCES, nearby=True)],
-        list[Summary | None](),
-        checker.session,
-    )
-    deadline = session.seconds + session.limit / 10
-    for point in points:
-        if len(seen) < 2 or session.seconds < deadline:
-            seen.append(_misses(checker, checker.space.values(point), _GLANCE_SAMPLES))
-    best = int(np.argmin([np.inf if misses is None else misses.estimate[0] for misses in seen]))
-    return points[best] if starts.is_clearly_worse(seen[0], seen[best], checker.targets) else None
-
-
-def _polished(checker: Checker, state: SearchState) -> np.ndarray:
-    try:
-        return polish(checker, state, _COMPARING_SECONDS).values
-    except JaxsensError:
-        return checker.space.values(state.best)
-
-
-def _misses(checker: Checker, values: np.ndarray, most: int = MAX_SAMPLES) -> Summary | None:
-    if checker.region is not None and not checker.region.meets_constraints(checker.vector, values):
-        return None
-    try:
-        return checker.misses(values, 0, _COMPARING_SECONDS, min(most, checker.budget.pilot_samples))[0]
-    except JaxsensError:
-        return None

@@ -133,10 +133,14 @@ class Space:
         return (self.simplices.sum(0) > 0) & (not self.is_tied)
 
     @property
+    def is_unbounded(self) -> np.ndarray:
+        """By variable, whether it has no bound at all."""
+        return np.asarray(np.isinf(self.low) & np.isinf(self.high) & ~self.weights)
+
+    @property
     def crowd(self) -> np.ndarray:
         """The variables with no bounds, where they are as many as the weights of a policy. They adapt as one."""
-        free = np.isinf(self.low) & np.isinf(self.high) & ~self.weights
-        return free & (free.sum() >= _CROWD)
+        return self.is_unbounded & (self.is_unbounded.sum() >= _CROWD)
 
     def into(self, vector: np.ndarray, values: np.ndarray) -> np.ndarray:
         """All the parameters, with the variables at these values."""

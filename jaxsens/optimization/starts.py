@@ -68,9 +68,15 @@ def about_starts(
 ) -> tuple[list[str], list[str]]:
     """The warnings and the notes on a search from so many starts."""
     if not other_optima:
-        return [], [f"Of {starts} starts, none ended at a worse local optimum."] * (starts > 1)
+        return [], [f"Of {starts} starts, none ended at another local optimum that is better or worse."] * (starts > 1)
     here, there = (objective.sign * x for x in (solution.estimate[0], min(one.estimate[0] for one in other_optima)))
+    is_better = objective.sign * there < objective.sign * here
+    advice = (
+        "That was not taken, since it had not come to rest; give the variables bounds."
+        if is_better
+        else "There may be a better one still; more starts would show."
+    )
     return [
-        f"The starts disagree: {len(other_optima)} of {starts} ended at another local optimum, where {objective.label} "
-        f"is at best {there:.4g}, against {here:.4g} here. There may be a better one still; more starts would show."
+        f"The starts disagree: {len(other_optima)} of {starts} ended elsewhere, where {objective.label} is at best "
+        f"{there:.4g}, against {here:.4g} here. {advice}"
     ], []

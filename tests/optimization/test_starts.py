@@ -25,9 +25,23 @@ def test_other_starts_find_the_lower_of_two_minima_and_say_so():
     assert alone.solution["m"] == pytest.approx(1.96, abs=0.02) and not alone.warnings
 
 
+def test_other_starts_need_no_bounds():
+    assert js.optimize(WELLS, {"m": 3.0}, minimize="y").solution["m"] == pytest.approx(-2.02, abs=0.02)
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.5])
+def test_another_start_does_not_fall_into_a_pole(pole):
+    """Nobody would think of a bound here, and below the pole the cost falls without end."""
+    cost = js.Mean(lambda out, p: out["x"] / (p["mu"] - pole) + p["mu"])
+    best = js.optimize(one_draw(lambda p: js.Exponential(1.0), y=cost), {"mu": 2.0}, minimize="y")
+    assert best.solution["mu"] == pytest.approx(pole + 1, abs=0.01)
+
+
 def test_starts_that_agree_bring_no_warning():
     best = js.optimize(of_normal(lambda x: (x - 1) ** 2), {"m": 3.0}, minimize="y", starts=8)
-    assert not best.warnings and "Of 8 starts, none ended at a worse local optimum." in best.notes
+    assert (
+        not best.warnings and "Of 8 starts, none ended at another local optimum that is better or worse." in best.notes
+    )
 
 
 def test_a_budget_covers_all_the_starts():
@@ -40,7 +54,7 @@ def test_a_budget_covers_all_the_starts():
 def test_a_checkpoint_remembers_the_other_starts(tmp_path):
     wells(starts=4, iterations=600, checkpoint=tmp_path / "saved")
     resumed = wells(starts=4, iterations=800, checkpoint=tmp_path / "saved")
-    assert warned(resumed, "of 4 ended at another") and resumed.solution == wells(starts=4, iterations=800).solution
+    assert warned(resumed, "of 4 ended elsewhere") and resumed.solution == wells(starts=4, iterations=800).solution
 
 
 def test_integers_have_several_starts_too():

@@ -12,11 +12,12 @@ from jaxsens.horizons import SteadyState
 from jaxsens.optimization import starts
 from jaxsens.optimization.budget import Budget
 from jaxsens.optimization.checking import CHECK_SECONDS, OutOfReach
-from jaxsens.optimization.descent import TUNING_WORK, Descent, Saving, Tuned, best_stage
+from jaxsens.optimization.descent import TUNING_WORK, Descent, Saving, Tuned
 from jaxsens.optimization.integers.moves import nearest_feasible
 from jaxsens.optimization.integers.neighbours import MAX_EXCHANGES, Moves, Position
 from jaxsens.optimization.integers.search import FEW_VARIABLES, WholeSearch
 from jaxsens.optimization.integers.trials import Point, Spent, Trials
+from jaxsens.optimization.multistart import best_stage
 from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.verdict import Solution
 from jaxsens.runs.session import Session
@@ -134,10 +135,9 @@ class IntegerSolver:
 
     def _may_be_cheap(self, trials: Trials) -> bool:
         """Whether other starts may be tried by default. On few samples, a simulated constraint stops each elsewhere."""
-        is_hurried = self.budget.is_set or self.session.limit < 4 * starts.DEFAULT_STARTS * _CHEAP
-        return starts.may_roam(trials.bound_study.study.horizon) and not (
-            is_hurried or trials.tune or trials.targets[1:]
-        )
+        is_unfit = self.budget.is_set or self.session.limit < 4 * starts.DEFAULT_STARTS * _CHEAP
+        is_unfit |= bool(trials.space.is_unbounded.any())  # a far start may fall without end, where it means nothing
+        return starts.may_roam(trials.bound_study.study.horizon) and not (is_unfit or trials.tune or trials.targets[1:])
 
     def _solution(self, search: WholeSearch, ends: list[Summary], notes: list[str]) -> Solution:
         at, trials, indices = search.at, search.trials, self.problem.variables.every.indices
