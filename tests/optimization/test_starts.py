@@ -8,7 +8,6 @@ import pytest
 from support import of_normal, one_draw, recursion, warned
 
 import jaxsens as js
-from benchmarks.chains import NUMBER, OPTIMUM, criss_cross
 
 # Its local minima are near 1.96 and, lower, near -2.02.
 WELLS = one_draw(lambda p: js.Normal(p["m"], 0.1), y=js.Mean(lambda out, p: (out["x"] ** 2 - 4) ** 2 + out["x"]))
@@ -100,14 +99,25 @@ def test_a_staircase_is_searched_by_perturbation():
     assert 10 <= best.solution["x"] < 11 and "shows no slope in cost, although" in " ".join(best.notes)
 
 
+def criss_cross(policy):
+    def share(x):
+        chosen = jax.nn.sigmoid(policy(jnp.log1p(jnp.array([x["a"], x["b"], x["c"]]))))
+        return (x["a"] > 0) * jnp.where(x["b"] > 0, chosen, 1.0)
+
+    transitions = {f"to {line}": js.Transition(0.9, {line: 1}) for line in "ab"}
+    transitions["from a"] = js.Transition(lambda x: 2 * share(x), {"a": -1, "c": 1})
+    transitions["from b"] = js.Transition(lambda x: 2 * (x["b"] > 0) * (1 - share(x)), {"b": -1})
+    transitions["from c"] = js.Transition(lambda x: 1.0 * (x["c"] > 0), {"c": -1})
+    return js.CTMC(dict.fromkeys("abc", 0), transitions)
+
+
 @pytest.mark.slow
 def test_a_policy_for_the_criss_cross_network():
-    study, policy = (
-        js.Study(criss_cross, js.SteadyState(), NUMBER),
-        eqx.nn.MLP(3, "scalar", 8, 1, jnp.tanh, key=jax.random.key(0)),
-    )
+    """Value iteration gives 15.076, and the untrained policy about 18."""
+    study = js.Study(criss_cross, js.SteadyState(), {"number": js.Mean(lambda x, p: x["a"] + x["b"] + x["c"])})
+    policy = eqx.nn.MLP(3, "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))
     best = js.optimize(study, policy, minimize="number", iterations=1000, rel_error=0.005)
-    assert best["number"].value.estimate < 1.025 * OPTIMUM and "Gradients by spsa" in " ".join(best.notes)
+    assert best["number"].value.estimate < 1.025 * 15.076 and "Gradients by spsa" in " ".join(best.notes)
 
 
 def test_bad_starts():
