@@ -71,6 +71,10 @@ class Horizon:
         """The time left, or None where there is no limit."""
         return None
 
+    def elapsed(self, index: jax.Array, clock: jax.Array | None) -> jax.Array | None:
+        """The share of the whole horizon that a step has reached, or None where its end is not known."""
+        return None
+
     def frame(self, tick: Tick) -> Frame:
         raise NotImplementedError
 
@@ -129,6 +133,9 @@ class Steps(Horizon):
     def start_clock(self, minor_steps: bool) -> jax.Array | None:
         return jnp.int32(0) if minor_steps else None
 
+    def elapsed(self, index: jax.Array, clock: jax.Array | None) -> jax.Array | None:
+        return jnp.asarray(1 + (index if clock is None else clock), float) / (self.warmup + self.n)
+
     def frame(self, tick: Tick) -> Frame:
         taken, counts = (tick.index, True) if tick.counts is None else (tick.clock, tick.counts)
         assert taken is not None
@@ -169,6 +176,9 @@ class _Clocked(Horizon):
 
     def remaining(self, clock: Real) -> Real | None:
         return None if self.end == math.inf else self.end - clock
+
+    def elapsed(self, index: jax.Array, clock: jax.Array | None) -> jax.Array | None:
+        return None if clock is None or self.end == math.inf else clock / self.end
 
     def frame(self, tick: Tick) -> Frame:
         assert tick.clock is not None

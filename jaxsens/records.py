@@ -12,6 +12,7 @@ if TYPE_CHECKING:  # it would import JAX, which the analysis of a log does witho
     from jaxtyping import PyTree
 
 NUMBERS = ("estimate", "stderr", "low", "high")
+SIMULATION = "(simulation)"  # its key among a value's shares of the variance, beside the parameters' names
 
 
 @dataclass(frozen=True)

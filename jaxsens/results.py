@@ -110,7 +110,8 @@ class Result(Record):
 
     Args:
         rows: One for each value and derivative, with `measure`, `wrt`, `method`, `estimate`, `stderr`, `low` and
-            `high`. `wrt` is None for a value. Those of a measure with times have `time` too.
+            `high`. `wrt` is None for a value. Those of a measure with times have `time` too. With `uncertainty`, a
+            value has `shares`: the part of its variance from each parameter, and from "(simulation)".
         samples: How many samples the estimates rest on; zero for an exact answer.
         steps: How many steps were simulated or, for a log, how many observations were used.
         seconds: The time taken, without compilation.
@@ -295,6 +296,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def _row(measure: str, wrt: str | None, method: str, **rest: Any) -> Row:
     estimate, stderr, low, high = (math.nan if (x := rest.pop(key)) is None else float(x) for key in NUMBERS)
+    if "shares" in rest:  # the error of fitted parameters can leave an interval without an end, which JSON cannot hold
+        low, high = -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high
     return Row(measure, wrt, method, estimate, stderr, low, high, rest)
 
 

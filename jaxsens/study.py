@@ -37,6 +37,8 @@ class Study:
         measures: The measures, by the names that results give them.
         labels: Names for the elements of array parameters, by parameter, and for the times of measures, by measure.
         warnings: Sentences about the data behind the model, which every result repeats.
+        uncertainty: The error of fitted parameters, as `estimate` takes it, or a function of the parameters that
+            gives that. `estimate` then uses it unasked.
     """
 
     model: Callable[[PyTree], Any]
@@ -45,6 +47,7 @@ class Study:
     _: KW_ONLY
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    uncertainty: object = None
     _token: str = field(init=False, repr=False, default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self) -> None:
@@ -90,6 +93,12 @@ class Study:
             if getattr(measure, "times", None):
                 raise InputError(f"measure {name!r}: a function has no times. Return an array with a value for each.")
         return cls(PlainFunction(function), Steps(1, max_steps=max_steps), measures)
+
+    @property
+    def notes_without_uncertainty(self) -> tuple[str, ...]:
+        """What to note in an analysis that leaves the study's `uncertainty` out."""
+        note = "These intervals leave out the error of the fitted parameters. Those of estimate include it."
+        return () if self.uncertainty is None else (note,)
 
     def select(self, names: str | Iterable[str] | None = None) -> tuple[str, ...]:
         """The named measures, checked; all of them for None. An array's name stands for its elements."""

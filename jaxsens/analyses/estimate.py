@@ -7,13 +7,15 @@ from collections.abc import Iterable
 from jaxtyping import PyTree
 
 from jaxsens.analyses import counts
+from jaxsens.analyses.input_covariance import read_uncertainty
+from jaxsens.analyses.input_error import with_input_error
 from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
 from jaxsens.planning.binding import bind
 from jaxsens.planning.fallback import run_with_fallback
-from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.plan import Plan, checked_plan, sampling_with
 from jaxsens.planning.planner import Planner
 from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
@@ -50,6 +52,7 @@ def estimate(
     compiler: str = "auto",
     plan: Plan | None = None,
     audit: bool = True,
+    uncertainty: object = None,
 ) -> Result:
     """Estimate each measure and its derivatives, with intervals.
 
@@ -69,7 +72,8 @@ def estimate(
         max_seconds: Stop after this long, compilation apart.
         confidence: The level of the intervals.
         seed: Fixes the random numbers, and so the answer.
-        sampling: "independent", "antithetic", "qmc" or "controlled".
+        sampling: "independent", "antithetic", "qmc" or "controlled"; or "importance" for rare events, which finds a
+            tilt that makes them common, and weights each path back.
         precision: "mixed" for float32 draws and float64 states, or "float64" for both.
         device: "cpu", "gpu", "tpu", or one of them such as "gpu:1"; by default every device of JAX's kind.
         executor: A Dask client, or another object with `submit`, to run the work on.
@@ -80,6 +84,9 @@ def estimate(
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
         audit: Whether to check each derivative that rests on a window, or on a reading of your own code, against finite
             differences. `auto` replaces a method that fails, and one that you name is refused.
+        uncertainty: The error of fitted parameters: standard errors such as `{"lam": 0.03}`, or their covariance as a
+            DataFrame or a dict of its rows. Each value's interval then includes it, and its row's `shares` split the
+            variance by source. By default it is the study's own, and `{}` leaves that out.
 
     Returns:
         A `Result`. `result[name].value` and `result[name].grad` hold estimates with their intervals; read its
@@ -93,6 +100,7 @@ def estimate(
         >>> print(f'{result["sojourn"].value.estimate:.1f}', f'{result["sojourn"].grad["lam"].estimate:.1f}')
         2.0 4.0
     """
+    sampling = sampling_with(plan, sampling)
     options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision, audit)
     session, request = Session(options, device, executor, progress, compiler), Request.of(method)
     with session:
@@ -100,7 +108,9 @@ def estimate(
             bound_study, vector = bind(study, params, measures)
             plan = checked_plan(plan, bound_study)
         elements, order = checked_derivatives(bound_study, wrt, order)
-        saved = None
+        given = bound_study.study.uncertainty if uncertainty is None else uncertainty
+        given = given(bound_study.layout.params(vector)) if callable(given) else given
+        inputs, saved = None if given is None else read_uncertainty(given, bound_study), None
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(request), "order": order}
             asked |= {"measures": bound_study.names, "wrt": elements, "seed": options.seed}
@@ -114,7 +124,10 @@ def estimate(
         goals, _ = run_with_fallback(planner, request, saved)
         session.interrupted = share.interrupted
         changes = counts.changes(bound_study, vector, whole, session) if whole else None
-        return Result(**collect(goals, bound_study, session, changes), **session.facts(bound_study, vector))
+        fields = collect(goals, bound_study, session, changes)
+        if inputs is not None:
+            fields = with_input_error(fields, goals, bound_study, vector, inputs, session, plan)
+        return Result(**fields, **session.facts(bound_study, vector))
 
 
 def checked_derivatives(

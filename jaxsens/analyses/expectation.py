@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.traced_batch import TracedBatch, Warner
 from jaxsens.arrays import Array
-from jaxsens.checks import whole_number
+from jaxsens.checks import is_known, whole_number
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
 from jaxsens.engine.uniforms import threefry
@@ -25,7 +25,7 @@ from jaxsens.planning.binding import Names, bind_as_needed, bind_traced, require
 from jaxsens.planning.closures import closed_over, with_data_as_parameters
 from jaxsens.planning.making import plan_for_batches
 from jaxsens.planning.pilots import assumed_replication
-from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.plan import Plan, checked_plan, plain_or_tilted, sampling_with
 from jaxsens.planning.request import Methods, Request
 from jaxsens.planning.validity import estimators, refusal, without_pilots
 from jaxsens.records import elements_of
@@ -54,6 +54,7 @@ def expectation(
     compiler: str = "auto",
     plan: Plan | None = None,
     audit: bool = True,
+    sampling: str = "independent",
 ) -> Function:
     """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
 
@@ -76,6 +77,8 @@ def expectation(
         plan: From `plan`, for this study, in place of `at`.
         audit: Whether to check the derivatives against finite differences, as `estimate` does. With `at` or a plan, a
             method that fails is replaced. Some calls at other parameters are checked too, and can only warn.
+        sampling: "independent", or "importance" for rare events. The tilt is found at `at`, or is the plan's. Without
+            either it is found at the first call's parameters, which must then not be under `jit` or `vmap`.
 
     Returns:
         A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
@@ -95,14 +98,21 @@ def expectation(
     names: Names = measures if measures is None or isinstance(measures, str) else list(measures)
     names = study.select(names) if isinstance(study, Study) else names
     chosen, count = Request.of(method), whole_number("samples", samples, 2, MAX_SAMPLES)
-    session = Session(Options(samples=int(np.clip(count, *CHECK_SAMPLES)), audit=audit), compiler=compiler)
+    sampling = plain_or_tilted(sampling_with(plan, sampling))
+    options = Options(samples=int(np.clip(count, *CHECK_SAMPLES)), sampling=sampling, audit=audit)
+    session = Session(options, compiler=compiler)
     if plan is not None and (at is not None or not isinstance(plan, Plan)):
         raise InputError("give either at, with typical parameters, or a plan from js.plan.")
+    if plan is not None and options.is_tilted and not plan.is_tilted:
+        raise InputError('this plan has no tilt; make it with sampling="importance".')
     followed = plan if at is None else _plan_at(study, at, names, chosen, session)
     batches = _Batches(chosen, count, compiler, followed, audit)
     batches.warn(followed.warnings if followed else study.warnings if isinstance(study, Study) else ())
 
     def evaluate(params: PyTree, key: jax.Array) -> PyTree:
+        if options.is_tilted and batches.plan is None:
+            batches.plan = _plan_at(study, _known(params), names, chosen, session)
+            batches.warn(batches.plan.warnings)
         bound_study, leaves = bind_traced(study, params, names)
         if plan is not None and closed_over(bound_study):
             raise InputError(_NO_PLAN_FOR_DATA)
@@ -133,6 +143,14 @@ def _plan_at(study: Study | Function, at: PyTree, names: Names, request: Request
     if closed_over(bound_study):
         raise InputError(_NO_PLAN_FOR_DATA)
     return plan_for_batches(bound_study, vector, request, session)
+
+
+def _known(params: PyTree) -> PyTree:
+    """The numbers behind parameters that are at most being differentiated."""
+    values = jax.tree.map(lambda leaf: leaf if is_known(leaf) else jax.lax.stop_gradient(leaf), params)
+    if not is_known(values):
+        raise InputError('under jit or vmap, sampling="importance" needs at=params or a plan, to find its tilt.')
+    return values
 
 
 def _as_operand(leaf: Array, is_integer: bool) -> jax.Array:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
-from jaxsens.errors import InfeasibleError
+from jaxsens.errors import InfeasibleError, InputError
 from jaxsens.optimization.budget import LEAST, Budget
 from jaxsens.optimization.checking import Checker
 from jaxsens.optimization.descent import Descent
@@ -21,7 +21,7 @@ from jaxsens.optimization.problem import Problem
 from jaxsens.optimization.resuming import Checkpointing
 from jaxsens.optimization.starts import MAX_STARTS, RUNS_TO_COMPARE
 from jaxsens.optimization.verdict import judge
-from jaxsens.planning.plan import Plan, checked_plan
+from jaxsens.planning.plan import Plan, checked_plan, plain_or_tilted, sampling_with
 from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
 from jaxsens.results import Optimum
@@ -61,6 +61,7 @@ def optimize(
     plan: Plan | None = None,
     audit: bool = True,
     starts: int | None = None,
+    sampling: str = "independent",
 ) -> Optimum:
     """Search for the parameters that make one measure least or greatest, under bounds on others.
 
@@ -98,6 +99,8 @@ def optimize(
         plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
         audit: Whether to check the derivatives against finite differences, as `estimate` does.
         starts: How many points to search from, the given one included; by default five, where that is cheap.
+        sampling: "independent", or "importance" for an objective or a bound on a rare event. The tilt is found again
+            at each stage of the search, and so takes no `budget`.
 
     Returns:
         A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
@@ -112,10 +115,13 @@ def optimize(
         >>> round(best.solution["mu"], 1)
         1.0
     """
-    options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision, audit=audit)
+    sampling = plain_or_tilted(sampling_with(plan, sampling))
+    options = Options(samples, rel_error, max_seconds, confidence, seed, sampling, precision, audit)
+    if options.is_tilted and budget is not None:
+        raise InputError("importance sampling needs more pilots than a budget can allow for; give max_seconds instead.")
     session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
     with session.workers.compiling():
-        problem = Problem.of(study, params, minimize, maximize, variables, subject_to, measures)
+        problem = Problem.of(study, params, minimize, maximize, variables, subject_to, measures, options.is_tilted)
         plan = checked_plan(plan, problem.bound_study)
     (_, continuous, integer, _), vector, reported = problem.variables, problem.vector, problem.reported
     iterations = None if iterations is None else whole_number("iterations", iterations, 1, MAX_ITERATIONS)
@@ -138,6 +144,7 @@ def optimize(
         "precision": precision,
     }
     asked |= {key: value for key, value in (("budget", budget), ("starts", starts)) if value is not None}
+    asked |= {"sampling": sampling} if options.is_tilted else {}
     own_methods = "" if request is None or checkpoint is None else request.or_planned(plan).digest(problem.bound_study)
     saving = None if checkpoint is None else Checkpointing(checkpoint, problem, session, asked, own_methods).open
 
@@ -159,7 +166,7 @@ def optimize(
         fresh = checker.measure(reported, solution.vector, options)
     collected = collect(fresh, reported, fresh[0].run.session) | session.facts(reported, solution.vector)
     collected["warnings"] += (*solution.warnings, *checker.history_warnings(collected["rows"]))
-    collected["notes"] += tuple(solution.notes)
+    collected["notes"] += (*solution.notes, *reported.study.notes_without_uncertainty)
     result = judge(problem, solution, collected, vector, used)
     if result.solution is None:
         raise InfeasibleError(result.verdict, result)

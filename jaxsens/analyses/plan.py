@@ -8,7 +8,7 @@ from jaxsens.analyses import counts
 from jaxsens.analyses.estimate import checked_derivatives
 from jaxsens.planning.binding import bind_as_needed
 from jaxsens.planning.making import make_plan
-from jaxsens.planning.plan import Plan
+from jaxsens.planning.plan import Plan, plain_or_tilted
 from jaxsens.planning.planner import Planner
 from jaxsens.planning.request import Methods, Request
 from jaxsens.progress import Progress
@@ -33,6 +33,7 @@ def plan(
     progress: Progress = None,
     compiler: str = "auto",
     audit: bool = True,
+    sampling: str = "independent",
 ) -> Plan:
     """Trace a study, run its pilots and choose its methods, once, for other analyses to reuse.
 
@@ -53,6 +54,8 @@ def plan(
         progress: As for `estimate`.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
         audit: Whether to check the derivatives against finite differences, as `estimate` does.
+        sampling: "independent", or "importance" to find a tilt for rare events. `estimate`, `expectation` and
+            `optimize` then use that tilt when they are given the plan.
 
     Returns:
         A plan. Printed, it gives each derivative's method and why, how a steady state is run, and what was checked. Its
@@ -68,7 +71,7 @@ def plan(
         >>> round(js.estimate(study, {"lam": 0.6}, plan=plan)["wait"].value.estimate, 1)
         1.5
     """
-    options = Options(CHECK_SAMPLES[1], seed=seed, precision=precision, audit=audit)
+    options = Options(CHECK_SAMPLES[1], seed=seed, sampling=plain_or_tilted(sampling), precision=precision, audit=audit)
     session = Session(options, device, executor, progress, compiler)
     with session:
         with session.workers.compiling():

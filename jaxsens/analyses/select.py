@@ -1,7 +1,6 @@
 """Select the best of several designs, with a guarantee."""
 
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 from jaxsens.analyses import grids
 from jaxsens.analyses.rows import collect
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.errors import InputError, SimulationError, UnstableError
+from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.estimators.estimator import values_only
 from jaxsens.optimization.selection import Design, Elimination
 from jaxsens.optimization.targets import Target, objective_in, objective_name
@@ -23,7 +22,7 @@ from jaxsens.progress import Progress
 from jaxsens.results import Selection
 from jaxsens.runs.remote import Executor
 from jaxsens.runs.rounds import CHECK_LANES
-from jaxsens.runs.session import Options, Session
+from jaxsens.runs.session import Options, Session, require_between
 from jaxsens.runs.stopping import Goal, goals_for, sample_until_done
 from jaxsens.study import Function, Study
 
@@ -87,10 +86,8 @@ def select(
         {'servers': 4}
     """
     options = Options(samples, rel_error, max_seconds, confidence, seed, precision=precision)
-    if within is not None and (
-        isinstance(within, bool) or not isinstance(within, numbers.Real) or not 0 < within < math.inf
-    ):
-        raise InputError(f"within must be a positive number, not {within!r}.")
+    if within is not None:
+        require_between("within", within, 0, math.inf)
     session = Session(replace(options, samples=None, rel_error=None), device, executor, progress, compiler)
     session.patience, name = math.inf, objective_name(minimize, maximize)
     with session.workers.compiling():
@@ -114,6 +111,7 @@ def select(
     fields["warnings"] += tuple(_warnings(elimination, named))
     total = sum(design.run.samples for design in elimination.designs if design.run)
     fields["notes"] += (f"The selection took {total:,} samples. Its stages: {elimination.stages}.",)
+    fields["notes"] += reported.study.notes_without_uncertainty
     return Selection(
         solution=next(point for design, point in zip(elimination.designs, points, strict=True) if design is best),
         verdict=_verdict(elimination, objective, confidence),

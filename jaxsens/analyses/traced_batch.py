@@ -24,7 +24,7 @@ from jaxsens.engine.lanes import vectorised
 from jaxsens.engine.schemes import Batches, Cycles
 from jaxsens.engine.simulator import GroupSums, Simulator
 from jaxsens.engine.simulator_spec import Inputs
-from jaxsens.errors import JaxsensError
+from jaxsens.errors import InputError, JaxsensError
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.jaxprs.callbacks import call_host
 from jaxsens.planning.closures import closed_over
@@ -79,6 +79,8 @@ class TracedBatch:
         vector, key = np.zeros(len(estimator.bound_study.layout.owners)), np.zeros(2, np.uint32)
         example = batch.inputs(vector, key, 0, estimator.blank_bandwidths())
         self._on_host = not closed_over(estimator.bound_study) and workers.llvm_can_run(batch.simulator, example)
+        if not self._on_host:
+            _require_precision(batch)
         self._warn, self._calls, self._owned, self._plan = warn, itertools.count(1), owned, plan
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
@@ -184,6 +186,13 @@ def _task(replication: Replication, samples: int, is_cpu: bool) -> Task:
     return Task(0, lanes, cycles=-(-samples // lanes))
 
 
+def _require_precision(batch: Batch) -> None:
+    """In the caller's float32, a weighted CDF cannot be told from 1 in a far tail."""
+    tails = [min(level, 1 - level) for level in batch.estimator.bound_study.quantiles if level]
+    if batch.replication.tilt and min(tails, default=1) < 1e3 * jnp.finfo(jnp.result_type(float)).eps:
+        raise InputError("under XLA, a quantile or CVaR so far in the tail needs float64: set jax_enable_x64.")
+
+
 def _about_small_batches(batch: Batch) -> Iterator[str]:
     """The biases that no average over calls removes."""
     estimator, samples = batch.estimator, batch.samples
@@ -198,7 +207,7 @@ def _about_small_batches(batch: Batch) -> Iterator[str]:
     if samples < FEW_FOR_RATIOS:
         curved = {name for name, measure in estimator.measures.items() if not measure.is_one_mean}
         curved.update(estimator.bound_study.derived)
-        is_ratio = isinstance(batch.replication.scheme, Cycles)
+        is_ratio = isinstance(batch.replication.scheme, Cycles) or batch.replication.tilt is not None
         rows = np.array([is_ratio or name in curved for name, _ in estimator.rows]) & ~estimator.reads_quantile
         yield from listed(
             estimator.labels,

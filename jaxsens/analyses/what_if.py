@@ -1,7 +1,7 @@
 """Values at other parameters, without simulating there."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,26 +9,29 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses.grids import Points, describe, listed_points, vector_at
 from jaxsens.analyses.rows import require_finite
+from jaxsens.diagnostics.tilts import about_the_tilt
 from jaxsens.diagnostics.warnings import diagnostics, listed
 from jaxsens.engine.bound_study import BoundStudy
-from jaxsens.engine.estimator_step import MAIN
-from jaxsens.errors import InputError, MethodError, unknown_name
+from jaxsens.errors import InputError, JaxsensError, MethodError, unknown_name
+from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting, objection_to_reweighting
-from jaxsens.estimators.sample import Sample
+from jaxsens.estimators.weight_tests import weight_tests
 from jaxsens.planning.binding import bind
 from jaxsens.planning.pilots import start_run
 from jaxsens.planning.plan import Plan, checked_plan
 from jaxsens.progress import Progress
 from jaxsens.results import Row, WhatIf
 from jaxsens.runs.remote import Executor
-from jaxsens.runs.session import Options, Session
+from jaxsens.runs.rounds import CHECK_LANES
+from jaxsens.runs.run import Run
+from jaxsens.runs.session import PATIENCE, Options, Session
 from jaxsens.runs.stopping import Goal, sample_until_done
-from jaxsens.stats.groups import Summary, Totals
 from jaxsens.study import Function, Study
 
 MAX_POINTS, MAX_SOURCES, MAX_ROWS = 2000, 32, 10_000
-FEW_EFFECTIVE, FEW_TO_INTERPOLATE, MAX_MOMENT_ERROR = 100, 2000, 0.2
+FEW_TO_INTERPOLATE = 2000
+_CONFIRMING_SECONDS = 0.1  # of counted work, at each point
 
 
 def what_if(
@@ -130,7 +133,7 @@ def what_if(
     goal = Goal(run := start_run(estimator, session, *vectors[len(targets) :], plan=plan), asked, labels)
     with session:
         sample_until_done([goal], session)
-    summary, (effective, doubtful) = run.sample.summary, _diagnose(run.sample, estimator)
+    summary, (effective, doubtful) = run.sample.summary, _diagnose(run, estimator, vectors[: len(targets)])
     require_finite(summary, labels)
     method = weights if len(sources) > 1 else "lr"
     numbers = np.array([summary.estimate, summary.stderr, *summary.interval(confidence), effective]).T.tolist()
@@ -161,7 +164,12 @@ def what_if(
         samples=int(run.sample.group_sums.samples),
         steps=int(run.sample.group_sums.steps),
         warnings=(*bound_study.study.warnings, *warnings),
-        notes=(*run.notes, *session.workers.notes, *run.estimator.model_spec.notes),
+        notes=(
+            *run.notes,
+            *session.workers.notes,
+            *run.estimator.model_spec.notes,
+            *bound_study.study.notes_without_uncertainty,
+        ),
         simulated=tuple(sources),
         **session.facts(bound_study, vector),
     )
@@ -181,32 +189,43 @@ def _without_tails(bound_study: BoundStudy, named: bool) -> tuple[BoundStudy, li
     ]
 
 
-def _diagnose(sample: Sample, estimator: Reweighting) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's effective sample size, and whether its weights fail a test.
-
-    Their second moment, which the interval rests on, must itself be well estimated. Where every path has the same
-    norm they must also average one.
-    """
-
-    def by_source(totals: Totals, name: str) -> np.ndarray:
-        sums = estimator.norms(totals[name]) if name == MAIN else totals[name]
-        pooled = sums.sum(1, keepdims=True) if estimator.mixture else sums
-        return pooled.transpose(1, 3, 2, 0).reshape(-1, len(sums))
-
-    def moment(name: str) -> Summary:
-        return sample.errors_of(lambda totals: by_source(totals, name) / by_source(totals, "plain"))
-
-    mean, square, rows = moment(MAIN), moment("squares"), len(estimator.spans) * len(estimator.targets)
-    with np.errstate(all="ignore"):
-        shares = np.clip(np.nan_to_num(mean.estimate**2 / square.estimate), 0, 1).reshape(-1, rows)
-    unsteady = ~(square.stderr <= MAX_MOMENT_ERROR * square.estimate).reshape(-1, rows)
-    astray = ~(abs(mean.estimate - 1) <= 5 * mean.stderr + 1e-6).reshape(-1, rows)
-    astray &= np.repeat(estimator.same_norms, len(estimator.targets))
-    effective = shares.mean(0) * sample.group_sums.samples
-    failed = unsteady | astray
-    # Interpolation leans on the better of its two runs, so one poor run does no harm unless it misses mass.
-    doubtful = failed.all(0) | astray.any(0) | (effective < FEW_EFFECTIVE)
+def _diagnose(run: Run, estimator: Reweighting, targets: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's effective sample size, and whether its weights cannot be trusted."""
+    effective, are_uneven, is_good = weight_tests(estimator, run.sample)
+    by_part = is_good.reshape(len(estimator.spans), -1)
+    is_confirmed = [_is_confirmed(run, place, flags, targets) for place, flags in enumerate(by_part)]
+    doubtful = are_uneven & ~(is_good & np.repeat(is_confirmed, len(targets)))
     return _worst_of_inputs(estimator, effective, np.min), _worst_of_inputs(estimator, doubtful, np.any)
+
+
+def _is_confirmed(run: Run, place: int, is_good: np.ndarray, targets: Sequence[np.ndarray]) -> bool:
+    """Whether a part's least and greatest rows from a good tilt agree with `estimate`'s own importance sampling.
+
+    The weights cannot show a route to the event that the runs never take.
+    """
+    part, summary, points = run.estimator.parts[place], run.sample.summary, np.flatnonzero(is_good)
+    if not len(points) or run.session.interrupted:
+        return False
+    ranked = points[np.argsort(summary.estimate[place * len(targets) + points])]
+    session = run.session.spawn(
+        replace(run.session.options, samples=None, rel_error=None, sampling="importance"), PATIENCE
+    )
+    estimator = values_only(replace(run.estimator.bound_study, names=(part.name,)))
+    for point in dict.fromkeys(ranked[[0, -1]].tolist()):
+        other, row = start_run(estimator, session, targets[point]), place * len(targets) + point
+        try:
+            other.restart(CHECK_LANES)
+            theirs = other.filled(
+                max(int(_CONFIRMING_SECONDS / other.sample_seconds), other.first_samples)
+            ).sample.summary
+        except JaxsensError:
+            return False
+        index = estimator.places[part.name, part.time, ()]
+        noise = np.hypot(summary.stderr[row], theirs.stderr[index])
+        is_close = abs(summary.estimate[row] - theirs.estimate[index]) < 4 * noise
+        if not is_close or theirs.stderr[index] > abs(theirs.estimate[index]) / 10 or any(about_the_tilt(other)):
+            return False
+    return True
 
 
 def _worst_of_inputs(estimator: Reweighting, simulated: np.ndarray, worst: Callable[..., np.ndarray]) -> np.ndarray:

@@ -23,6 +23,7 @@ class Samplings(StrEnum):
     antithetic = "antithetic"
     qmc = "qmc"
     controlled = "controlled"
+    importance = "importance"
 
 
 class Precisions(StrEnum):
@@ -87,7 +88,10 @@ AssumeValid = Annotated[
 Audit = Annotated[
     bool | None, Option("--audit/--no-audit", help="Check derivatives against finite differences. Default: audit.")
 ]
-Sampling = Annotated[Samplings | None, Option("--sampling", help="How uniforms are spread. Default: independent.")]
+Sampling = Annotated[
+    Samplings | None,
+    Option("--sampling", help="How paths are drawn; importance is for rare events. Default: independent."),
+]
 Precision = Annotated[Precisions | None, Option("--precision", help="Default: mixed, which draws in float32.")]
 Device = Annotated[str | None, Option("--device", metavar="NAME", help="cpu, gpu or tpu. Default: JAX's own choice.")]
 Compiler = Annotated[

@@ -141,6 +141,7 @@ def optimize(
     checkpoint: flags.Checkpoint = None,
     budget: flags.Budget = None,
     starts: flags.Starts = None,
+    sampling: flags.Sampling = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
     """The best parameters, under chance constraints too.
@@ -151,6 +152,8 @@ def optimize(
     if not job.config.optimize:
         raise InputError(f"{config} has no [optimize] table. For a model of one, see `jaxsens examples service_level`.")
     arguments = {**job.config.optimize, **job.arguments("checkpoint", "audit", "starts"), "method": job.method()}
+    if sampling is not None or job.settings.get("sampling") == "importance":  # [run] may name a kind for estimate alone
+        arguments |= job.arguments("sampling")
     arguments |= {} if budget is None else {"budget": flags.count(budget, "--budget")}
     try:
         with job.executor() as executor:

@@ -15,6 +15,7 @@ from jaxsens.config.measures import names_read, read_horizon, read_measure
 from jaxsens.config.portfolio import Portfolio
 from jaxsens.config.sbml import SBML
 from jaxsens.config.toml import read_toml
+from jaxsens.config.uncertainty import Uncertainty
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.measures.measure import Measure
 from jaxsens.study import Study
@@ -112,6 +113,8 @@ def config_from(raw: dict[str, object], folder: Path) -> Config:
         with naming("labels"):
             _check_labels(name, len(labels), params, measures)
     about_data["warnings"] = (*document.warnings, *about_data.get("warnings", ()))
+    if document.uncertainty:
+        about_data["uncertainty"] = Uncertainty.read(document.uncertainty, params)
     with naming("measures"):
         study = Study(model, horizon, measures, **about_data)
     tables: dict[str, type[schema.Table]] = {

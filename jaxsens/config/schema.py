@@ -129,7 +129,7 @@ class Run(Table):
     max_seconds: float | None = None
     confidence: float | None = None
     seed: Whole | None = None
-    sampling: Literal["independent", "antithetic", "qmc", "controlled"] | None = None
+    sampling: Literal["independent", "antithetic", "qmc", "controlled", "importance"] | None = None
     precision: Literal["mixed", "float64"] | None = None
     device: str | None = None
     compiler: Literal["auto", "llvm", "xla"] | None = None
@@ -232,6 +232,7 @@ class Document(Table):
     horizon: Horizon
     measures: dict[str, Measure]
     labels: dict[str, list[str]] = Field(default_factory=dict)
+    uncertainty: dict[str, object] = Field(default_factory=dict)
     run: Run | None = None
     what_if: dict[str, object] | None = None  # these are checked only if present, which saves start-up time
     optimize: dict[str, object] | None = None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsens.diagnostics.kinks import kinked_rows
+from jaxsens.diagnostics.tilts import about_a_stale_tilt, about_the_tilt
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.fd import ONE_SIDED, has_kink
@@ -78,7 +79,7 @@ def about_bias(goal: Goal) -> Iterator[str]:
     """The warnings that speak against the estimates themselves, and not only against their intervals."""
     run = goal.run
     yield from run.estimator.model_spec.warnings
-    yield from _about(goal, run.sample.never_varied, _never_varied(run.samples))
+    yield from _about(goal, run.sample.never_varied, _never_varied(run))
     for row, below, above in kinked_rows(run) if run.estimator.wrt else ():
         if goal.concerned[row]:
             yield (
@@ -88,7 +89,9 @@ def about_bias(goal: Goal) -> Iterator[str]:
     if run.state.no_derivative is not None:
         yield from _about(goal, run.state.no_derivative & ~has_kink(run.sample), ONE_SIDED)
     yield from about_method(goal)
-    yield from _unobserved(run.sample)
+    for text, rows in about_a_stale_tilt(run):
+        yield from _about(goal, np.asarray(rows), text)
+    yield from _unobserved(run)
     if run.state.probed is not None:
         yield from _about_windows(run.sample, pooled(run.state.probed, run.state.group_sums))
 
@@ -104,14 +107,17 @@ def about_method(goal: Goal) -> Iterator[str]:
             np.ones(len(named), bool),
             f"was never drawn in {run.samples:,} samples. Every row leaves out its effect, which may be large.",
         )
-    for text, rows in _of_the_method(run.sample, functools.partial(_rerun, run)):
+    for text, rows in (*_of_the_method(run.sample, functools.partial(_rerun, run)), *about_the_tilt(run)):
         yield from [text] if rows is None else _about(goal, rows, text)
 
 
-def _never_varied(samples: int) -> str:
+def _never_varied(run: Run) -> str:
+    remedy = (
+        "No tilt was found that reaches one." if run.replication.tilt else 'Try estimate with sampling="importance".'
+    )
     return (
-        f"never varied in {samples:,} samples. An outcome rarer than about 1 in {samples // 3:,} may have been missed, "
-        "and then this row and its derivatives are wrong."
+        f"never varied in {run.samples:,} samples. An outcome rarer than about 1 in {run.samples // 3:,} may have been "
+        f"missed, and then this row and its derivatives are wrong. {remedy}"
     )
 
 
@@ -148,10 +154,11 @@ def _rerun(run: Run, variant: EngineMethod, samples: int) -> Sample | None:
     return other.sample
 
 
-def _unobserved(sample: Sample) -> Iterator[str]:
-    estimator = sample.estimator
+def _unobserved(run: Run) -> Iterator[str]:
+    sample, estimator = run.sample, run.estimator
+    noise = 6 / math.sqrt(run.samples) if run.replication.tilt else 1e-9  # weights average one, with a variance under 1
     for part, share in zip(estimator.parts, estimator.observed_shares(sample.group_sums), strict=False):
-        if part.measure.is_final and share < 1 - 1e-9:
+        if part.measure.is_final and share < 1 - noise:
             yield (
                 f"{part.label}: {1 - share:.3g} of the paths ended before any observation of it, and the estimate is "
                 "for the rest alone. For a value that holds over time, the model should return it as Held."
@@ -165,9 +172,9 @@ def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
     ):
         name, level = part.label, part.measure.quantile
         for window, seen in zip(windows, histograms, strict=True):
-            count = min(float(seen.count * sample.size / samples), estimator.history)
-            below = float(histogram.shares(seen)[0]) if level is None else level
-            tail, inside = min(below, 1 - below), histogram.share_within(seen, window.centre, window.width)
+            count = min(float(histogram.effective_count(seen, level) * sample.size / samples), estimator.history)
+            tail = float(histogram.thinner_tail(seen, level))
+            inside = histogram.share_within(seen, window.centre, window.width)
             points = count * (min(inside, tail) if estimator.wrt else tail)
             if points < FEW_POINTS / (1 if estimator.wrt else 2) and not window.atom:
                 more = "a longer history" if count == estimator.history else "more samples"
@@ -187,7 +194,7 @@ def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
 
 
 def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool:
-    doubt = 2.5 * math.sqrt(level * (1 - level) / seen.count)
+    doubt = 2.5 * math.sqrt(level * (1 - level) / histogram.effective_count(seen, level))
     ends = histogram.quantiles(seen, level + np.array([-doubt, doubt]))
     return bool(np.any(np.abs(ends - window.centre) > window.width))
 

@@ -15,6 +15,7 @@ from jaxsens.engine.observing import Observation
 from jaxsens.engine.path import Drawing, Move, Path, Process
 from jaxsens.engine.uniforms import Noise, Stream
 from jaxsens.jaxprs.marks import any_slope
+from jaxsens.stats.histogram import Histograms
 
 Sums = dict[str, list[jax.Array]]  # named lists of columns to add up
 # The names that others read: the measures; the same under a shorter memory; and what `empty_mass` and
@@ -35,6 +36,7 @@ class StepContext(NamedTuple):
     regenerates: Callable[[PyTree], jax.Array]  # whether a cycle starts at a state
     copies: str | None  # the named axis of copies of the lane at other parameters, if there are any
     paths: Whole = 1  # under a finite horizon, how many paths an estimator step with side steps runs in turn
+    tilt: PyTree = None  # as in `SchemeSettings`
 
 
 class StepResult(NamedTuple):
@@ -116,6 +118,10 @@ class EstimatorStep:
         """A lane's sums with their derivatives, as they are to be added to those of other lanes."""
         counted = {name: sums[name] for name in (EDGE, SUPPORT) if name in sums}
         return sums | jax.tree.map(lambda slopes: jnp.where(abs(slopes) < _UNDERFLOW, 0.0, 1.0), counted)
+
+    def histograms(self, seen: Histograms, tilt: PyTree) -> Histograms:
+        """A run's histograms, as they are to be reported."""
+        return seen
 
     def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
         return memory

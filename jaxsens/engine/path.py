@@ -54,6 +54,7 @@ class Move(NamedTuple):
 # Final measures are observed in the step that ends a path. Where all are final, it is faster only to keep their
 # outputs in each step, and to observe those in one closing step after the loop.
 Finals = Literal["at once", "kept", "closing"]
+Make = Callable[[Distribution, Unit], PyTree]  # a way to turn uniforms into a draw
 
 
 def has_nan(tree: PyTree) -> jax.Array:
@@ -90,6 +91,22 @@ class Drawing:
         self.laws[name] = law if self._remaining is None else law.until(self._remaining)
         return self.laws[name]
 
+    def draw(self, name: str, make: Make | None = None) -> PyTree:
+        """A draw from the law of this name, by `make` if that is given."""
+        law, make = self.law(name), make or (lambda law, unit: law.draw(unit))
+        return (
+            make(law, self.units[name])
+            if self.process.tilted_draw is None
+            else self.process.tilted_draw(self, name, make)
+        )
+
+    def is_used(self, name: str) -> Flag:
+        """Whether the step reads the draw. A model may know of steps that ignore one although it is always made."""
+        if (needed := self.needed[name]) is not None:
+            return needed
+        is_used = getattr(self.process.model, "is_draw_used", None)
+        return True if is_used is None else is_used(name, self.path.state, self.values)
+
     def if_needed(self, name: str, value: Array, otherwise: float = 0.0) -> jax.Array:
         return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
 
@@ -109,6 +126,8 @@ class Process:
 
     The parameter values are usually JAX tracers.
     """
+
+    tilted_draw: Callable[[Drawing, str, Make], PyTree] | None = None  # under importance sampling, what makes a draw
 
     def __init__(
         self,
@@ -159,20 +178,21 @@ class Process:
     def units(self, noise: Noise, path: Path) -> Mapping[str, Unit]:
         return self.source.units(noise, path.uses)
 
-    def draw(
-        self,
-        path: Path,
-        noise: Noise,
-        make: Callable[[Distribution, Unit], PyTree] | None = None,
-        held: Container[str] = (),
-    ) -> Drawing:
+    def draw(self, path: Path, noise: Noise, make: Make | None = None, held: Container[str] = ()) -> Drawing:
         """The step's draws, each by `make` if that is given. Those that are `held` have no derivative."""
         drawing = Drawing(self, path)
         drawing.units = self.units(noise, path)
         for name in self.model_spec.streams:
-            law, unit = drawing.law(name), drawing.units[name]
-            value = law.draw(unit) if make is None else make(law, unit)
+            value = drawing.draw(name, make)
             drawing.values[name] = jax.lax.stop_gradient(value) if name in held else value
+        return drawing
+
+    def median_draws(self, path: Path) -> Drawing:
+        """The step's draws where every uniform is a half."""
+        drawing = Drawing(self, path)
+        halves = {name: jnp.full(stream.shape, 0.5, jnp.float32) for name, stream in self.model_spec.streams.items()}
+        for name, half in halves.items():
+            drawing.values[name] = drawing.law(name).draw(Unit(half, half))
         return drawing
 
     def move(self, drawing: Drawing, index: jax.Array, recording: Flag = True) -> Move:

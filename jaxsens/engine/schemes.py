@@ -41,6 +41,7 @@ class SchemeSettings(NamedTuple):
     has_regeneration_state: Flag  # whether to regenerate at `regeneration_state` rather than at the initial state
     regeneration_state: Sequence[Array]  # the leaves of a state
     trial: Flag  # whether to go on to the next tile though a lane has not finished, or holds a NaN
+    tilt: PyTree = None  # under importance sampling, the mixture that the estimator step draws from
 
     @property
     def paths(self) -> jax.Array:

@@ -124,6 +124,7 @@ class LaneStep:
             regenerates,
             self.copies,
             settings.paths,
+            settings.tilt,
         )
         move, memory, sums, more_checks, waits, more_marks = estimator_step.step(process, lane.path, lane.memory, place)
         path = move.path

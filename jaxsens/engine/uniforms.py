@@ -17,7 +17,7 @@ from jaxsens.engine.lanes import on_xla_cpu
 from jaxsens.errors import InputError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-SAMPLINGS = ("independent", "antithetic", "qmc", "controlled")
+SAMPLINGS = ("independent", "antithetic", "qmc", "controlled", "importance")
 SHIFTS = 32  # independent randomisations of the quasi-random points
 QMC_DIMENSIONS = 1024
 _LATTICE = 17797  # generates an extensible Korobov lattice (Hickernell, Hong, L'Ecuyer and Lemieux, 2000)

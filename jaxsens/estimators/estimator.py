@@ -31,6 +31,7 @@ from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
 from jaxsens.records import row_label
 from jaxsens.sampling.controls import Controlled
+from jaxsens.sampling.importance import Tilt, Tilted
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
 from jaxsens.stats.windows import BLANK, Bandwidths, Location, locate
@@ -261,13 +262,21 @@ class Estimator:
         }
 
     def simulator(
-        self, scheme: ReplicationScheme, wide: bool, sampling: str = "independent", groups: int | None = None
+        self,
+        scheme: ReplicationScheme,
+        wide: bool,
+        sampling: str = "independent",
+        groups: int | None = None,
+        tilt: Tilt | None = None,
     ) -> Simulator:
         sums = self.spans[-1].stop * (1 + len(self.wrt)) + self.method.more_sums(self)
         groups = groups or (GROUPS if sums <= _MANY else _FEWER_GROUPS)
         estimator_step = (
             Controlled(self.estimator_step(scheme)) if sampling == "controlled" else self.estimator_step(scheme)
         )
+        if tilt is not None:  # whose uniforms are independent
+            estimator_step = Tilted.around(estimator_step, scheme, tilt.of(list(self.measures)))
+            sampling = "independent"
         spec = SimulatorSpec(
             self.bound_study, estimator_step, self.observer, scheme, wide, sampling, frozenset(self.watched)
         )
@@ -286,6 +295,11 @@ class Estimator:
         return (
             (self.model_spec.work + 20) * self.cost + 20 * self.model_spec.uniforms + 200 * windows
         ) / _OPERATIONS_A_SECOND
+
+    def tilting_seconds(self, components: int) -> float:
+        """What a mixture of so many tilts adds to a step."""
+        drawing = self.model_spec.work + 40 + components * (30 + 10 * self.model_spec.uniforms)
+        return drawing / _OPERATIONS_A_SECOND if components else 0.0
 
     @functools.cached_property
     def course_seconds(self) -> float:

@@ -26,6 +26,7 @@ from jaxsens.estimators.deriving import derive
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.sample import Sample
 from jaxsens.estimators.surrogates import Blocks, LikelihoodWeights
+from jaxsens.estimators.weight_tests import weight_tests
 from jaxsens.horizons import Steps, Time
 from jaxsens.measures.measure import Means
 from jaxsens.models.outputs import Reading
@@ -186,7 +187,10 @@ class Reweighting(Estimator):
 
     def statistic(self, sample: Sample) -> Statistic:
         if self.mixture:
-            return lambda totals: self._rows(sample, pooled := totals[MAIN].sum(1), self.norms(pooled))
+            is_plain = weight_tests(self, sample).is_a_good_tilt.reshape(-1, len(self.targets)).T
+            return lambda totals: self._rows(
+                sample, pooled := totals[MAIN].sum(1), np.where(is_plain, totals["plain"].sum(1), self.norms(pooled))
+            )
         single, between = functools.partial(self._single, sample, 0), functools.partial(self._gap, sample)
         first, gap = sample.errors_of(single), sample.errors_of(between)
         spread = np.square(gap.errors).sum(-1)

@@ -158,8 +158,8 @@ class Surrogates(LikelihoodWeights):
         drawing, log_weights = Drawing(process, path), list[jax.Array]()
         drawing.units = process.units(place.noise, path)
         for name in process.model_spec.streams:
-            law = drawing.law(name)
-            drawing.values[name], log_weight = self.method.draw(name, law, law.draw(drawing.units[name]))
+            value = drawing.draw(name)
+            drawing.values[name], log_weight = self.method.draw(name, drawing.laws[name], value)
             log_weights += [drawing.if_needed(name, jnp.sum(log_weight))] if self.is_weighted else []
         return drawing, sum(log_weights, jnp.zeros(())), []
 

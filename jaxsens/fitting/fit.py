@@ -9,6 +9,7 @@ from jaxsens.fitting.rostered import with_roster
 from jaxsens.fitting.steady import about_the_average, with_servers
 from jaxsens.fitting.text import body, header
 from jaxsens.fitting.trial import Trial, differences, summary
+from jaxsens.fitting.uncertainty import uncertainty_table
 from jaxsens.logs.profile import arrival_profile
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import Roster, estimate_roster, roster_cautions
@@ -29,7 +30,7 @@ def fit_servers(log: Log, servers: int, within: float | None, steady: bool) -> F
         doubts = differences(log, comparison, rostered=False)
     except (SimulationError, UnstableError) as error:
         comparison, doubts = {}, [_failed(error)]
-    text = header(log, summary(comparison) + said, doubts) + body(log, parts)
+    text = header(log, summary(comparison) + said, doubts) + body(log, parts, uncertainty_table(log))
     return Fit(text, said + doubts, [], {"model": comparison})
 
 
@@ -50,7 +51,7 @@ def fit_roster(log: Log, within: float | None) -> Fit:
         "busyness": roster.days.factors.tolist(),
     }
     notes, parts = _about_counts(roster, counts), with_roster(log, roster, counts, within)
-    text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts)
+    text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts, uncertainty_table(log))
     return Fit(text, said + doubts, notes, {"roster": facts, "model": comparison})
 
 

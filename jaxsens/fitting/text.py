@@ -29,7 +29,7 @@ class Parts(NamedTuple):
     fewest_places: int = 1
 
 
-def body(log: Log, parts: Parts) -> str:
+def body(log: Log, parts: Parts, uncertainty: Sequence[str] = ()) -> str:
     if (customers := parts.rates.sum() * parts.every) > MAX_CUSTOMERS_A_PATH:
         raise InputError(
             f"one run of the model would hold {customers:,.0f} customers, and the limit is {MAX_CUSTOMERS_A_PATH:,}. "
@@ -53,6 +53,7 @@ def body(log: Log, parts: Parts) -> str:
         "demand = 1.0  # multiplies every arrival rate",
         "speed = 1.0  # divides every service time",
         *parts.parameters,
+        *uncertainty,
         *parts.tables,
         "\n[model]",
         'kind = "queue"',

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Array, Real, with_attributes
+from jaxsens.arrays import Array, Flag, Real, with_attributes
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.decisions import When
 from jaxsens.errors import InputError, unknown_name
@@ -89,6 +89,10 @@ class FunctionModel:
         if draw.needed is None or is_known(law):  # a fixed law has no score, and can fail no check
             return law
         return When(evaluation.of([draw.needed], earlier)[0], law)
+
+    def is_draw_used(self, name: str, state: State, earlier: Draws) -> Flag:
+        needed = self.function.translation.steps.draws[name].needed
+        return True if needed is None else _Evaluation(self, state).of([needed], earlier)[0]
 
     def step(self, state: State, draws: Draws) -> Step:
         steps = self.function.translation.steps

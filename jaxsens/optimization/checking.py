@@ -21,7 +21,7 @@ from jaxsens.optimization.region import Region
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
-from jaxsens.optimization.targets import Target, signs_and_bounds
+from jaxsens.optimization.targets import Target, on_search_scale, signs_and_bounds
 from jaxsens.planning.pilots import start_run
 from jaxsens.records import Row
 from jaxsens.runs.replication import Replication
@@ -81,7 +81,8 @@ class Checker:
         allowed = max(self.session.limit - self.session.seconds, self.session.limit / 10, CHECK_SECONDS)
         session, known = self.session.spawn(options, allowed), self._replications.get(bound_study.names)
         run = start_run(values_only(bound_study), session, vector, replication=known)
-        if not isinstance(bound_study.study.horizon, SteadyState | Until):  # whose paths' lengths change too much
+        # The length of a cycle or of a path to a condition changes too much from point to point, and so does a tilt.
+        if not (isinstance(bound_study.study.horizon, SteadyState | Until) or options.is_tilted):
             self._replications[bound_study.names] = run.replication
         if options.samples is None and options.rel_error is None:
             samples = int(
@@ -98,8 +99,9 @@ class Checker:
         (goal,) = self.measure(self.bound_study, self.at(values), options, first_lane, seconds, most)
         summary, (signs, bounds) = goal.run.sample.summary, signs_and_bounds(self.targets)
         rows = [goal.run.estimator.places[target.measure, target.time, ()] for target in self.targets]
-        errors = signs[:, None] * summary.errors[rows]
-        return Summary(signs * (summary.estimate[rows] - bounds), errors, summary.freedom), goal.run.samples
+        estimates, slopes = on_search_scale(self.targets, summary.estimate[rows])
+        errors = (signs * slopes)[:, None] * summary.errors[rows]
+        return Summary(signs * (estimates - bounds), errors, summary.freedom), goal.run.samples
 
     def _glance(self, point: np.ndarray) -> np.ndarray:
         return self.misses(self.space.values(point), 0, GLANCE_SECONDS, self.budget.pilot_samples)[0].estimate

@@ -70,7 +70,9 @@ class Chooser:
         checker, elements = self.checker, self.checker.space.elements
         try:
             with checker.session.workers.compiling():
-                options = candidates(Request(), checker.bound_study, elements, 1)
+                is_tilted = checker.session.options.is_tilted
+                rejections = policy.against_a_tilt(checker.bound_study) if is_tilted else []
+                options = candidates(Request(), checker.bound_study, elements, 1, rejections)
                 firsts = {cell: next(filter(policy.suits_small_batches, valid)) for cell, valid in options.items()}
                 rivals = [
                     one
@@ -81,6 +83,8 @@ class Chooser:
                     return _NO_METHOD
         except MethodError:
             return _NO_METHOD
+        if is_tilted:  # a rare event's probability changes by orders of magnitude across a perturbation
+            return None
         if rivals and checker.budget.pilot_samples < _TRIAL_SAMPLES:
             return "the budget is too small to try the estimators"
         return next(filter(None, (self._lost_contest(rival, point) for rival in rivals)), None)

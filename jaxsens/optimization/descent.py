@@ -19,6 +19,7 @@ from jaxsens.optimization.polishing import polish
 from jaxsens.optimization.search import Search
 from jaxsens.optimization.space import Space
 from jaxsens.optimization.state import SearchState
+from jaxsens.optimization.targets import from_search_scale
 from jaxsens.optimization.verdict import Solution, search_warnings
 from jaxsens.planning.plan import Plan
 from jaxsens.planning.request import Request
@@ -81,7 +82,7 @@ class Descent:
             choice, state = self.search(checker, iterations, math.inf, start_count, checkpoint, scale)
         except OutOfReach as closest:
             return Solution.without_a_search(closest.vector, len(self.space.elements), len(checker.targets))
-        values, unmet, samples = polish(checker, state, most_seconds=choice.search.spent)
+        values, unmet, samples, errors = polish(checker, state, most_seconds=choice.search.spent)
         gradients = choice.search.gradients
         warnings, about_starts = multistart.about_other_starts(checker, values, state)
         if isinstance(gradients, Estimated):
@@ -92,9 +93,13 @@ class Descent:
         effort = f"{state.iterations:,} iterations and about {session.meter.samples:,} samples"
         note = f"Gradients by {gradients.name}, for {effort}."
         points = self.space.values(np.concatenate([np.zeros((0, len(state.best))), *state.points]))
-        measured = np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
+        measured = from_search_scale(
+            checker.targets, np.concatenate([np.zeros((0, len(checker.targets))), *state.values])
+        )
         notes = [note, *choice.notes, *about_starts]
-        return Solution(checker.at(values), unmet, points, measured, warnings, notes, check_samples=samples)
+        return Solution(
+            checker.at(values), unmet, points, measured, warnings, notes, check_samples=samples, errors=errors
+        )
 
     def mended(self, vector: np.ndarray) -> np.ndarray:
         """The parameters, with the variables as near to feasible as the deterministic constraints can be brought."""
@@ -122,7 +127,7 @@ class Descent:
             values, spent = self.space.values(state.best), spent + choice.search.spent
             if not state.travelling or checker.session.out_of_time:
                 break
-        values, unmet, _ = polish(checker, state, _TUNING_CHECK)
+        values, unmet = polish(checker, state, _TUNING_CHECK)[:2]
         return Tuned(checker.at(values), ~unmet, spent + 3 * _TUNING_CHECK * bool(len(unmet)))
 
     def search(
@@ -161,6 +166,7 @@ class Descent:
             return state
 
         may_roam = starts.may_roam(checker.bound_study.study.horizon) and not self.space.crowd.any()
+        may_roam &= not session.options.is_tilted  # each start would need tilts of its own
         if saving is not None and saving.stored is not None:
             state = state.restored(saving.stored)
             session.meter.samples = max(session.meter.samples, state.samples)

@@ -37,7 +37,7 @@ def best_start(checker: Checker, search: Search, given: np.ndarray, first: Searc
         return first
     ends, search.replications = [_polished(checker, state) for state in states], []
     seen = [_misses(checker, end) for end in ends]
-    if checker.space.is_unbounded.any() and not starts.violation(here := seen[0], checker.targets) and here:
+    if checker.space.is_unbounded.any() and (here := seen[0]):
         seen[1:] = [
             there if there and _is_at_rest(state, here, there) else None
             for state, there in zip(states[1:], seen[1:], strict=True)
@@ -74,16 +74,16 @@ def about_other_starts(checker: Checker, values: np.ndarray, state: SearchState)
         return [], []
     if (here := misses(values)) is None:
         return [], []
-    elsewhere = [
-        there
-        for end in state.other_ends
-        if budget.left >= starts.RUNS_TO_COMPARE * budget.pilot_samples
-        and (there := misses(end)) is not None
-        and not starts.violation(there, targets)
-        and (starts.is_clearly_worse(there, here, targets) or starts.is_clearly_worse(here, there, targets))
-        and starts.lie_apart(misses, values, end, targets)
-    ]
-    return starts.about_starts(len(state.other_ends) + 1, here, elsewhere, targets[0])
+    elsewhere, compared = [], 0
+    for end in state.other_ends:
+        if budget.left < starts.RUNS_TO_COMPARE * budget.pilot_samples:
+            break
+        compared, there = compared + 1, misses(end)
+        if there is None or starts.violation(there, targets):
+            continue
+        differs = starts.is_clearly_worse(there, here, targets) or starts.is_clearly_worse(here, there, targets)
+        elsewhere += [there] * (differs and starts.lie_apart(misses, (values, here), (end, there), targets))
+    return starts.about_starts(compared + 1, here, elsewhere, targets[0])
 
 
 def best_stage(checker: Checker, state: SearchState) -> np.ndarray:

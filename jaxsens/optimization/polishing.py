@@ -21,6 +21,7 @@ class Polished(NamedTuple):
     values: np.ndarray  # of the variables
     unmet: np.ndarray  # by constraint, whether no run has met it
     samples: int | None  # that the final check needs, if that is more than usual
+    errors: np.ndarray  # by constraint, the standard error of the run that judged these values
 
 
 def polish(checker: Checker, state: SearchState, seconds: float = CHECK_SECONDS, most_seconds: float = 0.0) -> Polished:
@@ -29,6 +30,7 @@ def polish(checker: Checker, state: SearchState, seconds: float = CHECK_SECONDS,
     (point, is_held), is_equality = _on_its_face(checker, state), equalities(constraints)
     binding, best, unmet = (state.carry.multipliers > 0.05) | is_equality, point, np.ones(len(constraints), bool)
     rounding, first_seconds, samples = 1e-7 * np.abs([target.bound for target in constraints]), seconds, 0
+    errors = np.zeros(len(constraints))
     for draw in range(1, 1 + _CORRECTIONS * bool(constraints)):
         try:
             estimates, samples = checker.misses(space.tidy(point), draw, seconds, budget.polish_samples)
@@ -39,7 +41,7 @@ def polish(checker: Checker, state: SearchState, seconds: float = CHECK_SECONDS,
         misses, stderr = estimates.estimate[1:], estimates.stderr[1:]
         excess = np.where(is_equality, abs(misses) - _EQUAL * stderr - rounding, misses)
         if unmet.any() or (excess <= 0).all():
-            best, unmet = point, excess > stderr / 2 + rounding / 100
+            best, unmet, errors = point, excess > stderr / 2 + rounding / 100, stderr
         if (
             draw == 1
             and not budget.is_set
@@ -55,7 +57,7 @@ def polish(checker: Checker, state: SearchState, seconds: float = CHECK_SECONDS,
             break
         is_held &= draw <= _CORRECTIONS // 2 or not unmet.any()  # if the other coordinates cannot mend it, all move
         point = _newton(checker, point, state.scale, is_held, state.gradients[1:][active], aimed[active])
-    return Polished(space.tidy(best), unmet, samples if seconds > first_seconds else None)
+    return Polished(space.tidy(best), unmet, samples if seconds > first_seconds else None, errors)
 
 
 def _on_its_face(checker: Checker, state: SearchState) -> tuple[np.ndarray, np.ndarray]:

@@ -36,6 +36,7 @@ class Problem:
         variables: Any,
         subject_to: Any,
         measures: Names,
+        is_tilted: bool = False,
     ) -> "Problem":
         study, layout, vector = layout_of(study, params, check=False)
         objective, bounds = objective_name(minimize, maximize), bounds_in(subject_to)
@@ -52,7 +53,7 @@ class Problem:
             if formula := formulas.get(wholes[bound.measure]):
                 exact.append((formula, more := bound.on(formula.select(bound.measure))))
             else:
-                more = simulated_targets(bound_study, bound)
+                more = simulated_targets(bound_study, bound, is_tilted)
             targets, is_simulated = targets + more, is_simulated + [formula is None] * len(more)
         spaces = Variables.of(bound_study, variables)
         deterministic = Deterministic(exact, spaces.every.indices)

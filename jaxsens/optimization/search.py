@@ -18,7 +18,7 @@ from jaxsens.optimization.lagrangian import Carry, Lagrangian
 from jaxsens.optimization.region import Region
 from jaxsens.optimization.sampler import Sampler, has_windows
 from jaxsens.optimization.state import SearchState
-from jaxsens.optimization.targets import signs_and_bounds
+from jaxsens.optimization.targets import from_search_scale, on_search_scale, rarest_tail, signs_and_bounds
 from jaxsens.planning.pilots import start_run
 from jaxsens.progress import Status
 from jaxsens.runs.launcher import MAX_ROOM
@@ -170,7 +170,8 @@ class Search:
         points = np.array([x if (x == point).all() else self._feasible(x, state.scale, point) for x in around])
         rows = sampler.rows(list(map(self._vector_at, points)), iteration)
         table, *smoothing = self.gradients.measured(points, rows, state.widths)
-        return Trail(point, table[:, 0], self._signs * table[:, 1:], np.isnan(table).any(), *smoothing)
+        values, slopes = on_search_scale(self.lagrangian.targets, table[:, 0])
+        return Trail(point, values, self._signs * slopes[:, None] * table[:, 1:], np.isnan(table).any(), *smoothing)
 
     def _feasible(self, point: np.ndarray, scale: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The point's projection, from a feasible one that is `near`. A curved constraint is met to first order."""
@@ -197,7 +198,7 @@ class Search:
 
     def _sampler(self, state: SearchState) -> Sampler:
         """The batches for the next stage."""
-        rarest = min(target.tail(self.estimators[0].bound_study.study) for target in self.lagrangian.targets)
+        rarest = rarest_tail(self.lagrangian.targets, self.estimators[0].bound_study.study)
         pairs = [
             (one, given._replace(room=state.room))
             for one, given in zip(self.estimators, self.replications, strict=True)
@@ -217,9 +218,10 @@ class Search:
         return Sampler(pairs, tasks, points, self.session, may_grow=not size)
 
     def _piloted(self, state: SearchState) -> SearchState | None:
-        """Run the pilots where the point now is, since a steady state changes with it. If they fail, go back."""
+        """Run the pilots where the point now is, since a steady state or a tilt moves. If they fail, go back."""
         bound_study, space = self.estimators[0].bound_study, self.lagrangian.space
-        again = isinstance(bound_study.study.horizon, SteadyState) and 50 * self._pilot_samples < self.budget.for_search
+        is_local = isinstance(bound_study.study.horizon, SteadyState) or self.session.options.is_tilted
+        again = is_local and 50 * self._pilot_samples < self.budget.for_search
         for attempt in range(_RETREATS if again or not self.replications else 0):
             before = self.session.meter.samples
             point = np.asarray(state.carry.point)
@@ -242,6 +244,7 @@ class Search:
 
     def _describe(self, state: SearchState, seen: Sequence[Trail]) -> Status:
         taken, latest = state.iterations + len(seen), np.mean([row.values for row in seen if not row.rejected], 0)
+        latest = from_search_scale(self.lagrangian.targets, latest)
         values = [f"{target.label} {x:.5g}" for target, x in zip(self.lagrangian.targets, latest, strict=True)]
         stages = max(
             math.log2(self._stages.most_seconds / state.seconds), 1

@@ -12,10 +12,11 @@ from jaxsens.stats.groups import Summary
 DEFAULT_STARTS, MAX_STARTS = 5, 1000
 _CLEAR = 4.0  # standard errors
 _BETWEEN = (0.5, 0.25, 0.75, 0.1)
-RUNS_TO_COMPARE = 3 + len(_BETWEEN)  # at most, for the end from one start
+RUNS_TO_COMPARE = 1 + len(_BETWEEN)  # at most, for the end from one start
 
 # The targets' misses at the variables' values, on common random numbers; None where the model fails.
 Misses = Callable[[np.ndarray], Summary | None]
+Judged = tuple[np.ndarray, Summary]  # the values, and the misses there
 
 
 def may_roam(horizon: Horizon) -> bool:
@@ -53,12 +54,11 @@ def best_of(ends: Sequence[Summary | None], targets: Sequence[Target]) -> int:
     return best
 
 
-def lie_apart(misses: Misses, solution: np.ndarray, other: np.ndarray, targets: Sequence[Target]) -> bool:
+def lie_apart(misses: Misses, solution: Judged, other: Judged, targets: Sequence[Target]) -> bool:
     """Whether a point on the line between them is worse than both, which no convex problem allows (Ursem, 1999)."""
-    ends = [misses(solution), misses(other)]
     for share in _BETWEEN:
-        between = misses(other + share * (solution - other))
-        if all(is_clearly_worse(between, end, targets) for end in ends):
+        between = misses(other[0] + share * (solution[0] - other[0]))
+        if all(is_clearly_worse(between, end, targets) for _, end in (solution, other)):
             return True
     return False
 

@@ -12,7 +12,9 @@ from jaxsens.records import row_label
 from jaxsens.study import Study
 
 MAX_CONSTRAINTS = 200  # entries of `subject_to`, each of which may bound an array
-RAREST = 1e-5
+RAREST = 1e-5  # of the bounds that plain sampling can meet
+_RARE = 0.01  # under importance sampling, a search follows the logarithm of a probability with a smaller bound
+_NEVER_SEEN = 1e-4  # of the bound; it stands in for an estimate of zero
 RELATIONS = ("at_most", "at_least", "equals")
 
 
@@ -27,6 +29,7 @@ class Target(NamedTuple):
     bound: float = 0.0
     time: float | None = None
     is_equality: bool = False
+    rare_end: float | None = None  # of the measure's range, where the search follows the logarithm of the gap to it
 
     @property
     def label(self) -> str:
@@ -45,6 +48,11 @@ class Target(NamedTuple):
         low, high = study.measures[self.measure].bounds
         inside = low < self.bound < high and math.isfinite(high - low)
         return min(self.bound - low, high - self.bound) / (high - low) if inside else math.inf
+
+
+def rarest_tail(targets: Sequence[Target], study: Study) -> float:
+    """The smallest share of the paths that fall beyond a bound. A tilt makes that share large."""
+    return min(target.tail(study) if target.rare_end is None else _RARE for target in targets)
 
 
 class Bound(NamedTuple):
@@ -106,19 +114,49 @@ def objective_in(bound_study: BoundStudy, name: str, is_minimised: bool) -> Targ
     return Target(objective, 1.0 if is_minimised else -1.0, time=parts[0].time)
 
 
-def simulated_targets(bound_study: BoundStudy, bound: Bound) -> list[Target]:
+def simulated_targets(bound_study: BoundStudy, bound: Bound, is_tilted: bool) -> list[Target]:
     """A constraint for each element of the measure, and for each of its times."""
-    study = bound_study.study
-    for target in (targets := bound.on(study.select(bound.measure))):
+    study, targets = bound_study.study, []
+    for target in bound.on(study.select(bound.measure)):
         low, high = study.measures[target.measure].bounds
         if not low <= target.bound <= high:
             raise InputError(
                 f"the bound on {target.measure!r} must lie between {low:g} and {high:g}, not {target.bound:g}."
             )
-        if target.tail(study) < RAREST:
-            ends = f"{RAREST * (high - low):g} of {low:g} or {high:g}"
-            raise InputError(f"the bound on {target.measure!r} is within {ends}, too rare for plain sampling.")
+        if target.tail(study) < RAREST and not is_tilted:
+            raise InputError(
+                f"the bound on {target.measure!r} is within {RAREST * (high - low):g} of {low:g} or {high:g}, too rare "
+                'for plain sampling. Use sampling="importance".'
+            )
+        nearer_end = low if target.bound - low < high - target.bound else high
+        targets.append(target._replace(rare_end=nearer_end) if is_tilted and target.tail(study) < _RARE else target)
     return [target._replace(time=part.time) for target in targets for part in bound_study.parts([target.measure])]
+
+
+def on_search_scale(targets: Sequence[Target], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The targets' values as a search sees them, and the factors on their derivatives.
+
+    A rare probability p with the bound b becomes b (1 + log(p / b)). That is p itself near the bound, and is about
+    linear in the variables far from it.
+    """
+    scaled, slopes = np.array(values, float), np.ones(len(values))
+    for place, (target, value) in enumerate(zip(targets, values, strict=True)):
+        if target.rare_end is not None and np.isfinite(value):
+            gap = target.bound - target.rare_end
+            ratio = (value - target.rare_end) / gap
+            scaled[place] = target.bound + gap * math.log(ratio if ratio > 0 else _NEVER_SEEN)
+            slopes[place] = 1 / ratio if ratio > 0 else 0.0
+    return scaled, slopes
+
+
+def from_search_scale(targets: Sequence[Target], scaled: np.ndarray) -> np.ndarray:
+    """The inverse, for values with the targets along the last axis."""
+    values = np.array(scaled)
+    for place, target in enumerate(targets):
+        if target.rare_end is not None:
+            gap = target.bound - target.rare_end
+            values[..., place] = target.rare_end + gap * np.exp((scaled[..., place] - target.bound) / gap)
+    return values
 
 
 def signs_and_bounds(targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,7 @@ class Solution:
     notes: Sequence[str]
     remark: str = ""  # for the verdict
     check_samples: int | None = None  # where the usual final check would be less precise than the search was
+    errors: np.ndarray | float = 0.0  # by constraint, the standard error of the search's last run
 
     @classmethod
     def without_a_search(cls, vector: np.ndarray, variables: int, targets: int) -> "Solution":
@@ -62,8 +63,10 @@ def judge(problem: Problem, solution: Solution, fields: dict[str, Any], given: n
     rows, is_simulated = {row.label: row for row in fields["rows"]}, problem.is_simulated[1:]
     statuses = np.empty(len(is_simulated), object)
     statuses[is_simulated] = [
-        _status(target, rows[target.label], never)
-        for target, never in zip(problem.simulated[1:], solution.unmet, strict=True)
+        _status(target, rows[target.label], never, error)
+        for target, never, error in zip(
+            problem.simulated[1:], *np.broadcast_arrays(solution.unmet, solution.errors), strict=True
+        )
     ]
     statuses[~is_simulated] = np.where(problem.deterministic.broken(solution.vector), "violated", "met").tolist()
 
@@ -77,7 +80,8 @@ def judge(problem: Problem, solution: Solution, fields: dict[str, Any], given: n
     if violated := listed("violated"):
         verdict = f"No feasible point was found. At the closest, {violated}. Relax it, or widen the variables' bounds."
     elif borderline := listed("borderline"):
-        verdict = f"Feasible within sampling error: {borderline}."
+        whose = "the search's " if any(one.is_equality for one in problem.simulated) else ""
+        verdict = f"Feasible within {whose}sampling error: {borderline}."
     elif len(statuses):
         verdict = "Feasible: every constraint holds over its whole interval."
     else:
@@ -136,13 +140,15 @@ def _history(problem: Problem, solution: Solution) -> dict[str, Any]:
     }
 
 
-def _status(target: Target, row: Row, unmet: bool) -> str:
+def _status(target: Target, row: Row, unmet: bool, search_error: float) -> str:
     """Whether a constraint is "met", "borderline" or "violated", by its confidence interval.
 
-    `unmet` says that no earlier run met this bound, so that a near miss is not put down to chance.
+    `unmet` says that no earlier run met this bound, so that a near miss is not put down to chance. An equality
+    can be met only to within `search_error`, the standard error of the last run that corrected it.
     """
-    if target.is_equality:  # the search's own error is as large as the interval, so it is its last run that decides
-        return "violated" if unmet else "borderline"
+    if target.is_equality:
+        is_near = abs(row.estimate - target.bound) <= 5 * np.hypot(row.stderr, search_error) + 1e-6 * abs(target.bound)
+        return "borderline" if is_near and not unmet else "violated"
     nearest, farthest = sorted(target.sign * (end - target.bound) for end in (row.low, row.high))
     rounding = 1e-9 * abs(target.bound)
     return "met" if farthest <= rounding else "borderline" if nearest <= rounding and not unmet else "violated"

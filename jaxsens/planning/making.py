@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsens.diagnostics.warnings import about_bias
 from jaxsens.engine.bound_study import BoundStudy
+from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.errors import MethodError
-from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import values_only
 from jaxsens.estimators.method import Assignment
+from jaxsens.planning import policy
 from jaxsens.planning.fallback import run_with_fallback
 from jaxsens.planning.plan import MethodPlan, Plan, digest_of
 from jaxsens.planning.planner import Planner
@@ -56,7 +57,7 @@ def make_plan(planner: Planner, request: Request) -> Plan:
 
 def plan_for_batches(bound_study: BoundStudy, vector: np.ndarray, request: Request, session: Session) -> Plan:
     """The plan for `expectation`. It leaves out parameters with no valid method, which may never be differentiated."""
-    rejections, layout = list[Rejection](), bound_study.layout
+    rejections, layout = policy.against_a_tilt(bound_study) if session.options.is_tilted else [], bound_study.layout
     while True:
         wrt = list[int]()
         for leaf in sorted(set(range(len(layout.shapes))) - layout.integers):
@@ -88,8 +89,9 @@ def _explained(planner: Planner, request: Request, assignment: Assignment, goals
     for goal in goals:
         run, name = goal.run, labels[goal.run.estimator.method] if assignment else "values"
         steps = run.sample.group_sums.steps / run.samples
+        is_finite = run.replication.scheme == ReplicationScheme()
         yield f"The run for {name}: " + " ".join(
-            run.notes or [f"A sample is one path, of {steps:,.4g} measured steps."]
+            [*[f"A sample is one path, of {steps:,.4g} measured steps."] * is_finite, *run.notes]
         )
     yield f"Checked on {min(goal.run.samples for goal in goals):,} samples: {_CHECKED}."
     audits = [note for goal in goals if goal.audit for note in goal.audit.notes]

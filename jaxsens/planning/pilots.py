@@ -17,6 +17,7 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Fault, Plain
 from jaxsens.horizons import SteadyState
 from jaxsens.planning.plan import Plan
+from jaxsens.planning.tilting.mixture import with_tilt
 from jaxsens.progress import Status
 from jaxsens.runs.fd_steps import with_trial_steps
 from jaxsens.runs.launcher import Launcher
@@ -49,8 +50,9 @@ def start_run(
 ) -> Run:
     """A run with no samples yet. It follows the plan where that covers it, and otherwise has pilots of its own."""
     with session.workers.compiling():
-        is_lattice = session.options.sampling == "qmc"  # which needs a replication of its own
-        planned = None if plan is None or is_lattice else plan.covering(estimator, vectors)
+        options = session.options  # a lattice needs a replication of its own
+        is_sampled_alike = plan is not None and options.sampling != "qmc" and plan.is_tilted == options.is_tilted
+        planned = plan.covering(estimator, vectors) if plan and is_sampled_alike else None
         if plan is None or planned is None:
             return Run(estimator, session, *vectors, pilot=find_replication, replication=replication)
         replication, is_its_own = planned.replication_for(estimator), estimator.method == planned.method
@@ -107,7 +109,9 @@ def find_replication(launcher: Launcher) -> Replication:
     key = (estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
     if (cached := _remembered.pop(key, None)) is None:
-        replication = _pilot(Launcher(estimator, session.spawn(options), _with_neighbour(estimator, launcher.vectors)))
+        plainly = session.spawn(replace(options, sampling="independent") if options.is_tilted else options)
+        piloting = Launcher(estimator, plainly, _with_neighbour(estimator, launcher.vectors))
+        replication = with_tilt(piloting, _pilot(piloting)) if options.is_tilted else _pilot(piloting)
         cached = replication, session.meter.samples - before
     _remembered[key] = replication, samples = cached
     session.meter.samples = before + samples  # so that a budget goes as far the second time

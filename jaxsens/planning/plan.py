@@ -10,7 +10,7 @@ import numpy as np
 from jaxsens.discontinuities.dependences import dependences
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches, Cycles, ReplicationScheme
-from jaxsens.errors import InputError
+from jaxsens.errors import InputError, unknown_name
 from jaxsens.estimators.catalogue import Rejection
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Cell, EngineMethod
@@ -79,6 +79,11 @@ class Plan:
     text: str
 
     @property
+    def is_tilted(self) -> bool:
+        """Whether it is for importance sampling."""
+        return any(run.replication.tilt is not None for run in self.runs)
+
+    @property
     def methods(self) -> dict[tuple[str, str], str]:
         """The name of the method for each measure and parameter."""
         names = list(self.shapes)
@@ -135,10 +140,10 @@ class Plan:
         shapes = [leaf.shape for leaf in jax.tree.leaves(estimator.model_spec.state)]
 
         def fits(run: MethodPlan) -> bool:
-            if run.replication.scheme != ReplicationScheme() and not set(estimator.bound_study.names) <= set(
-                run.measures
-            ):
-                return False  # a steady state's pilots watch only the state that their own measures read
+            # A steady state's pilots watch only the state that their own measures read, and a tilt serves only those.
+            is_for_all = run.replication.scheme == ReplicationScheme() and run.replication.tilt is None
+            if not (is_for_all or set(estimator.bound_study.names) <= set(run.measures)):
+                return False
             if (state := run.replication.regeneration_state) is None:
                 return True
             there = replace(estimator, bound_study=replace(estimator.bound_study, room=run.replication.room))
@@ -152,7 +157,7 @@ class Plan:
 
     def covering(self, estimator: Estimator, vectors: Sequence[np.ndarray]) -> MethodPlan | None:
         """The planned run whose pilots hold for this estimator at these parameters too, if there is one."""
-        if (run := self.nearest(estimator)) is None:
+        if (run := self.nearest(estimator)) is None or (self.is_tilted and not self.is_near(vectors)):
             return None
         owners, moves = estimator.bound_study.layout.owners, abs(np.array(vectors) - self.vector).max(0)
         if isinstance(run.replication.scheme, Batches):
@@ -173,6 +178,18 @@ def digest_of(bound_study: BoundStudy) -> str:
     with jax.enable_x64():
         of_the_model = replace(bound_study, pathwise=False, room=1).model_spec.digest
         return " ".join([of_the_model, *(derivation.digest for derivation in bound_study.derived.values())])
+
+
+def sampling_with(plan: object, sampling: str) -> str:
+    """An analysis's argument `sampling`. A plan for importance sampling takes the place of the default."""
+    return "importance" if sampling == "independent" and isinstance(plan, Plan) and plan.is_tilted else sampling
+
+
+def plain_or_tilted(sampling: str) -> str:
+    """The argument `sampling` of an analysis that has only these two kinds."""
+    if sampling not in (kinds := ("independent", "importance")):
+        raise unknown_name("sampling for this analysis", sampling, kinds)
+    return sampling
 
 
 def checked_plan(plan: object, bound_study: BoundStudy) -> Plan | None:

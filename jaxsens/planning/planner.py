@@ -54,7 +54,8 @@ class Planner:
         self.bound_study, self.vector, self.wrt, self.order, self.session = bound_study, vector, wrt, order, session
         self.plan, self.in_batches, self._runs = plan, in_batches, dict[Estimator, Run]()
         self.is_for_later = is_for_later or in_batches
-        self.rejections = list(plan.rejections if plan else ())  # it gains those that runs find
+        planned = plan.rejections if plan and plan.is_tilted == session.options.is_tilted else ()
+        self.rejections = list(planned)  # it gains those that runs find
         self.costs: dict[Cell, dict[EngineMethod, float]] = {}  # from the contest: the logarithm of variance × work
         self._worth_a_second_run = WORTH_A_SECOND_RUN
 
@@ -70,10 +71,16 @@ class Planner:
         `among` holds a checkpoint's methods, which are kept whichever the pilots would now choose.
         """
         request = request.or_planned(self.plan)
+        is_tilted = self.session.options.is_tilted
         with self.session.workers.compiling():
+            if is_tilted and self.wrt:
+                self.rejections += [
+                    one for one in policy.against_a_tilt(self.bound_study) if one not in self.rejections
+                ]
             options = candidates(request, self.bound_study, self.wrt, self.order, self.rejections)
         for cell, valid in options.items():
             usable = list(filter(policy.suits_small_batches, valid)) if self.in_batches else valid
+            usable = policy.under_a_tilt(usable) if is_tilted else usable
             options[cell] = [one for one in usable if one.key in among] or usable
         asked = request.by_leaf(self.bound_study.layout)
         free = {cell: valid for cell, valid in options.items() if asked[cell.leaf] is None}

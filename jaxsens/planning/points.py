@@ -30,11 +30,12 @@ class Points:
         return isinstance(self.estimator.bound_study.study.horizon, SteadyState)
 
     def open(self, vector: np.ndarray) -> Run:
-        """A compiled run at `vector`, with no samples yet. Only a steady state needs new pilots at each point."""
+        """A compiled run at `vector`, with no samples yet. A steady state or a tilt needs pilots at each point."""
         self.estimator.bound_study.check(vector)
         first = self.first
+        is_shared = first and not (self._steady or self.session.options.is_tilted)
         run = start_run(
-            self.estimator, self.session, vector, replication=first.replication if first and not self._steady else None
+            self.estimator, self.session, vector, replication=first.replication if first and is_shared else None
         )
         run.restart(self.first_lane, first.state.room if first else None)
         run.compile(wait=True)

@@ -1,10 +1,13 @@
 """Which of the valid methods are worth considering. A method holds only its own mathematics; how it ranks is here."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import jax
 
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.schemes import Batches
-from jaxsens.estimators.catalogue import METHODS
+from jaxsens.estimators.catalogue import METHODS, Rejection
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.fd import FD
 from jaxsens.estimators.hybrid import Hybrid
@@ -35,6 +38,8 @@ from jaxsens.tuning import (
     SPA_SMALL_STEP,
 )
 
+NOT_TILTED = "importance sampling cannot tilt"
+
 
 def needs_no_contest(method: EngineMethod) -> bool:
     """Whether `auto` takes the method wherever it is valid. `compare` runs such a method everywhere."""
@@ -49,6 +54,23 @@ def is_pathwise_throughout(estimator: Estimator) -> bool:
 def suits_small_batches(method: EngineMethod) -> bool:
     """Whether `expectation` and `optimize` can use it. Martingale controls are fitted across many groups of paths."""
     return not isinstance(method, ControlledLR)
+
+
+def under_a_tilt(valid: Sequence[EngineMethod]) -> list[EngineMethod]:
+    """The methods for importance sampling, with scores first: on a rare event they have little noise, and no bias."""
+    return sorted(filter(suits_small_batches, valid), key=lambda method: not isinstance(method, IPA | LR | Hybrid))
+
+
+def against_a_tilt(bound_study: BoundStudy) -> list[Rejection]:
+    """The methods that importance sampling rules out, whatever the measure and the parameter."""
+    cells = tuple(bound_study.measures), tuple(range(len(bound_study.layout.shapes)))
+    with jax.enable_x64():
+        streams = [replace(bound_study, pathwise=form).model_spec.streams for form in (False, True)]
+    rejections = [Rejection((SPA.name, WD.name), *cells, f"{NOT_TILTED} its phantom paths")]
+    if streams[0] != streams[1]:
+        names = (IPA.name, Kernel.name, Hybrid.name)
+        rejections.append(Rejection(names, *cells, f"{NOT_TILTED} the clocks that it runs this chain by"))
+    return rejections
 
 
 def is_dominated(

@@ -38,7 +38,8 @@ def ruled_out(planner: Planner) -> Iterator[str]:
     """A note on each method that a run has ruled out."""
     for methods, measures, leaves, reason in planner.rejections:
         cells = [Cell(measure, leaf) for measure in measures for leaf in leaves]
-        yield f"{methods[0]} was ruled out for {_listed(planner, cells)}, since {reason}."
+        if not reason.startswith(policy.NOT_TILTED):  # which the user knows without a run
+            yield f"{methods[0]} was ruled out for {_listed(planner, cells)}, since {reason}."
 
 
 def by_differences(planner: Planner, assignment: Assignment) -> Iterator[str]:

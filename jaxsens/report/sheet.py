@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsens.records import (
+    SIMULATION,
     ComparisonRecord,
     OptimumRecord,
     Record,
@@ -20,10 +21,11 @@ from jaxsens.report.words import percent, short, to_precision
 from jaxsens.terminal import printable
 
 _TITLES = {"ess": "effective samples", "bias_z": "bias z", "efficiency": "cost (lower is better)"}
-_TITLES |= {"best_rank": "best rank", "worst_rank": "worst rank"}
+_TITLES |= {"best_rank": "best rank", "worst_rank": "worst rank", "shares": "shares of the variance"}
 _DIGITS = {"variance": 3, "seconds": 2, "efficiency": 3, "ess": 2}
 _RELATIONS = {"at_most": "at most", "at_least": "at least", "equals": "equal to"}
 _MOST_LIMITS = 12  # in the heading
+_MOST_SHARES = 4  # of the variance, in a row
 _POINT_DIGITS = 12  # a point that the user typed is shown as typed
 
 
@@ -121,9 +123,20 @@ def _rows(result: Record) -> list[Column]:
 def _extra(key: str, value: Any) -> str:
     if value is None or value != value:
         return ""
+    if key == "shares":
+        return _shares(value)
     if key == "ess" and 100 <= value < np.inf:
         return short(round(value))
     return f"{value:z.1f}" if key == "bias_z" else short(value, _DIGITS.get(key, 6))
+
+
+def _shares(shares: Mapping[str, float]) -> str:
+    """The largest sources, and the simulation."""
+    inputs = sorted((name for name in shares if name != SIMULATION), key=lambda name: -abs(shares[name]))
+    texts = [f"{printable(name)} {shares[name]:z.0%}" for name in inputs[:_MOST_SHARES]]
+    if others := inputs[_MOST_SHARES:]:
+        texts.append(f"{len(others):,} more {sum(shares[name] for name in others):z.0%}")
+    return ", ".join([*texts, f"simulation {shares[SIMULATION]:.0%}"]) if any(shares.values()) else ""
 
 
 def problem(result: OptimumRecord) -> str:

@@ -82,7 +82,7 @@ def to_csv(result: Record, separator: str = ",") -> str:
 def grid(result: Record) -> list[Sequence[object]]:
     """The result as a table: a header, then each row at full precision.
 
-    Each parameter of a what-if point, and each element of a solution, gets a column.
+    Each parameter of a what-if point, each share of the variance, and each element of a solution, gets a column.
     """
     records, labels = [], element_labels(result)
     solution: dict[str, object] = {}
@@ -94,7 +94,8 @@ def grid(result: Record) -> list[Sequence[object]]:
     for row in result.rows:
         record = row.to_dict()
         point = record.pop("at", None) or {}
-        records.append(record | {f"at.{name}": value for name, value in point.items()} | solution)
+        shares = {f"share.{name}": share for name, share in record.pop("shares", {}).items()}
+        records.append(record | {f"at.{name}": value for name, value in point.items()} | shares | solution)
     keys = ["measure", "wrt", "method", "estimate", "stderr", "low", "high"]
     keys = list(dict.fromkeys([*keys, *(key for record in records for key in record)]))
     return [keys, *([record.get(key) for key in keys] for record in records)]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxsens.arrays import Array, Flag, Whole, namespace, repeat_while
+from jaxsens.arrays import Array, Flag, Real, Whole, namespace, repeat_while
 from jaxsens.engine.schemes import Batches
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.estimators.estimator import Estimator
@@ -73,7 +73,7 @@ def locate_quantiles(
 
     def is_coarse(now: tuple[Whole, Bandwidths, Histograms]) -> Flag:
         tails = [(level, seen[0]) for level, seen in zip(levels, now[2], strict=False) if level]
-        shares = [finest or 2 * window_share(min(level, 1 - level), seen.count + 1) for level, seen in tails]
+        shares = [_fine_enough(seen, level, finest) for level, seen in tails]
         flags = [histogram.spread_at(seen, level) > share for (level, seen), share in zip(tails, shares, strict=True)]
         return functools.reduce(operator.or_, flags) & (now[0] < most_passes)  # type: ignore[no-any-return]
 
@@ -84,6 +84,13 @@ def locate_quantiles(
 
     start: tuple[Whole, Bandwidths, Histograms] = 0, bandwidths, histograms
     return repeat_while(is_coarse, refine, start)[1:]
+
+
+def _fine_enough(seen: histogram.Histogram, level: float, finest: float | None) -> Real:
+    count = histogram.effective_count(seen, level)
+    if finest is None:
+        return 2 * window_share(min(level, 1 - level), count + 1)
+    return finest if seen.efficiency is None else finest * seen.count / count
 
 
 def centred(estimator: Estimator, bandwidths: Bandwidths) -> Bandwidths:
@@ -108,7 +115,8 @@ def select_bandwidths(
     width, aimed = estimator.method.window_width, Bandwidths()
     for level, windows, of_part in zip(estimator.bound_study.quantiles, bandwidths, histograms, strict=False):
         of_part = of_part if len(aimed) < len(estimator.spans) else list(map(histogram.unfolded, of_part))
-        counts = [namespace(seen.mass).clip(seen.count * growth, 1, estimator.history) for seen in of_part]
+        counts = [histogram.effective_count(seen, level) * growth for seen in of_part]
+        counts = [namespace(count).clip(count, 1, estimator.history) for count in counts]
         each = zip(windows, of_part, counts, strict=True)
         aimed.append([select_bandwidth(window, seen, level, count, width, reach) for window, seen, count in each])
     return aimed
@@ -129,6 +137,5 @@ def _thinnest(group_sums: GroupSums, quantiles: Iterable[float | None]) -> float
     points = [np.inf]
     for of_part, level in zip(group_sums.histograms, quantiles, strict=False):
         for seen in of_part:
-            share = float(histogram.shares(seen)[0]) if level is None else level
-            points.append(float(seen.count) * min(share, 1 - share))
+            points.append(float(histogram.effective_count(seen, level) * histogram.thinner_tail(seen, level)))
     return min(points)

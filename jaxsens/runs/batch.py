@@ -65,7 +65,8 @@ class Batch:
         self.width = min(
             estimator.width(replication.scheme, session.workers.hardware), 2 ** math.ceil(math.log2(width))
         )
-        simulator = estimator.simulator(replication.scheme, session.options.precision == "float64")
+        wide = session.options.precision == "float64"
+        simulator = estimator.simulator(replication.scheme, wide, tilt=replication.tilt)
         self.simulator = (
             simulator if piloted and simulator.groups == GROUPS else replace(simulator, groups=BATCH_GROUPS)
         )

@@ -43,7 +43,7 @@ class Launcher:
         options = self.session.options
         with self.session.workers.compiling():
             return self.estimator.simulator(
-                replication.scheme, options.precision == "float64", options.sampling, options.groups
+                replication.scheme, options.precision == "float64", options.sampling, options.groups, replication.tilt
             )
 
     def width(self, replication: Replication, lanes: int = 1) -> int:

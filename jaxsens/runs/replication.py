@@ -10,6 +10,7 @@ from jaxsens.engine.model_spec import ModelSpec
 from jaxsens.engine.schemes import FOREVER, STAGGERS, Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
+from jaxsens.sampling.importance import Tilt
 from jaxsens.tuning import FIRST_PILOT_STEPS, REGENERATIVE_STEP
 
 
@@ -43,10 +44,12 @@ class Replication(NamedTuple):
     room: int = 1
     overhead: float = 1  # the turns of the loop for each of `sample_steps`
     repeats: bool = False  # whether a lane may run several paths to their horizon
+    tilt: Tilt | None = None  # under importance sampling
 
     def sample_seconds(self, estimator: Estimator) -> float:
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
-        return (self.sample_steps * self.overhead + 2) * estimator.step_seconds + estimator.course_seconds
+        step_seconds = estimator.step_seconds + estimator.tilting_seconds(len(self.tilt.components) if self.tilt else 0)
+        return (self.sample_steps * self.overhead + 2) * step_seconds + estimator.course_seconds
 
     def samples_in_a_lane(self, task: Task) -> int:
         """The number of samples that one lane of the task gives. It is an estimate where lanes stop at a step count."""
@@ -83,8 +86,11 @@ class Replication(NamedTuple):
         regeneration_state = [
             x.astype(like.dtype) for x, like in zip(self.regeneration_state or blank, blank, strict=True)
         ]
+        measures = list(model_spec.readings)
+        tilt = self.tilt and self.tilt.of(measures)
+        mixture = tilt.inputs(measures, tilt.watched) if tilt and tilt.components else None
         return SchemeSettings._make(
-            [*counts, np.bool_(self.regeneration_state is not None), regeneration_state, np.False_]
+            [*counts, np.bool_(self.regeneration_state is not None), regeneration_state, np.False_, mixture]
         )
 
 

@@ -139,7 +139,8 @@ class Run:
     def compile(self, wait: bool) -> None:
         """Start on the simulator that will be needed first, or wait for the run's own."""
         with self.session.workers.compiling():
-            early = None if wait or self._replication else first_replication(self.estimator)
+            is_pending = wait or self._replication or self.session.options.is_tilted  # a tilt changes the simulator
+            early = None if is_pending else first_replication(self.estimator)
         self.launcher.compile(early or self.replication, wait)
 
     def restart(self, next_lane: int = 0, room: int | None = None, stretch: int | None = None) -> None:
@@ -247,6 +248,10 @@ class Run:
 
     @property
     def notes(self) -> Sequence[str]:
+        tilt = self.replication.tilt
+        return [*self._about_a_sample(), *([tilt.of(list(self.estimator.measures)).note] if tilt else [])]
+
+    def _about_a_sample(self) -> Sequence[str]:
         replication, group_sums = self.replication, self.sample.group_sums
         if isinstance(replication.scheme, Cycles):
             return [

@@ -22,7 +22,7 @@ MAX_SAMPLES = 10**15
 PATIENCE = 20.0  # seconds that a run with no goal may take, should its work have been counted far too low
 
 
-def _between(name: str, value: object, low: float, high: float) -> None:
+def require_between(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) and low < float(value) < high):
         wanted = "a positive number" if high == np.inf else f"strictly between {low:g} and {high:g}"
         raise InputError(f"{name} must be {wanted}, not {value!r}.")
@@ -49,10 +49,10 @@ class Options:
         if self.samples is not None:
             object.__setattr__(self, "samples", whole_number("samples", self.samples, 2, MAX_SAMPLES))
         if self.rel_error is not None:
-            _between("rel_error", self.rel_error, 0, np.inf)
+            require_between("rel_error", self.rel_error, 0, np.inf)
         if self.max_seconds is not None:
-            _between("max_seconds", self.max_seconds, 0, np.inf)
-        _between("confidence", self.confidence, 0, 1)
+            require_between("max_seconds", self.max_seconds, 0, np.inf)
+        require_between("confidence", self.confidence, 0, 1)
         object.__setattr__(self, "seed", whole_number("seed", self.seed, 0, 2**64 - 1))
         if self.sampling not in SAMPLINGS:
             raise unknown_name("sampling", self.sampling, SAMPLINGS)
@@ -60,6 +60,10 @@ class Options:
             raise unknown_name("precision", self.precision, ["mixed", "float64"])
         if not isinstance(self.audit, bool | np.bool_):
             raise InputError(f"audit must be True or False, not {self.audit!r}.")
+
+    @property
+    def is_tilted(self) -> bool:
+        return self.sampling == "importance"
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Control variates from the known means of the draws."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
@@ -9,11 +8,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
-from jaxsens.arrays import Flag, Whole
-from jaxsens.engine.estimator_step import EstimatorStep, StepContext, StepResult, Sums
+from jaxsens.engine.estimator_step import StepContext, StepResult
 from jaxsens.engine.path import Path, Process
-from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
+from jaxsens.sampling.wrapping import Wrapper
 from jaxsens.stats.groups import Summary
 
 CONTROLS = "controls"
@@ -21,27 +19,11 @@ _GROUPS_PER_CONTROL = 25
 
 
 @dataclass(frozen=True)
-class Controlled(EstimatorStep):
+class Controlled(Wrapper):
     """An estimator step that wraps another and adds control variates: the sum of each scalar draw less its known mean.
 
     Those sums have mean zero however the path stops.
     """
-
-    inner: EstimatorStep
-
-    @property
-    def closes(self) -> bool:  # type: ignore[override]
-        return self.inner.closes
-
-    @property
-    def side_steps(self) -> int:
-        return self.inner.side_steps
-
-    def streams(self) -> Mapping[str, Stream]:
-        return self.inner.streams()
-
-    def start(self, process: Process, path: Path, arguments: PyTree) -> PyTree:
-        return self.inner.start(process, path, arguments)
 
     def step(self, process: Process, path: Path, memory: PyTree, place: StepContext) -> StepResult:
         result = self.inner.step(process, path, memory, place)
@@ -57,24 +39,6 @@ class Controlled(EstimatorStep):
         if not controls:
             raise InputError("controlled sampling needs a scalar draw with a known mean, and this model has none.")
         return result._replace(sums={**result.sums, CONTROLS: controls})
-
-    def last_sums(self, memory: PyTree) -> Sums:
-        return self.inner.last_sums(memory)
-
-    def paths(self, memory: PyTree) -> Whole:
-        return self.inner.paths(memory)
-
-    def judged(self, sums: Sums) -> Sums:
-        return self.inner.judged(sums)
-
-    def after_cycle(self, memory: PyTree, regenerated: Flag) -> PyTree:
-        return self.inner.after_cycle(memory, regenerated)
-
-    def after_lag(self, memory: PyTree, passed: Flag) -> PyTree:
-        return self.inner.after_lag(memory, passed)
-
-    def indices(self, memory: PyTree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.inner.indices(memory, turn)
 
 
 def regress(summary: Summary, controls: Summary) -> Summary:

@@ -30,6 +30,8 @@ class Histogram(NamedTuple):
     count: Array  # type: ignore[assignment]  # of observations
     low: Array | None  # the least and greatest distance in each bin, where atoms must be located exactly
     high: Array | None
+    # Under importance sampling: how many independent points in the thinner tail one observation is worth.
+    efficiency: Array | None = None
 
 
 Histograms = list[list[Histogram]]  # by part of a measure, and window
@@ -43,9 +45,9 @@ def empty(exact: bool, parts: int | None = None) -> Histogram:
 
 
 def part(histogram: Histogram, place: int) -> Histogram:
-    mass, count, *edges = histogram
+    mass, count, *edges, efficiency = histogram
     mass, low, high = jax.tree.map(lambda x: x[place * len(_STARTS) : (place + 1) * len(_STARTS)], (mass, *edges))
-    return Histogram(mass, count[place], low, high)
+    return Histogram(mass, count[place], low, high, efficiency)
 
 
 def locate(gap: jax.Array) -> jax.Array:
@@ -74,7 +76,7 @@ def add(
         return scatter(array, bins[:, None], values, jax.lax.ScatterDimensionNumbers((), (0,), (0,)), mode="clip")
 
     seen = weights > 0
-    mass, count, low, high = histogram
+    mass, count, low, high, _ = histogram
     if low is not None and high is not None:
         low = into(low, jax.lax.scatter_min, jnp.where(seen, gaps, jnp.inf))
         high = into(high, jax.lax.scatter_max, jnp.where(seen, gaps, -jnp.inf))
@@ -91,7 +93,7 @@ def merge(first: Histogram, second: Histogram) -> Histogram:
     xp = namespace(first.mass)
     exact = first.low is not None
     edges = (xp.minimum(first.low, second.low), xp.maximum(first.high, second.high)) if exact else (None, None)
-    return Histogram(first.mass + second.mass, first.count + second.count, *edges)
+    return Histogram(first.mass + second.mass, first.count + second.count, edges[0], edges[1], second.efficiency)
 
 
 def merge_all(first: Histograms, second: Histograms) -> Histograms:
@@ -101,8 +103,8 @@ def merge_all(first: Histograms, second: Histograms) -> Histograms:
 def quantiles(histogram: Histogram, levels: Real) -> Array:
     """The distances below which these shares of the mass lie."""
     xp = namespace(histogram.mass)
-    below = xp.cumsum(histogram.mass)
-    targets = xp.clip(xp.asarray(levels), 1e-12, 1 - 4 * xp.finfo(below.dtype).eps) * below[-1]
+    below, least = xp.cumsum(histogram.mass), 1e-12 if histogram.efficiency is None else _tiny(histogram)
+    targets = xp.clip(xp.asarray(levels), least, 1 - 4 * xp.finfo(below.dtype).eps) * below[-1]
     bins = xp.minimum(xp.searchsorted(below, targets), len(below) - 1)
     starts, ends = (_STARTS, _ENDS) if histogram.low is None else (histogram.low, histogram.high)
     mass = histogram.mass[bins]
@@ -122,6 +124,32 @@ def shares(histogram: Histogram) -> tuple[Array, Array]:
     """The shares of the mass below the level, and exactly at it."""
     total = histogram.mass.sum() + 1e-37
     return histogram.mass[:_ZERO].sum() / total, histogram.mass[_ZERO] / total
+
+
+def thinner_side_first(histogram: Histogram) -> Histogram:
+    """Mirrored about its level if less of the mass lies above, since a running sum would lose a very rare tail."""
+    mass, xp = histogram.mass, namespace(histogram.mass)
+    return histogram._replace(mass=xp.where(mass[:_ZERO].sum() > mass[_ZERO + 1 :].sum(), mass[::-1], mass))
+
+
+def thinner_tail(histogram: Histogram, level: float | None) -> Real:
+    """The share of the mass on the thinner side of the quantile at `level`, or else of the histogram's own level."""
+    if level is not None:
+        return min(level, 1 - level)
+    return shares(thinner_side_first(histogram))[0]
+
+
+def effective_count(histogram: Histogram, level: float | None) -> Array:
+    """How many observations plain sampling would need, to have as many in the thinner tail."""
+    if histogram.efficiency is None:
+        return histogram.count
+    xp = namespace(histogram.mass)
+    tail = xp.maximum(thinner_tail(histogram, level), _tiny(histogram))
+    return histogram.count * xp.maximum(histogram.efficiency / tail, 1)
+
+
+def _tiny(histogram: Histogram) -> float:
+    return float(np.finfo(histogram.mass.dtype).tiny) ** 0.75
 
 
 def unfolded(histogram: Histogram) -> Histogram:

@@ -52,7 +52,7 @@ def locate(level: float, window: Window, seen: Histogram, cdf: float, stderr: fl
     Its slope is a difference quotient over the confidence interval of the CDF (Woodruff, 1952), so inside an atom it is
     zero.
     """
-    reach = 2 * max(stderr, 1 / float(seen.count))
+    reach = 2 * max(stderr, 1 / float(histogram.effective_count(seen, level)))
     low, offset, high = histogram.quantiles(seen, level + reach * np.array([-1, 0, 1]))
     near, far = sorted([high - offset, offset - low])
     slope = (far if far > 5 * near else (near + far) / 2) / reach
@@ -77,12 +77,13 @@ def select_bandwidth(
     With `reach`, a window with too few paths widens towards them. It then gives a direction, but not an estimate.
     """
     xp = namespace(seen.mass)
+    seen = seen if seen.efficiency is None or level is not None else histogram.thinner_side_first(seen)
     below, at = histogram.shares(seen)
     middle = below + at / 2 if level is None else level
     half = window_share(xp.minimum(middle, 1 - middle), observations)
     low, centre, high = histogram.quantiles(seen, xp.stack([middle - half, xp.asarray(middle), middle + half]))
     if level is None:
-        centre, atom = 0 * centre, (at > half / 5) & (at * seen.count >= 3)
+        centre, atom = 0 * centre, (at > half / 5) & (at * histogram.effective_count(seen, None) >= 3)
     # The nearer side sets the width, which so stops short of an atom or of the edge of the support.
     width = xp.maximum(xp.minimum(high - centre, centre - low), 0) * (0.88 if level is None else 0.999)
     if reach and level is None:

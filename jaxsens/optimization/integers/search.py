@@ -16,6 +16,7 @@ from jaxsens.optimization.checking import CHECK_SECONDS
 from jaxsens.optimization.integers.moves import Move, best_moves, nearest_feasible
 from jaxsens.optimization.integers.neighbours import Moves, Neighbours, Position
 from jaxsens.optimization.integers.trials import GROWTH, Point, Spent, Trials
+from jaxsens.optimization.targets import rarest_tail
 from jaxsens.progress import Status
 from jaxsens.stats.groups import Summary
 
@@ -225,7 +226,7 @@ class WholeSearch:
             blurred += [moves] if noisy and near.tried[moves] < at.level else []
         for moves in blurred:
             near.measure(moves, near.tried[moves] + 1)
-        rarest = min(target.tail(trials.bound_study.study) for target in trials.targets)
+        rarest = rarest_tail(trials.targets, trials.bound_study.study)
         thin = trials.seconds(at.level) < CHECK_SECONDS / GROWTH or trials.size(at.level) * rarest < _EVENTS_TO_SEE
         unsure = trials.merit_of(here)[0] > 0 and not near.shown_broken(here).any()
         if blurred:
