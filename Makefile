@@ -31,6 +31,7 @@ notebooks: $(VENV)/notebooks.installed
 
 calibration: $(VENV)/base.installed
 	"$(BIN)/python" -m studies.calibration
+	"$(BIN)/python" -m studies.fitted_inputs
 	"$(BIN)/python" -m studies.generated --first 80000
 
 compilers: $(VENV)/base.installed

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsens as js
+from studies.rare_cases import RARE, Rare
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -123,6 +124,17 @@ def _shortfall() -> list[float]:
     return [stats.norm.cdf(score), stats.norm.pdf(score) * (-0.14 - score * covariance / sd) / sd]
 
 
+def _rare(name: str, case: Rare) -> Case:
+    @functools.cache
+    def plan() -> js.Plan:
+        return js.plan(case.study, case.params, sampling="importance")
+
+    def run(samples: int, seed: int) -> js.Result:
+        return js.estimate(case.study, case.params, plan=plan(), samples=samples, seed=seed, progress=False)
+
+    return Case(name, "importance", (1000, 20_000), run, case.exact)
+
+
 def _what_if(weights: str) -> Case:
     rates, options = [1.1, 1.5, 1.9], {"measures": "at_end"}
 
@@ -204,4 +216,5 @@ CASES = [
     *_cases("Criss-cross, a random pool", "criss_cross", "lr wd", (2000, 30_000), [2.948033, -0.0465764, 12.06584]),
     _what_if("mixture"),
     _what_if("interpolate"),
+    *(_rare(name, case) for name, case in RARE.items()),
 ]

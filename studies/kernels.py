@@ -17,9 +17,11 @@ from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.method import Plain
 from jaxsens.estimators.reweighting import Reweighting
 from jaxsens.planning.binding import bind
+from jaxsens.planning.tilting.mixture import with_tilt
 from jaxsens.runs.launcher import Launcher
 from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.session import Options, Session
+from studies.rare_cases import RARE
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -35,6 +37,7 @@ class Case(NamedTuple):
     method: str
     launches: int  # the most for a step
     trips: float
+    is_tilted: bool = False
 
     def on(self, hardware: Hardware) -> Kernel:
         bound_study, vector = bind(*self.study())
@@ -43,8 +46,12 @@ class Case(NamedTuple):
         else:
             estimator = Estimator.of(METHODS[self.method](), bound_study, range(len(vector)))
         scheme = estimator.cycles if isinstance(bound_study.study.horizon, js.SteadyState) else ReplicationScheme()
-        inputs = Launcher(estimator, Session(Options()), [vector]).inputs(Replication(scheme, 1, 1000), Task(0, 10**6))
-        return Kernel(estimator.simulator(scheme, False), inputs, estimator.width(scheme, hardware))
+        launcher, replication = Launcher(estimator, Session(Options()), [vector]), Replication(scheme, 1, 1000)
+        replication = with_tilt(launcher, replication) if self.is_tilted else replication
+        inputs = launcher.inputs(replication, Task(0, 10**6))
+        return Kernel(
+            estimator.simulator(scheme, False, tilt=replication.tilt), inputs, estimator.width(scheme, hardware)
+        )
 
 
 def example(name: str, **changes: Any) -> Callable[[], tuple[js.Study, Any]]:
@@ -82,4 +89,5 @@ CASES = {
     "Control chart": Case(example("control_chart"), "spa", 44, 0.5),
     "Bursts, a time course": Case(example("daily_bursts"), "lr", 84, 4.5),
     "M/M/1, reweighted": Case(example("mm1_transient"), "what-if", 14, 0.125),
+    "M/M/1, a long wait under a tilt": Case(lambda: RARE["A long wait, by cycles"][:2], "lr", 30, 0.125, True),
 }

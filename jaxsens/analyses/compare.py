@@ -116,7 +116,12 @@ def compare(
         steps=max(outcome.counts)[1],
         warnings=(*bound_study.study.warnings, *outcome.warnings, *verdicts),
         skipped=skipped,
-        notes=(*whole.workers.notes, *bound_study.model_spec.notes, *dict.fromkeys(outcome.notes)),
+        notes=(
+            *whole.workers.notes,
+            *bound_study.model_spec.notes,
+            *dict.fromkeys(outcome.notes),
+            *bound_study.study.notes_without_uncertainty,
+        ),
         per_sample={place: entry.per_sample for place, entry in enumerate(entries) if entry.per_sample is not None},
         **whole.facts(bound_study, vector),
     )

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxsens.analyses import counts
 from jaxsens.analyses.input_covariance import read_uncertainty
-from jaxsens.analyses.input_error import with_input_error
+from jaxsens.analyses.input_error import FittedParameters
 from jaxsens.analyses.rows import collect
 from jaxsens.checks import whole_number
 from jaxsens.engine.bound_study import BoundStudy
@@ -110,7 +110,7 @@ def estimate(
         elements, order = checked_derivatives(bound_study, wrt, order)
         given = bound_study.study.uncertainty if uncertainty is None else uncertainty
         given = given(bound_study.layout.params(vector)) if callable(given) else given
-        inputs, saved = None if given is None else read_uncertainty(given, bound_study), None
+        inputs, saved = None if given is None else read_uncertainty(given, bound_study.layout, bound_study.counts), None
         if checkpoint is not None:
             asked: dict[str, object] = {"analysis": "estimate", "method": repr(request), "order": order}
             asked |= {"measures": bound_study.names, "wrt": elements, "seed": options.seed}
@@ -126,7 +126,7 @@ def estimate(
         changes = counts.changes(bound_study, vector, whole, session) if whole else None
         fields = collect(goals, bound_study, session, changes)
         if inputs is not None:
-            fields = with_input_error(fields, goals, bound_study, vector, inputs, session, plan)
+            fields = FittedParameters(bound_study, vector, inputs, plan).widen(fields, goals, session)
         return Result(**fields, **session.facts(bound_study, vector))
 
 

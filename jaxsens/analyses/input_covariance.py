@@ -1,12 +1,13 @@
 """Reading `uncertainty=`: the standard errors or the covariance of fitted parameters."""
 
-from collections.abc import Mapping
+import numbers
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.errors import InputError
+from jaxsens.parameters import Layout
 
 MAX_UNCERTAIN = 2000  # elements
 _FORMS = 'standard errors such as {"lam": 0.03}, or a covariance as a DataFrame or a dict of its rows'
@@ -19,10 +20,10 @@ class InputCovariance(NamedTuple):
     root: np.ndarray
 
 
-def read_uncertainty(given: Any, bound_study: BoundStudy) -> InputCovariance | None:
-    """None where no parameter is uncertain."""
+def read_uncertainty(given: Any, layout: Layout, counts: Container[int] = ()) -> InputCovariance | None:
+    """None where no parameter is uncertain. `counts` are the elements that must be whole."""
     try:
-        elements, covariance = _read(given, bound_study)
+        elements, covariance = _read(given, layout, counts)
     except InputError as error:
         raise InputError(f"uncertainty: {error}") from None
     scales = np.sqrt(covariance.diagonal())
@@ -33,8 +34,9 @@ def read_uncertainty(given: Any, bound_study: BoundStudy) -> InputCovariance | N
     return InputCovariance(tuple(np.array(elements)[kept].tolist()), root)
 
 
-def _read(given: Any, bound_study: BoundStudy) -> tuple[list[int], np.ndarray]:
-    layout = bound_study.layout
+def _read(given: Any, layout: Layout, counts: Container[int]) -> tuple[list[int], np.ndarray]:
+    if len(layout.names) == 1 and isinstance(given, numbers.Real | list | np.ndarray):
+        given = {layout.names[0]: given}
     if hasattr(given, "to_dict"):  # of pandas
         rows, columns = list(given.index), list(getattr(given, "columns", given.index))
         if len(set(rows)) < len(rows) or len(rows) != len(columns) or set(rows) != set(columns):
@@ -49,7 +51,7 @@ def _read(given: Any, bound_study: BoundStudy) -> tuple[list[int], np.ndarray]:
     for i in elements:
         if elements.count(i) > 1:
             raise InputError(f"{layout.elements[i]!r} is named twice.")
-        if layout.owners[i] in layout.integers or i in bound_study.counts:
+        if layout.owners[i] in layout.integers or i in counts:
             raise InputError(f"{layout.elements[i]!r} is a whole number, and so has no standard error.")
     are_rows = [isinstance(entry, Mapping) for entry in given.values()]
     if not any(are_rows):
@@ -68,14 +70,15 @@ def _numbers(name: str, given: object) -> np.ndarray:
         array = np.asarray(given)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
-        raise InputError(f"the entry for {name} must be a finite number, not {given!r}.")
+    if array.dtype.kind not in "fiu" or not (abs(array) < 1e100).all():
+        shown = given.tolist() if isinstance(given, np.ndarray) else given
+        raise InputError(f"the entry for {name} must be a finite number under 1e100, not {shown!r}.")
     return array.astype(float).ravel()
 
 
 def _standard_errors(name: str, given: object, count: int) -> np.ndarray:
     if len(errors := _numbers(repr(name), given)) not in (1, count):
-        raise InputError(f"{name!r} holds {count} numbers, and has {len(errors)} standard errors.")
+        raise InputError(f"{name!r} has {len(errors)} standard errors, but its size is {count}.")
     if (errors < 0).any():
         raise InputError(f"the standard error of {name!r} is negative.")
     return np.resize(errors, count)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsens.analyses.input_covariance import read_uncertainty
 from jaxsens.arrays import Real
-from jaxsens.config.formulas import Formula, naming
+from jaxsens.config.formulas import Formula
 from jaxsens.parameters import Layout
 
 
@@ -23,9 +24,9 @@ class Uncertainty:
                 return {other: Formula(x, f"uncertainty.{name}.{other}", params, True) for other, x in raw.items()}
             return Formula(raw, f"uncertainty.{name}", params)
 
-        with naming("uncertainty"):
-            Layout.of(params)[0].select(table)
-        return cls({name: entry(name, raw) for name, raw in table.items()})
+        uncertainty = cls({name: entry(name, raw) for name, raw in table.items()})
+        read_uncertainty(uncertainty(params), Layout.of(params)[0])  # so that a fault is put down to the file
+        return uncertainty
 
     def __call__(self, params: Mapping[str, Real]) -> dict[str, object]:
         return {

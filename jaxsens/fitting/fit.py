@@ -9,7 +9,7 @@ from jaxsens.fitting.rostered import with_roster
 from jaxsens.fitting.steady import about_the_average, with_servers
 from jaxsens.fitting.text import body, header
 from jaxsens.fitting.trial import Trial, differences, summary
-from jaxsens.fitting.uncertainty import uncertainty_table
+from jaxsens.fitting.uncertainty import fitted_error
 from jaxsens.logs.profile import arrival_profile
 from jaxsens.logs.reading import Log
 from jaxsens.logs.roster import Roster, estimate_roster, roster_cautions
@@ -23,25 +23,27 @@ class Fit(NamedTuple):
 
 
 def fit_servers(log: Log, servers: int, within: float | None, steady: bool) -> Fit:
-    profile = arrival_profile(log)
+    profile, error = arrival_profile(log), fitted_error(log)
     parts, said = with_servers(log, profile, servers, within, steady), about_the_average(log, profile)
     try:
         comparison = Trial(log, parts, within).run()
         doubts = differences(log, comparison, rostered=False)
-    except (SimulationError, UnstableError) as error:
-        comparison, doubts = {}, [_failed(error)]
-    text = header(log, summary(comparison) + said, doubts) + body(log, parts, uncertainty_table(log))
+    except (SimulationError, UnstableError) as fault:
+        comparison, doubts = {}, [_failed(fault)]
+    doubts += error.warnings
+    text = header(log, summary(comparison) + said, doubts) + body(log, parts, error.lines)
     return Fit(text, said + doubts, [], {"model": comparison})
 
 
 def fit_roster(log: Log, within: float | None) -> Fit:
-    roster = estimate_roster(log)
+    roster, error = estimate_roster(log), fitted_error(log)
     counts, said = roster.counts(), roster_cautions(roster)
     try:
         counts, comparison = Trial(log, with_roster(log, roster, counts, within), within).rounded(roster)
         doubts = differences(log, comparison, rostered=True)
-    except (SimulationError, UnstableError) as error:
-        comparison, doubts = {}, [_failed(error)]
+    except (SimulationError, UnstableError) as fault:
+        comparison, doubts = {}, [_failed(fault)]
+    doubts += error.warnings
     facts = {
         "hours": roster.labels,
         "arrivals": roster.days.arrivals[roster.slots].tolist(),
@@ -51,7 +53,7 @@ def fit_roster(log: Log, within: float | None) -> Fit:
         "busyness": roster.days.factors.tolist(),
     }
     notes, parts = _about_counts(roster, counts), with_roster(log, roster, counts, within)
-    text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts, uncertainty_table(log))
+    text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts, error.lines)
     return Fit(text, said + doubts, notes, {"roster": facts, "model": comparison})
 
 

@@ -13,8 +13,7 @@ from jaxsens.study import Study
 
 MAX_CONSTRAINTS = 200  # entries of `subject_to`, each of which may bound an array
 RAREST = 1e-5  # of the bounds that plain sampling can meet
-_RARE = 0.01  # under importance sampling, a search follows the logarithm of a probability with a smaller bound
-_NEVER_SEEN = 1e-4  # of the bound; it stands in for an estimate of zero
+_RARE = 0.01  # under importance sampling, a search follows the logarithm of a mean that is beyond a smaller bound
 RELATIONS = ("at_most", "at_least", "equals")
 
 
@@ -29,7 +28,7 @@ class Target(NamedTuple):
     bound: float = 0.0
     time: float | None = None
     is_equality: bool = False
-    rare_end: float | None = None  # of the measure's range, where the search follows the logarithm of the gap to it
+    rare_end: float | None = None  # of the measure's range, where the bound is on a rare event
 
     @property
     def label(self) -> str:
@@ -128,35 +127,34 @@ def simulated_targets(bound_study: BoundStudy, bound: Bound, is_tilted: bool) ->
                 f"the bound on {target.measure!r} is within {RAREST * (high - low):g} of {low:g} or {high:g}, too rare "
                 'for plain sampling. Use sampling="importance".'
             )
-        nearer_end = low if target.bound - low < high - target.bound else high
-        targets.append(target._replace(rare_end=nearer_end) if is_tilted and target.tail(study) < _RARE else target)
+        end = high if high - target.bound < target.bound - low else low if math.isfinite(low) else 0.0
+        is_rare = is_tilted and 0 < (high - target.bound if end == high else target.bound - end) < _RARE
+        targets.append(target._replace(rare_end=end) if is_rare else target)
     return [target._replace(time=part.time) for target in targets for part in bound_study.parts([target.measure])]
 
 
 def on_search_scale(targets: Sequence[Target], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The targets' values as a search sees them, and the factors on their derivatives.
 
-    A rare probability p with the bound b becomes b (1 + log(p / b)). That is p itself near the bound, and is about
+    A rare probability p above its bound b becomes b (1 + log(p / b)). That meets p smoothly at the bound, and is about
     linear in the variables far from it.
     """
-    scaled, slopes = np.array(values, float), np.ones(len(values))
-    for place, (target, value) in enumerate(zip(targets, values, strict=True)):
-        if target.rare_end is not None and np.isfinite(value):
-            gap = target.bound - target.rare_end
-            ratio = (value - target.rare_end) / gap
-            scaled[place] = target.bound + gap * math.log(ratio if ratio > 0 else _NEVER_SEEN)
-            slopes[place] = 1 / ratio if ratio > 0 else 0.0
-    return scaled, slopes
+    gaps, bounds = _gaps_and_bounds(targets)
+    ratios = np.fmax(1 + (values - bounds) / gaps, 1)
+    return np.where(ratios > 1, bounds + gaps * np.log(ratios), values), 1 / ratios
 
 
 def from_search_scale(targets: Sequence[Target], scaled: np.ndarray) -> np.ndarray:
     """The inverse, for values with the targets along the last axis."""
-    values = np.array(scaled)
-    for place, target in enumerate(targets):
-        if target.rare_end is not None:
-            gap = target.bound - target.rare_end
-            values[..., place] = target.rare_end + gap * np.exp((scaled[..., place] - target.bound) / gap)
-    return values
+    gaps, bounds = _gaps_and_bounds(targets)
+    logarithms = (scaled - bounds) / gaps
+    return np.where(logarithms > 0, bounds + gaps * np.expm1(logarithms), scaled)
+
+
+def _gaps_and_bounds(targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:
+    """A gap is from the rare end to the bound, or NaN where there is no such end."""
+    ends, bounds = np.array([target.rare_end for target in targets], float), signs_and_bounds(targets)[1]
+    return bounds - ends, bounds
 
 
 def signs_and_bounds(targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag, Whole, namespace
 from jaxsens.engine.estimator_step import MAIN
+from jaxsens.engine.schemes import Cycles
 from jaxsens.engine.simulator import MANY_DERIVATIVES, GroupSums, Simulator
 from jaxsens.engine.simulator_spec import Inputs
 from jaxsens.errors import MethodError, SimulationError, UnstableError
@@ -60,6 +61,8 @@ class Batch:
         self.estimator = estimator = replace(
             estimator, bound_study=replace(estimator.bound_study, room=replication.room)
         )
+        if replication.tilt and not isinstance(replication.scheme, Cycles):  # a weaker tilt makes cycles very long
+            replication = replication._replace(tilt=replication.tilt.broadened())
         self.replication, self.task, self.session, self.reach = replication, task, session, reach
         self._compiled: dict[type, Callable[..., Any]] = {}
         self.width = min(

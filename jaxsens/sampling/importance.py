@@ -33,7 +33,8 @@ from jaxsens.stats.histogram import Histograms
 
 UNTILTED = 0.5  # the share of the paths that follow no tilt
 _CHOICE = "~component"
-_NAMED = 4
+_NAMED, _FEW = 4, 4
+_STRENGTHS = {0.4: 0.15, 0.7: 0.15, 1.0: 0.55, 1.3: 0.15}  # and their shares
 
 
 class Component(NamedTuple):
@@ -83,6 +84,17 @@ class Tilt(NamedTuple):
         """The part that serves these measures."""
         kept = tuple(one for one in self.components if one.measure in measures)
         return Tilt(kept, {name: self.events[name] for name in measures if name in self.events}, self.typical_steps)
+
+    def broadened(self) -> "Tilt":
+        """With weaker and stronger copies of each component, for parameters that move. That doubles the variance."""
+        if len(self.components) > _FEW:
+            return self
+        copies = [
+            one._replace(tilt=strength * one.tilt, share=share * one.share)
+            for one in self.components
+            for strength, share in _STRENGTHS.items()
+        ]
+        return self._replace(components=tuple(copies))
 
     @property
     def note(self) -> str:
