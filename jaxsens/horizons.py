@@ -75,6 +75,14 @@ class Horizon:
         """The share of the whole horizon that a step has reached, or None where its end is not known."""
         return None
 
+    def share_by(self, time: float) -> float:
+        """The same for one of a measure's times; 1 where the end is not known."""
+        return 1.0
+
+    def moments(self, tick: Tick, frame: Frame) -> tuple[jax.Array, jax.Array]:
+        """When a step begins and ends, in the units of a measure's times. In a count of steps, both are its number."""
+        return (self.reach(tick, frame)[0],) * 2
+
     def frame(self, tick: Tick) -> Frame:
         raise NotImplementedError
 
@@ -136,6 +144,9 @@ class Steps(Horizon):
     def elapsed(self, index: jax.Array, clock: jax.Array | None) -> jax.Array | None:
         return jnp.asarray(1 + (index if clock is None else clock), float) / (self.warmup + self.n)
 
+    def share_by(self, time: float) -> float:
+        return time / (self.warmup + self.n)
+
     def frame(self, tick: Tick) -> Frame:
         taken, counts = (tick.index, True) if tick.counts is None else (tick.clock, tick.counts)
         assert taken is not None
@@ -179,6 +190,13 @@ class _Clocked(Horizon):
 
     def elapsed(self, index: jax.Array, clock: jax.Array | None) -> jax.Array | None:
         return None if clock is None or self.end == math.inf else clock / self.end
+
+    def share_by(self, time: float) -> float:
+        return 1.0 if self.end == math.inf else time / self.end
+
+    def moments(self, tick: Tick, frame: Frame) -> tuple[jax.Array, jax.Array]:
+        assert tick.clock is not None and frame.clock is not None
+        return tick.clock, frame.clock
 
     def frame(self, tick: Tick) -> Frame:
         assert tick.clock is not None

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsens.analyses.stale_tilt import TiltWatch
 from jaxsens.arrays import Array
 from jaxsens.checks import is_known
 from jaxsens.diagnostics.audit import Auditor
@@ -82,6 +83,7 @@ class TracedBatch:
         if not self._on_host:
             _require_precision(batch)
         self._warn, self._calls, self._owned, self._plan = warn, itertools.count(1), owned, plan
+        self._watch = TiltWatch(plan) if plan and plan.is_tilted else None
         self._in_graph = jax.jit(self._simulated_in_graph)
         warn(_about_small_batches(batch))
 
@@ -148,7 +150,13 @@ class TracedBatch:
         if is_faulty:
             return np.full(len(rows), np.nan)
         call = next(self._calls)
-        if call == CHECK_SPACING ** round(math.log(call, CHECK_SPACING)) and batch.samples >= FEW_SAMPLES:
+        is_checked, values = (
+            call == CHECK_SPACING ** round(math.log(call, CHECK_SPACING)),
+            rows[:: len(batch.estimator.terms)],
+        )
+        if self._watch and batch.samples >= FEW_SAMPLES and (is_checked or self._watch.is_due(np.asarray(values))):
+            self._warn(self._watch.warnings(batch.as_run(inputs, sums), np.asarray(values)))
+        if is_checked and batch.samples >= FEW_SAMPLES:
             run = batch.as_run(inputs, sums)
             goal = Goal(run, self._owned, run.estimator.labels)
             goal.audit = self._plan.audit_of(run.estimator, vector) if self._plan else None

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsens.diagnostics.kinks import kinked_rows
-from jaxsens.diagnostics.tilts import about_a_stale_tilt, about_the_tilt
+from jaxsens.diagnostics.tilts import about_the_tilt
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
 from jaxsens.estimators.fd import ONE_SIDED, has_kink
@@ -89,8 +89,6 @@ def about_bias(goal: Goal) -> Iterator[str]:
     if run.state.no_derivative is not None:
         yield from _about(goal, run.state.no_derivative & ~has_kink(run.sample), ONE_SIDED)
     yield from about_method(goal)
-    for text, rows in about_a_stale_tilt(run):
-        yield from _about(goal, np.asarray(rows), text)
     yield from _unobserved(run)
     if run.state.probed is not None:
         yield from _about_windows(run.sample, pooled(run.state.probed, run.state.group_sums))

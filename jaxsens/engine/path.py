@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Array, Flag
@@ -187,12 +188,12 @@ class Process:
             drawing.values[name] = jax.lax.stop_gradient(value) if name in held else value
         return drawing
 
-    def median_draws(self, path: Path) -> Drawing:
-        """The step's draws where every uniform is a half."""
-        drawing = Drawing(self, path)
-        halves = {name: jnp.full(stream.shape, 0.5, jnp.float32) for name, stream in self.model_spec.streams.items()}
-        for name, half in halves.items():
-            drawing.values[name] = drawing.law(name).draw(Unit(half, half))
+    def typical_draws(self, path: Path) -> Drawing:
+        """The step's draws at fixed uniforms near a half. They are uneven, so that no symmetry makes them special."""
+        drawing, generator = Drawing(self, path), np.random.default_rng(0)
+        for name, stream in self.model_spec.streams.items():
+            u = jnp.asarray(generator.uniform(0.3, 0.7, stream.shape), jnp.float32)
+            drawing.values[name] = drawing.law(name).draw(Unit(u, 1 - u))
         return drawing
 
     def move(self, drawing: Drawing, index: jax.Array, recording: Flag = True) -> Move:

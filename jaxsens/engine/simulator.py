@@ -148,7 +148,7 @@ class Simulator:
                 counts[:, 0],
                 *counts[:, 1:].sum(0),
                 by_fault,
-                by_part(self.spec, self.spec.estimator_step.histograms(seen, inputs.settings.tilt)),
+                self.spec.estimator_step.histograms(by_part(self.spec, seen), inputs.settings.tilt),
                 jax.tree.map(_in_any_lane, drawn),
             ]
         )

@@ -31,7 +31,8 @@ from jaxsens.jaxprs.reversal import PLACES
 from jaxsens.measures.measure import Means, Measure, Part
 from jaxsens.records import row_label
 from jaxsens.sampling.controls import Controlled
-from jaxsens.sampling.importance import Tilt, Tilted
+from jaxsens.sampling.importance import Tilted
+from jaxsens.sampling.tilts import Tilt
 from jaxsens.stats.calculus import Term, all_terms
 from jaxsens.stats.groups import GROUPS, Statistic, Summary
 from jaxsens.stats.windows import BLANK, Bandwidths, Location, locate
@@ -275,7 +276,9 @@ class Estimator:
             Controlled(self.estimator_step(scheme)) if sampling == "controlled" else self.estimator_step(scheme)
         )
         if tilt is not None:  # whose uniforms are independent
-            estimator_step = Tilted.around(estimator_step, scheme, tilt.of(list(self.measures)))
+            estimator_step = Tilted.around(
+                estimator_step, scheme, tilt.of(self.measures), self.parts[: len(self.spans)]
+            )
             sampling = "independent"
         spec = SimulatorSpec(
             self.bound_study, estimator_step, self.observer, scheme, wide, sampling, frozenset(self.watched)

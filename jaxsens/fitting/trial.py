@@ -92,7 +92,7 @@ def summary(comparison: Comparison) -> list[str]:
     pairs = "; ".join(
         f"{name} {measure['model']:.3g} against {measure['log']:.3g}" for name, measure in comparison.items()
     )
-    return [f"The model against the log: {pairs}. Its intervals leave out the error of the fit."] * bool(pairs)
+    return [f"The model against the log: {pairs}."] * bool(pairs)
 
 
 def differences(log: Log, comparison: Comparison, rostered: bool) -> list[str]:

@@ -10,7 +10,7 @@ from jaxsens.engine.model_spec import ModelSpec
 from jaxsens.engine.schemes import FOREVER, STAGGERS, Cycles, ReplicationScheme, SchemeSettings
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.horizons import SteadyState
-from jaxsens.sampling.importance import Tilt
+from jaxsens.sampling.tilts import Tilt
 from jaxsens.tuning import FIRST_PILOT_STEPS, REGENERATIVE_STEP
 
 
@@ -48,7 +48,7 @@ class Replication(NamedTuple):
 
     def sample_seconds(self, estimator: Estimator) -> float:
         """The counted cost of a sample. Starting and ending a path cost about a step each."""
-        step_seconds = estimator.step_seconds + estimator.tilting_seconds(len(self.tilt.components) if self.tilt else 0)
+        step_seconds = estimator.step_seconds + estimator.tilting_seconds(self.tilt.size if self.tilt else 0)
         return (self.sample_steps * self.overhead + 2) * step_seconds + estimator.course_seconds
 
     def samples_in_a_lane(self, task: Task) -> int:
@@ -86,9 +86,8 @@ class Replication(NamedTuple):
         regeneration_state = [
             x.astype(like.dtype) for x, like in zip(self.regeneration_state or blank, blank, strict=True)
         ]
-        measures = list(model_spec.readings)
-        tilt = self.tilt and self.tilt.of(measures)
-        mixture = tilt.inputs(measures, tilt.watched) if tilt and tilt.components else None
+        tilt = self.tilt and self.tilt.of(model_spec.readings)
+        mixture = tilt.inputs() if tilt and tilt.size else None
         return SchemeSettings._make(
             [*counts, np.bool_(self.regeneration_state is not None), regeneration_state, np.False_, mixture]
         )

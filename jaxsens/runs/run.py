@@ -249,7 +249,7 @@ class Run:
     @property
     def notes(self) -> Sequence[str]:
         tilt = self.replication.tilt
-        return [*self._about_a_sample(), *([tilt.of(list(self.estimator.measures)).note] if tilt else [])]
+        return [*self._about_a_sample(), *([tilt.of(self.estimator.measures).note] if tilt else [])]
 
     def _about_a_sample(self) -> Sequence[str]:
         replication, group_sums = self.replication, self.sample.group_sums

@@ -10,7 +10,6 @@ event has happened, so that a cycle can end (Goyal and others, 1992).
 
 import copy
 import functools
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,106 +25,15 @@ from jaxsens.engine.estimator_step import EDGE, SUPPORT, EstimatorStep, StepCont
 from jaxsens.engine.path import Drawing, Make, Move, Path, Process
 from jaxsens.engine.schemes import Batches, Cycles, ReplicationScheme
 from jaxsens.engine.uniforms import Stream
+from jaxsens.horizons import Tick
+from jaxsens.measures.measure import Part
 from jaxsens.models.outputs import TIME, Outputs, bare
 from jaxsens.sampling.families import Family, Parameter, Parameters, Scores, family_of
+from jaxsens.sampling.tilts import Tilt, TiltInputs
 from jaxsens.sampling.wrapping import Wrapper
 from jaxsens.stats.histogram import Histograms
 
-UNTILTED = 0.5  # the share of the paths that follow no tilt
 _CHOICE = "~component"
-_NAMED, _FEW = 4, 4
-_STRENGTHS = {0.4: 0.15, 0.7: 0.15, 1.0: 0.55, 1.3: 0.15}  # and their shares
-
-
-class Component(NamedTuple):
-    """One tilt of the mixture."""
-
-    measure: str  # whose event it leads to
-    tilt: np.ndarray  # (block of time, parameter)
-    at_once: bool  # whether it begins with the path, and not at a random step
-    share: float = 0.0  # of the paths
-
-
-class RareEvent(NamedTuple):
-    """A measure's event, which is that an observation lies outside its usual range, and what the pilots saw of it."""
-
-    low: float = -np.inf
-    high: float = np.inf
-    ends_the_tilt: bool = True
-    probability: float = 0.0  # for one observation
-    mean: float = 0.0  # of the distance by which an observation lies outside that range
-    variance: float = np.inf  # of one sample's estimate of that, over its square
-    efficiency: float = 0.0  # the independent hits that one observation is worth
-    missed: float = 0.0  # the share of the event that the mixture all but never reaches
-    doubt: str = ""  # any other reason not to trust the tilt
-
-
-class TiltInputs(NamedTuple):
-    """A mixture as arrays, which may change without compiling again."""
-
-    tilts: Array  # (component, block of time, parameter)
-    shares: Array
-    at_once: Array
-    enders: Array  # by component, the place among the watched measures of the one whose event ends it; or -1
-    low: Array  # these two are by watched measure
-    high: Array
-    efficiencies: Array  # by measure
-    typical_steps: Real  # of a path or a cycle
-
-
-class Tilt(NamedTuple):
-    """The mixture that the pilots found. It has no components where no measure is rare, or none could be reached."""
-
-    components: tuple[Component, ...]
-    events: Mapping[str, RareEvent]
-    typical_steps: float = 1.0
-
-    def of(self, measures: Sequence[str]) -> "Tilt":
-        """The part that serves these measures."""
-        kept = tuple(one for one in self.components if one.measure in measures)
-        return Tilt(kept, {name: self.events[name] for name in measures if name in self.events}, self.typical_steps)
-
-    def broadened(self) -> "Tilt":
-        """With weaker and stronger copies of each component, for parameters that move. That doubles the variance."""
-        if len(self.components) > _FEW:
-            return self
-        copies = [
-            one._replace(tilt=strength * one.tilt, share=share * one.share)
-            for one in self.components
-            for strength, share in _STRENGTHS.items()
-        ]
-        return self._replace(components=tuple(copies))
-
-    @property
-    def note(self) -> str:
-        if not (counts := Counter(one.measure for one in self.components)):
-            return "Importance sampling found no rare event to tilt towards, so the paths are plain."
-        tilts = [
-            f"{count} tilt{'s' * (count > 1)} for {name}, whose event has a chance of about "
-            f"{self.events[name].probability:.1g}"
-            for name, count in counts.items()
-        ]
-        more = f"; and more for {len(tilts) - _NAMED} other measures" * (len(tilts) > _NAMED)
-        return f"Importance sampling leaves half of the paths plain. The rest follow {'; '.join(tilts[:_NAMED])}{more}."
-
-    @property
-    def watched(self) -> tuple[str, ...]:
-        """The measures whose events end a component."""
-        return tuple(dict.fromkeys(one.measure for one in self.components if self.events[one.measure].ends_the_tilt))
-
-    def inputs(self, measures: Sequence[str], watched: Sequence[str]) -> TiltInputs:
-        names, tilts, at_once, shares = zip(*self.components, strict=True)
-        events = {name: self.events.get(name, RareEvent()) for name in measures}
-        return TiltInputs(
-            np.array(tilts),
-            np.array(shares),
-            np.array(at_once),
-            np.array([watched.index(name) if events[name].ends_the_tilt else -1 for name in names], np.int32),
-            np.array([events[name].low for name in watched]),
-            np.array([events[name].high for name in watched]),
-            np.array([event.efficiency for event in events.values()]),
-            np.float64(self.typical_steps),
-        )
 
 
 class Weighting(NamedTuple):
@@ -134,7 +42,7 @@ class Weighting(NamedTuple):
     choice: jax.Array  # a uniform, which picks its component and the step at which that begins
     age: jax.Array  # in steps
     ratios: jax.Array  # T_k
-    has_happened: jax.Array  # by watched measure
+    has_happened: jax.Array  # by watched event
 
 
 class TiltedStep(NamedTuple):
@@ -154,11 +62,19 @@ class Tilted(Wrapper):
 
     scheme: ReplicationScheme
     components: int
-    watched: tuple[str, ...]
+    watched: tuple[str, ...]  # the measure of each watched event
+    served: tuple[int | None, ...]  # by simulated part, the place of its event if it has one
 
     @classmethod
-    def around(cls, inner: EstimatorStep, scheme: ReplicationScheme, tilt: Tilt) -> EstimatorStep:
-        return cls(inner, scheme, len(tilt.components), tilt.watched) if tilt.components else inner
+    def around(
+        cls, inner: EstimatorStep, scheme: ReplicationScheme, tilt: Tilt, parts: Sequence[Part]
+    ) -> EstimatorStep:
+        places = {event.label: place for place, event in enumerate(tilt.events)}
+        watched, served = (
+            tuple(event.measure for event in tilt.watched),
+            tuple(places.get(part.label) for part in parts),
+        )
+        return cls(inner, scheme, tilt.size, watched, served) if tilt.size else inner
 
     def streams(self) -> Mapping[str, Stream]:
         return {**self.inner.streams(), _CHOICE: Stream(())}
@@ -189,11 +105,16 @@ class Tilted(Wrapper):
         is_live = jnp.asarray(is_live & (place.recording if isinstance(self.scheme, Cycles) else True))
         choice = jnp.where(before.age == 0, process.units(place.noise, path)[_CHOICE].below, before.choice)
         progress = self._progress(process, path, place, before.age)
-        block = _block(progress, inputs.tilts.shape[1], inputs.typical_steps)
+        if process.bound_study.courses:  # a component for one of a measure's times ends there
+            progress = progress / inputs.shares_of_horizon
+        block = _block(jnp.minimum(progress, 1), inputs.tilts.shape[1], inputs.typical_steps)
         # The chance that each component has begun by now, given that the lane follows it.
-        begun, first = jnp.where(inputs.at_once, 1.0, progress), jnp.cumsum(inputs.shares) - inputs.shares
-        has_ended = before.has_happened | self._about_to_happen(process, path, place)
+        begun = jnp.where(inputs.at_once, 1.0, jnp.minimum(progress, 1))
+        first = jnp.cumsum(inputs.shares) - inputs.shares
+        is_rare = (inputs.low == inputs.high) | jnp.isinf(inputs.high - inputs.low)  # or typical draws may bring it
+        has_ended = before.has_happened | (is_rare & self._about_to_happen(process, path, place))
         is_on = is_live & ~((inputs.enders[:, None] == np.arange(len(self.watched))) & has_ended).any(1)
+        is_on &= progress <= 1 + 1e-6
         is_on &= before.ratios < _largest_ratio()  # a tilt that has gone so far may lead nowhere, and never end
         follows = is_on & (choice >= first) & (choice < first + inputs.shares * begun)
 
@@ -204,14 +125,15 @@ class Tilted(Wrapper):
         largest = jnp.finfo(before.ratios.dtype).max
         since_begun = jnp.maximum(before.ratios - (1 - begun), 0) * jnp.minimum(jnp.exp(draws.log_ratios), largest)
         ratios = jnp.where(is_on, jnp.minimum(1 - begun + since_begun, largest), before.ratios)
-        has_happened = before.has_happened | self._happens(process, result.move, inputs)
+        has_happened = before.has_happened | self._happens(process, result.move, place)
         weighting = Weighting(choice, before.age + is_live, stop_gradient(ratios), has_happened)
         return TiltedStep(result, weighting, block, draws.scores, follows, draws.log_ratios)
 
     def _tilts_at(self, place: StepContext, block: jax.Array) -> Parameter:
-        """Each component's parameters in this block of time."""
+        """Each component's parameters in this block of time, or in its own."""
         tilts = jnp.asarray(place.tilt.tilts, float)
-        return Parameter(*(x[:, 0] if x.shape[1] == 1 else x[:, block] for x in (tilts, jnp.exp(tilts))))
+        rows = np.arange(len(tilts)) if block.ndim and tilts.shape[1] > 1 else slice(None)
+        return Parameter(*(x[rows, block if x.shape[1] > 1 else 0] for x in (tilts, jnp.exp(tilts))))
 
     def _progress(self, process: Process, path: Path, place: StepContext, age: jax.Array) -> jax.Array:
         """How far the path has come, from 0 to 1. One with no fixed end is half way after its typical steps."""
@@ -220,14 +142,26 @@ class Tilted(Wrapper):
         steps = (age + 1) / place.tilt.typical_steps
         return jnp.minimum(steps, 1.0) if isinstance(self.scheme, Batches) else steps / (1 + steps)
 
-    def _happens(self, process: Process, move: Move, inputs: TiltInputs) -> jax.Array:
-        """By watched measure, whether this step observes its event."""
-        seen = [observed(process, move, name) for name in self.watched]
-        quantities, counts = (jnp.array([pair[side] for pair in seen], float) for side in (0, 1))
-        return (counts != 0) & ((quantities < inputs.low) | (quantities > inputs.high))
+    def _observed(self, process: Process, move: Move, place: StepContext) -> tuple[jax.Array, jax.Array]:
+        """By watched event, the quantity in this step and its weight, which is zero outside the event's period."""
+        seen = {name: _observed(process, move, name) for name in dict.fromkeys(self.watched)}
+        quantities, weights = (jnp.array([seen[name][side] for name in self.watched], float) for side in (0, 1))
+        if not process.bound_study.courses or not self.watched:
+            return quantities, weights
+        tick = Tick(place.index, move.drawing.path.clock, True, None, move.step.counts)  # type: ignore[arg-type]
+        before, after = stop_gradient(process.horizon.moments(tick, move.frame))
+        is_held = np.array([process.model_spec.readings[name].kind == "held" for name in self.watched])
+        return quantities, weights * (
+            (after > place.tilt.since) & (jnp.where(is_held, before, after) <= place.tilt.until)
+        )
+
+    def _happens(self, process: Process, move: Move, place: StepContext) -> jax.Array:
+        """By watched event, whether this step observes it."""
+        quantities, weights = self._observed(process, move, place)
+        return (weights != 0) & ((quantities < place.tilt.low) | (quantities > place.tilt.high))
 
     def _about_to_happen(self, process: Process, path: Path, place: StepContext) -> jax.Array:
-        """By watched measure, whether the state already holds its event, as a step on median draws shows.
+        """By watched event, whether the state already holds it, as a step on typical draws shows.
 
         Tilting a draw that comes too late to matter can give the weights an infinite variance. What is held over time
         shows only in the step after the one that brings it about.
@@ -236,16 +170,17 @@ class Tilted(Wrapper):
         if not self.watched:
             return jnp.asarray(is_held)
         process = process.at(stop_gradient(list(process.leaves)))
-        move = process.move(process.median_draws(stop_gradient(path)), place.index, place.recording)
-        happens = self._happens(process, move, place.tilt)
+        move = process.move(process.typical_draws(stop_gradient(path)), place.index, place.recording)
+        happens = self._happens(process, move, place)
         if not is_held.any():
             return happens
-        move = process.move(process.median_draws(move.path), place.index + 1, place.recording)
-        return happens | (is_held & self._happens(process, move, place.tilt))
+        place = place._replace(index=place.index + 1)
+        move = process.move(process.typical_draws(move.path), place.index, place.recording)
+        return happens | (is_held & self._happens(process, move, place))
 
     def histograms(self, seen: Histograms, tilt: TiltInputs) -> Histograms:
-        pairs = zip(seen, tilt.efficiencies, strict=False)
-        return [[one._replace(efficiency=efficiency) for one in of_measure] for of_measure, efficiency in pairs]
+        efficiencies = [jnp.zeros(()) if place is None else tilt.efficiencies[place] for place in self.served]
+        return [[one._replace(efficiency=x) for one in of_part] for of_part, x in zip(seen, efficiencies, strict=True)]
 
     def last_sums(self, memory: tuple[PyTree, Weighting]) -> dict[str, list[jax.Array]]:
         return {}  # they would need the weight
@@ -273,7 +208,7 @@ def _largest_ratio() -> float:
     return float(jnp.finfo(jnp.result_type(float)).max) ** 0.8
 
 
-def observed(process: Process, move: Move, name: str) -> tuple[jax.Array, jax.Array]:
+def _observed(process: Process, move: Move, name: str) -> tuple[jax.Array, jax.Array]:
     """What the step would add to the measure, and with what weight. A final measure is read as if the path ended."""
     measure, reading, (step, frame) = process.bound_study.measures[name], process.model_spec.readings[name], move[6:8]
     values = {TIME: frame.clock} | {key: bare(output) for key, output in step.outputs.items()}

@@ -13,7 +13,8 @@ from jaxsens.engine.estimator_step import EstimatorStep, StepContext, StepResult
 from jaxsens.engine.path import Move, Path, Process, has_nan
 from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.sampling.families import Parameter
-from jaxsens.sampling.importance import Tilted, TiltInputs, Weighting, observed
+from jaxsens.sampling.importance import Tilted, Weighting
+from jaxsens.sampling.tilts import TiltInputs
 from jaxsens.stats.histogram import Histograms
 
 
@@ -62,7 +63,7 @@ class TiltPilot(Tilted):
     def of(
         cls, scheme: ReplicationScheme, slots: int, measures: tuple[str, ...], shape: tuple[int, int]
     ) -> "TiltPilot":
-        return cls(EstimatorStep(), scheme, slots, measures, shape)
+        return cls(EstimatorStep(), scheme, slots, measures, (), shape)
 
     def histograms(self, seen: Histograms, tilt: TiltInputs) -> Histograms:
         return seen
@@ -87,7 +88,9 @@ class TiltPilot(Tilted):
         has_overflowed = record.has_overflowed | fails("room")
         is_broken = record.is_broken | has_overflowed | fails("error") | has_nan(move.path.state)
         tables = [
-            table.at[tilted.block].add(jnp.concatenate([jnp.zeros(0), *(pair[side] for pair in tilted.scores)]))
+            table.at[tilted.block.ravel()[0]].add(
+                jnp.concatenate([jnp.zeros(0), *(pair[side] for pair in tilted.scores)])
+            )
             for side, table in enumerate(map(jnp.asarray, (record.scores, record.information)))
         ]
         seen = self._with_step(record.seen, process, move, place, is_broken)
@@ -98,8 +101,7 @@ class TiltPilot(Tilted):
         return StepResult(move._replace(path=following, checks=[]), (weighting, record), {})
 
     def _with_step(self, before: Seen, process: Process, move: Move, place: StepContext, is_broken: Flag) -> Seen:
-        pairs = [observed(process, move, name) for name in self.watched]
-        quantity, weight = (jnp.array([pair[side] for pair in pairs], float) for side in (0, 1))
+        quantity, weight = self._observed(process, move, place)
         counts = (weight != 0) & jnp.isfinite(quantity) & jnp.logical_not(is_broken)
         quantity, weight = jnp.where(counts, quantity, 0.0), jnp.where(counts, weight, 0.0)
         excess = jnp.maximum(jnp.maximum(place.tilt.low - quantity, quantity - place.tilt.high), 0)
@@ -120,7 +122,7 @@ class TiltPilot(Tilted):
         return (place.noise.lane % len(place.arguments.at_once)).astype(jnp.int32)
 
     def _tilts_at(self, place: StepContext, block: jax.Array) -> Parameter:
-        own = jnp.asarray(place.arguments.tilts)[self._row(place), block]
+        own = jnp.asarray(place.arguments.tilts)[self._row(place), block.ravel()[0]]
         others = super()._tilts_at(place, block)
         return Parameter(*(x.at[0].set(first) for x, first in zip(others, (own, jnp.exp(own)), strict=True)))
 

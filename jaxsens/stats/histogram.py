@@ -45,9 +45,9 @@ def empty(exact: bool, parts: int | None = None) -> Histogram:
 
 
 def part(histogram: Histogram, place: int) -> Histogram:
-    mass, count, *edges, efficiency = histogram
+    mass, count, *edges, _ = histogram
     mass, low, high = jax.tree.map(lambda x: x[place * len(_STARTS) : (place + 1) * len(_STARTS)], (mass, *edges))
-    return Histogram(mass, count[place], low, high, efficiency)
+    return Histogram(mass, count[place], low, high)
 
 
 def locate(gap: jax.Array) -> jax.Array:

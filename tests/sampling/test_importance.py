@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import SIGMAS, assert_close, methods_of, warned
+from support import SIGMAS, OneDraw, assert_all_close, assert_close, methods_of, warned
 
 import jaxsens as js
 from studies.rare_cases import RARE, queue, walk
@@ -67,9 +67,27 @@ def test_common_measures_beside_a_rare_one():
 @pytest.mark.slow
 def test_a_rare_penalty_within_an_ordinary_cost():
     def cost(p, key):
-        return (x := p + jax.random.normal(key)) + 1e9 * (x > 5.5)
+        return abs(x := p + jax.random.normal(key)) + 1e9 * (x > 5.5)
 
-    assert_close(tilted(cost, 0.1, order=0)["value"].value, 0.1 + 1e9 * stats.norm.sf(5.4), 0.03)
+    assert_close(tilted(cost, 0.0, order=0)["value"].value, (2 / np.pi) ** 0.5 + 1e9 * stats.norm.sf(5.5), 0.03)
+
+
+@pytest.mark.slow
+def test_each_time_of_a_measure_gets_its_tilt():
+    measure = js.Quantile("x", 1 - 1e-6, when="final", times=[2, 10])
+    study = js.Study(lambda p: OneDraw(js.Normal(p, 1.0)), js.Steps(10), {"q": measure})
+    result = tilted(study, 0.0, order=0)
+    assert_all_close(result["q"].value, stats.norm.isf(1e-6), 0.003)
+    assert not result.warnings
+
+
+@pytest.mark.slow
+def test_a_slight_route_that_carries_a_derivative():
+    def loss(p, key):
+        x, y = jax.random.normal(key, (2,))
+        return jnp.maximum(x + 0.001 * p - 4, 0) + jnp.maximum(y + p - 5.6, 0)
+
+    assert_close(tilted(loss, 0.0)["value"].grad, 0.001 * stats.norm.sf(4) + stats.norm.sf(5.6), 0.03)
 
 
 def test_a_row_that_never_varied_names_the_option():
@@ -86,7 +104,7 @@ def test_an_event_that_cannot_happen():
 @pytest.mark.parametrize(("count", "is_served"), [(6, True), (100, False)])
 def test_many_routes_are_all_found_or_reported(count, is_served):
     result = tilted(lambda p, key: 1.0 * (p + jax.random.normal(key, (count,)) > 6).any(), 0.0, order=0)
-    assert warned(result, "other routes") != is_served
+    assert warned(result, "more routes") != is_served
     if is_served:
         assert_close(result["value"].value, count * stats.norm.sf(6), 0.03)
 
@@ -142,7 +160,7 @@ def test_expectation_finds_a_tilt_at_its_first_call_and_says_when_that_is_stale(
     with pytest.raises(js.InputError, match="needs at=params or a plan"):
         jax.jit(f)(WAIT.params, key)
     assert jax.grad(lambda p: f(p, key)["y"])(WAIT.params)["lam"] == pytest.approx(WAIT.exact()[1], rel=0.1)
-    with pytest.warns(UserWarning, match="plan again at these parameters"):
+    with pytest.warns(UserWarning, match="plan again here"):
         f({"lam": 0.1, "mu": 1.0}, key)
 
 

@@ -6,13 +6,14 @@ The best tilt is the one under which the paths that have the event, weighted bac
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsens.sampling.families import Group
 
 _LARGEST = 30.0  # of a parameter
-_SIZES = 0.02, 12.0  # of a random one
+_SIZES = 0.02, 25.0  # of a random one
 _ELITE = 12  # the fewest paths that share the largest weight
 _ALIKE = (0.3, 0.7, 0.95)  # cosines; starts are first taken from directions that differ most
 
@@ -32,35 +33,45 @@ def random_tilts(
 ) -> np.ndarray:
     """Tilts of all sizes and directions, shaped (row, block, parameter). Some of them reach almost any event.
 
-    Each moves every parameter its own way, or each group as one, or one group, or one parameter. One that begins
-    `at_once` may be confined to the last blocks of time, or to a single one.
+    Each moves every parameter its own way, or each group as one, or one group, whole or in two halves, or one
+    parameter. One that begins `at_once` may keep to the last blocks of time or to a single one, or may turn round.
     """
     rows, owners = len(at_once), np.repeat(np.arange(len(groups)), [group.size for group in groups])
     each, by_group = generator.normal(size=(rows, len(owners))), generator.normal(size=(rows, len(groups)))[:, owners]
     chosen, signs = generator.integers(len(owners), size=(rows, 1)), generator.choice([-1.0, 1.0], (rows, 1))
-    patterns = [each, by_group, signs * (owners == owners[chosen]), signs * (np.arange(len(owners)) == chosen)]
+    one_group, places = signs * (owners == owners[chosen]), np.arange(len(owners))
+    patterns = [each, by_group, one_group, one_group * np.where(places <= chosen, 1, -1), signs * (places == chosen)]
     directions = np.choose(generator.integers(len(patterns), size=(rows, 1)), patterns)
     # A variance is a poor start where a shift will do, so most rows leave it alone.
     is_variance = np.isfinite([group.least for group in groups])[owners]
     directions *= np.where(is_variance & directions[:, ~is_variance].any(1, keepdims=True), 0, 1)
     sizes = np.exp(generator.uniform(math.log(_SIZES[0]), math.log(_SIZES[1]), (rows, 1)))
     block, first = np.arange(blocks), generator.integers(blocks, size=(2, rows, 1)).max(0)
-    times = np.choose(
-        generator.integers(4, size=(rows, 1)) * at_once[:, None], [True, True, block >= first, block == first]
-    )
+    in_time: list[Any] = [
+        1,
+        1,
+        block >= first,
+        block == first,
+        np.where(block < generator.integers(blocks, size=(rows, 1)), 1, -1),
+    ]
+    times = np.choose(generator.integers(len(in_time), size=(rows, 1)) * at_once[:, None], in_time)
     is_switch = np.array([group.kind == "switch" for group in groups])[owners]
     switches = generator.integers(2, size=(rows, 1, len(owners)))
     return _within_bounds(np.where(is_switch, switches, times[:, :, None] * (sizes * directions)[:, None]), groups)
 
 
 def varied(tilts: np.ndarray, at_once: np.ndarray, ranked: np.ndarray, count: int) -> list[int]:
-    """So many of the `ranked` rows, the best first, that point in different directions."""
+    """So many of the `ranked` rows, the best first, that differ in their direction or else in their size."""
     flat = tilts[ranked].reshape(len(ranked), -1)
-    units = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
-    cosines, chosen = units @ units.T * (at_once[ranked] == at_once[ranked, None]), list[int]()
-    for most, place in itertools.product(_ALIKE, range(len(ranked))):
-        if len(chosen) < count and place not in chosen and cosines[place, chosen].max(initial=-1) < most:
-            chosen.append(place)
+    sizes = np.maximum(np.linalg.norm(flat, axis=1), 1e-300)
+    cosines = (flat / sizes[:, None]) @ (flat / sizes[:, None]).T * (at_once[ranked] == at_once[ranked, None])
+    likeness, chosen = cosines * np.minimum(sizes, sizes[:, None]) / np.maximum(sizes, sizes[:, None]), list[int]()
+    for table, most in zip((cosines, likeness, likeness), _ALIKE, strict=True):
+        nearest = table[:, chosen].max(1, initial=-1)
+        while len(chosen) < count and (nearest < most).any():
+            chosen.append(int((nearest < most).argmax()))
+            nearest = np.maximum(nearest, table[:, chosen[-1]])
+            nearest[chosen] = 1
     return ranked[chosen].tolist()  # type: ignore[no-any-return]
 
 

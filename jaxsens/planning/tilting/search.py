@@ -15,15 +15,15 @@ from scipy.special import logsumexp
 
 from jaxsens.planning.tilting import cross_entropy
 from jaxsens.planning.tilting.trials import MOST_COMPONENTS, ROWS, Trial, Trials
-from jaxsens.sampling.importance import UNTILTED, Component, RareEvent
 from jaxsens.sampling.tilt_pilot import Candidates, Seen
+from jaxsens.sampling.tilts import UNTILTED, Component, RareEvent
 
 USUAL = 0.98  # of the paths stay within the usual range on each side; what is commoner needs no tilt
 _LANES_FOR_A_START, _MOST_STARTS = 128, 16
-_LOOKS, _ROUNDS, _STAGES, _POLISHES = 3, 6, 60, 2  # the most of: random trials, searches, and their stages
-_SECONDS = 6.0  # of counted work, after which no more routes are sought
+_LOOKS, _ROUNDS, _STAGES, _POLISHES = 24, 6, 60, 2  # the most of: random trials, searches, and their stages
+_SECONDS, _LOOKING_SECONDS = 6.0, 0.5  # of counted work: in which routes are sought, and a first path to the event
 _UNREACHED = 1000  # a path that would count for so many times the mean is one that the mixture all but never takes
-_NEGLIGIBLE = 1e-3  # of the event
+_NEGLIGIBLE, _SLIGHTEST, _MOST_MINOR_ROUTES = 1e-3, 1e-12, 4  # shares of the event; and the routes kept between them
 _PROGRESS = 0.5  # in the logarithm of a start's estimate; after two stages with less, it has settled
 _RISE = 0.05  # in a stage, a quantile's level rises until this share of the paths is still beyond it
 _HEAVY = 0.7  # the shape of a Pareto tail that no practical sample averages out (Vehtari and others, 2024)
@@ -40,6 +40,7 @@ class _Start:
     log_variance: float = 0.0  # of one path's estimate of that, over its square
     best: float = -math.inf
     stalls: int = 0
+    is_apart: bool = False  # whether the known components reach hardly any of its paths that have the event
 
     @property
     def merit(self) -> float:
@@ -47,20 +48,19 @@ class _Start:
 
 
 class Found(NamedTuple):
-    """The outcome for one measure. The components' shares add up to one."""
+    """The outcome for one event. The shares of its components add up to one."""
 
     event: RareEvent
-    components: list[Component]
-    steps: float  # of a path that follows one of them
+    steps: float = 0.0  # of a path that follows one of them
 
 
 class Search:
-    """For the measure with this name. `plain` is a trial with no tilt."""
+    """For an event whose range is yet to be set."""
 
-    def __init__(self, trials: Trials, name: str, plain: Trial) -> None:
-        self.trials, self.name, self.measure = trials, name, trials.estimator.measures[name]
-        self.generator, self.known, self.log_mean = np.random.default_rng(0), list[Component](), -math.inf
-        self.plain, self._deadline = self._seen(plain), trials.spent + _SECONDS
+    def __init__(self, trials: Trials, event: RareEvent) -> None:
+        self.trials, self.name, self.measure = trials, event.measure, trials.estimator.measures[event.measure]
+        self.generator, self.log_mean, self._minor_routes = np.random.default_rng(0), -math.inf, 0
+        self.plain, self._deadline = self._seen(trials.plain(event)), trials.spent + _SECONDS
         self.tail = None if (level := self.measure.quantile) is None else min(level, 1 - level)
         observed = self.plain.count > 0
         low, high = (-np.inf, np.inf)
@@ -68,7 +68,11 @@ class Search:
             low = np.quantile(self.plain.lowest[observed], 1 - USUAL, method="lower")
             high = np.quantile(self.plain.highest[observed], USUAL, method="higher")
         low, high = (low, high) if level is None else (-np.inf, high) if level > 0.5 else (low, np.inf)
-        self.event = RareEvent(float(low), float(high), ends_the_tilt=not self.measure.is_final)
+        self.event = event._replace(low=float(low), high=float(high), ends_the_tilt=not self.measure.is_final)
+
+    @property
+    def known(self) -> tuple[Component, ...]:
+        return self.event.components
 
     def _seen(self, trial: Trial) -> Seen:
         return jax.tree.map(lambda x: x[:, self.trials.measures.index(self.name)], trial.record.seen)  # type: ignore[no-any-return]
@@ -83,10 +87,9 @@ class Search:
         missed = 0.0
         for _round in range(_ROUNDS):
             count, starts = len(self.known), self._settled(self._explored())
-            while (missed := self._missed_share(starts)) > _NEGLIGIBLE and self._may_go_on:
-                starts.sort(key=lambda start: start.merit)
-                if not self._add(starts.pop()):
-                    return None
+            while (missed := self._missed_share(starts)) and self._may_go_on and (start := self._next(starts)):
+                self._add(start)
+                starts = [other for other in starts if other is not start]
                 if starts:
                     self._stage(starts)
                 starts = [start for start in starts if start.log_mean > -math.inf]
@@ -94,6 +97,17 @@ class Search:
                 break
             missed = self.known[-1].share  # should this be the last round, there may be as much again
         return self._tried(missed) if self.known else None
+
+    def _next(self, starts: list[_Start]) -> _Start | None:
+        """The start to add, if any. A route of its own is kept however slight, for the sake of the derivatives."""
+        if self._missed_share(starts) > _NEGLIGIBLE:
+            return max(starts, key=lambda start: start.merit)
+        is_rare = self.event.low == self.event.high or self.tail is not None
+        own = [start for start in starts if start.is_apart and self._missed_share([start]) > _SLIGHTEST]
+        if not (own and is_rare and self._minor_routes < _MOST_MINOR_ROUTES):
+            return None
+        self._minor_routes += 1
+        return max(own, key=lambda start: start.merit)
 
     @property
     def _may_go_on(self) -> bool:
@@ -121,13 +135,19 @@ class Search:
         ratios = np.asarray(trial.record.ratios)[:, 1 : 1 + len(self.known)]
         return np.asarray(UNTILTED + (1 - UNTILTED) * np.nan_to_num(ratios) @ [one.share for one in self.known])
 
+    @property
+    def _was_never_seen(self) -> bool:
+        """Whether the plain paths had no spread, so that an event which no trial finds is worth more looks."""
+        return bool(self.plain.lowest.min() >= self.plain.highest.max()) or self.tail is not None
+
     def _explored(self) -> list[_Start]:
         """Starts from random tilts that have reached the event."""
         trials, fixed_steps = self.trials, self.trials.estimator.bound_study.fixed_steps
-        for _look in range(1 if self.known else _LOOKS):
+        started = trials.spent
+        for look in range(1 if self.known else _LOOKS):
             at_once = (self.generator.random(ROWS) < 0.5) & (not trials.in_batches) | (fixed_steps == 1)
             tilts = cross_entropy.random_tilts(self.generator, trials.groups, trials.shape[0], at_once)
-            trial = trials.of_candidates(self.name, self.event, self.known, Candidates(tilts, at_once))
+            trial = trials.of_candidates(self.event, Candidates(tilts, at_once))
             best = self._log_weights(trial).reshape(-1, ROWS).max(0)
             if len(ranked := np.argsort(-best)[: np.isfinite(best).sum()]):
                 # A final measure's event ends the tilt only if it is for good, as that of a running maximum is.
@@ -136,7 +156,9 @@ class Search:
                 count = min(trials.lanes // _LANES_FOR_A_START, _MOST_STARTS)
                 rows = cross_entropy.varied(tilts, at_once, ranked, count)
                 return [_Start(tilts[row], bool(at_once[row]), tilts[row]) for row in rows]
-            if not self.known and self.event.low == self.event.high == self.plain.highest.max():
+            if not (self._was_never_seen and (look < 2 or trials.spent - started < _LOOKING_SECONDS)):
+                break
+            if not self.known:
                 trials.require_room(trial)
                 if trial.unfinished:
                     trials.lengthen(4)
@@ -155,12 +177,14 @@ class Search:
         """Improve each start on its share of one trial. Return whether the event, or the paths' length, has changed."""
         owners = np.arange(ROWS) % len(starts)
         rows = Candidates(*(np.array([getattr(start, key) for start in starts])[owners] for key in ("tilt", "at_once")))
-        trial = self.trials.of_candidates(self.name, self.event, self.known, rows)
+        trial = self.trials.of_candidates(self.event, rows)
         log_weights, owners = self._log_weights(trial), np.resize(owners, len(trial.record.ratios))
+        has_it = self._amounts(trial) > 0
         if self.measure.is_final and self._seen(trial).has_left.any():
             self.event = self.event._replace(ends_the_tilt=False)
         for place, start in enumerate(starts):
             self._improve(start, trial, np.where(owners == place, log_weights, np.nan))
+            start.is_apart = np.isfinite(log_weights[owners == place]).sum() > 0.9 * has_it[owners == place].sum()
         leader = max(range(len(starts)), key=lambda place: starts[place].log_mean)
         if self.known or not len(lanes := np.flatnonzero((owners == leader) & np.isfinite(log_weights))):
             return False
@@ -204,54 +228,60 @@ class Search:
         self.event = self.event._replace(high=level) if is_upper else self.event._replace(low=-level)
         return True
 
-    def _add(self, start: _Start) -> bool:
-        """Make the start a component, after stages with all the lanes. False if the measure proves to need none."""
+    def _add(self, start: _Start) -> None:
+        """Make the start a component, after stages with all the lanes."""
         polishes = 0
         for _ in range(_STAGES):
             if (polishes := 0 if self._stage([start]) else polishes + 1) == _POLISHES:
                 break
-        if start.log_mean == -math.inf:
-            return True
-        self.log_mean = float(np.logaddexp(self.log_mean, start.log_mean))
-        share = math.exp(start.log_mean - self.log_mean)
-        self.known = [one._replace(share=one.share * (1 - share)) for one in self.known]
-        self.known.append(Component(self.name, start.tilt, start.at_once, share))
-        return len(self.known) > 1 or self._matters(self.trials.of_mixture(self.name, self.event, self.known))
+        if start.log_mean > -math.inf:
+            self.log_mean = float(np.logaddexp(self.log_mean, start.log_mean))
+            share = math.exp(start.log_mean - self.log_mean)
+            earlier = [one._replace(share=one.share * (1 - share)) for one in self.known]
+            self.event = self.event._replace(components=(*earlier, Component(start.tilt, start.at_once, share)))
 
     def _matters(self, trial: Trial) -> bool:
         """Whether the event holds most of the measure's variance under plain sampling."""
         plain = self.plain
         residuals = plain.total - plain.weight * plain.total.sum() / plain.weight.sum()
         second_moment = (self._amounts(trial) ** 2 / self._densities(trial)).mean() * (1 - UNTILTED)
-        return self.tail is not None or bool(second_moment > residuals.var() / 2)
+        return self.tail is not None or not residuals.var() or bool(second_moment > residuals.var() / 2)
 
-    def _tried(self, missed: float) -> Found:
+    def _tried(self, missed: float) -> Found | None:
         """Run the mixture itself, to set its shares and to see how well it does."""
-        trials = self.trials
-        self.known = _with_floor(self.known, np.array([one.share for one in self.known]))
-        unfinished = math.inf
-        while (trial := trials.of_mixture(self.name, self.event, self.known)).unfinished:
+        trials, shares = self.trials, np.array([one.share for one in self.known])
+        self.event = self.event._replace(components=_with_floor(self.known, shares))
+        trial, unfinished = trials.of_mixture(self.event), math.inf
+        if not self._matters(trial):
+            return None
+        while trial.unfinished:
             if 2 * trial.unfinished > unfinished or not trials.lengthen(8):
-                return Found(self.event._replace(doubt="tilted paths do not end, as under a heavy tail"), [], 0.0)
-            unfinished = trial.unfinished
+                return Found(self.event._replace(components=(), doubt="tilted paths do not end, as under a heavy tail"))
+            trial, unfinished = trials.of_mixture(self.event), trial.unfinished
         trials.require_room(trial)
-        seen, densities = self._seen(trial), self._densities(trial)
-        weights = (1 - UNTILTED) / (densities - UNTILTED + 1e-300)  # the trial has no untilted share
+        seen = self._seen(trial)
+        weights = (1 - UNTILTED) / (self._densities(trial) - UNTILTED + 1e-300)  # the trial has no untilted share
         hits, amounts = seen.hits * weights, self._amounts(trial) * weights
         if not hits.any():
-            return Found(self.event._replace(doubt="the best tilt seldom reaches its event"), [], 0.0)
-        probability, mean = (float(x.mean() / self.plain.weight.mean()) for x in (hits, seen.excess * weights))
-        efficiency = min((self.tail or 1) / probability, 1) / _relative_variance(hits) / float(seen.count.mean())
-        event = self.event._replace(probability=probability, mean=mean, variance=_relative_variance(amounts))
-        event = event._replace(efficiency=efficiency, missed=missed)
+            return Found(self.event._replace(components=(), doubt="the best tilt seldom reaches its event"))
+        probability, doubt = float(hits.mean() / self.plain.weight.mean()), ""
         if (shape := _tail_shape(amounts)) > _HEAVY:
-            event = event._replace(doubt=f"weight × output has a heavy tail (its Pareto shape is {shape:.2g})")
+            doubt = f"weight × output has a heavy tail (its Pareto shape is {shape:.2g})"
+        elif missed > _NEGLIGIBLE:
+            doubt = f"the event has more routes than the {len(self.known)} that were found"
         elif probability < 1e-14 and not trials.reaches_any_tail:
-            event = event._replace(doubt="a law that it draws from may be wrong in a tail thinner than 1e-16")
-        # The shares that make the second moment least satisfy this (He and Owen, 2014).
+            doubt = "a law that it draws from may be wrong in a tail thinner than 1e-16"
+        # The shares that make the second moment least are unchanged by this step (He and Owen, 2014).
         ratios = np.nan_to_num(np.asarray(trial.record.ratios)[:, 1 : 1 + len(self.known)])
         slopes = (amounts / amounts.max()) ** 2 @ (ratios * weights[:, None])
-        return Found(event, _with_floor(self.known, np.sqrt(slopes) * [one.share for one in self.known]), trial.steps)
+        event = self.event._replace(
+            components=_with_floor(self.known, np.sqrt(slopes) * [one.share for one in self.known]),
+            variance=_relative_variance(amounts),
+            efficiency=min((self.tail or 1) / probability, 1) / _relative_variance(hits) / float(seen.count.mean()),
+            missed=missed,
+            doubt=doubt,
+        )
+        return Found(event, trial.steps)
 
 
 def _relative_variance(values: np.ndarray) -> float:
@@ -259,10 +289,10 @@ def _relative_variance(values: np.ndarray) -> float:
     return float(((values / values.mean()) ** 2).mean() / (1 - UNTILTED))
 
 
-def _with_floor(components: list[Component], shares: np.ndarray) -> list[Component]:
+def _with_floor(components: tuple[Component, ...], shares: np.ndarray) -> tuple[Component, ...]:
     """With a fifth of the paths spread evenly, since a share may have been underestimated."""
     shares = 0.8 * shares / shares.sum() + 0.2 / len(shares)
-    return [one._replace(share=float(share)) for one, share in zip(components, shares, strict=True)]
+    return tuple(one._replace(share=float(share)) for one, share in zip(components, shares, strict=True))
 
 
 def _tail_shape(values: np.ndarray) -> float:

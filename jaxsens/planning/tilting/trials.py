@@ -1,7 +1,6 @@
 """Running the pilot paths of a search for a tilt, with a record of each one."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,8 +22,8 @@ from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import TILT_LANES
 from jaxsens.runs.session import PATIENCE
 from jaxsens.sampling.families import Group, family_of
-from jaxsens.sampling.importance import Component, RareEvent, Tilt
 from jaxsens.sampling.tilt_pilot import Candidates, Record, TiltPilot, record_in
+from jaxsens.sampling.tilts import Component, RareEvent, Tilt
 from jaxsens.stats.groups import GROUPS
 
 ROWS = GROUPS  # of candidate tilts in one trial
@@ -62,6 +61,7 @@ class Trials:
         )
         self._next_lane, self._started = TILT_LANES, self.session.seconds
         self._lane_seconds, self.spent = replication.sample_seconds(self.estimator), 0.0  # counted
+        self._plain: Trial | None = None
 
     @property
     def in_batches(self) -> bool:
@@ -81,25 +81,29 @@ class Trials:
     def lanes(self) -> int:
         return GROUPS * int(np.clip(_TRIAL_SECONDS / self._lane_seconds / GROUPS, _FEWEST_TASKS, _MOST_TASKS))
 
-    def plain(self) -> Trial:
-        trial = self.of_mixture(self.measures[0], RareEvent(), [])
-        self.require_room(trial)
-        return trial
+    def plain(self, event: RareEvent) -> Trial:
+        """Untilted paths. One trial serves all the measures that have no times."""
+        if event.time is not None or self._plain is None:
+            self.require_room(trial := self.of_mixture(event))
+            self._plain = self._plain if event.time is not None else trial
+            return trial
+        return self._plain
 
-    def of_candidates(self, name: str, event: RareEvent, known: Sequence[Component], rows: Candidates) -> Trial:
-        """Each lane follows its own row. Its first ratio is for that, and the next for the `known` components."""
-        own = Component(name, np.zeros(self.shape), True, 1.0)
-        return self._run(name, event, [own, *(one._replace(share=0.0) for one in known)], rows)
+    def of_candidates(self, event: RareEvent, rows: Candidates) -> Trial:
+        """Each lane follows its own row. Its first ratio is for that, and the next for the event's components."""
+        own = Component(np.zeros(self.shape), True, 1.0)
+        return self._run(event, [own, *(one._replace(share=0.0) for one in event.components)], rows)
 
-    def of_mixture(self, name: str, event: RareEvent, known: Sequence[Component]) -> Trial:
-        """The lanes follow the `known` components, by their shares. The ratios are in the same places as above."""
+    def of_mixture(self, event: RareEvent) -> Trial:
+        """The lanes follow the event's components, by their shares. The ratios are in the same places as above."""
         blank = Candidates(np.zeros((ROWS, *self.shape)), np.ones(ROWS, bool))
-        return self._run(name, event, [Component(name, np.zeros(self.shape), True), *known], blank)
+        return self._run(event, [Component(np.zeros(self.shape), True), *event.components], blank)
 
-    def _run(self, name: str, event: RareEvent, components: list[Component], rows: Candidates) -> Trial:
+    def _run(self, event: RareEvent, components: list[Component], rows: Candidates) -> Trial:
         slots = next(size for size in _SLOTS if size >= len(components))
         components += [components[0]._replace(share=0.0)] * (slots - len(components))
-        mixture = Tilt(tuple(components), {name: event}, self.typical_steps).inputs(self.measures, self.measures)
+        watched = [event if name == event.measure else RareEvent(name) for name in self.measures]
+        mixture = Tilt((event._replace(components=tuple(components)),), self.typical_steps).inputs(watched)
         in_cycles = isinstance(self.replication.scheme, Cycles)
         scheme, wide = Cycles() if in_cycles else self.replication.scheme, self.session.options.precision == "float64"
         step = TiltPilot.of(scheme, slots, tuple(self.measures), self.shape)
@@ -114,7 +118,7 @@ class Trials:
         tasks = [
             one._replace(settings=one.settings._replace(trial=np.True_, tilt=mixture), arguments=rows) for one in tasks
         ]
-        self.session.report(lambda: Status(f"finding a tilt that makes {name} common"))
+        self.session.report(lambda: Status(f"finding a tilt that makes {event.label} common"))
         parts = list(self.session.workers.map(simulator, tasks, PILOT_LANES))
         effort, measured, late = (
             sum(float(getattr(part, key)) for part in parts) for key in ("effort", "steps", "late")
@@ -158,7 +162,7 @@ def _layout(bound_study: BoundStudy) -> tuple[list[Group], bool, bool]:
     def trace(leaves: list[jax.Array]) -> None:
         process = Process(bound_study, leaves, None)  # type: ignore[arg-type]
         path = process.start()
-        families = list(map(family_of, process.median_draws(path).laws.values()))
+        families = list(map(family_of, process.typical_draws(path).laws.values()))
         has_end = process.horizon.elapsed(jnp.int32(0), path.clock) is not None
         groups = [group for family in families for group in family.groups]
         facts.append((groups, all(family.reaches_any_tail for family in families), has_end))
