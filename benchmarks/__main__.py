@@ -32,6 +32,7 @@ SECTIONS = {
         footprint.memory,
         footprint.start_up,
         footprint.repeated_study,
+        footprint.rare_event,
         methods.phantoms,
         methods.boundaries,
         methods.variance_reduction,

@@ -74,6 +74,33 @@ def start_up() -> Iterator[Ratio]:
     yield Ratio("Cold `estimate` of a config fitted to a log, over `import jax`", fitted, 8, 4, False)
 
 
+_TAIL = """
+import sys
+import numpy as np
+import jaxsens as js
+from studies.rare_cases import queue
+level = 2 * np.log(0.5 / (exact := float(sys.argv[1])))
+study = queue(js.Probability("wait", at_least=level))
+result = js.estimate(study, {"lam": 0.5, "mu": 1.0}, rel_error=0.03, sampling=sys.argv[2], progress=False)
+assert not result.warnings
+for row, factor in zip(result.rows, [1, 2 + level, -1 - level], strict=True):
+    assert abs(row.estimate - factor * exact) < 4.5 * row.stderr
+"""
+
+
+def rare_event() -> Iterator[Ratio]:
+    runs = [("1e-2", "independent"), ("1e-9", "importance")]
+    turns = [
+        [_seconds(sys.executable, "-c", _TAIL, *run, JAXSENS_NO_CACHE="1") for run in runs] for _ in range(REPEATS)
+    ]
+    plain, rare = map(statistics.median, zip(*turns, strict=True))
+    rows = [(*run, seconds) for run, seconds in zip(runs, (plain, rare), strict=True)]
+    table(
+        "A long wait in M/M/1, with both derivatives to 3%, from a cold start", "Probability | Sampling | Seconds", rows
+    )
+    yield Ratio("Time for a probability of 10⁻⁹ and its gradient, over a plain one of 10⁻²", rare / plain, 10, 3, False)
+
+
 def _fitted(folder: str) -> str:
     """The config that `BENCHMARK_FITTED` names, or one fitted to a made-up month at a small call centre."""
     if given := os.environ.get("BENCHMARK_FITTED"):

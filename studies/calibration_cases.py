@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsens as js
+from jaxsens.planning.plan import Plan
 from studies.rare_cases import RARE, Rare
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -126,7 +127,7 @@ def _shortfall() -> list[float]:
 
 def _rare(name: str, case: Rare) -> Case:
     @functools.cache
-    def plan() -> js.Plan:
+    def plan() -> Plan:
         return js.plan(case.study, case.params, sampling="importance")
 
     def run(samples: int, seed: int) -> js.Result:
