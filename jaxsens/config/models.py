@@ -64,15 +64,16 @@ class Arrivals(Table):
 
 class Roster(Table):
     counts: RawFormula
-    every: RawFormula
+    every: RawFormula = None
+    shifts: RawFormula = None
+    repeat: RawFormula = None
 
 
 def _servers(raw: object, field: str, known: Collection[str]) -> object:
     if not isinstance(raw, dict):
         return Formula(raw, field, known)
-    roster = validated(Roster, raw, field)
-    every = Formula(roster.every, f"{field}.every", known, scalar=True)
-    return {"counts": Formula(roster.counts, f"{field}.counts", known), "every": every}
+    given = validated(Roster, raw, field).given()
+    return {key: Formula(x, f"{field}.{key}", known, scalar=key in ("every", "repeat")) for key, x in given.items()}
 
 
 @dataclass(frozen=True)

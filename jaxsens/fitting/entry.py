@@ -13,6 +13,7 @@ from jaxsens.errors import InputError, unknown_name
 from jaxsens.files import warn_of_ending, write_atomically
 from jaxsens.fitting.fit import fit_roster, fit_servers
 from jaxsens.fitting.rostered import MAX_SERVERS
+from jaxsens.fitting.shifts import checked_lengths
 from jaxsens.logs.clocks import check_family
 from jaxsens.logs.customers import analyse
 from jaxsens.logs.format import SECONDS, Format
@@ -42,6 +43,7 @@ def from_trace(
     servers: int | None = None,
     roster: bool = False,
     agent: str | None = None,
+    shift_hours: int | Sequence[int] = (),
     arrival_rate: float | None = None,
     service_rate: float | None = None,
     arrival_dist: str = "exponential",
@@ -81,6 +83,8 @@ def from_trace(
         servers: How many there were. It adds the pathwise derivative by `speed`, a factor on the service rate.
         roster: Whether to estimate the servers at work in each hour, and give them to the model.
         agent: The column for who served, which tells a `roster` more about hours in which few waited.
+        shift_hours: How long a shift may last, such as 8 or `[4, 8]`. The config that is written for a `roster` then
+            has a count for each whole shift, and not for each hour.
         arrival_rate: The rate, if it is known. By default it is estimated.
         service_rate: Likewise, the rate of one server.
         arrival_dist: The family of the gaps between arrivals: "exponential", "gamma", "weibull" or "normal".
@@ -132,6 +136,8 @@ def from_trace(
         raise InputError("roster and clock are True or False. The config's path goes in write_config.")
     if agent is not None and not roster:
         raise InputError("who served is used only to estimate a roster; ask for one (--roster).")
+    if (lengths := checked_lengths(shift_hours)) and not (roster and write_config is not None):
+        raise InputError("shifts go into the config of a roster; ask for one (--roster and --write-config).")
     if not isinstance(where, Mapping | None) or not all(len(_words(values)) for values in (where or {}).values()):
         raise InputError(f"where must give values by column, such as {{'activity': 'triage'}}, not {where!r}.")
     if write_config is not None:
@@ -158,9 +164,10 @@ def from_trace(
     known, intervals = {"arrival_rate": arrival_rate, "service_rate": service_rate}, Intervals(confidence, jackknife)
     result, steady = analyse(customers, (arrival_dist, service_dist), known, servers, within, intervals)
     if roster or write_config is not None:
-        fit = (
-            fit_roster(customers, within) if roster or not servers else fit_servers(customers, servers, within, steady)
-        )
+        if roster or not servers:
+            fit = fit_roster(customers, within, lengths)
+        else:
+            fit = fit_servers(customers, servers, within, steady)
         if write_config is not None:
             write_atomically(write_config, fit.text)
             fit.notes.append(f"Wrote a model of the log to {os.fspath(write_config)}.")

@@ -1,11 +1,13 @@
 """Fitting a config to a log, trying it, and saying how it did."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.fitting.rostered import with_roster
+from jaxsens.fitting.shifts import possible_shifts
 from jaxsens.fitting.steady import about_the_average, with_servers
 from jaxsens.fitting.text import body, header
 from jaxsens.fitting.trial import Trial, differences, summary
@@ -35,7 +37,7 @@ def fit_servers(log: Log, servers: int, within: float | None, steady: bool) -> F
     return Fit(text, said + doubts, [], {"model": comparison})
 
 
-def fit_roster(log: Log, within: float | None) -> Fit:
+def fit_roster(log: Log, within: float | None, shift_hours: Sequence[int]) -> Fit:
     roster, error = estimate_roster(log), fitted_error(log)
     counts, said = roster.counts(), roster_cautions(roster)
     try:
@@ -52,7 +54,14 @@ def fit_roster(log: Log, within: float | None) -> Fit:
         "counts": counts.tolist(),
         "busyness": roster.days.factors.tolist(),
     }
-    notes, parts = _about_counts(roster, counts), with_roster(log, roster, counts, within)
+    notes, shifts = _about_counts(roster, counts), possible_shifts(roster, shift_hours) if shift_hours else None
+    agents = counts if shifts is None else shifts.fewest(counts)
+    if shifts is not None:
+        notes.append(
+            "The model was compared with the log at the hourly counts. The config starts from the fewest whole shifts "
+            f"that cover those: {agents @ shifts.hours:,} agent-hours against {counts.sum():,}, in a day of each kind."
+        )
+    parts = with_roster(log, roster, agents, within, shifts)
     text = header(log, summary(comparison) + notes + said, doubts) + body(log, parts, error.lines)
     return Fit(text, said + doubts, notes, {"roster": facts, "model": comparison})
 

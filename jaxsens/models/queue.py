@@ -47,8 +47,9 @@ class Queue(Model):
     Args:
         interarrival: The distribution of the time between arrivals, or a `Schedule`.
         service: The distribution of a service time.
-        servers: How many there are, up to 10,000, or a roster `{"counts": [3, 6, 4], "every": 30}`, which repeats.
-            Counts may be parameters. When one falls, nobody starts until fewer than the new count are busy.
+        servers: How many there are, up to 10,000, or a roster that repeats: by period, as
+            `{"counts": [3, 6, 4], "every": 30}`, or by shift, as `{"counts": [3, 2], "shifts": [[8, 16], [12, 20]],
+            "repeat": 24}`. Counts may be parameters. When fewer are on duty, nobody starts until fewer still are busy.
         capacity: The most customers present, those in service included, up to 10,000; None for no limit.
         patience: The distribution of how long a customer waits before giving up; None if nobody does.
         initial: How many customers are present at the start. They are the first steps, and arrive at time zero.
@@ -214,15 +215,16 @@ def _until_a_start(staff: Staff, state: _State) -> Real:
     if staff.every is None:
         return work[len(work) - counts[0]]
 
-    def start_in(period: jax.Array, work: jax.Array, every: Real) -> jax.Array:
-        count = counts[(period - len(counts) * jnp.floor(period / len(counts))).astype(jnp.int32)]
-        return jnp.where(count > 0, jnp.maximum(work[len(work) - count], period * every), jnp.inf)
+    def start_in(period: jax.Array, work: jax.Array, staff: Staff) -> jax.Array:
+        count = counts[staff.place_in_cycle(period)]
+        return jnp.where(count > 0, jnp.maximum(work[len(work) - count], staff.start_of(period)), jnp.inf)
 
     def is_too_soon(period: jax.Array) -> jax.Array:
-        return (start_in(period, ends, every) >= (period + 1) * every) & (period < first + len(counts))
+        return (start_in(period, ends, held) >= held.start_of(period + 1)) & (period < first + len(counts))
 
     assert state.now is not None
     ends, now, every = stop_gradient((work, state.now, staff.every))
-    first = jnp.floor(jnp.maximum(now, ends[len(ends) - counts.max()]) / every)  # a lap from there holds that count
+    held = staff._replace(every=every)
+    first = held.period_at(jnp.maximum(now, ends[len(ends) - counts.max()]))  # a lap from there holds that count
     period = jax.lax.while_loop(is_too_soon, lambda period: period + 1, first)
-    return positive_part(start_in(period, work, staff.every) - state.now)
+    return positive_part(start_in(period, work, staff) - state.now)

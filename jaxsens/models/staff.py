@@ -1,4 +1,4 @@
-"""How many servers are on duty: a number, which may be a parameter, or a roster of them that repeats."""
+"""How many servers are on duty: a number, which may be a parameter, or a roster that repeats, by period or by shift."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -13,10 +13,12 @@ from jaxsens.distributions.base import real
 from jaxsens.errors import InputError, UnstableError, unknown_name
 from jaxsens.jaxprs.marks import as_count
 from jaxsens.models.contract import SERVERS_IN_A_ROOM
+from jaxsens.models.shifts import checked_shifts, periods_of
 
 MAX_SERVERS = 10_000
 MAX_PERIODS = 10_000
-Servers = Real | Mapping[str, Real | Iterable[Real]]
+Servers = Real | Mapping[str, Real | Iterable[Real | Iterable[Real]]]
+_BY_PERIOD, _BY_SHIFT = {"counts", "every"}, {"counts", "shifts", "repeat"}
 
 
 def checked(given: Servers) -> Servers:
@@ -28,27 +30,65 @@ def checked(given: Servers) -> Servers:
             return given
         return whole_number("servers", given.item() if isinstance(given, Array | np.generic) else given, 1, MAX_SERVERS)
     for key in given:
-        if key not in ("counts", "every"):
-            raise unknown_name("key of a roster", key, ["counts", "every"])
-    if len(given) < 2 or np.ndim(counts := real(given["counts"])) != 1 or np.ndim(every := real(given["every"])):
-        raise InputError("a roster needs counts, a list of whole numbers, and every, how long each of them lasts.")
+        if key not in _BY_PERIOD | _BY_SHIFT:
+            raise unknown_name("key of a roster", key, sorted(_BY_PERIOD | _BY_SHIFT))
+    is_complete = set(given) in (_BY_PERIOD, _BY_SHIFT)
+    if not is_complete or np.ndim(counts := real(given["counts"])) != 1 or np.ndim(real(given.get("every", 1))):
+        raise InputError(
+            "a roster needs counts, a list of whole numbers, and either every, how long each of them lasts, or shifts, "
+            "the [start, end] of each, with repeat, the time after which they start again."
+        )
     if not 1 <= len(counts) <= MAX_PERIODS:
         raise InputError(f"a roster holds 1 to {MAX_PERIODS:,} counts, not {len(counts):,}.")
-    require(Staff(counts, every).requirements())
-    return {"counts": counts, "every": every}
+    roster: dict[str, Real] = {"counts": counts}
+    if "every" in given:
+        roster["every"] = real(given["every"])
+    else:
+        roster["shifts"], roster["repeat"] = checked_shifts(given["shifts"], given["repeat"], len(counts))
+    require(Staff.of(roster).requirements())
+    return roster
 
 
 class Staff(NamedTuple):
-    """The number of servers on duty: one count, or a roster of counts that each last `every`."""
+    """The number of servers on duty: one count, or a count for each period of a cycle that repeats.
+
+    Periods are numbered on from one cycle to the next.
+    """
 
     counts: Array  # by period
-    every: Real | None  # None where there is one count for ever
+    every: Real | None  # a period's mean length; None where there is one count for ever
+    edges: np.ndarray | None = None  # of one cycle's periods, where shifts make their lengths differ
+    by_shift: Array | None = None  # the counts as they were given, if that was by shift
 
     @classmethod
     def of(cls, servers: Servers) -> "Staff":
-        if isinstance(servers, Mapping):
-            return cls(real(servers["counts"]), real(servers["every"]))
-        return cls(real(servers)[None], None)
+        if not isinstance(servers, Mapping):
+            return cls(real(servers)[None], None)
+        counts = real(servers["counts"])
+        if "every" in servers:
+            return cls(counts, real(servers["every"]))
+        edges, covers = periods_of(np.asarray(servers["shifts"]), float(real(servers["repeat"])))
+        uneven = edges if np.ptp(np.diff(edges)) else None
+        return cls((counts * covers).sum(1), edges[-1] / len(covers), uneven, counts)
+
+    def place_in_cycle(self, period: jax.Array) -> jax.Array:
+        return (period - len(self.counts) * jnp.floor(period / len(self.counts))).astype(jnp.int32)
+
+    def start_of(self, period: jax.Array) -> jax.Array:
+        if self.edges is None:
+            return period * jnp.asarray(self.every)
+        cycles = jnp.floor(period / len(self.counts))
+        return cycles * self.edges[-1] + jnp.asarray(self.edges)[self.place_in_cycle(period)]
+
+    def period_at(self, time: jax.Array) -> jax.Array:
+        if self.edges is None:
+            return jnp.floor(time / jnp.asarray(self.every))
+        cycles = jnp.floor(time / self.edges[-1])
+        return cycles * len(self.counts) + jnp.searchsorted(self.edges[1:], time - cycles * self.edges[-1], "right")
+
+    def length_of(self, period: Whole) -> Real:
+        assert self.every is not None
+        return self.every if self.edges is None else jnp.asarray(np.diff(self.edges))[period % len(self.counts)]
 
     @property
     def is_fixed(self) -> bool:
@@ -68,13 +108,17 @@ class Staff(NamedTuple):
         return self.whole[0 if period is None else period]
 
     def requirements(self) -> list[Check]:
-        counts, shown, least = self.counts, {"servers": self.counts}, int(self.every is None)
-        within = (counts >= least) & (counts <= MAX_SERVERS) & (counts % 1 == 0)
-        checks = [Check(within, f"a count of servers must be a whole number from {least} to {MAX_SERVERS:,}", shown)]
+        least = int(self.every is None)
+        message = f"a count of servers must be a whole number from {least} to {MAX_SERVERS:,}"
+        checks = [
+            Check((counts >= least) & (counts <= MAX_SERVERS) & (counts % 1 == 0), message, {"servers": counts})
+            for counts in (self.by_shift, self.counts)
+            if counts is not None
+        ]
         if self.every is not None:
             lasts = (self.every > 0) & (self.every < np.inf)
             checks.append(Check(lasts, "a roster's periods must have a positive length", {"every": self.every}))
-            checks.append(Check(counts.max() > 0, "the roster can never clear its work: all its counts are zero"))
+            checks.append(Check(self.counts.max() > 0, "the roster can never clear its work: all its counts are zero"))
         return checks
 
     def checks(self, places: int) -> list[Check]:
@@ -91,9 +135,10 @@ class Staff(NamedTuple):
         """
         if self.every is None:
             return
-        if work is not None and is_known(self.counts) and work >= self.counts.mean():
+        lengths = None if self.edges is None else np.diff(self.edges)
+        if work is not None and is_known(self.counts) and work >= (mean := np.average(self.counts, weights=lengths)):
             raise UnstableError(
                 f"the roster of {who} can never clear its work: that needs over {work:.4g} servers on average, and it "
-                f"has {self.counts.mean():.4g}."
+                f"has {mean:.4g}."
             )
         raise InputError(f"{who} has a roster and so no steady state; use a time horizon with a warm-up.")

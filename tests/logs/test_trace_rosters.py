@@ -10,6 +10,9 @@ from data.logs import serve, stamped
 
 import jaxsens as js
 from jaxsens.cli.app import run
+from jaxsens.fitting.shifts import possible_shifts, stretches
+from jaxsens.logs.roster import Roster
+from jaxsens.models.staff import Staff
 
 WEEKDAY = {9: (50, 3), 10: (130, 6), 11: (90, 4), 12: (40, 6), 13: (60, 3)}  # by hour: arrivals, and agents
 SATURDAY = {10: (40, 2), 11: (70, 3)}
@@ -98,6 +101,42 @@ def test_two_commands_give_a_roster_and_its_picture(month, tmp_path, monkeypatch
     assert run(["estimate", "fit.toml", "--samples", "200", "--format", "json"]) == 0
     rows = json.loads(capsys.readouterr().out)["rows"]
     assert [(row["estimate"], row["stderr"]) for row in rows if row["measure"] == "staff" and row["wrt"]] == [(0, 0)]
+
+
+@pytest.mark.slow
+def test_a_roster_of_whole_shifts(month, tmp_path):
+    js.from_trace(month, gave_up="left", roster=True, shift_hours=3, write_config=tmp_path / "shifts.toml")
+    study, params = js.load(tmp_path / "shifts.toml")
+    assert list(study.labels["agents"]) == [f"Mon-Fri {h:02}:00-{h + 3}:00" for h in (9, 10, 11)] + ["Sat 10:00-13:00"]
+    first, second, third, saturday = params["agents"]
+    assert (first + second + third, saturday) == (9, 3)  # the fewest that cover 3, 6, 4, 6, 3 and then 2, 3
+    assert js.estimate(study, params, measures="staff", wrt=[], samples=64)["staff"].value.estimate == 5 * 27 + 9
+
+    staff = Staff.of(study.model(params).servers)
+    at_work = staff.counts[np.searchsorted(staff.edges, 60 * np.arange(48) + 30) - 1]
+    assert at_work[9:14].tolist() == [first, first + second, 9, second + third, third]
+    assert (at_work[14:34] == third).all() and (at_work[34:] == 3).all()  # the last shift clears the line
+
+
+def test_shifts_pass_midnight_where_the_service_never_closes():
+    roster = Roster(None, 60.0, np.arange(24), *[None] * 4)
+    shifts = possible_shifts(roster, [8, 24])
+    assert shifts.hours.tolist().count(24) == 1 and (shifts.covers.sum(0) == shifts.hours).all()
+    assert list(stretches(shifts.covers[:, -1])) == [(23, 31)]
+    assert shifts.fewest(np.full(24, 2)) @ shifts.hours == 48
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"shift_hours": 7.5}, "whole number of hours"),
+        ({"shift_hours": [8, 25]}, "from 1 to 24"),
+        ({"shift_hours": 8, "roster": True}, "--write-config"),
+    ],
+)
+def test_shifts_that_make_no_sense_are_refused_before_the_log_is_read(options, words):
+    with pytest.raises(js.InputError, match=words):
+        js.from_trace("no such file.csv", **options)
 
 
 @pytest.mark.slow

@@ -58,11 +58,11 @@ class Pool:
         return f"the choice of {self.title}"
 
     def first_shift(self) -> Shift | None:
-        return None if self.staff.every is None else Shift(np.int32(0), self.staff.every)
+        return None if self.staff.every is None else Shift(np.int32(0), self.staff.length_of(0))
 
     def next_shift(self, shift: Shift, passed: jax.Array, ends: jax.Array) -> Shift:
         period = shift.period + ends
-        left = jnp.where(ends, jnp.asarray(self.staff.every), shift.left - passed)
+        left = jnp.where(ends, jnp.asarray(self.staff.length_of(period)), shift.left - passed)
         return Shift(jnp.where(period == len(self.staff.counts), 0, period), left)
 
     def on_duty(self, shift: Shift | None) -> Whole:
