@@ -73,7 +73,7 @@ def simulate(
     study, layout, vector = layout_of(study, params)
     planned, study = BoundStudy(study, layout, ()), with_results_as_outputs(study)
     bound_study, session = (
-        BoundStudy(study, layout, ()),
+        BoundStudy(study, layout, (), named_draws=uniforms is not None),
         Session(Options(seed=seed, precision=precision), compiler=compiler),
     )
     if plan := checked_plan(plan, planned):

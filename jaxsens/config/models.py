@@ -100,11 +100,10 @@ class Line(ModelTable):
     arrivals: Arrivals | None = None
     patience: RawLaw = None
     servers: RawFormula = 1
-    capacity: Whole | None = None
     initial: Whole = 0
 
     def line(self, field: str, known: Collection[str]) -> dict[str, object]:
-        parts = self.parts(field, known, "interarrival service patience", counts="capacity initial")
+        parts = self.parts(field, known, "interarrival patience", counts="initial")
         parts["servers"] = _servers(self.servers, f"{field}.servers", known)
         if self.arrivals is not None:
             rates = Formula(self.arrivals.rates, f"{field}.arrivals.rates", known)
@@ -114,6 +113,7 @@ class Line(ModelTable):
 
 
 class Queue(Line):
+    capacity: Whole | None = None
     busyness: RawLaw = None
 
     @model_validator(mode="after")
@@ -122,13 +122,19 @@ class Queue(Line):
         return self
 
     def read(self, known: Collection[str]) -> Recipe:
-        return Recipe("Queue", "model", self.line("model", known) | self.parts("model", known, "busyness"))
+        return Recipe(
+            "Queue",
+            "model",
+            self.line("model", known) | self.parts("model", known, "service busyness", counts="capacity"),
+        )
 
 
 class Station(Line):
     routing: dict[str, RawFormula] = Field(default_factory=dict)
+    after_abandoning: dict[str, RawFormula] = Field(default_factory=dict)
+    capacity: RawFormula = None
     batch: RawLaw = None
-    pool: str | None = None
+    pool: str | list[str] | None = None
     priority: RawFormula = None
 
     @model_validator(mode="after")
@@ -142,6 +148,7 @@ class Pool(Table):
     servers: RawFormula = 1
     preempt: bool = False
     random: bool = False
+    discipline: str = "fifo"
 
 
 class Network(ModelTable):
@@ -158,17 +165,28 @@ class Network(ModelTable):
         return Recipe("Network", "model", {"stations": stations, "pools": pools})
 
     def _station(self, name: str, known: Collection[str]) -> Recipe:
-        station, field, routing = self.stations[name], f"model.stations.{name}", {}
+        station, field = self.stations[name], f"model.stations.{name}"
         visible = [*known, *(f"{other}.number" for other in self.stations)]
-        for target, share in station.routing.items():
-            with naming(f"{field}.routing"):
-                if target not in self.stations:
-                    raise unknown_name("station", target, self.stations)
-            routing[target] = _Rule(Formula(share, f"{field}.routing.{target}", visible, scalar=True))
-        parts = station.line(field, known) | station.parts(field, known, "batch", counts="pool") | {"routing": routing}
+        parts = station.line(field, known) | station.parts(field, known, "batch", "capacity", "pool")
+        parts["service"] = _service(station.service, station.pool, f"{field}.service", known)
+        for key in ("routing", "after_abandoning"):
+            parts[key] = self._routing(getattr(station, key), f"{field}.{key}", visible)
         if station.priority is not None:
             parts["priority"] = _Rule(Formula(station.priority, f"{field}.priority", visible, scalar=True))
         return Recipe("Station", field, parts)
+
+    def _routing(self, chances: Mapping[str, object], field: str, visible: Collection[str]) -> dict[str, _Rule]:
+        for target in (target for target in chances if target not in self.stations):
+            with naming(field):
+                raise unknown_name("station", target, self.stations)
+        return {to: _Rule(Formula(chance, f"{field}.{to}", visible, scalar=True)) for to, chance in chances.items()}
+
+
+def _service(raw: object, pool: object, field: str, known: Collection[str]) -> object:
+    """A distribution, or a table that has one for each pool."""
+    if pool is not None and isinstance(raw, dict) and raw and all(isinstance(law, dict) for law in raw.values()):
+        return {name: LawFormula(law, f"{field}.{name}", known) for name, law in raw.items()}
+    return LawFormula(raw, field, known)
 
 
 class Inventory(ModelTable):

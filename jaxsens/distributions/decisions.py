@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsens.arrays import Array, Flag, Real
+from jaxsens.arrays import Array, Flag, Real, Whole
 from jaxsens.checks import Check
 from jaxsens.distributions.base import (
     Distribution,
@@ -31,6 +31,16 @@ class When(NamedTuple):
 
     needed: Flag
     law: Distribution
+
+
+class WhenInRow(NamedTuple):
+    """A `When` that is made for one row of a table of like parts, with the next uniform of that part's own stream."""
+
+    needed: Flag
+    law: Distribution
+    streams: tuple[str, ...]  # by row
+    row: Whole
+    uses: Whole  # of that row's stream so far, which the model counts
 
 
 class Decision(NamedTuple):

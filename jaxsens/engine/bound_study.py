@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsens.engine.model_spec import ModelSpec, WatchedSetting, inspect, server_counts
+from jaxsens.engine.model_spec import ModelSpec, WatchedSetting, inspect, server_counts, whole_numbers
 from jaxsens.errors import InputError
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.dependence import Dependence, propagate, union
@@ -35,6 +35,7 @@ class BoundStudy:
     names: tuple[str, ...]  # of the measures that are asked for
     pathwise: bool = False
     room: int = 1
+    named_draws: bool = False
     traced: list[tuple[dict[str, object], ModelSpec]] = field(default_factory=list, repr=False)
     derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
 
@@ -114,7 +115,7 @@ class BoundStudy:
 
     def _inspected(self, outputs: frozenset[str] | None) -> ModelSpec:
         """One trace serves every setting that agrees with it in what the model asked about."""
-        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room)
+        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room, self.named_draws)
         given = {"measures": tuple(self.measures), "precision": jnp.result_type(float)}
         for asked, model_spec in self.traced:
             if asked.items() <= (vars(setting) | given).items():
@@ -137,7 +138,7 @@ class BoundStudy:
         return isinstance(other, BoundStudy) and self._identity == other._identity
 
     def model(self, params: PyTree, outputs: frozenset[str] | None) -> Model:
-        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room), params)
+        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room, self.named_draws), params)
 
     def model_in(self, setting: Setting, params: PyTree) -> Model:
         model = self.study.model(params)
@@ -155,10 +156,10 @@ class BoundStudy:
 
     @functools.cached_property
     def counts(self) -> frozenset[int]:
-        """The elements of the parameters that belong to a leaf which is a number of servers."""
+        """The elements of the parameters that belong to a leaf which is a number of servers or of places."""
 
         def counts(leaves: list[jax.Array]) -> list[jax.Array]:
-            return list(map(jnp.asarray, server_counts(self.model(self.layout.rebuild(leaves), frozenset()))))
+            return list(map(jnp.asarray, whole_numbers(self.model(self.layout.rebuild(leaves), frozenset()))))
 
         with jax.enable_x64():
             if not self.model_spec.counts_move:
@@ -176,9 +177,7 @@ class BoundStudy:
             if not self.model_spec.counts_move:
                 return 1
         with naming_mistakes(anywhere=True):
-            most = max(
-                np.max(servers) for servers in server_counts(self.model(self.layout.params(vector), frozenset()))
-            )
+            most = max(map(np.max, server_counts(self.model(self.layout.params(vector), frozenset()))), default=0)
         return 1 << (int(most) // SERVERS_IN_A_ROOM).bit_length()
 
     def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Real
 from jaxsens.checks import is_known
 from jaxsens.distributions.base import Distribution, Unit, as_distribution
-from jaxsens.distributions.decisions import When
+from jaxsens.distributions.decisions import When, WhenInRow
 from jaxsens.engine import identity, randomness
 from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
@@ -47,7 +47,7 @@ class WatchedSetting(Setting):
 
     def __getattribute__(self, name: str) -> object:
         value = super().__getattribute__(name)
-        if name in ("outputs", "pathwise", "room"):
+        if name in ("outputs", "pathwise", "room", "named_draws"):
             self.asked[name] = value
         return value
 
@@ -72,7 +72,7 @@ class ModelSpec:
     outcomes: float  # how many different ways one step can go
     branches: Mapping[str, Sequence[str]]  # by draw, the names of the kinds of outcome that are tracked
     martingales: int  # the number of martingale controls in one step, from `Distribution.martingales`
-    counts_move: bool  # whether a number of servers depends on the parameters
+    counts_move: bool  # whether a number of servers or of places depends on the parameters
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     work: int  # a rough count of the operations in one step
@@ -91,12 +91,21 @@ class ModelSpec:
         return sum(math.prod(stream.shape) for stream in self.streams.values())
 
 
-def resolve(entry: object, name: str, earlier: Mapping[str, PyTree]) -> tuple[jax.Array | None, Distribution]:
-    """A draw's entry as (whether it is needed, or None for always; its law)."""
+class Entry(NamedTuple):
+    """One of a step's draws, once the earlier ones are known."""
+
+    needed: jax.Array | None  # None for always
+    law: Distribution
+    in_row: WhenInRow | None = None
+
+
+def resolve(entry: object, name: str, earlier: Mapping[str, PyTree]) -> Entry:
     if callable(entry) and not hasattr(entry, "log_prob"):
         entry = entry(earlier)
-    needed, law = (jnp.asarray(entry.needed, bool), entry.law) if isinstance(entry, When) else (None, entry)
-    return needed, as_distribution(law, f"draw {name!r}")
+    if not isinstance(entry, When | WhenInRow):
+        return Entry(None, as_distribution(entry, f"draw {name!r}"))
+    in_row = entry if isinstance(entry, WhenInRow) else None
+    return Entry(jnp.asarray(entry.needed, bool), as_distribution(entry.law, f"draw {name!r}"), in_row)
 
 
 def take_step(model: Model, state: PyTree, draws: Mapping[str, PyTree]) -> Step:
@@ -110,6 +119,11 @@ def take_step(model: Model, state: PyTree, draws: Mapping[str, PyTree]) -> Step:
 
 def server_counts(model: Model) -> Sequence[Real]:
     return counts() if callable(counts := getattr(model, "server_counts", None)) else ()
+
+
+def whole_numbers(model: Model) -> Sequence[Real]:
+    """The model's numbers of servers and of places."""
+    return [*server_counts(model), *(counts() if callable(counts := getattr(model, "place_counts", None)) else ())]
 
 
 def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
@@ -183,8 +197,8 @@ def _probe(
     streams, values, laws, outcomes = {}, dict[str, PyTree](), [], 1.0
     has_likelihood, discrete, behaviours, branches, martingales = True, True, [], {}, 0
     for name, entry in entries.items():
-        needed, law = resolve(entry, name, values)
-        streams[name] = Stream(law.noise_shape, needed is not None)
+        needed, law, in_row = resolve(entry, name, values)
+        streams[name] = Stream(law.noise_shape, needed is not None, () if in_row is None else in_row.streams)
         values[name] = law.draw(unit := Unit(jnp.full(law.noise_shape, u), jnp.full(law.noise_shape, 1 - u)))
         behaviours.append(identity.behaviour(law, unit, values[name]))
         laws.append((needed, values[name]))
@@ -229,7 +243,7 @@ def _probe(
     )
     facts.update(widths={name: len(of_measure) for name, (of_measure, _) in amounts.items()})
     facts.update(outputs={TIME: jax.ShapeDtypeStruct((), jnp.result_type(float))} | shapes)
-    facts.update(counts_move=not is_known(server_counts(model)))
+    facts.update(counts_move=not is_known(whole_numbers(model)))
     facts.update(outputs_are_state=getattr(model, "outputs_are_state", False))
     facts.update(martingales=martingales, timed=step.duration is not None, minor_steps=step.counts is not None)
     rest = (

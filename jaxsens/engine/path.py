@@ -17,7 +17,7 @@ from jaxsens.engine.model_spec import resolve, take_step
 from jaxsens.engine.observer import Observer, Read
 from jaxsens.engine.observing import Observation, ObservedStep, comes_early, observe, reach
 from jaxsens.engine.overtime import Overtime
-from jaxsens.engine.uniforms import Noise, Source
+from jaxsens.engine.uniforms import Noise, Source, UnitsByRow
 from jaxsens.horizons import Frame, Period, Tick, Time, Until
 from jaxsens.measures.measure import Measure
 from jaxsens.models.contract import Step
@@ -88,7 +88,9 @@ class Drawing:
         self.units: Mapping[str, Unit] = {}
 
     def law(self, name: str) -> Distribution:
-        self.needed[name], law = resolve(self._entries[name], name, self.values)
+        self.needed[name], law, in_row = resolve(self._entries[name], name, self.values)
+        if in_row is not None and isinstance(unit_of := self.units.get(name), UnitsByRow):
+            self.units = {**self.units, name: unit_of(in_row.row, in_row.uses)}
         self.laws[name] = law if self._remaining is None else law.until(self._remaining)
         return self.laws[name]
 

@@ -36,8 +36,8 @@ class SimulatorSpec:
         """
         streams = {**self.bound_study.model_spec.streams, **self.estimator_step.streams()}
         return {
-            name: Stream(shape, on_demand or self.estimator_step.side_steps > 0)
-            for name, (shape, on_demand) in streams.items()
+            name: stream._replace(on_demand=stream.on_demand or self.estimator_step.side_steps > 0)
+            for name, stream in streams.items()
         }
 
     @property

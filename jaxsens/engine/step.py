@@ -128,7 +128,8 @@ class LaneStep:
         )
         move, memory, sums, more_checks, waits, more_marks = estimator_step.step(process, lane.path, lane.memory, place)
         path = move.path
-        if lane.path.going is not None and waits is False:  # of an ended path, only the state would go on moving
+        # Of an ended path, only the state would go on moving. Holding it still takes a pass over all of it.
+        if lane.path.going is not None and waits is False and not getattr(process.model, "may_run_past_its_end", False):
             path = path._replace(state=choose(lane.path.going, path.state, lane.path.state))
         following, scheme_sums = (
             scheme.after(process, estimator_step, Lane(path, memory, lane.scheme), settings, index),

@@ -1,9 +1,10 @@
 """Counter-based uniforms: each depends only on the seed, the draw's name, the replication and its place there."""
 
+import functools
 import hashlib
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import jax
@@ -32,6 +33,18 @@ class Stream(NamedTuple):
 
     shape: tuple[int, ...]
     on_demand: bool = False  # indexed by how often the path has used it, rather than by the step
+    rows: tuple[str, ...] = ()  # for a draw that is made for a row of a table, the name of each row's own stream
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UnitsByRow:
+    """The uniforms of a draw for a row of a table, as a function of the row and of how often it has used its stream."""
+
+    unit_of: Callable[[Whole, Whole], Unit]
+
+    def __call__(self, row: Whole, uses: Whole) -> Unit:
+        return self.unit_of(row, uses)
 
 
 class Noise(NamedTuple):
@@ -87,7 +100,12 @@ def _digest(text: str) -> np.ndarray:
 
 
 def stream_keys(names: Sequence[str], key: Array, page: Whole) -> dict[str, Words]:
-    """Each name's key. A page is a range of replications, so that their number is not limited to 32 bits."""
+    first, second = _key_arrays(names, key, page)
+    return {name: (first[i], second[i]) for i, name in enumerate(names)}
+
+
+def _key_arrays(names: Sequence[str], key: Array, page: Whole) -> Words:
+    """The words of each name's key. A page is a range of replications, whose number can so exceed 32 bits."""
     digests = np.array([_digest(name) for name in names], np.uint32).reshape(-1, 2)
 
     def key_of(digest: jax.Array) -> jax.Array:  # in loops, so that the generator is compiled once for all its uses
@@ -96,8 +114,7 @@ def stream_keys(names: Sequence[str], key: Array, page: Whole) -> dict[str, Word
 
         return jax.lax.fori_loop(np.uint32(0), np.uint32(2), mix, (digest[0], digest[1]))
 
-    first, second = jax.lax.map(key_of, digests)
-    return {name: (first[i], second[i]) for i, name in enumerate(names)}
+    return jax.lax.map(key_of, digests)  # type: ignore[no-any-return]
 
 
 def seed_key(seed: int) -> np.ndarray:
@@ -111,6 +128,11 @@ class Generated:
         self.streams, self.sampling = streams, sampling
         self.suffixes = ("", "/low") if wide else ("",)  # float64 takes further bits from a stream of its own
         self.keys = stream_keys([name + suffix for name in streams for suffix in self.suffixes], key, page)
+        self._row_keys = {
+            (rows, suffix): _key_arrays([name + suffix for name in rows], key, page)
+            for rows in {stream.rows: None for stream in streams.values() if stream.rows}
+            for suffix in self.suffixes
+        }
         self._seed = key, page
 
     def of_lane(self, lane: jax.Array, count: int) -> jax.Array:
@@ -122,7 +144,9 @@ class Generated:
         pairs = (first_step >> 1) + jnp.arange((steps + 1) // 2, dtype=jnp.int32)
 
         def by_step(name: str, suffix: str, slots: np.ndarray) -> jax.Array:
-            words = self._words(name, suffix, lane, pairs.reshape(-1, *[1] * slots.ndim), slots)
+            words = self._words(
+                name, suffix, self.keys[name + suffix], lane, pairs.reshape(-1, *[1] * slots.ndim), slots
+            )
             return _packed(words) if on_xla_cpu() else jnp.stack(words, 1).reshape(-1, *slots.shape)
 
         return {
@@ -146,7 +170,8 @@ class Generated:
 
     def _single(self, uses: Uses) -> list[str]:
         apart = self.sampling == "qmc" or on_xla_cpu()
-        return [] if apart else [name for name, stream in self.streams.items() if name in uses and not stream.shape]
+        plain = [name for name, stream in self.streams.items() if name in uses and not (stream.shape or stream.rows)]
+        return [] if apart else plain
 
     def select(self, block: PyTree, step: Whole) -> PyTree:
         """One step's words. `step` counts from the start of the block."""
@@ -170,17 +195,29 @@ class Generated:
             next_words = jnp.unstack(jnp.where(counts == noise.ahead.uses, noise.ahead.first, noise.ahead.second))
             labels = [name + suffix for suffix in self.suffixes for name in names]
             words |= {label: [word] for label, word in zip(labels, next_words, strict=True)}
-        for name, suffix in itertools.product([name for name in uses if name not in words], self.suffixes):
-            salt = 0 if noise.salts is None else noise.salts[name]
-            pairs = [self._words(name, suffix, noise.lane, uses[name] >> 1, slots, salt) for slots in self._slots(name)]
-            words[name + suffix] = [_word(pair, uses[name]) for pair in pairs]
+        by_row = [name for name in uses if self.streams[name].rows]
+        for name in [name for name in uses if name not in words and name not in by_row]:
+            words |= {
+                name + end: self._next(name, end, noise, self.keys[name + end], uses[name]) for end in self.suffixes
+            }
+        units = {name: _unit([words[name + end] for end in self.suffixes]) for name in self.streams if name in words}
+        return units | {name: UnitsByRow(functools.partial(self._of_row, name, noise)) for name in by_row}  # type: ignore[misc]
 
-        def unit(name: str) -> Unit:
-            parts = zip(*(words[name + suffix] for suffix in self.suffixes), strict=True)
-            units = [Unit(_fraction(*bits), _fraction(*(~word for word in bits))) for bits in parts]
-            return units[0] if len(units) == 1 else jax.tree.map(lambda *sides: jnp.stack(sides), *units)
+    def _of_row(self, name: str, noise: Noise, row: Whole, uses: Whole) -> Unit:
+        def key(suffix: str) -> Words:
+            return [
+                jax.lax.dynamic_index_in_dim(words, row, keepdims=False, allow_negative_indices=False)
+                for words in self._row_keys[self.streams[name].rows, suffix]
+            ]
 
-        return {name: unit(name) for name in self.streams if name in words}
+        return _unit([self._next(name, suffix, noise, key(suffix), jnp.asarray(uses)) for suffix in self.suffixes])
+
+    def _next(self, name: str, suffix: str, noise: Noise, key: Words, uses: jax.Array) -> list[jax.Array]:
+        """The words of an on-demand stream that has been used so many times."""
+        key = key[0], key[1] ^ jnp.uint32(0 if noise.salts is None else noise.salts[name])
+        return [
+            _word(self._words(name, suffix, key, noise.lane, uses >> 1, slots), uses) for slots in self._slots(name)
+        ]
 
     def _slots(self, name: str) -> list[np.ndarray]:
         """The places of a draw's uniforms. A pair is made one by one, since slicing an array spoils vectorisation."""
@@ -188,12 +225,9 @@ class Generated:
         slots = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         return [np.asarray(slot) for slot in slots] if shape == (2,) else [slots]
 
-    def _words(
-        self, name: str, suffix: str, lane: jax.Array, pairs: jax.Array, slots: np.ndarray, salt: Whole = 0
-    ) -> Words:
+    def _words(self, name: str, suffix: str, key: Words, lane: jax.Array, pairs: jax.Array, slots: np.ndarray) -> Words:
         counter = pairs.astype(jnp.uint32) * np.uint32(math.prod(self.streams[name].shape)) + slots
-        first, second = self.keys[name + suffix]
-        words = self._generate((first, second ^ jnp.uint32(salt)), lane, counter)
+        words = self._generate(key, lane, counter)
         if self.sampling == "qmc" and not suffix:
             words = tuple(self._lattice(name, lane, 2 * pairs + odd, slots, words[odd]) for odd in (0, 1))
         return words
@@ -230,6 +264,13 @@ class Replayed:
         step, lane = noise.presampled, noise.lane
         indexed = {name: self.uniforms[name].at[lane, uses.get(name, step)] for name in self.streams}
         return {name: Unit(u := entry.get(mode="fill", fill_value=np.nan), 1 - u) for name, entry in indexed.items()}
+
+
+def _unit(words_by_suffix: Sequence[Sequence[jax.Array]]) -> Unit:
+    units = [
+        Unit(_fraction(*bits), _fraction(*(~word for word in bits))) for bits in zip(*words_by_suffix, strict=True)
+    ]
+    return units[0] if len(units) == 1 else jax.tree.map(lambda *sides: jnp.stack(sides), *units)  # type: ignore[no-any-return]
 
 
 def _packed(words: Words) -> jax.Array:

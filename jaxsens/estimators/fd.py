@@ -24,6 +24,7 @@ from jaxsens.engine.scan import LaneReport
 from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.engine.simulator_spec import Inputs
+from jaxsens.engine.uniforms import Stream
 from jaxsens.estimators.estimator import Estimator
 from jaxsens.estimators.ipa import IPA
 from jaxsens.estimators.lr import FixedDraws
@@ -229,7 +230,7 @@ def _default_step(bound_study: BoundStudy, leaf: int) -> float:
             for name in bound_study.measures
         )
         # A mixture's phase, a reordered event or a change of regeneration jumps too, unseen by that test.
-        plain = all(stream == ((), False) for stream in bound_study.model_spec.streams.values())
+        plain = all(stream == Stream(()) for stream in bound_study.model_spec.streams.values())
         return (
             _SMOOTH_STEP
             if not jumps and plain and leaf not in dependences(bound_study, "fixed").masses.any

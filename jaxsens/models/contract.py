@@ -92,6 +92,7 @@ class Setting:
     outputs: frozenset[str] | None = None  # those that will be read; None for all
     pathwise: bool = False  # whether draws will be differentiated
     room: int = 1  # multiplies the size of fixed buffers; doubles each time a "room" check fails
+    named_draws: bool = False  # whether draws will be asked for by name, so that like parts may not share one
 
 
 class Model(eqx.Module):
@@ -125,6 +126,10 @@ class Model(eqx.Module):
 
     def server_counts(self) -> Sequence[Real]:
         """The model's numbers of servers. A parameter that sets one gets the change from one more, not a slope."""
+        return ()
+
+    def place_counts(self) -> Sequence[Real]:
+        """The model's capacities. As with servers, a parameter that sets one gets the change from one more."""
         return ()
 
     def caveat(self, outputs: Collection[str]) -> str | None:

@@ -56,7 +56,7 @@ _FEW_SLOTS = 4
 
 
 def slots(values: Sequence[Any]) -> Slots:
-    return tuple(values) if len(values) <= _FEW_SLOTS else jnp.asarray(values)
+    return tuple(values) if len(values) <= _FEW_SLOTS else np.asarray(values)  # type: ignore[return-value]
 
 
 def total(items: Slots) -> Real:
@@ -82,6 +82,10 @@ def first(flags: Flags) -> Flags:
         return places == jnp.where(flags, places, len(flags)).min()
     earlier = itertools.accumulate(flags[:-1], operator.or_)
     return (flags[0], *(flag & ~before for flag, before in zip(flags[1:], earlier, strict=True)))
+
+
+def only_if(condition: Flag, flags: Flags) -> Flags:
+    return jax.tree.map(lambda flag: flag & condition, flags)
 
 
 def picked(flags: Flags, items: Slots) -> Real:

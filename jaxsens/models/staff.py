@@ -16,19 +16,23 @@ from jaxsens.models.contract import SERVERS_IN_A_ROOM
 from jaxsens.models.shifts import checked_shifts, periods_of
 
 MAX_SERVERS = 10_000
+UNLIMITED = 2**30  # stands for `inf` among whole numbers
 MAX_PERIODS = 10_000
 Servers = Real | Mapping[str, Real | Iterable[Real | Iterable[Real]]]
 _BY_PERIOD, _BY_SHIFT = {"counts", "every"}, {"counts", "shifts", "repeat"}
 
 
-def checked(given: Servers) -> Servers:
+def checked(given: Servers, may_be_unlimited: bool = False) -> Servers:
     """The argument `servers`, validated and in the form that a model keeps. A fixed number is an int."""
     if not isinstance(given, Mapping):
         if isinstance(given, list | tuple) or np.ndim(given):
             raise InputError("servers must be one number, or a roster such as {counts: [3, 6, 4], every: 30}.")
         if not is_known(given):
             return given
-        return whole_number("servers", given.item() if isinstance(given, Array | np.generic) else given, 1, MAX_SERVERS)
+        count = given.item() if isinstance(given, Array | np.generic) else given
+        if count == np.inf and not may_be_unlimited:
+            raise InputError("a queue's servers are finite. For unlimited servers, use a network of one station.")
+        return np.inf if count == np.inf else whole_number("servers", count, 1, MAX_SERVERS)
     for key in given:
         if key not in _BY_PERIOD | _BY_SHIFT:
             raise unknown_name("key of a roster", key, sorted(_BY_PERIOD | _BY_SHIFT))
@@ -95,8 +99,12 @@ class Staff(NamedTuple):
         return self.every is None and is_known(self.counts)
 
     @property
+    def is_unlimited(self) -> bool:
+        return self.is_fixed and bool(self.counts[0] == np.inf)
+
+    @property
     def whole(self) -> jax.Array:
-        return as_count(self.counts).astype(jnp.int32)
+        return as_count(UNLIMITED if self.is_unlimited else self.counts).astype(jnp.int32)
 
     def places(self, room: Real) -> int:
         """How many servers a state must hold. Where the counts are traced, that must not depend on them."""
@@ -104,7 +112,7 @@ class Staff(NamedTuple):
 
     def on_duty(self, period: jax.Array | None = None) -> Whole:
         if self.is_fixed:
-            return np.int32(self.counts[0])
+            return np.int32(min(self.counts[0], UNLIMITED))
         return self.whole[0 if period is None else period]
 
     def requirements(self) -> list[Check]:
@@ -121,7 +129,7 @@ class Staff(NamedTuple):
             checks.append(Check(self.counts.max() > 0, "the roster can never clear its work: all its counts are zero"))
         return checks
 
-    def checks(self, places: int) -> list[Check]:
+    def checks(self, places: float) -> list[Check]:
         """The checks to make during a run, where the counts are traced and so could not be checked before."""
         if is_known(self):
             return []

@@ -1,8 +1,7 @@
 """Which event of a network comes next, and when."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,163 +14,159 @@ from jaxsens.distributions.discrete import FEW
 from jaxsens.distributions.lifetimes import Exponential
 from jaxsens.jaxprs.marks import reordering
 from jaxsens.models.contract import Draws
-from jaxsens.models.lines import Flags, any_of, first, least, some
+from jaxsens.models.lines import Flags, Slots, any_of, first, least, only_if
 from jaxsens.models.network import layout
-from jaxsens.models.network.layout import Stations
-from jaxsens.models.network.pools import Pool, Shift
-from jaxsens.models.network.station import BLOCKED, StationState, each
+from jaxsens.models.network.assignment import has_more_to_give, speeds_of
+from jaxsens.models.network.spec import NetworkSpec, State, States
+from jaxsens.models.network.state import BLOCKED, StationState, each
+from jaxsens.models.network.tables import Table, TableState
 
 RACE = "event"
-StationStates = Mapping[str, StationState]
-
-
-class State(NamedTuple):
-    """A network's state: that of each station, the time, and the current shift of each pool."""
-
-    station_states: dict[str, StationState]
-    now: Real | None  # kept only with a schedule of arrivals
-    shifts: list[Shift | None]  # by pool
+_KINDS = ("service", "patience", "arrival")  # of clocks; ties go in this order
 
 
 class Happening(NamedTuple):
     """A network's next event: how long until it, and which clock runs out."""
 
-    station_states: dict[str, StationState]  # with their new clocks set
+    stations: States  # with their new clocks set; of a table's rows, only the one with the event is open
+    tables: list[TableState]
+    speeds: Mapping[str, Real]  # of service, where that is not one
     time: jax.Array
     rings: dict[str, dict[str, Flags]]  # by station and kind of clock, in slots; at most one flag is set
     freed: dict[str, Flags]  # by station, in slots: the blocked server that can now move on
-    shift_ends: dict[int, jax.Array]  # by pool
+    period_ends: dict[int, jax.Array]  # by pool
     uneventful: jax.Array  # the step only finishes what the last began, or its race is won on a coupled path alone
 
 
-@dataclass(frozen=True)
-class Events:
-    """The rules that find a network's next event from its state."""
+def next_event(spec: NetworkSpec, state: State, draws: Draws) -> Happening:
+    wound = _wound(spec, state, draws)
+    if spec.races:
+        return _winner_of_race(spec, state, wound, *draws[RACE])
+    tables = [table.close(before, wound) for table, before in zip(spec.tables, state.tables, strict=True)]
+    stations = {name: wound[name] for name in spec.singles}
+    speeds = speeds_of(spec, stations, state.rosters)
+    clocks = {name: station.clocks(speeds.get(name)) for name, station in stations.items()}
+    periods = {place: clock.left for place, clock in enumerate(state.rosters) if clock is not None}
+    with reordering() if spec.events_commute else contextlib.nullcontext():
+        soonest: dict[object, Real] = dict(periods.items())
+        rows: dict[object, jax.Array] = {}
+        for kind in _KINDS:
+            soonest |= {(name, kind): least(own[kind]) for name, own in clocks.items() if kind in own}
+            for table, closed in zip(spec.tables, tables, strict=True):
+                if kind in closed.soonest:
+                    rows[table.title, kind], soonest[table.title, kind] = table.first_clock(closed, kind)
+        time = least(tuple(soonest.values()))
+        starting = [_starting(table, closed, wound) for table, closed in zip(spec.tables, tables, strict=True)]
+        unsettled = _unsettled(spec, state, stations) | any_of(is_starting for is_starting, *_ in starting)
+        unblocking = _Unblocking(spec, state, stations, tables, ~unsettled)
+        instant = unsettled | unblocking.happens
+        wins = _first_set({key: clock <= time for key, clock in soonest.items()}, ~instant & (time < jnp.inf))
+        for place, (table, (is_starting, row, started)) in enumerate(zip(spec.tables, starting, strict=True)):
+            row = jnp.where(is_starting, row, unblocking.row_in(table))
+            for kind in tables[place].soonest:
+                row = jnp.where(wins[table.title, kind], rows[table.title, kind], row)
+            stations[table.title] = table.open(tables[place], row)
+            clocks[table.title] = stations[table.title].clocks()
+            tables[place] = tables[place]._replace(opened=(row, table.no_row), started=started)
+        rings = {name: {kind: _at(own[kind], time, wins[name, kind]) for kind in own} for name, own in clocks.items()}
+        freed = unblocking.servers(stations)
+    ends = {place: wins[place] for place in periods}
+    return Happening(stations, tables, speeds, jnp.where(instant, 0.0, time), rings, freed, ends, unsettled)
 
-    stations: Stations
-    pools: Sequence[Pool]
-    steady: bool
-    start_in_line: Sequence[str]  # the stations where a customer can be in line beside an idle server
-    races: bool  # whether one draw gives the next event, as in a chain, and no clock is kept
 
-    def index(self, name: str) -> np.int32:
-        return np.int32(list(self.stations).index(name))
+def _at(clocks: Slots, time: Real, wins: Flag) -> Flags:
+    return first(each(lambda clock: wins & (clock <= time), clocks))
 
-    def is_full(self, station_states: StationStates, station: Whole, names: Iterable[str]) -> jax.Array:
-        """Whether the station with this index is one of `names` and has no room."""
-        return any_of(
-            (station == self.index(n)) & (station_states[n].number >= (self.stations[n].capacity or 0)) for n in names
+
+def _wound(spec: NetworkSpec, state: State, draws: Draws) -> States:
+    return {
+        name: state.stations[name].wind(
+            {kind: 0.0 if spec.races else draws[f"{name}.{kind}"] for kind in node.kinds}, node.station.service_names
         )
-
-    def next(self, state: State, draws: Draws) -> Happening:
-        station_states = self._wound(state, draws)
-        if self.races:
-            return self._winner(state, station_states, *draws[RACE])
-        clocks = {name: station_state.clocks() for name, station_state in station_states.items()}
-        kinds = [
-            (name, kind)
-            for kind in ("service", "patience", "arrival")
-            for name in station_states
-            if kind in clocks[name]
-        ]
-        shifts = {place: shift.left for place, shift in enumerate(state.shifts) if shift is not None}
-        soonest = [*shifts.values(), *(least(clocks[name][kind]) for name, kind in kinds)]
-        time = least(tuple(soonest))
-        with reordering() if layout.events_commute(self.stations, self.steady) else contextlib.nullcontext():
-            unsettled = self._unsettled(state, station_states)
-            freed = self._freed(station_states, ~unsettled)
-            instant = unsettled | any_of(map(some, freed.values()))
-            winner = _first_set([clock <= time for clock in soonest], ~instant & (time < jnp.inf))
-            rings: dict[str, dict[str, Flags]] = {name: {} for name in station_states}
-            for index, (name, kind) in enumerate(kinds, len(shifts)):
-                rings[name][kind] = first(
-                    each(lambda x, index=index: (winner == index) & (x <= time), clocks[name][kind])
-                )
-        ends = {place: winner == index for index, place in enumerate(shifts)}
-        return Happening(station_states, jnp.where(instant, 0.0, time), rings, freed, ends, unsettled)
-
-    def _wound(self, state: State, draws: Draws) -> dict[str, StationState]:
-        def drawn(name: str) -> Draws:
-            return {kind: 0.0 if self.races else draws[f"{name}.{kind}"] for kind in self.stations[name].laws}
-
-        return {name: state.station_states[name].wind(drawn(name)) for name in self.stations}
-
-    def _unsettled(self, state: State, station_states: StationStates) -> jax.Array:
-        flags = [
-            *(station_state.unsettled for station_state in station_states.values()),
-            *(station_states[name].can_start for name in self.start_in_line),
-        ]
-        for pool, shift in zip(self.pools, state.shifts, strict=True):
-            flags.append(
-                pool.has_more_to_give(pool.on_duty(shift), [station_states[name].claim() for name in pool.members])
-            )
-        return any_of(flags)
-
-    def _freed(self, station_states: StationStates, allowed: jax.Array) -> dict[str, Flags]:
-        """Of the blocked servers whose station has room again, the one that has been blocked longest."""
-        since = {}
-        for name, station_state in station_states.items():
-            if station_state.target is not None:
-                blockers = layout.blockers(self.stations, name)
-                full = each(
-                    lambda target, blockers=blockers: self.is_full(station_states, target, blockers),
-                    station_state.target,
-                )
-                since[name] = each(
-                    lambda b, f, x: jnp.where(b & ~f, -x, jnp.inf),
-                    station_state.having(BLOCKED),
-                    full,
-                    station_state.left,
-                )
-        if not since:
-            return {}
-        earliest = least(tuple(map(least, since.values())))
-        winner = _first_set(
-            [least(blocked_at) <= earliest for blocked_at in since.values()], allowed & (earliest < jnp.inf)
-        )
-        return {
-            name: first(each(lambda x, index=index: (winner == index) & (x <= earliest), blocked_at))
-            for index, (name, blocked_at) in enumerate(since.items())
-        }
-
-    # With exponential times, and nobody to follow, a clock tells nothing. Two paths that keep none can meet.
-
-    def race(self, state: State) -> Race:
-        station_states = self._wound(state, {})
-        rates: list[Real] = [
-            _rate(station.service) * station_states[name].how_many(station_states[name].running)
-            for name, station in self.stations.items()
-        ]
-        rates += [_rate(self.stations[name].interarrival) for name in layout.entries(self.stations)]
-        settles = self._unsettled(state, station_states)
-        rates = [jnp.where(settles, 0.0, rate) for rate in rates]
-        return Race(rates if len(rates) <= FEW else jnp.stack(rates))
-
-    def _winner(
-        self, state: State, station_states: dict[str, StationState], wait: jax.Array, winner: jax.Array
-    ) -> Happening:
-        rings = {
-            name: {
-                "service": first(
-                    each(lambda busy, name=name: busy & (winner == self.index(name)), station_state.running)
-                )
-            }
-            for name, station_state in station_states.items()
-        }
-        for index, name in enumerate(layout.entries(self.stations), len(station_states)):
-            rings[name]["arrival"] = (winner == index,)
-        settles = self._unsettled(state, station_states)
-        return Happening(station_states, jnp.where(settles, 0.0, wait), rings, {}, {}, settles | (winner == NOTHING))
+        for name, node in spec.nodes(state.tables).items()
+    }
 
 
-def is_memoryless(stations: Stations, pools: Sequence[Pool]) -> bool:
-    exponential = all(
-        isinstance(law, Exponential) and not law.noise_shape and kind in ("service", "interarrival")
-        for station in stations.values()
-        for kind, law in station.laws.items()
-    )
-    blocks = any(layout.blockers(stations, name) for name in stations)
-    return exponential and not blocks and all(pool.staff.every is None for pool in pools)
+def _unsettled(spec: NetworkSpec, state: State, stations: States) -> jax.Array:
+    flags = [
+        *(station.unsettled for station in stations.values()),
+        *(station.can_start for name, station in stations.items() if name in spec.start_in_line),
+    ]
+    return any_of(flags) | has_more_to_give(spec, stations, state.rosters)
+
+
+def _starting(table: Table, state: TableState, wound: States) -> tuple[Flag, Whole, Whole | None]:
+    """At the start a table's rows are opened one by one, to draw their first clocks.
+
+    This gives whether that is still going on, the row to open, and `TableState.started` after this step.
+    """
+    if state.started is None:
+        return False, table.no_row, None
+    again = wound[table.title].unsettled | wound[table.title].can_start
+    goes_on = ~again & (state.started < table.size)
+    return again | goes_on, jnp.where(again, state.opened[0], state.started), state.started + goes_on
+
+
+class _Unblocking:
+    """Of the servers that wait for the station just vacated, the choice of the one that has been blocked longest."""
+
+    def __init__(
+        self, spec: NetworkSpec, state: State, stations: States, tables: Sequence[TableState], allowed: jax.Array
+    ) -> None:
+        self._vacated, self._rows, self._wins, self.happens = state.vacated, {}, {}, jnp.asarray(False)
+        if state.vacated is None:
+            return
+        earliest = {name: least(self._times(own)) for name, own in stations.items() if own.target is not None}
+        for table, closed in zip(spec.tables, tables, strict=True):
+            if closed.rows.target is not None:
+                by_row = jax.vmap(lambda row, since: least(self._times(row, since)))(closed.rows, closed.since)
+                self._rows[table.title], earliest[table.title] = jax.lax.argmin(by_row, 0, jnp.int32), by_row.min()
+        self._earliest = least(tuple(earliest.values()))
+        has_room = ~jnp.asarray(spec.is_full(stations, tables, state.vacated, spec.blockers))
+        self.happens = allowed & has_room & (self._earliest < jnp.inf)
+        self._wins = _first_set({name: time <= self._earliest for name, time in earliest.items()}, self.happens)
+
+    def _times(self, station: StationState, since: Real = 0.0) -> Slots:
+        """When each server was blocked, counted from now, or infinity if it does not wait for that station."""
+
+        def time(blocked: jax.Array, target: jax.Array, blocked_for: jax.Array) -> jax.Array:
+            return jnp.where(blocked & (target == self._vacated), -(blocked_for + since), jnp.inf)
+
+        return each(time, station.having(BLOCKED), station.target, station.left)  # type: ignore[no-any-return]
+
+    def row_in(self, table: Table) -> Whole:
+        if table.title not in self._rows:
+            return table.no_row
+        return jnp.where(self._wins[table.title], self._rows[table.title], table.no_row)
+
+    def servers(self, stations: States) -> dict[str, Flags]:
+        return {name: _at(self._times(stations[name]), self._earliest, wins) for name, wins in self._wins.items()}
+
+
+# With exponential times, and nobody to follow, a clock tells nothing. Two paths that keep none can meet.
+
+
+def race(spec: NetworkSpec, state: State) -> Race:
+    stations = _wound(spec, state, {})
+    rates: list[Real] = [
+        _rate(station.service) * stations[name].how_many(stations[name].running)
+        for name, station in spec.stations.items()
+    ]
+    rates += [_rate(spec.stations[name].interarrival) for name in layout.entries(spec.stations)]
+    settles = _unsettled(spec, state, stations)
+    rates = [jnp.where(settles, 0.0, rate) for rate in rates]
+    return Race(rates if len(rates) <= FEW else jnp.stack(rates))
+
+
+def _winner_of_race(spec: NetworkSpec, state: State, stations: States, wait: jax.Array, winner: jax.Array) -> Happening:
+    rings = {
+        name: {"service": first(only_if(winner == spec.indices[name], station.running))}
+        for name, station in stations.items()
+    }
+    for index, name in enumerate(layout.entries(spec.stations), len(stations)):
+        rings[name]["arrival"] = (winner == index,)
+    settles = _unsettled(spec, state, stations)
+    return Happening(stations, [], {}, jnp.where(settles, 0.0, wait), rings, {}, {}, settles | (winner == NOTHING))
 
 
 def _rate(law: object) -> Real:
@@ -179,9 +174,10 @@ def _rate(law: object) -> Real:
     return law.rate
 
 
-def _first_set(flags: Sequence[Flag], allowed: jax.Array) -> jax.Array:
-    """The position of the first flag that is set, or -1."""
+def _first_set(flags: Mapping[object, Flag], allowed: jax.Array) -> dict[object, jax.Array]:
+    """The flags with only the first that is set left set, and that one only if `allowed`."""
     position = jnp.int32(-1)
-    for index in reversed(range(len(flags))):
-        position = jnp.where(flags[index], np.int32(index), position)
-    return jnp.where(allowed, position, np.int32(-1))
+    for index, flag in reversed(list(enumerate(flags.values()))):
+        position = jnp.where(flag, np.int32(index), position)
+    position = jnp.where(allowed, position, np.int32(-1))
+    return {key: position == index for index, key in enumerate(flags)}

@@ -3,7 +3,6 @@
 A pool gives each of its stations a share of its servers. A station whose own count can change has a pool to itself.
 """
 
-import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,29 +17,32 @@ from jaxsens.distributions.discrete import Categorical
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.lines import any_of
-from jaxsens.models.network.layout import Numbers, Stations, in_numbers
-from jaxsens.models.staff import Servers, Staff, checked
+from jaxsens.models.network.disciplines import DISCIPLINES, FIFO, Discipline
+from jaxsens.models.network.layout import blockers
+from jaxsens.models.network.station import Numbers, Stations, in_numbers
+from jaxsens.models.staff import UNLIMITED, Servers, Staff, checked
 
-Given = Mapping[str, Mapping[str, Servers | bool]]
-_KEYS = ("servers", "preempt", "random")
+Given = Mapping[str, Mapping[str, Servers | bool | str]]
+_KEYS = ("servers", "preempt", "random", "discipline")
 _NEVER = -1e30  # log-odds
 
 
 class Claim(NamedTuple):
-    """What one station asks of its pool, after an event."""
+    """What one station asks of one of its pools, after an event."""
 
-    started: Whole  # customers whose service has begun and not ended
+    started: Whole  # customers whose service by this pool has begun and not ended
     waiting: Whole
     blocked: Whole  # servers, which nothing can take from it
     share: Whole  # of the others, before the event
-    waited: Real  # by the head of its line, where that is kept
+    precedence: Real = 0.0  # among lines of equal priority
+    takes: Flag = True  # False where it prefers another pool, which has a server free
 
 
-class Shift(NamedTuple):
+class RosterClock(NamedTuple):
     """The current period of a roster, and the time left in it."""
 
     period: Whole
-    left: Real  # of its time
+    left: Real
 
 
 @dataclass(frozen=True)
@@ -48,34 +50,44 @@ class Pool:
     """A group of servers that the stations in `members` share, with its rule for choosing among their lines."""
 
     title: str
-    members: tuple[str, ...]
+    members: Mapping[str, int]  # for each, this pool's place among the station's pools
     staff: Staff
     preempt: bool = False
     random: bool = False
+    discipline: Discipline = FIFO
 
     @property
     def draw(self) -> str:
         return f"the choice of {self.title}"
 
-    def first_shift(self) -> Shift | None:
-        return None if self.staff.every is None else Shift(np.int32(0), self.staff.length_of(0))
+    @property
+    def serves_all(self) -> bool:
+        """Whether nobody waits for it."""
+        return self.discipline.serves_all or self.staff.is_unlimited
 
-    def next_shift(self, shift: Shift, passed: jax.Array, ends: jax.Array) -> Shift:
-        period = shift.period + ends
-        left = jnp.where(ends, jnp.asarray(self.staff.length_of(period)), shift.left - passed)
-        return Shift(jnp.where(period == len(self.staff.counts), 0, period), left)
+    def first_period(self) -> RosterClock | None:
+        return None if self.staff.every is None else RosterClock(np.int32(0), self.staff.length_of(0))
 
-    def on_duty(self, shift: Shift | None) -> Whole:
-        return self.staff.on_duty(None if shift is None else jnp.asarray(shift.period))
+    def next_period(self, clock: RosterClock, passed: jax.Array, ends: jax.Array) -> RosterClock:
+        period = clock.period + ends
+        left = jnp.where(ends, jnp.asarray(self.staff.length_of(period)), clock.left - passed)
+        return RosterClock(jnp.where(period == len(self.staff.counts), 0, period), left)
 
-    def may_tie(self, stations: Stations) -> bool:
-        """Whether its lines must know how long their customers have waited."""
+    def on_duty(self, clock: RosterClock | None) -> Whole:
+        return self.staff.on_duty(None if clock is None else jnp.asarray(clock.period))
+
+    def most_in_service(self, clock: RosterClock | None) -> Whole:
+        return np.int32(UNLIMITED) if self.serves_all else self.on_duty(clock)
+
+    def reads_waits(self, stations: Stations) -> bool:
+        """Whether its lines must know how long their customers have waited, because priorities may be equal."""
         fixed = {
             float(priority)
             for name in self.members
             if not callable(priority := stations[name].priority) and is_known(priority)
         }
-        return not self.random and len(self.members) > max(len(fixed), 1)
+        decides = self.discipline.reads_waits and not (self.random or self.serves_all)
+        return decides and len(self.members) > max(len(fixed), 1)
 
     def priorities(self, stations: Stations, numbers: Numbers) -> list[Real]:
         return [in_numbers(stations[name].priority, numbers, f"station {name!r}: priority") for name in self.members]
@@ -99,25 +111,32 @@ class Pool:
 
         By priority, all servers choose at once. At random, one does in each step, and no time passes between.
         """
-        if chosen is None:
-            return self._by_priority(servers, claims, priorities)
-        gives = self.has_more_to_give(servers, claims)
-        return [claim.share + (gives & (chosen == index)) for index, claim in enumerate(claims)]
+        if self.serves_all:
+            return [claim.started + claim.waiting * claim.takes for claim in claims]
+        if chosen is not None:
+            gives = self.has_more_to_give(servers, claims)
+            return [claim.share + (gives & (chosen == index)) for index, claim in enumerate(claims)]
+        if self.discipline.is_random:
+            servers = jnp.minimum(servers, 1 + sum(claim.started + claim.blocked for claim in claims))
+        return self._by_priority(servers, claims, priorities)
 
     def _by_priority(self, servers: Whole, claims: Sequence[Claim], priorities: Sequence[Real]) -> list[Whole]:
-        """The shares by priority. Among equals, a service that has begun goes first, and then the longest wait."""
+        """The shares by priority. Among equals, a service that has begun goes first, and then the precedence decides.
+
+        A line that prefers another pool still keeps those below it waiting, until it has what it can get there.
+        """
         servers, shares = servers - sum(claim.blocked for claim in claims), list[Whole]()
         for i, (claim, priority) in enumerate(zip(claims, priorities, strict=True)):
             before_started: Whole = 0
             before_waiting = claim.started
             for j in (j for j in range(len(claims)) if j != i):
                 other, higher, level = claims[j], priorities[j] > priority, priorities[j] == priority
-                older = other.waited >= claim.waited if j < i else other.waited > claim.waited
+                precedes = other.precedence >= claim.precedence if j < i else other.precedence > claim.precedence
                 before_started += higher * other.waiting + (higher | level & (j < i)) * other.started
-                before_waiting += (higher | level & older) * other.waiting
+                before_waiting += (higher | level & precedes) * other.waiting
                 before_waiting += (higher | level | (not self.preempt)) * other.started
             kept = jnp.clip(servers - before_started, 0, claim.started) if self.preempt else claim.started
-            shares.append(kept + jnp.clip(servers - before_waiting, 0, claim.waiting))
+            shares.append(kept + jnp.clip(servers - before_waiting, 0, claim.waiting * claim.takes))
         return shares
 
     def held(self, claims: Sequence[Claim], after_event: Flag) -> list[Claim]:
@@ -136,38 +155,63 @@ class Pool:
                 (claim.started + claim.waiting > claim.share) & (jnp.abs(x) < np.inf)
                 for claim, x in zip(held, priorities, strict=True)
             ]
-        return Categorical(
-            jax.nn.softmax(
-                jnp.stack(
-                    [jnp.where(*ask_and_priority, _NEVER) for ask_and_priority in zip(asks, priorities, strict=True)]
-                )
-            )
-        )
+        log_odds = [jnp.where(ask, priority, _NEVER) for ask, priority in zip(asks, priorities, strict=True)]
+        return Categorical(jax.nn.softmax(jnp.stack(log_odds)))
 
 
 def pools_of(stations: Stations, given: Given) -> list[Pool]:
     if not isinstance(given, Mapping) or not all(isinstance(options, Mapping) for options in given.values()):
         raise InputError("pools must be a dict of names, each with a dict such as {'servers': 2, 'preempt': True}.")
     for name, station in stations.items():
-        if station.pool is not None and station.pool not in given:
-            known = unknown_name("pool", station.pool, given) if given else f"pool {station.pool!r} is not in pools."
+        for pool in (pool for pool in station.pools if pool not in given):
+            known = unknown_name("pool", pool, given) if given else f"pool {pool!r} is not in pools."
             raise InputError(f"station {name!r}: {known}")
-    staffs = {name: Staff.of(node.servers) for name, node in stations.items() if node.pool is None}
-    private = (Pool(f"station {name!r}", (name,), staff) for name, staff in staffs.items() if not staff.is_fixed)
-    return list(itertools.chain((_named(name, options, stations) for name, options in given.items()), private))
+    staffs = {name: Staff.of(station.servers) for name, station in stations.items() if not station.pools}
+    private = [Pool(f"station {name!r}", {name: 0}, staff) for name, staff in staffs.items() if not staff.is_fixed]
+    return [*(_named(name, options, stations) for name, options in given.items()), *private]
 
 
-def _named(name: str, options: Mapping[str, Servers | bool], stations: Stations) -> Pool:
-    members = tuple(key for key, station in stations.items() if station.pool == name)
+def _named(name: str, options: Mapping[str, Servers | bool | str], stations: Stations) -> Pool:
+    members = {key: station.pools.index(name) for key, station in stations.items() if name in station.pools}
     try:
         if not members:
             raise InputError("no station names it. Give it to a station as its pool, or remove it.")
         for key, value in options.items():
             if key not in _KEYS:
                 raise unknown_name("key", key, _KEYS)
-            if key != "servers" and not isinstance(value, bool):
+            if key in ("preempt", "random") and not isinstance(value, bool):
                 raise InputError(f"{key} must be true or false, not {value!r}.")
-        staff = Staff.of(checked(options.get("servers", 1)))
+        if not isinstance(discipline := options.get("discipline", FIFO.name), str) or discipline not in DISCIPLINES:
+            raise unknown_name("discipline", discipline, DISCIPLINES)
+        staff = Staff.of(checked(options.get("servers", 1), may_be_unlimited=True))  # type: ignore[arg-type]
+        preempt, random = bool(options.get("preempt")), bool(options.get("random"))
+        pool = Pool(f"pool {name!r}", members, staff, preempt, random, DISCIPLINES[discipline])
+        _require_simulable(pool, stations)
     except InputError as error:
         raise InputError(f"pool {name!r}: {error}") from None
-    return Pool(f"pool {name!r}", members, staff, bool(options.get("preempt")), bool(options.get("random")))
+    return pool
+
+
+def _require_simulable(pool: Pool, stations: Stations) -> None:
+    discipline = f"discipline {pool.discipline.name!r}"
+    if pool.preempt and not pool.discipline.allows_preemption:
+        raise InputError(f"preempt cannot be combined with {discipline}.")
+    if pool.serves_all and (pool.random or pool.preempt):
+        reason = "unlimited servers" if pool.staff.is_unlimited else discipline
+        raise InputError(f"{'random' if pool.random else 'preempt'} cannot be combined with {reason}: nobody waits.")
+    single_only = {"preempt": pool.preempt, "random": pool.random, discipline: pool.discipline.serves_all}
+    for name in pool.members:
+        station = stations[name]
+        for option in (option for option, is_set in single_only.items() if is_set and len(station.pools) > 1):
+            raise InputError(f"{option} cannot be combined with station {name!r}, which lists several pools.")
+        if not pool.discipline.serves_all:
+            continue
+        if station.patience is not None:
+            raise InputError(f"{discipline} cannot be combined with the patience of station {name!r}: nobody waits.")
+        if callable(station.priority) or not is_known(station.priority) or station.priority != 0:
+            raise InputError(f"{discipline} cannot be combined with the priority of station {name!r}: all are equal.")
+        if held_up_by := blockers(stations, name):
+            raise InputError(
+                f"{discipline} cannot be combined with blocking: station {name!r} routes to {held_up_by[0]!r}, which "
+                "has a capacity, and a customer has no server of their own to keep."
+            )

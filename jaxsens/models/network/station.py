@@ -1,218 +1,212 @@
-"""One station's state, and the few things that can happen to it."""
+"""The description of one station of a network."""
 
-import operator
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Real, Whole
-from jaxsens.models.contract import Draws
-from jaxsens.models.lines import Flags, Slots, first, least, picked, put, slots, some, total
-from jaxsens.models.network.layout import Station
-from jaxsens.models.network.pools import Claim
+from jaxsens.arrays import Array, Real, Whole
+from jaxsens.checks import Check, is_known, require, whole_number
+from jaxsens.distributions.base import Distribution, as_distribution, magnitude, real
+from jaxsens.distributions.discrete import Categorical
+from jaxsens.errors import InputError
+from jaxsens.jaxprs.marks import as_count, continuous, variation
+from jaxsens.models.outputs import Outputs
+from jaxsens.models.staff import Servers, checked
 
-IDLE, STARTING, BUSY, BLOCKED = (np.int32(status) for status in range(4))
-_PLACES = 32  # in a line that holds data for each customer, before it has to grow
-each = jax.tree.map
-
-
-class Needs(NamedTuple):
-    """What a station's state must have room for."""
-
-    servers: int
-    tracked: list[str]  # of each customer
-    room: int
-    blocks: bool
-    pooled: bool
-    interrupted: bool
+MAX_CAPACITY = 10**9
+MAX_INITIAL = 10**5
+ROUNDING = 1e-7
+Numbers = Mapping[str, Real]  # of customers, each under "NAME.number"
+Rule = Real | Callable[[Numbers], Real]
+Routing = Mapping[str, Rule]
 
 
-class StationState(NamedTuple):
-    """The state of one station: its servers, its line and its next outside arrival.
+class Station(eqx.Module):
+    """One line of customers in a `Network`, with its servers.
 
-    Whatever is not in use is zero, so that two states with the same future are equal.
+    Args:
+        service: The distribution of a service time. With several pools it may be a dict that has one for each.
+        servers: How many there are, or a roster, as for a `Queue`; or `inf`, so that nobody waits. They serve first
+            come, first served. With a `pool`, leave it out.
+        capacity: The most customers present, those in service included; None for no limit. It may be an integer
+            parameter. A full station loses outside arrivals, and a customer from inside keeps their last server until
+            there is room.
+        interarrival: The distribution of the time between outside arrivals, or a `Schedule`; None if there are none.
+        routing: The chance of going on to each named station after service. The rest leave the network. A chance may be
+            a function of a dict that holds each station's "NAME.number", without the customer who is moving.
+        initial: How many customers are present at the start.
+        patience: The distribution of how long a customer waits in this line before giving up; None if nobody does.
+        batch: The distribution of how many come in each outside arrival, in whole numbers; None for one.
+        pool: The name of one of the network's `pools`, whose servers it shares; or a list of names, in order of
+            preference. An arrival takes a server from the first pool that has one free.
+        priority: Its line's rank in its pools, highest first: a number, or a function as for `routing`.
+        after_abandoning: Where those who give up go, as for `routing`. The rest leave the network, and so does one
+            who finds the next station full.
     """
 
-    number: Whole
-    waiting: Whole
-    status: Slots  # by server
-    left: Slots  # by server: service still to do, or for a blocked one the time since it finished
-    target: Slots | None  # by server: the station that a blocked one waits for; None where nothing blocks
-    age: Slots | None  # by server: the customer's time in the network; None unless sojourns are read
-    line: Mapping[str, jax.Array]  # by place in the line: any of "age", "wait" and "patience"
-    undrawn: Whole | None  # how many at the back of the line still need a patience
-    arrival: Real | None  # time to the next outside arrival; None where there are none
-    arrival_due: Any  # whether that has to be drawn; None with `arrival`
-    coming: Whole | None  # of that arrival's batch; None where all come alone
-    share: Whole | None  # of its pool's servers, apart from those that are blocked; None where all are its own
-    rank: Slots | None  # by server: how many services began before this one; None where none is interrupted
+    service: Distribution | Mapping[str, Distribution]
+    servers: Servers = 1
+    capacity: Real | None = None
+    interarrival: Distribution | None = None
+    routing: Routing = eqx.field(default_factory=dict)
+    initial: int = eqx.field(static=True, default=0)
+    patience: Distribution | None = None
+    batch: Distribution | None = None
+    pool: str | Sequence[str] | None = eqx.field(static=True, default=None)
+    priority: Rule = 0.0
+    after_abandoning: Routing = eqx.field(default_factory=dict)
 
-    @classmethod
-    def start(cls, station: Station, present: int, serving: int, needs: Needs) -> "StationState":
-        waiting, zeros, counts = np.int32(present - serving), *(slots([x] * needs.servers) for x in (0.0, np.int32(0)))
-        always = 0 if needs.pooled else needs.servers
-        size = max(min(waiting + _PLACES * needs.room, (station.capacity or np.inf) - always + 1), waiting + 1)
-        impatient, is_entry = station.patience is not None, station.interarrival is not None
-        return cls(
-            number=np.int32(present),
-            waiting=waiting,
-            status=slots([STARTING] * serving + [IDLE] * (needs.servers - serving)),
-            left=zeros,
-            target=counts if needs.blocks else None,
-            age=zeros if "age" in needs.tracked else None,
-            line={name: jnp.zeros(int(size)) for name in needs.tracked + ["patience"] * impatient},
-            undrawn=np.int32(max(present - max(always, serving), 0)) if impatient else None,
-            arrival=0.0 if is_entry else None,
-            arrival_due=True if is_entry else None,
-            coming=None if station.batch is None else np.int32(0),
-            share=np.int32(serving) if needs.pooled else None,
-            rank=counts if needs.interrupted else None,
-        )
+    def __post_init__(self) -> None:
+        self.servers = checked(self.servers, may_be_unlimited=True)
+        self.pool = tuple(self.pool) if isinstance(self.pool, list) else self.pool
+        self._require_fit_for_its_pools()
+        self.capacity = self._checked_capacity()
+        most = min(self.capacity, MAX_INITIAL) if isinstance(self.capacity, int) else MAX_INITIAL
+        self.initial = whole_number("initial", self.initial, 0, most)
+        if self.service is None:
+            as_distribution(self.service, "service")
+        for name, law in self.laws.items():
+            as_distribution(law, name)
+        self.routing = _checked_routing(self.routing, "routing")
+        self.after_abandoning = _checked_routing(self.after_abandoning, "after_abandoning")
+        if self.after_abandoning and self.patience is None:
+            raise InputError("after_abandoning routes those who give up, so it needs a patience.")
+        if self.batch is not None and self.interarrival is None:
+            raise InputError("batch is the size of an outside arrival, so it needs an interarrival or arrivals.")
 
-    def having(self, status: np.int32) -> Flags:
-        return each(lambda current: current == status, self.status)
-
-    def how_many(self, flags: Flags) -> jax.Array:
-        return jnp.asarray(total(each(lambda flag: jnp.asarray(flag, jnp.int32), flags)))
+    def _require_fit_for_its_pools(self) -> None:
+        pool = self.pool
+        is_list = isinstance(pool, tuple) and len(pool) > 0 and all(isinstance(name, str) for name in pool)
+        if not (isinstance(pool, str | None) or is_list):
+            raise InputError(f"pool must be the name of one of the network's pools, or a list of names, not {pool!r}.")
+        if len(set(self.pools)) < len(self.pools):
+            raise InputError(f"pool names the same pool twice: {', '.join(self.pools)}.")
+        if isinstance(self.service, Mapping) and (not self.pools or set(self.service) != set(self.pools)):
+            raise InputError(
+                f"a service by pool needs one distribution for each of the station's pools, "
+                f"{list(self.pools)}, and has them for {list(self.service)}."
+            )
+        if pool is None and not (isinstance(self.priority, int | float) and self.priority == 0):
+            raise InputError("priority ranks a station within a pool, so it needs a pool.")
+        if pool is not None and not (isinstance(self.servers, int) and self.servers == 1):
+            raise InputError(f"the servers belong to pool {self.pools[0]!r}; give their number there.")
+        if not callable(self.priority):
+            require([Check(np.ndim(priority := real(self.priority)) == 0, "priority must be one number")])
+            require([Check(magnitude(priority) < np.inf, "priority must be finite")])
 
     @property
-    def running(self) -> Flags:
-        """Which servers are serving now. If the station has more than its share, the latest are interrupted."""
-        if self.rank is None:
-            return self.having(BUSY)
-        return each(lambda busy, rank: busy & (rank < self.share), self.having(BUSY), self.rank)
+    def _least_capacity(self) -> int:
+        return self.servers if isinstance(self.servers, int) else 1
 
-    def claim(self, joins: Whole = 0, quits: Whole = 0) -> Claim:
-        assert self.share is not None
-        blocked = 0 if self.target is None else self.how_many(self.having(BLOCKED))
-        waited = self.line["wait"][0] if "wait" in self.line else 0.0
-        return Claim(self.number - self.waiting - blocked, self.waiting + joins - quits, blocked, self.share, waited)
+    def _checked_capacity(self) -> Real | None:
+        """A fixed capacity is kept as an int."""
+        capacity = self.capacity
+        if isinstance(capacity, list | tuple) or np.ndim(capacity):  # type: ignore[arg-type]
+            raise InputError("capacity must be one number.")
+        if capacity is None or not is_known(capacity):
+            return capacity
+        number = capacity.item() if isinstance(capacity, Array | np.generic) else capacity
+        if number == np.inf:
+            return None
+        return whole_number("capacity (it counts those in service)", number, self._least_capacity, MAX_CAPACITY)
+
+    def capacity_checks(self) -> list[Check]:
+        """The checks to make during a run, where the capacity is traced and so could not be checked before."""
+        if self.capacity is None or is_known(self.capacity):
+            return []
+        capacity, least = as_count(self.capacity), max(self._least_capacity, self.initial)
+        holds = (capacity >= least) & (capacity <= MAX_CAPACITY) & (capacity % 1 == 0)
+        message = f"a capacity must be a whole number from {least:,} to {MAX_CAPACITY:,}"
+        return [Check(holds, message, {"capacity": capacity})]
 
     @property
-    def places(self) -> jax.Array:
-        return jnp.arange(len(next(iter(self.line.values()))), dtype=jnp.int32)
+    def whole_capacity(self) -> Whole | None:
+        if self.capacity is None:
+            return None
+        return np.int32(self.capacity) if is_known(self.capacity) else as_count(self.capacity).astype(jnp.int32)
 
     @property
-    def unsettled(self) -> jax.Array:
-        """Whether a clock has still to be drawn."""
-        return some(self.having(STARTING)) | (False if self.undrawn is None else self.undrawn > 0)
+    def pools(self) -> tuple[str, ...]:
+        return () if self.pool is None else (self.pool,) if isinstance(self.pool, str) else tuple(self.pool)
 
     @property
-    def can_start(self) -> jax.Array:
-        return self._has_a_server & (self.waiting > 0)
+    def service_names(self) -> tuple[str, ...]:
+        """The name among `laws` of the service by each of its pools, or by its own servers."""
+        by_pool = isinstance(self.service, Mapping)
+        return tuple(f"service.{pool}" if by_pool else "service" for pool in self.pools or [""])
 
     @property
-    def _has_a_server(self) -> jax.Array:
-        return some(self.having(IDLE)) & (self.share is None or self.share > self.claim().started)
+    def laws(self) -> dict[str, Distribution]:
+        services = [self.service[pool] for pool in self.pools] if isinstance(self.service, Mapping) else [self.service]
+        laws = dict[str, Distribution | None](zip(self.service_names, services, strict=False))
+        laws |= {"interarrival": self.interarrival, "patience": self.patience, "batch": self.batch}
+        return {name: law for name, law in laws.items() if law is not None}
 
-    def oldest(self, kind: str) -> jax.Array:
-        """The greatest "wait" or "age" here, or -1 for none. Those in service have an age but no wait."""
-        oldest = jnp.where(self.places < self.waiting, self.line[kind], -1.0).max()
-        if kind == "wait":
-            return oldest
-        return jnp.maximum(oldest, -least(each(lambda s, age: jnp.where(s == IDLE, 1.0, -age), self.status, self.age)))
+    @property
+    def routings(self) -> dict[str, Routing]:
+        """Where customers go next, by the kind of clock that sends them."""
+        return {"service": self.routing} | ({"patience": self.after_abandoning} if self.after_abandoning else {})
 
-    def wind(self, drawn: Draws) -> "StationState":
-        """Set one clock of each kind that needs it (service, arrival, patience) to its newly drawn time."""
-        server = first(self.having(STARTING))
-        station_state = self._replace(
-            status=put(server, BUSY, self.status), left=put(server, drawn["service"], self.left)
-        )
-        if self.arrival is not None:
-            station_state = station_state._replace(
-                arrival=jnp.where(self.arrival_due, drawn["interarrival"], self.arrival)
-            )
-        if self.coming is not None:
-            station_state = station_state._replace(
-                coming=jnp.where(self.arrival_due, drawn["batch"].astype(jnp.int32), self.coming)
-            )
-        if self.undrawn is not None:
-            place = (self.places == self.waiting - self.undrawn) & (self.undrawn > 0)
-            line = {**self.line, "patience": jnp.where(place, drawn["patience"], self.line["patience"])}
-            station_state = station_state._replace(line=line, undrawn=jnp.maximum(self.undrawn - 1, 0))
-        return station_state
+    @property
+    def targets(self) -> list[str]:
+        return list({**self.routing, **self.after_abandoning})
 
-    def clocks(self) -> dict[str, Slots]:
-        """The running clocks by kind, in slots; infinite where one is not running. Ties go in this order."""
-        clocks = {"service": each(lambda busy, left: jnp.where(busy, left, jnp.inf), self.running, self.left)}
-        if self.undrawn is not None:
-            clocks["patience"] = jnp.where(self.places < self.waiting, self.line["patience"], jnp.inf)
-        return clocks if self.arrival is None else clocks | {"arrival": (self.arrival,)}
+    @property
+    def routes_by_state(self) -> bool:
+        return any(map(reads_state, self.routings.values()))
 
-    def elapse(self, time: jax.Array, arrives: jax.Array) -> "StationState":
-        left = each(lambda busy, left: jnp.where(busy, left - time, left), self.running, self.left)
-        if self.target is not None:
-            left = each(lambda blocked, left: jnp.where(blocked, left + time, left), self.having(BLOCKED), left)
-        station_state = self._replace(left=left)
-        if self.age is not None:
-            station_state = station_state._replace(
-                age=each(lambda s, age: jnp.where(s == IDLE, 0.0, age + time), self.status, self.age)
-            )
-        if self.arrival is not None:
-            station_state = station_state._replace(
-                arrival=jnp.where(arrives, 0.0, self.arrival - time), arrival_due=arrives
-            )
-        if self.coming is not None:  # the rest of a batch come one by one, with no time between
-            station_state = station_state._replace(
-                coming=jnp.maximum(self.coming - arrives, 0), arrival_due=arrives & (self.coming <= 1)
-            )
-        line = {
-            name: jnp.where(self.places < self.waiting, values + (-time if name == "patience" else time), 0.0)
-            for name, values in self.line.items()
-        }
-        return station_state._replace(line=line)
+    @property
+    def loses(self) -> bool:
+        """Whether customers can go unserved. A full station only delays those who come from a service."""
+        return self.patience is not None or (self.capacity is not None and self.interarrival is not None)
 
-    def release(self, server: Flags, blocked: jax.Array, target: Whole) -> "StationState":
-        """The customer at `server`, if there is one, moves on, or stays to wait for `target`."""
-        leaving = each(lambda finishing: finishing & ~blocked, server)
-        station_state = self._replace(
-            number=self.number - some(leaving),
-            status=put(server, jnp.where(blocked, BLOCKED, IDLE), self.status),
-            left=put(server, 0.0, self.left),
-            age=None if self.age is None else put(leaving, 0.0, self.age),
-        )
-        if self.rank is not None:
-            ended = some(each(operator.and_, server, self.having(BUSY)))  # a blocked one has left the ranks already
-            leavers_rank = picked(server, self.rank)
-            station_state = station_state._replace(
-                rank=put(server, 0, each(lambda rank: rank - (ended & (rank > leavers_rank)), self.rank))
-            )
-        return (
-            station_state
-            if self.target is None
-            else station_state._replace(target=put(server, jnp.where(blocked, target, 0), self.target))
-        )
 
-    def turn(
-        self, joins: jax.Array, age: Real, quitter: Flags | None
-    ) -> tuple["StationState", jax.Array, Mapping[str, jax.Array]]:
-        """Someone may join the line or give up, and its head may start service.
+Stations = Mapping[str, Station]
+ARGUMENTS = {"service": "routing", "patience": "after_abandoning"}  # that give each of `Station.routings`
 
-        Also gives whether someone starts, and what the line held of whoever has left it.
-        """
-        line, waiting, quits = dict(self.line), self.waiting + joins, False if quitter is None else some(quitter)
-        if "age" in line:
-            line["age"] = jnp.where(joins & (self.places == self.waiting), age, line["age"])
-        idle = first(self.having(IDLE))
-        starts = self._has_a_server & (waiting > 0) & jnp.logical_not(quits)
-        server, heads = each(lambda is_idle: is_idle & starts, idle), {name: values[0] for name, values in line.items()}
-        if line:
-            gone = jnp.where(starts, 0, len(self.places))
-            gone = gone if quitter is None else jnp.where(quits, picked(quitter, self.places), gone)
-            line = {name: jnp.where(self.places >= gone, jnp.append(x[1:], 0.0), x) for name, x in line.items()}
-        if quitter is not None:
-            heads = {name: jnp.where(quits, picked(quitter, self.line[name]), x) for name, x in heads.items()}
-        waiting = waiting - starts - quits
-        station_state = self._replace(
-            number=self.number + joins - quits,
-            waiting=waiting,
-            status=put(server, STARTING, self.status),
-            age=None if self.age is None else put(server, heads["age"], self.age),
-            line=line,
-            rank=None if self.rank is None else put(server, self.claim().started, self.rank),
-            undrawn=None if self.undrawn is None else jnp.minimum(self.undrawn + joins, waiting),
-        )
-        return station_state, starts, heads
+
+def _checked_routing(routing: object, argument: str) -> Routing:
+    if not isinstance(routing, Mapping):
+        raise InputError(f"{argument} must be a dict of station names and probabilities.")
+    return {name: chance if callable(chance) else real(chance) for name, chance in routing.items()}
+
+
+def reads_state(routing: Routing) -> bool:
+    return any(map(callable, routing.values()))
+
+
+def fixed_chances(routing: Routing) -> dict[str, Real]:
+    return {name: chance for name, chance in routing.items() if not callable(chance)}
+
+
+def is_random(routing: Routing) -> bool:
+    chances = list(fixed_chances(routing).values())
+    return bool(routing) and not (len(routing) == len(chances) == 1 and is_known(chances) and chances[0] == 1)
+
+
+def in_numbers(rule: Rule, numbers: Numbers, what: str) -> Real:
+    if np.ndim(value := real(rule(Outputs(numbers)) if callable(rule) else rule)):
+        raise InputError(f"{what} must be one number, not an array of shape {np.shape(value)}.")
+    return value
+
+
+def route_checks(name: str, kind: str, chances: Mapping[str, Real], where: str = "") -> list[Check]:
+    of_whom = "" if kind == "service" else " after abandoning"
+    negative = f"station {name!r}: a routing probability{of_whom} is negative{where and ' or undefined'}{where}"
+    too_much = f"station {name!r}: {ARGUMENTS[kind]} sums to more than one{where}"
+    return [
+        *(Check(chance >= 0, negative, {target: chance}) for target, chance in chances.items()),
+        Check(sum(chances.values()) <= 1 + ROUNDING, too_much, chances),
+    ]
+
+
+def route_law(chances: Iterable[Real]) -> Categorical:
+    """The law of where a customer goes next: each station in the routing, and last the outside."""
+    rest = 1 - sum(chances := list(chances))
+    with continuous():
+        none_leave = magnitude(rest) < ROUNDING
+    if is_known(rest):
+        return Categorical(real([*chances, 0.0 if none_leave else rest]))
+    return Categorical(real([*chances, jnp.where(none_leave, variation(rest), rest)]))
