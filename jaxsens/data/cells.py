@@ -1,7 +1,7 @@
 """A table in memory. Each row keeps its line number in the source, for error messages."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ class Table:
     notes: tuple[str, ...] = ()  # how the file was read
     warnings: tuple[str, ...] = ()  # what was left out
     headings: tuple[tuple[str, ...], ...] = ()  # every row of labels above the data, where there are several
+    numbered: bool = False  # whether the source has no names, so that they are "1", "2" and so on
 
     @property
     def columns(self) -> list["Column"]:
@@ -35,6 +36,11 @@ class Table:
     def column(self, name: str) -> "Column":
         indices = [i for i, known in enumerate(self.names) if known == name]
         indices = indices or [i for i, known in enumerate(self.names) if key(known) == key(name)]
+        if not indices and self.numbered:
+            raise InputError(
+                f"{self.where} has no row of column names, so it has no column {name!r}. Name each column by its "
+                f"place, from 1 to {len(self.names)}, as in --arrival 2; or say that it has names (--header)."
+            )
         if not indices:
             raise InputError(f"{self.where}: {unknown_name('column', name, self.names)}")
         if len(indices) > 1:
@@ -43,6 +49,17 @@ class Table:
 
     def at(self, index: int) -> "Column":
         return Column(self.names[index], self.cells[index], self, index)
+
+    def keeping(self, mask: np.ndarray) -> "Table":
+        """The rows in `mask`, with their line numbers."""
+        cells = tuple(column.filter(pa.array(mask)) for column in self.cells)
+        return replace(self, cells=cells, lines=self.lines[mask])
+
+    def noting(self, note: str) -> "Table":
+        return replace(self, notes=(*self.notes, note))
+
+    def warning(self, warning: str) -> "Table":
+        return replace(self, warnings=(*self.warnings, warning))
 
     def places(self, rows: np.ndarray) -> str:
         """The line numbers of the rows at these positions, as text such as "lines 4, 9"."""

@@ -12,24 +12,26 @@ from pyarrow import csv
 
 from jaxsens.data.cells import Table, flags
 from jaxsens.data.endings import first_table
-from jaxsens.data.layout import HEAD, find_header, find_separator, is_value, key, split
+from jaxsens.data.headerless import find_layout
+from jaxsens.data.layout import HEAD, find_separator, is_value, key, split
 from jaxsens.data.memory import check_memory, is_out_of_memory
 from jaxsens.errors import InputError
 
 _SENTENCE = re.compile(r'^[^"]* (the|an?|of|by|is|are|and) [a-zA-Z]')
 
 
-def from_text(text: str, where: str, hints: Collection[str]) -> Table:
+def from_text(text: str, where: str, hints: Collection[str], has_header: bool | None) -> Table:
     head = [match[0] for match in islice(re.finditer(r".*\n|.+", text), HEAD)]
     lines = ["" if line.startswith(("```", "sep=", '"sep=')) else line.rstrip("\n") for line in head]
     separator = find_separator(lines)
     if separator == " ":
         lines = [line.rstrip(" ") for line in lines]
     rows = [[line] if separator == " " and _SENTENCE.search(line) else split(line, separator) for line in lines]
-    layout = find_header(rows, hints, where, more=sum(map(len, head)) < len(text))
-    header, width = rows[layout.header], _usual_width(rows[layout.first :])
+    layout = find_layout(rows, hints, where, sum(map(len, head)) < len(text), has_header)
+    width = _usual_width(rows[layout.first :])
+    header, header_line = ([""] * width, "") if layout.header is None else (rows[layout.header], lines[layout.header])
     first_row = next((line for line in lines[layout.first :] if line.strip()), "")
-    if first_row and width == len(header) + 1 and _has_row_names(lines[layout.header], first_row, separator, hints):
+    if first_row and width == len(header) + 1 and _has_row_names(header_line, first_row, separator, hints):
         header.insert(0, "")
     width = max([width, 1, *(i + 1 for i, name in enumerate(header) if name.strip())])
     names, headings = layout.labels(rows, width, where)
@@ -40,10 +42,10 @@ def from_text(text: str, where: str, hints: Collection[str]) -> Table:
         spaces = f"(?m) +$|(^|{re.escape(separator)}) +"
         data = pa.py_buffer(re.sub(spaces.encode(), rb"\1", data.to_pybytes()))
     cells, numbers, misfits = _parse(data, separator, width, layout.first, '"' in text, where)
-    table, ragged = first_table(
-        Table(where, names, cells, numbers, separator=separator, notes=layout.notes, headings=headings),
-        {line: split(content, separator) for line, content in misfits.items()},
+    table = Table(
+        where, names, cells, numbers, "line", separator, layout.notes, layout.warnings, headings, layout.header is None
     )
+    table, ragged = first_table(table, {line: split(content, separator) for line, content in misfits.items()})
     if ragged:
         raise _ragged(where, ragged[0], len(split(misfits[ragged[0]], separator)), width, separator)
     for index in range(len(header), width):

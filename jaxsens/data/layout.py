@@ -35,15 +35,18 @@ Rows = Sequence[Sequence[str]]
 
 
 class Layout(NamedTuple):
-    header: int  # the index of the row of names
+    header: int | None  # the index of the row of names, if there is one
     first: int  # the index of the row from which all is data
     headings: tuple[int, ...]  # the rows of labels next to the names, and that row itself
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def labels(self, rows: Rows, width: int, where: str) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
         """The names, and every row of labels if there are several, each `width` cells long."""
         if width > MAX_COLUMNS:
             raise InputError(f"{where} has {width:,} columns; the limit is {MAX_COLUMNS:,}.")
+        if self.header is None:
+            return tuple(str(place + 1) for place in range(width)), ()
         padded = {i: tuple(name.strip() for name in [*rows[i], *[""] * width][:width]) for i in self.headings}
         return padded[self.header], tuple(padded.values()) if len(padded) > 1 else ()
 
@@ -69,6 +72,9 @@ def find_separator(lines: Sequence[str]) -> str:
     """The separator that gives the most lines one width. A comma loses ties: it may be decimal."""
     filled = [line for line in lines if line.strip(' \t,;|"')]
     filled = [line for line in filled if not line.startswith("#")] or filled
+    uncommented = [line for line in filled if not line.startswith(";")]  # as in the Standard Workload Format
+    if len(uncommented) > 3 and not any(";" in line for line in uncommented):
+        filled = uncommented
     remarks = next((index for index, line in enumerate(filled) if re.search(r"\d", line)), 0)
     filled = filled[max(remarks - 3, 0) :]  # skip a long preamble
     best = (0, ",")

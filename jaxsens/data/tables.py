@@ -1,4 +1,4 @@
-"""One reader for users' tables: delimited text, xlsx, Parquet and DataFrames. Each row keeps its line number."""
+"""One reader for users' tables: delimited text, xlsx, Parquet, XES and DataFrames. Rows keep their line numbers."""
 
 import gzip
 import io
@@ -23,6 +23,7 @@ from jaxsens.data.layout import listed
 from jaxsens.data.memory import check_size, is_out_of_memory, within_memory
 from jaxsens.data.text import decode_with_name
 from jaxsens.data.workbooks import cell_text, from_workbook
+from jaxsens.data.xes import from_xes, is_xes
 from jaxsens.errors import InputError
 
 __all__ = ["Column", "Source", "Table", "flags", "read_table"]
@@ -44,20 +45,30 @@ def _name_of(source: Source) -> str:
 
 
 def read_table(
-    source: Source, hints: Collection[str] = (), *, encoding: str | None = None, sheet: str | None = None
+    source: Source,
+    hints: Collection[str] = (),
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header: bool | None = True,
 ) -> Table:
-    """Read a file or a DataFrame. A file's format is told from its content; `hints` are likely column names."""
+    """Read a file or a DataFrame. A file's format is told from its content; `hints` are likely column names.
+
+    `header` says whether a text file or a sheet has a row of names. With None, its first rows decide.
+    """
     where = _name_of(source)
     with within_memory(where):
         if isinstance(source, pd.DataFrame):
             return _tidy(_from_frame(source, where))
-        return _tidy(_from_file(where, hints, encoding, sheet))
+        return _tidy(_from_file(where, hints, encoding, sheet, header))
 
 
-def _from_file(where: str, hints: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+def _from_file(
+    where: str, hints: Collection[str], encoding: str | None, sheet: str | None, header: bool | None
+) -> Table:
     raw = _read_bytes(where)
     if raw.startswith(_ZIP):
-        return from_workbook(raw, where, hints, sheet, MAX_BYTES)
+        return from_workbook(raw, where, hints, sheet, header, MAX_BYTES)
     if sheet is not None:
         raise InputError(f"{where} is not an xlsx workbook, so it has no sheet {sheet!r}.")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -68,7 +79,7 @@ def _from_file(where: str, hints: Collection[str], encoding: str | None, sheet: 
     del raw
     if re.match(r'\s*(\[\s*)?\{\s*"', text):
         raise InputError(f"{where} is JSON, not a table; download it as CSV, or load it into a pandas DataFrame.")
-    table = from_text(text, where, hints)
+    table = from_xes(text, where, MAX_BYTES) if is_xes(text) else from_text(text, where, hints, header)
     if encoding is None and used == "cp1252" and not "".join(table.names).isascii():
         guess = f"{where} is not UTF-8 and was read as Windows-1252; if its column names look wrong, name the encoding."
         return replace(table, warnings=(*table.warnings, guess))

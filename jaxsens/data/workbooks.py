@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from jaxsens.data.cells import Table
 from jaxsens.data.endings import first_table
-from jaxsens.data.layout import HEAD, find_header, holds_data, key, listed
+from jaxsens.data.headerless import find_layout
+from jaxsens.data.layout import HEAD, holds_data, key, listed
 from jaxsens.data.memory import check_size, is_out_of_memory
 from jaxsens.errors import InputError, unknown_name
 
@@ -22,7 +23,9 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def from_workbook(raw: bytes, where: str, hints: Collection[str], sheet: str | None, limit: int) -> Table:
+def from_workbook(
+    raw: bytes, where: str, hints: Collection[str], sheet: str | None, header: bool | None, limit: int
+) -> Table:
     """Read one sheet as a table. `limit` is the most bytes for its grid of cells, empty ones included."""
     sheets = _read_sheets(raw, where, sheet, limit)
     if sheet is not None and key(sheet) not in map(key, sheets):
@@ -33,13 +36,16 @@ def from_workbook(raw: bytes, where: str, hints: Collection[str], sheet: str | N
     if len(filled) > 1:
         raise InputError(f"{where} has data on {listed(map(repr, filled), 'sheet')}; choose one with the sheet option.")
     rows = next(iter(filled.values()), [])
-    layout = find_header(rows[:HEAD], hints, where, more=len(rows) > HEAD)
+    layout = find_layout(rows[:HEAD], hints, where, len(rows) > HEAD, header)
     width, body = max(map(len, rows)), rows[layout.first :]
     names, headings = layout.labels(rows, width, where)
     check_size(f"{where}, at {len(rows):,} rows by {width:,} columns,", 8 * width * len(rows), limit)
     cells = [pa.chunked_array([[row[i] if i < len(row) else "" for row in body]], pa.string()) for i in range(width)]
     lines = np.arange(len(body)) + layout.first + 1
-    return first_table(Table(where, names, tuple(cells), lines, "row", notes=layout.notes, headings=headings), {})[0]
+    table = Table(
+        where, names, tuple(cells), lines, "row", None, layout.notes, layout.warnings, headings, layout.header is None
+    )
+    return first_table(table, {})[0]
 
 
 def _read_sheets(raw: bytes, where: str, sheet: str | None, limit: int) -> dict[str, list[list[str]]]:
