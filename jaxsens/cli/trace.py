@@ -17,10 +17,14 @@ def _flag(metavar: str, text: str) -> Any:
 
 
 def trace(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A row for each customer: CSV, TSV, xlsx or Parquet.")],
-    arrival: Annotated[str, _flag("COLUMN", "When the customer arrived.")] = "arrival",
-    start: Annotated[str, _flag("COLUMN", "When service began.")] = "start",
-    end: Annotated[str, _flag("COLUMN", "When service ended.")] = "end",
+    log: Annotated[
+        Path, typer.Argument(metavar="LOG", help="A row for each customer or event: CSV, xlsx, Parquet or XES.")
+    ],
+    arrival: Annotated[str | None, _flag("COLUMN", "When the customer arrived. Default: arrival.")] = None,
+    start: Annotated[str | None, _flag("COLUMN", "When service began. Default: start.")] = None,
+    end: Annotated[str | None, _flag("COLUMN", "When service ended. Default: end.")] = None,
+    wait: Annotated[str | None, _flag("COLUMN", "How long the wait lasted, in place of a time.")] = None,
+    service: Annotated[str | None, _flag("COLUMN", "How long service lasted, in place of a time.")] = None,
     gave_up: Annotated[str | None, _flag("COLUMN", "When a customer who was not served left.")] = None,
     date: Annotated[str | None, _flag("COLUMN", "The date, where the others hold times of day.")] = None,
     group: Annotated[str | None, _flag("COLUMN", "Take its groups as replications; 'day' for calendar days.")] = None,
@@ -39,6 +43,9 @@ def trace(
     unit: Annotated[
         str | None, _flag("UNIT", "ms, s, min, h or d: of plain numbers, or of results from clock times (min).")
     ] = None,
+    duration_unit: Annotated[
+        str | None, _flag("UNIT", "Of numbers in --wait and --service, or of the last field of 2:00 (s).")
+    ] = None,
     clock: Annotated[
         bool | None, typer.Option("--clock/--no-clock", help="Whether 911 or 9.11 means 9:11. Default: detected.")
     ] = None,
@@ -47,6 +54,9 @@ def trace(
     decimal: Annotated[str | None, _flag("MARK", "'.' or ',', for numbers such as 1,234.")] = None,
     encoding: Annotated[str | None, _flag("NAME", "Such as cp1251. Default: detected.")] = None,
     sheet: Annotated[str | None, _flag("NAME", "The workbook's sheet.")] = None,
+    header: Annotated[
+        bool | None, typer.Option("--header/--no-header", help="With none, columns are 1, 2, ... Default: detected.")
+    ] = None,
     write_config: Annotated[
         Path | None,
         typer.Option(metavar="FILE", callback=writable, help="Fit and try a model, with --roster or --servers."),
@@ -80,6 +90,8 @@ def trace(
         arrival=arrival,
         start=start,
         end=end,
+        wait=wait,
+        service=service,
         gave_up=gave_up,
         date=date,
         group=group,
@@ -87,6 +99,7 @@ def trace(
         case=case,
         missing=missing or (),
         unit=unit,
+        duration_unit=duration_unit,
         clock=clock,
         within=within,
         servers=servers,
@@ -106,5 +119,6 @@ def trace(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        header=header,
     )
     emit(result, format, output, plot)

@@ -16,7 +16,8 @@ from jaxsens.fitting.rostered import MAX_SERVERS
 from jaxsens.fitting.shifts import checked_lengths
 from jaxsens.logs.clocks import check_family
 from jaxsens.logs.customers import analyse
-from jaxsens.logs.format import SECONDS, Format
+from jaxsens.logs.events import EVENT_NAMES
+from jaxsens.logs.format import NOT_YET, SECONDS, Format
 from jaxsens.logs.jackknife import Intervals
 from jaxsens.logs.options import check_confidence, check_number
 from jaxsens.logs.reading import read_log
@@ -28,9 +29,11 @@ Values = str | float | Sequence[str | float]
 def from_trace(
     log: Source,
     *,
-    arrival: str = "arrival",
-    start: str = "start",
-    end: str = "end",
+    arrival: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    wait: str | None = None,
+    service: str | None = None,
     gave_up: str | None = None,
     date: str | None = None,
     group: str | None = None,
@@ -38,6 +41,7 @@ def from_trace(
     case: str | None = None,
     missing: Values = (),
     unit: str | None = None,
+    duration_unit: str | None = None,
     clock: bool | None = None,
     within: float | None = None,
     servers: int | None = None,
@@ -57,6 +61,7 @@ def from_trace(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    header: bool | None = None,
 ) -> TraceResult:
     """The mean wait and sojourn in the log of a real queue, and their derivatives by the arrival and service rates.
 
@@ -65,19 +70,25 @@ def from_trace(
     with the log. See docs/logs.md.
 
     Args:
-        log: A row for each customer: a DataFrame, or the path of a delimited text, xlsx or Parquet file.
-        arrival: The column for when the customer arrived.
-        start: The column for when service began.
-        end: The column for when service ended.
+        log: A DataFrame, or the path of a delimited text, xlsx, Parquet or XES file. It has a row for each customer,
+            or is the output of Slurm's `sacct`, or an event log with a row for each event.
+        arrival: The column for when the customer arrived; "arrival" by default. In a file with no header, columns are
+            named "1", "2" and so on. In an event log, this and `start`, `end` and `gave_up` name transitions.
+        start: The column for when service began; "start" by default.
+        end: The column for when service ended; "end" by default.
+        wait: A column of durations, such as 0:02:00, from arrival to start. It takes the place of one of those two.
+        service: A column of durations from start to end. It takes the place of one of those two.
         gave_up: The column for when an unserved customer left. It may be the same as `end`.
         date: The date column, where the others hold times of day. One named "date" is used unasked.
         group: A column whose groups are independent replications, or "day" for calendar days.
         where: Keeps the rows with these values, such as `{"activity": "triage", "site": ["north", "east"]}`.
-        case: In an event log with no arrivals, the column that ties activities together. Each then arrives when the
-            one before it ends.
+        case: In an event log, the column that ties activities together. One with no arrival of its own arrives when
+            the one before it ends.
         missing: What a cell holds, besides nothing, where an event did not happen: one value or several.
         unit: "ms", "s", "min", "h" or "d". For clock times, the unit of the results ("min" by default); for plain
             numbers, what they count. The rates, `within` and `tolerance` are in it too.
+        duration_unit: What plain numbers in `wait` and `service` count. For durations such as 2:00 it is the unit of
+            the last field: "s" (the default) or "min".
         clock: Whether numbers such as 911 or 9.11 are hours and minutes. By default the numbers themselves decide.
         within: Adds `service_level`, the share of all customers who were served after at most this wait.
         servers: How many there were. It adds the pathwise derivative by `speed`, a factor on the service rate.
@@ -99,6 +110,7 @@ def from_trace(
         decimal: The decimal mark, "." or ",", where the numbers do not show it.
         encoding: The encoding of a text file, such as "cp1251", where it is not detected.
         sheet: The sheet of a workbook, where several hold data.
+        header: Whether the file has a row of column names. By default its first rows decide.
 
     Returns:
         A `Result` with the measures `wait`, `sojourn`, `arrival_rate` and `service_rate`, and `abandoned` or `blocked`
@@ -127,8 +139,15 @@ def from_trace(
     check_confidence(confidence)
     check_family(arrival_dist)
     check_family(service_dist)
-    if unit is not None and unit not in SECONDS:
-        raise unknown_name("unit", unit, SECONDS)
+    for given in (unit, duration_unit):
+        if given is not None and given not in SECONDS:
+            raise unknown_name("unit", given, SECONDS)
+    if duration_unit is not None and not (wait or service):
+        raise InputError("duration_unit is the unit of columns of durations; name one (--wait or --service).")
+    if case is not None and (wait or service):
+        raise InputError("to follow a case, name the columns of its starts and ends, and not durations.")
+    if header not in (None, True, False):
+        raise InputError(f"header is True or False, not {header!r}.")
     is_count = isinstance(servers, numbers.Integral) and not isinstance(servers, bool)
     if servers is not None and not (is_count and 1 <= servers <= MAX_SERVERS):
         raise InputError(f"servers must be a whole number from 1 to {MAX_SERVERS:,}, not {servers!r}.")
@@ -143,24 +162,30 @@ def from_trace(
     if write_config is not None:
         _check_target(write_config, log, roster or servers is not None, overwrite)
 
+    times = {"arrival": arrival, "start": start, "end": end}
+    named = {role: str(name) for role, name in times.items() if name is not None}
     form = Format(
-        arrival=arrival,
-        start=start,
-        end=end,
+        arrival=named.get("arrival", "arrival"),
+        start=named.get("start", "start"),
+        end=named.get("end", "end"),
+        named=frozenset(named),
+        wait=wait and str(wait),
+        service=service and str(service),
         gave_up=gave_up,
         date=date,
         group=group,
         agent=agent,
         case=case,
         where={str(name): _words(values) for name, values in (where or {}).items()},
-        missing=_words(missing),
+        missing=[*_words(missing), NOT_YET],
         unit=unit,
+        duration_unit=duration_unit,
         clock=clock,
         tolerance=tolerance,
         date_order=date_order,
         decimal=decimal,
     )
-    customers = read_log(read_table(log, [arrival, start, end], encoding=encoding, sheet=sheet), form)
+    customers = read_log(read_table(log, _likely_names(form), encoding=encoding, sheet=sheet, header=header), form)
     known, intervals = {"arrival_rate": arrival_rate, "service_rate": service_rate}, Intervals(confidence, jackknife)
     result, steady = analyse(customers, (arrival_dist, service_dist), known, servers, within, intervals)
     if roster or write_config is not None:
@@ -174,6 +199,14 @@ def from_trace(
         warnings, notes = (*result.warnings, *fit.warnings), (*result.notes, *fit.notes)
         result = replace(result, warnings=warnings, notes=notes, diagnostics={**result.diagnostics, **fit.diagnostics})
     return replace(result, seconds=time.perf_counter() - began)
+
+
+def _likely_names(form: Format) -> list[str]:
+    """The names by which to find the log's header, or only places if the columns were all named by their place."""
+    given = [*(getattr(form, role) for role in form.named), *filter(None, (form.wait, form.service))]
+    if given and all(map(str.isdecimal, given)):
+        return given
+    return [*given, form.arrival, form.start, form.end, *EVENT_NAMES]
 
 
 def _words(values: Values) -> list[str]:

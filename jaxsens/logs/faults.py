@@ -63,7 +63,8 @@ class Ledger:
             raise InputError(
                 f"{self.table.where}: {share:.0%} of the rows are impossible, most often for {worst} "
                 f"({self.table.places(np.flatnonzero(impossible[worst]))}). Check which column is which, name the "
-                "value that means 'did not happen' and the column for giving up, or raise the tolerance."
+                "value that means 'did not happen' (--missing), the column for giving up (--gave-up) and any columns "
+                "of durations (--wait, --service), or raise the tolerance."
             )
 
     def point_out_long_stays(self, stays: np.ndarray) -> None:

@@ -26,17 +26,18 @@ class Moments(NamedTuple):
     scale: float  # how many of `times` make one `unit`
     wall: np.ndarray | None  # the first column in local days since a midnight, where the log tells
     dated: bool  # whether `wall` counts from 1970-01-01, and so gives real dates
+    plain: bool = False  # whether the log's times are plain numbers
 
 
 def read_moments(columns: Sequence[Column], form: Format, said: list[str], notes: list[str]) -> Moments:
     """Read `columns` onto one time axis. A time with no date takes its day from the first column."""
     columns = with_colons(columns, form, said)
-    if _holds_numbers(columns[0], form.missing):
+    if holds_numbers(columns[0], form.missing):
         return _on_their_days(columns[0].table, _numbers(columns, form), form, said, notes)
     return _clock_times(columns, form, said, notes)
 
 
-def _holds_numbers(column: Column, missing: Sequence[str]) -> bool:
+def holds_numbers(column: Column, missing: Sequence[str]) -> bool:
     if not column.is_text:
         return not pa.types.is_temporal(column.cells.type)
     some = column.text(missing).drop_null()[:1000]
@@ -131,7 +132,7 @@ def _on_their_days(table: Table, times: list[np.ndarray], form: Format, said: li
         days = length * _days(column, form.date_order)
         times = [times[0] + days, *(later + days + length * (later - times[0] < -length / 2) for later in times[1:])]
     wall = times[0] / length if unit and (column or groups is None) else None
-    return Moments(times, unit or PLAIN_UNIT, 1.0, wall, wall is not None and _is_dated(wall))
+    return Moments(times, unit or PLAIN_UNIT, 1.0, wall, wall is not None and _is_dated(wall), plain=True)
 
 
 def _run_on(times: np.ndarray, dates: Column, form: Format, length: float) -> bool:

@@ -9,10 +9,13 @@ from jaxsens.data.layout import key
 from jaxsens.data.tables import Table
 from jaxsens.errors import InputError
 from jaxsens.logs.capacity import turned_away
+from jaxsens.logs.durations import read_with_durations
+from jaxsens.logs.events import pivot_events
 from jaxsens.logs.faults import MIN_CUSTOMERS, UNEXPLAINED, Fault, Ledger
 from jaxsens.logs.format import SECONDS, Format
 from jaxsens.logs.moments import Moments, codes, read_moments
 from jaxsens.logs.selection import select
+from jaxsens.logs.slurm import select_jobs
 
 _TICKS = (60.0, 1.0, 0.1, 0.01, 0.001)
 
@@ -53,14 +56,12 @@ class Log:
 
 
 def read_log(table: Table, form: Format) -> Log:
+    table, form = select_jobs(table, form)
+    table, form = pivot_events(table, form)
     table = select(table, form)
     said, notes = list(table.warnings), list(table.notes)
-    names = [form.arrival, form.start, form.end, *([form.gave_up] if form.gave_up else [])]
-    columns = [table.column(name) for name in names]
-    if len({column.name for column in columns[:3]}) < 3:
-        raise InputError("the arrival, start and end must be three different columns.")
-    moments = read_moments(columns, form, said, notes)
-    times, unit, scale, wall, dated = moments
+    moments = (read_with_durations if form.wait or form.service else _read_times)(table, form, said, notes)
+    times, unit, scale, wall, dated, _ = moments
     arrival, start, end = times[:3]
     # Minutes or days may have been worked out from a clock that counts seconds.
     served, tick = ~np.isnan(start), max(_tick(times, 1.0), _tick(times, SECONDS.get(unit, 1.0) / scale))
@@ -71,7 +72,7 @@ def read_log(table: Table, form: Format) -> Log:
     slack = slack if form.tolerance is None else form.tolerance * scale
     early = (start < arrival) & (arrival - start <= slack + tick / 100)
     arrival = np.where(early, start, arrival)
-    leave = np.where(served, end, times[3] if form.gave_up else np.nan)
+    leave = np.where(served, end, times[3] if len(times) > 3 else np.nan)
     ledger = Ledger(table, said)
     ledger.leave_out_impossible(arrival, start, end, leave)
 
@@ -129,6 +130,14 @@ def read_log(table: Table, form: Format) -> Log:
         warnings=tuple(said),
         notes=tuple(notes),
     )
+
+
+def _read_times(table: Table, form: Format, said: list[str], notes: list[str]) -> Moments:
+    names = [form.arrival, form.start, form.end, *([form.gave_up] if form.gave_up else [])]
+    columns = [table.column(name) for name in names]
+    if len({column.name for column in columns[:3]}) < 3:
+        raise InputError("the arrival, start and end must be three different columns.")
+    return read_moments(columns, form, said, notes)
 
 
 def _tick(times: Sequence[np.ndarray], stretch: float) -> float:

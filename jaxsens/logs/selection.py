@@ -21,17 +21,24 @@ _MOST_QUEUES = 200
 def select(table: Table, form: Format) -> Table:
     if form.case is not None:
         table = _with_arrivals(table, form.case, form)
+    if form.where:
+        kept = rows_asked_for(table, form)
+        table = table.keeping(kept).noting(f"Kept the {kept.sum():,} of {len(kept):,} rows in which {_asked(form)}.")
+    return replace(table, warnings=(*table.warnings, *_about_mixing(table, form)))
+
+
+def rows_asked_for(table: Table, form: Format) -> np.ndarray:
+    """A mask of the rows that meet `form.where`."""
     kept = np.ones(len(table.lines), bool)
     for name, values in form.where.items():
         kept &= _holds(table.column(name), values)
-    if form.where:
-        asked = " and ".join(f"{name} is {' or '.join(map(repr, allowed))}" for name, allowed in form.where.items())
-        if not kept.any():
-            raise InputError(f"{table.where} has no row in which {asked}.")
-        note = f"Kept the {kept.sum():,} of {len(kept):,} rows in which {asked}."
-        cells = tuple(column.filter(pa.array(kept)) for column in table.cells)
-        table = replace(table, cells=cells, lines=table.lines[kept], notes=(*table.notes, note))
-    return replace(table, warnings=(*table.warnings, *_about_mixing(table, form)))
+    if not kept.any():
+        raise InputError(f"{table.where} has no row in which {_asked(form)}.")
+    return kept
+
+
+def _asked(form: Format) -> str:
+    return " and ".join(f"{name} is {' or '.join(map(repr, allowed))}" for name, allowed in form.where.items())
 
 
 def _holds(column: Column, values: Sequence[str]) -> np.ndarray:
@@ -77,18 +84,28 @@ def _with_arrivals(table: Table, case: str, form: Format) -> Table:
     ends, cases = table.column(form.end), codes(table.column(case))
     if (cases < 0).any():
         raise table.column(case).error(int(cases.argmin()), "names no case; fill it in")
-    moments = read_moments([table.column(form.start), ends], form, [], [])
-    (start, end), count = moments.times, len(cases)
+    start, end = read_moments([table.column(form.start), ends], form, [], []).times
+    before = previous_ends(cases, start, end)
+    check_own_dates(ends, form)
+    arrivals = ends.cells.take(pa.array(before, mask=before < 0))
+    note = f"Each arrival is the end of the activity before it with the same {case!r}."
+    return replace(table, names=(*table.names, form.arrival), cells=(*table.cells, arrivals)).noting(note)
+
+
+def previous_ends(cases: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """For each row, the row of its case that was the last to end by its start; -1 if there is none."""
+    count = len(cases)
     # On one tick, the ends of activities that began earlier come first, and a row's own end after its start.
     order = np.lexsort((np.tile(np.arange(count), 2), np.r_[start, start], np.r_[start, end], np.r_[cases, cases]))
     is_end = (order >= count) & ~np.isnan(np.r_[start, end][order])
     latest = np.maximum.accumulate(np.where(is_end, np.arange(2 * count), -1))
     before = np.full(count, -1)
     before[order[order < count]] = np.where(latest < 0, -1, order[latest] - count)[order < count]
-    arrivals = ends.cells.take(pa.array(before, mask=(before < 0) | (cases[before] != cases) | np.isnan(start)))
-    if form.date or (table.has("date") and ends.is_text and pc.max(pc.utf8_length(ends.cells)).as_py() < 13):
+    return np.where((cases[before] != cases) | np.isnan(start), -1, before)
+
+
+def check_own_dates(times: Column, form: Format) -> None:
+    """Refuse times that take their date from another column, since they lose it when they move to another row."""
+    table = times.table
+    if form.date or (table.has("date") and times.is_text and pc.max(pc.utf8_length(times.cells)).as_py() < 13):
         raise InputError(f"{table.where}: to follow a case, its starts and ends must carry their own dates.")
-    note = f"Each arrival is the end of the activity before it with the same {case!r}."
-    return replace(
-        table, names=(*table.names, form.arrival), cells=(*table.cells, arrivals), notes=(*table.notes, note)
-    )
