@@ -43,6 +43,10 @@ def read_with_durations(table: Table, form: Format, said: list[str], notes: list
     times = dict(zip(columns, moments.times, strict=True))
     # Clock times are on an axis of seconds. Plain numbers are in their own unit, which may be unknown.
     axis = SECONDS[moments.unit] / moments.scale if moments.unit in SECONDS else None
+    if axis is None and len({_stated_unit(column) for column in (columns | spans).values()} - {None}) > 1:
+        raise InputError(
+            f"{table.where}: the columns' names suggest different units. State that of the times (--unit)."
+        )
     lasted = {role: _read(column, form, axis, moments.plain, said, notes) for role, column in spans.items()}
 
     arrival, start, end = _fill_in(times, lasted)

@@ -88,9 +88,8 @@ def pivot_events(table: Table, form: Format) -> tuple[Table, Format]:
         lines=table.lines[first],
         headings=(),
     ).noting(f"The {len(used):,} events were paired into {len(first):,} activity instances, each counted as a row.")
-    form = replace(
-        form, arrival=names["arrival"], start=names["start"], end=names["end"], gave_up=names["gave_up"], case=None
-    )
+    form = replace(form, arrival=names["arrival"], start=names["start"], end=names["end"], gave_up=names["gave_up"])
+    form = replace(form, case=None, lists_pending=True)
 
     asked = rows_asked_for(table, form)
     table, idle = _choose_activity(table, form, None if activity is None else activity.name, asked, started)

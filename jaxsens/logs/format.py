@@ -31,3 +31,4 @@ class Format:
     tolerance: float | None
     date_order: str | None
     decimal: str | None
+    lists_pending: bool = False  # whether one with only an arrival is still waiting, and so was not turned away

@@ -81,8 +81,9 @@ def read_log(table: Table, form: Format) -> Log:
     begin, group = np.where(served, start, leave), _groups(table, form, ledger.kept, moments)
     rows = _in_order(np.flatnonzero(ledger.kept), arrival, begin, group)
     blocked = np.zeros(len(arrival), bool)
+    at_once = ~served & (leave == arrival) & ~(unexplained & form.lists_pending)
     capacity, blocked[rows] = turned_away(
-        arrival[rows], leave[rows], (~served & (leave == arrival))[rows], None if group is None else group[rows]
+        arrival[rows], leave[rows], at_once[rows], None if group is None else group[rows]
     )
     if capacity is not None:
         notes.append(f"{blocked.sum():,} customers found {capacity:,} present and left at once: they were turned away.")

@@ -23,7 +23,8 @@ def select_jobs(table: Table, form: Format) -> tuple[Table, Format]:
     table = _without_steps(table)
     has_id = any(map(table.has, _ID_NAMES))
     if not table.has("Submit") or not (has_id or table.separator == "|"):
-        return table, form
+        return table, replace(form, lists_pending=_says_not_yet(table, form.start))
+    form = replace(form, lists_pending=True)
     if not has_id:
         table = _warn_of_hidden_steps(table)
     from_wait = form.wait and ("start" in form.named or (form.service and "end" in form.named))
@@ -33,6 +34,12 @@ def select_jobs(table: Table, form: Format) -> tuple[Table, Format]:
     if form.wait or form.service:
         table = _without_unfinished(table)
     return _mark_never_started(table, form), form
+
+
+def _says_not_yet(table: Table, name: str) -> bool:
+    if not (table.has(name) and (column := table.column(name)).is_text):
+        return False
+    return bool(flags(pc.equal(column.cells, NOT_YET)).any())
 
 
 def _without_steps(table: Table) -> Table:

@@ -92,6 +92,17 @@ def test_times_that_have_not_come_are_empty(saved):
     assert "an end but no start" not in js.from_trace(path, gave_up="End").diagnostics["faults"]
 
 
+@pytest.mark.parametrize("header", ["JobID|Submit|Start|End|State", ""])
+def test_pending_jobs_were_not_turned_away(saved, header):
+    came = "2024-03-20T20:00:00"
+    running = [f"{n}|{came}|{came}|2024-03-20T21:00:00|COMPLETED" for n in range(20)]
+    pending = [f"{n}|2024-03-20T20:30:00|Unknown|Unknown|PENDING" for n in range(20, 30)]
+    places = {} if header else {"arrival": "2", "start": "3", "end": "4"}
+    result = js.from_trace(saved(sacct(header=header, last=running + pending)), **places)
+    assert result.diagnostics["faults"]["neither service nor giving up"]["count"] == 10
+    assert not says(result.notes, "turned away")
+
+
 def test_the_elapsed_time_of_a_running_job_is_not_its_service():
     log = pd.DataFrame({"JobID": ISO.index, "Submit": ISO.arrival, "Start": ISO.start, "ElapsedRaw": TALK})
     result = js.from_trace(log.assign(State=np.where(ISO.index == 50, "RUNNING", "COMPLETED")), service="ElapsedRaw")
@@ -190,6 +201,7 @@ def test_odd_durations_are_reported_by_their_row():
         (CALLS.assign(ring="2:00"), {**BOTH, "duration_unit": "h"}, "hours and minutes"),
         (CALLS.assign(ring=CALLS.ring.mask(ISO.index == 3, "45")), BOTH, "row 4.* is not a duration"),
         (CALLS.assign(arrival=NUMBERS.arrival), BOTH, "--unit"),
+        (NUMBERS.assign(ring_s=WAIT, talk_min=TALK), {"wait": "ring_s", "service": "talk_min"}, "different units"),
     ],
 )
 def test_durations_that_are_refused(log, options, message):
