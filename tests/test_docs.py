@@ -1,5 +1,6 @@
 """The manual's examples run, its links resolve, and it names the whole interface."""
 
+import gzip
 import re
 import shlex
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from data.logs import mmc, stamped
 
 import jaxsens as js
 from jaxsens.cli import main
@@ -49,6 +51,23 @@ def write_call_log() -> None:
     pd.DataFrame(rows, columns=columns).to_csv("calls.tsv", sep="\t", index=False)
 
 
+def write_other_logs() -> None:
+    """One queue in each of the other layouts that logs.md describes."""
+    log = stamped(mmc(300, 0)).set_axis(["began", "answered", "ended"], axis=1)
+    ringing, talking = log.answered - log.began, log.ended - log.answered
+    log.assign(ringing=ringing, talking=talking, billsec=talking.dt.seconds).to_csv("phones.csv")
+    log.reindex(columns=[*range(9), *log], fill_value="x").to_csv("Master.csv", header=False, index=False)
+    jobs = log.set_axis(["Submit", "Start", "End"], axis=1).assign(Partition="gpu")
+    jobs.to_csv("jobs.txt", sep="|", index_label="JobID")
+    event = (
+        '<event><string key="concept:name" value="Triage"/><string key="lifecycle:transition" value="{}"/>'
+        '<date key="time:timestamp" value="{}"/></event>'
+    )
+    traces = ("".join(map(event.format, ("schedule", "start", "complete"), row)) for row in log.astype(str).to_numpy())
+    text = "<log>" + "".join(f"<trace>{trace}</trace>" for trace in traces) + "</log>"
+    Path("hospital.xes.gz").write_bytes(gzip.compress(text.encode()))
+
+
 @pytest.mark.slow
 @each_page
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
@@ -57,6 +76,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     text, namespace = read(page), {"__name__": __name__}
     if "calls.tsv" in text:
         write_call_log()
+    if "phones.csv" in text:
+        write_other_logs()
     if "configs/" in text:
         Path("configs").mkdir()
         for config in (ROOT / "configs").glob("*.toml"):
