@@ -4,7 +4,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, choice, cluster, decisions, footprint, functions, methods, ratios, training
+from benchmarks import chains, choice, cluster, decisions, footprint, functions, methods, networks, ratios, training
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -14,6 +14,7 @@ SECTIONS = {
         ratios.queue,
         ratios.chain,
         ratios.network,
+        networks.stations,
         ratios.call_centre,
         ratios.one_percent,
         ratios.many_parameters,
@@ -36,7 +37,6 @@ SECTIONS = {
         methods.phantoms,
         methods.boundaries,
         methods.variance_reduction,
-        methods.stations,
         methods.optimisers,
     )
 }

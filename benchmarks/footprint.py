@@ -41,7 +41,7 @@ def memory() -> Iterator[Ratio]:
     yield Ratio("Peak memory at ten times the horizon", horizon / base, 1.2, 1, False)
 
 
-def _seconds(*command: str, **environment: str) -> float:
+def seconds_of(*command: str, **environment: str) -> float:
     started = time.perf_counter()
     subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
     return time.perf_counter() - started
@@ -50,9 +50,9 @@ def _seconds(*command: str, **environment: str) -> float:
 def _over_import(*words: str, **environment: str) -> tuple[float, float]:
     """A command's seconds, and their ratio to `import jax` just before and after. The median of three counts."""
     command, turns = str(Path(sys.executable).with_name("jaxsens")), []
-    before = _seconds(sys.executable, "-c", "import jax")
+    before = seconds_of(sys.executable, "-c", "import jax")
     for _ in range(REPEATS):
-        own, after = _seconds(command, *words, **environment), _seconds(sys.executable, "-c", "import jax")
+        own, after = seconds_of(command, *words, **environment), seconds_of(sys.executable, "-c", "import jax")
         turns.append((2 * own / (before + after), own))
         before = after
     return statistics.median_low(turns)[::-1]
@@ -91,7 +91,7 @@ for row, factor in zip(result.rows, [1, 2 + level, -1 - level], strict=True):
 def rare_event() -> Iterator[Ratio]:
     runs = [("1e-2", "independent"), ("1e-9", "importance")]
     turns = [
-        [_seconds(sys.executable, "-c", _TAIL, *run, JAXSENS_NO_CACHE="1") for run in runs] for _ in range(REPEATS)
+        [seconds_of(sys.executable, "-c", _TAIL, *run, JAXSENS_NO_CACHE="1") for run in runs] for _ in range(REPEATS)
     ]
     plain, rare = map(statistics.median, zip(*turns, strict=True))
     rows = [(*run, seconds) for run, seconds in zip(runs, (plain, rare), strict=True)]

@@ -82,35 +82,6 @@ def variance_reduction() -> None:
     )
 
 
-def stations() -> None:
-    rows = []
-    for count in (2, 5, 10, 20):
-
-        def line(p: Any, count: int = count) -> js.Network:
-            arrivals = [js.Exponential(p["lam"]), *[None] * (count - 1)]
-            routes = [{f"s{index + 1}": 1} for index in range(count - 1)] + [{}]
-            return js.Network(
-                {
-                    f"s{index}": js.Station(js.Exponential(1), interarrival=arrivals[index], routing=routes[index])
-                    for index in range(count)
-                }
-            )
-
-        study = js.Study(line, js.Time(100.0, warmup=300.0), {"number": js.Mean("number")})
-        options = {"method": "ipa", "samples": 2**15 // count, "progress": False}
-        compiling = js.estimate(study, {"lam": 0.3}, **options).compile_seconds
-        (found,) = race(
-            {
-                "line": (
-                    ours(study, {"lam": 0.3}, method="ipa", samples=options["samples"]),
-                    {"number": count * 3 / 7, "lam": count / 0.49},
-                )
-            }
-        ).values()
-        rows.append([count, 1e9 / (4 * found.rate), compiling])  # the warm-up takes three events for each measured one
-    table("A line of stations: value and IPA derivative", "Stations | ns an event | Seconds to compile", rows)
-
-
 class _NormalGain(js.Model):
     """The gain drawn from its own law. The weights then enter a density, which the likelihood ratio needs."""
 

@@ -183,6 +183,13 @@ class Formula(Array):
         return self._formula(index)
 
 
+class Unfilled(Formula):
+    """An array that is overwritten before it is read, so that a copy of it is only memory."""
+
+    def write_to(self, memory: Memory) -> None:
+        pass
+
+
 def scalar(value: Value) -> Registers:
     return Registers(value.code.scope, (), value.dtype, (value,))
 

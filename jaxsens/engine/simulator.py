@@ -15,7 +15,7 @@ from jaxsens.arrays import Array, namespace
 from jaxsens.checks import Check
 from jaxsens.engine.accumulator import by_part, empty_histograms
 from jaxsens.engine.courses import Table
-from jaxsens.engine.derivatives import Forward
+from jaxsens.engine.derivatives import Forward, Reverse
 from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, of_all_lanes, own_place, tile_width
 from jaxsens.engine.scan import LaneReport, run_lane
@@ -28,6 +28,7 @@ from jaxsens.stats.groups import GROUPS
 from jaxsens.stats.histogram import Histograms
 
 MANY_DERIVATIVES = 32
+_CARRIED_FORWARDS = 4  # about so many numbers for each derivative, where reverse mode carries one
 _COUNTS = "counts"
 _Turn = tuple[
     jax.Array, tuple[PyTree, Sums], Array, Histograms, Drawn
@@ -90,7 +91,8 @@ class Simulator:
     @property
     def carries_much(self) -> bool:
         """Whether a lane's derivatives crowd the cache, so that fewer lanes run faster."""
-        return len(self.wrt) > MANY_DERIVATIVES
+        columns = 1 if isinstance(self.derivatives, Reverse) else _CARRIED_FORWARDS
+        return len(self.wrt) * columns > MANY_DERIVATIVES * _CARRIED_FORWARDS
 
     def __call__(self, inputs: Inputs) -> GroupSums:
         """The program of one lane in a tile of any width. It takes its turn in each tile of the range."""

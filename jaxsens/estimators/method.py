@@ -19,6 +19,7 @@ from jaxsens.engine.schemes import ReplicationScheme
 from jaxsens.engine.simulator import GroupSums
 from jaxsens.errors import InputError
 from jaxsens.estimators.contract import Method
+from jaxsens.horizons import Time
 from jaxsens.measures.measure import Measure
 from jaxsens.stats.groups import Totals
 from jaxsens.stats.windows import Bandwidths
@@ -132,7 +133,12 @@ class EngineMethod(Method):
         if not (fixed or estimator.moves_draws or estimator.dependences.state.moves & estimator.leaves):
             return Forward()
         readings = zip(estimator.spans, estimator.model_spec.readings.values(), strict=True)
-        counted = [span.start for span, reading in readings if reading.kind == "observed"]
+        is_timed = isinstance(estimator.bound_study.study.horizon, Time)  # so that a time average has a fixed norm
+        counted = [
+            span.start
+            for span, reading in readings
+            if reading.kind == "observed" or (is_timed and not reading.weighted)
+        ]
         has_no_weights = self.is_built_in and self.pathwise and not estimator.held_draws
         return Reverse(fixed=tuple(counted) if has_no_weights else (), runs=runs)
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxsens.arrays import Real
 from jaxsens.jaxprs.program import Op
@@ -18,6 +19,7 @@ LAW = "jaxsens_law"  # the making of a draw from its uniforms
 ANSWERED = "jaxsens_answered"  # a branch whose jump has a term of its own
 UNUSED = "jaxsens_unused"  # a `where` that changes only results which are thrown away
 ANY_SLOPE = "jaxsens_any_slope"
+UNFILLED = "jaxsens_unfilled"
 _FIELD = "jaxsens_field:"
 
 
@@ -60,14 +62,22 @@ def as_count(x: Real) -> jax.Array:
         return jax.lax.stop_gradient(jnp.asarray(x, float))
 
 
+def unfilled(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+    """Zeros that are overwritten before they are read, so that a compiler need not write them."""
+    with jax.named_scope(UNFILLED):
+        return jnp.zeros(shape, dtype)
+
+
 def from_field(field: str) -> AbstractContextManager[None]:
     """Mark what a config's formula computes, since it has no line of Python."""
     return jax.named_scope(_FIELD + field.encode().hex())
 
 
 def marks_of(op: Op) -> frozenset[str]:
-    """The marks around an operation that bear on its continuity, and the JAX functions that it is a part of."""
-    return frozenset(re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|<.*?>", op.scope))
+    """The marks around an operation that bear on its meaning, and the JAX functions that it is a part of."""
+    return frozenset(
+        re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|{UNFILLED}|<.*?>", op.scope)
+    )
 
 
 def place_of(op: Op) -> str | None:

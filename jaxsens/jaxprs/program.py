@@ -148,6 +148,19 @@ class Program:
         changed.constants = self.constants | dict(values)
         return changed
 
+    def part(self, inputs: Sequence[int], outputs: PyTree) -> "Program":
+        """The operations that compute these variables from those."""
+        part, given = copy.copy(self), set(inputs)
+        part.inputs, (part.outputs, part.out_tree), part.ops = list(inputs), jax.tree.flatten(outputs), []
+        needed = set(part.outputs) - given
+        for op in reversed(self.ops):
+            if needed.intersection(op.outputs):
+                needed.update(set(op.inputs) - given)
+                part.ops.append(op)
+        part.ops.reverse()
+        vars(part).pop("makers", None)
+        return part
+
     def output_shapes(self) -> PyTree:
         avals = [self.avals[i] for i in self.outputs]
         return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])

@@ -9,6 +9,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,7 @@ class Checkpoint:
         self._study = _signature(bound_study, vector, session)
         self._study["trace"] += methods
         self._has_own_methods = bool(methods)
+        self._without_tables = lambda: _signature(replace(bound_study, named_draws=True), vector, session)
 
     def load(self) -> Any:
         """What was saved, or None where there is no file yet."""
@@ -142,16 +144,24 @@ class Checkpoint:
 
     def _require_same(self, path: Path, question: Mapping[str, object], study: Mapping[str, Any]) -> None:
         differing = [key for key in self._question if question.get(key) != self._question[key]]
-        ours, theirs = np.array(self._study["paths"]), np.array(study["paths"])
-        # The trace tells studies apart exactly, but only within one release; across releases their paths do.
-        same_trace = study["release"] != self._study["release"] or study["trace"] == self._study["trace"]
-        if not (same_trace and ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-4, equal_nan=True)):
+        # The trace tells studies apart exactly, but only within one release; across releases their paths do. The first
+        # releases had no tables of stations, which take some steps more to start a path.
+        if study["release"] == self._study["release"]:
+            is_same = study["trace"] == self._study["trace"] and _same_paths(study, self._study)
+        else:
+            is_same = _same_paths(study, self._study) or _same_paths(study, self._without_tables())
+        if not is_same:
             differing.append("model, horizon or measures" + ", or the code of its method" * self._has_own_methods)
         if differing:
             raise InputError(
                 f"checkpoint {path} belongs to a different study: it differs in {differing[0]}. "
                 f"It is left as it is; name another file, or delete {self.path} to start again."
             )
+
+
+def _same_paths(signature: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    one, two = np.array(signature["paths"]), np.array(other["paths"])
+    return one.shape == two.shape and np.allclose(two, one, rtol=1e-4, equal_nan=True)
 
 
 def _signature(bound_study: BoundStudy, vector: np.ndarray, session: Session) -> dict[str, Any]:

@@ -188,14 +188,14 @@ def test_reverse_mode_gives_the_forward_numbers(horizon, compiler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("turns", [0, 1, 127, 129, 9000])
-def test_a_loop_of_any_length_is_reversed(turns):
+@pytest.mark.parametrize(("turns", "taped"), [(0, 1), (1, 1), (129, 1), (9000, 1), (127, 10**4), (9000, 100)])
+def test_a_loop_of_any_length_is_reversed(turns, taped):
     def total(rate, reversibly):
         def body(index, x, sums, rest):
             return x + rate * jnp.sin(x + index), sums + x**2, rest
 
         if reversibly:
-            return reversible_loop(lambda index, *_: index < turns, body, 1.0, 0.0, ())[2]
+            return reversible_loop(lambda index, *_: index < turns, body, 1.0, 0.0, (), taped)[2]
         return jax.lax.fori_loop(0, turns, lambda i, now: body(i, *now), (1.0, 0.0, ()))[1]
 
     with jax.enable_x64():

@@ -297,7 +297,7 @@ REFUSED = {
     ),
     "pool 'p': no station names it": (None, lambda: network({}, a=entry())),
     "station 'a': unknown pool 'q'": (None, lambda: network({}, a=entry(pool="q"))),
-    "pool must be the name of": (None, lambda: network({}, a=entry(pool=["p"]))),
+    "pool must be the name of": (None, lambda: network({}, a=entry(pool=3))),
     r"'a': routing sums to more than one in a state that it reached \(b = (1.5, a.number = 3|2, a.number = 4)": (
         None,
         lambda: network(a=entry(routing={"b": lambda n: n["a.number"] / 2}), b=Station(ONE)),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsens.compiler import arithmetic
-from jaxsens.compiler.arrays import SMALL, Array, Index, Shape, fold, scalar
+from jaxsens.compiler.arrays import CHEAP, SMALL, Array, Index, Position, Shape, fold, scalar
 from jaxsens.compiler.graph import Code
 from jaxsens.compiler.rules.shapes import inserted, without
 from jaxsens.compiler.site import Site, rule
@@ -107,22 +107,55 @@ def _any_reduction(site: Site, *operands: Array) -> list[Array]:
 @rule("argmax argmin")
 def _position_of_extreme(site: Site, x: Array) -> Array:
     """The index of the maximum or minimum: the first of equals, or the first NaN."""
-    (axis,), name = site.params["axes"], site.op.name.removeprefix("arg")
+    (axis,), name, code = site.params["axes"], site.op.name.removeprefix("arg"), site.code
+    size, is_better = x.shape[axis], operator.gt if name == "max" else operator.lt
 
     def element(index: Index) -> Value:
+        start = [_start(code, reduction, dtype, x.varying) for reduction, dtype in ((name, x.dtype), ("sum", INDEX))]
+
+        def at(place: Position) -> Value:
+            return x.at(inserted(index, axis, place))
+
         def compare(inner: Index, best: Value, place: Value) -> list[Value]:
-            candidate = x.at(inserted(index, axis, inner[0]))
-            better = (candidate > best if name == "max" else candidate < best) | (
-                arithmetic.is_nan(candidate) & best.equals(best)
-            )
+            candidate = at(inner[0])
+            better = is_better(candidate, best) | (arithmetic.is_nan(candidate) & best.equals(best))
             return [better.where(candidate, best), better.where(inner[0], place)]
 
-        start = (
-            _start(site.code, reduction, dtype, x.varying) for reduction, dtype in ((name, x.dtype), ("sum", INDEX))
-        )
-        return arithmetic.convert(fold(site.code, (x.shape[axis],), compare, *start)[1], site.dtype)
+        def one_by_one(*_: Value) -> Sequence[Value]:
+            return fold(code, (size,), compare, *start)[1:]
+
+        if size <= SMALL or x.dtype.kind != "f" or x.cost > CHEAP:
+            return arithmetic.convert(one_by_one()[0], site.dtype)
+        # In a tournament few comparisons wait for others. It takes NaN for infinity, so a win by that is replayed.
+        extreme = code.constant(np.inf if name == "max" else -np.inf, x.dtype)
+        best, place = _tournament(lambda i: is_better(extreme, at(i)).where(at(i), extreme), size, is_better, start)
+        (place,) = code.repeat(code.in_any_lane(best.equals(extreme)).where(1, 0), one_by_one, place, guarded=True)
+        return arithmetic.convert(place, site.dtype)
 
     return site.formula(element, x, cost=_COSTLY)
+
+
+def _tournament(
+    at: Callable[[Position], Value], size: int, is_better: Combine, start: Sequence[Value]
+) -> Sequence[Value]:
+    """The best of so many elements and its place, the first of equals."""
+
+    def winner(first: Position, count: int, offset: int = 0) -> tuple[Value, Position]:
+        """Of some neighbours, with its place counted from `first`."""
+        if count == 1:
+            return at(first + offset), offset
+        half = count // 2
+        (a, a_place), (b, b_place) = winner(first, half, offset), winner(first, count - half, offset + half)
+        return is_better(b, a).where(b, a), is_better(b, a).where(b_place, a_place)
+
+    def play(first: Position, count: int, best: Value, place: Value) -> list[Value]:
+        candidate, among = winner(first, count)
+        better = is_better(candidate, best)
+        return [better.where(candidate, best), better.where(among + first, place)]
+
+    rounds, rest = divmod(size, SMALL)
+    so_far = start[0].code.repeat(rounds, lambda turn, *so_far: play(turn * SMALL, SMALL, *so_far), *start)
+    return play(rounds * SMALL, rest, *so_far) if rest else so_far
 
 
 @rule("cumsum cumprod cummax cummin")

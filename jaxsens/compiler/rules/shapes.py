@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Sequence
 
 from jaxsens.compiler.arithmetic import convert
-from jaxsens.compiler.arrays import Array, Index, Position, Stored, ravel, unravel, within
+from jaxsens.compiler.arrays import Array, Index, Position, Stored, Unfilled, ravel, unravel, within
 from jaxsens.compiler.site import Site, rule
 from jaxsens.compiler.values import BOOL, INDEX, Value
+from jaxsens.jaxprs.marks import UNFILLED
 
 
 def inserted(index: Index, axis: int, own: Position) -> Index:
@@ -38,6 +39,8 @@ def _unset(site: Site) -> Array:
 @rule("broadcast_in_dim")
 def _broadcast(site: Site, x: Array) -> Array:
     axes = site.params["broadcast_dimensions"]
+    if UNFILLED in site.op.scope:
+        return Unfilled(site.code, site.shape, site.dtype, lambda index: x.at(()), [x])
     if site.size == x.size:
         return _reshape(site, x) if list(axes) == sorted(axes) else site.formula(lambda i: x.at(i[a] for a in axes), x)
     x = x.settled()

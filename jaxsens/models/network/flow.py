@@ -138,4 +138,7 @@ def flow_of(spec: NetworkSpec, state: State, happening: Happening, draws: Draws)
     vacated = None if state.vacated is None else jnp.where(uneventful, state.vacated, source)
     finishes = any_of(passage.moves for passage in passages.values()) & (goes_to == OUTSIDE)
     goes = ((source != OUTSIDE) & (goes_to == OUTSIDE)) | any_of(passage.lost for passage in passages.values())
-    return Flow(State(stations, tables, now, rosters, vacated), nodes, passages, source, joined, finishes, goes, age)
+    number = state.number + any_of(passage.arrives for passage in passages.values()) - goes
+    return Flow(
+        State(stations, tables, number, now, rosters, vacated), nodes, passages, source, joined, finishes, goes, age
+    )

@@ -142,7 +142,7 @@ class Network(Model):
         checks += watch.room(spec, flow, stations)
         if self._setting is not None and spec.steady:
             checks += watch.runaways(spec, flow, stations, self._setting.horizon.max_steps)
-            checks += watch.drains(spec, happening, flow)
+            checks += watch.drains(spec, flow)
         shown = outputs.levels(spec, state, happening) | outputs.by_customer(spec, flow, after, turns)
         return Step(after, shown, happening.time, checks=[*checks, *watch.deadlocks(spec, stations)])
 

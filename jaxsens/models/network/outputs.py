@@ -25,15 +25,9 @@ class Turn(NamedTuple):
     wait: Real = 0.0  # of whoever starts or gives up
 
 
-def total_number(spec: NetworkSpec, happening: Happening) -> Whole:
-    """The number in the network until the event."""
-    numbers = [happening.stations[name].number for name in spec.singles]
-    return sum([*numbers, *(state.rows.number.sum(dtype=jnp.int32) for state in happening.tables)])
-
-
 def levels(spec: NetworkSpec, state: State, happening: Happening) -> dict[str, Output]:
     """The outputs that hold until the event."""
-    outputs: dict[str, Output] = {"number": Held(jnp.asarray(total_number(spec, happening), float))}
+    outputs: dict[str, Output] = {"number": Held(jnp.asarray(state.number, float))}
     for name in spec.shown:
         station = before_event(spec, happening, name)
         busy, blocked = station.how_many(station.running), station.how_many(station.having(BLOCKED))

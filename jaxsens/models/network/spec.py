@@ -48,6 +48,7 @@ class State(NamedTuple):
 
     stations: States  # those outside the tables, and the tables' open rows
     tables: list[TableState]
+    number: Whole  # in the whole network
     now: Real | None  # kept only with a schedule of arrivals
     rosters: list[RosterClock | None]  # by pool
     vacated: Whole | None  # the station that a customer has just left, which a blocked one may enter
@@ -277,7 +278,8 @@ class NetworkSpec:
             tables.append(state)
         scheduled = any(isinstance(station.interarrival, Schedule) for station in self.stations.values())
         rosters = [pool.first_period() for pool in self.pools]
-        return State(stations, tables, 0.0 if scheduled else None, rosters, OUTSIDE if self.blockers else None)
+        number = np.int32(sum(map(self._present, self.stations)))
+        return State(stations, tables, number, 0.0 if scheduled else None, rosters, OUTSIDE if self.blockers else None)
 
     def is_full(self, stations: States, tables: Sequence[TableState], index: Whole, names: Sequence[str]) -> Flag:
         """Whether the station with this index, which is among `names` or else unlimited, has no room."""

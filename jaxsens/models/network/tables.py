@@ -24,7 +24,7 @@ from jaxsens.distributions.support import parts
 from jaxsens.models.contract import Law
 from jaxsens.models.lines import least
 from jaxsens.models.network.nodes import OUTSIDE, ROUTE_DRAWS, Node
-from jaxsens.models.network.state import Needs, StationState, each
+from jaxsens.models.network.state import BUSY, IDLE, Needs, StationState, each
 from jaxsens.models.network.station import Numbers, Station, Stations, fixed_chances, is_random
 
 _WIDEST_FIELD = 4  # numbers in a distribution's field that may differ from row to row
@@ -136,23 +136,36 @@ class Table:
         soonest |= {} if blank.arrival is None else {"arrival": np.zeros(self.size + 1)}
         since = np.zeros(self.size + 1) if blank.counts_time_up else None
         oldest = {kind: np.full(self.size + 1, -1.0) for kind in self.oldest_kinds}
-        started = np.int32(0) if blank.arrival is not None or rows.number.any() else None
+        started = np.int32(0) if self._starts_with_clocks else None
         state = TableState(self._stored(rows), soonest, since, oldest, (self.no_row,) * 2, started)  # type: ignore[arg-type]
         return state, dict.fromkeys(self.keys, blank)
+
+    @functools.cached_property
+    def _starts_with_clocks(self) -> bool:
+        return any(station.initial or station.interarrival is not None for station in self.stations.values())
 
     @property
     def _has_one_service_clock(self) -> bool:
         return self.needs.servers == (1,) and not self.needs.blocks
 
+    @property
+    def _number_tells_all(self) -> bool:
+        """Whether the one server is busy just when somebody is present."""
+        return self._has_one_service_clock and not self._starts_with_clocks
+
     def _stored(self, state: StationState) -> StationState:
-        """Without the clocks that are alone of their kind, and so have an offset of zero."""
-        return state._replace(arrival=None, left=() if self._has_one_service_clock else state.left)
+        """Without what `stored_row` can work out. A clock that is alone of its kind has an offset of zero."""
+        state = state._replace(arrival=None, left=() if self._has_one_service_clock else state.left)
+        return state._replace(waiting=None, status=()) if self._number_tells_all else state  # type: ignore[arg-type]
 
     def stored_row(self, state: TableState, row: Whole) -> StationState:
         """A row as it was closed, which is enough for its counts."""
-        stored = each(lambda column: _read(column, row), state.rows)
+        stored: StationState = each(lambda column: _read(column, row), state.rows)
+        if self._number_tells_all:
+            is_busy = stored.number > 0
+            stored = stored._replace(waiting=stored.number - is_busy, status=(jnp.where(is_busy, BUSY, IDLE),))
         arrival = 0.0 if "arrival" in state.soonest else None
-        return stored._replace(arrival=arrival, left=(0.0,) if self._has_one_service_clock else stored.left)  # type: ignore[no-any-return]
+        return stored._replace(arrival=arrival, left=(0.0,) if self._has_one_service_clock else stored.left)
 
     def open(self, state: TableState, row: Whole) -> StationState:
         opened = self.stored_row(state, row).run_down({kind: -_read(x, row) for kind, x in state.soonest.items()})

@@ -13,7 +13,6 @@ from jaxsens.models.lines import any_of, some
 from jaxsens.models.network import layout, stability
 from jaxsens.models.network.events import Happening
 from jaxsens.models.network.flow import Flow, numbers_without_mover
-from jaxsens.models.network.outputs import total_number
 from jaxsens.models.network.spec import NetworkSpec, State, States
 from jaxsens.models.network.state import BLOCKED, IDLE, each
 from jaxsens.models.network.station import reads_state, route_checks
@@ -74,14 +73,14 @@ def runaways(spec: NetworkSpec, flow: Flow, stations: States, max_steps: int) ->
         yield flow.nodes[name].naming(Check(stations[name].waiting <= longest, message))
 
 
-def drains(spec: NetworkSpec, happening: Happening, flow: Flow) -> Iterator[Check]:
+def drains(spec: NetworkSpec, flow: Flow) -> Iterator[Check]:
     """A check that a closed network still has customers. With fixed routing, that is checked before the run."""
     if not layout.entries(spec.stations) and any(station.routes_by_state for station in spec.stations.values()):
         message = (
             "the network drains: all its customers have left and none arrive, so it has no steady state. Make its "
             "routing sum to one with no patience, add arrivals, or use a time horizon"
         )
-        yield Check(total_number(spec, happening) > flow.goes, message)
+        yield Check(flow.state.number > 0, message)
 
 
 def deadlocks(spec: NetworkSpec, stations: States) -> Iterator[Check]:
