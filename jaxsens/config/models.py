@@ -13,6 +13,7 @@ from jaxsens.config.laws import LawFormula
 from jaxsens.config.schema import RawFormula, RawLaw, Table, Whole, validated
 from jaxsens.errors import unknown_name
 from jaxsens.models.contract import Model
+from jaxsens.models.staff import require_roster_keys
 
 Builder = Callable[[Mapping[str, Real]], Model]
 
@@ -73,6 +74,8 @@ def _servers(raw: object, field: str, known: Collection[str]) -> object:
     if not isinstance(raw, dict):
         return Formula(raw, field, known)
     given = validated(Roster, raw, field).given()
+    with naming(field):
+        require_roster_keys(given)
     return {key: Formula(x, f"{field}.{key}", known, scalar=key in ("every", "repeat")) for key, x in given.items()}
 
 

@@ -201,7 +201,7 @@ class Generated:
                 name + end: self._next(name, end, noise, self.keys[name + end], uses[name]) for end in self.suffixes
             }
         units = {name: _unit([words[name + end] for end in self.suffixes]) for name in self.streams if name in words}
-        return units | {name: UnitsByRow(functools.partial(self._of_row, name, noise)) for name in by_row}  # type: ignore[misc]
+        return units | {name: UnitsByRow(functools.partial(self._of_row, name, noise)) for name in by_row}  # type: ignore[return-value]
 
     def _of_row(self, name: str, noise: Noise, row: Whole, uses: Whole) -> Unit:
         def key(suffix: str) -> Words:

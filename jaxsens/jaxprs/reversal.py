@@ -67,7 +67,8 @@ def reversible_loop(
         return tuple(final), (final[0], tape, constants, start)
 
     def backwards(kept: PyTree, cotangents: PyTree) -> PyTree:
-        of_inputs = _reverse(traced[0], *jax.tree.map(jnp.asarray, kept), _reals(cotangents[1]), cotangents[2])
+        turns, tape, constants, start = jax.tree.map(jnp.asarray, kept)
+        of_inputs = _reverse(traced[0], turns, tape, constants, start, _reals(cotangents[1]), cotangents[2])
         return *of_inputs, cotangents[2], None
 
     loop.defvjp(forwards, backwards)

@@ -1,6 +1,6 @@
 """How many servers are on duty: a number, which may be a parameter, or a roster that repeats, by period or by shift."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,18 @@ UNLIMITED = 2**30  # stands for `inf` among whole numbers
 MAX_PERIODS = 10_000
 Servers = Real | Mapping[str, Real | Iterable[Real | Iterable[Real]]]
 _BY_PERIOD, _BY_SHIFT = {"counts", "every"}, {"counts", "shifts", "repeat"}
+_FORM = (
+    "a roster needs counts, a list of whole numbers, and either every, how long each of them lasts, or shifts, "
+    "the [start, end] of each, with repeat, the time after which they start again."
+)
+
+
+def require_roster_keys(keys: Collection[str]) -> None:
+    for key in keys:
+        if key not in _BY_PERIOD | _BY_SHIFT:
+            raise unknown_name("key of a roster", key, sorted(_BY_PERIOD | _BY_SHIFT))
+    if set(keys) not in (_BY_PERIOD, _BY_SHIFT):
+        raise InputError(_FORM)
 
 
 def checked(given: Servers, may_be_unlimited: bool = False) -> Servers:
@@ -33,15 +45,9 @@ def checked(given: Servers, may_be_unlimited: bool = False) -> Servers:
         if count == np.inf and not may_be_unlimited:
             raise InputError("a queue's servers are finite. For unlimited servers, use a network of one station.")
         return np.inf if count == np.inf else whole_number("servers", count, 1, MAX_SERVERS)
-    for key in given:
-        if key not in _BY_PERIOD | _BY_SHIFT:
-            raise unknown_name("key of a roster", key, sorted(_BY_PERIOD | _BY_SHIFT))
-    is_complete = set(given) in (_BY_PERIOD, _BY_SHIFT)
-    if not is_complete or np.ndim(counts := real(given["counts"])) != 1 or np.ndim(real(given.get("every", 1))):
-        raise InputError(
-            "a roster needs counts, a list of whole numbers, and either every, how long each of them lasts, or shifts, "
-            "the [start, end] of each, with repeat, the time after which they start again."
-        )
+    require_roster_keys(given)
+    if np.ndim(counts := real(given["counts"])) != 1 or np.ndim(real(given.get("every", 1))):
+        raise InputError(_FORM)
     if not 1 <= len(counts) <= MAX_PERIODS:
         raise InputError(f"a roster holds 1 to {MAX_PERIODS:,} counts, not {len(counts):,}.")
     roster: dict[str, Real] = {"counts": counts}

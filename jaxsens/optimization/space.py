@@ -44,7 +44,7 @@ class Variables(NamedTuple):
             if not isinstance(is_integer[name], bool) or (is_integer[name] and domain.get("simplex")):
                 raise InputError(f"variable {name!r}: integer must be true or false, and does not go with simplex.")
             if not is_integer[name] and not bound_study.counts.isdisjoint(layout.select(name)):
-                raise InputError(f"variable {name!r} is a count of servers; give it integer = true.")
+                raise InputError(f"variable {name!r} is a count of servers or places; give it integer = true.")
         if not any(is_integer.values()):
             return cls(every, every, None, is_integer)
         reals, wholes = ({k: v for k, v in variables.items() if is_integer[k] == flag} for flag in (False, True))

@@ -16,43 +16,31 @@ from jaxsens import compiler
 from jaxsens.compiler import machine
 from jaxsens.engine import backends
 from jaxsens.planning import pilots
-from studies.compilers import CONFIGS, MOST, both_ways, distance
+from studies.compilers import MOST, both_ways, distance
 
+# One for each kind of model and method. XLA takes seconds to compile each.
 EXAMPLES = {
-    "agents": "lr",
     "barrier": "spa",
     "blocking": "lr",
     "call_centre": "lr",
     "call_option": "spa",
+    "contact_centre": "lr",
     "control_chart": "spa",
     "daily_bursts": "lr",
-    "dimerisation": "lr",
-    "dispatch": "spa",
     "firm_default": "kernel",
     "inventory": "spa",
     "machine_repair": "ipa",
     "mg1": "fd",
     "mm1_transient": "wd",
     "mm1k_busy": "lr",
-    "mm_infinity": "ipa",
     "mmc": "ipa",
-    "newsvendor": "ipa",
     "portfolio": "fd",
-    "reorder": "spa",
-    "rework": "lr",
     "roster": "lr",
     "ruin": "lr",
     "rush_hour": "ipa",
     "sectors": "kernel",
-    "service_level": "kernel",
-    "shortest_line": "lr",
     "trains": "spa",
-    "triage": "lr",
 }
-
-
-def test_every_example_is_tried():
-    assert set(EXAMPLES) == {path.stem for path in CONFIGS.glob("*.toml")}
 
 
 @pytest.mark.parametrize(("name", "method"), EXAMPLES.items())

@@ -1,12 +1,40 @@
-"""A cheap version of studies/networks_against_ciw.py, over a finite time, which compiles sooner."""
+"""Networks against Ciw. Both get the same draws, so they must agree on every customer, with no sampling error."""
 
+import math
+
+import jax
 import numpy as np
 import pytest
 from support import SIGMAS
 
 import jaxsens as js
+from jaxsens import Station
 
 twins = pytest.importorskip("ciw_twins", reason="needs Ciw")
+replay = pytest.importorskip("ciw_replay")
+
+
+def last_first_then_shared():
+    stack = Station(js.Gamma(2.0, 0.8), interarrival=js.Uniform(0.1, 1.9), pool="p", routing={"cpu": 0.9})
+    cpu = Station(js.LogNormal(0.0, 0.7), pool="q", routing={"stack": 0.1})
+    pools = {"p": {"servers": 2, "discipline": "lifo"}, "q": {"servers": 2, "discipline": "sharing"}}
+    return js.Network({"stack": stack, "cpu": cpu}, pools=pools)
+
+
+def call_backs():
+    line = Station(
+        js.Weibull(1.5, 1.2),
+        2,
+        interarrival=js.Exponential(1.0),
+        batch=js.Empirical([1, 2]),
+        patience=js.Uniform(0.2, 2.0),
+        after_abandoning={"later": 0.7},
+    )
+    return js.Network({"line": line, "later": Station(js.Gamma(2.0, 2.0), math.inf, routing={"line": 1})})
+
+
+NETWORKS = {name: twin.model(twin.params) for name, twin in twins.TWINS.items()}
+NETWORKS |= {model.__name__: model() for model in (last_first_then_shared, call_backs)}
 
 
 def assert_agree(ours, value, stderr, tolerance, label):
@@ -15,15 +43,12 @@ def assert_agree(ours, value, stderr, tolerance, label):
     assert abs(ours.estimate - value) <= SIGMAS * joint, f"{label}: {ours} misses {value} ± {stderr}"
 
 
-@pytest.mark.parametrize("name", twins.TWINS)
+@pytest.mark.parametrize("name", NETWORKS)
 @pytest.mark.slow
-def test_values_agree_with_ciw(name):
-    twin = twins.TWINS[name]._replace(horizon=js.Time(40.0))
-    theirs = twins.ciw_values(twin, time=8000, seed=0)
-    theirs.pop(twins.QUANTILE, None)  # it would take a second compilation
-    result = js.estimate(twin.study(), twin.params, measures=theirs, wrt=[], samples=2000, max_seconds=20)
-    for measure, (value, stderr) in theirs.items():
-        assert_agree(result[measure].value, value, stderr, 0.03 * value + 0.01, measure)
+def test_every_customer_fares_as_in_ciw(name):
+    with jax.enable_x64():
+        both = replay.Replay(NETWORKS[name])
+        both.assert_same_customers(both.simulation())
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def order_draws(spec: NetworkSpec) -> dict[str, str]:
 
 def speeds_of(spec: NetworkSpec, stations: States, rosters: Rosters) -> dict[str, Real]:
     """The speed of service at each station where that is not one."""
-    speeds = {}
+    speeds: dict[str, Real] = {}
     for pool, clock in zip(spec.pools, rosters, strict=True):
         in_service = sum(stations[name].claim(place).started for name, place in pool.members.items())
         if (speed := pool.discipline.speed(pool.on_duty(clock), in_service)) is not None:

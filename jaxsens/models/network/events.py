@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxsens.models.network.state import BLOCKED, StationState, each
 from jaxsens.models.network.tables import Table, TableState
 
 RACE = "event"
+_Key = TypeVar("_Key")
 _KINDS = ("service", "patience", "arrival")  # of clocks; ties go in this order
 
 
@@ -120,7 +121,7 @@ class _Unblocking:
         for table, closed in zip(spec.tables, tables, strict=True):
             if closed.rows.target is not None:
                 by_row = jax.vmap(lambda row, since: least(self._times(row, since)))(closed.rows, closed.since)
-                self._rows[table.title], earliest[table.title] = jax.lax.argmin(by_row, 0, jnp.int32), by_row.min()
+                self._rows[table.title], earliest[table.title] = jax.lax.argmin(by_row, 0, jnp.int32), jnp.min(by_row)
         self._earliest = least(tuple(earliest.values()))
         has_room = ~jnp.asarray(spec.is_full(stations, tables, state.vacated, spec.blockers))
         self.happens = allowed & has_room & (self._earliest < jnp.inf)
@@ -174,7 +175,7 @@ def _rate(law: object) -> Real:
     return law.rate
 
 
-def _first_set(flags: Mapping[object, Flag], allowed: jax.Array) -> dict[object, jax.Array]:
+def _first_set(flags: Mapping[_Key, Flag], allowed: jax.Array) -> dict[_Key, jax.Array]:
     """The flags with only the first that is set left set, and that one only if `allowed`."""
     position = jnp.int32(-1)
     for index, flag in reversed(list(enumerate(flags.values()))):

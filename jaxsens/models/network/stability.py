@@ -21,7 +21,7 @@ def _moves(stations: Stations, kind: str = "service") -> np.ndarray:
     index, moves = {name: i for i, name in enumerate(stations)}, np.zeros((len(stations),) * 2)
     for name, station in stations.items():
         if not reads_state(routing := station.routings.get(kind, {})):
-            moves[index[name], [index[target] for target in routing]] = list(routing.values())
+            moves[index[name], [index[target] for target in routing]] = list(fixed_chances(routing).values())
     return moves
 
 

@@ -177,7 +177,7 @@ class Table:
             oldest = {kind: states[key].oldest(kind) for kind in state.oldest}
             new = self._stored(states[key].run_down(soonest)), soonest, None if state.since is None else 0.0, oldest
             columns = each(lambda column, value, row=row: _write(column, row, value), state[:4], new)
-            state = TableState(*columns, *state[4:])
+            state = TableState._make([*columns, *state[4:]])
         return state
 
     def first_clock(self, state: TableState, kind: str) -> tuple[jax.Array, jax.Array]:
