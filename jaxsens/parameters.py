@@ -103,6 +103,11 @@ class Layout:
             whole.insert(place, leaf)
         return self.tree.unflatten(whole)
 
+    def leaves_of(self, params: PyTree) -> list[Array]:
+        """The inverse of `rebuild`."""
+        static = dict(self.static)
+        return [leaf for place, leaf in enumerate(self.tree.flatten_up_to(params)) if place not in static]
+
     def varied(self, leaves: Sequence[Array], wrt: Sequence[int], values: Array) -> list[Array]:
         """The leaves with the `wrt` elements replaced. Other leaves stay as they are, and so carry no derivative."""
         varied, runs = (

@@ -13,7 +13,7 @@ from jaxsens.horizons import DEFAULT_MAX_STEPS, Horizon, SteadyState, Steps
 from jaxsens.measures.measure import Measure
 from jaxsens.records import elements_of
 
-MAX_MEASURES = 200
+MAX_MEASURES = 500
 Function = Callable[[PyTree, jax.Array], PyTree]  # a simulator in plain JAX: `f(params, key)`
 
 

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Choices, Distribution, Unit, log_or_minus_infinity, magnitude, real_field
-from jaxsens.distributions.discrete import pick, pick_within, select
+from jaxsens.distributions.discrete import block_sums, pick, pick_within, select
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, reordering
 
@@ -93,7 +93,8 @@ class Race(_Processes):
         return jnp.where(watched < jnp.inf, watched, 0.0)
 
     def log_prob(self, x: Finish) -> jax.Array:
-        return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - total(self.rates) * self._watched(x)
+        whole = self.rates.sum() if isinstance(self.rates, jax.Array) else sum(self.rates)  # its gradient is simpler
+        return log_or_minus_infinity(select(x.winner, self.rates, 1.0)) - whole * self._watched(x)
 
     def martingales(self, x: Finish) -> Sequence[Real]:
         if isinstance(self.rates, jax.Array):
@@ -138,7 +139,7 @@ class Race(_Processes):
 
 
 def total(rates: Rates) -> Real:
-    return rates.sum() if isinstance(rates, jax.Array) else sum(rates)
+    return block_sums(rates).sum() if isinstance(rates, jax.Array) else sum(rates)
 
 
 def _thinned(races: Sequence[Race], greatest: Rates, unit: Unit) -> list[Finish]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -18,6 +18,7 @@ from jaxsens.errors import InputError
 
 MAX_POISSON_RATE = 1e6
 FEW = 16  # up to this many categories are handled one by one, which vectorises best
+_BLOCK, _MOST_UNBLOCKED = 16, 300
 _Search = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 
@@ -35,16 +36,36 @@ def pick(weights: Sequence[Real] | Array, unit: Unit) -> jax.Array:
 def pick_within(weights: Sequence[Real] | Array, unit: Unit) -> tuple[jax.Array, jax.Array]:
     """The index, and how far into its weight the uniform fell."""
     if len(weights) > FEW:
-        weights, count = stop_gradient(jnp.asarray(weights)), len(weights)
-        # A parallel sum rounds unevenly, so the point stays clear of the end, and each weight is tested too.
-        sums = jnp.cumsum(weights)
-        point = fine(unit) * (sums[-1] * (1 - 32 * jnp.finfo(sums.dtype).eps))
-        index = jnp.where((sums >= point) & (weights > 0), np.arange(count, dtype=np.int32), np.int32(count - 1)).min()
-        return index, point - sums[index] + weights[index]
+        return _located(stop_gradient(jnp.asarray(weights)), lambda total: fine(unit) * total)
     edges = list(itertools.accumulate(weights[index] for index in range(len(weights))))
     point = fine(unit) * edges[-1]
     index = sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
     return index, point - select(index - 1, edges[:-1])
+
+
+def _located(weights: jax.Array, point_in: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The index of the weight that a point falls in, and how far into it. `point_in` gives the point from their sum."""
+    if len(weights) > _MOST_UNBLOCKED:
+        block, within = _located(block_sums(weights), point_in)
+        start = jnp.minimum(block * _BLOCK, len(weights) - _BLOCK)  # the last block may be short
+        own = jax.lax.dynamic_slice_in_dim(weights, start, _BLOCK, allow_negative_indices=False)
+        own = jnp.where(start + np.arange(_BLOCK, dtype=np.int32) >= block * _BLOCK, own, 0.0)
+        index, within = _located(own, lambda total: jnp.minimum(within, total))
+        return start + index, within
+    # A parallel sum rounds unevenly, so the point stays clear of the end, and each weight is tested too.
+    sums, count = jnp.cumsum(weights), len(weights)
+    point = point_in(sums[-1] * (1 - 32 * jnp.finfo(sums.dtype).eps))
+    index = jnp.where((sums >= point) & (weights > 0), np.arange(count, dtype=np.int32), np.int32(count - 1)).min()
+    return index, point - sums[index] + weights[index]
+
+
+def block_sums(weights: jax.Array) -> jax.Array:
+    """Of a long array, the sums of its blocks, in which a search then takes few steps. A short one is left as it is."""
+    if len(weights) <= _MOST_UNBLOCKED:
+        return weights
+    whole = len(weights) // _BLOCK * _BLOCK
+    sums = weights[:whole].reshape(-1, _BLOCK).sum(1)
+    return sums if whole == len(weights) else jnp.append(sums, weights[whole:].sum())
 
 
 def select(index: jax.Array, options: Sequence[Real | Whole] | Array, otherwise: Real | Whole = 0.0) -> jax.Array:

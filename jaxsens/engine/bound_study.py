@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsens.engine.model_spec import ModelSpec, WatchedSetting, inspect, server_counts, whole_numbers
+from jaxsens.engine.traced_model import ModelPrograms, TracedModel
 from jaxsens.errors import InputError
 from jaxsens.horizons import Until
 from jaxsens.jaxprs.dependence import Dependence, propagate, union
@@ -37,6 +38,7 @@ class BoundStudy:
     room: int = 1
     named_draws: bool = False
     traced: list[tuple[dict[str, object], ModelSpec]] = field(default_factory=list, repr=False)
+    programs: list[tuple[np.dtype, dict[str, object], ModelPrograms]] = field(default_factory=list, repr=False)
     derivations: dict[str, Derivation] = field(default_factory=dict, repr=False)
 
     def _derivation(self, name: str) -> Derivation | None:
@@ -141,18 +143,28 @@ class BoundStudy:
         return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room, self.named_draws), params)
 
     def model_in(self, setting: Setting, params: PyTree) -> Model:
-        model = self.study.model(params)
-        if hasattr(model, "prepare"):
-            model = model.prepare(setting)
-        for method in ("init", "draws", "step"):
-            if not hasattr(model, method):
-                raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
-        return model
+        """The prepared model. One that says that it `is_large` is traced once for all later calls."""
+        if not self.programs and not getattr(model := self.study.model(params), "is_large", False):
+            return _prepared(model, setting)
+        return TracedModel(self._programs_in(setting), self.layout.leaves_of(params), setting.outputs)  # type: ignore[return-value]
+
+    def _programs_in(self, setting: Setting) -> ModelPrograms:
+        """As with `_inspected`, one trace serves every setting that agrees with it in what the model asked about."""
+        for precision, asked, programs in self.programs:
+            if precision == jnp.result_type(float) and all(getattr(setting, key) == x for key, x in asked.items()):
+                return programs
+        watched = WatchedSetting(**{name: vars(setting)[name] for name in Setting.__dataclass_fields__})
+        programs = ModelPrograms(
+            lambda leaves: _prepared(self.study.model(self.layout.rebuild(leaves)), watched), self.abstract_leaves()
+        )
+        self.programs.append((jnp.result_type(float), watched.asked, programs))
+        return self._programs_in(setting)  # which reads of `setting` what the model did
 
     def check(self, vector: np.ndarray) -> None:
         """Raise for any fault that these parameter values show before a path is run."""
         with naming_mistakes(anywhere=True):
-            self.model(self.layout.params(vector), frozenset())
+            setting = Setting(self.study.horizon, frozenset(), self.pathwise, self.room)
+            _prepared(self.study.model(self.layout.params(vector)), setting)
 
     @functools.cached_property
     def counts(self) -> frozenset[int]:
@@ -182,3 +194,12 @@ class BoundStudy:
 
     def abstract_leaves(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in self.layout.shapes]
+
+
+def _prepared(model: Model, setting: Setting) -> Model:
+    if hasattr(model, "prepare"):
+        model = model.prepare(setting)
+    for method in ("init", "draws", "step"):
+        if not hasattr(model, method):
+            raise InputError(f"a model needs init, draws and step; {type(model).__name__} has no {method}.")
+    return model

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Flag
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution, Unit
+from jaxsens.distributions.decisions import WhenInRow
 from jaxsens.engine.bound_study import BoundStudy
 from jaxsens.engine.model_spec import resolve, take_step
 from jaxsens.engine.observer import Observer, Read
@@ -86,9 +87,11 @@ class Drawing:
         self.needed: dict[str, jax.Array | None] = {}
         self.values: dict[str, PyTree] = {}
         self.units: Mapping[str, Unit] = {}
+        self._in_rows: dict[str, WhenInRow] = {}
 
     def law(self, name: str) -> Distribution:
         self.needed[name], law, in_row = resolve(self._entries[name], name, self.values)
+        self._in_rows |= {} if in_row is None else {name: in_row}
         if in_row is not None and isinstance(unit_of := self.units.get(name), UnitsByRow):
             self.units = {**self.units, name: unit_of(in_row.row, in_row.uses)}
         self.laws[name] = law if self._remaining is None else law.until(self._remaining)
@@ -112,6 +115,13 @@ class Drawing:
 
     def if_needed(self, name: str, value: Array, otherwise: float = 0.0) -> jax.Array:
         return jnp.asarray(value) if (needed := self.needed[name]) is None else jnp.where(needed, value, otherwise)
+
+    def by_row(self, name: str, value: Array) -> Array:
+        """For a draw that is made for a row of a table: the value at that row of a new first axis, and zeros beside."""
+        if (in_row := self._in_rows.get(name)) is None:
+            return value
+        rows = np.arange(len(in_row.streams), dtype=np.int32).reshape(-1, *[1] * value.ndim)
+        return jnp.where(rows == in_row.row, value, jnp.zeros_like(value))
 
     def martingales(self) -> list[jax.Array]:
         increments = [

@@ -57,7 +57,8 @@ class GroupSums(NamedTuple):
         added = [sums, *map(operator.add, first[1:6], second[1:6])]
         histograms = histogram.merge_all(self.histograms, other.histograms)
         faulty = jax.tree.map(namespace(self.lanes).maximum, self.faulty_lanes, other.faulty_lanes)
-        drawn = other.drawn if self.drawn is None else jax.tree.map(operator.or_, self.drawn, other.drawn)
+        # An older checkpoint may lack these too, or have them by station where there is now a table.
+        drawn = other.drawn and {name: words | (self.drawn or {}).get(name, 0) for name, words in other.drawn.items()}
         return GroupSums._make([*added, faulty, histograms, drawn])
 
     def regrouped(self, groups: int) -> "GroupSums":

@@ -248,7 +248,7 @@ def _branch_bit(drawing: Drawing, name: str, counted: Flag) -> jax.Array:
         range(0, len(law.branches()), 32),
     )
     bits = jax.lax.shift_left(np.uint32(1), jnp.uint32(branch[..., None] - np.array(starts, np.int32)))  # or zero
-    return jnp.where(drawing.if_needed(name, jnp.asarray(counted), False), bits, np.uint32(0))
+    return drawing.by_row(name, jnp.where(drawing.if_needed(name, jnp.asarray(counted), False), bits, np.uint32(0)))  # type: ignore[return-value]
 
 
 def _floats(tree: PyTree) -> PyTree:

@@ -88,7 +88,8 @@ class Sample:
     def undrawn(self) -> dict[str, np.ndarray]:
         """For each draw that has kinds of outcome which no path took: which, by element and kind."""
         missing_by_draw = {}
-        for name, words in (self.group_sums.drawn or {}).items():
-            kinds = np.arange(len(self.estimator.model_spec.branches[name]))
+        drawn, branches = self.group_sums.drawn or {}, self.estimator.model_spec.branches
+        for name in (name for name in drawn if name in branches):  # an older checkpoint may name other draws
+            words, kinds = drawn[name], np.arange(len(branches[name]))
             missing_by_draw[name] = np.asarray(words)[..., kinds // 32] >> kinds % 32 & 1 == 0
         return {name: missing for name, missing in missing_by_draw.items() if missing.any()}

@@ -165,11 +165,18 @@ class Program:
         avals = [self.avals[i] for i in self.outputs]
         return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])
 
-    def replace(self, op: Op, function: Callable[..., PyTree], operands: Sequence[int]) -> None:
-        """Compute the operation's results by this function of these variables instead."""
+    def replace(
+        self, op: Op, function: Callable[..., PyTree], operands: Sequence[int], keep_sites: bool = False
+    ) -> None:
+        """Compute the operation's results by this function of these variables instead.
+
+        The new operations take the old one's place in the source code, unless they `keep_sites` of their own.
+        """
         shapes = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in operands]
         new_ops: list[Op] = []
-        results = self._inline(jax.make_jaxpr(function)(*shapes), operands, op.scope, op.site, new_ops)
+        results = self._inline(
+            jax.make_jaxpr(function)(*shapes), operands, op.scope, None if keep_sites else op.site, new_ops
+        )
         renamed, place = (
             dict(zip(results, op.outputs, strict=True)),
             [existing is op for existing in self.ops].index(True),

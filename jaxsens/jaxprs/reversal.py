@@ -58,6 +58,7 @@ def reversible_loop(
         return jax.lax.while_loop(goes_on, lambda now: (now[0] + 1, *turn(constants, *now)), (jnp.int32(0), *start))
 
     def forwards(constants: PyTree, *start: PyTree) -> PyTree:
+        constants, start = jax.tree.map(jnp.asarray, (constants, start))
         traced[:] = [taped := _TapedTurn(turn, constants, start, taped_numbers)]
 
         def advance(now: PyTree) -> PyTree:

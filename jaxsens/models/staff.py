@@ -55,7 +55,8 @@ def checked(given: Servers, may_be_unlimited: bool = False) -> Servers:
         roster["every"] = real(given["every"])
     else:
         roster["shifts"], roster["repeat"] = checked_shifts(given["shifts"], given["repeat"], len(counts))
-    require(Staff.of(roster).requirements())
+    with np.errstate(invalid="ignore"):  # an infinite count is refused
+        require(Staff.of(roster).requirements())
     return roster
 
 

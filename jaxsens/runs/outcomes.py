@@ -31,7 +31,8 @@ class _Chances(EstimatorStep):
         result = super().step(process, path, memory, place)
         drawing, going = result.move.drawing, process.going(path, place.index) & place.recording
         chances = {
-            name: drawing.if_needed(name, drawing.laws[name].branch_chances()) for name in process.model_spec.branches
+            name: drawing.by_row(name, drawing.if_needed(name, drawing.laws[name].branch_chances()))
+            for name in process.model_spec.branches
         }
         return result._replace(sums={f"~{name}": [jnp.where(going, chance, 0.0)] for name, chance in chances.items()})
 
@@ -54,7 +55,8 @@ def missed(sample: Sample, chances: Mapping[str, np.ndarray]) -> list[tuple[str,
     never_drawn = []
     for name, undrawn in sample.undrawn.items():
         for *element, kind in np.argwhere(undrawn & (chances[name] > _NEGLIGIBLE)):
-            draw = f"draw {name!r}" + "".join(f"[{i}]" for i in element)
+            rows = sample.estimator.model_spec.streams[name].rows
+            draw = f"draw {rows[element[0]] if rows else name!r}" + "".join(f"[{i}]" for i in element[bool(rows) :])
             never_drawn.append(
                 (f"{sample.estimator.model_spec.branches[name][kind]} in {draw}", float(chances[name][*element, kind]))
             )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_close
+from support import assert_close, warned
 
 import jaxsens as js
 from jaxsens import Exponential, Station
@@ -31,14 +31,18 @@ def ring(p):
 
 
 def buffers(p):
-    """A line with blocking and ties, fed by a rule that reads the numbers in the table."""
+    """A line with blocking, fed by a rule that reads the numbers in the table."""
     door = Station(js.Deterministic(0.25), 1, None, Exponential(p["on"] * 2), {"s0": lambda n: n["s1.number"] < 2})
-    times = [js.Deterministic(time) for time in (0.5, 1.0, 0.75, 1.0)]
-    line = {
-        f"s{i}": Station(time, capacity=1 + i % 2, routing={f"s{i + 1}": 1} if i < 3 else {})
-        for i, time in enumerate(times)
-    }
-    return js.Network({"door": door, **line})
+    times = [js.Uniform(0.2, longest) for longest in (0.8, 1.8, 1.3, 1.8)]
+    routes = [{"s1": 1}, {"s2": 1}, {"s3": 1}, {}]
+    return js.Network({"door": door} | {f"s{i}": Station(times[i], 1, 1 + i % 2, routing=routes[i]) for i in range(4)})
+
+
+def ties(p):
+    """A worker and the door often finish at once. The worker is listed first, and so is seen to be free."""
+    one, routing = js.Deterministic(1.0), {"s0": lambda n: n["s0.number"] == 0, "s1": lambda n: n["s0.number"] > 0}
+    door = Station(one, interarrival=Exponential(p["on"] * 2), routing=routing)
+    return js.Network({"s0": Station(one), "door": door, "s1": Station(one), "s2": Station(one)})
 
 
 def line_of(count):
@@ -67,6 +71,7 @@ def has_table(bound_study: BoundStudy):
     [
         (ring, "number sojourn served s0.wait s1.wait s2.wait s1.waiting s2.utilisation s0.throughput"),
         (buffers, "number throughput s0.blocked s1.blocked s3.number"),
+        (ties, "number s0.throughput s1.throughput"),
     ],
 )
 def test_a_table_changes_no_number(monkeypatch, model, outputs):
@@ -109,3 +114,15 @@ def test_a_checkpoint_from_before_the_tables_resumes(monkeypatch, tmp_path):
     with_tables_from(monkeypatch, 2)
     assert js.estimate(study, {"mu": 1.0}, samples=64, **options).rows[0].estimate == stored.rows[0].estimate
     assert_close(js.estimate(study, {"mu": 1.0}, samples=2048, **options).rows[0], 0.6, 0.01)
+
+
+@pytest.mark.slow
+def test_a_table_of_entries_settles_and_names_a_route_that_was_never_drawn(monkeypatch):
+    def station(rare):
+        return Station(Exponential(2.0), interarrival=Exponential(0.5), routing={"s0": 1e-9 if rare else 0.2})
+
+    with_tables_from(monkeypatch, 2)
+    network = js.Network({f"s{i}": station(i != 1) for i in range(3)})
+    result = js.estimate(js.Study(lambda p: network, js.SteadyState(), {"n": js.Mean("s0.number")}), {}, samples=512)
+    assert_close(result.rows[0], 0.6 / 1.4, 0.02)
+    assert warned(result, "category 0 in draw 's0.route'") and not warned(result, "s1.route")

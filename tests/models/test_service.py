@@ -161,6 +161,9 @@ REFUSED = {
     "pool 'p' and pool 'q' are unstable together.* load is 1.25": pooled(
         {"p": {}, "q": {}}, STEADY, pool=BOTH, interarrival=Exponential(2.5)
     ),
+    "pool 'p' is unstable: its load is 1.5": pooled(
+        {"p": {}}, STEADY, interarrival=Exponential(1.5), patience=ONE, after_abandoning={"a": 1}
+    ),
     "capacity must be one number": pooled({"p": {}}, capacity=[1, 2]),
     "use a network of one station": lambda: js.Queue(ONE, ONE, math.inf),
 }
@@ -170,3 +173,37 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(js.JaxsensError, match=message):
         REFUSED[message]()
+
+
+def test_lines_that_wait_for_each_others_pools_still_start():
+    """Both pools open at once, and by its discipline each would take the line that prefers the other."""
+    late, one = {"counts": [0, 1], "every": 1.0}, js.Deterministic(0.5)
+    a = Station(one, interarrival=js.Deterministic(0.75), pool=["p", "q"])
+    network = js.Network(
+        {"a": a, "b": Station(one, initial=1, pool=["q", "p"])},
+        pools={"p": {"servers": late}, "q": {"servers": late, "discipline": "lifo"}},
+    )
+    paths = js.simulate(js.Study(lambda p: network, js.Time(1.25), {"n": js.Mean("number")}), {})
+    assert (np.nanmax(paths["a.wait"]), np.nanmax(paths["b.wait"])) == (0.25, 1.0)
+
+
+@pytest.mark.slow
+def test_random_order_is_even_when_two_pools_are_free():
+    """The first of a's two takes p. Then q chooses between the other and b's one."""
+    one = js.Deterministic(1.0)
+    lines = {"a": Station(one, initial=2, pool=["p", "q"]), "b": Station(one, initial=1, pool="q")}
+    network = js.Network(lines, pools={"p": {}, "q": {"discipline": "random"}})
+    assert_close(estimate(lambda p: network, {}, ["b.wait"], js.Time(3.0), samples=20_000).rows[0], 0.5, 0.01)
+
+
+@pytest.mark.slow
+def test_a_random_pool_elsewhere_changes_nothing():
+    """With exponential times such a pool makes the network a race, which cannot tell whose server has finished."""
+
+    def waiting(random):
+        a = Station(ONE, interarrival=Exponential(0.8), pool=["p", "q"])
+        b, c = (Station(ONE, interarrival=Exponential(0.2), pool=pool) for pool in "qr")
+        network = js.Network({"a": a, "b": b, "c": c}, pools={"p": {}, "q": {}, "r": {"random": random}})
+        return estimate(lambda p: network, {}, ["b.waiting"], js.Time(50.0), samples=256).rows[0].estimate
+
+    assert waiting(True) == pytest.approx(waiting(False), rel=1e-6)

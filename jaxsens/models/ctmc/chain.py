@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -23,13 +24,15 @@ from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
 from jaxsens.jaxprs.marks import as_count
 from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
+from jaxsens.models.ctmc.amounts import Amounts, shown, updated
 from jaxsens.models.ctmc.events import Events, Given, require_events
 from jaxsens.models.ctmc.in_time import InTime
 from jaxsens.models.ctmc.own_clocks import MAX_CLOCKS, OwnClocks
 from jaxsens.models.ctmc.reading import Amount, State, habits, held, in_state, with_use_of_time
 from jaxsens.models.outputs import TIME, Outputs
 
-MAX_TRANSITIONS = 500
+MAX_TRANSITIONS = 10_000
+_MOST_WRITTEN_OUT = 64  # transitions; with more, tables compile sooner and run no slower
 
 
 class Transition(NamedTuple):
@@ -62,7 +65,7 @@ class CTMC(Model):
 
     Args:
         initial: The state at the start, a dict of names and numbers.
-        transitions: A dict of 1 to 500 names, each with its `Transition`.
+        transitions: A dict of 1 to 10,000 names, each with its `Transition`.
         events: A dict of up to 50 names, each with `{"when": condition, "set": {variable: value}}`. One fires whenever
             its condition, a function of the state, turns true. A value is a number or a function of the state.
     """
@@ -71,13 +74,17 @@ class CTMC(Model):
     transitions: Mapping[str, Transition]
     events: Given = eqx.field(default_factory=dict)
     _steady: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+    _ends_in_time: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _kept: dict[str, PyTree] = eqx.field(init=False, default_factory=dict, repr=False)
+
+    # Equinox would make each bound method a module, and visit every transition to do so.
+    __getattribute__ = object.__getattribute__
 
     def __check_init__(self) -> None:
         if not (isinstance(self.initial, Mapping) and self.initial):
             raise InputError("a chain's initial state must be a dict of names and numbers.")
         if not isinstance(self.transitions, Mapping) or not 1 <= len(self.transitions) <= MAX_TRANSITIONS:
-            raise InputError(f"a chain needs a dict of 1 to {MAX_TRANSITIONS} named transitions.")
+            raise InputError(f"a chain needs a dict of 1 to {MAX_TRANSITIONS:,} named transitions.")
         for name, transition in self.transitions.items():
             if not (isinstance(transition, Transition) and isinstance(transition.change, Mapping)):
                 raise InputError(f"transition {name!r} must be a Transition(rate, change), with a dict for change.")
@@ -85,6 +92,16 @@ class CTMC(Model):
                 if key not in self.initial:
                     raise InputError(f"transition {name!r}: {unknown_name('state variable', key, self.initial)}")
         require_events(self.events, self.initial)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its counts are one array, and the engine is to hold like rates in tables."""
+        return len(self.transitions) > _MOST_WRITTEN_OUT
+
+    @property
+    def may_run_past_its_end(self) -> bool:
+        """No transition fires after a horizon of time."""
+        return self.is_large and self._ends_in_time
 
     @property
     def traits(self) -> Traits:
@@ -121,14 +138,25 @@ class CTMC(Model):
         if traits.timed:
             return InTime(self, horizon.remaining(0.0) or math.inf)  # type: ignore[arg-type]
         # Commuting events may swap places unseen only in an integral up to a fixed time.
-        if setting.pathwise and traits.plain and isinstance(horizon, Time) and len(self.transitions) <= MAX_CLOCKS:
+        if len(self.transitions) <= MAX_CLOCKS and setting.pathwise and traits.plain and isinstance(horizon, Time):
             return OwnClocks(self)
-        prepared = dataclasses.replace(self, _steady=isinstance(horizon, SteadyState))
+        prepared = dataclasses.replace(
+            self, _steady=isinstance(horizon, SteadyState), _ends_in_time=isinstance(horizon, Time)
+        )
         prepared._kept["traits"] = traits
         return prepared
 
-    def init(self) -> dict[str, jax.Array]:
-        return {name: jnp.asarray(self._amount(name, value), float) for name, value in self.initial.items()}
+    def init(self) -> State:
+        state = {name: self._amount(name, value) for name, value in self.initial.items()}
+        if self.is_large:
+            return Amounts.of(state, self._plain_counts())
+        return {name: jnp.asarray(value, float) for name, value in state.items()}
+
+    def _plain_counts(self) -> set[str]:
+        """The variables that start at a fixed number, and that only fixed numbers are added to."""
+        changes = [pair for _, change in self.transitions.values() for pair in change.items()]
+        others = {name for name, x in (*self.initial.items(), *changes) if not _is_fixed(x) or np.ndim(x)}
+        return set(self.initial) - others - {name for event in self.events.values() for name in event["set"]}
 
     def draws(self, state: State) -> Laws:
         if self.traits.timed:
@@ -137,12 +165,14 @@ class CTMC(Model):
         return {"event": race, **self.sizes(state, lambda earlier: (earlier["event"][1], 0.0))}
 
     def step(self, state: State, draws: Draws) -> Step:
-        wait, winner = draws["event"]
+        (wait, winner), outputs = draws["event"], held(state)  # read before the jump, which can then be made in place
         following, checks = self.after(state, winner, draws)
         checks.append(self.rate_check(state, self._for_a_law(state)))
         if self._steady:
-            checks.append(Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", state))
-        return Step(following, held(state), wait, checks=checks)
+            checks.append(
+                Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", shown(state))
+            )
+        return Step(following, outputs, wait, checks=checks)
 
     # Its rates.
 
@@ -154,7 +184,7 @@ class CTMC(Model):
 
     def _for_a_law(self, state: State) -> Rates:
         """The rates in this state, cached: `draws` and `step` both need them, and tracing hundreds takes seconds."""
-        leaves = list(state.values())
+        leaves = jax.tree.leaves(state)
         if not ("state" in self._kept and all(map(operator.is_, self._kept["state"], leaves))):
             rates = self.rates(state)
             self._kept.update(state=leaves, rates=rates if len(rates) <= FEW else jnp.stack(rates))
@@ -164,7 +194,7 @@ class CTMC(Model):
         xp, which = np if is_known(rates) else jnp, OneOf.among(self.transitions)
         holds, rates = total(rates) < np.inf, xp.asarray(rates)
         worst = xp.where((rates >= 0) & (rates < np.inf), 0, 1).argmax()
-        values = {which: worst, "its rate": rates[worst], **state}
+        values = {which: worst, "its rate": rates[worst], **shown(state)}
         return Check(holds & ~(rates < 0).any(), f"transition {which} has a negative or undefined rate", values)
 
     # Its jumps.
@@ -196,24 +226,31 @@ class CTMC(Model):
         before = [known[name] if name in known else events.holds(name, state, start) for name in events.given]
         return events.fire(before, self.jump(state, winner, draws, time), time, self._amount)
 
-    def jump(self, state: State, winner: jax.Array, draws: Draws | None = None, time: Real = 0.0) -> dict[str, Real]:
+    def jump(self, state: State, winner: jax.Array, draws: Draws | None = None, time: Real = 0.0) -> State:
         def change(name: str, variable: str) -> Real:
             if draws and size_of(name, variable) in draws:
                 return jnp.asarray(draws[size_of(name, variable)], float)
             return self._amount(variable, in_state(self.transitions[name].change[variable], state, time))
 
-        def by_winner(variable: str) -> Real:
+        def by_winner(variable: str, changes: Mapping[int, str]) -> Real:
             """The change in a variable from the transition that fires. Only those that name it are tested."""
-            numbered = enumerate(self.transitions.items())
-            changes = {i: change(name, variable) for i, (name, transition) in numbered if variable in transition.change}
-            if len(changes) > FEW:
-                return select(winner, [changes.get(i, 0.0) for i in range(len(self.transitions))])
+            amounts = {index: change(name, variable) for index, name in changes.items()}
+            if len(amounts) > FEW:
+                return select(winner, [amounts.get(i, 0.0) for i in range(len(self.transitions))])
             increment: Real = 0.0
-            for index, amount in changes.items():
+            for index, amount in amounts.items():
                 increment = jnp.where(winner == index, amount, increment)
             return increment
 
-        return {variable: x + by_winner(variable) for variable, x in state.items()}
+        in_table, others = [dict[str, float]() for _ in self.transitions], defaultdict[str, dict[int, str]](dict)
+        for index, (name, transition) in enumerate(self.transitions.items()):
+            for variable, amount in transition.change.items():
+                if isinstance(state, Amounts) and variable not in state.apart:
+                    in_table[index][variable] = float(real(amount))
+                else:
+                    others[variable][index] = name
+        moved = state.after(in_table, winner) if isinstance(state, Amounts) and any(in_table) else state
+        return updated(moved, {name: moved[name] + by_winner(name, others[name]) for name in state if name in others})
 
     def _amount(self, name: str, value: Real) -> Real:
         """A value to put into a variable, marked as having no derivative if that variable is a count."""
@@ -221,19 +258,22 @@ class CTMC(Model):
 
     def _is_count(self, name: str) -> bool:
         """Whether a variable falls in whole steps and a rate reads it, so that a fraction could not be used up."""
-        changes = [change.get(name, 0.0) for _, change in self.transitions.values()]
-        fixed = [
-            amount
-            for amount in changes
-            if not (callable(amount) or isinstance(amount, Distribution)) and is_known(amount)
-        ]
-        if not any(change < 0 and change % 1 == 0 for change in fixed):
+        if "falls" not in self._kept:
+            changes = (pair for _, change in self.transitions.values() for pair in change.items())
+            self._kept["falls"] = {
+                key for key, amount in changes if _is_fixed(amount) and amount < 0 and amount % 1 == 0
+            }
+        if name not in self._kept["falls"]:
             return False
         if "read" not in self._kept:
             names = [*self.initial, *[TIME] * self.traits.timed]
             self.rates(state := Outputs(dict.fromkeys(names, jnp.ones(()))))
-            self._kept["read"] = list(state.read)
+            self._kept["read"] = set(state.read)
         return name in self._kept["read"]
+
+
+def _is_fixed(change: object) -> TypeGuard[float]:
+    return not (callable(change) or isinstance(change, Distribution)) and is_known(change)
 
 
 def size_of(transition: str, variable: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsens.arrays import Flag, Real
 from jaxsens.checks import Check, OneOf
 from jaxsens.errors import InputError, unknown_name
+from jaxsens.models.ctmc.amounts import shown, updated
 from jaxsens.models.ctmc.reading import State, habits, in_state
 
 MAX_EVENTS = 50
@@ -80,17 +81,17 @@ class Events(NamedTuple):
                 values = {
                     name: amount(name, in_state(assigned, state, time)) for name, assigned in event["set"].items()
                 }
-                state = {**state, **{name: _if(is_now & ~was, x, state[name]) for name, x in values.items()}}
+                state = updated(state, {name: _if(is_now & ~was, x, state[name]) for name, x in values.items()})
             return state, truths
 
         if not self.given:
             return state, []
         if self.rounds == 1:
             return one_round(0, (state, before))[0], []
-        state, before = jax.lax.fori_loop(0, self.rounds, one_round, (dict(state), before))
+        state, before = jax.lax.fori_loop(0, self.rounds, one_round, (updated(state, {}), before))
         left, which = jnp.array(self.truths(state, time)) & ~jnp.array(before), OneOf.among(self.given)
         message = f"event {which} and others keep setting each other off"
-        return state, [Check(~left.any(), message, {which: left.argmax(), **state})]
+        return state, [Check(~left.any(), message, {which: left.argmax(), **shown(state)})]
 
 
 def _if(fires: Flag, new: Real, old: Real) -> jax.Array:

@@ -24,6 +24,7 @@ from jaxsens.errors import InputError
 from jaxsens.jaxprs.intervals import Unbounded, enclose
 from jaxsens.jaxprs.marks import smooth
 from jaxsens.models.contract import Draws, Laws, Model, Step
+from jaxsens.models.ctmc.amounts import shown
 from jaxsens.models.ctmc.reading import State, held
 from jaxsens.models.outputs import TIME
 
@@ -55,6 +56,8 @@ class InTime(Model):
 
     chain: "CTMC"
     end: float = eqx.field(static=True)
+
+    __getattribute__ = object.__getattribute__  # as for the chain
 
     def init(self) -> _Now:
         state, time = self.chain.init(), jnp.zeros(())
@@ -127,7 +130,7 @@ class InTime(Model):
         for instant in (time, later) if chain.traits.timed_rates else (time,):
             checks.append(
                 chain.rate_check(
-                    {**state, TIME: instant}, [self._rate(name, state, instant) for name in chain.transitions]
+                    {**shown(state), TIME: instant}, [self._rate(name, state, instant) for name in chain.transitions]
                 )
             )
         for name in chain.traits.timed_rates:

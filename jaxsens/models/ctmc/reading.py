@@ -1,5 +1,6 @@
 """Calling a chain's rates, changes and conditions on its state, and finding out what they read."""
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ def with_use_of_time(given: object, state: State, time: Real) -> tuple[Any, bool
     except KeyError as error:
         if error.args != (TIME,):
             raise
-    return given({**state, TIME: time}), True
+    return given(ChainMap({TIME: time}, state)), True  # type: ignore[arg-type]
 
 
 class Habits(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.arrays import Flag, Real, Whole
+from jaxsens.arrays import Flag, Real, Whole, choose
 from jaxsens.checks import Check
 from jaxsens.distributions.discrete import Categorical
 from jaxsens.models.contract import Draws
@@ -35,12 +35,16 @@ def speeds_of(spec: NetworkSpec, stations: States, rosters: Rosters) -> dict[str
     return speeds
 
 
+def _overlaps(spec: NetworkSpec, pool: Pool) -> bool:
+    return any(len(spec.pools_by_station[name]) > 1 for name in pool.members)
+
+
 def _available(spec: NetworkSpec, rosters: Rosters) -> list[Whole]:
     """How many each pool may serve at once.
 
     Pools that overlap give out nothing until all the periods that end at this moment have, so that preferences hold.
     """
-    overlaps = [any(len(spec.pools_by_station[name]) > 1 for name in pool.members) for pool in spec.pools]
+    overlaps = [_overlaps(spec, pool) for pool in spec.pools]
     ending = [clock.left <= 0 for clock, overlap in zip(rosters, overlaps, strict=True) if overlap and clock]
     counts = [pool.most_in_service(clock) for pool, clock in zip(spec.pools, rosters, strict=True)]
     return [
@@ -81,25 +85,39 @@ class Assignment:
         return Line(station.waiting, station.line.get(WAIT), draws.get(order_draws(self.spec).get(name, "")))
 
     def with_shares(self, rosters: Rosters, draws: Draws) -> States:
-        """The stations, each with its new share of each of its pools."""
+        """The stations, each with its new share of each of its pools.
+
+        Where several pools have a server free, a line is first served by the one that it prefers, and only then
+        contends for the others. Lines of equal priority might so wait for each other; then none does.
+        """
+        shares = self._shares(rosters, draws, holds_up=True)
+        if overlapping := [pool for pool in self.spec.pools if _overlaps(self.spec, pool)]:
+            somebody_starts = any_of(
+                shares[name, pool.title] > claim.started
+                for pool in overlapping
+                for name, claim in zip(pool.members, self._claims(pool), strict=True)
+            )
+            shares = choose(somebody_starts, shares, self._shares(rosters, draws, holds_up=False))
+        return {
+            name: station._replace(shares=tuple(shares[name, pool.title] for pool in self._pools_of(name)))
+            for name, station in self.stations.items()
+        }
+
+    def _shares(self, rosters: Rosters, draws: Draws, holds_up: bool) -> dict[tuple[str, str], Whole]:
         spec, claims = self.spec, {pool.title: self._claims(pool) for pool in self.spec.pools}
         available = {pool.title: count for pool, count in zip(spec.pools, _available(spec, rosters), strict=True)}
-        is_busy = {title: available[title] <= sum(x.started + x.blocked for x in claims[title]) for title in claims}
+        is_free = {title: available[title] > sum(x.started + x.blocked for x in claims[title]) for title in claims}
         shares: dict[tuple[str, str], Whole] = {}
         for pool in spec.pools:
             asked = []
             for (name, place), claim in zip(pool.members.items(), claims[pool.title], strict=True):
                 preferred = spec.pools_by_station[name][:place]
-                takes = ~any_of(jnp.logical_not(is_busy[other.title]) for other in preferred) if preferred else True
-                asked.append(
-                    claim._replace(precedence=pool.discipline.precedence(self._line(name, draws)), takes=takes)
-                )
+                takes = ~any_of(is_free[other.title] for other in preferred) if preferred else True
+                precedence = pool.discipline.precedence(self._line(name, draws))
+                asked.append(claim._replace(precedence=precedence, takes=takes, holds_up=holds_up))
             given = pool.shares(available[pool.title], asked, self.priorities[pool.title], draws.get(pool.draw))
             shares |= {(name, pool.title): share for name, share in zip(pool.members, given, strict=True)}
-        return {
-            name: station._replace(shares=tuple(shares[name, pool.title] for pool in self._pools_of(name)))
-            for name, station in self.stations.items()
-        }
+        return shares
 
     def _pools_of(self, name: str) -> Sequence[Pool]:
         return self.spec.pools_by_station.get(name, ())

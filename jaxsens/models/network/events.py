@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Flag, Real, Whole
+from jaxsens.checks import is_known
 from jaxsens.distributions.clocks import NOTHING, Race
 from jaxsens.distributions.discrete import FEW
 from jaxsens.distributions.lifetimes import Exponential
@@ -23,7 +24,8 @@ from jaxsens.models.network.tables import Table, TableState
 
 RACE = "event"
 _Key = TypeVar("_Key")
-_KINDS = ("service", "patience", "arrival")  # of clocks; ties go in this order
+_KINDS = ("service", "patience", "arrival")  # of clocks; ties go in this order, and then in that of the stations
+_NO_RANK = np.int32(2**30)
 
 
 class Happening(NamedTuple):
@@ -50,18 +52,22 @@ def next_event(spec: NetworkSpec, state: State, draws: Draws) -> Happening:
     periods = {place: clock.left for place, clock in enumerate(state.rosters) if clock is not None}
     with reordering() if spec.events_commute else contextlib.nullcontext():
         soonest: dict[object, Real] = dict(periods.items())
+        ranks: dict[object, Whole] = {place: np.int32(place) for place in periods}  # the least wins a tie
         rows: dict[object, jax.Array] = {}
-        for kind in _KINDS:
-            soonest |= {(name, kind): least(own[kind]) for name, own in clocks.items() if kind in own}
+        for number, kind in enumerate(_KINDS):
+            ahead = np.int32(len(spec.pools) + number * len(spec.stations))
+            for name in (name for name, own in clocks.items() if kind in own):
+                soonest[name, kind], ranks[name, kind] = least(clocks[name][kind]), ahead + spec.listed[name]
             for table, closed in zip(spec.tables, tables, strict=True):
                 if kind in closed.soonest:
-                    rows[table.title, kind], soonest[table.title, kind] = table.first_clock(closed, kind)
+                    rows[key := (table.title, kind)], soonest[table.title, kind] = table.first_clock(closed, kind)
+                    ranks[key] = ahead + table.listed_at(rows[key], spec.listed)
         time = least(tuple(soonest.values()))
         starting = [_starting(table, closed, wound) for table, closed in zip(spec.tables, tables, strict=True)]
         unsettled = _unsettled(spec, state, stations) | any_of(is_starting for is_starting, *_ in starting)
         unblocking = _Unblocking(spec, state, stations, tables, ~unsettled)
         instant = unsettled | unblocking.happens
-        wins = _first_set({key: clock <= time for key, clock in soonest.items()}, ~instant & (time < jnp.inf))
+        wins = _first_set({key: clock <= time for key, clock in soonest.items()}, ranks, ~instant & (time < jnp.inf))
         for place, (table, (is_starting, row, started)) in enumerate(zip(spec.tables, starting, strict=True)):
             row = jnp.where(is_starting, row, unblocking.row_in(table))
             for kind in tables[place].soonest:
@@ -121,11 +127,16 @@ class _Unblocking:
         for table, closed in zip(spec.tables, tables, strict=True):
             if closed.rows.target is not None:
                 by_row = jax.vmap(lambda row, since: least(self._times(row, since)))(closed.rows, closed.since)
-                self._rows[table.title], earliest[table.title] = jax.lax.argmin(by_row, 0, jnp.int32), jnp.min(by_row)
+                self._rows[table.title], earliest[table.title] = (
+                    jax.lax.argmin(jnp.asarray(by_row)[:-1], 0, jnp.int32),
+                    jnp.min(by_row),
+                )
+        ranks: dict[str, Whole] = {name: spec.listed[name] for name in earliest if name in stations}
+        ranks |= {x.title: x.listed_at(self._rows[x.title], spec.listed) for x in spec.tables if x.title in earliest}
         self._earliest = least(tuple(earliest.values()))
         has_room = ~jnp.asarray(spec.is_full(stations, tables, state.vacated, spec.blockers))
         self.happens = allowed & has_room & (self._earliest < jnp.inf)
-        self._wins = _first_set({name: time <= self._earliest for name, time in earliest.items()}, self.happens)
+        self._wins = _first_set({name: time <= self._earliest for name, time in earliest.items()}, ranks, self.happens)
 
     def _times(self, station: StationState, since: Real = 0.0) -> Slots:
         """When each server was blocked, counted from now, or infinity if it does not wait for that station."""
@@ -175,10 +186,13 @@ def _rate(law: object) -> Real:
     return law.rate
 
 
-def _first_set(flags: Mapping[_Key, Flag], allowed: jax.Array) -> dict[_Key, jax.Array]:
-    """The flags with only the first that is set left set, and that one only if `allowed`."""
-    position = jnp.int32(-1)
-    for index, flag in reversed(list(enumerate(flags.values()))):
-        position = jnp.where(flag, np.int32(index), position)
-    position = jnp.where(allowed, position, np.int32(-1))
-    return {key: position == index for index, key in enumerate(flags)}
+def _first_set(flags: Mapping[_Key, Flag], ranks: Mapping[_Key, Whole], allowed: jax.Array) -> dict[_Key, jax.Array]:
+    """The flags with only that of the least rank left set, and that one only if `allowed`."""
+    fixed = sorted((key for key in flags if is_known(ranks[key])), key=lambda key: -int(ranks[key]))
+    winner = jnp.int32(_NO_RANK)
+    for key in fixed:
+        winner = jnp.where(flags[key], ranks[key], winner)
+    for key in (key for key in flags if key not in fixed):
+        winner = jnp.where(flags[key], jnp.minimum(ranks[key], winner), winner)
+    winner = jnp.where(allowed, winner, _NO_RANK)
+    return {key: winner == ranks[key] for key in flags}

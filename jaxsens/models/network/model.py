@@ -35,7 +35,7 @@ class Network(Model):
     start one. A blocked server counts in `.blocked` and not in `.utilisation`. Whoever arrives within a horizon of time
     is followed past it. An interrupted customer counts in `.waiting`, but their `.wait` ended when they first started.
     With pools or a roster, `.utilisation` is the station's share of the servers at work or on duty. Its mean is their
-    busy time over their time at work or on duty.
+    busy time over their time at work or on duty. It is zero where any of them are unlimited.
 
     Args:
         stations: A dict of 1 to 500 names, each with its `Station`. With no outside arrivals, the network is closed.

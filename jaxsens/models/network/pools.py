@@ -36,6 +36,7 @@ class Claim(NamedTuple):
     share: Whole  # of the others, before the event
     precedence: Real = 0.0  # among lines of equal priority
     takes: Flag = True  # False where it prefers another pool, which has a server free
+    holds_up: Flag = True  # whether it then keeps its equals waiting for this pool, until it has been served there
 
 
 class RosterClock(NamedTuple):
@@ -132,6 +133,7 @@ class Pool:
             for j in (j for j in range(len(claims)) if j != i):
                 other, higher, level = claims[j], priorities[j] > priority, priorities[j] == priority
                 precedes = other.precedence >= claim.precedence if j < i else other.precedence > claim.precedence
+                precedes = precedes if other.takes is True else jnp.where(other.takes, precedes, other.holds_up)
                 before_started += higher * other.waiting + (higher | level & (j < i)) * other.started
                 before_waiting += (higher | level & precedes) * other.waiting
                 before_waiting += (higher | level | (not self.preempt)) * other.started

@@ -137,7 +137,8 @@ class NetworkSpec:
             for kind, law in station.laws.items()
         )
         plain = all(pool.staff.every is None and pool.discipline is FIFO for pool in self.pools)
-        return exponential and plain and not self.blockers
+        overlaps = any(len(pools) > 1 for pools in self.pools_by_station.values())
+        return exponential and plain and not (self.blockers or overlaps)
 
     @functools.cached_property
     def blockers(self) -> list[str]:
@@ -213,6 +214,12 @@ class NetworkSpec:
         if (laws := likeness(station)) is None:
             return None
         needs = self._needs(name)
+        # A row's offsets are rounded, and so would part two clocks that are exactly tied, as constant times make them.
+        has_offsets = needs.servers != (1,) or needs.blocks or station.patience is not None
+        if has_offsets and not all(
+            law.has_density for kind, law in station.laws.items() if kind in ("service", "patience")
+        ):
+            return None
         size_class = ((needs.servers[0] - 1).bit_length() + 1) // 2  # 1, up to 4, up to 16 and so on
         rest = dataclasses.replace(needs, servers=(size_class,), places=0)
         return laws, rest, station.capacity is None, bool(station.after_abandoning), self.serves_all(name)
@@ -237,6 +244,11 @@ class NetworkSpec:
         """The stations outside the tables."""
         in_tables = {name for names in self._groups for name in names}
         return [name for name in self.stations if name not in in_tables]
+
+    @functools.cached_property
+    def listed(self) -> dict[str, np.int32]:
+        """Each station's place in the order given."""
+        return {name: np.int32(place) for place, name in enumerate(self.stations)}
 
     @functools.cached_property
     def indices(self) -> dict[str, np.int32]:

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxsens.arrays import with_attributes
 from jaxsens.checks import is_known
 from jaxsens.distributions.clocks import Schedule
 from jaxsens.errors import InputError, UnstableError
-from jaxsens.models.network.layout import closure, entries, keeps_one_pace, may_leave_from, reach, which
+from jaxsens.models.network.layout import closure, entries, keeps_one_pace, may_leave_from, reach, which, with_a_way_out
 from jaxsens.models.network.pools import Pool
 from jaxsens.models.network.station import Stations, fixed_chances, reads_state
 from jaxsens.models.staff import UNLIMITED, Staff
@@ -96,19 +97,29 @@ def _require_no_hidden_cut(stations: Stations) -> None:
         )
 
 
+def _serves_every_visitor(stations: Stations, name: str) -> bool:
+    """Whether nobody goes unserved there for good, because all who give up come back."""
+    station = stations[name]
+    if not station.loses or not station.after_abandoning:
+        return not station.loses
+    unserved = {**stations, name: with_attributes(station, {"routing": {name: 1.0}})}
+    return station.capacity is None and name not in with_a_way_out(unserved)
+
+
 def _work(stations: Stations) -> Work:
     """A lower bound on each station's offered load: the traffic equations, with no flow out of one that has losses."""
     gaps = [np.inf if s.interarrival is None else known_mean(s.interarrival) for s in stations.values()]
     sizes = [1.0 if s.batch is None else known_mean(s.batch) or 0.0 for s in stations.values()]
     with np.errstate(divide="ignore"):
         outside = np.minimum(1 / np.array([np.inf if gap is None else gap for gap in gaps], float), 1e150) * sizes
-    moves = np.where(which(stations, lambda s: s.loses)[:, None], 0.0, _moves(stations))
+    serves_all = np.array([_serves_every_visitor(stations, name) for name in stations])
+    moves = np.where(serves_all[:, None], _moves(stations), 0.0)
     moves /= np.maximum(moves.sum(1, keepdims=True), 1)  # a sum rounded past one would turn the flows negative
     flows = np.linalg.solve(np.eye(len(stations)) - (1 - 1e-12) * moves.T, outside)
     return {
         name: [flow * (known_mean(station.laws[service]) or 0.0) for service in station.service_names]
-        for (name, station), flow in zip(stations.items(), flows, strict=True)
-        if not station.loses
+        for (name, station), flow, is_sure in zip(stations.items(), flows, serves_all, strict=True)
+        if is_sure
     }
 
 

@@ -180,7 +180,8 @@ class StationState(NamedTuple):
         running, left = self.running, self.left
         if speed is not None:
             running = only_if(speed > 0, running)
-            left = each(lambda work: work / jnp.where(speed > 0, speed, 1.0), left)
+            pace = 1 / jnp.where(speed > 0, speed, 1.0)
+            left = each(lambda work: work * pace, left)
         clocks = {"service": each(lambda busy, time: jnp.where(busy, time, jnp.inf), running, left)}
         if self.undrawn is not None:
             clocks["patience"] = jnp.where(self.places < self.waiting, self.line["patience"], jnp.inf)

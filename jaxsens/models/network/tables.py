@@ -115,6 +115,11 @@ class Table:
         row = index - self.first_index
         return jnp.where((row >= 0) & (row < self.size), row, self.no_row)
 
+    def listed_at(self, row: Whole, listed: Mapping[str, np.int32]) -> Whole:
+        """The place of this row's station in the order that the stations were given."""
+        places = [listed[name] for name in self.stations]
+        return places[0] + row if places[-1] - places[0] == self.size - 1 else _read(_column(places), row)
+
     def nodes(self, opened: Sequence[Whole]) -> dict[str, Node]:
         return {
             key: _OpenRow(key, self.example, self.indices, self, row, key == self.title)
@@ -169,6 +174,8 @@ class Table:
 
     def open(self, state: TableState, row: Whole) -> StationState:
         opened = self.stored_row(state, row).run_down({kind: -_read(x, row) for kind, x in state.soonest.items()})
+        if opened.arrival is not None:  # or the clock of no station would fall for ever
+            opened = opened._replace(arrival=jnp.where(row == self.no_row, 0.0, opened.arrival))
         return opened if state.since is None else opened.older(_read(state.since, row))
 
     def close(self, state: TableState, states: Mapping[str, StationState]) -> TableState:

@@ -15,7 +15,7 @@ from jaxsens.models.network.events import Happening
 from jaxsens.models.network.flow import Flow, numbers_without_mover
 from jaxsens.models.network.spec import NetworkSpec, State, States
 from jaxsens.models.network.state import BLOCKED, IDLE, each
-from jaxsens.models.network.station import reads_state, route_checks
+from jaxsens.models.network.station import is_random, reads_state, route_checks
 from jaxsens.models.staff import Staff
 from jaxsens.models.times import sign_checks
 
@@ -70,7 +70,9 @@ def runaways(spec: NetworkSpec, flow: Flow, stations: States, max_steps: int) ->
             f"station {name!r} seems unstable: over {longest:,} are waiting. Lower its traffic, add service, "
             "or use a time horizon; if it is only very slow, raise the horizon's max_steps"
         )
-        yield flow.nodes[name].naming(Check(stations[name].waiting <= longest, message))
+        shares = any(pool.discipline.serves_all for pool in spec.pools_by_station.get(name, ()))
+        waiting = stations[name].number if shares else stations[name].waiting
+        yield flow.nodes[name].naming(Check(waiting <= longest, message))
 
 
 def drains(spec: NetworkSpec, flow: Flow) -> Iterator[Check]:
@@ -91,7 +93,8 @@ def deadlocks(spec: NetworkSpec, stations: States) -> Iterator[Check]:
     names = spec.may_deadlock
     stuck = {name: spec.is_full(stations, [], spec.indices[name], [name]) for name in names}
     for name in names:
-        if spec.stations[name].patience is not None:  # whoever is waiting will give up, and so make room
+        comes_back = list(routing := spec.stations[name].after_abandoning) == [name] and not is_random(routing)
+        if spec.stations[name].patience is not None and not comes_back:  # those who wait will give up, and so make room
             stuck[name] &= stations[name].waiting == 0
 
     def is_hopeless(blocked: jax.Array, target: jax.Array) -> jax.Array:
