@@ -19,6 +19,13 @@ MAX_STEPS = 2**30
 DEFAULT_MAX_STEPS = 2**22
 
 
+class _DefaultLimit(int):
+    """A `max_steps` that the user did not give. `dataclasses.replace` and pickling keep it apart from one given."""
+
+
+_UNLESS_ON_COURSE = _DefaultLimit(DEFAULT_MAX_STEPS)
+
+
 class Tick(NamedTuple):
     """One step of a path, as a horizon sees it."""
 
@@ -60,6 +67,11 @@ def just_after(time: Real) -> Real:
 class Horizon:
     max_steps: int
 
+    @property
+    def is_limit_soft(self) -> bool:
+        """Whether a path that is on course for the horizon's time may take more than `max_steps`."""
+        return isinstance(self.max_steps, _DefaultLimit) and self.remaining(0.0) is not None
+
     def fixed_steps(self, minor_steps: bool) -> int | None:
         """The number of steps, where every path has the same."""
         return None
@@ -99,6 +111,8 @@ class Horizon:
         raise NotImplementedError
 
     def _whole(self, name: str, low: int) -> None:
+        if name == "max_steps" and isinstance(self.max_steps, _DefaultLimit):
+            return
         value = whole_number(f"{type(self).__name__}: {name}", getattr(self, name), low, MAX_STEPS)
         object.__setattr__(self, name, value)
 
@@ -247,13 +261,14 @@ class Time(_Clocked):
     Args:
         t: How much time is measured.
         warmup: How much comes before it, so a path ends at `warmup + t`.
-        max_steps: A path that needs more steps is an error.
+        max_steps: A path that needs more steps is an error. If you give none, a path that is on course to reach its
+            time may go on past the default.
     """
 
     t: float
     warmup: float = 0.0
     _: KW_ONLY
-    max_steps: int = DEFAULT_MAX_STEPS
+    max_steps: int = _UNLESS_ON_COURSE
 
     def __post_init__(self) -> None:
         self._time("t")
@@ -283,13 +298,14 @@ class Until(_Clocked):
     Args:
         condition: A function of `(outputs, params)` that gives one truth value. JAX traces it.
         time: The latest time at which a path ends; None for no limit.
-        max_steps: A path that needs more steps is an error.
+        max_steps: A path that needs more steps is an error. If you give none, a path that is on course to reach `time`
+            may go on past the default.
     """
 
     condition: Callable[[Mapping[str, jax.Array], PyTree], Flag]
     time: float | None = None
     _: KW_ONLY
-    max_steps: int = DEFAULT_MAX_STEPS
+    max_steps: int = _UNLESS_ON_COURSE
 
     def __post_init__(self) -> None:
         if not callable(self.condition):

@@ -27,6 +27,13 @@ class PlainFunction:
         raise InputError("this needs a model with its own steps, and the study is of a plain function.")
 
 
+class ReadModel:
+    """A model function that was read from a file. Every result repeats what the reading had to assume."""
+
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """What to simulate and what to measure. Every analysis takes one, with values for the parameters.
@@ -60,6 +67,8 @@ class Study:
         if not isinstance(self.measures, Mapping) or not 1 <= len(self.measures) <= MAX_MEASURES:
             raise InputError(f"measures must be a dict of 1 to {MAX_MEASURES} names and measures.")
         object.__setattr__(self, "measures", dict(self.measures))
+        if isinstance(self.model, ReadModel) and self.model.warnings:
+            object.__setattr__(self, "warnings", tuple(dict.fromkeys([*self.model.warnings, *self.warnings])))
         for name, measure in self.measures.items():
             if not (isinstance(name, str) and isinstance(measure, Measure)):
                 raise InputError(f"measure {name!r} must be a measure, such as Mean, Final, Probability or Derived.")
@@ -93,6 +102,11 @@ class Study:
             if getattr(measure, "times", None):
                 raise InputError(f"measure {name!r}: a function has no times. Return an array with a value for each.")
         return cls(PlainFunction(function), Steps(1, max_steps=max_steps), measures)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in reading the model from a file."""
+        return self.model.notes if isinstance(self.model, ReadModel) else ()
 
     @property
     def notes_without_uncertainty(self) -> tuple[str, ...]:

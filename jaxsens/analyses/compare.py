@@ -117,6 +117,7 @@ def compare(
         warnings=(*bound_study.study.warnings, *outcome.warnings, *verdicts),
         skipped=skipped,
         notes=(
+            *bound_study.study.notes,
             *whole.workers.notes,
             *bound_study.model_spec.notes,
             *dict.fromkeys(outcome.notes),

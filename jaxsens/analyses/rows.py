@@ -73,7 +73,14 @@ def collect(
         "samples": int(longest.sample.group_sums.samples),
         "steps": int(longest.sample.group_sums.steps),
         "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": (*longest.notes, *session.workers.notes, *caveats, *checks, *([changes.note] if changes else [])),
+        "notes": (
+            *bound_study.study.notes,
+            *longest.notes,
+            *session.workers.notes,
+            *caveats,
+            *checks,
+            *([changes.note] if changes else []),
+        ),
     }
 
 

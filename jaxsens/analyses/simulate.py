@@ -165,10 +165,11 @@ def _as_paths(launcher: Launcher, record: Arrays) -> Paths:
         blanked = np.where(kept.reshape(kept.shape + (1,) * len(shape)), array.reshape(kept.shape + shape), np.nan)
         return blanked[np.arange(len(kept))[:, None], order]
 
+    study = launcher.estimator.bound_study.study
     kinds = {name: kind for name, kind in zip(model_spec.outputs, record[KINDS][0], strict=True) if kind}
     return Paths(
         {name: gather(record[OUTPUT + name], model_spec.outputs[name].shape) for name in kinds},
         gather(record[ELAPSED].cumsum(1)) if model_spec.timed else None,
         frozenset(name for name, kind in kinds.items() if kind == HELD),
-        tuple(launcher.session.workers.notes),
+        (*study.warnings, *study.notes, *launcher.session.workers.notes),
     )

@@ -165,6 +165,7 @@ def what_if(
         steps=int(run.sample.group_sums.steps),
         warnings=(*bound_study.study.warnings, *warnings),
         notes=(
+            *bound_study.study.notes,
             *run.notes,
             *session.workers.notes,
             *run.estimator.model_spec.notes,

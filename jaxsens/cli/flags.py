@@ -51,6 +51,13 @@ Time = Annotated[
     float | None,
     Option("--time", metavar="T", help="For an SBML file: measure each species then, and rank parameters."),
 ]
+Scale = Annotated[
+    float | None,
+    Option("--scale", metavar="N", help="For an SBML file: the molecules in one of its units of substance."),
+]
+MaxSteps = Annotated[
+    str | None, Option("--max-steps", metavar="N", help="A path that needs more steps is an error. 1e8 is allowed.")
+]
 Set = Annotated[
     Many,
     Option("--set", metavar="NAME=VALUE", help="Change a parameter: lam=0.8, w[2]=0.1 or w=[0.5,0.5]. Repeatable."),

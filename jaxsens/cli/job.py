@@ -1,6 +1,7 @@
 """A config and the flags together, as the arguments of an analysis."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxsens.estimators.contract import Method
     from jaxsens.planning.request import Methods
     from jaxsens.results import Result
+    from jaxsens.study import Study
 
 CONNECT_SECONDS = 5
 
@@ -43,8 +45,10 @@ class Job:
         changes, path = list(flags.assignments(self.flags.get("changes", ()))), locate(self.flags["config"])
         _distinct({"the config": path} | {f"--{key}": self.flags.get(key) for key in _FILES})
         check_format(self.flags.get("format"), self.flags.get("output"))
-        self.config = _read(path, self.flags.get("time"), self.flags.get("measure", ()))
+        self.config = _read(path, self.flags.get("time"), self.flags.get("scale"), self.flags.get("measure", ()))
         self.study, self.params = self.config.study, _changed(self.config.params, changes)
+        if "max_steps" in self.flags:
+            self.study = _limited(self.study, flags.count(self.flags["max_steps"], "--max-steps"))
         overridden = {"samples", "rel_error"} if {"samples", "rel_error"} & set(self.flags) else set()
         self.settings = {key: value for key, value in self.config.run.items() if key not in overridden} | self.flags
 
@@ -104,7 +108,7 @@ class Job:
         emit(result, format, output, self.flags.get("plot"), self.flags.get("histograms"))
 
 
-def _read(path: str, time: float | None, measures: Sequence[str]) -> "Config":
+def _read(path: str, time: float | None, scale: float | None, measures: Sequence[str]) -> "Config":
     is_sbml = path.lower().endswith(_SBML_ENDINGS)
     if is_sbml and time is None:
         raise InputError(
@@ -113,6 +117,8 @@ def _read(path: str, time: float | None, measures: Sequence[str]) -> "Config":
         )
     if time is not None and not is_sbml:
         raise InputError("--time is for an SBML file, ending in .xml or .sbml. A config has its time in [horizon].")
+    if scale is not None and not is_sbml:
+        raise InputError("--scale is for an SBML file, ending in .xml or .sbml. A config has its scale in [model].")
 
     from jaxsens.config.loader import read_config
 
@@ -122,7 +128,14 @@ def _read(path: str, time: float | None, measures: Sequence[str]) -> "Config":
 
     from jaxsens.cli.sbml import final_amounts
 
-    return final_amounts(path, time, measures)
+    return final_amounts(path, time, measures, scale)
+
+
+def _limited(study: "Study", max_steps: int) -> "Study":
+    try:
+        return dataclasses.replace(study, horizon=dataclasses.replace(study.horizon, max_steps=max_steps))  # type: ignore[type-var]
+    except InputError as error:
+        raise InputError(f"--max-steps: {error}") from None
 
 
 def _distinct(paths: Mapping[str, str | os.PathLike[str] | None]) -> None:

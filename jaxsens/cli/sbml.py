@@ -31,11 +31,11 @@ Parameters = Mapping[str, float | np.ndarray]
 _Line = tuple[Row, np.ndarray]  # a row, and each group of samples' contribution to its error
 
 
-def final_amounts(path: str, time: float, chosen: Sequence[str]) -> Config:
+def final_amounts(path: str, time: float, chosen: Sequence[str], scale: float | None = None) -> Config:
     """A config that measures the amounts of an SBML file's species at `time`: those in `chosen`, or all if empty."""
     if not 0 < time < math.inf:
         raise InputError(f"--time must be a finite number above zero, not {time:g}.")
-    network, params = read_sbml(path)
+    network, params = read_sbml(path, scale=scale)
     species = chosen if chosen and set(chosen) <= set(network.species) else None
     species = species or [name for name in network.species if name not in network.timed]
     if len(species) > MAX_MEASURES:

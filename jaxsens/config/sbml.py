@@ -17,11 +17,12 @@ Parameters = dict[str, float | np.ndarray]
 
 class SBML(ModelTable):
     file: str
+    scale: schema.Finite | None = None
 
     def read_with_file(self, given: Parameters, folder: Path, document: schema.Document) -> tuple[Builder, Parameters]:
         """The model and its parameters: the file's constants, overridden or extended by `given`."""
         with naming("model.file"):
-            network, constants = read_sbml(folder / self.file)
+            network, constants = read_sbml(folder / self.file, scale=self.scale)
         read = _names_read(document)
         for name in given:
             with naming(f"parameters.{name}"):

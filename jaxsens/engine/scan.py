@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsens.arrays import Flag, choose
-from jaxsens.engine.accumulator import Accumulated, Accumulator
+from jaxsens.engine.accumulator import Accumulated, Accumulator, empty_histograms
 from jaxsens.engine.estimator_step import Sums
 from jaxsens.engine.lanes import LANES, on_accelerator, on_xla_cpu
 from jaxsens.engine.path import has_nan
@@ -22,6 +22,7 @@ from jaxsens.engine.simulator_spec import FAULTS, SimulatorSpec
 from jaxsens.engine.step import Drawn, Evidence, LaneStep, Mode, trace_step
 from jaxsens.engine.uniforms import Ahead, Noise
 from jaxsens.errors import InputError
+from jaxsens.horizons import MAX_STEPS
 from jaxsens.jaxprs import compensation
 from jaxsens.jaxprs.marks import variation
 from jaxsens.jaxprs.program import Program
@@ -89,6 +90,13 @@ def run_lane(
         [*(jnp.where(present, x, 0).astype(jnp.int32) for x in counts), histograms, drawn, end.evidence]
     )
     return jax.tree.map(lambda column: jnp.where(present, column, 0.0), sums), report
+
+
+def clock_reached(lane_step: LaneStep) -> jax.Array:
+    """The model's time in the first lane of the range, once its path has ended or has met the limit on steps."""
+    number, empty = jnp.asarray(lane_step.inputs.first), empty_histograms(lane_step.spec, lane_step.inputs)
+    present = number - lane_step.inputs.first < lane_step.inputs.count
+    return jnp.asarray(_scan(lane_step, number, present, empty, "none")[0].lane.path.clock)
 
 
 def _scan(
@@ -243,6 +251,11 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
         return body(carry, jnp.int32(0))
     start = (jnp.int32(0), carry)
     return jax.lax.scan(lambda now, _: ((now[0] + stride, body(now[1], now[0])), None), start, length=times)[0][1]
+
+
+def most_steps(spec: SimulatorSpec) -> int:
+    """The largest `max_steps` that `block_length` would accept, and that a 32-bit count of steps holds."""
+    return min([MAX_STEPS, *(2**32 // max(math.prod(stream.shape), 1) for stream in spec.streams.values())])
 
 
 def block_length(spec: SimulatorSpec) -> int:

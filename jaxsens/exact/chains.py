@@ -84,7 +84,7 @@ def chain(
         sums = {name: _sums(name, measure, occupation, tables) for name, measure in solved.items()}
         rows = {name: _rows(name, measure, sums[name], terms) for name, measure in solved.items()}
         columns = {name: rows[name] if name in rows else _derived(study, name, rows, terms) for name in asked}
-    notes, warnings = [f"Solved on {occupation.states:,} states."], list(study.warnings)
+    notes, warnings = [*study.notes, f"Solved on {occupation.states:,} states."], list(study.warnings)
     if occupation.is_cut:
         mass = _mass_at_cut(occupation, itertools.chain(*sums.values()), isinstance(study.horizon, SteadyState))
         report = f"the mass at the cut is {mass:.2g}"

@@ -35,7 +35,8 @@ def make_plan(planner: Planner, request: Request) -> Plan:
     warnings = tuple(
         dict.fromkeys([*bound_study.study.warnings, *(text for goal in goals for text in about_bias(goal))])
     )
-    lines = [*_explained(planner, request, assignment, goals), *(f"warning: {text}" for text in warnings)]
+    lines = [*_explained(planner, request, assignment, goals), *(f"note: {text}" for text in bound_study.study.notes)]
+    lines += [f"warning: {text}" for text in warnings]
     runs = [MethodPlan.of(goal.run, goal.audit) for goal in goals]
     if all(set(run.measures) != set(bound_study.names) for run in runs):
         runs.append(

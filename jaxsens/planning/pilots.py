@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsens.engine.observer import Observer
+from jaxsens.engine.scan import most_steps
 from jaxsens.engine.schemes import FOREVER, Batches, ReplicationScheme
 from jaxsens.engine.simulator import GroupSums, Simulator
 from jaxsens.engine.simulator_spec import SimulatorSpec
@@ -21,6 +22,7 @@ from jaxsens.planning.tilting.mixture import with_tilt
 from jaxsens.progress import Status
 from jaxsens.runs.fd_steps import with_trial_steps
 from jaxsens.runs.launcher import Launcher
+from jaxsens.runs.long_paths import HEADROOM
 from jaxsens.runs.replication import Replication, Task, first_replication
 from jaxsens.runs.rounds import PILOT
 from jaxsens.runs.run import Run
@@ -106,7 +108,8 @@ def find_replication(launcher: Launcher) -> Replication:
     options = replace(session.options, seed=0)
     settings = options.samples, options.pilot_samples, options.sampling, options.precision, session.workers.compiler
     estimator = with_trial_steps(launcher.estimator, launcher.vectors[0])
-    key = (estimator, settings, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
+    is_soft = estimator.bound_study.study.horizon.is_limit_soft  # which the trace does not show
+    key = (estimator, settings, is_soft, session.workers.hardware, *(vector.tobytes() for vector in launcher.vectors))
     before = session.meter.samples
     if (cached := _remembered.pop(key, None)) is None:
         plainly = session.spawn(replace(options, sampling="independent") if options.is_tilted else options)
@@ -145,13 +148,16 @@ def _pilot(launcher: Launcher) -> Replication:
         return _narrowed(replication, estimator, samples)
     # Fewer lanes go on for longer, since the budget of a run rests on the length of its paths.
     lanes = min(_trial_lanes(replication, estimator), launcher.session.options.pilot_samples)
-    while (group_sums := _trial(launcher, replication, Task(PILOT, lanes))).has("unfinished"):
+    while (group_sums := _trial(launcher, replication, task := Task(PILOT, lanes))).has("unfinished"):
+        limit = min(8 * replication.limit, horizon.max_steps)
         if replication.limit >= horizon.max_steps:
-            raise launcher.unfinished(replication.scheme)
-        replication, lanes = replication._replace(limit=min(8 * replication.limit, horizon.max_steps), most_lanes=64), 8
-    return replication._replace(
-        limit=horizon.max_steps, sample_steps=max(float(group_sums.effort) / lanes, 1), repeats=repeats
-    )
+            limit = launcher.limit_for(launcher.simulator(replication), launcher.inputs(replication, task), group_sums)
+        replication, lanes = replication._replace(limit=limit, most_lanes=64), 8
+    steps = max(float(group_sums.effort) / lanes, 1)
+    limit = max(horizon.max_steps, replication.limit)
+    if horizon.is_limit_soft:  # so that the run seldom has to repeat a task
+        limit = max(limit, min(int(HEADROOM * steps), most_steps(launcher.simulator(replication).spec)))
+    return replication._replace(limit=limit, sample_steps=steps, repeats=repeats)
 
 
 def _trial_lanes(replication: Replication, estimator: Estimator) -> int:

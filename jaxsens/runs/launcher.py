@@ -16,6 +16,7 @@ from jaxsens.errors import SimulationError, UnstableError
 from jaxsens.estimators.estimator import Estimator, NotFinite
 from jaxsens.estimators.method import Fault
 from jaxsens.horizons import SteadyState
+from jaxsens.runs.long_paths import RAISE_IT, longer_limit
 from jaxsens.runs.replication import Replication, Task
 from jaxsens.runs.rounds import PAGE
 from jaxsens.runs.session import Session
@@ -38,6 +39,7 @@ class Launcher:
     def __init__(self, estimator: Estimator, session: Session, vectors: Sequence[np.ndarray]) -> None:
         self.estimator, self.session, self.vectors = estimator, session, vectors
         self.terse = False  # whether to leave a fault unexplained, since finding its cause takes more compiling
+        self._longer_limit = 0  # on steps, once a path has been found to need more than the default
 
     def simulator(self, replication: Replication) -> Simulator:
         options = self.session.options
@@ -62,6 +64,8 @@ class Launcher:
     def inputs(
         self, replication: Replication, task: Task, bandwidths: Bandwidths | None = None, source: int = 0
     ) -> Inputs:
+        if self._may_outlast(replication.limit):
+            replication = replication._replace(limit=max(replication.limit, self._longer_limit))
         settings = replication.settings(task, self.estimator.model_spec)
         page, first = divmod(task.first + self.estimator.lane_offset(source), PAGE)
         vector, key = self.vectors[source], seed_key(self.session.options.seed)
@@ -83,10 +87,32 @@ class Launcher:
             self.width(replication, sum(int(task_inputs.count) for task_inputs in inputs) // len(sources)),
         )
         for given, group_sums in zip(inputs, self.session.workers.map(simulator, inputs, width), strict=True):
-            parts.append(self.checked(simulator, given, group_sums))
+            parts.append(self.finished(simulator, given, group_sums, width))
             if len(parts) == len(sources):
                 yield self.inspect(self.estimator.join(parts), judged or bandwidths, replication, given)
                 parts = []
+
+    def finished(self, simulator: Simulator, inputs: Inputs, group_sums: GroupSums, width: int) -> GroupSums:
+        """The checked sums. If a path that is on course was cut off, its task runs again with a higher limit."""
+        while group_sums.has("unfinished") and self._may_outlast(int(inputs.settings.limit)):
+            self.checked(simulator, inputs, group_sums._replace(samples=np.int32(0)), must_finish=False)
+            limit = np.int32(self.limit_for(simulator, inputs, group_sums))
+            inputs = inputs._replace(settings=inputs.settings._replace(limit=limit))
+            group_sums = self.session.workers.run(simulator, inputs, width)
+        return self.checked(simulator, inputs, group_sums)
+
+    def limit_for(self, simulator: Simulator, inputs: Inputs, group_sums: GroupSums) -> int:
+        """A higher limit on steps for a task that left a path unfinished. Raise if that path is not to go on."""
+        if not self._may_outlast(limit := int(inputs.settings.limit)):
+            raise self.unfinished(simulator.spec.scheme)
+        if self._longer_limit <= limit:
+            lane = inputs._replace(first=np.uint32(group_sums.faulty_lanes["unfinished"] - 1), count=np.uint32(1))
+            self._longer_limit = longer_limit(simulator.spec, lane, self.session.workers)
+        return self._longer_limit
+
+    def _may_outlast(self, limit: int) -> bool:
+        horizon = self.estimator.bound_study.study.horizon
+        return horizon.is_limit_soft and limit >= horizon.max_steps and not self.terse
 
     def inspect(self, sums: GroupSums, bandwidths: Bandwidths, replication: Replication, inputs: Inputs) -> GroupSums:
         """The sums, unless they show a fault of the method or a NaN. `inputs` are those that gave them."""
@@ -164,12 +190,12 @@ class Launcher:
         if not isinstance(horizon, SteadyState):
             return SimulationError(
                 f"a path had not reached its horizon after {horizon.max_steps:,} steps. If it should take so many, "
-                "raise the horizon's max_steps; otherwise the model explodes, stalls, or never meets its condition."
+                f"{RAISE_IT}; otherwise the model explodes, stalls, or never meets its condition."
             )
         if reason := self.estimator.estimator_step(scheme).overrun:
             return self.estimator.rejection(Fault(True, reason))
         return UnstableError(
             f"the system seems unstable: a path had not returned after {horizon.max_steps:,} steps to a state that "
             "others return to often. Either it drifts away, or where it settles depends on chance. "
-            "Lower the load or use a finite horizon; if it is only very slow, raise the horizon's max_steps."
+            f"Lower the load or use a finite horizon; if it is only very slow, {RAISE_IT}."
         )

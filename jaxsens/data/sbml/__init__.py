@@ -7,14 +7,18 @@ from jaxsens.data.sbml.network import Network
 from jaxsens.errors import InputError
 
 
-def read_sbml(path: str | os.PathLike[str]) -> tuple[Network, dict[str, float]]:
+def read_sbml(path: str | os.PathLike[str], *, scale: float | None = None) -> tuple[Network, dict[str, float]]:
     """Read a reaction network from an SBML file of level 1, 2 or 3. It needs the extra `sbml`.
 
     Each kinetic law is the rate of a transition, and each species an output, as an amount. Whatever cannot be
-    simulated exactly is refused by name; docs/sbml.md has the list.
+    simulated exactly is refused by name; docs/sbml.md has the list. What had to be assumed is in the notes and
+    warnings of every result.
 
     Args:
         path: The file.
+        scale: The molecules in one of the file's units of substance. Initial amounts, and those that events set, are
+            then rounded to whole molecules, and outputs stay in the file's unit. By default amounts must be whole, and
+            are taken as numbers of molecules.
 
     Returns:
         A function from the parameters to a `CTMC`, for a `Study`; and the parameters, a dict of the file's constants.
@@ -44,9 +48,12 @@ def read_sbml(path: str | os.PathLike[str]) -> tuple[Network, dict[str, float]]:
         raise InputError("reading SBML needs python-libsbml: pip install 'jaxsens[sbml]'.")
     from jaxsens.data.sbml.document import read_document
     from jaxsens.data.sbml.reader import read_network
+    from jaxsens.data.sbml.remarks import Remarks
+    from jaxsens.data.sbml.units import Scale
 
-    document = read_document(os.fspath(path))  # it owns the model's memory, so it must outlive the reading
+    molecules, remarks = Scale(scale), Remarks()
+    document = read_document(os.fspath(path), remarks)  # it owns the model's memory, so it must outlive the reading
     try:
-        return read_network(document.getModel())
+        return read_network(document.getModel(), molecules, remarks)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None

@@ -5,6 +5,8 @@ from xml.parsers import expat
 
 import libsbml
 
+from jaxsens.data.sbml.defaults import OPTIONAL_PACKAGES, Element, package_of, with_defaults
+from jaxsens.data.sbml.remarks import Remarks, some
 from jaxsens.data.text import decode
 from jaxsens.errors import InputError
 
@@ -23,7 +25,7 @@ _NUMBERS = {
 }
 
 
-def read_document(path: str) -> libsbml.SBMLDocument:
+def read_document(path: str, remarks: Remarks) -> libsbml.SBMLDocument:
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -34,10 +36,13 @@ def read_document(path: str) -> libsbml.SBMLDocument:
     # libsbml takes only one declaration. The lines keep their numbers.
     body = _DECLARATION.sub(lambda declaration: "\n" * declaration[0].count("\n"), decode(raw, path))
     text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
-    _Screen(path).read(text)
-    document = libsbml.readSBMLFromString(text)
+    (screen := _Screen(path)).read(text)
+    document = libsbml.readSBMLFromString(with_defaults(text.encode(), screen.elements, remarks).decode())
+    if screen.unflagged:
+        remarks.notes.append(f'Packages with no "required" flag were ignored: {some(screen.unflagged)}.')
+    ignored = (*OPTIONAL_PACKAGES, *screen.unflagged)  # nothing is read from them, so their faults do not matter
     for fault in map(document.getError, range(document.getNumErrors())):
-        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and fault.getPackage() not in ignored:
             detail = re.split(r"Reference: .*\n", fault.getMessage().strip())[-1]
             reason = " ".join(f"{fault.getShortMessage()}. {detail}".split())
             raise InputError(f"{path}, line {fault.getLine()}: not valid SBML: {reason}")
@@ -52,8 +57,11 @@ class _Screen:
         self.depth = self.formula_size = 0
         self.number_type: str | None = None  # while inside a number
         self.number = ""
+        self.elements: list[Element] = []  # but for those of formulas
+        self.unflagged: dict[str, str] = {}  # the namespace of each package that does not say whether it is required
 
     def read(self, text: str) -> None:
+        self.parser.StartNamespaceDeclHandler = self._namespace
         self.parser.StartDoctypeDeclHandler = self._doctype
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
         self.parser.CharacterDataHandler = self._text
@@ -68,10 +76,20 @@ class _Screen:
     def _doctype(self, *_: object) -> None:
         raise self._fault("a DOCTYPE is not supported, since it can define entities and name other files; remove it")
 
+    def _namespace(self, _: str | None, space: str | None) -> None:
+        if not self.depth and space and (package := package_of(space)):
+            self.unflagged[package] = space
+
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         space, _, tag = name.rpartition(" ")
         if not self.depth:
             self._root(tag, attributes)
+        if space != _MATHML:
+            self.elements.append(Element(space, tag, attributes, self.parser.CurrentByteIndex))
+        used = {space, *(key.rpartition(" ")[0] for key in attributes)} if self.unflagged else ()
+        for package, its_space in self.unflagged.items():
+            if its_space in used and package not in OPTIONAL_PACKAGES:
+                raise self._fault(f"the file uses the package {package!r}, and only core SBML is supported")
         self.depth += 1
         if self.depth > MAX_XML_DEPTH:
             raise self._fault(f"elements may nest at most {MAX_XML_DEPTH} deep")
@@ -88,6 +106,9 @@ class _Screen:
     def _root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag != "sbml":
             raise self._fault(f"this is not SBML: it starts with <{tag[:40]}>, not <sbml>")
+        self.unflagged = {
+            name: space for name, space in self.unflagged.items() if f"{space} required" not in attributes
+        }
         for key, value in attributes.items():
             if key.endswith(" required") and value.strip() in ("true", "1"):
                 package = re.sub(r".*/version\d+/(\w+)/version\d+$", r"\1", key.split()[0])

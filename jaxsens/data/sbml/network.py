@@ -15,8 +15,10 @@ from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import as_count, from_field
 from jaxsens.models.ctmc import CTMC, Transition
 from jaxsens.models.outputs import TIME
+from jaxsens.study import ReadModel
 
 Values = Mapping[str, Real]
+SCALE_OPTION = "give the molecules in one of the file's units as scale (--scale on the command line)"
 _ROUNDING = 1e-12  # relative; as in a concentration of 0.1 in a size of 30
 
 
@@ -32,7 +34,7 @@ class Event(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(ReadModel):
     species: tuple[str, ...]
     constants: tuple[str, ...]
     others: frozenset[str]  # the file's names that are not parameters
@@ -41,7 +43,9 @@ class Network:
     scratch: frozenset[str]  # the variables in which events put values aside
     reactions: Mapping[str, Reaction]
     events: Mapping[str, Event]
-    rules: Mapping[str, Term]  # the amount of each species that an assignment rule sets
+    rules: Mapping[str, Term]  # the amount of each species that an assignment rule sets, or that a scale converts
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<SBML model of {len(self.species)} species and {len(self.reactions)} reactions>"
@@ -130,6 +134,8 @@ class Network:
             raise InputError(
                 f"species {variable!r}: {role} is {count:.12g}, but reactions need a whole number of molecules, zero "
                 "or more. An amount is a concentration times its compartment's size."
+                + f" To convert it, {SCALE_OPTION}."
+                * (0 < count < np.inf)
             )
         return count
 

@@ -4,72 +4,53 @@ import collections
 
 import libsbml
 
-from jaxsens.data.sbml.maths import Term, apply, named, number
-from jaxsens.data.sbml.network import Event, Network, Reaction
-from jaxsens.data.sbml.refusals import require_counts, require_one_way, require_supported
-from jaxsens.data.sbml.symbols import Symbols, by_id, fault, reading
-from jaxsens.errors import InputError, unknown_name
+from jaxsens.data.sbml.maths import Term, apply, evaluate, named, number
+from jaxsens.data.sbml.network import Event, Network
+from jaxsens.data.sbml.reactions import read_reactions
+from jaxsens.data.sbml.refusals import priority, require_supported
+from jaxsens.data.sbml.remarks import Remarks, some
+from jaxsens.data.sbml.symbols import Symbols, by_id, reading
+from jaxsens.data.sbml.units import Scale, remark_on_units
+from jaxsens.errors import InputError
 from jaxsens.models.ctmc.events import MAX_EVENTS
 
 
-def read_network(model: libsbml.Model) -> tuple[Network, dict[str, float]]:
+def read_network(model: libsbml.Model, scale: Scale, remarks: Remarks) -> tuple[Network, dict[str, float]]:
     require_supported(model)
-    symbols = Symbols(model)
+    symbols = Symbols(model, scale)
     names = symbols.names
-    reactions = {reaction.getId(): _reaction(reaction, symbols) for reaction in model.getListOfReactions()}
-    counts = frozenset(name for reaction in reactions.values() for name in reaction.change)
-    require_counts(model, [species for name, species in symbols.species.items() if names[name] in counts])
+    reactions = read_reactions(model, symbols, remarks)
     # Every rule and assignment is read, so that a fault is found even in one that nothing uses.
     for assignment in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
         symbols.term(assignment.getId(), at_start=True)
-    events, scratch = _events(model, symbols)
+    events, scratch = _events(model, symbols, remarks)
+    amounts = {name: symbols.initial(name) for name in symbols.state}
+    initial = {symbols.variable(name): symbols.to_hold(name, amount) for name, amount in amounts.items()}
+    rules = {
+        names[name]: symbols.as_amount(name, symbols.term(name)) for name in symbols.species if name in symbols.rules
+    }
+    rules |= {names[name]: symbols.held(name) for name in symbols.counted if scale.converts}
+    symbols.describe(remarks)
+    scale.describe({name: float(evaluate(amounts[name], symbols.parameters)) for name in symbols.counted}, remarks)
+    remark_on_units(model, [symbols.species[name] for name in symbols.counted], scale, remarks)
     network = Network(
         species=tuple(names[name] for name in symbols.species),
         constants=tuple(symbols.parameters),
-        others=frozenset(names.values()) - symbols.parameters.keys(),
-        initial={names[name]: symbols.initial(name) for name in symbols.state} | dict.fromkeys(scratch, number(0)),
-        counts=counts,
+        others=frozenset([*names.values(), *symbols.counted.values()]) - symbols.parameters.keys(),
+        initial=initial | dict.fromkeys(scratch, number(0)),
+        counts=frozenset(symbols.counted.values()),
         scratch=frozenset(scratch),
         reactions=reactions,
         events=events,
-        rules={
-            names[name]: symbols.as_amount(name, symbols.term(name))
-            for name in symbols.species
-            if name in symbols.rules
-        },
+        rules=rules,
+        notes=tuple(remarks.notes),
+        warnings=tuple(remarks.warnings),
     )
     network(symbols.parameters)  # which refuses amounts that are not counts
     return network, symbols.parameters
 
 
-def _reaction(reaction: libsbml.Reaction, symbols: Symbols) -> Reaction:
-    taken, change = collections.Counter[str](), collections.Counter[str]()
-    for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
-        for reference in references:
-            with reading(reaction):
-                name, count = reference.getSpecies(), _stoichiometry(reference)
-                if name not in symbols.species:
-                    raise unknown_name("species", name, symbols.species)
-            taken[symbols.names[name]] += count * (sign < 0)
-            if symbols.species[name].getBoundaryCondition():
-                continue
-            if symbols.species[name].getConstant() or name in symbols.rules:
-                raise fault(reaction, f"{name!r} is constant or has a rule, so it must be a boundary species to react.")
-            change[symbols.names[name]] += sign * count
-    rate = symbols.term(reaction.getId())
-    require_one_way(reaction, rate, [name for name, count in taken.items() if count > 1], symbols.parameters)
-    return Reaction(rate, {name: count for name, count in change.items() if count})
-
-
-def _stoichiometry(reference: libsbml.SpeciesReference) -> int:
-    count = reference.getStoichiometry() / (reference.getDenominator() or float("nan"))
-    if not (count >= 0 and count.is_integer()):
-        shown = "missing" if count != count else f"{count:g}"
-        raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is {shown}; it must be a whole number.")
-    return int(count)
-
-
-def _events(model: libsbml.Model, symbols: Symbols) -> tuple[dict[str, Event], list[str]]:
+def _events(model: libsbml.Model, symbols: Symbols, remarks: Remarks) -> tuple[dict[str, Event], list[str]]:
     """The events as a chain fires them, and the variables that this adds.
 
     A chain fires simultaneous events one after another. One that takes its values at the trigger, from what an
@@ -77,7 +58,7 @@ def _events(model: libsbml.Model, symbols: Symbols) -> tuple[dict[str, Event], l
     """
     first_parts, events, written = dict[str, Event](), dict[str, Event](), set[str]()
     by_id(event for event in model.getListOfEvents() if event.getId())
-    for given in model.getListOfEvents():
+    for given in _by_priority(model, remarks):
         name, trigger = given.getId() or symbols.fresh(f"line_{given.getLine()}"), given.getTrigger()
         with reading(given):
             when, values = symbols.formula(trigger), _assignments(given, symbols)
@@ -98,8 +79,18 @@ def _events(model: libsbml.Model, symbols: Symbols) -> tuple[dict[str, Event], l
     return first_parts | events, [name for part in first_parts.values() for name in part.values]
 
 
+def _by_priority(model: libsbml.Model, remarks: Remarks) -> list[libsbml.Event]:
+    events = sorted(model.getListOfEvents(), key=lambda event: -(priority(event) or 0.0))
+    ranked = [event for event in events if event.isSetPriority()]
+    counts = collections.Counter(map(priority, ranked))
+    if tied := [event.getId() or f"line {event.getLine()}" for event in ranked if counts[priority(event)] > 1]:
+        remarks.notes.append(
+            f"Events of equal priority that fire together do so in the file's order, not at random: {some(tied)}."
+        )
+    return events
+
+
 def _assignments(event: libsbml.Event, symbols: Symbols) -> dict[str, Term]:
     given = by_id(event.getListOfEventAssignments())
-    return {
-        symbols.names[name]: symbols.as_amount(name, symbols.formula(assignment)) for name, assignment in given.items()
-    }
+    amounts = {name: symbols.as_amount(name, symbols.formula(assignment)) for name, assignment in given.items()}
+    return {symbols.variable(name): symbols.to_hold(name, amount) for name, amount in amounts.items()}

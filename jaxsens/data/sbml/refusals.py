@@ -1,17 +1,15 @@
 """Checks that refuse the features of SBML which a Markov chain cannot simulate."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator
 
 import libsbml
 
-from jaxsens.data.sbml.maths import Term
 from jaxsens.data.sbml.symbols import fault, participants
 from jaxsens.errors import InputError
 from jaxsens.models.ctmc.chain import MAX_TRANSITIONS
 
 # libsbml reads these as constants in a level 1 formula, whatever their case and whatever the file defines.
 _LEVEL_1_CONSTANTS = ("pi", "exponentiale", "true", "false", "inf", "infinity", "nan", "notanumber")
-_NEVER_NEGATIVE = ("exp", "abs", "sqrt")
 
 
 def require_supported(model: libsbml.Model) -> None:
@@ -21,6 +19,16 @@ def require_supported(model: libsbml.Model) -> None:
         raise InputError(f"a model needs 1 to {MAX_TRANSITIONS} reactions, and this one has {count:,}.")
     if not model.getNumSpecies():
         raise InputError("the model has no species.")
+
+
+def priority(event: libsbml.Event) -> float | None:
+    """An event's priority: zero if it has none, and None if that is a formula."""
+    if not event.isSetPriority():
+        return 0.0
+    node, sign = event.getPriority().getMath(), 1
+    if node is not None and node.isUMinus():
+        node, sign = node.getChild(0), -1
+    return sign * node.getValue() if node is not None and node.isNumber() else None
 
 
 def _unsupported(model: libsbml.Model) -> Iterator[tuple[libsbml.SBase, str]]:
@@ -34,7 +42,7 @@ def _unsupported(model: libsbml.Model) -> Iterator[tuple[libsbml.SBase, str]]:
         if element.isSetConversionFactor()
     )
     for event in model.getListOfEvents():
-        features = {"a delay": event.isSetDelay(), "a priority": event.isSetPriority()}
+        features = {"a delay": event.isSetDelay(), "a priority that is not a plain number": priority(event) is None}
         features["an event with no trigger"] = not event.isSetTrigger()
         yield from ((event, what) for what, present in features.items() if present)
     for reaction in model.getListOfReactions():
@@ -50,66 +58,3 @@ def _unsupported(model: libsbml.Model) -> Iterator[tuple[libsbml.SBase, str]]:
         for element in model.getListOfAllElements():
             if element.getId().lower() in _LEVEL_1_CONSTANTS:
                 yield element, "in level 1, a name that is also a mathematical constant"
-
-
-def require_counts(model: libsbml.Model, reacting: Collection[libsbml.Species]) -> None:
-    """Refuse a unit of substance that is not a count, such as the mole. An unstated unit passes.
-
-    A reaction moves whole units, so the noise is right only if a unit is one molecule.
-    """
-    default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
-    units = [(species, species.getSubstanceUnits() or default) for species in reacting] + [
-        (model, model.getExtentUnits())
-    ]
-    units += [(reaction, reaction.getKineticLaw().getSubstanceUnits()) for reaction in model.getListOfReactions()]
-    for element, name in units:
-        definition = model.getUnitDefinition(name)
-        if name in ("", "substance", "item", "dimensionless") if definition is None else _counts(definition):
-            continue
-        raise fault(
-            element,
-            f"the unit of substance, {name!r}, is not a count. Give amounts and rates in molecules, with the unit "
-            "'item'.",
-        )
-
-
-def _counts(definition: libsbml.UnitDefinition) -> bool:
-    return all(
-        (unit.isItem() or unit.isDimensionless()) and unit.getMultiplier() == 1 and unit.getScale() == 0
-        for unit in definition.getListOfUnits()
-    )
-
-
-def require_one_way(
-    reaction: libsbml.Reaction, rate: Term, paired: Collection[str], values: Mapping[str, float]
-) -> None:
-    """Refuse a reversible reaction. `paired` holds the species of which it takes two or more.
-
-    Before level 3, reversible is the default. So an unmarked reaction is refused only if its rate subtracts a term.
-    """
-    if not reaction.getReversible():
-        return
-    if reaction.toXMLNode().hasAttr("reversible") or _subtracts(rate, paired, values):
-        raise fault(
-            reaction,
-            "a reversible reaction with one net rate is not supported, since the noise depends on the rate of each "
-            'direction. Write it as two reactions or, if it runs one way only, mark it reversible="false".',
-        )
-
-
-def _subtracts(term: Term, paired: Collection[str], values: Mapping[str, float]) -> bool:
-    """Whether the formula has a negative part, other than in the X (X - 1) that counts pairs of like molecules."""
-    match term.kind, term.operands:
-        case (("number" | "name"), _):
-            return (values.get(term.detail, 0) if isinstance(term.detail, str) else term.detail) < 0
-        case "subtract", [left, right]:
-            variables = left.names - values.keys()
-            is_pairing = len(variables) == 1 and variables <= set(paired) and right.names <= values.keys()
-            return not (is_pairing and left.kind in ("name", "concentration"))
-        case "negative", _:
-            return True
-        case (("power" | "divide"), [first, _]):
-            return _subtracts(first, paired, values)
-        case "piecewise", operands:
-            return any(_subtracts(piece, paired, values) for piece in operands[::2])
-    return term.kind not in _NEVER_NEGATIVE and any(_subtracts(operand, paired, values) for operand in term.operands)

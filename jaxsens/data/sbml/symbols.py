@@ -9,6 +9,8 @@ import libsbml
 
 from jaxsens.data.sbml.mathml import Translator
 from jaxsens.data.sbml.maths import Term, apply, named, number, product
+from jaxsens.data.sbml.remarks import Remarks, some
+from jaxsens.data.sbml.units import Scale
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.models.outputs import TIME
 
@@ -53,7 +55,11 @@ def participants(reaction: libsbml.Reaction) -> list[libsbml.SpeciesReference]:
 
 
 class Symbols:
-    def __init__(self, model: libsbml.Model) -> None:
+    def __init__(self, model: libsbml.Model, scale: Scale) -> None:
+        self.scale = scale
+        self.counted: dict[str, str] = {}  # for each species that reactions change, the variable with its molecules
+        self._products = {one.getSpecies() for r in model.getListOfReactions() for one in r.getListOfProducts()}
+        self._at_zero, self._of_unit_size, self._as_time = list[str](), list[str](), list[str]()
         self.species, reactions = by_id(model.getListOfSpecies()), list(model.getListOfReactions())
         quantities = [*model.getListOfCompartments(), *model.getListOfParameters()]
         references = [
@@ -90,6 +96,34 @@ class Symbols:
         self._taken.add(name)
         return name
 
+    def count(self, species: Iterable[str]) -> None:
+        """Hold these species as numbers of molecules. It must be called before any formula is read."""
+        for name in dict.fromkeys(species):
+            self.counted[name] = self.fresh(f"{name}_molecules") if self.scale.converts else self.names[name]
+
+    def variable(self, name: str) -> str:
+        """The name under which the chain's state holds an id."""
+        return self.counted.get(name, self.names[name])
+
+    def held(self, name: str) -> Term:
+        """A state variable's present amount, in the file's unit."""
+        return self.scale.amount(named(self.counted[name])) if name in self.counted else named(self.names[name])
+
+    def to_hold(self, name: str, amount: Term) -> Term:
+        """What the state holds for an amount in the file's unit."""
+        return self.scale.whole_molecules(amount) if name in self.counted else amount
+
+    def describe(self, remarks: Remarks) -> None:
+        """Say what was assumed for the values that the file leaves out."""
+        if self._at_zero:
+            remarks.notes.append(f"Products with no initial amount start at zero: {some(self._at_zero)}.")
+        if self._as_time:
+            remarks.notes.append(f"The file does not define {some(self._as_time)}, which was read as the time.")
+        if self._of_unit_size:
+            remarks.warnings.append(
+                f"These compartments have no size, which a formula needs, so 1 was taken: {some(self._of_unit_size)}."
+            )
+
     def _local_names(self, reaction: libsbml.Reaction) -> dict[str, str]:
         law, names = reaction.getKineticLaw(), {}
         for name, local in by_id(map(law.getParameter, range(law.getNumParameters()))).items():
@@ -122,6 +156,9 @@ class Symbols:
 
     def term(self, name: str, at_start: bool = False) -> Term:
         """What an id means in a formula: for a species, that may be its concentration; for a reaction, its rate."""
+        if name in ("t", "time") and name not in self.elements:  # GillesPy2 writes the time as a plain id
+            self._as_time.append(name)
+            return number(0) if at_start else named(TIME)
         if (name, at_start) not in self._terms:
             self._terms[name, at_start] = None
             self._terms[name, at_start] = self._term(self.element(name), at_start)
@@ -139,8 +176,11 @@ class Symbols:
         if name in self._assigned and not varies:
             return self.formula(self._assigned[name], at_start or name not in self.rules)
         if name in self.species:
-            amount, size = named(self.names[name]) if varies else self.initial(name), self._size(name)
+            amount, size = self.held(name) if varies else self.initial(name), self._size(name)
             return amount if size is None else apply("concentration", amount, size)
+        if _has_no_size(element):
+            self._of_unit_size.append(name)
+            return number(1)
         return named(self.names[name]) if varies or self.names[name] in self.parameters else number(_value(element))
 
     def _rate(self, reaction: libsbml.Reaction, at_start: bool) -> Term:
@@ -174,6 +214,9 @@ class Symbols:
             return self.as_amount(name, self.term(name, at_start=True))
         species = self.species[name]
         if not species.isSetInitialConcentration():
+            if not species.isSetInitialAmount() and name in self._products:
+                self._at_zero.append(name)
+                return number(0)
             return number(_finite(species, species.getInitialAmount(), species.isSetInitialAmount()))
         if species.isSetInitialAmount():
             raise fault(species, "it has both an initial amount and an initial concentration.")
@@ -182,7 +225,7 @@ class Symbols:
 
 
 def _has_no_size(element: libsbml.SBase) -> bool:
-    """Whether it is a compartment with no size. That is an error only once a formula needs the size."""
+    """Whether it is a compartment with no size. That matters only once a formula needs the size."""
     return isinstance(element, libsbml.Compartment) and not element.isSetVolume()
 
 
