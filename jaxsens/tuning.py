@@ -20,6 +20,7 @@ CONTEST_SECONDS = 0.1  # for each method; enough to rank variances that differ b
 CONTEST_SHARE = 0.125  # of the work that the run is expected to take, for each method
 WORTH_COMPILING = 0.25  # seconds; a run that reaches its precision sooner is over before a rival has been compiled
 TRIFLING = 0.01  # seconds; a trial so short is held even for a shorter run
+COSTLY_PILOT = 10.0  # seconds; a rival whose pilot and trial take more than this, and than the run, is not tried
 BIAS_HANDICAP = 3.0  # on the variance of `fd` and `spa+kernel`, so that an unbiased method wins where it is near
 HEAVY_TAIL = 300.0  # the factor on a pilot's variance where one group of paths holds it all, as it may be far larger
 WORTH_A_SECOND_RUN = 3.0  # a parameter gets a method of its own only where that is so many times better
@@ -63,6 +64,7 @@ MOST_RESTARTS = 4  # of a run whose window proves to be on the wrong atom, since
 # When a run stops. Budgets are in seconds.
 DEFAULT_REL_ERROR = 0.01
 DEFAULT_BUDGET = 2.0  # for a run with no goal, which someone is waiting for
+TOO_FEW, USEFUL = 100, 1000  # samples; a run with no goal that gets under the first says how long the second take
 LEAST_EFFORT = 3.0  # before a row is given up, since an early standard error is a poor guide
 BUDGET_FOR_ZERO = 60.0  # for the relative error of what may be zero, which no run may reach
 BUDGET = 600.0  # for any other relative error, unless `max_seconds` is given

@@ -11,6 +11,7 @@ import scipy.special
 from jaxsens.config.loader import Config
 from jaxsens.data.sbml import read_sbml
 from jaxsens.data.sbml.network import Network
+from jaxsens.diagnostics.warnings import duration
 from jaxsens.errors import InputError, MethodError
 from jaxsens.horizons import Time
 from jaxsens.measures.means import Final
@@ -21,8 +22,10 @@ from jaxsens.records import Row
 from jaxsens.results import Result
 from jaxsens.stats.groups import Summary
 from jaxsens.study import MAX_MEASURES, Study
+from jaxsens.tuning import TOO_FEW, USEFUL
 
 _CLEAR_OF_ZERO = 10  # standard errors; nearer than that, a ratio's error is not close to linear in those of its parts
+_USEFUL_ERROR = 0.1  # the standard error at which relative sensitivities, mostly of order one, can be told apart
 _LEGEND = (
     "d log X / d log k is the relative sensitivity, k / X times dX / dk: the percentage by which the mean of X changes "
     "for 1% more of k. Ranks go by its size; the best and worst rank are those that the samples cannot rule out."
@@ -43,16 +46,16 @@ def final_amounts(path: str, time: float, chosen: Sequence[str], scale: float | 
     return Config(Study(network, Time(time), {name: Final(name) for name in species}), dict(params), {}, {}, {})
 
 
-def estimate_and_rank(estimate: Callable[..., Result], study: Study, params: Parameters) -> Result:
+def estimate_and_rank(estimate: Callable[..., Result], study: Study, params: Parameters, is_default: bool) -> Result:
     """Estimate the derivatives that exist, and rank them. If `fd` fails where it is the only method, do without it."""
     kept, notes = _differentiable(study, params, or_by_differences=True)
     try:
-        return ranked(estimate(wrt=kept), study, notes)
+        return ranked(estimate(wrt=kept), study, notes, is_default)
     except MethodError:
         fewer, notes = _differentiable(study, params, or_by_differences=False)
         if fewer == kept:
             raise
-    return ranked(estimate(wrt=fewer), study, notes)
+    return ranked(estimate(wrt=fewer), study, notes, is_default)
 
 
 def _differentiable(study: Study, params: Parameters, or_by_differences: bool) -> tuple[list[str], list[str]]:
@@ -72,13 +75,18 @@ def _differentiable(study: Study, params: Parameters, or_by_differences: bool) -
     return kept, notes
 
 
-def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
-    """The result with each species' relative sensitivities added after its rows, the largest first."""
+def ranked(result: Result, study: Study, notes: Sequence[str], is_default: bool = False) -> Result:
+    """The result with each species' relative sensitivities added after its rows, the largest first.
+
+    A run whose size was left to the default ranks nothing if it is tiny, or if every ranking would be noise.
+    """
     assert result.errors is not None and isinstance(study.model, Network)
     lines, notes, warnings = list[_Line](), list(notes), list(result.warnings)
     notes += [f"{name} is not measured: its rule reads the time." for name in sorted(study.model.timed)]
     zero = dict.fromkeys(row.wrt for row in result.rows if result.parameters.get(row.wrt or "") == 0)
     notes += [f"{name} is not ranked: it is zero, so a percentage of it changes nothing." for name in zero]
+    unranked = dataclasses.replace(result, notes=(*notes, *result.notes))
+    worst_errors, is_any_clear = list[float](), False
     for species in result:
         species_lines = [line for line in zip(result.rows, result.errors, strict=True) if line[0].measure == species]
         value, slopes = species_lines[0], [line for line in species_lines if result.parameters.get(line[0].wrt or "")]
@@ -91,15 +99,32 @@ def ranked(result: Result, study: Study, notes: Sequence[str]) -> Result:
             notes.append(f"{species} has no ranking: no parameter moved it.")
         else:
             lines += (ranking := list(_relative(value, slopes, result)))
+            worst_errors.append(max(row.stderr for row, _ in ranking))
             first, rivals = ranking[0][0], [str(row.wrt) for row, _ in ranking if row.extra["best_rank"] == 1]
             if abs(first.estimate) <= -scipy.special.ndtri((1 - result.confidence) / 2 / len(ranking)) * first.stderr:
                 warnings.append(f"{first.label} ranks first, but that may be noise: it cannot be told from zero.")
-            elif len(rivals) > 1:
+                continue
+            is_any_clear = True
+            if len(rivals) > 1:
                 notes.append(f"For {species}, the samples cannot tell which of {', '.join(rivals)} ranks first.")
+    if is_default and worst_errors and (result.samples < TOO_FEW or not is_any_clear):
+        return dataclasses.replace(unranked, warnings=(_too_small(result, worst_errors), *result.warnings))
     rows, errors = zip(*lines, strict=True)
     notes = [_LEGEND] * (len(rows) > len(result.rows)) + notes
     return dataclasses.replace(
         result, rows=rows, errors=np.array(errors), notes=(*notes, *result.notes), warnings=tuple(warnings)
+    )
+
+
+def _too_small(result: Result, worst_errors: Sequence[float]) -> str:
+    """`worst_errors` holds each species' largest standard error of a relative sensitivity."""
+    growth = max((float(np.median(worst_errors)) / _USEFUL_ERROR) ** 2, 4)
+    samples = int(float(f"{max(growth * result.samples, USEFUL):.1g}"))
+    return (
+        f"No parameter is ranked: {result.samples:,} samples are too few to tell the sensitivities from noise. A "
+        f"useful ranking needs about {samples:,} (--samples {samples}), which would take up to about "
+        f"{duration(result.seconds * samples / result.samples)}. A shorter --time, or fewer parameters in --wrt, "
+        "costs less."
     )
 
 

@@ -49,8 +49,10 @@ def estimate(
 
         from jaxsens.cli.sbml import estimate_and_rank, ranked
 
-        is_chosen = wrt or order == 0
-        job.emit(ranked(run(wrt=wrt), job.study, []) if is_chosen else estimate_and_rank(run, job.study, job.params))
+        is_default = samples is None and rel_error is None
+        if wrt or order == 0:
+            return job.emit(ranked(run(wrt=wrt), job.study, [], is_default))
+        job.emit(estimate_and_rank(run, job.study, job.params, is_default))
 
 
 def compare(

@@ -20,7 +20,7 @@ from jaxsens.runs.session import Session
 from jaxsens.runs.stopping import Goal, half_widths
 from jaxsens.stats import histogram
 from jaxsens.stats.windows import FEW_POINTS, Window
-from jaxsens.tuning import MAX_SKEWNESS
+from jaxsens.tuning import MAX_SKEWNESS, TOO_FEW, USEFUL
 
 _NAMED = 12
 SKEWED = (
@@ -35,6 +35,14 @@ def listed(labels: Sequence[str], rows: np.ndarray, text: str) -> Iterator[str]:
     more = f" and {len(named) - _NAMED} more" if len(named) > _NAMED else ""
     if named:
         yield f"{', '.join(named[:_NAMED])}{more}: {text}"
+
+
+def duration(seconds: float) -> str:
+    """A rough length of time, such as "4 minutes"."""
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
 
 
 def _about(goal: Goal, rows: np.ndarray, text: str) -> Iterator[str]:
@@ -67,6 +75,13 @@ def _about_precision(goal: Goal, session: Session) -> Iterator[str]:
         yield f"The run was stopped after {run.samples:,} of {options.samples:,} samples."
     elif options.samples is None and options.max_seconds is None and session.out_of_time:
         yield "The model is slower than its count of work suggests, so the clock stopped the run. Its intervals hold."
+    is_default = options.samples is None and options.rel_error is None and not session.interrupted
+    if is_default and run.samples < TOO_FEW and run.seconds:
+        yield (
+            f"The run is too small to say anything: its paths are so costly that it took only {run.samples:,} samples. "
+            f"Useful values need {USEFUL:,} or more, which would take about "
+            f"{duration(USEFUL * run.seconds / run.samples)}; ask for them with samples (--samples {USEFUL})."
+        )
     lopsided = (abs(summary.skewness) > MAX_SKEWNESS) | (run.samples < FEW_SAMPLES) & (summary.stderr > 0)
     # A derivative rests on rarer paths than its value does, and may look tame only because it has met none.
     valued = np.array([not term for _, term in run.estimator.rows])

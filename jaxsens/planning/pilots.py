@@ -153,11 +153,11 @@ def _pilot(launcher: Launcher) -> Replication:
         if replication.limit >= horizon.max_steps:
             limit = launcher.limit_for(launcher.simulator(replication), launcher.inputs(replication, task), group_sums)
         replication, lanes = replication._replace(limit=limit, most_lanes=64), 8
-    steps = max(float(group_sums.effort) / lanes, 1)
+    mean_steps = max(float(group_sums.effort) / lanes, 1)
     limit = max(horizon.max_steps, replication.limit)
     if horizon.is_limit_soft:  # so that the run seldom has to repeat a task
-        limit = max(limit, min(int(HEADROOM * steps), most_steps(launcher.simulator(replication).spec)))
-    return replication._replace(limit=limit, sample_steps=steps, repeats=repeats)
+        limit = max(limit, min(int(HEADROOM * mean_steps), most_steps(launcher.simulator(replication).spec)))
+    return replication._replace(limit=limit, sample_steps=mean_steps, repeats=repeats)
 
 
 def _trial_lanes(replication: Replication, estimator: Estimator) -> int:

@@ -20,12 +20,13 @@ from jaxsens.planning.request import Request
 from jaxsens.planning.validity import candidates, estimators, reason_against
 from jaxsens.runs.fd_steps import choose_steps, require_derivatives
 from jaxsens.runs.forecast import expected_samples
-from jaxsens.runs.rounds import CONTEST_LANES
+from jaxsens.runs.rounds import CONTEST_LANES, FEWEST_LANES
 from jaxsens.runs.run import Run, compiled_together
 from jaxsens.runs.session import Session
 from jaxsens.tuning import (
     CONTEST_SECONDS,
     CONTEST_SHARE,
+    COSTLY_PILOT,
     MANY_ROWS,
     TRIFLING,
     WORTH_A_SECOND_RUN,
@@ -118,6 +119,7 @@ class Planner:
         expected = self._expected_seconds(runs[first]) if rivals else 0.0
         if self.session.options.samples is None and expected < WORTH_COMPILING:
             rivals = []
+        rivals = [rival for rival in rivals if self._is_affordable(runs[rival], runs[first])]
         compiled_together([runs[rival] for rival in rivals])
         rivals = [rival for rival in rivals if runs[rival].least_trial_seconds < max(expected / 2, TRIFLING)]
         if not rivals:
@@ -131,6 +133,13 @@ class Planner:
         is_worth = costs[overall] - costs.min(0) > np.log(self._worth_a_second_run) + 2 * noise
         best = np.where(is_worth, costs.argmin(0), overall)
         return {cell: methods[best[leaves.index(cell.leaf)]] for cell in cells}
+
+    def _is_affordable(self, rival: Run, first: Run) -> bool:
+        """Whether to run the rival's pilot. On very long paths, that alone could take many times the whole run."""
+        options, seconds = self.session.options, first.replication.of(rival.estimator).sample_seconds(rival.estimator)
+        if self.is_for_later or options.rel_error is not None:
+            return True
+        return FEWEST_LANES * seconds < max((options.samples or 0) * first.sample_seconds, COSTLY_PILOT)
 
     def _trial(self, run: Run, seconds: float) -> Sample:
         if not run.samples:

@@ -95,7 +95,7 @@ class Launcher:
     def finished(self, simulator: Simulator, inputs: Inputs, group_sums: GroupSums, width: int) -> GroupSums:
         """The checked sums. If a path that is on course was cut off, its task runs again with a higher limit."""
         while group_sums.has("unfinished") and self._may_outlast(int(inputs.settings.limit)):
-            self.checked(simulator, inputs, group_sums._replace(samples=np.int32(0)), must_finish=False)
+            self.checked(simulator, inputs, group_sums._replace(samples=np.zeros(())), must_finish=False)
             limit = np.int32(self.limit_for(simulator, inputs, group_sums))
             inputs = inputs._replace(settings=inputs.settings._replace(limit=limit))
             group_sums = self.session.workers.run(simulator, inputs, width)

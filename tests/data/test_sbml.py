@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sbml_files import document, event, function, initially, listed, parameter, reaction, rule, species, tag
+from sbml_files import document, event, function, initially, parameter, reaction, rule, species, tag
 from sbml_files import math as mathml
 from support import assert_close, assert_measure
 
@@ -230,7 +230,6 @@ def with_event(**options):
 
 FREE = parameter("p", 1, constant=False)
 PLAIN = document(*DECAY)
-MILLIMOLES = tag("unitDefinition", listed("Units", [tag("unit", kind="mole", scale=-3)]), id="substance")
 PACKAGE = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true" level='
 RANDOM = '<annotation><distribution xmlns="http://sbml.org/annotations/distribution"/></annotation>'
 DOUBLING = [function("f0", "lambda(x, x + x)")]
@@ -240,37 +239,28 @@ REFUSED = [
     ("an algebraic rule", document(*DECAY, FREE, tag("algebraicRule", mathml("p - X")))),
     ("a constraint", document(*DECAY, tag("constraint", mathml("X > 0")))),
     ("event 'E'.*a delay", with_event(more=tag("delay", mathml("1")))),
-    ("event 'E'.*a priority", with_event(more=tag("priority", mathml("1")))),
+    ("event 'E'.*a priority", with_event(more=tag("priority", mathml("X")))),
     ("no trigger", document(*STILL[:1], reaction("R", {}, {}, "1", level=3.2), tag(
         "event", id="E", useValuesFromTriggerTime=True), level=3.2)),
     ("reaction 'R'.*the delay symbol", with_law("delay(X, 1)")),
     ("the rateOf symbol", with_law("rateOf(X)", level=3.2)),
     ("a fast reaction", with_law("X", fast=True)),
     ("no kinetic law", with_law(None)),
-    ("reaction 'R'.*reversible", with_law("k * X", reversible=True)),
-    ("reversible", with_law("k * X", level=2, reversible=True)),
-    ("reversible", with_law("k * (X - 3)", level=2)),
-    ("reversible", with_law("net(X)", function("net", "lambda(x, 20 - x)"), level=2)),
-    ("reversible", with_law("X + back", parameter("back", -1), level=2)),
+    ("reaction 'R'.*reversible.*no 'X' left", with_law("net(X)", function("net", "lambda(x, 20 - x)"), level=2)),
     ("a conversion factor", document(*DECAY, conversionFactor="k")),
     ("species 'Y'.*a conversion factor", document(*DECAY, species("Y", conversionFactor="k"))),
     ("variable stoichiometry", document(*DECAY, initially("n", "2")).replace(' species="X"', ' id="n" species="X"')),
     ("variable stoichiometry", with_law("X", level=2).replace(
         ' stoichiometry="1">', ">" + tag("stoichiometryMath", mathml("k")))),
     ("stoichiometry of 'X' is 1.5", PLAIN.replace('stoichiometry="1"', 'stoichiometry="1.5"')),
-    ("stoichiometry of 'X' is missing", PLAIN.replace('stoichiometry="1"', "")),
     ("varying size", document(*DECAY, rule("cell", "X"))),
     ("the package 'qual'", PLAIN.replace("level=", PACKAGE)),
     ("parameter 'k'.*value is missing", PLAIN.replace('value="0.5"', "")),
     ("parameter 'k'.*not finite", PLAIN.replace('value="0.5"', 'value="INF"')),
     ("species 'X'.*value is missing", PLAIN.replace('initialAmount="10"', "")),
-    ("compartment 'cell'.*size is missing", document(species("X", hasOnlySubstanceUnits=False), *DECAY[1:], size=None)),
-    ("initial amount is 1e-06", PLAIN.replace('initialAmount="10"', 'initialConcentration="1e-6"')),
+    ("initial amount is 1e-06.*--scale", PLAIN.replace('initialAmount="10"', 'initialConcentration="1e-6"')),
     ("initial amount is -1", PLAIN.replace('initialAmount="10"', 'initialAmount="-1"')),
     ("event 'E' sets is 0.5", document(*DECAY, event("E", "time > 1", {"X": "k"}))),
-    ("'mole', is not a count", document(*DECAY, substanceUnits="mole")),
-    ("'mole', is not a count", document(*DECAY, extentUnits="mole")),
-    ("'substance', is not a count", with_law("X", MILLIMOLES, level=2)),
     ("must be a boundary species", document(*DECAY, rule("X", "1"))),
     ("which is constant", document(*DECAY, rule("k", "1"))),
     ("it repeats", document(*DECAY, parameter("X", 1))),
@@ -463,14 +453,14 @@ def test_the_command_ranks_the_parameters_and_says_which_it_leaves_out(capsys):
 
 
 def test_a_ranking_says_what_the_samples_cannot_tell_apart():
-    def ranking(slopes, stderrs):
+    def ranking(slopes, stderrs, samples=1, is_default=False):
         names, estimates = [None, *"abcd"], [1.0, *slopes]
         errors = np.kron(np.diag([0.001, *stderrs]), np.resize([0.1, -0.1], 100))
         rows = [Row("X", name, "lr", x, 0.001, x, x) for name, x in zip(names, estimates, strict=True)]
         result = js.Result(
-            rows=tuple(rows), samples=1, steps=1, seconds=0, errors=errors, parameters=dict.fromkeys("abcd", 1.0)
+            rows=tuple(rows), samples=samples, steps=1, seconds=2, errors=errors, parameters=dict.fromkeys("abcd", 1.0)
         )
-        result = ranked(result, js.Study(network, js.Time(1.0), {"X": js.Final("X")}), [])
+        result = ranked(result, js.Study(network, js.Time(1.0), {"X": js.Final("X")}), [], is_default)
         ranks = [(row.wrt[-1], row.extra["best_rank"], row.extra["worst_rank"]) for row in result.rows if row.extra]
         return ranks, " ".join(result.notes), " ".join(result.warnings)
 
@@ -478,6 +468,11 @@ def test_a_ranking_says_what_the_samples_cannot_tell_apart():
     ranks, notes, warnings = ranking([1.0, -1.02, 0.5, 0.1], [0.02, 0.02, 0.02, 0.02])
     assert ranks == [("b", 1, 2), ("a", 1, 2), ("c", 3, 3), ("d", 4, 4)]
     assert "which of log b, log a ranks first" in notes and not warnings
+    ranks, _, warnings = ranking([1.0, -1.02, 0.5, 0.1], [0.02] * 4, samples=16, is_default=True)
+    assert not ranks and "No parameter is ranked: 16 samples" in warnings and "(--samples 1000)" in warnings
+    ranks, _, warnings = ranking([1.0, -3.0, 0.5, 0.1], [0.02, 2.0, 0.02, 0.02], samples=500, is_default=True)
+    assert not ranks and "about 200,000 (--samples 200000), which would take up to about 13 minutes" in warnings
+    assert ranking([1.0, -1.02, 0.5, 0.1], [0.02] * 4, samples=500, is_default=True)[0]
     ranks, _, warnings = ranking([1.0, -3.0, 0.5, 0.1], [0.02, 2.0, 0.02, 0.02])
     assert (
         ranks[:2] == [("b", 1, 4), ("a", 1, 2)] and "d log X / d log b ranks first, but that may be noise" in warnings
@@ -508,6 +503,9 @@ def test_the_command_gives_values_alone(capsys):
         ("estimate model.xml", "needs a time"),
         ("compare model.SBML", "needs a time"),
         ("estimate mg1 --time 5", "--time is for an SBML file"),
+        ("estimate mg1 --scale 5", "--scale is for an SBML file"),
+        ("estimate model.xml --time 1 --scale 0", "scale must be a finite number above zero"),
+        ("estimate model.xml --time 1 --max-steps 0", "--max-steps: "),
         ("estimate model.xml --time 0", "above zero"),
         ("estimate missing.xml --time 1", "cannot read missing.xml"),
         ("estimate model.xml --time 1 --measure Y", "unknown measure 'Y'"),

@@ -17,7 +17,7 @@ def read_reactions(model: libsbml.Model, symbols: Symbols, remarks: Remarks) -> 
     given = list(model.getListOfReactions())
     changes = [_change(reaction, symbols) for reaction in given]
     symbols.count(name for change in changes for name in change)
-    reactions, one_way, split = {}, [], []
+    reactions, one_way, split = {}, list[str](), list[str]()
     for reaction, by_species in zip(given, changes, strict=True):
         name, law = reaction.getId(), symbols.term(reaction.getId())
         change = {symbols.variable(species): count for species, count in by_species.items()}

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -39,14 +39,18 @@ class Signs:
 
     constants: Mapping[str, float]
     by_value: bool
+    # By identity, since a term is slow to hash. Each entry keeps its term, so that no id is used again.
+    _known: dict[int, tuple[Term, Interval]] = field(default_factory=dict, init=False, repr=False)
 
     def is_not_negative(self, term: Term) -> bool:
         return self.bounds(term)[0] >= 0
 
     def bounds(self, term: Term) -> Interval:
-        with np.errstate(all="ignore"):
-            low, high = self._bounds(term)
-        return (low, high) if low <= high else _ANY  # which takes in NaN
+        if id(term) not in self._known:
+            with np.errstate(all="ignore"):
+                low, high = self._bounds(term)
+            self._known[id(term)] = term, (low, high) if low <= high else _ANY  # NaN fails the comparison
+        return self._known[id(term)][1]
 
     def without_pairings(self, above: list[Term]) -> list[Term]:
         """The factors but for X - 1, X - 2 and so on beside X. Together those count ways to pick like molecules."""

@@ -58,7 +58,11 @@ class Scale:
         remarks.notes.append(
             f"One unit of substance is {self.factor:,.12g} molecule(s), and results are in the file's unit. Reacting "
             "species are rounded to the nearest molecule at the start, and where an event sets them. "
-            + (f"At the file's values, that moves {some(worst_first)}." if moved else "The file's own need no rounding.")
+            + (
+                f"At the file's values, that moves {some(worst_first)}."
+                if moved
+                else "The file's own need no rounding."
+            )
         )
         if coarse := [text for text in worst_first if moved[text] > _COARSE]:
             remarks.warnings.append(
