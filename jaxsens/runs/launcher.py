@@ -103,11 +103,12 @@ class Launcher:
 
     def limit_for(self, simulator: Simulator, inputs: Inputs, group_sums: GroupSums) -> int:
         """A higher limit on steps for a task that left a path unfinished. Raise if that path is not to go on."""
-        if not self._may_outlast(limit := int(inputs.settings.limit)):
-            raise self.unfinished(simulator.spec.scheme)
-        if self._longer_limit <= limit:
+        limit = int(inputs.settings.limit)
+        if self._may_outlast(limit) and self._longer_limit <= limit:
             lane = inputs._replace(first=np.uint32(group_sums.faulty_lanes["unfinished"] - 1), count=np.uint32(1))
             self._longer_limit = longer_limit(simulator.spec, lane, self.session.workers)
+        if self._longer_limit <= limit:
+            raise self.unfinished(simulator.spec.scheme, limit)
         return self._longer_limit
 
     def _may_outlast(self, limit: int) -> bool:
@@ -138,7 +139,7 @@ class Launcher:
             lane = inputs._replace(first=np.uint32(group_sums.faulty_lanes["nan"] - 1))
             raise self._nan("the model's state became NaN on a path", replace(simulator, wrt=()), lane)
         if must_finish and group_sums.has("unfinished"):
-            raise self.unfinished(simulator.spec.scheme)
+            raise self.unfinished(simulator.spec.scheme, int(inputs.settings.limit))
         return group_sums
 
     def _not_finite(self, error: NotFinite, replication: Replication, inputs: Inputs) -> Exception:
@@ -185,11 +186,12 @@ class Launcher:
         owners = self.estimator.bound_study.layout.owners
         return {owners[i] for i in self.estimator.wrt if self.vectors[0][i] == 0} or None
 
-    def unfinished(self, scheme: ReplicationScheme) -> Exception:
+    def unfinished(self, scheme: ReplicationScheme, limit: int = 0) -> Exception:
         horizon = self.estimator.bound_study.study.horizon
         if not isinstance(horizon, SteadyState):
+            steps = max(horizon.max_steps, limit * horizon.is_limit_soft)
             return SimulationError(
-                f"a path had not reached its horizon after {horizon.max_steps:,} steps. If it should take so many, "
+                f"a path had not reached its horizon after {steps:,} steps. If it should take so many, "
                 f"{RAISE_IT}; otherwise the model explodes, stalls, or never meets its condition."
             )
         if reason := self.estimator.estimator_step(scheme).overrun:

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxsens.engine.estimator_step import EstimatorStep
 from jaxsens.engine.scan import clock_reached, most_steps
 from jaxsens.engine.simulator_spec import Inputs, SimulatorSpec
 from jaxsens.engine.step import LaneStep
 from jaxsens.errors import SimulationError
+from jaxsens.horizons import just_after
 from jaxsens.runs.workers import Workers
 
 HEADROOM = 4  # times the steps that a path is seen to need, since other paths need more
@@ -17,26 +21,33 @@ RAISE_IT = "raise the horizon's max_steps (--max-steps on the command line)"
 
 
 def longer_limit(spec: SimulatorSpec, lane: Inputs, workers: Workers) -> int:
-    """A limit within which the unfinished path in lane `lane.first` should end. Raise if there is none."""
+    """A limit within which the unfinished path in lane `lane.first` should end. Raise if there is none.
+
+    It is the same limit if the path has long since reached its time, so that something else keeps the lane going.
+    """
     limit, most = int(lane.settings.limit), most_steps(spec)
     end = float(spec.bound_study.study.horizon.remaining(0.0) or math.inf)
+    if spec.estimator_step.side_steps:  # its path waits for its phantoms, so a plain one shows the pace
+        spec = replace(spec, estimator_step=EstimatorStep())
 
     def replay(inputs: Inputs) -> jax.Array:
-        return clock_reached(LaneStep(spec, inputs, (), jax.numpy.zeros(0)))
+        return clock_reached(LaneStep(spec, inputs, (), jnp.zeros(0)))
 
     clock_after = workers.compiled_here(replay, lane, 1)
     limits = [lane.settings._replace(limit=np.int32(limit // part)) for part in (4, 2, 1)]
     clocks = [float(clock_after(lane._replace(settings=settings))) for settings in limits]
+    if just_after(clocks[1]) >= end:
+        return limit
     if limit < most and (needed := _steps_to_reach(end, clocks, limit)) <= most:
         return min(HEADROOM * int(needed), most)
     where = f"a path had not reached its horizon after {limit:,} steps: it was at time {clocks[2]:.6g} of {end:g}"
     if clocks[2] - clocks[1] > 1.5 * (clocks[1] - clocks[0]):
         raise SimulationError(
             f"{where}. At that pace it needs about {limit * end / clocks[2]:.2g} steps, and a path may have {most:,}. "
-            "Take a shorter time, or a model with fewer events."
+            f"Take a shorter time; or if it will end sooner, {RAISE_IT}."
         )
     raise SimulationError(
-        f"{where}, and had been at {clocks[1]:.6g} after half as many. Its time is slowing to a halt, so the model "
+        f"{where}, and had been at {clocks[1]:.6g} after half as many. Its steps gain ever less time, so the model "
         f"explodes or stalls. If that will pass, {RAISE_IT}."
     )
 

@@ -38,6 +38,14 @@ def test_a_path_on_course_goes_on_unless_the_limit_was_given():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["lr", "wd", "fd"])
+def test_derivatives_go_on_too(method):
+    study = js.Study(births, js.Time(3000.0, max_steps=SMALL_DEFAULT), {"n": js.Final("n")})
+    result = js.estimate(study, {"rate": 1.0, "power": 0.0}, wrt="rate", method=method, samples=500)
+    assert_close(result["n"].derivative("rate"), 3000, precision=0.2)
+
+
+@pytest.mark.slow
 def test_a_rare_long_path_that_the_pilot_missed_changes_nothing(monkeypatch):
     monkeypatch.setattr(pilots, "HEADROOM", 0)
     extended, roomy = (final_count(920.0, 0.0, limit, samples=20_000) for limit in (SMALL_DEFAULT, 1024 * 64))
