@@ -12,6 +12,7 @@ from jaxsens.errors import InfeasibleError, InputError
 def estimate(
     config: flags.ConfigOrSBML,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     changes: flags.Set = None,
     measure: flags.Measure = None,
     wrt: flags.Wrt = None,
@@ -20,6 +21,7 @@ def estimate(
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
+    max_steps: flags.MaxSteps = None,
     confidence: Confidence = None,
     seed: flags.Seed = None,
     format: Format = None,
@@ -47,8 +49,10 @@ def estimate(
 
         from jaxsens.cli.sbml import estimate_and_rank, ranked
 
-        is_chosen = wrt or order == 0
-        job.emit(ranked(run(wrt=wrt), job.study, []) if is_chosen else estimate_and_rank(run, job.study, job.params))
+        is_default = samples is None and rel_error is None
+        if wrt or order == 0:
+            return job.emit(ranked(run(wrt=wrt), job.study, [], is_default))
+        job.emit(estimate_and_rank(run, job.study, job.params, is_default))
 
 
 def compare(
@@ -62,6 +66,7 @@ def compare(
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
+    max_steps: flags.MaxSteps = None,
     confidence: Confidence = None,
     seed: flags.Seed = None,
     format: Format = None,
@@ -97,6 +102,7 @@ def what_if(
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
+    max_steps: flags.MaxSteps = None,
     confidence: Confidence = None,
     seed: flags.Seed = None,
     format: Format = None,
@@ -126,6 +132,7 @@ def optimize(
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
+    max_steps: flags.MaxSteps = None,
     confidence: Confidence = None,
     seed: flags.Seed = None,
     format: Format = None,
@@ -175,6 +182,7 @@ def select(
     samples: flags.Samples = None,
     rel_error: flags.RelError = None,
     max_seconds: flags.MaxSeconds = None,
+    max_steps: flags.MaxSteps = None,
     confidence: Confidence = None,
     seed: flags.Seed = None,
     format: Format = None,
