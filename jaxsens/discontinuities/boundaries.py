@@ -6,7 +6,7 @@ They are read from a trace of the step in which each continuous draw has a shift
 import contextlib
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -52,7 +52,7 @@ class Point(NamedTuple):
 
 def boundaries(bound_study: BoundStudy, units: object = jnp.float32) -> "Boundaries":
     """The `Boundaries` of a bound study, traced in the current precision for uniforms of dtype `units`, and cached."""
-    return _cached(replace(bound_study, pathwise=True), jnp.result_type(float), jnp.dtype(units))  # type: ignore[call-overload]
+    return _cached(bound_study.in_form(True), jnp.result_type(float), jnp.dtype(units))  # type: ignore[call-overload]
 
 
 @functools.lru_cache(maxsize=64)

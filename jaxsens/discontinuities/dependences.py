@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax
@@ -44,8 +44,8 @@ def holds(draw_mode: DrawMode, name: str) -> bool:
     return name in draw_mode.held if isinstance(draw_mode, Mixed) else draw_mode == "fixed"
 
 
-def in_form_for(draw_mode: DrawMode, bound_study: BoundStudy) -> BoundStudy:
-    return replace(bound_study, pathwise=draw_mode.pathwise if isinstance(draw_mode, Mixed) else draw_mode != "fixed")
+def in_form_for(draw_mode: DrawMode, bound_study: BoundStudy, room: int | None = None) -> BoundStudy:
+    return bound_study.in_form(draw_mode.pathwise if isinstance(draw_mode, Mixed) else draw_mode != "fixed", room)
 
 
 class DrawDependence(NamedTuple):
@@ -89,7 +89,7 @@ class Dependences(NamedTuple):
 
 
 def dependences(bound_study: BoundStudy, draw_mode: DrawMode) -> Dependences:
-    return _dependences(replace(in_form_for(draw_mode, bound_study), room=1), draw_mode)
+    return _dependences(in_form_for(draw_mode, bound_study, room=1), draw_mode)
 
 
 def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: int) -> list[Op]:
@@ -102,7 +102,7 @@ def culprits(bound_study: BoundStudy, draw_mode: DrawMode, measure: str, leaf: i
         ops.setdefault(source := RANDOM - id(op.site), op)
         return frozenset([source])
 
-    analysis = _analyse(replace(in_form_for(draw_mode, bound_study), room=1), draw_mode, blame)
+    analysis = _analyse(in_form_for(draw_mode, bound_study, room=1), draw_mode, blame)
     jumps = analysis.plain[measure].jumps | (NONE if draw_mode in _ALL_MOVE else analysis.laws.jumps)
     return [op for source, op in ops.items() if source in jumps]
 

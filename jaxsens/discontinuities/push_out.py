@@ -9,7 +9,6 @@ import copy
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -46,7 +45,7 @@ class _Chain(NamedTuple):
 
 
 def push_out(bound_study: BoundStudy) -> "PushOut":
-    return _cached(replace(bound_study, pathwise=False), jnp.result_type(float))
+    return _cached(bound_study.in_form(False), jnp.result_type(float))
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +92,24 @@ class BoundStudy:
                 groups.setdefault((measure.times, measure.is_final), []).append(name)
         return list(groups.values())
 
+    @functools.cached_property
+    def _kept(self) -> dict[object, Any]:
+        """What planning asks for again for each measure and parameter, and takes a pass over the measures to find."""
+        return {}
+
+    def in_form(self, pathwise: bool, room: int | None = None) -> "BoundStudy":
+        """The variant with the model in this form."""
+        if (key := (pathwise, room or self.room)) not in self._kept:
+            self._kept[key] = replace(self, pathwise=pathwise, room=room or self.room)
+        return self._kept[key]  # type: ignore[no-any-return]
+
     @property
     def model_spec(self) -> ModelSpec:
+        if (precision := str(jnp.result_type(float))) not in self._kept:
+            self._kept[precision] = self._model_spec()
+        return self._kept[precision]  # type: ignore[no-any-return]
+
+    def _model_spec(self) -> ModelSpec:
         named = [measure.of for measure in self.measures.values()]
         if named and all(isinstance(quantity, str) for quantity in named) and not isinstance(self.study.horizon, Until):
             return self._inspected(frozenset(map(str, named)))

@@ -255,7 +255,8 @@ def _repeat(body: Callable[[_Carried, jax.Array], _Carried], carry: _Carried, ti
 
 def most_steps(spec: SimulatorSpec) -> int:
     """The largest `max_steps` that `block_length` would accept, and that a 32-bit count of steps holds."""
-    return min([MAX_STEPS, *(2**32 // max(math.prod(stream.shape), 1) for stream in spec.streams.values())])
+    with jax.enable_x64():  # as the model was traced
+        return min([MAX_STEPS, *(2**32 // max(math.prod(stream.shape), 1) for stream in spec.streams.values())])
 
 
 def block_length(spec: SimulatorSpec) -> int:

@@ -10,8 +10,10 @@ from support import assert_close
 
 import jaxsens as js
 from jaxsens import Transition
+from jaxsens.discontinuities.dependences import dependences
 from jaxsens.distributions.base import Unit
 from jaxsens.distributions.discrete import pick_within
+from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.rerolling import reroll
 from jaxsens.models.ctmc import chain
@@ -70,9 +72,18 @@ def test_tables_change_no_number(monkeypatch):
     study, rows = js.Study(everything, js.Time(3.0), {"x": js.Mean("x2"), "cost": js.Final("cost")}), []
     for most in (0, 100):
         monkeypatch.setattr(chain, "_MOST_WRITTEN_OUT", most)
-        result = js.estimate(study, {"k": [0.2, 0.3, 0.4], "price": 2.0}, method="lr", samples=256)
+        result = js.estimate(study, {"k": [0.2, 0.3, 0.4], "price": 2.0}, wrt="k", method="lr", samples=256)
         rows.append([row.estimate for row in result.rows])
     np.testing.assert_allclose(*rows, rtol=1e-6)
+
+
+def test_a_price_does_not_seem_to_move_the_counts():
+    def model(p):
+        sales = {str(i): Transition(1.0, {"sold": 1, "takings": p["price"]}) for i in range(100)}
+        return js.CTMC({"sold": 0, "takings": 0.0}, sales)
+
+    study = js.Study(model, js.Time(1.0), {"many": js.Mean(lambda x, p: x["sold"] > 50)})
+    assert not dependences(bind(study, {"price": 2.0})[0], "fixed").plain["many"].breaks - {RANDOM}
 
 
 def test_numpys_noise_is_still_refused():

@@ -10,7 +10,7 @@ from jaxsens.data.sbml.remarks import Remarks, some
 from jaxsens.data.text import decode
 from jaxsens.errors import InputError
 
-MAX_BYTES = 10_000_000
+MAX_BYTES = 50_000_000
 MAX_XML_DEPTH = 200
 MAX_FORMULA = 5000  # the elements in one formula, or its characters in level 1
 

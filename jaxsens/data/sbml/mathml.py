@@ -9,7 +9,7 @@ from jaxsens.data.sbml.maths import MAX_DEPTH, Term, apply, named, number, produ
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.models.outputs import TIME
 
-MAX_VISITS = 100_000  # in a file; functions that call each other can take exponential time to write out
+MAX_VISITS = 500_000  # in a file; functions that call each other can take exponential time to write out
 
 Meaning = Callable[[str], Term]  # gives the term that an id stands for
 

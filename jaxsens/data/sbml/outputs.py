@@ -40,6 +40,10 @@ class _Prepared(Model):
     chain: Model
     extras: Extras
 
+    @property
+    def may_run_past_its_end(self) -> bool:
+        return getattr(self.chain, "may_run_past_its_end", False)
+
     def init(self) -> PyTree:
         return self.chain.init()
 

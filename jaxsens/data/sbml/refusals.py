@@ -16,7 +16,7 @@ def require_supported(model: libsbml.Model) -> None:
     for element, what in _unsupported(model):
         raise fault(element, f"{what} is not supported.")
     if not 1 <= (count := model.getNumReactions()) <= MAX_TRANSITIONS:
-        raise InputError(f"a model needs 1 to {MAX_TRANSITIONS} reactions, and this one has {count:,}.")
+        raise InputError(f"a model needs 1 to {MAX_TRANSITIONS:,} reactions, and this one has {count:,}.")
     if not model.getNumSpecies():
         raise InputError("the model has no species.")
 

@@ -27,7 +27,7 @@ class Amounts(Mapping[str, Real]):
     """
 
     array: jax.Array
-    apart: dict[str, Real]
+    apart: State
     places: _Places = field(metadata={"static": True})
 
     @classmethod
@@ -56,7 +56,7 @@ class Amounts(Mapping[str, Real]):
         width = max(map(len, changes))
         places, amounts = np.zeros((1 + len(changes), width), np.int32), np.zeros((1 + len(changes), width))
         for row, change in enumerate(changes, 1):
-            places[row, : len(change)] = [self.places[name] for name in change]
+            places[row, : len(change)] = np.array([self.places[name] for name in change])
             amounts[row, : len(change)] = list(change.values())
         where, how_much = (
             jax.lax.dynamic_index_in_dim(table, winner + 1, keepdims=False, allow_negative_indices=False)
