@@ -4,7 +4,20 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import chains, choice, cluster, decisions, footprint, functions, methods, networks, ratios, training
+from benchmarks import (
+    avx2,
+    chains,
+    choice,
+    cluster,
+    decisions,
+    footprint,
+    functions,
+    large_chains,
+    methods,
+    networks,
+    ratios,
+    training,
+)
 from benchmarks.common import table
 from jaxsens.runs.session import Options, Session
 
@@ -22,6 +35,8 @@ SECTIONS = {
         choice.choice,
         functions.plain_function,
         chains.reaction_networks,
+        large_chains.many_reactions,
+        avx2.only_avx2,
         chains.gene_efficiency,
         chains.course,
         chains.policy_gradient,

@@ -161,7 +161,6 @@ def compile_times() -> None:
     def seconds(study: js.Study, params: Any) -> float:
         return js.estimate(study, params, method="lr", samples=64, progress=False).compile_seconds
 
-    rows = [(f"{count} transitions", seconds(*reaction_study(count))) for count in (60, 125, 250, 500)]
     study = js.Study(criss_cross, js.Time(5.0), NUMBER)
-    rows += [(f"{5 * width + 1:,} parameters", seconds(study, network_of(width))) for width in (20, 200, 1999)]
+    rows = [(f"{5 * width + 1:,} parameters", seconds(study, network_of(width))) for width in (20, 200, 1999)]
     table("Compiling the gradient of a chain", "Size | Seconds", rows)

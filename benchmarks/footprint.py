@@ -41,7 +41,7 @@ def memory() -> Iterator[Ratio]:
     yield Ratio("Peak memory at ten times the horizon", horizon / base, 1.2, 1, False)
 
 
-def seconds_of(*command: str, **environment: str) -> float:
+def _seconds(*command: str, **environment: str) -> float:
     started = time.perf_counter()
     subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
     return time.perf_counter() - started
@@ -50,12 +50,27 @@ def seconds_of(*command: str, **environment: str) -> float:
 def _over_import(*words: str, **environment: str) -> tuple[float, float]:
     """A command's seconds, and their ratio to `import jax` just before and after. The median of three counts."""
     command, turns = str(Path(sys.executable).with_name("jaxsens")), []
-    before = seconds_of(sys.executable, "-c", "import jax")
+    before = _seconds(sys.executable, "-c", "import jax")
     for _ in range(REPEATS):
-        own, after = seconds_of(command, *words, **environment), seconds_of(sys.executable, "-c", "import jax")
+        own, after = _seconds(command, *words, **environment), _seconds(sys.executable, "-c", "import jax")
         turns.append((2 * own / (before + after), own))
         before = after
     return statistics.median_low(turns)[::-1]
+
+
+def compiling_over_import(module: str, study: str, options: str = "") -> float:
+    """The seconds that a cold `estimate` spends tracing and compiling, over those of `import jax` just after.
+
+    `study` is a call of a function in `module` that gives a study and its parameters.
+    """
+    call = f"js.estimate(*{module}.{study}, samples=16, progress=False, {options})"
+    command = [sys.executable, "-c", f"import jaxsens as js, {module}; print({call}.compile_seconds)"]
+
+    def once() -> float:
+        compiling = float(subprocess.check_output(command, env=os.environ | {"JAXSENS_NO_CACHE": "1"}))
+        return compiling / _seconds(sys.executable, "-c", "import jax")
+
+    return statistics.median(once() for _ in range(REPEATS))
 
 
 def start_up() -> Iterator[Ratio]:
@@ -91,7 +106,7 @@ for row, factor in zip(result.rows, [1, 2 + level, -1 - level], strict=True):
 def rare_event() -> Iterator[Ratio]:
     runs = [("1e-2", "independent"), ("1e-9", "importance")]
     turns = [
-        [seconds_of(sys.executable, "-c", _TAIL, *run, JAXSENS_NO_CACHE="1") for run in runs] for _ in range(REPEATS)
+        [_seconds(sys.executable, "-c", _TAIL, *run, JAXSENS_NO_CACHE="1") for run in runs] for _ in range(REPEATS)
     ]
     plain, rare = map(statistics.median, zip(*turns, strict=True))
     rows = [(*run, seconds) for run, seconds in zip(runs, (plain, rare), strict=True)]

@@ -1,28 +1,19 @@
 """How the cost of a network's event, and of compiling it, grows with the number of stations."""
 
 import functools
-import os
-import statistics
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxsens as js
-from benchmarks.common import REPEATS, SIGMAS, ours, race, table
-from benchmarks.footprint import seconds_of
+from benchmarks.common import SIGMAS, ours, race, table
+from benchmarks.footprint import compiling_over_import
 from benchmarks.peers import line
 from benchmarks.peers.outcome import Outcome
 from benchmarks.ratios import Ratio
 
 _EVENTS = 10**8  # in each run, roughly
-_COMPILING = """
-import jaxsens as js
-from benchmarks.networks import line_study
-print(js.estimate(*line_study({count}), samples=64, progress=False).compile_seconds)
-"""
 
 
 def line_study(count: int) -> tuple[js.Study, dict[str, Any]]:
@@ -43,14 +34,6 @@ def _require_agreement(one: Outcome, other: Outcome) -> None:
             raise SystemExit(f"two contestants gave {key} = {one.estimates[key]} and {other.estimates[key]}.")
 
 
-def _compiling_over_import(count: int) -> float:
-    def once() -> float:
-        command, cold = [sys.executable, "-c", _COMPILING.format(count=count)], os.environ | {"JAXSENS_NO_CACHE": "1"}
-        return float(subprocess.check_output(command, env=cold)) / seconds_of(sys.executable, "-c", "import jax")
-
-    return statistics.median(once() for _ in range(REPEATS))
-
-
 def stations() -> Iterator[Ratio]:
     kinds, counts, contestants = ("numba", "value", "auto", "lr"), (2, 5, 12, 50, 200), {}
     for count in counts:
@@ -63,7 +46,7 @@ def stations() -> Iterator[Ratio]:
     for count in counts:
         for one, other in (("numba", "value"), ("numba", "auto"), ("auto", "lr")):
             _require_agreement(outcomes[f"{count} {one}"], outcomes[f"{count} {other}"])
-    compiling = {count: _compiling_over_import(count) for count in counts}
+    compiling = {count: compiling_over_import(__name__, f"line_study({count})") for count in counts}
     header = "Stations | Numba, value | Value | Gradient by `auto` (IPA) | By `lr` | Compiling, over `import jax`"
     rows = [[count, *(times[f"{count} {kind}"] for kind in kinds), compiling[count]] for count in counts]
     table("A line of stations: ns an event", header, rows)

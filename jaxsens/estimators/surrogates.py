@@ -137,7 +137,10 @@ class Surrogates(LikelihoodWeights):
         move, sums = process.move(drawing, place.index, place.recording), Sums()
         scores = {MAIN: jnp.zeros(())}
         if self.is_weighted:
-            latest = jnp.where(process.going(path, place.index), variation(log_weight), 0.0)
+            is_over = process.finals == "closing"  # so that the step's draws, and their many slopes, are not needed
+            latest = (
+                jnp.zeros(()) if is_over else jnp.where(process.going(path, place.index), variation(log_weight), 0.0)
+            )
             memory = (memory[0] + latest, *memory[1:])
             scores = {name: self._weight_less_one(span) for name, span in self._spans(memory).items()}
             sums |= {_SCORE: [jnp.where(place.recording, latest, 0.0)]} if self.steady else {}
