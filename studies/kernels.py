@@ -89,5 +89,5 @@ CASES = {
     "Control chart": Case(example("control_chart"), "spa", 44, 0.5),
     "Bursts, a time course": Case(example("daily_bursts"), "lr", 84, 4.5),
     "M/M/1, reweighted": Case(example("mm1_transient"), "what-if", 14, 0.125),
-    "M/M/1, a long wait under a tilt": Case(lambda: RARE["A long wait, by cycles"][:2], "lr", 30, 0.125, True),
+    "M/M/1, a long wait under a tilt": Case(lambda: RARE["A long wait, by cycles"][:2], "lr", 12, 0.125, True),
 }

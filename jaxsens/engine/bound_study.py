@@ -134,7 +134,7 @@ class BoundStudy:
 
     def _inspected(self, outputs: frozenset[str] | None) -> ModelSpec:
         """One trace serves every setting that agrees with it in what the model asked about."""
-        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room, self.named_draws)
+        setting = Setting(self.study.horizon, outputs, self.pathwise, self.room, named_draws=self.named_draws)
         given = {"measures": tuple(self.measures), "precision": jnp.result_type(float)}
         for asked, model_spec in self.traced:
             if asked.items() <= (vars(setting) | given).items():
@@ -157,7 +157,9 @@ class BoundStudy:
         return isinstance(other, BoundStudy) and self._identity == other._identity
 
     def model(self, params: PyTree, outputs: frozenset[str] | None) -> Model:
-        return self.model_in(Setting(self.study.horizon, outputs, self.pathwise, self.room, self.named_draws), params)
+        return self.model_in(
+            Setting(self.study.horizon, outputs, self.pathwise, self.room, named_draws=self.named_draws), params
+        )
 
     def model_in(self, setting: Setting, params: PyTree) -> Model:
         """The prepared model. One that says that it `is_large` is traced once for all later calls."""
@@ -170,7 +172,9 @@ class BoundStudy:
         for precision, asked, programs in self.programs:
             if precision == jnp.result_type(float) and all(getattr(setting, key) == x for key, x in asked.items()):
                 return programs
-        watched = WatchedSetting(**{name: vars(setting)[name] for name in Setting.__dataclass_fields__})
+        fields = {name: vars(setting)[name] for name in Setting.__dataclass_fields__}
+        fields["in_tables"] = True
+        watched = WatchedSetting(**fields)
         programs = ModelPrograms(
             lambda leaves: _prepared(self.study.model(self.layout.rebuild(leaves)), watched), self.abstract_leaves()
         )

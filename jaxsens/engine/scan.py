@@ -33,8 +33,7 @@ BLOCK = 8  # steps whose uniforms are made together
 _SHORT_STEP = 100  # operations; such a step mostly waits for its own results, so its logarithms are taken beforehand
 _FEW_BLOCKS = 4  # in LLVM's narrow tiles, the cache holds all that so many compute, and running them again is slower
 _SHORT_SUM = 128  # steps; in float32, so few additions lose under a part in 10⁵
-# Numbers on a lane's tape for reverse mode. XLA has far more lanes at once, and fills the tape for each.
-_TAPE, _TAPE_IN_XLA = 2**18, 2**10
+_TAPE = 2**18  # numbers of a lane, for reverse mode. XLA gets none: it has far more lanes, and a kernel for each write
 _Carried = TypeVar("_Carried")
 
 
@@ -240,7 +239,7 @@ def _reversibly(
         lambda block, state, rest: go_on(block * steps, state[0], rest.faults),
         lambda block, *parts: apart(run_block(joined(*parts), block * steps)),
         *apart(carry),
-        taped_numbers=_TAPE_IN_XLA if on_xla_cpu() or on_accelerator() else _TAPE,
+        taped_numbers=0 if on_xla_cpu() or on_accelerator() else _TAPE,
     )
     return blocks * steps, joined(*end)
 

@@ -7,7 +7,7 @@ none more than t times if r ≤ C(f + t, t), and the next state to keep then lie
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -41,7 +41,8 @@ def reversible_loop(
     """Run `body` while `go_on` holds. Return the number of turns, and the final `state`, `sums` and `rest`.
 
     Only the `state` may affect later turns, or have to be kept. The body only adds to `sums`, and `rest` has no
-    derivative. The tape holds about `taped_numbers`, and at least one turn.
+    derivative. The tape holds about `taped_numbers`. With none, it holds only the state before one turn, from which
+    the reverse pass works out the rest.
     """
     program = Program.trace(body, jnp.int32(0), state, sums, rest)
     closed = {i: x for i, x in program.constants.items() if isinstance(x, Tracer)}
@@ -115,23 +116,26 @@ class _TapedTurn:
         for op in reversed(whole.ops):
             if needed.intersection(op.outputs) and (forward.isdisjoint(op.outputs) or op.name in _CHEAP):
                 needed = needed.difference(op.outputs).union(op.inputs)
-        taped = sorted(needed & forward)
+        taped = sorted(needed & forward if taped_numbers else whole.sources(jax.tree.leaves(results)) & set(changing))
         self._forwards = whole.part([*fixed, *changing], (following, taped))
         self._backwards = whole.part([*fixed, *taped, *cotangents], results)
         self._rows = [whole.avals[i] for i in taped]
         # It is odd, or the rows of all the arrays would compete for the same lines of the cache.
         self.length = taped_numbers // max(sum(row.size for row in self._rows), 1) | 1
 
+    def _place(self, index: jax.Array) -> Any:
+        return 0 if self.length == 1 else jax.lax.rem(index, np.int32(self.length))
+
     def blank_tape(self) -> Tape:
         return [unfilled((self.length, *row.shape), row.dtype) for row in self._rows]
 
     def forwards(self, constants: PyTree, index: jax.Array, now: PyTree, tape: Tape) -> PyTree:
         following, row = self._forwards.run((constants, index, now))
-        return *following, _put(tape, jax.lax.rem(index, np.int32(self.length)), row)
+        return *following, _put(tape, self._place(index), row)
 
     def backwards(self, constants: PyTree, index: jax.Array, tape: Tape, cotangents: PyTree) -> PyTree:
         """From the cotangents of the constants, of the next state and of the sums: the first two before the turn."""
-        row = _at(tape, jax.lax.rem(index, np.int32(self.length)))
+        row = _at(tape, self._place(index))
         operands = jax.tree.leaves((constants, row, cotangents))
         return self._backwards.out_tree.unflatten(run_in_place(self._backwards, operands))
 
@@ -183,6 +187,8 @@ def _reverse(
             of_constants, of_state = taped.backwards(constants, left - 1 - count, rewinding.tape, given)
             return compensation.carried_over(leading, of_constants), of_state
 
+        if length == 1:
+            return left - 1, rewinding, *undo_turn(jnp.int32(0), cotangents)
         undone = jax.lax.fori_loop(np.int32(0), left - rewinding.taped_from, undo_turn, tuple(cotangents))
         return rewinding.taped_from, rewinding, *undone
 

@@ -89,6 +89,8 @@ def test_a_package_with_no_flag_is_ignored_unless_it_adds_meaning(package):
 def test_a_product_with_no_amount_starts_at_zero():
     model, params = read(document(*DECAY[:2], species("Y", None), reaction("R", {"X": 1}, {"Y": 1}, "k * X")))
     assert model(params).initial == {"X": 10, "Y": 0} and noted(model, "start at zero: Y")
+    with pytest.raises(js.InputError, match="'Y'"):  # a catalyst at zero would stop the reaction for good
+        read(document(*DECAY[:2], species("Y", None), reaction("R", {"X": 1, "Y": 1}, {"Y": 1}, "k * X * Y")))
 
 
 def test_events_with_plain_priorities_and_t_for_the_time():
@@ -160,8 +162,9 @@ def test_under_a_scale_concentrations_rules_events_and_boundary_species_keep_the
     assert result["Food"].value.estimate == pytest.approx(0.123)
 
 
-def test_a_pair_is_not_taken_from_a_single_molecule():
-    model, params = read(document(*DECAY[:2], reaction("R", {"X": 2}, {}, "k * X^2")))
+@pytest.mark.parametrize("law", ["k * X^2", "piecewise(k * X^2, k > 0, 0)", "k * X^2 * (3 - X)"])
+def test_a_pair_is_not_taken_from_a_single_molecule(law):
+    model, params = read(document(*DECAY[:2], reaction("R", {"X": 2}, {}, law)))
     assert [rates(model, params, X=x)[0] for x in (1.0, 2.0)] == [0, 2] and noted(model, "wait while fewer")
     assert warned(read(document(*DECAY[:2], reaction("R", {"X": 1}, {}, "k")))[0], "may go below zero: R")
 
@@ -238,6 +241,15 @@ def test_forward_less_backward_is_split(law, both):
     assert rates(model, params) == pytest.approx(both) and noted(model, "split in two")
     assert [step.change for step in model.reactions.values()] == [{"S": -1, "P": 1}, {"S": 1, "P": -1}]
     assert rates(model, params, S=0.0)[0] == 0 and math.isfinite(rates(model, params, S=0.0)[1])
+
+
+def test_what_is_left_of_a_total_is_not_split():
+    free, bound = species("S", None, boundaryCondition=True), species("P", 5)
+    step = reaction("R", {"S": 1}, {"P": 1}, "9 * S - P", level=3.2, reversible=True)
+    assert rates(*read(document(free, bound, rule("S", "20 - P"), step, level=3.2))) == [135, 5]
+    step = reaction("R", {"S": 1}, {"P": 1}, "S * (20 - P)", level=3.2, reversible=True)
+    with pytest.raises(js.InputError, match="needs the reactant 'S'"):
+        read(document(species("S", 1, boundaryCondition=True), bound, step, level=3.2))
 
 
 def test_net_growth_is_split_into_births_and_deaths():

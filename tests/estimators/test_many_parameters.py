@@ -188,7 +188,7 @@ def test_reverse_mode_gives_the_forward_numbers(horizon, compiler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("turns", "taped"), [(0, 1), (1, 1), (129, 1), (9000, 1), (127, 10**4), (9000, 100)])
+@pytest.mark.parametrize(("turns", "taped"), [(0, 0), (1, 0), (129, 1), (9000, 0), (127, 10**4), (9000, 100)])
 def test_a_loop_of_any_length_is_reversed(turns, taped):
     def total(rate, reversibly):
         def body(index, x, sums, rest):

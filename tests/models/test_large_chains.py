@@ -38,7 +38,7 @@ def test_the_program_does_not_grow_with_the_transitions():
         bound_study, _ = bind(*ponds(count))
         return len(bound_study.programs[0][-1].step(frozenset(["x0"])).program.ops)
 
-    assert operations(50) == operations(100) < 100
+    assert operations(70) == operations(140) < 100
 
 
 @pytest.mark.slow
@@ -84,6 +84,28 @@ def test_a_price_does_not_seem_to_move_the_counts():
 
     study = js.Study(model, js.Time(1.0), {"many": js.Mean(lambda x, p: x["sold"] > 50)})
     assert not dependences(bind(study, {"price": 2.0})[0], "fixed").plain["many"].breaks - {RANDOM}
+
+
+@pytest.mark.slow
+def test_a_tally_that_no_rate_reads_lets_the_chain_regenerate():
+    def model(p):
+        arrivals = {str(i): Transition(p["lam"] / 70, {"n": 1, "arrived": 1}) for i in range(70)}
+        return js.CTMC({"n": 0, "arrived": 0}, arrivals | {"leave": Transition(lambda x: x["n"] > 0, {"n": -1})})
+
+    result = js.estimate(js.Study(model, js.SteadyState(), {"n": js.Mean("n")}), {"lam": 0.5}, order=0, samples=50_000)
+    assert_close(result.rows[0], 1.0)
+
+
+def test_a_rate_gets_a_plain_dict_in_the_order_of_its_keys():
+    seen = []
+
+    def rate(x):
+        seen.append((type(x), list(x)))
+        return x["S"] + sum(jax.tree.leaves(x | {"one": 1.0}))
+
+    model = js.CTMC({"S": 10, "I": 0}, {str(i): Transition(rate, {"I": 1}) for i in range(70)})
+    bind(js.Study(lambda p: model, js.Time(1.0), {"I": js.Final("I")}), {})
+    assert seen[-1] == (dict, ["I", "S"])
 
 
 def test_numpys_noise_is_still_refused():

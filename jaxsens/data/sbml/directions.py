@@ -16,20 +16,28 @@ class Directions(NamedTuple):
     backward: Term | None
 
 
+class Sides(NamedTuple):
+    """The variables that a reaction takes and gives, those of boundary species too, and what it adds to each."""
+
+    reactants: Collection[str]
+    products: Collection[str]
+    change: Mapping[str, int]
+
+
 def directions(
-    law: Term, change: Mapping[str, int], products: Collection[str], constants: Mapping[str, float], is_marked: bool
+    law: Term, sides: Sides, constants: Mapping[str, float], amounts: Collection[Term], is_marked: bool
 ) -> Directions:
-    """Rates that are never negative, and whose difference is `law`. `products` holds all that the reaction gives.
+    """Rates that are never negative, and whose difference is `law`. `amounts` is as for `Signs`.
 
     `is_marked` is False where the reaction is reversible only by the default of levels 1 and 2.
     """
     reason = "is not plainly a forward rate less a backward one"
     for by_value in (False, True):
-        if (split := _split(law, Signs(constants, by_value))) is None:
+        if (split := _split(law, Signs(constants, by_value, amounts))) is None:
             continue
         if split.backward is None:
             return Directions(law, None)
-        if (objection := _objection(split, change, products)) is None:
+        if (objection := _objection(split, sides)) is None:
             return split
         reason = f"subtracts, but {objection}"
     if not (is_marked or _subtracts(law, constants)):
@@ -56,16 +64,17 @@ def needs(term: Term, name: str) -> bool:
     return False
 
 
-def _objection(split: Directions, change: Mapping[str, int], products: Collection[str]) -> str | None:
+def _objection(split: Directions, sides: Sides) -> str | None:
     """Why the two parts cannot be the rates of the two directions."""
     assert split.backward is not None
-    for name, count in change.items():
+    for name in sides.reactants:
+        # As in k S (total - C), where the difference is what is left of a conserved amount.
+        if name not in sides.products and needs(split.backward, name):
+            return f"what it subtracts is no backward rate, since that needs the reactant {name!r}"
+    for name, count in sides.change.items():
         role, taking = ("forward", split.forward) if count < 0 else ("backward", split.backward)
         if taking is not None and not needs(taking, name):
             return f"its {role} part would go on with no {name!r} left"
-        # As in k S (total - C), where the difference is what is left of a conserved amount.
-        if name not in products and needs(split.backward, name):
-            return f"what it subtracts is no backward rate, since that needs the reactant {name!r}"
     return None
 
 

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import libsbml
 
-from jaxsens.data.sbml.directions import directions, needs
+from jaxsens.data.sbml.directions import Sides, directions, needs
 from jaxsens.data.sbml.maths import Term, apply, named, number, product
 from jaxsens.data.sbml.network import Reaction
 from jaxsens.data.sbml.remarks import Remarks, some
+from jaxsens.data.sbml.signs import Signs, factors
 from jaxsens.data.sbml.symbols import Symbols, fault, reading
 from jaxsens.errors import InputError, unknown_name
 
@@ -18,15 +19,21 @@ def read_reactions(model: libsbml.Model, symbols: Symbols, remarks: Remarks) -> 
     changes = [_change(reaction, symbols) for reaction in given]
     symbols.count(name for change in changes for name in change)
     reactions, one_way, split = {}, list[str](), list[str]()
+    amounts = [x for name in symbols.species if name in symbols.rules for x in factors(symbols.term(name))[0]]
     for reaction, by_species in zip(given, changes, strict=True):
         name, law = reaction.getId(), symbols.term(reaction.getId())
         change = {symbols.variable(species): count for species, count in by_species.items()}
         forward: Term | None = law
         if reaction.getReversible():
-            products = [symbols.variable(reference.getSpecies()) for reference in reaction.getListOfProducts()]
+            reactants, products = (
+                [symbols.variable(reference.getSpecies()) for reference in side]
+                for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
+            )
             is_marked = reaction.getLevel() > 2 or reaction.toXMLNode().hasAttr("reversible")
             with reading(reaction):
-                forward, backward = directions(law, change, products, symbols.parameters, is_marked)
+                forward, backward = directions(
+                    law, Sides(reactants, products, change), symbols.parameters, amounts, is_marked
+                )
             (split if backward else one_way).append(name)
         else:
             backward = None
@@ -81,7 +88,7 @@ def _within_stock(reactions: Mapping[str, Reaction], remarks: Remarks) -> dict[s
         enough = [
             apply("greater_equal", named(variable), number(-count))
             for variable, count in change.items()
-            if count < -1 and needs(rate, variable) and not _minds_the_count(rate, variable)
+            if count < -1 and needs(rate, variable) and not _counts_pairs(rate, variable, -count)
         ]
         if enough:
             kept[name] = Reaction(product(rate, *enough), change)
@@ -90,8 +97,8 @@ def _within_stock(reactions: Mapping[str, Reaction], remarks: Remarks) -> dict[s
             blind.append(name)
     if held_back:
         remarks.notes.append(
-            f"These reactions take several like molecules, and wait while fewer are left, although their laws are "
-            f"not zero then: {some(held_back)}."
+            f"These reactions take several like molecules, and wait while fewer are left, whatever their laws say "
+            f"then: {some(held_back)}."
         )
     if blind:
         remarks.warnings.append(
@@ -100,8 +107,8 @@ def _within_stock(reactions: Mapping[str, Reaction], remarks: Remarks) -> dict[s
     return kept
 
 
-def _minds_the_count(term: Term, variable: str) -> bool:
-    """Whether the law subtracts from the variable or tests it, as one written for molecules does."""
-    if variable not in term.names:
-        return False
-    return term.kind in ("subtract", "piecewise") or any(_minds_the_count(x, variable) for x in term.operands)
+def _counts_pairs(rate: Term, variable: str, taken: int) -> bool:
+    """Whether the law has the factors X - 1, X - 2 and so on, which make it zero while too few are left."""
+    above = factors(rate)[0]
+    unpaired = Signs(dict.fromkeys(rate.names - {variable}, 1.0), by_value=False).without_pairings(above)
+    return len({factor for factor in above if factor not in unpaired}) >= taken - 1

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +39,7 @@ class Signs:
 
     constants: Mapping[str, float]
     by_value: bool
+    amounts: Collection[Term] = ()  # the factors of species' rules, such as `total - P`, which are amounts too
     # By identity, since a term is slow to hash. Each entry keeps its term, so that no id is used again.
     _known: dict[int, tuple[Term, Interval]] = field(default_factory=dict, init=False, repr=False)
 
@@ -85,6 +86,8 @@ class Signs:
             is_share = kind == "subtract" and operands[0].kind == "number"
             if self.by_value or is_share or not term.names:
                 return (value := float(evaluate(term, self.constants))), value
+        if term in self.amounts:
+            return _NOT_NEGATIVE
         if kind == "name":
             return (-math.inf, 0.0) if self.constants.get(str(term.detail), 0) < 0 else _NOT_NEGATIVE
         if kind.startswith(_TRUTHS):

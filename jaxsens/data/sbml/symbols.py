@@ -58,7 +58,12 @@ class Symbols:
     def __init__(self, model: libsbml.Model, scale: Scale) -> None:
         self.scale = scale
         self.counted: dict[str, str] = {}  # for each species that reactions change, the variable with its molecules
-        self._products = {one.getSpecies() for r in model.getListOfReactions() for one in r.getListOfProducts()}
+        self._products = {  # a catalyst is on both sides, and is not made
+            name
+            for r in model.getListOfReactions()
+            for one in r.getListOfProducts()
+            if r.getReactant(name := one.getSpecies()) is None
+        }
         self._at_zero, self._of_unit_size, self._as_time = list[str](), list[str](), list[str]()
         self.species, reactions = by_id(model.getListOfSpecies()), list(model.getListOfReactions())
         quantities = [*model.getListOfCompartments(), *model.getListOfParameters()]

@@ -28,7 +28,7 @@ from jaxsens.models.ctmc.amounts import Amounts, shown, updated
 from jaxsens.models.ctmc.events import Events, Given, require_events
 from jaxsens.models.ctmc.in_time import InTime
 from jaxsens.models.ctmc.own_clocks import MAX_CLOCKS, OwnClocks
-from jaxsens.models.ctmc.reading import Amount, State, habits, held, in_state, with_use_of_time
+from jaxsens.models.ctmc.reading import Amount, State, Watched, habits, held, in_state, with_use_of_time
 from jaxsens.models.outputs import TIME, Outputs
 
 MAX_TRANSITIONS = 10_000
@@ -56,6 +56,7 @@ class Traits(NamedTuple):
     events: Events
     timed: bool  # whether anything reads the time
     plain: bool  # whether it does nothing of the kind
+    read: frozenset[str]  # in a large chain, the variables that its rates ask for by name
 
 
 class CTMC(Model):
@@ -74,6 +75,7 @@ class CTMC(Model):
     transitions: Mapping[str, Transition]
     events: Given = eqx.field(default_factory=dict)
     _steady: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+    _in_tables: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _ends_in_time: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _kept: dict[str, PyTree] = eqx.field(init=False, default_factory=dict, repr=False)
 
@@ -95,13 +97,13 @@ class CTMC(Model):
 
     @property
     def is_large(self) -> bool:
-        """Whether its counts are one array, and the engine is to hold like rates in tables."""
-        return len(self.transitions) > _MOST_WRITTEN_OUT
+        """Whether the engine is to hold its rates in tables. A user's subclass may need the state to be a dict."""
+        return len(self.transitions) > _MOST_WRITTEN_OUT and type(self).__module__.startswith("jaxsens.")
 
     @property
     def may_run_past_its_end(self) -> bool:
         """No transition fires after a horizon of time."""
-        return self.is_large and self._ends_in_time
+        return self._in_tables and self._ends_in_time
 
     @property
     def traits(self) -> Traits:
@@ -112,8 +114,10 @@ class CTMC(Model):
     def _traits(self) -> Traits:
         """Work out the `Traits`. Check the initial rates here too, since tracing hundreds again would take seconds."""
         start = {name: real(value) for name, value in self.initial.items()}
+        watched = Watched(start)
         rates = {
-            name: with_use_of_time(transition.rate, start, real(0)) for name, transition in self.transitions.items()
+            name: with_use_of_time(transition.rate, watched if self.is_large else start, real(0))
+            for name, transition in self.transitions.items()
         }
         at_start = tuple(_one_number(name, rate) for name, (rate, _) in rates.items())
         if is_known(start):
@@ -127,7 +131,9 @@ class CTMC(Model):
         timed_rates, events = tuple(name for name, (_, timed) in rates.items() if timed), Events.of(self.events, start)
         timed = bool(timed_rates) or events.timed or any(usage.timed for usage in changes.values())
         random = tuple(key for key, usage in changes.items() if usage.random)
-        return Traits(timed_rates, random, events, timed, not (timed or changes or self.events))
+        return Traits(
+            timed_rates, random, events, timed, not (timed or changes or self.events), frozenset(watched.read)
+        )
 
     def prepare(self, setting: Setting) -> Model:
         horizon, traits = setting.horizon, self.traits
@@ -135,28 +141,29 @@ class CTMC(Model):
             raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
         if traits.timed and isinstance(horizon, SteadyState):
             raise InputError("a chain that reads the time has no steady state; give it a time horizon.")
-        if traits.timed:
-            return InTime(self, horizon.remaining(0.0) or math.inf)  # type: ignore[arg-type]
         # Commuting events may swap places unseen only in an integral up to a fixed time.
         if len(self.transitions) <= MAX_CLOCKS and setting.pathwise and traits.plain and isinstance(horizon, Time):
             return OwnClocks(self)
         prepared = dataclasses.replace(
-            self, _steady=isinstance(horizon, SteadyState), _ends_in_time=isinstance(horizon, Time)
+            self,
+            _steady=isinstance(horizon, SteadyState),
+            _in_tables=setting.in_tables,
+            _ends_in_time=isinstance(horizon, Time),
         )
         prepared._kept["traits"] = traits
-        return prepared
+        return InTime(prepared, horizon.remaining(0.0) or math.inf) if traits.timed else prepared  # type: ignore[arg-type]
 
     def init(self) -> State:
         state = {name: self._amount(name, value) for name, value in self.initial.items()}
-        if self.is_large:
+        if self._in_tables:
             return Amounts.of(state, self._plain_counts())
         return {name: jnp.asarray(value, float) for name, value in state.items()}
 
     def _plain_counts(self) -> set[str]:
-        """The variables that start at a fixed number, and that only fixed numbers are added to."""
+        """The variables that a rate reads, that start at a fixed number, and that only fixed numbers are added to."""
         changes = [pair for _, change in self.transitions.values() for pair in change.items()]
         others = {name for name, x in (*self.initial.items(), *changes) if not _is_fixed(x) or np.ndim(x)}
-        return set(self.initial) - others - {name for event in self.events.values() for name in event["set"]}
+        return set(self.traits.read) - others - {name for event in self.events.values() for name in event["set"]}
 
     def draws(self, state: State) -> Laws:
         if self.traits.timed:

@@ -24,7 +24,7 @@ from jaxsens.errors import InputError
 from jaxsens.jaxprs.intervals import Unbounded, enclose
 from jaxsens.jaxprs.marks import smooth
 from jaxsens.models.contract import Draws, Laws, Model, Step
-from jaxsens.models.ctmc.amounts import shown
+from jaxsens.models.ctmc.amounts import as_dict, shown
 from jaxsens.models.ctmc.reading import State, held
 from jaxsens.models.outputs import TIME
 
@@ -95,6 +95,7 @@ class InTime(Model):
         return {name: (self._bound if name in timed else self._rate)(name, *now[:2]) for name in self.chain.transitions}
 
     def draws(self, now: _Now) -> Laws:
+        as_dict(now[0])  # it is cached, so it must not first be made within the trace of a bound
         (state, time, _), candidates = now, self._candidates(now)
         names, rates = tuple(candidates), tuple(candidates.values())
 
@@ -116,7 +117,7 @@ class InTime(Model):
         return winner
 
     def step(self, now: _Now, draws: Draws) -> Step:
-        (state, time, truths), chain = now, self.chain
+        (state, time, truths), chain, outputs = now, self.chain, held(now[0])
         duration, winner = jnp.minimum(draws["event"][0], self._window(time)), self._winner(draws)
         later, checks = self._later(time, duration), list[Check]()
         if chain.traits.events.on_time:
@@ -136,9 +137,7 @@ class InTime(Model):
         for name in chain.traits.timed_rates:
             bound, message = self._bound(name, state, time), f"transition {name!r} has a rate with no finite bound"
             checks.append(Check((bound < jnp.inf) & (self._rate(name, state, later) <= bound), message, {TIME: time}))
-        return Step(
-            (following, later, self._truths(following, later)), held(state), duration, checks=checks + of_events
-        )
+        return Step((following, later, self._truths(following, later)), outputs, duration, checks=checks + of_events)
 
     def _first_change(self, now: _Now, stop: jax.Array) -> "_Search":
         """Find, to the last bit, the first time up to `stop` at which an event's condition changes.

@@ -1,7 +1,6 @@
 """Calling a chain's rates, changes and conditions on its state, and finding out what they read."""
 
-from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +9,9 @@ from jaxsens.arrays import Real
 from jaxsens.distributions.base import Distribution
 from jaxsens.jaxprs.program import Program
 from jaxsens.models.contract import Held
+from jaxsens.models.ctmc.amounts import State, as_dict
 from jaxsens.models.outputs import TIME
 
-State = Mapping[str, Real]
 Amount = Real | Callable[[State], Real]
 
 
@@ -28,11 +27,31 @@ def with_use_of_time(given: object, state: State, time: Real) -> tuple[Any, bool
     if not callable(given):
         return given, False
     try:
-        return given(state), False
+        return given(state := as_dict(state)), False
     except KeyError as error:
         if error.args != (TIME,):
             raise
-    return given(ChainMap({TIME: time}, state)), True  # type: ignore[arg-type]
+    return given({**state, TIME: time}), True
+
+
+@jax.tree_util.register_pytree_node_class
+class Watched(dict[str, Real]):
+    """A state that notes which of its variables are asked for by name."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.read = set[str]()
+
+    def __getitem__(self, name: str) -> Real:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def tree_flatten(self) -> tuple[tuple[State], None]:
+        return (dict(self),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[State]) -> State:
+        return children[0]
 
 
 class Habits(NamedTuple):
@@ -61,4 +80,4 @@ def habits(given: object, initial: State) -> Habits:
 
 
 def held(state: State) -> dict[str, Held]:
-    return {name: Held(value) for name, value in state.items()}
+    return {name: Held(value) for name, value in as_dict(state).items()}
