@@ -144,7 +144,7 @@ def test_it_takes_the_times_of_what_it_reads():
         (lambda m, p: m["gian"], "Did you mean 'gain'"),
         (lambda m, p: m["own"] + 1, "derived from itself"),
         (lambda m, p: 1.0 * (m["gain"] > 0), "smooth function"),
-        (lambda m, p: m["gain"] * jnp.ones(300), "1 to 200 measures, counting each element"),
+        (lambda m, p: m["gain"] * jnp.ones(600), "1 to 500 measures, counting each element"),
     ],
 )
 def test_functions_that_are_refused(function, words):

@@ -67,14 +67,14 @@ def needs(term: Term, name: str) -> bool:
 def _objection(split: Directions, sides: Sides) -> str | None:
     """Why the two parts cannot be the rates of the two directions."""
     assert split.backward is not None
-    for name in sides.reactants:
+    for name in dict.fromkeys([*sides.reactants, *sides.change]):
+        count = sides.change.get(name, 0)
+        role, taking = ("forward", split.forward) if count < 0 else ("backward", split.backward)
+        if count and taking is not None and not needs(taking, name):
+            return f"its {role} part would go on with no {name!r} left"
         # As in k S (total - C), where the difference is what is left of a conserved amount.
         if name not in sides.products and needs(split.backward, name):
             return f"what it subtracts is no backward rate, since that needs the reactant {name!r}"
-    for name, count in sides.change.items():
-        role, taking = ("forward", split.forward) if count < 0 else ("backward", split.backward)
-        if taking is not None and not needs(taking, name):
-            return f"its {role} part would go on with no {name!r} left"
     return None
 
 
