@@ -92,7 +92,7 @@ class Setting:
     outputs: frozenset[str] | None = None  # those that will be read; None for all
     pathwise: bool = False  # whether draws will be differentiated
     room: int = 1  # multiplies the size of fixed buffers; doubles each time a "room" check fails
-    in_tables: bool = False  # whether the engine has taken a model that `is_large` at its word, and runs it alone
+    in_tables: bool = False  # whether the model `is_large`, and so is traced once and may keep its state in arrays
     named_draws: bool = False  # whether draws will be asked for by name, so that like parts may not share one
 
 

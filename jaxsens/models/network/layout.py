@@ -1,6 +1,6 @@
 """What can be told from a network's stations and routes without simulating."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -101,12 +101,9 @@ def is_tandem(stations: Stations) -> bool:
     return plain and len(entries(stations)) == 1 and len(sources) == len(set(sources))
 
 
-def events_commute(stations: Stations, contending: Collection[str], steady: bool) -> bool:
-    """Whether two events that swap places lead to the same state, so that the pathwise derivative holds.
-
-    `contending` names the stations whose pool decides who starts service.
-    """
-    if contending or any(
+def events_commute(stations: Stations, steady: bool) -> bool:
+    """Whether, pools apart, two events that swap places lead to the same state, as the pathwise derivative needs."""
+    if any(
         station.patience is not None or station.routes_by_state or isinstance(station.servers, Mapping)
         for station in stations.values()
     ):

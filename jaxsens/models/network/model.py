@@ -50,7 +50,7 @@ class Network(Model):
     _setting: Setting | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
     pools: Given = eqx.field(default_factory=dict, kw_only=True)
 
-    may_run_past_its_end: ClassVar[bool] = True
+    may_run_past_its_end: ClassVar[bool] = True  # steps past the horizon are harmless, so the state is not held still
 
     def __check_init__(self) -> None:
         if self._setting is None:  # `prepare` copies one that has been checked

@@ -147,12 +147,13 @@ class NetworkSpec:
 
     @functools.cached_property
     def events_commute(self) -> bool:
-        contending = [
-            name for pool in self.pools if not pool.serves_all or pool.staff.every is not None for name in pool.members
-        ]
-        contending += [name for name, pools in self.pools_by_station.items() if len(pools) > 1]
-        private = [name for name in contending if not self.stations[name].pools]  # with a count that is a parameter
-        return layout.events_commute(self.stations, set(contending) - set(private), self.steady)
+        """Whether events may swap places unseen. They may not where a named pool decides who starts, or when."""
+        decides = any(
+            len(pools) > 1 or not pools[0].serves_all or pools[0].staff.every is not None
+            for name, pools in self.pools_by_station.items()
+            if self.stations[name].pools
+        )
+        return not decides and layout.events_commute(self.stations, self.steady)
 
     def holders(self, name: str) -> list[str]:
         """The stations whose blocked customers can hold this one's servers."""
