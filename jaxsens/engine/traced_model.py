@@ -39,12 +39,7 @@ class _Part:
     def __call__(self, *arguments: PyTree) -> Any:
         avals = (self.program.avals[i] for i in self.program.inputs)
         operands = [jnp.asarray(x, aval.dtype) for x, aval in zip(jax.tree.leaves(arguments), avals, strict=True)]
-        return eqx.combine(self.program.run(operands, _in_its_scope), self.plain)
-
-
-def _in_its_scope(op: Op, operands: Sequence[Any]) -> list[jax.Array]:
-    with jax.named_scope(op.scope):
-        return op.apply(operands)
+        return eqx.combine(self.program.run(operands, Op.apply_in_scope), self.plain)
 
 
 def _is_traced(leaf: object) -> bool:

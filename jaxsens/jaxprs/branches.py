@@ -129,12 +129,7 @@ def _inlined(op: Op, program: Program, *operands: jax.Array) -> list[jax.Array]:
 
 def run_in_scope(body: Program, operands: Sequence[jax.Array]) -> list[jax.Array]:
     """Trace the body again, with the marks around each operation."""
-
-    def apply(op: Op, values: Sequence[Real]) -> list[jax.Array]:
-        with jax.named_scope(op.scope):
-            return op.apply(values)
-
-    outputs = zip(body.evaluate(operands, apply), body.outputs, strict=True)
+    outputs = zip(body.evaluate(operands, Op.apply_in_scope), body.outputs, strict=True)
     return [jnp.asarray(x, body.avals[i].dtype) for x, i in outputs]
 
 

@@ -37,8 +37,7 @@ def crossings(
 
     def record(op: Op, operands: Sequence[jax.Array]) -> list[jax.Array]:
         if op.outputs not in order:
-            with jax.named_scope(op.scope):
-                return op.apply(operands)
+            return op.apply_in_scope(operands)
         gaps.append(jnp.subtract(*operands))
         sides.append(operands)
         with continuous():

@@ -74,6 +74,11 @@ class Op(NamedTuple):
         with user_context(self.site.source_info.traceback):
             return bind(self.equation, values)
 
+    def apply_in_scope(self, values: Sequence[Real]) -> list[jax.Array]:
+        """As `apply`, under the same named scopes, so that a new trace keeps the operation's marks."""
+        with jax.named_scope(self.scope):
+            return self.apply(values)
+
 
 def jaxprs_of(equation: JaxprEqn) -> list[Traced]:
     parameters = [item for value in equation.params.values() for item in (value if type(value) is tuple else [value])]

@@ -116,8 +116,7 @@ def _rewrite(program: Program, analysis: _Analysis, op: Op, elements: Sequence[i
             by_operand = zip(*(formulas[index].operands for index in (first, *others)), strict=True)
             known = {variables[0]: column(variables) for variables in by_operand}
             for step in formulas[first].ops:
-                with jax.named_scope(step.scope):
-                    (known[step.outputs[0]],) = step.apply([known[i] for i in step.inputs])
+                (known[step.outputs[0]],) = step.apply_in_scope([known[i] for i in step.inputs])
             parts.append(known[elements[first]])
         return jnp.copy(_taken(jax.lax.concatenate(parts, 0), np.argsort(order)))
 
