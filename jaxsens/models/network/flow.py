@@ -33,7 +33,7 @@ class Flow(NamedTuple):
     state: State
     nodes: dict[str, Node]
     passages: dict[str, Passage]
-    index: Whole  # type: ignore[assignment]  # of the station that a customer has left, or `OUTSIDE`
+    source: Whole  # the index of the station that a customer has left, or `OUTSIDE`
     joined: Whole  # the same, of the one that they have joined
     finishes: jax.Array  # whether a customer leaves the network after a service
     goes: jax.Array  # whether one leaves it in any way, or is turned away from it
@@ -76,7 +76,7 @@ def numbers_after(spec: NetworkSpec, happening: Happening, flow: Flow) -> Number
         if name in flow.passages:
             return flow.state.stations[name].number - flow.passages[name].quits
         index = spec.indices[name]
-        return before_event(spec, happening, name).number + (flow.joined == index) - (flow.index == index)
+        return before_event(spec, happening, name).number + (flow.joined == index) - (flow.source == index)
 
     return _Numbers(spec, number)
 
