@@ -88,6 +88,21 @@ def test_a_table_changes_no_number(monkeypatch, model, outputs):
 
 
 @pytest.mark.slow
+def test_constant_times_at_several_servers_stay_exactly_tied(monkeypatch):
+    """Each station takes as long as the one before, so a server is freed just as a customer comes."""
+
+    def station(i):
+        arrivals, routing = None if i else Exponential(3.0), {f"s{i + 1}": 1} if i < 3 else {}
+        return Station(js.Deterministic(0.7), 3, None, arrivals, routing)
+
+    with_tables_from(monkeypatch, 2)
+    network = js.Network({f"s{i}": station(i) for i in range(4)})
+    measures = {name: js.Probability(f"{name}.wait", at_most=0) for name in ("s1", "s2", "s3")}
+    result = js.estimate(js.Study(lambda p: network, js.Time(20.0), measures), {}, samples=256)
+    assert [row.estimate for row in result.rows] == [1, 1, 1]
+
+
+@pytest.mark.slow
 def test_a_long_line_has_jacksons_gradient_in_reverse_mode():
     rates = np.linspace(1.5, 3.0, 14)
     study = js.Study(line_of(14), js.Time(300.0, warmup=100.0), {"number": js.Mean("number")})

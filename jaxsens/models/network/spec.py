@@ -26,7 +26,7 @@ from jaxsens.models.network.tables import Table, TableState, likeness
 from jaxsens.models.staff import Staff
 
 _PLACES = 32  # in a line that holds data for each customer, before it has to grow
-# The fewest like stations that a table runs faster than separate code does, without such a line and with one.
+# The fewest like stations in a table, without such a line and with one. Opening a row copies its whole line.
 FEWEST_ROWS, FEWEST_ROWS_WITH_LINES = 9, 24
 NETWORK_OUTPUTS = ("number", "throughput", "loss", "sojourn", "served")
 STATION_OUTPUTS = (
