@@ -13,9 +13,10 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Choices, Distribution, Unit, log_or_minus_infinity, magnitude, real_field
-from jaxsens.distributions.discrete import block_sums, pick, pick_within, select
+from jaxsens.distributions.discrete import block_sums, fine, pick, pick_within, select
+from jaxsens.distributions.sum_tree import SumTree
 from jaxsens.errors import InputError
-from jaxsens.jaxprs.marks import continuous, reordering
+from jaxsens.jaxprs.marks import continuous, reordering, variation
 
 NOTHING = -1
 
@@ -72,7 +73,10 @@ class Race(_Processes):
 
     def until(self, remaining: Real) -> "Race":
         endless = is_known(self.remaining) and self.remaining == np.inf
-        return Race(self.rates, remaining if endless else jnp.minimum(remaining, self.remaining), names=self.names)
+        return dataclasses.replace(self, remaining=remaining if endless else jnp.minimum(remaining, self.remaining))
+
+    def at_rates(self, rates: Rates) -> "Race":
+        return Race(rates, self.remaining, names=self.names)
 
     def _finish(self, wait: jax.Array, winner: jax.Array) -> Finish:
         return Finish(wait, jnp.where((wait <= self.remaining) & (wait < jnp.inf), winner, NOTHING))
@@ -136,6 +140,17 @@ class Race(_Processes):
 
         rebased = choices._replace(masses=jnp.where(base == NOTHING, choices.masses, between), outcomes=outcomes)
         return rebased, jnp.where(places == base, 0.0, jnp.append(events, none))
+
+
+class TreeRace(Race):
+    """A `Race` that is drawn from a tree of its rates, so that `rates` need be worked out only for derivatives."""
+
+    tree: SumTree = eqx.field(kw_only=True)
+
+    def transform(self, unit: Unit) -> Finish:
+        whole = self.tree.total + variation(jnp.asarray(self.rates).sum())
+        wait = unit.part(0).exponential().astype(float) / magnitude(whole)
+        return self._finish(wait, self.tree.pick(stop_gradient(fine(unit.part(1)) * whole)))
 
 
 def total(rates: Rates) -> Real:

@@ -36,21 +36,21 @@ def pick(weights: Sequence[Real] | Array, unit: Unit) -> jax.Array:
 def pick_within(weights: Sequence[Real] | Array, unit: Unit) -> tuple[jax.Array, jax.Array]:
     """The index, and how far into its weight the uniform fell."""
     if len(weights) > FEW:
-        return _located(stop_gradient(jnp.asarray(weights)), lambda total: fine(unit) * total)
+        return located(stop_gradient(jnp.asarray(weights)), lambda total: fine(unit) * total)
     edges = list(itertools.accumulate(weights[index] for index in range(len(weights))))
     point = fine(unit) * edges[-1]
     index = sum(((point > edge).astype(jnp.int32) for edge in edges[:-1]), jnp.int32(0))
     return index, point - select(index - 1, edges[:-1])
 
 
-def _located(weights: jax.Array, point_in: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
+def located(weights: jax.Array, point_in: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The index of the weight that a point falls in, and how far into it. `point_in` gives the point from their sum."""
     if len(weights) > _MOST_UNBLOCKED:
-        block, within = _located(block_sums(weights), point_in)
+        block, within = located(block_sums(weights), point_in)
         start = jnp.minimum(block * _BLOCK, len(weights) - _BLOCK)  # the last block may be short
         own = jax.lax.dynamic_slice_in_dim(weights, start, _BLOCK, allow_negative_indices=False)
         own = jnp.where(start + np.arange(_BLOCK, dtype=np.int32) >= block * _BLOCK, own, 0.0)
-        index, within = _located(own, lambda total: jnp.minimum(within, total))
+        index, within = located(own, lambda total: jnp.minimum(within, total))
         return start + index, within
     # A parallel sum rounds unevenly, so the point stays clear of the end, and each weight is tested too.
     sums, count = jnp.cumsum(weights), len(weights)

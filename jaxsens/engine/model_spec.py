@@ -22,6 +22,8 @@ from jaxsens.engine.uniforms import Stream
 from jaxsens.errors import InputError
 from jaxsens.horizons import Time, Until
 from jaxsens.jaxprs.digest import Digest
+from jaxsens.jaxprs.marks import CACHED
+from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.resolution import Resolution, resolution_of
 from jaxsens.jaxprs.staleness import trace_again, trace_current
 from jaxsens.jaxprs.work import work
@@ -162,11 +164,7 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         lambda: [trace_again(starting, start, leaves), trace_again(program, step({}), state, leaves, uniform)],
     )
     count, ends = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, effects)))
-    live: set[int] = set()
-    while True:
-        sources = program.sources([*program.outputs[count:ends], *(program.outputs[i] for i in live)])
-        if live == (live := {i for i in range(count) if program.inputs[i] in sources}):
-            break
+    live = _live(program, count, ends)
     return ModelSpec(
         outputs_are_state=outputs_are_state,
         state=state,
@@ -180,6 +178,16 @@ def inspect(bound_study: "BoundStudy", setting: WatchedSetting) -> ModelSpec:
         token="" if digest.complete else uuid.uuid4().hex,
         **facts,
     )
+
+
+def _live(step: Program, count: int, ends: int) -> set[int]:
+    """Of the state's `count` leaves, those that bear on a later step's results: its outputs from there to `ends`."""
+    given = [*step.inputs, *(i for op in step.ops if CACHED in op.scope for i in op.outputs)]
+    uncached, live = step.part(given, step.outputs), set[int]()
+    while True:
+        sources = uncached.sources([*step.outputs[count:ends], *(step.outputs[i] for i in live)])
+        if live == (live := {i for i in range(count) if step.inputs[i] in sources}):
+            return live
 
 
 def _probe(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsens.jaxprs.marks import ANSWERED, REORDERING
+from jaxsens.jaxprs.marks import ANSWERED, CACHED, REORDERING
 from jaxsens.jaxprs.operations import Kind, curves, is_partial, is_product, is_real, kind_of, selects, tests_for_nan
 from jaxsens.jaxprs.program import Op, Program, body_of
 from jaxsens.unstable import COMPOSITE
@@ -109,6 +109,8 @@ def _results(op: Op, operands: list[Dependence], program: Program, blame: Blame 
     whole, kind = union(operands), kind_of(op, program)
     if RANDOM in whole.any and kind is not Kind.CALL:
         whole = whole._replace(varies=whole.varies | _varying(op, operands, program))
+    if CACHED in op.scope:
+        return [Dependence()] * len(op.outputs)
     if ANSWERED in op.scope:
         return _vouched_for(whole if op.name in ("rem", "sort", "top_k") else whole.discrete(), op.outputs, program)
     match kind:

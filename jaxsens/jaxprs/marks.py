@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxsens.arrays import Real
 from jaxsens.jaxprs.program import Op
@@ -20,6 +21,7 @@ ANSWERED = "jaxsens_answered"  # a branch whose jump has a term of its own
 UNUSED = "jaxsens_unused"  # a `where` that changes only results which are thrown away
 ANY_SLOPE = "jaxsens_any_slope"
 UNFILLED = "jaxsens_unfilled"
+CACHED = "jaxsens_cached"
 _FIELD = "jaxsens_field:"
 
 
@@ -62,6 +64,16 @@ def as_count(x: Real) -> jax.Array:
         return jax.lax.stop_gradient(jnp.asarray(x, float))
 
 
+def cached(values: PyTree) -> PyTree:
+    """`values`, marked as kept only to save working them out again, and with no derivative.
+
+    What they were made from does not thereby become part of the state, so whatever reads them must declare its own
+    dependence on the parameters, by `variation`.
+    """
+    with jax.named_scope(CACHED):
+        return jax.lax.stop_gradient(values)
+
+
 def unfilled(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """Zeros that are overwritten before they are read, so that a compiler need not write them."""
     with jax.named_scope(UNFILLED):
@@ -76,7 +88,7 @@ def from_field(field: str) -> AbstractContextManager[None]:
 def marks_of(op: Op) -> frozenset[str]:
     """The marks around an operation that bear on its meaning, and the JAX functions that it is a part of."""
     return frozenset(
-        re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|{UNFILLED}|<.*?>", op.scope)
+        re.findall(f"{CONTINUOUS}|{SMOOTH}|{REORDERING}|{COUNT}|{LAW}|{UNUSED}|{UNFILLED}|{CACHED}|<.*?>", op.scope)
     )
 
 

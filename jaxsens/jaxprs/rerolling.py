@@ -2,13 +2,13 @@
 
 A thousand rates `k[j] * x[a] * x[b]` that are stacked into an array trace to thousands of operations. They differ only
 in which elements they read, so they become three gathers and two products (Larsen and Amarasinghe, 2000). Each element
-is still computed by the same operations, and so is unchanged.
+is still computed by the same operations, and so is unchanged. Where the program reads only a few elements of such an
+array, at places that it works out, the formulas are applied to those rows of the tables alone.
 """
 
-import functools
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,22 +32,21 @@ class _Formula(NamedTuple):
     operands: list[int]
 
 
+def elements_of(program: Program, variable: int) -> list[int] | None:
+    """The numbers that a vector is put together from, if it is."""
+    if (op := program.makers.get(variable)) is None or len(program.avals[variable].shape) != 1:
+        return None
+    if op.name == "concatenate":
+        parts = [elements_of(program, i) for i in op.inputs]
+        return None if None in parts else [i for part in parts for i in part or ()]
+    is_one = op.name in ("broadcast_in_dim", "reshape") and program.avals[variable].size == 1
+    return list(op.inputs) if op.name == "stack" or (is_one and not program.avals[op.inputs[0]].shape) else None
+
+
 class _Analysis:
     def __init__(self, program: Program) -> None:
         self.program, self.makers = program, program.makers
         self.sharers = Counter(i for op in program.ops for i in set(op.inputs))
-
-    def elements(self, variable: int) -> list[int] | None:
-        """The numbers that a vector is put together from, if it is."""
-        if (op := self.makers.get(variable)) is None or len(self.program.avals[variable].shape) != 1:
-            return None
-        if op.name == "concatenate":
-            parts = [self.elements(i) for i in op.inputs]
-            return None if None in parts else [i for part in parts for i in part or ()]
-        is_one = op.name in ("broadcast_in_dim", "reshape") and self.program.avals[variable].size == 1
-        return (
-            list(op.inputs) if op.name == "stack" or (is_one and not self.program.avals[op.inputs[0]].shape) else None
-        )
 
     def place(self, variable: int) -> tuple[int, int]:
         """The array that a number is an element of, and where in it once flattened. It may be its own array."""
@@ -94,7 +93,7 @@ def reroll(program: Program) -> None:
     """Rewrite, in place, each long vector that the program puts together from numbers."""
     analysis, done = _Analysis(program), set[int]()
     for op in reversed(list(program.ops)):
-        elements = analysis.elements(op.outputs[0]) if op.name in ("stack", "concatenate") else None
+        elements = elements_of(program, op.outputs[0]) if op.name in ("stack", "concatenate") else None
         if elements is None or len(elements) <= _FEWEST:
             continue
         done.update(op.inputs if op.name == "concatenate" else ())
@@ -108,33 +107,81 @@ def _rewrite(program: Program, analysis: _Analysis, op: Op, elements: Sequence[i
         groups[formula.shape].append(index)
     operands = (i for formula in formulas for i in formula.operands if not analysis.is_known(i))
     arrays = list(dict.fromkeys(analysis.place(i)[0] for i in operands))
-    order = np.concatenate(list(groups.values()))
+    order = np.argsort(np.concatenate(list(groups.values())))  # of each element, among those of the groups in turn
 
-    def rolled(*values: jax.Array) -> jax.Array:
-        column, parts = functools.partial(_column, analysis, dict(zip(arrays, values, strict=True))), []
-        for first, *others in groups.values():
-            by_operand = zip(*(formulas[index].operands for index in (first, *others)), strict=True)
-            known = {variables[0]: column(variables) for variables in by_operand}
+    tables = [
+        [_column(analysis, variables) for variables in zip(*(formulas[i].operands for i in members), strict=True)]
+        for members in groups.values()
+    ]
+
+    def by_group(values: Sequence[jax.Array], take: Callable[[jax.Array, np.ndarray], jax.Array]) -> list[jax.Array]:
+        given, parts = dict(zip(arrays, values, strict=True)), []
+        for (first, *_), columns in zip(groups.values(), tables, strict=True):
+            pairs = zip(formulas[first].operands, columns, strict=True)
+            known = {operand: take(column.vector(given), column.places) for operand, column in pairs}
             for step in formulas[first].ops:
                 (known[step.outputs[0]],) = step.apply_in_scope([known[i] for i in step.inputs])
             parts.append(known[elements[first]])
-        return jnp.copy(_taken(jax.lax.concatenate(parts, 0), np.argsort(order)))
+        return parts
 
-    program.replace(op, rolled, arrays, keep_sites=True)
+    def whole(*values: jax.Array) -> jax.Array:
+        return jnp.copy(_taken(jax.lax.concatenate(by_group(values, _taken), 0), order))
+
+    def few(places: jax.Array, *values: jax.Array) -> jax.Array:
+        sizes = list(map(len, groups.values()))
+        group = _at(np.repeat(np.arange(len(sizes)), sizes)[order], places[:, 0])
+        row = _at(np.concatenate(list(map(np.arange, sizes)))[order], places[:, 0])
+        return jax.lax.select_n(group, *by_group(values, lambda vector, column: _at(vector, _at(column, row))))
+
+    for reader in [
+        reader for reader in program.ops if reader.inputs[:1] == op.outputs and _is_look_up(program, reader)
+    ]:
+        if program.avals[reader.outputs[0]].size * sum(map(len, tables)) < len(elements):
+            program.replace(reader, few, [reader.inputs[1], *arrays], keep_sites=True)
+    if any(existing is op for existing in program.ops):
+        program.replace(op, whole, arrays, keep_sites=True)
 
 
-def _column(analysis: _Analysis, arrays: Mapping[int, jax.Array], variables: Sequence[int]) -> Any:
-    """One operand of each of some like formulas."""
+def _is_look_up(program: Program, op: Op) -> bool:
+    """Whether it is `vector.at[places].get(mode="clip")`, for a vector of places."""
+    if op.name != "gather" or op.equation.params["mode"] != jax.lax.GatherScatterMode.CLIP:
+        return False
+    return op.equation.params["dimension_numbers"][:2] == ((), (0,)) and len(program.avals[op.outputs[0]].shape) == 1
+
+
+class _Column(NamedTuple):
+    """One operand of each of some like formulas: the elements at `places` of a vector."""
+
+    source: np.ndarray | list[int]  # known numbers; or the variable of an array; or those of single numbers
+    places: np.ndarray
+
+    def vector(self, values: Mapping[int, jax.Array]) -> jax.Array:
+        if isinstance(self.source, np.ndarray):
+            return jnp.asarray(self.source)
+        if len(self.source) == 1:
+            return values[self.source[0]].ravel()
+        return jnp.stack([values[source].reshape(()) for source in self.source])
+
+
+def _column(analysis: _Analysis, variables: Sequence[int]) -> _Column:
     program = analysis.program
     if analysis.is_known(variables[0]):
         numbers = np.array([program.constants[i] for i in variables], program.avals[variables[0]].dtype)
-        return jnp.full(len(numbers), numbers[0]) if len({x.tobytes() for x in numbers}) == 1 else jnp.asarray(numbers)
+        if len({x.tobytes() for x in numbers}) == 1:
+            return _Column(numbers[:1], np.zeros(len(numbers), int))
+        return _Column(numbers, np.arange(len(numbers)))
     sources, offsets = zip(*map(analysis.place, variables), strict=True)
     distinct = {source: place for place, source in enumerate(dict.fromkeys(sources))}
-    if len(distinct) == 1:
-        return _taken(arrays[sources[0]].ravel(), np.array(offsets))
-    stacked = jnp.stack([arrays[source].reshape(()) for source in distinct])
-    return _taken(stacked, np.array([distinct[source] for source in sources]))
+    return _Column(list(distinct), np.array(offsets if len(distinct) == 1 else [distinct[i] for i in sources]))
+
+
+def _at(vector: np.ndarray | jax.Array, places: jax.Array) -> jax.Array:
+    """`vector[places]`, where a place past the end gives the last element."""
+    if isinstance(vector, np.ndarray):
+        if (vector == vector[0] + np.arange(len(vector))).all():  # a sum is quicker than a look-up
+            return jnp.clip(places, 0, len(vector) - 1) + np.int32(vector[0])
+        vector = jnp.asarray(vector, np.int32)
+    return vector.at[places].get(mode="clip", wrap_negative_indices=False)
 
 
 def _taken(vector: jax.Array, places: np.ndarray) -> jax.Array:

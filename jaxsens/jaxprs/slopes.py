@@ -45,8 +45,7 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
         target_type = program.avals[target := op.inputs[0]]
         if target in indirect or target not in direct or (target_type.shape, target_type.dtype) != wanted:
             continue
-        behind = program.sources([target]) & direct
-        between = [earlier_op for earlier_op in program.ops if behind.intersection(earlier_op.outputs)]
+        between = _leading_to(program, target, direct)
         read = list(dict.fromkeys([parameters, *(i for earlier_op in between for i in earlier_op.inputs)]))
         # Some operations, such as a `while`, have no reverse mode. Those are left to go forwards.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError, AssertionError):
@@ -54,6 +53,16 @@ def plant_gradients(program: Program, parameters: int, state: Iterable[int]) -> 
                 program.replace(op, functools.partial(_in_one_direction, between, read, direct, target), read)
             else:
                 program.replace(op, functools.partial(_planted, between, read, direct, tame, target), read)
+
+
+def _leading_to(program: Program, target: int, moved: set[int]) -> list[Op]:
+    """The operations through which a tangent reaches the target."""
+    wanted, ops = {target}, []
+    for op in reversed(program.ops):
+        if wanted.intersection(op.outputs):
+            wanted.update(moved.intersection(op.inputs))
+            ops.append(op)
+    return ops[::-1]
 
 
 def _tame(program: Program) -> set[int]:

@@ -317,7 +317,7 @@ class _OfRates(Family):
 
     def draw(self, unit: Unit, tilt: Parameters, make: Make) -> Drawn:
         rates, total = self._tilted(tilt)[0], jnp.asarray(self.law.rates, float).sum()
-        tilted = replace(self.law, rates=rates if len(rates) > FEW else tuple(rates))
+        tilted = self.law.at_rates(rates if len(rates) > FEW else tuple(rates))
         wait, winner = stop_gradient(make(tilted, unit))
         watched = jnp.minimum(wait, stop_gradient(self.law.remaining))
         # The wait moves with the parameters as it does under the law: as one over the total rate.

@@ -13,10 +13,11 @@ from jaxsens import Transition
 from jaxsens.discontinuities.dependences import dependences
 from jaxsens.distributions.base import Unit
 from jaxsens.distributions.discrete import pick_within
+from jaxsens.distributions.sum_tree import SumTree
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.program import Program
 from jaxsens.jaxprs.rerolling import reroll
-from jaxsens.models.ctmc import chain
+from jaxsens.models.ctmc import chain, dependency_graph
 from jaxsens.planning.binding import bind
 
 
@@ -38,7 +39,7 @@ def test_the_program_does_not_grow_with_the_transitions():
         bound_study, _ = bind(*ponds(count))
         return len(bound_study.programs[0][-1].step(frozenset(["x0"])).program.ops)
 
-    assert operations(70) == operations(140) < 100
+    assert operations(170) == operations(300) < 110
 
 
 @pytest.mark.slow
@@ -145,3 +146,78 @@ def test_a_search_by_blocks_finds_the_weight_that_a_point_falls_in(count):
         index, within = np.asarray(index), np.asarray(within)
     assert (weights[index] > 0).all() and (within <= weights[index] + 1e-9).all() and (within >= 0).all()
     np.testing.assert_allclose(np.cumsum(weights)[index] - weights[index] + within, u * weights.sum(), atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [30, 41, 700])
+def test_a_tree_of_sums_follows_its_weights(count):
+    random, points = np.random.default_rng(0), np.linspace(1e-9, 1 - 1e-9, 997)
+    weights = random.integers(0, 3, count) * np.where(np.arange(count) == 7, 1e18, 1.0)  # which leaves no trace
+    places = np.array([7, count - 1, 0, 0], np.int32)
+    with jax.enable_x64():
+        tree = SumTree.of(jnp.asarray(weights)).with_weights(places, jnp.array([0.0, 2.5, 0.5, 0.5]))
+        weights[places] = 0.0, 2.5, 0.5, 0.5
+        assert tree.total == weights.sum()
+        picked = jax.vmap(tree.pick)(points * weights.sum())
+    np.testing.assert_array_equal(picked, np.searchsorted(np.cumsum(weights), points * weights.sum()))
+
+
+def test_rerolling_works_out_only_the_elements_that_are_read():
+    def few(k, x, places):
+        return jnp.stack([LAWS[i % 3](k, x, i % 6, i // 7 % 6) for i in range(90)]).at[places].get(mode="clip")
+
+    arguments = *np.random.default_rng(0).uniform(0.5, 2, (2, 6)).astype(np.float32), np.array([1, 44, 87, 200])
+    reroll(program := Program.trace(few, *arguments))
+    assert max(program.avals[i].size for op in program.ops for i in op.outputs if op.name == "mul") == 4
+    np.testing.assert_allclose(program.run(arguments), few(*arguments), rtol=1e-6)
+
+
+def conveyor(p):
+    """Parts move along 150 places. One rate reads its state as a whole, and an event clears a place that jams."""
+    moves = {
+        f"move {i}": Transition(lambda x, i=i: p["k"][i % 2] * x[f"x{i}"], {f"x{i}": -1, f"x{(i + 1) % 150}": 1})
+        for i in range(150)
+    }
+    moves["feed"] = Transition(lambda x: p["feed"] - dict(x).get("x3") - x["jams"], {"x0": js.Poisson(1.0)})
+    jam = {"when": lambda x: x["x1"] > 2, "set": {"x1": 0, "jams": lambda x: x["jams"] + 1}}
+    return js.CTMC({**{f"x{i}": 1 for i in range(150)}, "jams": 0}, moves, {"jam": jam})
+
+
+CONVEYOR = js.Study(conveyor, js.Time(0.5), {"x": js.Mean("x2"), "jams": js.Final("jams")})
+
+
+def keep_rates(monkeypatch, kept=True):
+    monkeypatch.setattr(dependency_graph, "_RATES_FOR_A_READ", 1e-3 if kept else 1e3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda *given: js.estimate(*given, method="lr", samples=256),
+        lambda *given: js.estimate(*given, method=js.FD(0.05), wrt="feed", samples=256),
+        lambda *given: js.estimate(*given, method="wd", wrt="feed", samples=256),
+        lambda *given: js.what_if(*given, predict={"feed": [21.0]}, samples=256),
+    ],
+    ids=["lr", "fd", "wd", "what_if"],
+)
+def test_keeping_the_rates_changes_no_number(monkeypatch, run):
+    rows = []
+    for kept in (False, True):
+        keep_rates(monkeypatch, kept)
+        rows.append([row.estimate for row in run(CONVEYOR, {"k": [1.0, 2.0], "feed": 20.0}).rows])
+    np.testing.assert_allclose(*rows, rtol=1e-6)
+
+
+def test_kept_rates_are_no_part_of_the_state_and_hide_no_jump(monkeypatch):
+    keep_rates(monkeypatch)
+    bound_study, _ = bind(CONVEYOR, {"k": [1.0, 2.0], "feed": 20.0})
+    assert bound_study.model_spec.state.rates and bound_study.model_spec.state_size == 151
+    assert not dependences(bound_study, "fixed").state.any - {RANDOM}
+    assert dependences(bound_study, "pathwise").plain["x"].jumps - {RANDOM} == {0, 1}
+
+
+@pytest.mark.slow
+def test_a_kept_rate_that_turns_negative_is_named(monkeypatch):
+    keep_rates(monkeypatch)
+    with pytest.raises(js.SimulationError, match="'feed' has a negative"):
+        js.estimate(CONVEYOR, {"k": [1.0, 2.0], "feed": 1.5}, order=0, samples=256)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens.arrays import Real
+from jaxsens.models.ctmc.dependency_graph import KeptRates
 
 _MOST_SHOWN = 64
 State = Mapping[str, Real]
@@ -33,6 +34,7 @@ class Amounts(Mapping[str, Real]):
     array: jax.Array
     apart: State
     places: _Places = field(metadata={"static": True})
+    rates: KeptRates | None = None  # where the chain has a dependency graph
 
     @classmethod
     def of(cls, state: State, in_array: Container[str]) -> "Amounts":

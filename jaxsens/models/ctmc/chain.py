@@ -6,7 +6,7 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, OneOf, is_known, require
 from jaxsens.distributions.base import Distribution, real
-from jaxsens.distributions.clocks import Race, Rates, total
+from jaxsens.distributions.clocks import Race, Rates, TreeRace, total
 from jaxsens.distributions.decisions import When
 from jaxsens.distributions.discrete import FEW, select
 from jaxsens.errors import InputError, unknown_name
@@ -25,14 +25,15 @@ from jaxsens.horizons import SteadyState, Steps, Time
 from jaxsens.jaxprs.marks import as_count
 from jaxsens.models.contract import Draws, Laws, Model, Setting, Step
 from jaxsens.models.ctmc.amounts import Amounts, shown, updated
+from jaxsens.models.ctmc.dependency_graph import DependencyGraph, KeptRates
 from jaxsens.models.ctmc.events import Events, Given, require_events
 from jaxsens.models.ctmc.in_time import InTime
 from jaxsens.models.ctmc.own_clocks import MAX_CLOCKS, OwnClocks
-from jaxsens.models.ctmc.reading import Amount, State, Watched, habits, held, in_state, with_use_of_time
-from jaxsens.models.outputs import TIME, Outputs
+from jaxsens.models.ctmc.reading import Amount, State, TracedRates, habits, held, in_state, one_number, with_use_of_time
 
 MAX_TRANSITIONS = 10_000
 _MOST_WRITTEN_OUT = 64  # transitions; with more, tables compile sooner and run no slower
+_Kept = TypeVar("_Kept")
 
 
 class Transition(NamedTuple):
@@ -56,7 +57,6 @@ class Traits(NamedTuple):
     events: Events
     timed: bool  # whether anything reads the time
     plain: bool  # whether it does nothing of the kind
-    read: frozenset[str]  # in a large chain, the variables that its rates ask for by name
 
 
 class CTMC(Model):
@@ -103,78 +103,109 @@ class CTMC(Model):
     @property
     def may_run_past_its_end(self) -> bool:
         """No transition fires after a horizon of time."""
-        return self._in_tables and self._ends_in_time
+        return self._ends_in_time
 
     @property
     def traits(self) -> Traits:
-        if "traits" not in self._kept:
-            self._kept["traits"] = self._traits()
-        return self._kept["traits"]  # type: ignore[no-any-return]
+        return self._once("traits", self._traits)
+
+    @property
+    def _traced_rates(self) -> TracedRates:
+        rates = {name: transition.rate for name, transition in self.transitions.items()}
+        return self._once("traced rates", lambda: TracedRates.of(rates, self.initial))
+
+    def _once(self, key: str, work_out: Callable[[], _Kept]) -> _Kept:
+        if key not in self._kept:
+            self._kept[key] = work_out()
+        return self._kept[key]  # type: ignore[no-any-return]
 
     def _traits(self) -> Traits:
-        """Work out the `Traits`. Check the initial rates here too, since tracing hundreds again would take seconds."""
         start = {name: real(value) for name, value in self.initial.items()}
-        watched = Watched(start)
-        rates = {
-            name: with_use_of_time(transition.rate, watched if self.is_large else start, real(0))
-            for name, transition in self.transitions.items()
-        }
-        at_start = tuple(_one_number(name, rate) for name, (rate, _) in rates.items())
-        if is_known(start):
-            require([self.rate_check(start, at_start)])
+        timed_rates = self._traced_rates.timed if self._in_tables else self._checked_at(start)
         changes = {
             (name, variable): habits(change, start)
             for name, transition in self.transitions.items()
             for variable, change in transition.change.items()
             if callable(change) or isinstance(change, Distribution)
         }
-        timed_rates, events = tuple(name for name, (_, timed) in rates.items() if timed), Events.of(self.events, start)
+        events = Events.of(self.events, start)
         timed = bool(timed_rates) or events.timed or any(usage.timed for usage in changes.values())
         random = tuple(key for key, usage in changes.items() if usage.random)
-        return Traits(
-            timed_rates, random, events, timed, not (timed or changes or self.events), frozenset(watched.read)
-        )
+        return Traits(timed_rates, random, events, timed, not (timed or changes or self.events))
+
+    def _checked_at(self, start: State) -> tuple[str, ...]:
+        """Check the rates at the start, and return the transitions whose rates read the time."""
+        rates = {name: with_use_of_time(rate, start, real(0)) for name, (rate, _) in self.transitions.items()}
+        at_start = tuple(one_number(name, rate) for name, (rate, _) in rates.items())
+        if is_known(start):
+            require([self.rate_check(start, at_start)])
+        return tuple(name for name, (_, timed) in rates.items() if timed)
 
     def prepare(self, setting: Setting) -> Model:
-        horizon, traits = setting.horizon, self.traits
-        if isinstance(horizon, Steps):
-            raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
-        if traits.timed and isinstance(horizon, SteadyState):
-            raise InputError("a chain that reads the time has no steady state; give it a time horizon.")
-        # Commuting events may swap places unseen only in an integral up to a fixed time.
-        if len(self.transitions) <= MAX_CLOCKS and setting.pathwise and traits.plain and isinstance(horizon, Time):
-            return OwnClocks(self)
+        horizon = setting.horizon
         prepared = dataclasses.replace(
             self,
             _steady=isinstance(horizon, SteadyState),
             _in_tables=setting.in_tables,
             _ends_in_time=isinstance(horizon, Time),
         )
-        prepared._kept["traits"] = traits
+        traits = prepared.traits
+        if isinstance(horizon, Steps):
+            raise InputError("a chain runs in continuous time: give it a time, a stopping condition or a steady state.")
+        if traits.timed and isinstance(horizon, SteadyState):
+            raise InputError("a chain that reads the time has no steady state; give it a time horizon.")
+        # Commuting events may swap places unseen only in an integral up to a fixed time.
+        if len(self.transitions) <= MAX_CLOCKS and setting.pathwise and traits.plain and isinstance(horizon, Time):
+            return OwnClocks(prepared)
         return InTime(prepared, horizon.remaining(0.0) or math.inf) if traits.timed else prepared  # type: ignore[arg-type]
 
     def init(self) -> State:
         state = {name: self._amount(name, value) for name, value in self.initial.items()}
-        if self._in_tables:
-            return Amounts.of(state, self._plain_counts())
-        return {name: jnp.asarray(value, float) for name, value in state.items()}
+        if not self._in_tables:
+            return {name: jnp.asarray(value, float) for name, value in state.items()}
+        amounts = Amounts.of(state, self._plain_counts())
+        if self._graph is None:
+            return amounts
+        return dataclasses.replace(amounts, rates=KeptRates.of(self._traced_rates.function(amounts.as_dict)))
+
+    @property
+    def _set_by_events(self) -> set[str]:
+        return {name for event in self.events.values() for name in event["set"]}
 
     def _plain_counts(self) -> set[str]:
         """The variables that a rate reads, that start at a fixed number, and that only fixed numbers are added to."""
         changes = [pair for _, change in self.transitions.values() for pair in change.items()]
         others = {name for name, x in (*self.initial.items(), *changes) if not _is_fixed(x) or np.ndim(x)}
-        return set(self.traits.read) - others - {name for event in self.events.values() for name in event["set"]}
+        return self._read_by_rates - others - self._set_by_events
+
+    @property
+    def _read_by_rates(self) -> set[str]:
+        return self._once("read", lambda: set[str]().union(*self._traced_rates.reads))
+
+    @property
+    def _graph(self) -> DependencyGraph | None:
+        """Only up to a fixed time. Kept rates would be stale in a regeneration state from other parameters, and
+        holding them still on a path that has stopped would take a pass over them all.
+        """
+        if not (self._in_tables and self._ends_in_time) or self.traits.timed:
+            return None
+        changes = (change for _, change in self.transitions.values())
+        return self._once(
+            "graph", lambda: DependencyGraph.if_sparse(self._traced_rates.reads, changes, self._set_by_events)
+        )
 
     def draws(self, state: State) -> Laws:
         if self.traits.timed:
             raise InputError("a chain that reads the time must be prepared for its horizon: call its prepare(setting).")
-        race = Race(self._for_a_law(state), names=tuple(self.transitions))
-        return {"event": race, **self.sizes(state, lambda earlier: (earlier["event"][1], 0.0))}
+        return {"event": self._race(state), **self.sizes(state, lambda earlier: (earlier["event"][1], 0.0))}
 
     def step(self, state: State, draws: Draws) -> Step:
         (wait, winner), outputs = draws["event"], held(state)  # read before the jump, which can then be made in place
-        following, checks = self.after(state, winner, draws)
-        checks.append(self.rate_check(state, self._for_a_law(state)))
+        (following, checks), race = self.after(state, winner, draws), self._race(state)
+        checks.append(check := self.rate_check(state, race.rates))
+        if isinstance(race, TreeRace) and isinstance(following, Amounts):
+            checks[-1] = check._replace(holds=race.tree.total < np.inf)
+            following = dataclasses.replace(following, rates=KeptRates(race.tree, winner))
         if self._steady:
             checks.append(
                 Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", shown(state))
@@ -184,18 +215,26 @@ class CTMC(Model):
     # Its rates.
 
     def rate(self, name: str, state: State, time: Real) -> Array:
-        return _one_number(name, in_state(self.transitions[name].rate, state, time))
+        return one_number(name, in_state(self.transitions[name].rate, state, time))
 
     def rates(self, state: State, time: Real = 0.0) -> tuple[Array, ...]:
         return tuple(self.rate(name, state, time) for name in self.transitions)
 
-    def _for_a_law(self, state: State) -> Rates:
-        """The rates in this state, cached: `draws` and `step` both need them, and tracing hundreds takes seconds."""
-        leaves = jax.tree.leaves(state)
-        if not ("state" in self._kept and all(map(operator.is_, self._kept["state"], leaves))):
+    def _race(self, state: State) -> Race:
+        """The race in this state, cached: `draws` and `step` both need it, and tracing hundreds of rates is slow."""
+        leaves, names = jax.tree.leaves(state), tuple(self.transitions)
+        if "state" in self._kept and all(map(operator.is_, self._kept["state"], leaves)):
+            return self._kept["race"]  # type: ignore[no-any-return]
+        if not isinstance(state, Amounts):
             rates = self.rates(state)
-            self._kept.update(state=leaves, rates=rates if len(rates) <= FEW else jnp.stack(rates))
-        return self._kept["rates"]  # type: ignore[no-any-return]
+            race = Race(rates if len(rates) <= FEW else jnp.stack(rates), names=names)
+        elif self._graph is None or state.rates is None:
+            race = Race(self._traced_rates.function(state.as_dict), names=names)
+        else:
+            together = self._traced_rates.function(state.as_dict)
+            race = TreeRace(together, names=names, tree=self._graph.updated(state.rates, together))
+        self._kept.update(state=leaves, race=race)
+        return race
 
     def rate_check(self, state: State, rates: Rates) -> Check:
         xp, which = np if is_known(rates) else jnp, OneOf.among(self.transitions)
@@ -265,18 +304,9 @@ class CTMC(Model):
 
     def _is_count(self, name: str) -> bool:
         """Whether a variable falls in whole steps and a rate reads it, so that a fraction could not be used up."""
-        if "falls" not in self._kept:
-            changes = (pair for _, change in self.transitions.values() for pair in change.items())
-            self._kept["falls"] = {
-                key for key, amount in changes if _is_fixed(amount) and amount < 0 and amount % 1 == 0
-            }
-        if name not in self._kept["falls"]:
-            return False
-        if "read" not in self._kept:
-            names = [*self.initial, *[TIME] * self.traits.timed]
-            self.rates(state := Outputs(dict.fromkeys(names, jnp.ones(()))))
-            self._kept["read"] = set(state.read)
-        return name in self._kept["read"]
+        changes = (pair for _, change in self.transitions.values() for pair in change.items())
+        falls = self._once("falls", lambda: {key for key, x in changes if _is_fixed(x) and x < 0 and x % 1 == 0})
+        return name in falls and name in self._read_by_rates
 
 
 def _is_fixed(change: object) -> TypeGuard[float]:
@@ -286,9 +316,3 @@ def _is_fixed(change: object) -> TypeGuard[float]:
 def size_of(transition: str, variable: str) -> str:
     """The name of a random change's draw."""
     return f"{transition}'s change of {variable}"
-
-
-def _one_number(name: str, rate: object) -> Array:
-    if np.ndim(rate := real(rate)):
-        raise InputError(f"transition {name!r}: the rate must be one number, not shape {np.shape(rate)}.")
-    return rate

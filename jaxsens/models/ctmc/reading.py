@@ -1,13 +1,17 @@
 """Calling a chain's rates, changes and conditions on its state, and finding out what they read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxsens.arrays import Real
-from jaxsens.distributions.base import Distribution
+from jaxsens.arrays import Array, Real
+from jaxsens.distributions.base import Distribution, real
+from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
+from jaxsens.jaxprs.rerolling import elements_of
 from jaxsens.models.contract import Held
 from jaxsens.models.ctmc.amounts import State, as_dict
 from jaxsens.models.outputs import TIME
@@ -34,24 +38,36 @@ def with_use_of_time(given: object, state: State, time: Real) -> tuple[Any, bool
     return given({**state, TIME: time}), True
 
 
-@jax.tree_util.register_pytree_node_class
-class Watched(dict[str, Real]):
-    """A state that notes which of its variables are asked for by name."""
+class TracedRates(NamedTuple):
+    """A chain's rates, traced once as a function of the state, with the variables that each of them reads."""
 
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
-        self.read = set[str]()
-
-    def __getitem__(self, name: str) -> Real:
-        self.read.add(name)
-        return super().__getitem__(name)
-
-    def tree_flatten(self) -> tuple[tuple[State], None]:
-        return (dict(self),), None
+    function: Callable[[State], jax.Array]  # gives all of them, at time zero
+    reads: list[frozenset[str]]
+    timed: tuple[str, ...]  # the transitions whose rates ask for the time
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[State]) -> State:
-        return children[0]
+    def of(cls, rates: Mapping[str, Amount], initial: State) -> "TracedRates":
+        timed = list[str]()
+
+        @jax.jit  # for its cache of traces
+        def together(state: State) -> jax.Array:
+            pairs = {name: with_use_of_time(rate, state, real(0)) for name, rate in rates.items()}
+            timed[:] = [name for name, (_, is_timed) in pairs.items() if is_timed]
+            return jnp.stack([one_number(name, rate) for name, (rate, _) in pairs.items()])
+
+        shapes = {name: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(float)) for name, x in initial.items()}
+        program = Program(together.trace(shapes).jaxpr)
+        reads = {i: frozenset([name]) for name, i in zip(sorted(shapes), program.inputs[-len(shapes) :], strict=True)}
+        for op in program.ops:
+            reads.update(dict.fromkeys(op.outputs, frozenset[str]().union(*(reads.get(i, ()) for i in op.inputs))))
+        elements = elements_of(program, program.outputs[0]) or program.outputs * len(rates)
+        return cls(together, [reads.get(i, frozenset()) for i in elements], tuple(timed))
+
+
+def one_number(name: str, rate: object) -> Array:
+    if np.ndim(rate := real(rate)):
+        raise InputError(f"transition {name!r}: the rate must be one number, not shape {np.shape(rate)}.")
+    return rate
 
 
 class Habits(NamedTuple):
@@ -73,7 +89,7 @@ def habits(given: object, initial: State) -> Habits:
         flags.extend([timed, isinstance(value, Distribution)])
         return [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.Array)]
 
-    shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(x), jax.numpy.result_type(float)) for x in (*initial.values(), 0)]
+    shapes = [jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(float)) for x in (*initial.values(), 0)]
     program = Program.trace(probe, shapes[:-1], shapes[-1])
     sources = program.sources(program.outputs)
     return Habits(frozenset(name for name, i in zip(initial, program.inputs, strict=False) if i in sources), *flags)
