@@ -201,10 +201,16 @@ class Process:
         return drawing
 
     def typical_draws(self, path: Path) -> Drawing:
-        """The step's draws at fixed uniforms near a half. They are uneven, so that no symmetry makes them special."""
+        """The step's draws at fixed uniforms near a half. They are uneven, so that no symmetry makes them special.
+
+        Those of an array are spread over (0, 1) instead: a hundred coins that all land on their likelier side are rare.
+        """
         drawing, generator = Drawing(self, path), np.random.default_rng(0)
         for name, stream in self.model_spec.streams.items():
-            u = jnp.asarray(generator.uniform(0.3, 0.7, stream.shape), jnp.float32)
+            middles = generator.uniform(0.3, 0.7, stream.shape)
+            if middles.size > 2:  # a pair may be the two uniforms of one draw
+                middles = (generator.permutation(middles.size).reshape(stream.shape) + middles) / middles.size
+            u = jnp.asarray(middles, jnp.float32)
             drawing.values[name] = drawing.law(name).draw(Unit(u, 1 - u))
         return drawing
 

@@ -200,3 +200,13 @@ def test_a_checkpoint_resumes_under_the_same_tilt(tmp_path):
     first, more = (tilted(study, 1.0, samples=samples, **options)["y"].value for samples in (10_000, 100_000))
     assert more.stderr < first.stderr / 2
     assert_close(more, np.exp(stats.norm.isf(1e-6)), 0.005)
+
+
+@pytest.mark.slow
+def test_nearly_all_of_many_likely_coins():
+    def heads(p, key):
+        return jax.random.bernoulli(key, p, (105,)).sum() > 100
+
+    value, slope = js.estimate(heads, 0.7, sampling="importance", samples=100_000).rows
+    assert_close(value, stats.binom.sf(100, 105, 0.7))
+    assert_close(slope, 105 * stats.binom.pmf(100, 104, 0.7))
