@@ -10,7 +10,7 @@ endif
 # Programs are in double quotes, without which cmd.exe takes a slash for an option.
 PYTEST := "$(BIN)/pytest" -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks calibration compilers functions benchmarks simopt gpu-check gpu-benchmark
+.PHONY: demo test test-slow lint docs notebooks calibration compilers functions benchmarks simopt gpu-check gpu-benchmark
 
 demo: $(VENV)/base.installed
 	"$(BIN)/jaxsens" compare configs/mg1.toml
@@ -25,6 +25,9 @@ lint: $(VENV)/lint.installed
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+docs: $(VENV)/docs.installed
+	"$(BIN)/mkdocs" build
 
 notebooks: $(VENV)/notebooks.installed
 	"$(BIN)/python" notebooks/run.py

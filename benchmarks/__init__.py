@@ -1,1 +1,1 @@
-"""Speed and memory. `python -m benchmarks` measures every figure in docs/performance.md, and checks each answer."""
+"""Speed and memory. `python -m benchmarks` measures and checks the figures in docs/explanation/performance.md."""

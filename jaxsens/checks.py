@@ -29,7 +29,7 @@ class OneOf(str):
 
 
 class Check(NamedTuple):
-    """A condition that must hold on every path. Return it in `Step.checks`, or from a law's `checks`.
+    """A condition that must hold on every path. Return it in `Step.checks`, or from a distribution's `checks`.
 
     Args:
         holds: Whether the condition is met. An array must be true throughout.
@@ -37,6 +37,23 @@ class Check(NamedTuple):
         values: Named numbers to show after the message.
         kind: What a failure does. "error" stops the run, "pathwise" rules out pathwise derivatives, and "room" makes
             the engine double `Setting.room` and start again.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> class Tank(js.Model):
+        ...     def init(self):
+        ...         return 3.0
+        ...
+        ...     def draws(self, state):
+        ...         return {}
+        ...
+        ...     def step(self, state, draws):
+        ...         return js.Step(state - 1, {"level": state}, checks=[js.Check(state > 0, "the tank ran dry")])
+        >>> try:
+        ...     js.estimate(js.Study(lambda p: Tank(), js.Steps(5), {"level": js.Mean("level")}), {})
+        ... except js.SimulationError as error:
+        ...     print(error)
+        the tank ran dry.
     """
 
     holds: Flag

@@ -137,6 +137,13 @@ class Steps(Horizon):
         n: How many steps are measured: customers, periods or trains, as the model has it.
         warmup: How many come before them, so `Steps(100, warmup=20)` simulates 120.
         max_steps: For a model with minor steps, which `n` does not count: a path that needs more is an error.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(1.5))  # waits of 0, 0.5, 1, ...
+        >>> study = js.Study(queue, js.Steps(2, warmup=2), {"wait": js.Mean("wait")})
+        >>> round(js.estimate(study, {})["wait"].value.estimate, 3)
+        1.25
     """
 
     n: int
@@ -263,6 +270,12 @@ class Time(_Clocked):
         warmup: How much comes before it, so a path ends at `warmup + t`.
         max_steps: A path that needs more steps is an error. If you give none, a path that is on course to reach its
             time may go on past the default.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> study = js.Study(lambda p: js.mm_infinity(10.0, 1.0), js.Time(1.0), {"n": js.Final("n")})
+        >>> round(js.estimate(study, {}, samples=1_000_000)["n"].value.estimate, 1)  # 10 (1 - 1/e)
+        6.3
     """
 
     t: float
@@ -300,6 +313,13 @@ class Until(_Clocked):
         time: The latest time at which a path ends; None for no limit.
         max_steps: A path that needs more steps is an error. If you give none, a path that is on course to reach `time`
             may go on past the default.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> full = js.Until(lambda outputs, p: outputs["n"] == 2)
+        >>> study = js.Study(lambda p: js.mm1(1.0, 1.0), full, {"time to fill": js.Final("time")})
+        >>> round(js.estimate(study, {})["time to fill"].value.estimate)
+        3
     """
 
     condition: Callable[[Mapping[str, jax.Array], PyTree], Flag]
@@ -321,15 +341,23 @@ class Until(_Clocked):
 
 @dataclass(frozen=True)
 class SteadyState(Horizon):
-    """The long run: by regeneration where a state recurs often, and otherwise by batches after a warm-up.
+    """The long run of a system. Short pilot runs find out how to simulate it, so you need give no warm-up.
 
-    It has no end, and so no `Total` or `Final`.
+    Where some state recurs often, the samples are the cycles between returns to it. Otherwise each sample is a batch of
+    steps, from an independent path that has first been warmed up. There is no end, and so no `Total` or `Final`.
 
     Args:
         warmup: The steps to discard before each batch. Given this, the study runs in batches with no pilots, so nothing
             checks that the system has settled. Paths wait up to half as long again, so as to start in different phases.
         batch: The steps in a batch; by default three times the warm-up. Given this, the study runs in batches.
         max_steps: A system that neither returns nor settles within so many steps is refused as unstable.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> round(js.estimate(study, {"lam": 0.5}, order=0)["wait"].value.estimate, 1)
+        1.0
     """
 
     _: KW_ONLY

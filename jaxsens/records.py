@@ -27,6 +27,14 @@ class Estimate:
         stderr: Its standard error; zero for an exact answer.
         low: The lower end of the interval, at the result's `confidence`.
         high: The upper end.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> wait = js.estimate(study, {"lam": 0.5}, order=0)["wait"].value
+        >>> round(float(wait), 1), wait.low < wait.estimate < wait.high
+        (1.0, True)
     """
 
     estimate: float | np.ndarray

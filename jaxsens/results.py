@@ -117,7 +117,7 @@ class Result(Record):
         seconds: The time taken, without compilation.
         compile_seconds: The time spent compiling.
         seed: The seed of the run, or None where nothing was simulated.
-        warnings: Reasons to doubt a row. They are not raised as Python warnings, so read them.
+        warnings: Reasons to doubt a row. They are printed with the result, and are not raised as Python warnings.
         confidence: The level of the intervals.
         device: What the run used, such as "cpu".
         parameters: Each parameter's value by name, as a float or a nested list.
@@ -127,6 +127,16 @@ class Result(Record):
         errors: Each row's error split over independent groups, for `covariance`. It is not saved.
         rebuild: Puts a list of leaves into the parameters' pytree, for `.grad`. It is not saved; without it, `.grad` is
             a dict by name.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> result = js.estimate(study, {"lam": 0.5}, samples=1_000_000)
+        >>> [(row.label, row.method, round(row.estimate)) for row in result.rows]
+        [('wait', 'ipa', 1), ('d wait / d lam', 'ipa', 4)]
+        >>> result.warnings
+        ()
     """
 
     kind: ClassVar[str] = "estimate"
@@ -152,6 +162,7 @@ class Result(Record):
         return pd.DataFrame(self.errors @ self.errors.T, index=labels, columns=labels)
 
     def to_pandas(self) -> "pd.DataFrame":
+        """The rows as a DataFrame."""
         import pandas as pd
 
         table = pd.DataFrame([row.to_dict() for row in self.rows])
@@ -159,11 +170,13 @@ class Result(Record):
         return table
 
     def to_dict(self) -> dict[str, Any]:
+        """The whole result as plain data, with the version of its format."""
         saved = {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
         rows = [row.to_dict() for row in self.rows]
         return _plain({"version": FORMAT_VERSION, "kind": self.kind} | saved | {"rows": rows})
 
     def to_json(self) -> str:
+        """The text that `save` and `--format json` write."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -172,6 +185,7 @@ class Result(Record):
         write_atomically(path, self.to_json() + "\n")
 
     def plot(self) -> "Figure":
+        """A matplotlib figure that suits the result: intervals, curves over time, or the course of a search."""
         from jaxsens.report.plots import plot
 
         return plot(self)
@@ -267,7 +281,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     Returns:
         A `Result` of the kind that was saved. It has no `covariance`, and its `.grad` is a dict by parameter name.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> js.exact.derivatives(lambda p: {"area": p["side"] ** 2}, {"side": 3.0}).save("area.json")
         >>> js.load_result("area.json")["area"].grad["side"].estimate

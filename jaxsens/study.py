@@ -36,7 +36,9 @@ class ReadModel:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What to simulate and what to measure. Every analysis takes one, with values for the parameters.
+    """What to simulate and what to measure: a model, how long it runs, and which averages of its outputs you want.
+
+    Every analysis takes a study, and values for its parameters. For a plain JAX function, see `Study.of`.
 
     Args:
         model: A function from the parameters, any pytree of numbers and arrays, to a model.
@@ -46,6 +48,15 @@ class Study:
         warnings: Sentences about the data behind the model, which every result repeats.
         uncertainty: The error of fitted parameters, as `estimate` takes it, or a function of the parameters that
             gives that. `estimate` then uses it unasked.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> def clerks(p):
+        ...     return js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]), servers=2)
+        >>> measures = {"wait": js.Mean("wait"), "late": js.Probability("wait", at_least=2.0)}
+        >>> study = js.Study(clerks, js.Steps(100, warmup=20), measures)
+        >>> list(js.estimate(study, {"lam": 1.2, "mu": 1.0}, order=0))
+        ['wait', 'late']
     """
 
     model: Callable[[PyTree], Any]
@@ -88,7 +99,7 @@ class Study:
             measures: The measures, by the names that results give them. Each reads the function's results by name.
             max_steps: A path whose loops make more turns than this, if one is a while loop, is an error.
 
-        Example:
+        Examples:
             >>> import jax
             >>> import jaxsens as js
             >>> delay = lambda p, key: jax.random.exponential(key) / p["rate"]

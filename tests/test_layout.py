@@ -94,10 +94,11 @@ def test_a_public_name_documents_its_arguments(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, own in PUBLIC.items() if not inspect.isclass(own)])
-def test_a_public_function_documents_its_result_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, report = inspect.getdoc(PUBLIC[name]), []
+    text, report = inspect.cleandoc(PUBLIC[name].__doc__), []
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
-    assert "Returns:\n" in text and any(own.want for own in example.examples)
+    assert inspect.isclass(PUBLIC[name]) or "Returns:\n" in text
+    assert any(line.want for line in example.examples)
     assert not doctest.DocTestRunner().run(example, out=report.append).failed, "".join(report)

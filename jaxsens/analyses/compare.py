@@ -49,7 +49,10 @@ def compare(
     at: Points | None = None,
     histograms: bool = False,
 ) -> Comparison:
-    """Run each method where it is valid, and IPA everywhere, testing each against the most precise unbiased one.
+    """Run several derivative estimators on one study, and report each one's variance, time and bias.
+
+    Each method runs where it is valid, and `ipa` runs everywhere, to show what `jax.grad` would give. Each is tested
+    against the most precise of the other valid methods.
 
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
@@ -68,7 +71,7 @@ def compare(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
-        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        plan: The result of `plan` for this study, to save choosing methods and running pilots again.
         audit: Whether to check the derivatives against finite differences, as `estimate` does.
         horizons: A sweep over up to 50 horizons: lengths for the study's own, or objects such as `Steps(100)`. A plain
             function is given each length as a third argument.
@@ -80,7 +83,7 @@ def compare(
         (a cost: 1 is best), `bias_z` and `verdict`. `skipped` says why any method did not run. In a sweep,
         rows also have `horizon` or `at`, and `plot()` shows the variance, and variance × time, across it.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
         >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})

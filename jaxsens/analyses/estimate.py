@@ -54,10 +54,11 @@ def estimate(
     audit: bool = True,
     uncertainty: object = None,
 ) -> Result:
-    """Estimate each measure and its derivatives, with intervals.
+    """Estimate the measures of a study and their derivatives in the parameters, with confidence intervals.
 
-    With neither `samples` nor `rel_error`, it aims for 1% and stops after a few seconds. Ctrl-C returns the estimate
-    so far. A method that would be biased raises `MethodError`.
+    By default it chooses a valid derivative estimator for each measure and parameter, aims for a relative error of 1%,
+    and stops after a few seconds. Ctrl-C returns the estimate so far. A method that you name raises `MethodError` where
+    it would be biased.
 
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
@@ -72,8 +73,8 @@ def estimate(
         max_seconds: Stop after this long, compilation apart.
         confidence: The level of the intervals.
         seed: Fixes the random numbers, and so the answer.
-        sampling: "independent", "antithetic", "qmc" or "controlled"; or "importance" for rare events, which finds a
-            tilt that makes them common, and weights each path back.
+        sampling: "independent"; or "antithetic", "qmc" or "controlled" to reduce the variance; or "importance" for rare
+            events.
         precision: "mixed" for float32 draws and float64 states, or "float64" for both.
         device: "cpu", "gpu", "tpu", or one of them such as "gpu:1"; by default every device of JAX's kind.
         executor: A Dask client, or another object with `submit`, to run the work on.
@@ -81,9 +82,9 @@ def estimate(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
-        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
-        audit: Whether to check each derivative that rests on a window, or on a reading of your own code, against finite
-            differences. `auto` replaces a method that fails, and one that you name is refused.
+        plan: The result of `plan` for this study, to save choosing methods and running pilots again.
+        audit: Whether to check the derivatives against finite differences, where they rest on a kernel or on an
+            analysis of your own code. "auto" replaces a method that fails the check, and one that you name is refused.
         uncertainty: The error of fitted parameters: standard errors such as `{"lam": 0.03}`, or their covariance as a
             DataFrame or a dict of its rows. Each value's interval then includes it, and its row's `shares` split the
             variance by source. By default it is the study's own, and `{}` leaves that out.
@@ -92,7 +93,7 @@ def estimate(
         A `Result`. `result[name].value` and `result[name].grad` hold estimates with their intervals; read its
         `warnings` before relying on them.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
         >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})

@@ -56,35 +56,41 @@ def expectation(
     audit: bool = True,
     sampling: str = "independent",
 ) -> Function:
-    """The study as a JAX function, for `jit`, `vmap`, `grad`, `jacfwd`, `hessian` and optax.
+    """Make a JAX function that returns a study's measures, averaged over many paths, and that has the right
+    derivatives.
 
-    The study may close over traced values, such as a minibatch, and the parameters may include integers. A method
-    that would be biased is refused when it is traced. What `estimate` would warn of becomes a Python warning. A fault
-    on a path raises where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
+    `jax.grad` of it gives one of this library's estimators, so it can go into a loss for optax. It also works under
+    `jit`, `vmap`, `jacfwd` and `hessian`. It gives no intervals.
+
+    The study may close over traced values, such as a minibatch, and the parameters may include integers. A method that
+    would be biased is refused when it is traced. What `estimate` would warn of becomes a Python warning. An error on a
+    path is raised where the parameters are plain numbers, and under `jit` or `vmap` gives NaN.
 
     The square of a sample mean is biased by that mean's variance. So to fit a model, do not square this function's
-    miss of a target: make the squared miss a `Derived` measure, or multiply the misses from two independent keys.
+    distance from a target. Make the squared distance a `Derived` measure, or multiply the distances from two
+    independent keys.
 
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
         method: The estimator that gives its derivatives, as for `estimate`.
         samples: How many samples each call takes.
         measures: The names of the measures to return; all by default.
-        at: Typical parameters, at which to make a plan. Without a plan, `auto` takes the first valid method, and a
-            steady state regenerates at the initial state unless it is given a warm-up.
+        at: Typical parameter values. If you pass them, a short pilot run there picks the method with the least
+            variance, and finds how to simulate a steady state. Otherwise "auto" takes the first valid method, and a
+            steady state is cut into cycles at its initial state unless it has a warm-up.
         compiler: "auto" or "llvm" to call back to LLVM's code on a CPU; "xla" to make the simulation part of the
             caller's own program, in its float precision, as it always is on an accelerator.
         plan: From `plan`, for this study, in place of `at`.
         audit: Whether to check the derivatives against finite differences, as `estimate` does. With `at` or a plan, a
-            method that fails is replaced. Some calls at other parameters are checked too, and can only warn.
-        sampling: "independent", or "importance" for rare events. The tilt is found at `at`, or is the plan's. Without
-            either it is found at the first call's parameters, which must then not be under `jit` or `vmap`.
+            method that fails is replaced. A few later calls are checked too, and a failure there gives a warning.
+        sampling: "independent", or "importance" for rare events. The sampling distribution is found at `at`, or comes
+            from the plan. Without either it is found at the first call, which must then not be under `jit` or `vmap`.
 
     Returns:
         A function `(params, key) -> {measure: estimate}`. A measure that is an array, or has times, gives an array.
         For a plain function, it returns what that returns, averaged.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))

@@ -42,7 +42,7 @@ def from_pathwise(
     Returns:
         A `Result` with the one measure "probability".
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxsens as js
         >>> z = np.random.default_rng(0).normal(size=1_000_000)

@@ -96,7 +96,7 @@ def optimize(
         progress: As for `estimate`.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
         executor: A Dask client, or another object with `submit`, to run the paths on.
-        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        plan: The result of `plan` for this study, to save choosing methods and running pilots again.
         audit: Whether to check the derivatives against finite differences, as `estimate` does.
         starts: How many points to search from, the given one included; by default five, where that is cheap.
         sampling: "independent", or "importance" for an objective or a bound on a rare event. The tilt is found again
@@ -106,7 +106,7 @@ def optimize(
         A `Result` with the `solution` by name, all the `params` there, a `verdict` on feasibility, the `constraints`
         and the `history`. Its rows are the measures at the solution, from samples that the search never saw.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(0.5), js.Exponential(p["mu"]))
         >>> cost = js.Mean(lambda outputs, p: outputs["sojourn"] + 4 * p["mu"])

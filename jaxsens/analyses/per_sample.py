@@ -82,7 +82,7 @@ def per_sample(
         A DataFrame with a row for each sample, and columns `(measure, wrt)`, where `wrt` is "" for the value. A measure
         with times has columns such as "wait at time 5". Its `attrs` hold `methods` by column, `warnings` and `notes`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxsens as js
         >>> delay = lambda p, key: jax.random.exponential(key) / p["rate"]

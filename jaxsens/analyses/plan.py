@@ -35,10 +35,11 @@ def plan(
     audit: bool = True,
     sampling: str = "independent",
 ) -> Plan:
-    """Trace a study, run its pilots and choose its methods, once, for other analyses to reuse.
+    """Choose the derivative methods for a study and run its pilots once, so that later calls can skip that work.
 
-    Pass the result as `plan=` to `estimate`, `compare`, `what_if`, `expectation`, `optimize` or `simulate`, at these
-    parameters or near them. They then run no pilots for what the plan covers. It is refused for another study.
+    A pilot is a short run that compares methods, or finds how to simulate a steady state. Print the plan to see what
+    was chosen and why. Pass it as `plan=` to `estimate`, `compare`, `what_if`, `expectation`, `optimize` or `simulate`,
+    at these parameters or near them. It is refused for another study.
 
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
@@ -61,7 +62,7 @@ def plan(
         A plan. Printed, it gives each derivative's method and why, how a steady state is run, and what was checked. Its
         `methods` maps each (measure, parameter) to a method's name, and its `warnings` are those of a short run.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
         >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})

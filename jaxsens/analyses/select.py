@@ -77,7 +77,7 @@ def select(
         A `Result` with the `solution`, all the `params` there, a `verdict`, and each of the `candidates` with its
         estimate. Its rows are the measures at the solution, from samples that played no part in the selection.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(2.0), js.Exponential(1.0), servers=p["servers"])
         >>> cost = js.Mean(lambda outputs, p: 10 * outputs["wait"] + p["servers"])

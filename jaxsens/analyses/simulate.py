@@ -46,7 +46,9 @@ def simulate(
     compiler: str = "auto",
     plan: Plan | None = None,
 ) -> Paths:
-    """The outputs along some paths: the same paths that `estimate` starts with for this seed.
+    """Simulate a few paths, and return every output at every step.
+
+    They are the paths that `estimate` starts with for the same seed.
 
     Args:
         study: The model and its horizon; or a plain JAX function `f(params, key)`.
@@ -63,7 +65,7 @@ def simulate(
     Returns:
         A mapping from each output to an array (replication, step, ...), with `time`, `held`, `notes` and `plot()`.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(p["service"]))
         >>> study = js.Study(queue, js.Steps(3), {"wait": js.Mean("wait")})

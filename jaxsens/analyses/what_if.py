@@ -55,9 +55,13 @@ def what_if(
     compiler: str = "auto",
     plan: Plan | None = None,
 ) -> WhatIf:
-    """Estimate the measures at other parameter values, by reweighting paths that were simulated elsewhere.
+    r"""Estimate the measures at other parameter values, without simulating there.
 
-    Only parameters that enter through the laws of the draws can change.
+    Each path X that was simulated at θ is weighted by its likelihood ratio:
+
+    $$E_{θ′}[Y] = E_θ\left[Y \, \frac{p(X; θ′)}{p(X; θ)}\right]$$
+
+    So only parameters that enter through the distributions of the draws can change.
 
     Args:
         study: The model, its horizon and its measures; or a plain JAX function `f(params, key)`.
@@ -78,12 +82,12 @@ def what_if(
         progress: True or False to show progress or not, or a function that is given its text. By default it shows
             once a run has taken a second or two.
         compiler: "llvm", "xla", or "auto" for LLVM on a CPU wherever it can run the model.
-        plan: From `plan`, for this study. Its methods and pilots are used, where they cover these parameters.
+        plan: The result of `plan` for this study, to save choosing methods and running pilots again.
 
     Returns:
         A `Result` with a row for each measure and point. Rows add `at` and `ess`, the effective sample size.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(p["mu"]))
         >>> study = js.Study(queue, js.SteadyState(), {"sojourn": js.Mean("sojourn")})

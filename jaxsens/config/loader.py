@@ -46,7 +46,7 @@ class Config:
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndarray]]:
-    """Read a study and its parameters from a TOML config, whose format is in docs/config.md.
+    """Read a study and its parameters from a TOML config, whose format is in docs/reference/config.md.
 
     Args:
         path: The config. Any data file that it names is found relative to it.
@@ -54,7 +54,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, dict[str, float | np.ndar
     Returns:
         The `Study`, and its parameters as a dict of floats and arrays.
 
-    Example:
+    Examples:
         >>> import pathlib
         >>> import jaxsens as js
         >>> _ = pathlib.Path("queue.toml").write_text('''

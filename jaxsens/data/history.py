@@ -73,7 +73,9 @@ def to_returns(history: History, kind: str, gaps: str, said: list[str]) -> np.nd
         )
     when = history.when
     span = "" if when is None else f", from {show_date(when[starts[0]])} to {show_date(when[ends[-1]])}"
-    said.append(f"The history holds {len(returns):,} rows of returns{span}; intervals treat it as the true law.")
+    said.append(
+        f"The history holds {len(returns):,} rows of returns{span}; intervals treat it as the true distribution."
+    )
     return returns
 
 

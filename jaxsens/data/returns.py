@@ -46,7 +46,7 @@ def read_returns(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Returns:
-    """Turn a history of prices or returns into a law of returns for `Portfolio`.
+    """Turn a history of prices or returns into a distribution of returns for `Portfolio`.
 
     The table may have a column for each asset, a column for each ticker and field (a download with open, high, low,
     close and volume), or a row for each symbol and date. Of a ticker's fields, the adjusted close is read, or else
@@ -58,7 +58,7 @@ def read_returns(
     Args:
         source: A DataFrame or Series, or the path of a delimited text, xlsx or Parquet file.
         kind: What the table holds: "prices", "returns" for simple returns such as 0.02, or "percent" for 2.0.
-        fit: "resample" draws whole rows. "normal" and "t" fit a multivariate law with the rows' mean.
+        fit: "resample" draws whole rows. "normal" and "t" fit a multivariate distribution with the rows' mean.
         assets: The columns or tickers to use, in order. By default, all. A field's name, such as "Open", reads that
             field of each ticker.
         gaps: "refuse" an empty cell after the history starts, or "drop" the returns that touch it.
@@ -72,7 +72,7 @@ def read_returns(
         An object with the `law`, the names of the `assets`, the simple `returns` as an array (period, asset) with the
         oldest first, and `warnings`.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import jaxsens as js
         >>> history = js.read_returns(pd.DataFrame({"bonds": [100, 101, 101], "shares": [50, 55, 44]}))

@@ -231,6 +231,6 @@ class _Audit:
                 texts = [f"{texts[len(texts) // 2]}, the median of {len(texts)} checks", f"and at worst {texts[0]}"]
             samples = max(verdict.probe.samples for verdict in verdicts if verdict.probe)
             yield (
-                f"{self.name} passed an audit by finite differences on {samples:,} other samples, which would have "
-                f"shown a bias of about {'; '.join(texts)}."
+                f"{self.name} passed an audit by finite differences on {samples:,} other samples. It would have "
+                f"caught a bias above about {'; '.join(texts)}."
             )

@@ -20,6 +20,12 @@ class FromNumPyro(Distribution):
 
     Args:
         law: A continuous, scalar NumPyro distribution that has `icdf` and `log_prob`. It may be batched.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> import numpyro.distributions
+        >>> round(float(js.FromNumPyro(numpyro.distributions.Laplace(3.0, 1.0)).sample(0.5)), 4)
+        3.0
     """
 
     law: Any

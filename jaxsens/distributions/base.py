@@ -85,14 +85,26 @@ def real_field(**options: Any) -> Any:
 
 
 class Distribution(eqx.Module):
-    """The base of the laws, which turn uniforms into draws. Array parameters give an array of independent draws.
+    """The base class of the distributions, which turn uniform random numbers into draws.
 
-    Outside a study, use `sample(uniforms)`, `log_prob(x)` and `cdf(x)`.
+    Parameters that are arrays give an array of independent draws. Outside a study, use `sample(uniforms)`,
+    `log_prob(x)` and `cdf(x)`.
 
-    A subclass lists its parameters as annotated fields, and defines `transform(unit)`, which gets a uniform u as
-    `unit.below` and 1 - u as `unit.above`. For `lr`, `wd` and `what_if` it also needs `log_prob(x)`. Its support is
-    taken from `transform` at u = 0, 1/2 and 1, unless it defines `bounds()`. `Threshold` needs `survival(x)`. A
-    discrete law sets the class variable `has_density` to False.
+    To write your own, list its parameters as annotated fields, and define `transform(unit)`: the inverse of the CDF,
+    which gets a uniform u as `unit.below` and 1 - u as `unit.above`. The methods `lr` and `wd`, and `what_if`, also
+    need `log_prob(x)`, and a `Threshold` needs `survival(x)`. The support is taken from `transform` at u = 0, 1/2 and
+    1, unless you define `bounds()`. A discrete distribution sets the class variable `has_density` to False.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> class Rayleigh(js.Distribution):
+        ...     scale: float
+        ...
+        ...     def transform(self, unit):
+        ...         return self.scale * jnp.sqrt(-2 * jnp.log(unit.above))
+        >>> round(float(Rayleigh(2.0).sample(0.5)), 3)  # the median
+        2.355
     """
 
     has_density: ClassVar[bool] = True  # and so draws that move continuously with the parameters
@@ -121,22 +133,26 @@ class Distribution(eqx.Module):
         return type(self).__module__.startswith("jaxsens.")
 
     def transform(self, unit: Unit) -> PyTree:
+        """The draw that a uniform u gives. `unit.below` is u, and `unit.above` is 1 - u."""
         raise NotImplementedError
 
     def log_prob(self, x: PyTree) -> Array:
+        """The logarithm of the density at x, or for a discrete distribution of the probability."""
         raise NotImplementedError
 
     def cdf(self, x: Real) -> Array:
+        """P(X ≤ x)."""
         return 1 - self.survival(x)
 
     def survival(self, x: Real) -> Array:
+        """P(X > x)."""
         raise InputError(f"{self.title} has no CDF, which a threshold decision needs.")
 
     def log_survival(self, x: Real) -> Array:
         return log_or_minus_infinity(self.survival(x))
 
     def sample(self, uniforms: ArrayLike) -> PyTree:
-        """Draws from uniforms whose trailing shape is `noise_shape`."""
+        """Turn uniforms into draws. Where one draw takes several, as a vector does, those lie along the last axes."""
         uniforms = jnp.asarray(uniforms, dtype=float)
         shape = self.noise_shape
         leading = uniforms.shape[: uniforms.ndim - len(shape)]

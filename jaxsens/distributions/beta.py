@@ -28,17 +28,22 @@ _Triple = tuple[jax.Array, jax.Array, jax.Array]
 
 
 class Beta(Distribution):
-    """The beta law on an interval, with density proportional to (x - low) ** (a - 1) × (high - x) ** (b - 1).
+    """The beta distribution, with density proportional to (x - `low`) ** (`a` - 1) × (`high` - x) ** (`b` - 1).
 
     A small shape crowds the draws against its end, where floats may not tell them apart. It is refused if more than
-    about 1 draw in 5,000 would round to that end, or 1 in 1,000 where it is traced in float32. On the unit interval `b`
-    must so be about 0.25 or more, or 0.5 in float32; more if `a` is large. Nothing rounds to an end at zero.
+    about 1 draw in 5,000 would round to that end, or 1 in 1,000 in float32. On the unit interval, `b` must therefore be
+    about 0.25 or more, or 0.5 in float32, and more if `a` is large. Nothing rounds to an end at zero.
 
     Args:
         a: The shape at the lower end, from 0.05 to 1e5; at least 0.2 where it is traced in float32.
         b: The shape at the upper end, with the same limits.
         low: The lower end.
         high: The upper end, above `low`.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Beta(a=2.0, b=1.0).cdf(0.5)), 4)
+        0.25
     """
 
     a: Real = real_field()

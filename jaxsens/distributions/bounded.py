@@ -11,11 +11,16 @@ from jaxsens.distributions.base import Distribution, Unit, log_or_minus_infinity
 
 
 class Uniform(Distribution):
-    """The uniform law on an interval.
+    """The uniform distribution on an interval.
 
     Args:
         low: The lower end.
         high: The upper end, above `low`.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Uniform(low=2.0, high=6.0).cdf(3.0)), 4)
+        0.25
     """
 
     low: Real = real_field()
@@ -44,12 +49,17 @@ class Uniform(Distribution):
 
 
 class Triangular(Distribution):
-    """The law whose density rises in a line from `low` to `mode`, and falls in a line to `high`.
+    """The triangular distribution, whose density rises from `low` to `mode` and falls to `high`.
 
     Args:
         low: The lower end.
         mode: The peak. It may be at either end.
         high: The upper end, above `low`.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Triangular(low=0.0, mode=1.0, high=4.0).cdf(1.0)), 4)
+        0.25
     """
 
     low: Real = real_field()

@@ -203,6 +203,14 @@ class Schedule(Distribution):
         every: How long each period lasts.
         now: The time of the draw. The built-in models set it; in your own, draw from `schedule.at(now)`.
         remaining: The time left to the horizon, at which the likelihood stops. The engine sets it.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> calls = js.Schedule(rates=[1.0, 3.0], every=10.0)
+        >>> shop = lambda p: js.Network({"desk": js.Station(js.Deterministic(0.0), interarrival=calls)})
+        >>> study = js.Study(shop, js.Time(20.0), {"rate": js.Mean("throughput", times=[10, 20])})
+        >>> js.estimate(study, {}, samples=10_000)["rate"].value.estimate.round(1).tolist()
+        [1.0, 3.0]
     """
 
     rates: Array = real_field()

@@ -20,13 +20,31 @@ from jaxsens.errors import InputError
 
 
 class When(NamedTuple):
-    """An entry of a model's `draws` that the step uses only where `needed` holds.
+    """A draw that only some steps use. Put it in a model's `draws`, in place of a distribution.
 
-    Elsewhere it takes no uniform from its stream and adds no score, and the step must ignore its value.
+    Where `needed` is false, it takes no random number and adds nothing to the score, and the step must ignore its
+    value.
 
     Args:
         needed: Whether this step uses the draw.
         law: The distribution to draw from.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> class Claims(js.Model):
+        ...     def init(self):
+        ...         return ()
+        ...
+        ...     def draws(self, state):
+        ...         size = lambda drawn: js.When(drawn["happens"] == 1, js.Exponential(0.1))
+        ...         return {"happens": js.Bernoulli(0.2), "size": size}
+        ...
+        ...     def step(self, state, draws):
+        ...         return state, {"paid": jnp.where(draws["happens"] == 1, draws["size"], 0.0)}
+        >>> study = js.Study(lambda p: Claims(), js.Steps(100), {"paid": js.Mean("paid")})
+        >>> round(js.estimate(study, {})["paid"].value.estimate)
+        2
     """
 
     needed: Flag
@@ -51,14 +69,32 @@ class Decision(NamedTuple):
 
 
 class Threshold(Distribution):
-    """A draw from `law` as `.value`, together with the decision `.above`: whether it is strictly above `level`.
+    """A draw together with a decision about it: `.value`, and `.above` for whether it is strictly above `level`.
 
-    Branch on `.above` rather than comparing `.value` yourself: `spa` can then force the decision either way.
+    Branch on `.above`, and `spa` takes the decision's derivative without searching your code for it. A plain comparison
+    works too, and compiles a little later.
 
     Args:
         law: The distribution of one number. For `spa` it needs a density and a CDF.
         level: One number, which may depend on the state, the parameters and earlier draws.
-        censored: Whether `.value` stops at the level. The likelihood ratio then gains from ignoring the rest.
+        censored: Whether `.value` stops at the level. That lowers the variance of `lr` where the excess is never used.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> class Alarm(js.Model):
+        ...     limit: float
+        ...
+        ...     def init(self):
+        ...         return ()
+        ...
+        ...     def draws(self, state):
+        ...         return {"heat": js.Threshold(js.Exponential(1.0), self.limit)}
+        ...
+        ...     def step(self, state, draws):
+        ...         return state, {"rings": draws["heat"].above}
+        >>> study = js.Study(Alarm, js.Steps(1), {"rings": js.Mean("rings")})
+        >>> round(js.estimate(study, 1.0)["rings"].grad.estimate, 1)  # -exp(-1)
+        -0.4
     """
 
     law: Distribution = eqx.field(converter=lambda law: as_distribution(law, "a threshold's law"))

@@ -130,6 +130,13 @@ class Deterministic(Discrete):
 
     Args:
         value: What every draw is.
+
+    Examples:
+        Each uniform that is given becomes a draw:
+
+        >>> import jaxsens as js
+        >>> js.Deterministic(3.0).sample([0.1, 0.9]).tolist()
+        [3.0, 3.0]
     """
 
     value: Real = real_field()
@@ -163,10 +170,17 @@ class Deterministic(Discrete):
 
 
 class Empirical(Discrete):
-    """Each of `values` with equal chance.
+    """The empirical distribution of some data: each of `values` has an equal chance.
 
     Args:
         values: A list of numbers, or a table from which a draw is a whole row.
+
+    Examples:
+        Each uniform that is given becomes a draw:
+
+        >>> import jaxsens as js
+        >>> js.Empirical([1.0, 5.0, 9.0]).sample([0.1, 0.5, 0.9]).tolist()
+        [1.0, 5.0, 9.0]
     """
 
     values: Array = real_field()
@@ -213,10 +227,15 @@ class Empirical(Discrete):
 
 
 class Bernoulli(Elementwise):
-    """1.0 with probability `p`, else 0.0.
+    """The Bernoulli distribution: 1.0 with probability `p`, and otherwise 0.0.
 
     Args:
         p: The chance of 1.0, from 0 to 1.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Bernoulli(p=0.3).cdf(0.0)), 4)
+        0.7
     """
 
     p: Real = real_field()
@@ -259,10 +278,17 @@ class Bernoulli(Elementwise):
 
 
 class Categorical(_WithManySplits):
-    """The integer i, counted from 0, with probability `probs[i]`.
+    """The categorical distribution: the integer i, counted from 0, has probability `probs[i]`.
 
     Args:
         probs: A list of probabilities that sum to one. An array of such rows gives an independent draw from each.
+
+    Examples:
+        Each uniform that is given becomes a draw:
+
+        >>> import jaxsens as js
+        >>> js.Categorical([0.2, 0.5, 0.3]).sample([0.1, 0.5, 0.9]).tolist()
+        [0, 1, 2]
     """
 
     probs: Array = real_field()
@@ -349,10 +375,15 @@ def _entry(rows: jax.Array, index: jax.Array, otherwise: float) -> jax.Array:
 
 
 class Poisson(Elementwise):
-    """A Poisson count, held as a float.
+    """The Poisson distribution. A draw is a whole number, held as a float.
 
     Args:
         rate: The mean count, from 0 to 1e6.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Poisson(rate=2.0).cdf(1.0)), 4)
+        0.406
     """
 
     rate: Real = real_field()

@@ -20,11 +20,16 @@ _EDGE, _CELLS = 8.5, 340  # the table spans every normal score that a 53-bit uni
 
 
 class Gamma(Lifetime):
-    """The gamma law, with mean `shape` × `scale` and variance `shape` × `scale`².
+    """The gamma distribution, with mean `shape` × `scale` and variance `shape` × `scale`².
 
     Args:
         shape: From 0.05 to 1e5; at least 0.2 where it is traced in float32.
         scale: Positive. It is one over the rate.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Gamma(shape=2.0, scale=0.5).cdf(1.0)), 4)
+        0.594
     """
 
     shape: Real = real_field()
@@ -57,11 +62,16 @@ class Gamma(Lifetime):
 
 
 class Erlang(Lifetime):
-    """The sum of `phases` independent exponentials, with mean `phases` / `rate`.
+    """The Erlang distribution: a sum of `phases` independent exponentials, with mean `phases` / `rate`.
 
     Args:
         phases: A whole number from 1 to 100,000. It cannot be a parameter.
         rate: The rate of each phase; positive.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Erlang(phases=2, rate=2.0).cdf(1.0)), 4)
+        0.594
     """
 
     phases: int = eqx.field(static=True, converter=lambda n: whole_number("Erlang: phases", n, 1, int(MAX_SHAPE)))

@@ -46,10 +46,15 @@ class _ByHazard(Lifetime):
 
 
 class Exponential(_ByHazard):
-    """The exponential law: P(X > x) = exp(-rate × x).
+    """The exponential distribution, with P(X > x) = exp(-`rate` × x) and mean 1 / `rate`.
 
     Args:
         rate: Positive. It is one over the mean.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Exponential(rate=2.0).cdf(0.5)), 4)
+        0.6321
     """
 
     rate: Real = real_field()
@@ -76,11 +81,16 @@ class Exponential(_ByHazard):
 
 
 class Weibull(_ByHazard):
-    """The Weibull law: P(X > x) = exp(-(x / scale) ** shape).
+    """The Weibull distribution, with P(X > x) = exp(-(x / `scale`) ** `shape`).
 
     Args:
         shape: At least 0.05, or 0.2 where it is traced in float32. A shape of 1 gives the exponential.
         scale: Positive. The mean is `scale` × Γ(1 + 1 / `shape`).
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Weibull(shape=2.0, scale=3.0).cdf(3.0)), 4)
+        0.6321
     """
 
     shape: Real = real_field()
@@ -114,11 +124,16 @@ class Weibull(_ByHazard):
 
 
 class Pareto(Distribution):
-    """Pareto of the first kind: P(X > x) = (scale / x) ** shape, for x at least `scale`.
+    """The Pareto distribution of the first kind, with P(X > x) = (`scale` / x) ** `shape` from `scale` on.
 
     Args:
         shape: Positive. Moments of this order and above are infinite.
         scale: The least value; positive.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Pareto(shape=2.0, scale=1.0).cdf(2.0)), 4)
+        0.75
     """
 
     shape: Real = real_field()
@@ -150,11 +165,18 @@ class Pareto(Distribution):
 
 
 class Hyperexponential(Lifetime):
-    """A mixture of exponentials. A draw takes two uniforms: one for the phase, one for the time.
+    """The hyperexponential distribution: an exponential whose rate is picked at random.
+
+    A draw takes two uniforms, one to pick the phase and one for the time.
 
     Args:
         probs: The chance of each phase. They sum to one.
         rates: The rate of each phase, one over its mean; positive.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Hyperexponential(probs=[0.5, 0.5], rates=[1.0, 2.0]).cdf(1.0)), 4)
+        0.7484
     """
 
     probs: Array = real_field()

@@ -15,12 +15,19 @@ from jaxsens.errors import InputError
 
 
 class MultivariateNormal(Distribution):
-    """The normal law of a vector.
+    """The multivariate normal distribution. A draw is a vector.
 
     Args:
         mean: A list of n numbers.
         cov: The n by n covariance. It may be singular, as it is when an asset has no risk, provided that it holds no
             parameter.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> returns = js.MultivariateNormal(mean=[0.0, 0.0], cov=[[1.0, 0.0], [0.0, 1.0]])
+        >>> round(float(returns.log_prob(jnp.zeros(2))), 4)  # -log(2π)
+        -1.8379
     """
 
     mean: Array = real_field()
@@ -48,12 +55,21 @@ class MultivariateNormal(Distribution):
 
 
 class MultivariateT(Distribution):
-    """Student's t law of a vector. Where `df` is above 2, its covariance is `scale` × df / (df - 2).
+    """The multivariate Student's t distribution. A draw is a vector.
+
+    Where `df` is above 2, its covariance is `scale` × `df` / (`df` - 2).
 
     Args:
         mean: The centre, a list of n numbers.
         scale: A symmetric, positive semidefinite n by n matrix. It may be singular only if it holds no parameter.
         df: The degrees of freedom: one number from 0.1 to 2e5, and at least 0.4 where it is traced in float32.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> returns = js.MultivariateT(mean=[0.0, 0.0], scale=[[1.0, 0.0], [0.0, 1.0]], df=4.0)
+        >>> round(float(returns.log_prob(jnp.ones(2))), 4)
+        -3.0543
     """
 
     mean: Array = real_field()

@@ -19,11 +19,16 @@ ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Normal(Distribution):
-    """The normal law. For a time, which must not be negative, use `TruncatedNormal`.
+    """The normal distribution. For a time, which must not be negative, use `TruncatedNormal`.
 
     Args:
         mean: The mean.
         sd: The standard deviation, not the variance; positive.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Normal(mean=10.0, sd=2.0).cdf(12.0)), 4)
+        0.8413
     """
 
     mean: Real = real_field()
@@ -57,11 +62,18 @@ class Normal(Distribution):
 
 
 class LogNormal(Lifetime):
-    """exp(mu + sigma Z), for a standard normal Z. Its mean is exp(mu + sigma² / 2).
+    """The lognormal distribution: that of exp(`mu` + `sigma` Z), for a standard normal Z.
+
+    Its mean is exp(`mu` + `sigma`² / 2).
 
     Args:
         mu: The mean of the logarithm.
         sigma: The standard deviation of the logarithm; positive.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.LogNormal(mu=0.0, sigma=0.5).cdf(1.0)), 4)
+        0.5
     """
 
     mu: Real = real_field()
@@ -93,13 +105,20 @@ class LogNormal(Lifetime):
 
 
 class TruncatedNormal(Distribution):
-    """A normal law, given that it falls between `low` and `high`. That range must come within 30 `sd` of `mean`.
+    """A normal distribution, conditioned to lie between `low` and `high`.
+
+    That range must come within 30 `sd` of `mean`.
 
     Args:
         mean: The mean before truncation.
         sd: The standard deviation before truncation; positive.
         low: The lower limit, in the units of the draw.
         high: The upper limit, above `low`.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.TruncatedNormal(mean=0.0, sd=1.0, low=0.0).cdf(1.0)), 4)
+        0.6827
     """
 
     mean: Real = real_field()

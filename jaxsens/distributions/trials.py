@@ -25,11 +25,16 @@ def _count(value: object) -> Array:
 
 
 class Binomial(Elementwise):
-    """The number of successes in `n` trials, held as a float.
+    """The binomial distribution: the number of successes in `n` trials, held as a float.
 
     Args:
         n: A whole number from 0 to 1e9. It may depend on the state, but has no derivative.
         p: The chance that one trial succeeds, from 0 to 1.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Binomial(n=3, p=0.5).cdf(1.0)), 4)
+        0.5
     """
 
     n: Real = eqx.field(converter=_count)
@@ -129,10 +134,17 @@ def _expansion(n: jax.Array, p: jax.Array, unit: Unit) -> jax.Array:
 
 
 class Geometric(Elementwise):
-    """The number of trials up to and including the first success, held as a float. Its least value is 1.
+    """The geometric distribution: the number of trials up to and including the first success.
+
+    A draw is at least 1, and is held as a float.
 
     Args:
         p: The chance that one trial succeeds, from 1e-7 to 1.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> round(float(js.Geometric(p=0.5).cdf(2.0)), 4)
+        0.75
     """
 
     p: Real = real_field()

@@ -23,7 +23,7 @@ class Method:
     - `assume_valid`: whether to run where the model's trace shows a jump that the method leaves out. A failed audit
       then gives a warning, and not an error.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxsens as js
         >>> class Reinforce(js.Method):

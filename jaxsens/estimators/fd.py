@@ -56,12 +56,23 @@ class Stencil(NamedTuple):
 
 @dataclass(frozen=True)
 class FD(EngineMethod):
-    """Finite differences on common random numbers. They assume nothing of the model, but have the bias of their step.
+    r"""Central finite differences, on common random numbers.
+
+    $$\frac{d}{dθ} E[Y] ≈ E\left[\frac{Y(θ + h, U) - Y(θ - h, U)}{2h}\right]$$
+
+    They assume nothing about the model, but have a bias of order h², and need further paths for each parameter.
 
     Args:
-        step: Relative to each parameter, or absolute where that is zero; it gives plain central differences. By default
-            the run chooses the step, cancels the leading bias with a second step, and counts the rest in the interval.
+        step: h, relative to each parameter, or absolute where that is zero. By default the run chooses it, cancels the
+            leading bias with a second step, and widens the interval by the bias that is left.
         assume_valid: Has no effect, since nothing is assumed.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> round(js.estimate(study, {"lam": 0.5}, method=js.FD(), samples=1_000_000)["wait"].grad["lam"].estimate)
+        4
     """
 
     step: float | None = None

@@ -27,10 +27,28 @@ class Pathwise(BySurrogates):
 
 @dataclass(frozen=True)
 class IPA(Pathwise):
-    """Infinitesimal perturbation analysis: automatic differentiation of the model's own step.
+    r"""The pathwise derivative, or infinitesimal perturbation analysis (Glasserman, 1991).
+
+    The uniforms U behind the draws stay fixed, and JAX differentiates the output Y of each simulated path:
+
+    $$\frac{d}{dθ} E[Y(θ, U)] = E\left[\frac{∂Y}{∂θ}(θ, U)\right]$$
+
+    This holds where Y is continuous in θ, and it then usually has the least variance of any method. It is refused where
+    a path jumps, as at a comparison or a discrete draw.
 
     Args:
-        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+        assume_valid: Run even where the model seems to have a jump that this method misses. If it does have one, the
+            answer is biased.
+
+    Examples:
+        The mean wait of an M/M/1 queue is λ / (1 - λ), whose derivative at λ = 0.5 is 4:
+
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0))
+        >>> study = js.Study(queue, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> result = js.estimate(study, {"lam": 0.5}, method=js.IPA(), samples=1_000_000)
+        >>> round(result["wait"].grad["lam"].estimate)
+        4
     """
 
     name: ClassVar[str] = "ipa"

@@ -49,11 +49,28 @@ class Smoothing(Pathwise):
 
 @dataclass(frozen=True)
 class Kernel(Smoothing):
-    """The pathwise derivative of probabilities and quantiles, from the paths near the level (Hong and Liu).
+    r"""The kernel estimator, for the derivative of a probability or a quantile (Hong and Liu).
+
+    It averages the pathwise derivative L′ of an output L over the paths on which L is within h of the level y:
+
+    $$\frac{d}{dθ} P(L ≤ y) ≈ -\frac{1}{2h} E\left[L′ \, 1(|L - y| ≤ h)\right]$$
+
+    L must be continuous in θ, and have a density at y. The error shrinks as the cube root of the number of samples.
 
     Args:
-        bandwidth: Half the width of the window, in the units of the quantity. By default it narrows as the run grows.
-        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+        bandwidth: h, in the units of the output. By default it narrows as the run grows.
+        assume_valid: Run even where the model seems to have a jump that this method misses. If it does have one, the
+            answer is biased.
+
+    Examples:
+        Raising a normal mean lowers P(X ≤ 0) at the rate of the density there, 0.3989:
+
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda mean, key: mean + jax.random.normal(key)
+        >>> below = js.Study.of(normal, {"p": js.Probability("value", at_most=0)})
+        >>> round(js.estimate(below, 0.0, method=js.Kernel(), samples=1_000_000)["p"].grad.estimate, 1)
+        -0.4
     """
 
     bandwidth: float | None = None

@@ -48,14 +48,33 @@ class FixedDraws(BySurrogates):
 
 @dataclass(frozen=True)
 class LR(FixedDraws):
-    """The likelihood ratio (Reiman and Weiss, 1986), centred, plus any direct derivative. It gives every order.
+    r"""The likelihood ratio, or score function, estimator (Reiman and Weiss, 1986).
 
-    A parameter that reaches a jump only by shifting or scaling a draw, as in `m + z > 1`, uses that draw's score.
+    The draws X stay fixed, and the output Y is weighted by their score, the derivative of their log-density:
+
+    $$\frac{d}{dθ} E[Y] = E\left[(Y - E[Y]) \frac{∂}{∂θ} \log p(X; θ) + \frac{∂Y}{∂θ}\right]$$
+
+    Subtracting E[Y] lowers the variance, and the last term is zero unless the model also uses θ directly. Y may jump,
+    and the draws may be discrete, but θ must not move the ends of their support. The variance grows with the length of
+    the path. Derivatives of every order are available.
+
+    Where θ only shifts or scales a draw, as in `m + z > 1`, the score is that of the shifted or scaled draw.
 
     Args:
         draws: The names of the draws to score; all by default. The others then move with the parameters, as in `IPA`.
             That is the hybrid of L'Ecuyer (1990), which results call "lr+ipa". It gives first derivatives.
-        assume_valid: Skip the search for jumps. The answer is then only as right as that assumption.
+        assume_valid: Run even where the model seems to have a jump that this method misses. If it does have one, the
+            answer is biased.
+
+    Examples:
+        Ten coins give 10 p heads on average, though `jax.grad` of the count is zero:
+
+        >>> import jax
+        >>> import jaxsens as js
+        >>> heads = lambda p, key: jax.random.bernoulli(key, p, (10,)).sum()
+        >>> result = js.estimate(heads, 0.3, method=js.LR(), samples=100_000)
+        >>> round(result["value"].grad.estimate)
+        10
     """
 
     draws: Sequence[str] | None = field(default=None, repr=False)  # checkpoints hold the repr of one with none

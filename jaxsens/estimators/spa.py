@@ -39,14 +39,33 @@ _LEAPS = "the path jumps at a comparison, and only a kink has a second derivativ
 
 @dataclass(frozen=True)
 class SPA(WithPhantoms, Smoothing):
-    """The pathwise derivative, plus the effect of the jumps at comparisons and discrete draws (Vázquez-Abad, 2000).
+    r"""Smoothed perturbation analysis: the pathwise derivative, plus the effect of the jumps (Vázquez-Abad, 2000).
 
-    It also gives second derivatives through kinks.
+    Where the model tests g > 0, a small change in θ carries some paths across the boundary g = 0. With Y⁺ and Y⁻ the
+    outputs of two *phantom* paths that continue from its two sides, and δ for Dirac's delta,
+
+    $$\frac{d}{dθ} E[Y] = E\left[\frac{∂Y}{∂θ} + \sum_{\text{tests}} δ(g) \, \frac{∂g}{∂θ} \, (Y^+ - Y^-)\right]$$
+
+    The tests are found in the model's code. Discrete draws get the terms of `WD`. It also gives second derivatives
+    through a `maximum`, `minimum` or `abs`.
 
     Args:
-        slots: The steps that pairs of phantoms may take, on average, for each step of the path; from 1 to 32.
-        bandwidth: As for `Kernel`. It puts a window of that half-width on every comparison that is not a `Threshold`.
-        assume_valid: Skip the search for jumps that have no term. The answer is then only as right as that assumption.
+        slots: How much work goes to phantom paths: their steps, on average, for each step of the main path. From 1 to
+            32.
+        bandwidth: Estimate δ(g) from the paths with |g| under this, at every test that is not a `Threshold`. By default
+            δ is integrated exactly where that is possible, and otherwise the bandwidth narrows as the run grows.
+        assume_valid: Run even where the model seems to have a jump that this method misses. If it does have one, the
+            answer is biased.
+
+    Examples:
+        A bonus of 10 is paid with probability 1 - `limit`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> bonus = lambda limit, key: jnp.where(jax.random.uniform(key) > limit, 10.0, 0.0)
+        >>> round(js.estimate(bonus, 0.3, method=js.SPA(), samples=100_000)["value"].grad.estimate)
+        -10
     """
 
     slots: int = 2

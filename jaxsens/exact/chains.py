@@ -54,7 +54,7 @@ def chain(
     Returns:
         A `Result` whose standard errors are zero.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> study = js.Study(lambda p: js.mm1k(p["lam"], 1.0, capacity=1), js.SteadyState(), {"n": js.Mean("n")})
         >>> round(js.exact.chain(study, {"lam": 1.0})["n"].grad["lam"].estimate, 6)

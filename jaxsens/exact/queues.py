@@ -33,7 +33,7 @@ def mm1(arrival_rate: Real, service_rate: Real, *, capacity: int | None = None) 
         A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
         enter and must wait). Over time: `number`, `waiting` and `utilisation`.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> round(js.exact.mm1(0.8, 1.0)["wait"], 6)
         4.0
@@ -55,7 +55,7 @@ def mmc(arrival_rate: Real, service_rate: Real, servers: int, *, capacity: int |
         A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
         enter and must wait). Over time: `number`, `waiting` and `utilisation`.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> round(js.exact.mmc(0.2, 0.1, servers=3)["wait"], 4)
         4.4444
@@ -83,7 +83,7 @@ def erlang_a(
         A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
         enter and must wait). Over time: `number`, `waiting` and `utilisation`.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> round(js.exact.erlang_a(1.0, 1.0, 1.0, servers=1)["abandoned"], 4)  # 1 / e
         0.3679
@@ -111,7 +111,7 @@ def mg1(arrival_rate: Real, mean: Real, second_moment: Real) -> dict[str, Real]:
         A dict of means. Over all arrivals: `wait`, `sojourn`, and the shares `abandoned`, `blocked` and `delayed` (who
         enter and must wait). Over time: `number`, `waiting` and `utilisation`.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> round(js.exact.mg1(0.5, mean=1.0, second_moment=1.0)["wait"], 6)  # a constant service time
         0.5

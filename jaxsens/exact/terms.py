@@ -139,7 +139,7 @@ def derivatives(
     Returns:
         A `Result` with a measure for each of the formula's names. Its rows have the method "exact" and no error.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> result = js.exact.derivatives(lambda p: js.exact.mm1(p["lam"], p["mu"]), {"lam": 0.5, "mu": 1.0})
         >>> round(result["wait"].grad["lam"].estimate, 6)

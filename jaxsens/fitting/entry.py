@@ -67,7 +67,7 @@ def from_trace(
 
     These need no simulation. The samples are regeneration cycles, unless there is a `group`. Read the result's
     `warnings`: each failed assumption is there. `roster` and `write_config` also fit a model, and run it to compare it
-    with the log. See docs/logs.md.
+    with the log. See docs/reference/logs.md.
 
     Args:
         log: A DataFrame, or the path of a delimited text, xlsx, Parquet or XES file. It has a row for each customer,
@@ -117,7 +117,7 @@ def from_trace(
         if any gave up or were turned away. Each row's `extra` has its `unit` and whether it is `reliable`.
         `diagnostics` holds the tests, the `roster`, and under `model` its figures beside the log's.
 
-    Example:
+    Examples:
         One server at a load of a half, where the mean wait is 1 and its derivative by the arrival rate is 4:
 
         >>> import numpy as np

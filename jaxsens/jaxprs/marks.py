@@ -31,7 +31,7 @@ def continuous() -> AbstractContextManager[None]:
     Returns:
         A context manager, for use in a model's step or a measure.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxsens as js
         >>> def excess(outputs, params):

@@ -13,7 +13,7 @@ from jaxsens.logs.samples import Samples, effective_count, gaps, runs, spans
 from jaxsens.logs.significance import LEVELS, Test
 from jaxsens.records import Row
 
-# Intervals were measured to cover well from these numbers of effective cycles on; see docs/logs.md.
+# Intervals were measured to cover well from these numbers of effective cycles on; see docs/explanation/calibration.md.
 ENOUGH_FOR_MEANS = 200
 ENOUGH_FOR_SCORES = 1000
 ENOUGH_GROUPS = 30

@@ -46,7 +46,7 @@ def from_cycles(
     Returns:
         A `Result` with each measure, its derivative by "rate", and the estimated rate as the measure "rate".
 
-    Example:
+    Examples:
         Breakdowns cost 100 each, so the cost of an 8-hour shift has the derivative 800 in their hourly rate:
 
         >>> import numpy as np

@@ -30,13 +30,23 @@ _MEASURES = RANDOM - 1  # the source that stands for them
 
 @dataclass(frozen=True)
 class Derived(Measure):
-    """A smooth function of other measures and the parameters, with its own interval and derivatives.
+    """A smooth function of other measures and the parameters, such as a ratio, with its own interval and derivatives.
 
-    A measure with `times` is an array there. The result takes those times, which must then agree, unless it is one
-    number.
+    Both allow for the correlation between the measures that it reads. It may read other derived measures, or only the
+    parameters, but may not compare or round a measure. A measure with `times` is an array there. The result takes those
+    times, which must then agree, unless it is one number.
 
     Args:
         of: A function `(measures, params)`, such as `lambda m, p: m["gain"] / m["spread"]`. JAX traces it.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> sharpe = js.Derived(lambda m, p: m["gain"] / m["spread"])
+        >>> study = js.Study.of(normal, {"gain": js.Mean("value"), "spread": js.StdDev("value"), "sharpe": sharpe})
+        >>> round(js.estimate(study, {"mean": 1.0, "sd": 2.0}, samples=1_000_000)["sharpe"].value.estimate, 1)
+        0.5
     """
 
     when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)

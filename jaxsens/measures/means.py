@@ -8,11 +8,21 @@ from jaxsens.measures.measure import Measure
 
 @dataclass(frozen=True)
 class Mean(Measure):
-    """The average per customer, per period or over time: the expected sum over the expected count or time.
+    r"""The average of an output: per customer, per period, or over time, as the model defines that output.
+
+    $$\frac{E[\text{sum of the output}]}{E[\text{number of observations}]} \quad \text{or} \quad
+    \frac{E[\text{integral of the output}]}{E[\text{time}]}$$
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        times: Rising times, each of which ends a period that gets its own estimate.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        times: Increasing times. Each ends a period, which gets an estimate of its own.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(1.5))  # waits of 0, 0.5, 1, ...
+        >>> study = js.Study(queue, js.Steps(4), {"wait": js.Mean("wait")})
+        >>> round(js.estimate(study, {})["wait"].value.estimate, 3)
+        0.75
     """
 
     when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)
@@ -22,11 +32,18 @@ class Mean(Measure):
 
 @dataclass(frozen=True)
 class Total(Measure):
-    """The expected sum over the steps, or integral over time.
+    """The expected sum of an output over the steps, or its expected integral over time.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        times: Rising times, each of which ends a period that gets its own estimate.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        times: Increasing times. Each ends a period, which gets an estimate of its own.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(1.5))  # waits of 0, 0.5, 1, ...
+        >>> study = js.Study(queue, js.Steps(4), {"wait": js.Total("wait")})
+        >>> round(js.estimate(study, {})["wait"].value.estimate, 3)
+        3.0
     """
 
     when: Literal["steps", "final"] = field(default="steps", init=False, repr=False)
@@ -37,11 +54,18 @@ class Total(Measure):
 
 @dataclass(frozen=True)
 class Final(Measure):
-    """The expected value at the end of the horizon.
+    """The expected value of an output at the end of the horizon.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        times: Rising times at which to read it, instead of at the end.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        times: Increasing times at which to read it, instead of at the end.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> queue = lambda p: js.Queue(js.Deterministic(1.0), js.Deterministic(1.5))  # waits of 0, 0.5, 1, ...
+        >>> study = js.Study(queue, js.Steps(4), {"wait": js.Final("wait")})
+        >>> round(js.estimate(study, {})["wait"].value.estimate, 3)
+        1.5
     """
 
     when: Literal["steps", "final"] = field(default="final", init=False, repr=False)

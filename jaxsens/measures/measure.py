@@ -48,11 +48,13 @@ class Measure:
     in an `__init__` that passes the arguments below on. It may set `bounds`, the least and the greatest value.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxsens as js
         >>> class RootMeanSquare(js.Measure):

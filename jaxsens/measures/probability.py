@@ -18,14 +18,24 @@ Level = float | Callable[[PyTree], Real]
 
 @dataclass(frozen=True)
 class Probability(Measure):
-    """The chance of being at most, or at least, a level.
+    """The chance that an output is at most, or at least, a level.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        when: "steps" for the share of customers, periods or time; "final" for the chance at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
         at_most: The level, as a number or a function of the parameters.
         at_least: The same for the other side. Give exactly one of the two.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> study = js.Study.of(normal, {"chance": js.Probability("value", at_most=2.0)})
+        >>> round(js.estimate(study, {"mean": 0.0, "sd": 2.0}, samples=1_000_000)["chance"].value.estimate, 2)
+        0.84
     """
 
     _: KW_ONLY

@@ -17,12 +17,24 @@ _ROUNDING = {8: 1e-13, 4: 1e-5}  # of E[X²], by the bytes of a float
 
 @dataclass(frozen=True)
 class Variance(Measure):
-    """The variance of a quantity. It is lost to rounding where the mean is over a million standard deviations.
+    """The variance of an output, E[X²] - E[X]².
+
+    It is lost to rounding where the mean is over a million standard deviations.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> study = js.Study.of(normal, {"variance": js.Variance("value")})
+        >>> round(js.estimate(study, {"mean": 0.0, "sd": 2.0}, samples=1_000_000)["variance"].value.estimate, 1)
+        4.0
     """
 
     bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
@@ -41,12 +53,22 @@ class Variance(Measure):
 
 @dataclass(frozen=True)
 class StdDev(Variance):
-    """The standard deviation of a quantity: the root of its `Variance`.
+    """The standard deviation of an output: the root of its `Variance`.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
-        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> study = js.Study.of(normal, {"spread": js.StdDev("value")})
+        >>> round(js.estimate(study, {"mean": 0.0, "sd": 2.0}, samples=1_000_000)["spread"].value.estimate, 1)
+        2.0
     """
 
     @staticmethod

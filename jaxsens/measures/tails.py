@@ -89,13 +89,23 @@ class _Tail(Measure):
 
 @dataclass(frozen=True)
 class Quantile(_Tail):
-    """The smallest value that is not exceeded with probability `level`.
+    """A quantile of an output X: the least q with P(X ≤ q) ≥ `level`. For a loss, it is the value at risk.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
         level: A probability strictly between 0 and 1.
-        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> study = js.Study.of(normal, {"var": js.Quantile("value", 0.95)})
+        >>> round(js.estimate(study, {"mean": 0.0, "sd": 2.0}, samples=1_000_000)["var"].value.estimate, 1)
+        3.3
     """
 
     needs_density: ClassVar[bool] = True
@@ -111,13 +121,29 @@ class Quantile(_Tail):
 
 @dataclass(frozen=True)
 class CVaR(_Tail):
-    """The mean of the upper tail beyond the quantile at `level`. For a lower tail, measure the negative.
+    r"""The conditional value at risk, or expected shortfall: the mean of an output's upper tail.
+
+    With q the quantile of X at the level α,
+
+    $$\text{CVaR} = q + \frac{E[\max(X - q, 0)]}{1 - α}$$
+
+    For a lower tail, such as that of a gain, measure the negative.
 
     Args:
-        of: An output's name, or a function `(outputs, params)` that returns a number or an array.
+        of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.
         level: A probability strictly between 0 and 1.
-        when: "steps" for the law over customers, periods or time; "final" for that at the end of the horizon.
-        times: Rising times. With `when="final"` it is read at each; otherwise each ends a period of its own.
+        when: "steps" for the distribution over all measured customers, periods or time; "final" for that at the end of
+            the horizon.
+        times: Increasing times, each of which gets an estimate: at that moment with `when="final"`, and otherwise over
+            the period that it ends.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsens as js
+        >>> normal = lambda p, key: p["mean"] + p["sd"] * jax.random.normal(key)
+        >>> study = js.Study.of(normal, {"tail": js.CVaR("value", 0.95)})
+        >>> round(js.estimate(study, {"mean": 0.0, "sd": 2.0}, samples=1_000_000)["tail"].value.estimate, 1)
+        4.1
     """
 
     def rows(self, means: Means) -> Array:

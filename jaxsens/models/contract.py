@@ -24,6 +24,25 @@ class Held(NamedTuple):
         weight: For a share of something that changes, that amount. `Held(busy / servers, servers)` has the mean
             ∫ busy dt / ∫ servers dt. Totals and final values ignore it, as does a measure that reads outputs with
             different weights.
+
+    Examples:
+        A machine works for a mean time of 1, and is then under repair for a mean time of 1/3. This is the share of time
+        that it works:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> class Machine(js.Model):
+        ...     def init(self):
+        ...         return True
+        ...
+        ...     def draws(self, state):
+        ...         return {"spell": js.Exponential(jnp.where(state, 1.0, 3.0))}
+        ...
+        ...     def step(self, state, draws):
+        ...         return js.Step(~state, {"up": js.Held(state)}, duration=draws["spell"])
+        >>> study = js.Study(lambda p: Machine(), js.SteadyState(), {"up": js.Mean("up")})
+        >>> round(js.estimate(study, {}, rel_error=0.001)["up"].value.estimate, 2)
+        0.75
     """
 
     value: Real | Flag
@@ -40,6 +59,25 @@ class Event(NamedTuple):
         age: How long before the end of the step the customer arrived. With it, a horizon of time measures those who
             arrive in its period, and follows them past its end; without it, the observations made in its period.
         oldest: With `age`: that of the oldest customer who is still to be observed after this step, or -1 for none.
+
+    Examples:
+        A machine works for a mean time of 1, and is then under repair for a mean time of 1/3. This is the mean length
+        of a repair:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> class Machine(js.Model):
+        ...     def init(self):
+        ...         return True
+        ...
+        ...     def draws(self, state):
+        ...         return {"spell": js.Exponential(jnp.where(state, 1.0, 3.0))}
+        ...
+        ...     def step(self, state, draws):
+        ...         return js.Step(~state, {"repair": js.Event(draws["spell"], when=~state)}, duration=draws["spell"])
+        >>> study = js.Study(lambda p: Machine(), js.SteadyState(), {"repair": js.Mean("repair")})
+        >>> round(js.estimate(study, {}, rel_error=0.001)["repair"].value.estimate, 2)
+        0.33
     """
 
     value: Real | Flag
@@ -54,6 +92,25 @@ class Count(NamedTuple):
 
     Args:
         value: How many things happened.
+
+    Examples:
+        A machine works for a mean time of 1, and is then under repair for a mean time of 1/3. These are its failures
+        per unit of time:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxsens as js
+        >>> class Machine(js.Model):
+        ...     def init(self):
+        ...         return True
+        ...
+        ...     def draws(self, state):
+        ...         return {"spell": js.Exponential(jnp.where(state, 1.0, 3.0))}
+        ...
+        ...     def step(self, state, draws):
+        ...         return js.Step(~state, {"failures": js.Count(state)}, duration=draws["spell"])
+        >>> study = js.Study(lambda p: Machine(), js.SteadyState(), {"failures": js.Mean("failures")})
+        >>> round(js.estimate(study, {}, rel_error=0.001)["failures"].value.estimate, 2)
+        0.75
     """
 
     value: Real | Flag
@@ -75,6 +132,23 @@ class Step(NamedTuple):
         counts: False for a minor step, which `Steps(n)` does not count and plain outputs skip. None if the model has no
             minor steps.
         checks: A `Check` for each condition that must hold on every path.
+
+    Examples:
+        A Poisson process of rate 2, with a step for each of its events:
+
+        >>> import jaxsens as js
+        >>> class Clock(js.Model):
+        ...     def init(self):
+        ...         return ()
+        ...
+        ...     def draws(self, state):
+        ...         return {"gap": js.Exponential(2.0)}
+        ...
+        ...     def step(self, state, draws):
+        ...         return js.Step(state, {"ticks": js.Count(1.0)}, duration=draws["gap"])
+        >>> study = js.Study(lambda p: Clock(), js.Time(10.0), {"ticks": js.Total("ticks")})
+        >>> round(js.estimate(study, {})["ticks"].value.estimate)
+        20
     """
 
     state: PyTree
@@ -97,13 +171,31 @@ class Setting:
 
 
 class Model(eqx.Module):
-    """A base class for models. Any object with `init`, `draws` and `step` serves as well.
+    """The base class of models. A model says what it draws at random, and how its state moves in one step.
 
-    It is an Equinox module, so annotated fields make the constructor. Define `init()` for the first state,
-    `draws(state)` for a dict of named distributions, and `step(state, draws)` for the next state and a dict of outputs.
+    Define `init()` for the first state, `draws(state)` for a dict of named distributions, and `step(state, draws)` for
+    the next state and a dict of outputs. It is an Equinox module, so annotated fields make the constructor. Any other
+    object with these three methods serves as well.
 
-    The methods describe one path, and JAX traces them: use `jnp.where` rather than `if`, keep the state's structure and
-    shapes, and take all randomness from `draws`. See docs/own-model.md.
+    The methods describe one path, and JAX traces them. So use `jnp.where` rather than `if`, keep the state's structure
+    and shapes, and take all randomness from `draws`.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> class Walk(js.Model):
+        ...     drift: float
+        ...
+        ...     def init(self):
+        ...         return 0.0
+        ...
+        ...     def draws(self, state):
+        ...         return {"move": js.Normal(self.drift, 1.0)}
+        ...
+        ...     def step(self, state, draws):
+        ...         return state + draws["move"], {"place": state + draws["move"]}
+        >>> study = js.Study(lambda p: Walk(p["drift"]), js.Steps(10), {"end": js.Final("place")})
+        >>> round(js.estimate(study, {"drift": 0.5})["end"].grad["drift"].estimate, 3)
+        10.0
     """
 
     def init(self) -> PyTree:

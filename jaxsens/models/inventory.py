@@ -22,6 +22,13 @@ class Inventory(Model):
         holding_cost: The cost of each unit in stock, for a period.
         backlog_cost: The cost of each unit short, for a period.
         order_cost: The cost of each order, whatever its size.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> shop = lambda p: js.Inventory(p["s"], p["S"], demand=js.Exponential(1.0), order_cost=10.0)
+        >>> study = js.Study(shop, js.SteadyState(), {"cost": js.Mean("cost")})
+        >>> round(js.estimate(study, {"s": 1.0, "S": 5.0}, order=0)["cost"].value.estimate, 1)  # 10 / (1 + S - s)
+        2.0
     """
 
     reorder_point: Real = eqx.field(converter=real)

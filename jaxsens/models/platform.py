@@ -34,6 +34,13 @@ class Platform(Model):
         headway: The distribution of the time between trains.
         group_interarrival: The distribution of the time between groups.
         group_size: The distribution of the number in a group.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> stop = lambda p: js.Platform(js.Deterministic(p["headway"]), js.Exponential(1.0), js.Deterministic(2.0))
+        >>> study = js.Study(stop, js.Steps(100), {"boarded": js.Mean("boarded")})
+        >>> round(js.estimate(study, {"headway": 5.0}, order=0)["boarded"].value.estimate)
+        10
     """
 
     headway: Distribution

@@ -57,6 +57,13 @@ class Portfolio(Model):
         weights: The holding of each asset. They need not sum to one.
         returns: The distribution of one period's simple returns, a vector, such as `read_returns(...).law`.
         periods: How many independent periods are compounded, with no rebalancing; at most 10,000.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> returns = js.MultivariateNormal([0.02, 0.1], [[0.01, 0.0], [0.0, 0.04]])
+        >>> study = js.Study(lambda p: js.Portfolio(p["w"], returns), js.Steps(1), {"gain": js.Mean("gain")})
+        >>> js.estimate(study, {"w": [0.5, 0.5]}, samples=1_000_000)["gain"].grad["w"].estimate.round(2).tolist()
+        [0.02, 0.1]
     """
 
     weights: Real = eqx.field(converter=real)

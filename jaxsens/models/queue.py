@@ -54,6 +54,13 @@ class Queue(Model):
         patience: The distribution of how long a customer waits before giving up; None if nobody does.
         initial: How many customers are present at the start. They are the first steps, and arrive at time zero.
         busyness: For busy and quiet days, the distribution of a factor on the arrival rate. Each path draws one.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> clerks = lambda p: js.Queue(js.Exponential(p["lam"]), js.Exponential(1.0), servers=2)
+        >>> study = js.Study(clerks, js.SteadyState(), {"wait": js.Mean("wait")})
+        >>> round(js.estimate(study, {"lam": 1.0})["wait"].value.estimate, 1)  # 1/3, by Erlang's C formula
+        0.3
     """
 
     interarrival: Distribution

@@ -31,6 +31,13 @@ class Ruin(Model):
         premium: The income per unit of time; positive.
         interest: The continuous rate of interest on the reserve; zero or more.
         reserve: The insurer's capital at the start; zero or more.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> insurer = lambda p: js.Ruin(claim_rate=1.0, claim=js.Exponential(1.0), premium=2.0, reserve=p["reserve"])
+        >>> study = js.Study(insurer, js.SteadyState(), {"ruin": js.Mean("ruin")})
+        >>> round(js.estimate(study, {"reserve": 1.0}, order=0)["ruin"].value.estimate, 1)  # exp(-1/2) / 2
+        0.3
     """
 
     claim_rate: Real = eqx.field(converter=real)

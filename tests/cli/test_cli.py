@@ -326,7 +326,7 @@ def test_ctrl_c_prints_the_estimate_so_far():
     assert json.loads(out)["interrupted"] and json.loads(out)["samples"] > 0
 
 
-MANUAL = (Path(__file__).parents[2] / "docs/command.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/reference/command.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ steps = 1
 [measures]
 gain = { mean = "gain" }
 """
-MANUAL = (Path(__file__).parents[2] / "docs/config.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/reference/config.md").read_text(encoding="utf-8")
 SERVICE = 'service = { dist = "exponential", rate = "mu" }'
 WAIT = 'wait = { mean = "wait" }'
 

@@ -62,7 +62,7 @@ def test_the_bias_that_it_says_would_show_does_show():
 
     study = recursion(lambda p: {"z": js.Normal(0.0, 1.0)}, with_a_false_promise)
     (note,) = js.estimate(study, {"m": 0.5, "jump": 0.0}, wrt="m", samples=50_000).notes
-    visible = float(re.search(r"ipa passed an audit .* bias of about (\S+) in d y / d m", note)[1])
+    visible = float(re.search(r"ipa passed an audit .* bias above about (\S+) in d y / d m", note)[1])
     assert 0 < visible < 0.1
     result = js.estimate(study, {"m": 0.5, "jump": 2 * visible / stats.norm.pdf(0.5)}, wrt="m", samples=50_000)
     assert noted(result, "failed the audit")

@@ -207,7 +207,7 @@ def test_refusals(call, words):
 
 @pytest.mark.slow
 def test_the_manual_gives_the_numbers_that_it_prints():
-    page, names = (Path(__file__).parents[2] / "docs/exact.md").read_text(encoding="utf-8"), {}
+    page, names = (Path(__file__).parents[2] / "docs/how-to/exact.md").read_text(encoding="utf-8"), {}
     code = "".join(re.findall(r"```python\n(.*?)```", page, re.S))
     exec(code, names)
     claims = re.findall(r"^(.*)  # ([\d.]+)$", code, re.M)

@@ -1,4 +1,4 @@
-"""The recipe in docs/fitting.md, over many sets of data."""
+"""The recipe in docs/how-to/fitting.md, over many sets of data."""
 
 import jax
 import jax.numpy as jnp

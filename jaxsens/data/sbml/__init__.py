@@ -11,8 +11,8 @@ def read_sbml(path: str | os.PathLike[str], *, scale: float | None = None) -> tu
     """Read a reaction network from an SBML file of level 1, 2 or 3. It needs the extra `sbml`.
 
     Each kinetic law is the rate of a transition, and each species an output, as an amount. Whatever cannot be
-    simulated exactly is refused by name; docs/sbml.md has the list. What had to be assumed is in the notes and
-    warnings of every result.
+    simulated exactly is refused by name; docs/reference/sbml.md has the list. What had to be assumed is in the notes
+    and warnings of every result.
 
     Args:
         path: The file.
@@ -24,7 +24,7 @@ def read_sbml(path: str | os.PathLike[str], *, scale: float | None = None) -> tu
         A function from the parameters to a `CTMC`, for a `Study`; and the parameters, a dict of the file's constants.
         A reaction's local parameter is named as in `Decay_k`.
 
-    Example:
+    Examples:
         >>> import pathlib
         >>> import jaxsens as js
         >>> _ = pathlib.Path("decay.xml").write_text('''

@@ -43,6 +43,16 @@ class Transition(NamedTuple):
         rate: A number, zero or more, or a function that gives one from the state.
         change: What the jump adds to each state variable that it names, such as `{"n": -1}`. Each is a number, a
             distribution, or a function that gives either from the state before the jump.
+
+    Examples:
+        Molecules are made in bursts of five on average, twice in a unit of time, and each decays at rate 1:
+
+        >>> import jaxsens as js
+        >>> burst = js.Transition(2.0, {"n": js.Poisson(5.0)})
+        >>> decay = js.Transition(lambda x: 1.0 * x["n"], {"n": -1})
+        >>> cell = lambda p: js.CTMC({"n": 10}, {"burst": burst, "decay": decay})
+        >>> round(js.estimate(js.Study(cell, js.Time(5.0), {"n": js.Mean("n")}), {})["n"].value.estimate)
+        10
     """
 
     rate: Amount
@@ -69,6 +79,16 @@ class CTMC(Model):
         transitions: A dict of 1 to 10,000 names, each with its `Transition`.
         events: A dict of up to 50 names, each with `{"when": condition, "set": {variable: value}}`. One fires whenever
             its condition, a function of the state, turns true. A value is a number or a function of the state.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> def machine(p):
+        ...     fail = js.Transition(lambda x: p["fail"] * x["up"], {"up": -1})
+        ...     repair = js.Transition(lambda x: p["repair"] * (1 - x["up"]), {"up": 1})
+        ...     return js.CTMC({"up": 1}, {"fail": fail, "repair": repair})
+        >>> study = js.Study(machine, js.SteadyState(), {"up": js.Mean("up")})
+        >>> round(js.estimate(study, {"fail": 1.0, "repair": 4.0})["up"].value.estimate, 1)
+        0.8
     """
 
     initial: State

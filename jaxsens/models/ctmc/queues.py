@@ -17,7 +17,7 @@ def mm1(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTMC:
     Returns:
         A `CTMC` whose output `n` is the number in the system.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> study = js.Study(lambda p: js.mm1(p["lam"], 2.0), js.SteadyState(), {"n": js.Mean("n")})
         >>> round(js.exact.chain(study, {"lam": 1.0}, truncate={"n": 60})["n"].value.estimate, 6)
@@ -38,7 +38,7 @@ def mm1k(arrival_rate: Real, service_rate: Real, capacity: int, initial: int = 0
     Returns:
         A `CTMC` whose output `n` is the number in the system.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> study = js.Study(lambda p: js.mm1k(p["lam"], 1.0, capacity=3), js.SteadyState(), {"n": js.Mean("n")})
         >>> round(js.exact.chain(study, {"lam": 1.0})["n"].value.estimate, 6)
@@ -62,7 +62,7 @@ def mm_infinity(arrival_rate: Real, service_rate: Real, initial: int = 0) -> CTM
     Returns:
         A `CTMC` whose output `n` is the number in the system.
 
-    Example:
+    Examples:
         >>> import jaxsens as js
         >>> study = js.Study(lambda p: js.mm_infinity(p["lam"], 2.0), js.SteadyState(), {"n": js.Mean("n")})
         >>> round(js.exact.chain(study, {"lam": 6.0}, truncate={"n": 40})["n"].value.estimate, 6)

@@ -27,15 +27,20 @@ from jaxsens.models.staff import Staff
 
 
 class Network(Model):
-    """Stations joined by routes, run event by event. It takes any horizon but `Steps`.
+    """A queueing network: stations joined by routes, simulated event by event. It takes any horizon but `Steps`.
 
-    Outputs over time: `number`, and for each station `NAME.number`, `.waiting`, `.utilisation` and `.blocked`. Rates:
-    `throughput` and `NAME.throughput`. By customer: `sojourn`, `loss`, `served`, `NAME.loss`, `.wait`, `.sojourn`,
-    `.abandoned` and `.served`. A sojourn and a throughput count those who leave after a service, `.wait` those who
-    start one. A blocked server counts in `.blocked` and not in `.utilisation`. Whoever arrives within a horizon of time
-    is followed past it. An interrupted customer counts in `.waiting`, but their `.wait` ended when they first started.
-    With pools or a roster, `.utilisation` is the station's share of the servers at work or on duty. Its mean is their
-    busy time over their time at work or on duty. It is zero where any of them are unlimited.
+    Its outputs, where NAME is a station's name, are:
+
+    - Averaged over time: `number`, `NAME.number`, `NAME.waiting`, `NAME.utilisation` and `NAME.blocked`.
+    - Rates: `throughput` and `NAME.throughput`.
+    - Averaged over customers: `sojourn`, `loss`, `served`, `NAME.wait`, `NAME.sojourn`, `NAME.loss`, `NAME.abandoned`
+      and `NAME.served`.
+
+    A sojourn and a throughput count those who leave after a service, and a wait those who start one. Whoever arrives
+    within a horizon of time is followed past its end. A server that is held up by a full station counts in `blocked`,
+    and not in `utilisation`. An interrupted customer counts in `waiting`, but their `wait` ended when they first
+    started. With pools or a roster, `utilisation` is the station's share of the servers at work or on duty, and its
+    mean is their busy time over their time at work or on duty. It is zero where any of them are unlimited.
 
     Args:
         stations: A dict of 1 to 500 names, each with its `Station`. With no outside arrivals, the network is closed.
@@ -44,6 +49,15 @@ class Network(Model):
             and `random`, to draw a line with the priorities as log-odds. With `preempt`, a fall in the roster
             interrupts services too. Of equal priorities, the station listed last is interrupted first, and within a
             station the service that began last.
+
+    Examples:
+        >>> import jaxsens as js
+        >>> def line(p):
+        ...     first = js.Station(js.Exponential(2.0), interarrival=js.Exponential(p["lam"]), routing={"second": 1})
+        ...     return js.Network({"first": first, "second": js.Station(js.Exponential(2.0))})
+        >>> study = js.Study(line, js.SteadyState(), {"number": js.Mean("number")})
+        >>> round(js.estimate(study, {"lam": 1.0}, order=0)["number"].value.estimate)
+        2
     """
 
     stations: Mapping[str, Station]

@@ -44,6 +44,15 @@ class Station(eqx.Module):
         priority: Its line's rank in its pools, highest first: a number, or a function as for `routing`.
         after_abandoning: Where those who give up go, as for `routing`. The rest leave the network, and so does one
             who finds the next station full.
+
+    Examples:
+        Two telephone lines with no room to wait lose a fifth of the calls, by Erlang's B formula:
+
+        >>> import jaxsens as js
+        >>> lines = js.Station(js.Exponential(1.0), servers=2, capacity=2, interarrival=js.Exponential(1.0))
+        >>> study = js.Study(lambda p: js.Network({"lines": lines}), js.SteadyState(), {"lost": js.Mean("loss")})
+        >>> round(js.estimate(study, {})["lost"].value.estimate, 1)
+        0.2
     """
 
     service: Distribution | Mapping[str, Distribution]
