@@ -217,9 +217,14 @@ class Boundaries:
         return [op for op in self.program.ops if behind.intersection(op.outputs)]
 
     def unanswered(self, measure: str, leaf: int) -> list[Op]:
-        """The operations at which the leaf makes the measure jump, with no term for it."""
-        moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves - self.into(op).breaks]
-        return [op for op in moved if any(leaf in self._known[i].breaks for i in op.outputs)]
+        """The operations at which the leaf makes the measure jump, with no term for it.
+
+        Those whose inputs jump already come last. A reorder is one, since its outcome feeds back into the stock.
+        """
+        moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves]
+        first = [op for op in moved if leaf not in self.into(op).breaks]
+        later = [op for op in moved if leaf in self.into(op).breaks and self._is_jump(op) and ANSWERED not in op.scope]
+        return [op for op in first if any(leaf in self._known[i].breaks for i in op.outputs)] + later
 
     def moves_in_steps(self, measure: str, leaf: int) -> bool:
         """Whether the leaf meets a comparison or a count that no continuous noise smooths: the mean is a staircase."""

@@ -88,6 +88,26 @@ def test_where_there_is_no_derivative(name):
     assert warned(js.estimate(study, {"a": 1.0}, method="fd", samples=100_000), "may not exist")
 
 
+def test_a_staircase_whose_steps_feed_back_is_refused():
+    """Whole demands meet a reorder point, and the order then moves the stock that is compared."""
+
+    class Shop(js.Model):
+        full: float
+
+        def init(self):
+            return self.full
+
+        def draws(self, stock):
+            return {"demand": js.Poisson(10.0)}
+
+        def step(self, stock, draws):
+            orders = stock < 20.5
+            return jnp.where(orders, self.full, stock) - draws["demand"], {"cost": stock + 32.0 * orders}
+
+    with pytest.raises(js.MethodError, match="moves in steps"):
+        js.estimate(js.Study(Shop, js.Steps(50), {"cost": js.Mean("cost")}), 40.2, samples=1000)
+
+
 def test_a_fine_staircase_is_not_taken_for_a_slope():
     with pytest.raises(js.MethodError, match="moves in steps"):
         js.estimate(in_a_loop(lambda a, n: 1.0 * (n > a), js.Poisson(2000.0)), {"a": 2000.5})
