@@ -210,3 +210,21 @@ def test_nearly_all_of_many_likely_coins():
     value, slope = js.estimate(heads, 0.7, sampling="importance", samples=100_000).rows
     assert_close(value, stats.binom.sf(100, 105, 0.7))
     assert_close(slope, 105 * stats.binom.pmf(100, 104, 0.7))
+
+
+@pytest.mark.slow
+def test_batches_stay_short_where_nothing_is_rare():
+    class Smoothed(js.Model):
+        def init(self):
+            return 0.0
+
+        def draws(self, level):
+            return {"count": js.Poisson(10.0)}
+
+        def step(self, level, draws):
+            return 0.7 * level + draws["count"], {"level": level}
+
+    study = js.Study(lambda p: Smoothed(), js.SteadyState(), {"level": js.Mean("level")})
+    plain, tilted = (js.estimate(study, {}, samples=256, sampling=kind) for kind in ("independent", "importance"))
+    assert tilted.steps == plain.steps
+    assert_close(tilted.rows[0], 10 / 0.3)

@@ -22,8 +22,10 @@ USUAL = 0.98  # of the paths stay within the usual range on each side; what is c
 _LANES_FOR_A_START, _MOST_STARTS = 128, 16
 _LOOKS, _ROUNDS, _STAGES, _POLISHES = 24, 6, 60, 2  # the most of: random trials, searches, and their stages
 _SECONDS, _LOOKING_SECONDS = 6.0, 0.5  # of counted work: in which routes are sought, and a first path to the event
+_MOST_SECONDS = 30.0  # after which no start is improved further; ever longer batches can make a stage take as long
 _UNREACHED = 1000  # a path that would count for so many times the mean is one that the mixture all but never takes
 _NEGLIGIBLE, _SLIGHTEST, _MOST_MINOR_ROUTES = 1e-3, 1e-12, 4  # shares of the event; and the routes kept between them
+_SLIGHT_TILT = -math.log(1 - USUAL)  # a log likelihood ratio; paths with less are within reach of plain sampling
 _PROGRESS = 0.5  # in the logarithm of a start's estimate; after two stages with less, it has settled
 _RISE = 0.05  # in a stage, a quantile's level rises until this share of the paths is still beyond it
 _HEAVY = 0.7  # the shape of a Pareto tail that no practical sample averages out (Vehtari and others, 2024)
@@ -60,7 +62,7 @@ class Search:
     def __init__(self, trials: Trials, event: RareEvent) -> None:
         self.trials, self.name, self.measure = trials, event.measure, trials.estimator.measures[event.measure]
         self.generator, self.log_mean, self._minor_routes = np.random.default_rng(0), -math.inf, 0
-        self.plain, self._deadline = self._seen(trials.plain(event)), trials.spent + _SECONDS
+        self.plain, self._started = self._seen(trials.plain(event)), trials.spent
         self.tail = None if (level := self.measure.quantile) is None else min(level, 1 - level)
         observed = self.plain.count > 0
         low, high = (-np.inf, np.inf)
@@ -111,8 +113,12 @@ class Search:
 
     @property
     def _may_go_on(self) -> bool:
-        has_time = self.trials.spent < self._deadline and not self.trials.is_out_of_time
+        has_time = self.trials.spent - self._started < _SECONDS and not self.trials.is_out_of_time
         return not self.known or (has_time and len(self.known) < MOST_COMPONENTS)
+
+    @property
+    def _must_stop(self) -> bool:
+        return self.trials.spent - self._started > _MOST_SECONDS or self.trials.is_out_of_time
 
     def _missed_share(self, starts: list[_Start]) -> float:
         largest = max((start.log_mean for start in starts), default=-math.inf)
@@ -166,7 +172,7 @@ class Search:
 
     def _settled(self, starts: list[_Start]) -> list[_Start]:
         for _ in range(_STAGES):
-            if not (moving := [start for start in starts if start.stalls < 2]) or self.trials.is_out_of_time:
+            if not (moving := [start for start in starts if start.stalls < 2]) or self._must_stop:
                 break
             if self._stage(moving):
                 for start in starts:
@@ -190,6 +196,9 @@ class Search:
             return False
         weights = np.exp(cross_entropy.truncated(log_weights[lanes]) - starts[leader].log_mean)
         has_risen = self._raise_level(trial, lanes, int((owners == leader).sum()))
+        # Where the tilt does little, the steps to the event are only a wait for it, which longer batches would prolong.
+        if self.trials.in_batches and np.average(np.log(trial.record.ratios[lanes, 0]), weights=weights) < _SLIGHT_TILT:
+            return has_risen
         return self.trials.allow_for(np.average(trial.record.tilted_steps[lanes], weights=weights)) or has_risen
 
     def _improve(self, start: _Start, trial: Trial, log_weights: np.ndarray) -> None:
@@ -232,7 +241,7 @@ class Search:
         """Make the start a component, after stages with all the lanes."""
         polishes = 0
         for _ in range(_STAGES):
-            if (polishes := 0 if self._stage([start]) else polishes + 1) == _POLISHES:
+            if (polishes := 0 if self._stage([start]) else polishes + 1) == _POLISHES or self._must_stop:
                 break
         if start.log_mean > -math.inf:
             self.log_mean = float(np.logaddexp(self.log_mean, start.log_mean))
