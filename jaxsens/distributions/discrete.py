@@ -52,10 +52,10 @@ def located(weights: jax.Array, point_in: Callable[[jax.Array], jax.Array]) -> t
         own = jnp.where(start + np.arange(_BLOCK, dtype=np.int32) >= block * _BLOCK, own, 0.0)
         index, within = located(own, lambda total: jnp.minimum(within, total))
         return start + index, within
-    # A parallel sum rounds unevenly, so the point stays clear of the end, and each weight is tested too.
-    sums, count = jnp.cumsum(weights), len(weights)
-    point = point_in(sums[-1] * (1 - 32 * jnp.finfo(sums.dtype).eps))
-    index = jnp.where((sums >= point) & (weights > 0), np.arange(count, dtype=np.int32), np.int32(count - 1)).min()
+    # A parallel sum rounds unevenly, so each weight is tested too, and a point past them all takes the last one.
+    sums, places = jnp.cumsum(weights), np.arange(len(weights), dtype=np.int32)
+    point, last = point_in(sums[-1]), jnp.where(weights > 0, places, np.int32(0)).max()
+    index = jnp.where((sums >= point) & (weights > 0), places, last).min()
     return index, point - sums[index] + weights[index]
 
 

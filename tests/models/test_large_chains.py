@@ -221,3 +221,17 @@ def test_a_kept_rate_that_turns_negative_is_named(monkeypatch):
     keep_rates(monkeypatch)
     with pytest.raises(js.SimulationError, match="'feed' has a negative"):
         js.estimate(CONVEYOR, {"k": [1.0, 2.0], "feed": 1.5}, order=0, samples=256)
+
+
+def test_in_float32_a_slight_weight_is_picked_after_a_great_one():
+    tree = SumTree.of(jnp.array([0.0, 0.0, 300.0, 0.001] + [0.01] * 80, jnp.float32))
+    assert tree.pick(jnp.float32(300.0005)) == 3
+
+
+def test_a_change_may_be_a_constant_array():
+    def model(p):
+        move = Transition(p["rate"], {"n": lambda x: 1 + 0 * x["n"], "place": np.array([1.0, -1.0])})
+        return js.CTMC({"n": 0, "place": np.zeros(2)}, {"move": move})
+
+    study = js.Study(model, js.Time(1.0), {"y": js.Final(lambda x, p: x["place"][1])})
+    assert_close(js.estimate(study, {"rate": 2.0}, order=0, samples=20_000).rows[0], -2.0)

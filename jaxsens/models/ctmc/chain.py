@@ -325,12 +325,16 @@ class CTMC(Model):
     def _is_count(self, name: str) -> bool:
         """Whether a variable falls in whole steps and a rate reads it, so that a fraction could not be used up."""
         changes = (pair for _, change in self.transitions.values() for pair in change.items())
-        falls = self._once("falls", lambda: {key for key, x in changes if _is_fixed(x) and x < 0 and x % 1 == 0})
+        falls = self._once("falls", lambda: {key for key, x in changes if _is_a_whole_fall(x)})
         return name in falls and name in self._read_by_rates
 
 
 def _is_fixed(change: object) -> TypeGuard[float]:
     return not (callable(change) or isinstance(change, Distribution)) and is_known(change)
+
+
+def _is_a_whole_fall(change: object) -> bool:
+    return _is_fixed(change) and bool(np.any((real(change) < 0) & (real(change) % 1 == 0)))
 
 
 def size_of(transition: str, variable: str) -> str:
