@@ -9,7 +9,7 @@ from pathlib import Path
 
 PYPROJECT = Path(__file__).resolve().parents[1] / "pyproject.toml"
 # Tools stay at their newest, and the CUDA extras add no bound of their own.
-UNPINNED_EXTRAS = ("test", "lint", "notebooks", "benchmarks", "simopt", "cuda12", "cuda13")
+UNPINNED_EXTRAS = ("test", "lint", "docs", "notebooks", "benchmarks", "simopt", "cuda12", "cuda13")
 
 
 def lower_bounds(pyproject: str) -> dict[str, str]:

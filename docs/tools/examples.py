@@ -11,6 +11,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,11 +62,16 @@ def run_page(page: Path) -> Iterator[tuple[re.Match[str], str]]:
                 Path(named[1]).write_text(body, encoding="utf-8")
 
 
+def _wrapped(line: str) -> str:
+    is_in_table = "  " in line.strip()
+    return (line if is_in_table else textwrap.fill(line, 96, subsequent_indent="    ", break_on_hyphens=False)) + "\n"
+
+
 def store(page: Path) -> None:
     text = page.read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for block, printed in reversed(list(run_page(page))):
-            text = text[: block.start(3)] + printed + text[block.end(3) :]
+            text = text[: block.start(3)] + "".join(map(_wrapped, printed.splitlines())) + text[block.end(3) :]
         for picture in Path().glob("*.png"):
             if f"images/{picture.name})" in text:
                 shutil.copy(picture, DOCS / "images")

@@ -69,16 +69,16 @@ def spa(axes: Axes) -> None:
 
 
 def fd(axes: Axes) -> None:
-    draws, steps = np.random.default_rng(0).normal(size=20_000), np.geomspace(0.003, 2, 14)
-    slopes = np.array([(abs(draws) < step) / (2 * step) for step in steps])  # of P(mean + Z > 0), at a mean of 0
-    errors = 1.96 * slopes.std(1) / np.sqrt(len(draws))
+    draws, steps = np.random.default_rng(0).normal(size=(14, 20_000)), np.geomspace(0.003, 2, 14)
+    slopes = (abs(draws) < steps[:, None]) / (2 * steps[:, None])  # of P(mean + Z > 0), at a mean of 0
+    errors = 1.96 * slopes.std(1) / np.sqrt(draws.shape[1])
     axes.errorbar(steps, slopes.mean(1), errors, fmt="o", color=BLUE, label="Central difference, with its interval")
     axes.axhline(stats.norm.pdf(0), color=ORANGE, label="Exact derivative of a probability")
     axes.set(xscale="log", xlabel="Step h", title="A narrow step is noisy, and a wide one is biased")
 
 
 def cycles(axes: Axes) -> None:
-    waits = _waits(0.7, 1.0, 50, 4)
+    waits = _waits(0.8, 1.0, 30, 0)
     axes.plot(waits, "o-", color=BLUE, markersize=4)
     axes.vlines(np.flatnonzero(waits == 0) - 0.5, 0, waits.max(), ORANGE, linewidth=1, label="A cycle starts")
     axes.set(xlabel="Customer", ylabel="Wait", title="The queue forgets its past whenever it empties")

@@ -64,7 +64,8 @@ class Normal(Distribution):
 class LogNormal(Lifetime):
     """The lognormal distribution: that of exp(`mu` + `sigma` Z), for a standard normal Z.
 
-    Its mean is exp(`mu` + `sigma`² / 2).
+    Its mean is exp(`mu` + `sigma`² / 2). For a mean m and a standard deviation s, take `sigma`² = log(1 + s² / m²) and
+    `mu` = log(m) - `sigma`² / 2.
 
     Args:
         mu: The mean of the logarithm.

@@ -33,8 +33,8 @@ class IPA(Pathwise):
 
     $$\frac{d}{dθ} E[Y(θ, U)] = E\left[\frac{∂Y}{∂θ}(θ, U)\right]$$
 
-    This holds where Y is continuous in θ, and it then usually has the least variance of any method. It is refused where
-    a path jumps, as at a comparison or a discrete draw.
+    This holds where Y is continuous in θ, and its slope has a bound with a finite mean. It then usually has the least
+    variance of any method. It is refused where a path jumps, as at a comparison or a discrete draw.
 
     Args:
         assume_valid: Run even where the model seems to have a jump that this method misses. If it does have one, the

@@ -46,8 +46,8 @@ class SPA(WithPhantoms, Smoothing):
 
     $$\frac{d}{dθ} E[Y] = E\left[\frac{∂Y}{∂θ} + \sum_{\text{tests}} δ(g) \, \frac{∂g}{∂θ} \, (Y^+ - Y^-)\right]$$
 
-    The tests are found in the model's code. Discrete draws get the terms of `WD`. It also gives second derivatives
-    through a `maximum`, `minimum` or `abs`.
+    Both derivatives are pathwise. The tests are found in the model's code, and discrete draws get the terms of `WD`. It
+    also gives second derivatives through a `maximum`, `minimum` or `abs`.
 
     Args:
         slots: How much work goes to phantom paths: their steps, on average, for each step of the main path. From 1 to

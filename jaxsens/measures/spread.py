@@ -19,7 +19,7 @@ _ROUNDING = {8: 1e-13, 4: 1e-5}  # of E[X²], by the bytes of a float
 class Variance(Measure):
     """The variance of an output, E[X²] - E[X]².
 
-    It is lost to rounding where the mean is over a million standard deviations.
+    It is lost to rounding where the mean is over about three million standard deviations.
 
     Args:
         of: The name of one of the model's outputs, or a function `(outputs, params)` that returns a number or an array.

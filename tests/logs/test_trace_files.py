@@ -1,11 +1,9 @@
 """Logs as files: their spellings, their faulty rows, the command, and the config written from them."""
 
 import json
-import re
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -166,10 +164,3 @@ def test_the_command_reads_a_call_centres_export_without_jax(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "not steady Poisson" in done.stderr
     assert json.loads(done.stdout)["diagnostics"]["arrivals"]["first_hour"] == 9
-
-
-@pytest.mark.parametrize("page", ["logs.md", "files.md"])
-def test_the_manuals_examples_run(page):
-    text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
-    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(example, {})
