@@ -10,6 +10,8 @@ from mkdocs.structure.files import File, Files
 
 _NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# The pages have the symbols themselves, to read well as plain text. The converter would space those as letters.
+_OPERATORS = str.maketrans({"≤": r"\le ", "≥": r"\ge ", "≈": r"\approx ", "±": r"\pm "})
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -25,6 +27,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 def on_page_content(page_html: str, **_: object) -> str:
     def mathml(formula: re.Match[str]) -> str:
-        return convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+        latex = html.unescape(formula[2]).translate(_OPERATORS)
+        return convert(latex, display="block" if formula[1] == "div" else "inline")
 
     return _FORMULA.sub(mathml, page_html)
