@@ -219,11 +219,13 @@ class Boundaries:
     def unanswered(self, measure: str, leaf: int) -> list[Op]:
         """The operations at which the leaf makes the measure jump, with no term for it.
 
-        Those whose inputs jump already come last. A reorder is one, since its outcome feeds back into the stock.
+        Of those whose inputs jump already, it takes only the ones that no continuous noise reaches. A reorder point
+        against whole demands is one, since its outcome feeds back into the stock.
         """
         moved = [op for op in self.felt([measure]) if leaf in self.into(op).moves]
         first = [op for op in moved if leaf not in self.into(op).breaks]
         later = [op for op in moved if leaf in self.into(op).breaks and self._is_jump(op) and ANSWERED not in op.scope]
+        later = [op for op in later if not {_NOISE, _UNIFORM} & self.into(op).any]
         return [op for op in first if any(leaf in self._known[i].breaks for i in op.outputs)] + later
 
     def moves_in_steps(self, measure: str, leaf: int) -> bool:
