@@ -21,7 +21,7 @@ ANSWERED = "jaxsens_answered"  # a branch whose jump has a term of its own
 UNUSED = "jaxsens_unused"  # a `where` that changes only results which are thrown away
 ANY_SLOPE = "jaxsens_any_slope"
 UNFILLED = "jaxsens_unfilled"
-CACHED = "jaxsens_cached"
+CACHED = "jaxsens_cached"  # kept only to save work, and no part of the state
 _FIELD = "jaxsens_field:"
 
 

@@ -204,7 +204,9 @@ class CTMC(Model):
 
     @property
     def _graph(self) -> DependencyGraph | None:
-        """Only up to a fixed time. Kept rates would be stale in a regeneration state from other parameters, and
+        """Which rates each transition changes, or None where every event works out all of them.
+
+        It serves only a horizon of time. Kept rates would be stale in a regeneration state from other parameters, and
         holding them still on a path that has stopped would take a pass over them all.
         """
         if not (self._in_tables and self._ends_in_time) or self.traits.timed:
@@ -222,10 +224,11 @@ class CTMC(Model):
     def step(self, state: State, draws: Draws) -> Step:
         (wait, winner), outputs = draws["event"], held(state)  # read before the jump, which can then be made in place
         (following, checks), race = self.after(state, winner, draws), self._race(state)
-        checks.append(check := self.rate_check(state, race.rates))
+        rate_check = self.rate_check(state, race.rates)
         if isinstance(race, TreeRace) and isinstance(following, Amounts):
-            checks[-1] = check._replace(holds=race.tree.total < np.inf)
+            rate_check = rate_check._replace(holds=race.tree.total < np.inf)  # so that no other rate is worked out
             following = dataclasses.replace(following, rates=KeptRates(race.tree, winner))
+        checks.append(rate_check)
         if self._steady:
             checks.append(
                 Check(wait < jnp.inf, "the chain is absorbed, so it has no steady state to average", shown(state))
@@ -248,11 +251,10 @@ class CTMC(Model):
         if not isinstance(state, Amounts):
             rates = self.rates(state)
             race = Race(rates if len(rates) <= FEW else jnp.stack(rates), names=names)
-        elif self._graph is None or state.rates is None:
-            race = Race(self._traced_rates.function(state.as_dict), names=names)
         else:
             together = self._traced_rates.function(state.as_dict)
-            race = TreeRace(together, names=names, tree=self._graph.updated(state.rates, together))
+            tree = None if self._graph is None or state.rates is None else self._graph.updated(state.rates, together)
+            race = Race(together, names=names) if tree is None else TreeRace(together, names=names, tree=tree)
         self._kept.update(state=leaves, race=race)
         return race
 
