@@ -81,7 +81,8 @@ def _stopped_after(seconds: float) -> Iterator[None]:
         raise BudgetExhaustedError
 
     signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
+    # It repeats, since Python drops an exception that is raised inside a callback of the garbage collector.
+    signal.setitimer(signal.ITIMER_PROF, seconds, 0.1)
     try:
         yield
     finally:
