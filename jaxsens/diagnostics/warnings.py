@@ -11,7 +11,7 @@ from jaxsens.diagnostics.kinks import kinked_rows
 from jaxsens.diagnostics.tilts import about_the_tilt
 from jaxsens.engine.estimator_step import EDGE
 from jaxsens.errors import JaxsensError
-from jaxsens.estimators.fd import ONE_SIDED, has_kink
+from jaxsens.estimators.fd import NO_DERIVATIVE, has_kink
 from jaxsens.estimators.method import Diagnostic, EngineMethod, MethodRejected, Rerun
 from jaxsens.estimators.sample import FEW_SAMPLES, Sample
 from jaxsens.runs.bandwidths import Probed, pooled
@@ -23,6 +23,7 @@ from jaxsens.stats.windows import FEW_POINTS, Window
 from jaxsens.tuning import MAX_SKEWNESS, TOO_FEW, USEFUL
 
 _NAMED = 12
+_FINEST_STAIR = 1e-3  # of a window's width
 SKEWED = (
     "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
     "narrow. Take more samples; if this persists, the variance may be infinite."
@@ -102,7 +103,7 @@ def about_bias(goal: Goal) -> Iterator[str]:
                 f"below these parameters and {above:.4g} just above. Move them a little to one side."
             )
     if run.state.no_derivative is not None:
-        yield from _about(goal, run.state.no_derivative & ~has_kink(run.sample), ONE_SIDED)
+        yield from _about(goal, run.state.no_derivative & ~has_kink(run.sample), NO_DERIVATIVE)
     yield from about_method(goal)
     yield from _unobserved(run)
     if run.state.probed is not None:
@@ -197,6 +198,11 @@ def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
                 )
             elif estimator.method.window_width and inside > 8 * (count * tail) ** 0.8 / count:
                 yield f"{name}: the bandwidth takes in {inside:.0%} of the paths, which may bias the derivatives."
+            elif level is None and _has_a_hole(seen, window, min(count, sample.size) * inside):
+                yield (
+                    f"{name}: the quantity takes only separate values near the level, so the mean is a staircase. Its "
+                    "derivatives are rough slopes across a few stairs, and their intervals do not hold."
+                )
             if level and window.atom and estimator.wrt and _at_an_edge(seen, window, level):
                 yield (
                     f"{name}: its level lies within sampling error of the edge of an atom, where its derivatives jump. "
@@ -204,6 +210,17 @@ def _about_windows(sample: Sample, probed: Probed) -> Iterator[str]:
                 )
             if estimator.wrt and math.isfinite(estimator.history):
                 yield f"{rests_on(name, estimator.history, tail)} Its derivatives are smoothed over their neighbours."
+
+
+def _has_a_hole(seen: histogram.Histogram, window: Window, points: float) -> bool:
+    """Whether either of two bands beside the level is empty, where a density would put twenty of the window's points.
+
+    They leave out the level itself, on which a stair may lie, and are too wide to see a float's rounding.
+    """
+    if points < 3 * FEW_POINTS:
+        return False
+    radius = window.width * max(FEW_POINTS / points, _FINEST_STAIR)
+    return not np.diff([histogram.share_within(seen, window.centre, k * radius) for k in (1, 2, 3)]).all()
 
 
 def _at_an_edge(seen: histogram.Histogram, window: Window, level: float) -> bool:

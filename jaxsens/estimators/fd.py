@@ -135,7 +135,7 @@ class FD(EngineMethod):
 
     def diagnostics(self, sample: Sample, rerun: Rerun) -> Iterator[Diagnostic]:
         if self.chooses_steps:
-            yield Diagnostic(ONE_SIDED, has_kink(sample))
+            yield Diagnostic(NO_DERIVATIVE, has_kink(sample))
         else:
             yield Diagnostic(
                 "the measure curves enough to bias this difference beyond its interval; use a smaller step.",
@@ -152,9 +152,10 @@ class FD(EngineMethod):
         return abs(theirs.estimate - ours.estimate) > error
 
 
-ONE_SIDED = (
-    "the differences on the two sides disagree, so the derivative may not exist: the measure has a kink or a jump at "
-    "these parameters, or very near them. Move them a little to one side."
+NO_DERIVATIVE = (
+    "the differences on the two sides disagree, or those at a wide and a narrow step, so the derivative may not exist: "
+    "the measure has a kink or a jump at these parameters, or very near them. Move them a little to one side. If that "
+    "does not help, the mean is a staircase, and has no useful derivative."
 )
 
 

@@ -33,13 +33,16 @@ def reason_against(
         return next(
             (f"for {input_cell.measure!r}, which it reads, {reason}" for input_cell, reason in reasons if reason), None
         )
-    for rejection in rejections:
-        if method.name in rejection.methods and cell.measure in rejection.measures and cell.leaf in rejection.leaves:
-            return rejection.reason
     if unable := method.inability(bound_study.measures[cell.measure], order):
         return unable
     with jax.enable_x64():
-        return None if method.assume_valid else method.bias(bound_study, cell, order)
+        if bias := None if method.assume_valid else method.bias(bound_study, cell, order):
+            return bias
+    # Last, since a rejection also names methods that never ran, and its figures would pass for theirs.
+    for rejection in rejections:
+        if method.name in rejection.methods and cell.measure in rejection.measures and cell.leaf in rejection.leaves:
+            return rejection.reason
+    return None
 
 
 def _behind(bound_study: BoundStudy, cells: Sequence[Cell]) -> list[Cell]:

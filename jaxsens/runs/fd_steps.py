@@ -2,7 +2,7 @@
 
 A pilot starts from wide steps, where a bias is easy to measure, and scales them down by the law bias ∝ step². That law
 fails across a kink or a sharp bend, so the pilot first narrows a step until it sees neither. A kink that no narrowing
-removes means that there is no derivative.
+removes means that there is no derivative. So does a slope that changes across a far narrower step.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy.special
 
 from jaxsens.engine.estimator_step import MAIN
 from jaxsens.errors import JaxsensError, SimulationError, UnstableError
@@ -32,6 +33,7 @@ from jaxsens.tuning import (
 )
 
 _NARROWING = 4  # from one pilot to the next
+_BETWEEN_STAIRS = 64  # from the chosen step to the one that looks for a staircase
 _TRIAL = 1e-4
 _MOST_PILOTS = 24
 _MOST_PATIENCE = 64
@@ -64,11 +66,9 @@ def require_derivatives(run: Run, known: Sequence[Rejection]) -> None:
     estimator, flagged = run.estimator, run.state.no_derivative
     for row in () if flagged is None else np.flatnonzero(flagged).tolist():
         name, (element,) = estimator.rows[row]
-        fault = Fault(True, fd.ONE_SIDED.rstrip("."), lambda other: other.smooths, estimator.bound_study.inputs(name))
-        if (
-            Rejection.of(raised := estimator.rejection(fault, [estimator.bound_study.layout.owners[element]]))
-            not in known
-        ):
+        measures, leaf = estimator.bound_study.inputs(name), estimator.bound_study.layout.owners[element]
+        fault = Fault(True, fd.NO_DERIVATIVE.rstrip("."), lambda other: other.smooths, measures)
+        if Rejection.of(raised := estimator.rejection(fault, [leaf])) not in known:
             raise raised
 
 
@@ -130,6 +130,7 @@ class _Pilot:
         most = min(4 * run.first_samples, max(options.samples or np.inf, 256))
         self.samples = int(min(np.clip(STEP_PILOT_SECONDS / run.sample_seconds, 32, most), options.pilot_samples))
         self.widest = min(WIDEST_STEP, run.trusted_step)
+        self._tie_steps = run.estimator.model_spec.resolution.tie_step * run.sizes
         self._patience = 1  # with the long paths of a trial, which may be at unstable parameters
 
     def search(self) -> tuple[np.ndarray, np.ndarray]:
@@ -157,6 +158,7 @@ class _Pilot:
         bias = np.minimum(abs(correction.estimate) + correction.stderr, correction.surely_above(0.05) + usual)
         steps = steps * _by_element(sample, rows, _scaling(sample, bias, growth))
         steps = np.maximum(steps, np.minimum(first, self.narrowest))
+        no_derivative |= self._on_a_staircase(steps, self.rows & ~no_derivative)
         # Where there is no derivative to come near to, a narrow step would only add noise.
         return np.where(_by_element(sample, no_derivative, 0.0) == 0, first / _NARROWING, steps), no_derivative
 
@@ -237,8 +239,7 @@ class _Pilot:
 
     def _on_a_tie(self, wide: Sample) -> np.ndarray:
         """By row, whether the mean jumps, or paths turn a corner, across a step so narrow that only an atom crosses."""
-        steps = self.run.estimator.model_spec.resolution.tie_step * self.run.sizes
-        if fd.mean_is_smooth(self.run.estimator) or (trial := self._tried(steps)) is None:
+        if fd.mean_is_smooth(self.run.estimator) or (trial := self._tried(self._tie_steps)) is None:
             return np.zeros(len(self.rows), bool)
         narrow, slope = trial.sample, abs(wide.summary.estimate) + wide.summary.stderr
         jumps = narrow.sampling_errors.surely_above(FALSE_ALARM) > 1e3 * slope + fd.rounding(narrow)
@@ -246,3 +247,23 @@ class _Pilot:
             narrow
         )
         return np.logical_and(self.rows, jumps | corners)
+
+    def _on_a_staircase(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """By row, whether a far narrower step gives another slope, as it does between the stairs of a staircase.
+
+        Where paths jump at random places instead, a narrower step keeps the mean and raises the variance in proportion.
+        A trial in which no path crosses a jump does not show that variance, so the gap must stand clear of it too.
+        """
+        if not rows.any() or fd.mean_is_smooth(self.run.estimator):
+            return np.zeros_like(rows)
+        sigmas = -scipy.special.ndtri(FALSE_ALARM / rows.sum() / 2)
+        narrower = np.maximum(steps / _BETWEEN_STAIRS, self._tie_steps)
+        while (wide := self._tried(steps)) is not None and (narrow := self._tried(narrower)) is not None:
+            across, between = wide.sample.summary, narrow.sample.sampling_errors
+            gap = abs(across.estimate - between.estimate) - fd.rounding(narrow.sample)
+            differs = rows & (gap > sigmas * np.hypot(across.stderr, between.stderr))
+            is_sure = differs & (gap > sigmas * np.sqrt(_BETWEEN_STAIRS) * wide.sample.sampling_errors.stderr)
+            if (is_sure == differs).all() or not self._may_grow:
+                return is_sure
+            self.samples *= _NARROWING
+        return np.zeros_like(rows)

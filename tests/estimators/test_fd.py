@@ -108,6 +108,17 @@ def test_a_staircase_whose_steps_feed_back_is_refused():
         js.estimate(js.Study(Shop, js.Steps(50), {"cost": js.Mean("cost")}), 40.2, samples=1000)
 
 
+def test_a_staircase_that_no_comparison_shows_is_found_by_a_narrower_step():
+    def met(a, n):
+        excess = jnp.maximum(n - a, 0)
+        return excess / jnp.maximum(excess, 1e-9)
+
+    study = recursion(lambda p: {"n": js.Poisson(2000.0)}, lambda p, state, d: (state, met(p["a"], d["n"])))
+    with pytest.raises(js.MethodError, match="staircase"):
+        js.estimate(study, {"a": 2000.5}, samples=100_000)
+    assert warned(js.estimate(study, {"a": 2000.5}, method="fd", samples=100_000), "staircase")
+
+
 def test_a_fine_staircase_is_not_taken_for_a_slope():
     with pytest.raises(js.MethodError, match="moves in steps"):
         js.estimate(in_a_loop(lambda a, n: 1.0 * (n > a), js.Poisson(2000.0)), {"a": 2000.5})

@@ -114,6 +114,19 @@ def test_too_few_points_and_a_wide_bandwidth_draw_warnings():
     assert any("bandwidth" in text for text in wide.warnings)
 
 
+@pytest.mark.parametrize("level", [40_000.5, 40_000 + 1e-6, 40_200.3])
+def test_a_count_against_a_moving_level_is_not_taken_for_a_density(level):
+    study = one_draw(lambda p: js.Poisson(4e4), high=js.Probability("x", at_least=lambda p: p["k"]))
+    result = js.estimate(study, {"k": level}, method="kernel", samples=200_000, audit=False)
+    assert warned(result, "only separate values")
+
+
+@pytest.mark.parametrize(("rounded", "is_staircase"), [(jnp.floor, True), (jnp.float32, False)])
+def test_a_rounded_quantity_is_a_staircase(rounded, is_staircase):
+    study = one_draw(lambda p: js.Exponential(1 / 210), high=js.Mean(lambda o, p: rounded(o["x"]) > p["k"]))
+    assert bool(warned(js.estimate(study, {"k": 200.5}, samples=100_000), "only separate values")) == is_staircase
+
+
 def test_a_finite_history_keeps_a_wide_window():
     history = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
     study = one_draw(lambda p: js.Empirical(history + p["m"]), low=js.Probability("x", at_most=-1.645))
