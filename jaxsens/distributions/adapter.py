@@ -10,7 +10,7 @@ import numpy as np
 from jaxsens.arrays import Real
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution, Unit
-from jaxsens.distributions.discrete import fine
+from jaxsens.distributions.picking import fine
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous
 

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Array, Flag, Real
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Choices, Distribution, Unit, log_or_minus_infinity, magnitude, real_field
-from jaxsens.distributions.discrete import block_sums, fine, pick, pick_within, select
+from jaxsens.distributions.picking import block_sums, fine, pick, pick_within, select
 from jaxsens.distributions.sum_tree import SumTree
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.marks import continuous, reordering, variation

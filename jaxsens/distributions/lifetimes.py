@@ -20,7 +20,7 @@ from jaxsens.distributions.base import (
     real_field,
     with_implicit_tangent,
 )
-from jaxsens.distributions.discrete import pick, select
+from jaxsens.distributions.picking import pick, select
 from jaxsens.errors import InputError
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens.distributions.discrete import located
+from jaxsens.distributions.picking import located
 
 _CHILDREN = 4  # of a node
 _MOST_ROOTS = 40  # which are searched one by one; lanes read those together, and a lower node each from its own place

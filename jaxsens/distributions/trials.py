@@ -12,7 +12,8 @@ from jax.scipy.special import betainc, gammaln
 from jaxsens.arrays import Array, Real
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Split, Unit, log_or_minus_infinity, real, real_field
-from jaxsens.distributions.discrete import Elementwise, fine
+from jaxsens.distributions.discrete import Elementwise
+from jaxsens.distributions.picking import fine
 from jaxsens.jaxprs.marks import as_count
 
 MAX_TRIALS = 1e9

@@ -16,10 +16,11 @@ from jaxsens.arrays import Array, Real, namespace
 from jaxsens.checks import Check, is_known
 from jaxsens.distributions.base import Distribution, Split, Unit, real_field
 from jaxsens.distributions.bounded import Uniform
-from jaxsens.distributions.discrete import FEW, Bernoulli, Categorical, Discrete, Poisson, fine
+from jaxsens.distributions.discrete import Bernoulli, Categorical, Discrete, Poisson
 from jaxsens.distributions.gamma import Gamma
 from jaxsens.distributions.lifetimes import Exponential
 from jaxsens.distributions.normal import Normal
+from jaxsens.distributions.picking import FEW, fine
 from jaxsens.distributions.trials import Binomial, Geometric
 from jaxsens.functions.scaling import Coefficients
 from jaxsens.jaxprs.marks import continuous, variation

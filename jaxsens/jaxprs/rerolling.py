@@ -32,12 +32,12 @@ class _Formula(NamedTuple):
     operands: list[int]
 
 
-def elements_of(program: Program, variable: int) -> list[int] | None:
+def scalars_of(program: Program, variable: int) -> list[int] | None:
     """The numbers that a vector is put together from, if it is."""
     if (op := program.makers.get(variable)) is None or len(program.avals[variable].shape) != 1:
         return None
     if op.name == "concatenate":
-        parts = [elements_of(program, i) for i in op.inputs]
+        parts = [scalars_of(program, i) for i in op.inputs]
         return None if None in parts else [i for part in parts for i in part or ()]
     is_one = op.name in ("broadcast_in_dim", "reshape") and program.avals[variable].size == 1
     return list(op.inputs) if op.name == "stack" or (is_one and not program.avals[op.inputs[0]].shape) else None
@@ -93,7 +93,7 @@ def reroll(program: Program) -> None:
     """Rewrite, in place, each long vector that the program puts together from numbers."""
     analysis, done = _Analysis(program), set[int]()
     for op in reversed(list(program.ops)):
-        elements = elements_of(program, op.outputs[0]) if op.name in ("stack", "concatenate") else None
+        elements = scalars_of(program, op.outputs[0]) if op.name in ("stack", "concatenate") else None
         if elements is None or len(elements) <= _FEWEST:
             continue
         done.update(op.inputs if op.name == "concatenate" else ())

@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxsens as js
 from jaxsens.config.laws import LawFormula
 from jaxsens.distributions.base import Unit
-from jaxsens.distributions.discrete import pick
+from jaxsens.distributions.picking import pick
 
 INF = np.inf
 TAIL = np.float32([2.0**-32, 1e-7, 1e-4, 0.013, 0.21, 0.47])  # down to the generator's smallest

@@ -12,7 +12,7 @@ import jaxsens as js
 from jaxsens import Transition
 from jaxsens.discontinuities.dependences import dependences
 from jaxsens.distributions.base import Unit
-from jaxsens.distributions.discrete import pick_within
+from jaxsens.distributions.picking import pick_within
 from jaxsens.distributions.sum_tree import SumTree
 from jaxsens.jaxprs.dependence import RANDOM
 from jaxsens.jaxprs.program import Program

@@ -19,7 +19,7 @@ from jaxsens.checks import Check, OneOf, is_known, require
 from jaxsens.distributions.base import Distribution, real
 from jaxsens.distributions.clocks import Race, Rates, TreeRace, total
 from jaxsens.distributions.decisions import When
-from jaxsens.distributions.discrete import FEW, select
+from jaxsens.distributions.picking import FEW, select
 from jaxsens.errors import InputError, unknown_name
 from jaxsens.horizons import SteadyState, Steps, Time
 from jaxsens.jaxprs.marks import as_count

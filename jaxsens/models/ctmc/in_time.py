@@ -19,7 +19,8 @@ from jax.lax import stop_gradient
 from jaxsens.arrays import Real
 from jaxsens.checks import Check
 from jaxsens.distributions.clocks import NOTHING, Race
-from jaxsens.distributions.discrete import FEW, Bernoulli
+from jaxsens.distributions.discrete import Bernoulli
+from jaxsens.distributions.picking import FEW
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.intervals import Unbounded, enclose
 from jaxsens.jaxprs.marks import smooth

@@ -11,7 +11,7 @@ from jaxsens.arrays import Array, Real
 from jaxsens.distributions.base import Distribution, real
 from jaxsens.errors import InputError
 from jaxsens.jaxprs.program import Program
-from jaxsens.jaxprs.rerolling import elements_of
+from jaxsens.jaxprs.rerolling import scalars_of
 from jaxsens.models.contract import Held
 from jaxsens.models.ctmc.amounts import State, as_dict
 from jaxsens.models.outputs import TIME
@@ -60,7 +60,7 @@ class TracedRates(NamedTuple):
         reads = {i: frozenset([name]) for name, i in zip(sorted(shapes), program.inputs[-len(shapes) :], strict=True)}
         for op in program.ops:
             reads.update(dict.fromkeys(op.outputs, frozenset[str]().union(*(reads.get(i, ()) for i in op.inputs))))
-        elements = elements_of(program, program.outputs[0]) or program.outputs * len(rates)
+        elements = scalars_of(program, program.outputs[0]) or program.outputs * len(rates)
         return cls(together, [reads.get(i, frozenset()) for i in elements], tuple(timed))
 
 

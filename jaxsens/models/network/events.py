@@ -11,8 +11,8 @@ import numpy as np
 from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.checks import is_known
 from jaxsens.distributions.clocks import NOTHING, Race
-from jaxsens.distributions.discrete import FEW
 from jaxsens.distributions.lifetimes import Exponential
+from jaxsens.distributions.picking import FEW
 from jaxsens.jaxprs.marks import reordering
 from jaxsens.models.contract import Draws
 from jaxsens.models.lines import Flags, Slots, any_of, first, least, only_if

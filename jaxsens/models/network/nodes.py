@@ -13,7 +13,7 @@ from jaxsens.arrays import Flag, Real, Whole
 from jaxsens.checks import Check
 from jaxsens.distributions.base import Distribution
 from jaxsens.distributions.decisions import When
-from jaxsens.distributions.discrete import select
+from jaxsens.distributions.picking import select
 from jaxsens.jaxprs.marks import continuous
 from jaxsens.models.contract import Law
 from jaxsens.models.network.state import StationState
