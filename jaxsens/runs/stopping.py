@@ -206,4 +206,4 @@ def _describe(goals: Sequence[Goal], session: Session) -> Status:
     done = (target / max(worst, target)) ** 2
     if session.options.rel_error is None:
         done = max(done, sum(goal.run.samples * goal.run.sample_seconds for goal in started) / DEFAULT_BUDGET)
-    return Status(f"{samples:,} samples, relative error {worst:.2%}, aiming for {target:.2%}", done)
+    return Status(f"{samples:,} samples, relative error {100 * worst:.3g}%, aiming for {100 * target:g}%", done)
