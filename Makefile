@@ -32,10 +32,11 @@ docs: $(VENV)/docs.installed
 notebooks: $(VENV)/notebooks.installed
 	"$(BIN)/python" notebooks/run.py
 
+# The coverage table comes last, since a row outside its band stops make.
 calibration: $(VENV)/base.installed
-	"$(BIN)/python" -m studies.calibration
 	"$(BIN)/python" -m studies.fitted_inputs
 	"$(BIN)/python" -m studies.generated --first 80000
+	"$(BIN)/python" -m studies.calibration
 
 compilers: $(VENV)/base.installed
 	"$(BIN)/python" -m studies.compilers
