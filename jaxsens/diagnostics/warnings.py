@@ -23,7 +23,7 @@ from jaxsens.stats.windows import FEW_POINTS, Window
 from jaxsens.tuning import MAX_SKEWNESS, TOO_FEW, USEFUL
 
 _NAMED = 12
-_FINEST_STAIR = 1e-3  # of a window's width
+_FINEST_STAIR = 1e-3  # values closer together than this share of a window's width pass for a density
 SKEWED = (
     "the sample is too small for its skewness: a few paths decide the estimate, and the interval may be too "
     "narrow. Take more samples; if this persists, the variance may be infinite."

@@ -33,7 +33,7 @@ from jaxsens.tuning import (
 )
 
 _NARROWING = 4  # from one pilot to the next
-_BETWEEN_STAIRS = 64  # from the chosen step to the one that looks for a staircase
+_BETWEEN_STAIRS = 64  # the chosen step is divided by this, so as to fit between two jumps of the mean
 _TRIAL = 1e-4
 _MOST_PILOTS = 24
 _MOST_PATIENCE = 64

@@ -127,6 +127,12 @@ def test_a_rounded_quantity_is_a_staircase(rounded, is_staircase):
     assert bool(warned(js.estimate(study, {"k": 200.5}, samples=100_000), "only separate values")) == is_staircase
 
 
+def test_a_refusal_names_the_method_that_failed_the_audit():
+    study = one_draw(lambda p: js.Poisson(500.0), high=js.Mean(lambda o, p: p["price"] * o["x"] > 1e5))
+    with pytest.raises(js.MethodError, match=r"ipa: the measure compares.*kernel: it failed the audit"):
+        js.estimate(study, {"price": 200.5}, samples=100_000)
+
+
 def test_a_finite_history_keeps_a_wide_window():
     history = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
     study = one_draw(lambda p: js.Empirical(history + p["m"]), low=js.Probability("x", at_most=-1.645))
